@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import xarray as xr
 from tqdm.auto import tqdm
 
-from coupling.errors import InputError, NotConvergedWarning
+from coupling.errors import CouplingWarning, InputError, NotConvergedWarning
 from coupling.mechanisms.choice import Method
 from coupling.mechanisms.joining import Cleared
 from coupling.mechanisms.loop import Mechanism, Round
@@ -38,6 +39,7 @@ def couple(
     day_ahead: str = "joint",
     reserve: str = "aggregate",
     uncertainty: Uncertainty | Mapping[Any, Uncertainty] | None = None,
+    value_of_lost_load: PerArea | None = None,
     mechanism: str | Mechanism = "offers",
     max_rounds: int | None = None,
     start: str = "day_ahead",
@@ -61,8 +63,11 @@ def couple(
         window_min: A unit moves at most `ramp_mw_per_min` times this from its day-ahead output.
         day_ahead: "joint" is a DC OPF of the whole grid; "net" takes the net's own `p_mw`.
         reserve: "aggregate" covers each area's total, as in the paper; "deliverable" also carries
-            the reserve to the buses that would need it.
+            the reserve to the buses that would need it. "as_printed" keeps the paper's
+            inequalities, under which an area may dump any amount of power.
         uncertainty: Per area. A `Gaussian` (the default), `Empirical` or `DistributionFree`.
+        value_of_lost_load: Per area. The price per MWh at which each bus's load may go unserved, in
+            both markets. By default it must be served.
         mechanism: "offers", "admm" or "paper", or an `Offers`, `ADMM` or `Paper` with options.
         max_rounds: By default 200 for offers, 5000 for admm and 3000 for paper. A run that reaches
             it returns with `converged` false, and warns.
@@ -76,18 +81,31 @@ def couple(
         InputError: The net or a setting can't be used. All faults of the net are listed.
         InfeasibleError: The forecast or the reserve can't be met.
     """
-    settings = Settings(areas, cv, correlation, risk, window_min, day_ahead, reserve, uncertainty)
+    settings = Settings(
+        areas,
+        cv,
+        correlation,
+        risk,
+        window_min,
+        day_ahead,
+        reserve,
+        uncertainty,
+        value_of_lost_load,
+    )
     method = Method(mechanism, max_rounds, start, markets)
     if method.options is None:
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
     grid = checked_grid(net, settings, method)
-    with Session(grid, method, client) as session, _logging(message_log) as log:
+    with (
+        closing(_Display(progress)) as display,
+        Session(grid, method, client, pulse=display.pulse) as session,
+        _logging(message_log) as log,
+    ):
         grid = session.day_ahead(grid, settings)
-        with _watching(progress) as watch:
-            cleared = session.intraday(grid, watch, log)
+        cleared = session.intraday(grid, display.watch, log)
     if not cleared.converged:
         warnings.warn(stopped_early(cleared, method), NotConvergedWarning, stacklevel=2)
-    return to_dataset(
+    return _dataset(
         result_values(grid, cleared, session.factories), attributes(grid, settings, method)
     )
 
@@ -103,20 +121,37 @@ def clear_centrally(
     day_ahead: str = "joint",
     reserve: str = "aggregate",
     uncertainty: Uncertainty | Mapping[Any, Uncertainty] | None = None,
+    value_of_lost_load: PerArea | None = None,
 ) -> xr.Dataset:
     """The paper's benchmark: the same market, cleared by one operator who knows every area.
 
     The keywords, the errors and the dataset are those of `couple`.
     """
-    settings = Settings(areas, cv, correlation, risk, window_min, day_ahead, reserve, uncertainty)
+    settings = Settings(
+        areas,
+        cv,
+        correlation,
+        risk,
+        window_min,
+        day_ahead,
+        reserve,
+        uncertainty,
+        value_of_lost_load,
+    )
     method = Method("central")
     grid = checked_grid(net, settings, method)
     with Session(grid, method) as session:
         grid = session.day_ahead(grid, settings)
         cleared = session.intraday(grid)
-    return to_dataset(
+    return _dataset(
         result_values(grid, cleared, session.factories), attributes(grid, settings, method)
     )
+
+
+def _dataset(values: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    for finding in values["warnings"].splitlines():
+        warnings.warn(finding, CouplingWarning, stacklevel=3)
+    return to_dataset(values, attrs)
 
 
 def stopped_early(cleared: Cleared, method: Method) -> str:
@@ -127,9 +162,14 @@ def stopped_early(cleared: Cleared, method: Method) -> str:
     )
     if cleared.feasible:
         above = cleared.outcome.cost.sum() - cleared.lower_bound
+        proof = (
+            f"at most {above:,.2f} per hour above the optimum"
+            if math.isfinite(above)
+            else "with no bound yet on the optimum"
+        )
         state = (
-            "The result is the best feasible schedule so far on which all areas agree, at most "
-            f"{above:,.2f} per hour above the optimum; its prices are provisional."
+            f"The result is the best feasible schedule so far on which all areas agree, {proof}; "
+            "its prices are provisional."
         )
     else:
         state = (
@@ -139,26 +179,30 @@ def stopped_early(cleared: Cleared, method: Method) -> str:
     return f"{opening} {state} Raise max_rounds to go on."
 
 
-@contextmanager
-def _watching(progress: Progress) -> Iterator[Callable[[Round], None]]:
-    shown = not callable(progress) and bool(progress)
-    bar = tqdm(bar_format="round {n}{postfix} [{elapsed}]", leave=False) if shown else None
-    number = 0
+class _Display:
+    """Tells a function of each round, or keeps a line going, also within a long round."""
 
-    def watch(result: Round) -> None:
-        nonlocal number
-        number += 1
-        if callable(progress):
-            progress(number, result.mismatch_mw)
-        elif bar is not None:
-            bar.set_postfix_str(f"mismatch {result.mismatch_mw:.3g} MW", refresh=False)
-            bar.update()
+    def __init__(self, progress: Progress) -> None:
+        self._tell, self._round = progress if callable(progress) else None, 0
+        line = "round {n}{postfix} [{elapsed}]"
+        shown = not self._tell and bool(progress)
+        self._bar = tqdm(bar_format=line, initial=1, leave=False, miniters=0) if shown else None
 
-    try:
-        yield watch
-    finally:
-        if bar is not None:
-            bar.close()
+    def watch(self, result: Round) -> None:
+        self._round += 1
+        if self._tell:
+            self._tell(self._round, result.mismatch_mw)
+        elif self._bar is not None and not result.converged:
+            self._bar.set_postfix_str(f"mismatch {result.mismatch_mw:.3g} MW", refresh=False)
+            self._bar.update()
+
+    def pulse(self) -> None:
+        if self._bar is not None:
+            self._bar.update(0)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
 @contextmanager

@@ -30,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CouplingWarning)
+            # The summary tells of this, beside the stress test that measures it.
+            warnings.filterwarnings("ignore", "The aggregate reserve can't be delivered")
             warnings.showwarning = _show_warning
             from coupling import commands  # slow, so --help doesn't wait for it
 
@@ -106,9 +108,8 @@ def build_parser() -> argparse.ArgumentParser:
     extras.add_argument(
         "--samples",
         type=int,
-        default=2000,
         metavar="N",
-        help="demands drawn for the stress test; 0 for none (default: 2000)",
+        help="demands drawn for the stress test; 0 for none (default: 2000 up to 300 buses)",
     )
     extras.add_argument("--seed", type=int, default=0, help="of those draws (default: 0)")
     extras.add_argument(
@@ -223,8 +224,17 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
     )
     market.add_argument(
         "--reserve",
-        choices=("aggregate", "deliverable"),
-        help="cover each area's total, or carry the reserve to the loads (default: aggregate)",
+        choices=("aggregate", "deliverable", "as_printed"),
+        help=(
+            "cover each area's total, carry the reserve to the loads, or also let power be dumped "
+            "as in the paper (default: aggregate)"
+        ),
+    )
+    market.add_argument(
+        "--value-of-lost-load",
+        type=_per_area,
+        metavar="X",
+        help="price per MWh at which load may go unserved (default: it must be served)",
     )
 
     how = parser.add_argument_group("mechanism")

@@ -30,13 +30,13 @@ from coupling.results.schema import BENCHMARK, storable, variable
 from coupling.results.summary import headline, sections
 from coupling.settings import check_count
 
-_MARKET = ("cv", "correlation", "risk", "window_min", "day_ahead", "reserve")
+_MARKET = ("cv", "correlation", "risk", "window_min", "day_ahead", "reserve", "value_of_lost_load")
 _OPTIONS = ("gap", "step", "beta", "capacity_rule")
 
 
 def run(given: Namespace) -> int:
     _check_outputs([given.output, given.message_log], [given.network, given.areas])
-    check_count("--samples", given.samples, least=0)
+    check_count("--samples", given.samples or 0, least=0)
     check_count("--seed", given.seed, least=0)
     net, market, method = _inputs(given)
     if method["mechanism"] == CENTRAL:
@@ -56,8 +56,9 @@ def run(given: Namespace) -> int:
         if method["mechanism"] != CENTRAL:
             central = coupling.clear_centrally(net, **market)
         parts = [ds, coupling.settle(net, ds), coupling.audit(net, ds)]
-        if given.samples and ds["feasible"]:
-            parts.append(coupling.stress_test(net, ds, samples=given.samples, seed=given.seed))
+        samples = _samples(ds.sizes["bus"]) if given.samples is None else given.samples
+        if samples and ds["feasible"]:
+            parts.append(coupling.stress_test(net, ds, samples=samples, seed=given.seed))
     ds = xr.merge(parts, compat="override", join="exact", combine_attrs="no_conflicts")
     ds = ds.assign(
         {name: variable(name, central[name.removeprefix("central_")].values) for name in BENCHMARK}
@@ -160,6 +161,11 @@ def _areas(text: str, net: Any, encoding: str | None) -> Any:
         return int(text)
     is_file = Path(text).suffix or Path(text).is_file()
     return read_area_table(text, encoding) if is_file else text
+
+
+def _samples(buses: int) -> int:
+    """Each sample is a redispatch of the whole grid, so a large one gets fewer."""
+    return min(2000, max(50, 10 * (60_000 // buses)))
 
 
 def _progress(given: Namespace) -> bool:

@@ -36,11 +36,20 @@ class InputError(CouplingError, ValueError):
 
 
 class InfeasibleError(CouplingError):
-    """No schedule meets the constraints. `shortfall_mw` maps each short area to its missing MW."""
+    """No schedule meets the constraints.
 
-    def __init__(self, message: str, shortfall_mw: Mapping[Any, float] | None = None) -> None:
+    `shortfall_mw` maps each short area to its missing MW, and `surplus_mw` each area that can't
+    get rid of its least output to the MW too many.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        shortfall_mw: Mapping[Any, float] | None = None,
+        surplus_mw: Mapping[Any, float] | None = None,
+    ) -> None:
         super().__init__(message)
-        self.shortfall_mw = dict(shortfall_mw or {})
+        self.shortfall_mw, self.surplus_mw = dict(shortfall_mw or {}), dict(surplus_mw or {})
 
 
 class SolverError(CouplingError):

@@ -10,9 +10,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
+
+#: The largest power or price that is taken as meant. A limit beyond it is no limit.
+LARGEST = 1e12
 
 
 def arrays(data: xr.Dataset) -> SimpleNamespace:
@@ -44,10 +48,23 @@ def components(size: int, start: Array, end: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+def closes_a_loop(start: Array, end: Array) -> Array:
+    """For each edge: whether the edges before it already join its ends."""
+    joined = DisjointSet(np.unique(np.append(start, end)).tolist())
+    return np.array([not joined.merge(*ends) for ends in zip(start, end, strict=True)], dtype=bool)
+
+
 def typical(values: Array, default: float = 1.0) -> float:
     """The median size of the values that are finite and not zero."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     return float(np.median(sizes)) if sizes.size else default
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """The lower one if there are two, and 0 if nothing has a weight."""
+    if not weights.any():
+        return 0.0
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def area_key(label: Any) -> str:

@@ -5,55 +5,74 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from coupling.errors import Faults, InfeasibleError, SolverError
+from coupling.grid.boundary import Boundary, boundary_of, subtotals_mw, tie_nodes, tie_rows
 from coupling.grid.read import read_net
-from coupling.grid.split import Ties, area_data, own_rows, renewed, tie_nodes, tie_rows, ties_of
-from coupling.labelled import Array, arrays
+from coupling.grid.split import area_data, own_rows, renewed, with_keepers
+from coupling.labelled import Array, positions, typical
 from coupling.mechanisms.choice import Method
 from coupling.mechanisms.exchange import Exchange, Hosts, LocalHosts
 from coupling.mechanisms.joining import Cleared, joined
 from coupling.mechanisms.loop import Mechanism, Refused, Round, Start, run_rounds
 from coupling.model.central import CentralModel
-from coupling.model.day_ahead import (
-    DayAheadModel,
-    merit_order_prices,
-    net_schedule,
-    unbounded_error,
-)
+from coupling.model.day_ahead import DayAheadModel, merit_order_prices, net_schedule
+from coupling.model.duals import limit_duals, tie_prices
 from coupling.model.equations import Network
+from coupling.model.one_way import cleared_one_way
 from coupling.model.reserve import with_reserve
 from coupling.model.shortfall import reserve_shortfall, shortfall_error
 from coupling.settings import Settings
-from coupling.solver import Unbounded
-from coupling.threads import single_threaded_algebra
+from coupling.solver.program import Unbounded
+from coupling.solver.threads import single_threaded_algebra
 
 
 def checked_grid(net: Any, settings: Settings, method: Method) -> xr.Dataset:
     """The net's grid under these settings. Raises one error for all faults of either."""
     faults = Faults()
     grid = with_reserve(read_net(net, settings.areas, faults), settings, faults)
-    method.factories(grid["area"].values, faults)
+    factories = method.factories(grid["area"].values, faults)
+    grid = with_keepers(grid, np.array([factory is not None for factory in factories]), faults)
+    if method.options and method.options.with_tolls:
+        _refuse_shared_interfaces(Network(grid), faults)
     if settings.day_ahead == "net":
         net_schedule(Network(grid), faults)
     faults.raise_if_any()
     return grid
 
 
+def _refuse_shared_interfaces(n: Network, faults: Faults) -> None:
+    on_ties = (n.from_area != n.to_area)[positions(n.branch, n.member_branch)]
+    shared = dict.fromkeys([*n.member_interface[on_ties], *n.subtotal_interface])
+    faults.add(
+        "interface",
+        [label.partition(":")[2] for label in shared],
+        "branches",
+        "the paper's algorithm has no price for a limit that areas share",
+        "Use mechanism='offers' or 'admm'",
+    )
+
+
 class Session:
     """A context in which grids that differ only in demand, reserve and unit ranges are cleared."""
 
     def __init__(
-        self, grid: xr.Dataset, method: Method, client: Any = None, threads: bool = True
+        self,
+        grid: xr.Dataset,
+        method: Method,
+        client: Any = None,
+        threads: bool = True,
+        pulse: Callable[[], None] = lambda: None,
     ) -> None:
-        self._method, self._client, self._threads = method, client, threads
-        self._ties = ties_of(grid)
-        self._areas: list[Any] = self._ties.areas.tolist()
-        self.factories = method.factories(self._ties.areas, Faults())
+        """`pulse` is called again and again while the areas are at work."""
+        self._method, self._client, self._threads, self._pulse = method, client, threads, pulse
+        self._areas: list[Any] = grid["area"].values.tolist()
+        self.factories = method.factories(grid["area"].values, Faults())
         self._rows = [own_rows(grid, area) for area in self._areas]
         self._day_ahead = DayAheadModel(grid)
         self._central: CentralModel | None = None
@@ -87,22 +106,36 @@ class Session:
         log: Callable[[dict[str, Any]], None] | None = None,
     ) -> Cleared:
         """Clear a grid that has its day-ahead schedule."""
-        mechanism = self._method.options
-        try:
-            if mechanism is None:
-                return self._centrally(grid)
-            return self._by_rounds(grid, mechanism, watch, log)
-        except Unbounded:
-            raise unbounded_error(grid) from None
-        except Refused as refusal:
-            raise self._explained(grid, refusal) from None
+        if (mechanism := self._method.options) is None:
+            return self._centrally(grid)
+
+        def clear(directed: xr.Dataset) -> Cleared:
+            try:
+                return self._by_rounds(directed, mechanism, watch, log)
+            except Refused as refusal:
+                raise self._explained(directed, refusal) from None
+            except Unbounded:
+                self._centrally(directed)  # it names the units at fault, if it is the market
+                raise SolverError("An area's cost falls without limit. Check its market.") from None
+
+        search = cleared_one_way(grid, clear)
+        return replace(
+            search.best,
+            lower_bound=search.lower_bound,
+            converged=all(each.converged for each in search.results),
+            solves=sum(each.solves for each in search.results),
+            bytes=sum(each.bytes for each in search.results),
+        )
 
     def _centrally(self, grid: xr.Dataset) -> Cleared:
         self._central = self._central or CentralModel(grid)
-        outcome = self._central.clear(grid)
-        angles = outcome.angle_rad[tie_nodes(grid)]
-        boundary = self._ties.boundary(outcome.flow_mw[tie_rows(grid)], angles)
-        return Cleared(outcome, boundary, lower_bound=outcome.cost.sum())
+        optimum, n = self._central.clear(grid), Network(grid)
+        outcome, ties = optimum.outcome, boundary_of(grid).ties
+        boundary = ties.boundary(
+            outcome.flow_mw[tie_rows(grid)], outcome.angle_rad[tie_nodes(grid)]
+        )
+        least = 1e-4 * n.typical_mw() * typical(n.cost_c1)
+        return Cleared(outcome, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least)
 
     def _by_rounds(
         self,
@@ -115,27 +148,40 @@ class Session:
             self._hosts = self._new_hosts(mechanism)
             self._stack.callback(self._hosts.close)
         self._hosts.load(self.area_data(grid))
-        base = _start(grid, self._ties, self._method.start == "flat")
+        shared = boundary_of(grid)
+        base = _start(grid, shared, self._method.start == "flat")
         start, lead, self._lead = base, self._lead, None
         if lead is not None:
             start = replace(base, boundary=base.boundary + lead[0], price=base.price + lead[1])
-        run = mechanism.begin(self._ties, start, Exchange(self._hosts, self._areas, log))
-        record = run_rounds(run, self._method.rounds, watch)
+
+        @cache
+        def check_feasibility() -> None:
+            """Outside the mechanism, from the whole net. It is no help with a black box."""
+            if not any(self.factories) and (short := reserve_shortfall(grid)) != {}:
+                raise shortfall_error(grid, short)
+
+        def follow(result: Round) -> None:
+            watch(result)
+            if result.seems_infeasible:
+                check_feasibility()
+
+        run = mechanism.begin(shared, start, Exchange(self._hosts, self._areas, log))
+        record = run_rounds(run, self._method.rounds, follow)
         final = record.ending.final
         if final.converged and not mechanism.with_tolls and not base.is_flat:
             self._lead = final.sides.mean(axis=0) - base.boundary, final.price - base.price
-        # The paper's rule has no test of feasibility, and the others may stop before theirs.
-        unsure = not record.ending.agreed and not any(self.factories)
-        if unsure and (short := reserve_shortfall(grid)) != {}:
-            raise shortfall_error(grid, short)
-        return joined(grid, self._ties, self._rows, record)
+        if not record.ending.agreed:  # the paper's rule has no test, and the others may stop first
+            check_feasibility()
+        return joined(grid, shared, self._rows, record)
 
     def _new_hosts(self, mechanism: Mechanism) -> Hosts:
         if self._client is None:
-            return LocalHosts(self.factories, mechanism.with_tolls, self._threads)
+            return LocalHosts(self.factories, mechanism.with_tolls, self._threads, self._pulse)
         from coupling.mechanisms.remote import RemoteHosts  # distributed is slow to import
 
-        return RemoteHosts(self._client, self._areas, self.factories, mechanism.with_tolls)
+        return RemoteHosts(
+            self._client, self._areas, self.factories, mechanism.with_tolls, self._pulse
+        )
 
     def _explained(self, grid: xr.Dataset, refusal: Refused) -> Exception:
         """A mechanism knows that the areas can't agree. The caller's net shows who is short."""
@@ -154,15 +200,18 @@ class Session:
         )
 
 
-def _start(grid: xr.Dataset, ties: Ties, flat: bool) -> Start:
-    """The day-ahead flows, angles and prices on the ties, or zeros for them all."""
-    g, tie, ends = arrays(grid), tie_rows(grid), tie_nodes(grid)
-    day_ahead = ties.boundary(g.day_ahead_flow_mw[tie], g.day_ahead_angle_rad[ends])
-    zero = np.zeros(day_ahead.shape)
+def _start(grid: xr.Dataset, shared: Boundary, flat: bool) -> Start:
+    """The day-ahead flows, angles and prices on the boundary, or zeros for them all."""
+    n, ties, ends = Network(grid), shared.ties, tie_nodes(grid)
+    on_ties = ties.boundary(n.day_ahead_flow_mw[tie_rows(grid)], n.day_ahead_angle_rad[ends])
+    day_ahead = np.append(on_ties, subtotals_mw(grid, n.day_ahead_flow_mw))
     if flat:
-        return Start(day_ahead, zero, zero, zero, is_flat=True)
-    end_price, flow_dual = g.day_ahead_price[ends], g.day_ahead_flow_dual[tie]
-    if np.isnan(end_price).any():  # the net's own schedule: each area quotes its own margin
-        end_price = merit_order_prices(grid)[ends]
-        flow_dual = end_price[0] - end_price[1]
-    return Start(day_ahead, day_ahead, ties.prices(end_price, flow_dual), end_price)
+        return Start(day_ahead, 0 * day_ahead, 0 * day_ahead, 0 * on_ties, is_flat=True)
+    price, interface_dual = n.day_ahead_price, np.nan_to_num(n.day_ahead_interface_dual)
+    limit_dual = limit_duals(n, n.day_ahead_flow_dual, interface_dual)
+    if np.isnan(price).any():  # the net's own schedule: each area quotes its own margin
+        price = merit_order_prices(grid)
+        limit_dual = price[n.start] - price[n.end]
+    for_subtotals = interface_dual[positions(n.interface, n.subtotal_interface)]
+    prices = np.append(tie_prices(n, ties, price, limit_dual), for_subtotals)
+    return Start(day_ahead, day_ahead, prices, price[ends])

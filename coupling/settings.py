@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -11,18 +10,19 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from coupling.errors import Faults, InputError
-from coupling.labelled import Array, area_key
+from coupling.labelled import LARGEST, Array, area_key
 from coupling.model.uncertainty import Gaussian, Uncertainty
 
 PerArea = float | Mapping[Any, float]
 Areas: TypeAlias = str | int | Mapping[Any, Hashable] | pd.Series | None
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
-    "cv": (lambda value: 0 <= value < math.inf, "a number from 0 up, such as 0.06 for 6 %"),
+    "cv": (lambda value: 0 <= value <= 1e3, "a number from 0 to 1000, such as 0.06 for 6 %"),
     "correlation": (lambda value: -1 <= value <= 1, "a number from -1 to 1"),
     "risk": (lambda value: 0 < value <= 0.5, "above 0 and at most 0.5, such as 0.05 for 5 %"),
+    "value_of_lost_load": (lambda value: 0 < value <= LARGEST, "a price above 0, up to 1e12"),
 }
-PER_AREA = (*_RANGES, "uncertainty")
+RESERVES = ("aggregate", "deliverable", "as_printed")
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,13 @@ class Settings:
     day_ahead: str = "joint"
     reserve: str = "aggregate"
     uncertainty: Uncertainty | Mapping[Any, Uncertainty] | None = None
+    value_of_lost_load: PerArea | None = None
 
     def __post_init__(self) -> None:
         for name, (valid, wanted) in _RANGES.items():
             for where, value in _entries(name, getattr(self, name)):
-                check_number(where, value, valid, wanted)
+                if value is not None or getattr(Settings, name) is not None:
+                    check_number(where, value, valid, wanted)
         for where, value in _entries("uncertainty", self.uncertainty):
             if not isinstance(value, Uncertainty | None):
                 raise InputError(
@@ -50,12 +52,12 @@ class Settings:
                 )
         check_number("window_min", self.window_min, lambda v: v >= 0, "a number of minutes from 0")
         check_choice("day_ahead", self.day_ahead, ("joint", "net"))
-        check_choice("reserve", self.reserve, ("aggregate", "deliverable"))
+        check_choice("reserve", self.reserve, RESERVES)
 
     def by_area(self, name: str, areas: Array, faults: Faults) -> list[Any]:
         """A per-area setting in the order of `areas`. An area that is left out gets the default."""
         given = getattr(self, name)
-        default = getattr(Settings, name) or Gaussian()
+        default = Gaussian() if name == "uncertainty" else getattr(Settings, name)
         if not isinstance(given, Mapping | pd.Series):
             return [default if given is None else given] * len(areas)
         keys = [area_key(area) for area in areas]

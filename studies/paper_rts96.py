@@ -28,10 +28,16 @@ def main() -> None:
     mechanism = coupling.Paper(capacity_rule=options.capacity_rule)
     for name in ("rts96", "rts96-uneven"):
         net = coupling.load_network(name)
-        benchmarks = coupling.sweep(net, mechanism="central", window_min=[60, 45])
+        benchmarks = coupling.sweep(
+            net, mechanism="central", reserve="as_printed", window_min=[60, 45]
+        )
         for window in (60, 45):  # one at a time, as a sweep doesn't keep the rounds
             ds = coupling.couple(
-                net, window_min=window, mechanism=mechanism, max_rounds=options.max_rounds
+                net,
+                reserve="as_printed",
+                window_min=window,
+                mechanism=mechanism,
+                max_rounds=options.max_rounds,
             )
             central = benchmarks.sel(window_min=window)
             stem = f"paper_{name}_{window}min_{options.capacity_rule}"

@@ -2,11 +2,26 @@
 
 import copy
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+
+import coupling
+
+CASES = Path(__file__).parent / "cases"
+CLEARINGS = [
+    pytest.param(coupling.clear_centrally, id="central"),
+    pytest.param(coupling.couple, id="offers"),
+    pytest.param(partial(coupling.couple, mechanism="admm"), id="admm"),
+]
+
+
+def case(name):
+    return coupling.load_network(CASES / name)
 
 
 @contextmanager

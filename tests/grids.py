@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 KV = 100.0
 
@@ -131,3 +132,70 @@ def rescaled(net, money=1.0, power=1.0):
     net.poly_cost["cp1_eur_per_mw"] *= money
     net.poly_cost["cp2_eur_per_mw2"] *= money / power
     return net
+
+
+def hard_net(seed):
+    """A meshed grid of 2 to 4 areas with awkward numbers, the market's settings, and its traits."""
+    random = np.random.default_rng([1, seed])
+    chances = {"negative": 0.4, "bids": 0.35, "penalty": 0.4, "spread": 0.35, "lost load": 0.2}
+    chances |= {"couplers": 0.2, "angles": 0.2, "interface": 0.25, "link": 0.2, "ramps": 0.4}
+    traits = {name for name, chance in chances.items() if random.random() < chance}
+    money = random.choice([1.0, 1.0, 1e-3, 150.0])
+    sizes = random.choice([1, 2, 4, 6], random.integers(2, 5))
+    area = np.repeat(np.arange(len(sizes)), sizes)
+    count = len(area)
+    net = buses(*(f"Z{k}" for k in area))
+
+    edges = []
+    for bus in range(1, count):
+        near = np.flatnonzero(area[:bus] == area[bus])
+        edges.append((random.choice(near) if len(near) else random.integers(bus), bus))
+    edges += [tuple(random.choice(count, 2, replace=False)) for _ in range(1 + count // 3)]
+    lines = len(edges)
+    limits = np.where(random.random(lines) < 0.25, np.nan, random.uniform(50, 220, lines))
+    ohm = 20 * 10 ** -random.uniform(0, random.choice([1, 3]), lines)
+    ohm *= random.random(lines) > 0.25 * ("couplers" in traits)
+    add_lines(net, *np.transpose(edges), ohm, limits)
+    opening = np.degrees(ohm * random.uniform(30, 150, (2, lines)) / KV**2) * [[-1], [1]]
+    opening[:, (random.random(lines) > 0.4 * ("angles" in traits)) | (ohm == 0)] = np.nan
+    net.line[["min_angle_degree", "max_angle_degree"]] = opening.T
+    if "interface" in traits:
+        members = [random.choice(lines, min(lines, size), replace=False) for size in (2, 4)]
+        names = [" ".join(f"{random.choice(['', '-'])}line:{k}" for k in own) for own in members]
+        low, high = random.uniform(10, 80, (2, 2)) * [[-1], [1]]
+        net["interface"] = pd.DataFrame({"branches": names, "min_p_mw": low, "max_p_mw": high})
+    if "link" in traits:
+        ends = random.choice(count, 2, replace=False)
+        pp.create_dcline(net, *ends, 1.0, 3.0, 0.0, 1.0, 1.0, max_p_mw=60.0)
+
+    load = random.uniform(10, 90, count)
+    if "spread" in traits:
+        load = 100 * 10 ** -random.uniform(0, 8, count)
+        load[random.choice(count, 2, replace=False)] = 100, 1e-6
+    is_bid = (random.random(count) < random.choice([0.5, 0.9])) & ("bids" in traits)
+    pp.create_loads(net, range(count), load, min_p_mw=0.0, max_p_mw=load, controllable=is_bid)
+    if is_bid.any():
+        worth = random.choice([25.0, 60.0, 3000.0], is_bid.sum())
+        pp.create_poly_costs(net, np.flatnonzero(is_bid), "load", -money * worth, check=False)
+
+    units = 2 + count
+    most = random.uniform(0.8, 2.4, units) * load.sum() / units
+    slope = random.uniform(-40 if "negative" in traits else 8, 50, units) * money
+    square = random.uniform(0.01, 0.1, units) * money
+    square *= random.random(units) < random.choice([0.0, 0.5, 1.0])
+    rate = most * random.uniform(0.02, 0.6, units) / 60 if "ramps" in traits else most * np.nan
+    if "penalty" in traits:  # idle, unless the rest fall short
+        most *= random.choice([1.0, 0.65])
+        most[-2:], square[-2:], rate[-2:] = 3000.0, 0.0, np.nan
+        slope[-2:] = 10.0 ** random.choice([4, 7, 9], 2)
+    at = random.integers(count, size=units)
+    pp.create_gens(net, at, 0.0, min_p_mw=0.0, max_p_mw=most, controllable=True)
+    net.gen.loc[0, "slack"], net.gen["ramp_mw_per_min"] = True, rate
+    pp.create_poly_costs(net, range(units), "gen", slope, cp2_eur_per_mw2=square, check=False)
+    settings = {
+        "cv": float(random.choice([0.0, 0.03, 0.08])),
+        "reserve": str(random.choice(["aggregate", "aggregate", "deliverable", "as_printed"])),
+    }
+    if "lost load" in traits:
+        settings["value_of_lost_load"] = float(random.choice([3000 * money, 1e6, 1e9]))
+    return net, settings, traits

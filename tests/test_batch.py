@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from checks import unchanged
+from checks import case, unchanged
 from grids import two_bus
 
 import coupling
@@ -134,3 +134,26 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
         atol=1e-6,
     )
     assert sizes == [2]
+
+
+def test_a_first_release_batch_that_dumped_power_is_run_again(tmp_path):
+    """The folder was written when `negative_lmp.m` cost 2100 at full load. Never write it again."""
+    saved = Path(__file__).parent / "formats/checkpoint-1-dumping"
+    folder = shutil.copytree(saved, tmp_path / "saved")
+    assert float(coupling.load_result(folder / "batch-000001.nc").cost) == pytest.approx(2100)
+    kept = (folder / "batch-000000.nc").read_bytes()
+    settings = {"cv": 0, "reserve": ["deliverable", "aggregate"], "checkpoint": folder}
+    ds = coupling.sweep(case("negative_lmp.m"), **settings)
+    np.testing.assert_allclose(ds.cost, 3900)
+    np.testing.assert_allclose(ds.unserved_mw, 0)
+    assert (folder / "batch-000000.nc").read_bytes() == kept
+
+
+def test_a_checkpoint_knows_its_limits_and_its_value_of_lost_load(tmp_path):
+    net = case("interface_limit.m")
+    coupling.run_series(net, hours(1), checkpoint=tmp_path)
+    with pytest.raises(coupling.InputError, match="differs in settings"):
+        coupling.run_series(net, hours(1), checkpoint=tmp_path, value_of_lost_load=100)
+    net.interface["max_p_mw"] = 60.0
+    with pytest.raises(coupling.InputError, match="differs in limits"):
+        coupling.run_series(net, hours(1), checkpoint=tmp_path)

@@ -26,7 +26,7 @@ def test_all_faults_are_reported_at_once(uneven):
     pp.create_switch(net, 101, 201, "b", index=4)
     net.gen.loc[7, "min_p_mw"] = 1e4
     net.load.loc[[2, 3], "p_mw"] = np.nan
-    net.line.loc[5, "x_ohm_per_km"] = 0.0
+    net.line.loc[5, "x_ohm_per_km"] = np.nan
     net.trafo.loc[1, "vk_percent"] = 0.0
     pp.create_load(net, pp.create_bus(net, 138.0, area="A"), 5.0, index=99)
     net.poly_cost.loc[9, "cp2_eur_per_mw2"] = -0.1

@@ -1,6 +1,10 @@
 """admm and offers against the central benchmark."""
 
 import json
+import os
+import signal
+import threading
+import time
 
 import numpy as np
 import pandapower as pp
@@ -12,6 +16,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import coupling
+from coupling.model.area import AreaModel
 
 COST = {"offers": 2e-6, "admm": 1e-5}
 both = pytest.mark.parametrize("mechanism", ["offers", "admm"])
@@ -128,13 +133,20 @@ def test_the_schedule_is_a_power_flow(uneven):
 
 
 @pytest.mark.parametrize(("mechanism", "most_rounds"), [("offers", 15), ("admm", 100)])
-def test_an_infeasible_market_is_recognised_by_the_mechanism(uneven, mechanism, most_rounds):
+@pytest.mark.parametrize(("reserve", "short"), [("as_printed", 187.81), ("aggregate", 190.34)])
+def test_an_infeasible_market_is_recognised_by_the_mechanism(
+    uneven, mechanism, most_rounds, reserve, short
+):
     rounds = []
     with pytest.raises(
-        coupling.InfeasibleError, match=r"area B by 187\.81 MW.*areas proved"
+        coupling.InfeasibleError, match=rf"area B by {short} MW.*areas proved"
     ) as caught:
         coupling.couple(
-            uneven, cv={"B": 0.3}, mechanism=mechanism, progress=lambda k, _: rounds.append(k)
+            uneven,
+            cv={"B": 0.3},
+            reserve=reserve,
+            mechanism=mechanism,
+            progress=lambda k, _: rounds.append(k),
         )
     assert list(caught.value.shortfall_mw) == ["B"]
     assert len(rounds) < most_rounds
@@ -191,3 +203,37 @@ def test_the_log_holds_all_that_was_counted(tmp_path, mechanism):
         "Bids" if mechanism == "offers" else "Quote",
     }
     assert max(entry["round"] for entry in entries) == ds.rounds
+
+
+def test_an_interrupt_ends_the_other_areas_work_at_once(monkeypatch, uneven):
+    """One area's round would never end by itself. Ctrl-C comes while it is at work."""
+    at_work, ticks = threading.Event(), []
+
+    def endless(self, terms, moves, tick):
+        at_work.set()
+        while len(ticks) < 20_000:
+            ticks.append(tick())
+            time.sleep(0.001)
+
+    monkeypatch.setattr("coupling.mechanisms.exchange._WORTH_A_THREAD", 0)
+    monkeypatch.setattr(AreaModel, "probe", endless)
+    threading.Thread(target=lambda: at_work.wait() and os.kill(os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        coupling.couple(uneven)
+    assert len(ticks) < 20_000
+
+
+def test_progress_shows_within_a_round(monkeypatch, capsys):
+    probe, shown = AreaModel.probe, []
+
+    def slow(self, terms, moves, tick):
+        capsys.readouterr()
+        time.sleep(0.15)  # longer than the line waits between updates
+        tick()
+        shown.append(capsys.readouterr().err)
+        return probe(self, terms, moves, tick)
+
+    monkeypatch.setattr(AreaModel, "probe", slow)
+    coupling.couple(two_bus(200, 0, 150), progress=True)
+    assert "round 1" in shown[0]
+    assert all("round" in line for line in shown)

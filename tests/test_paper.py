@@ -7,7 +7,8 @@ from grids import add_gen, add_lines, buses, two_bus
 from pandapower import create_loads
 
 import coupling
-from coupling.grid.split import area_data, tie_nodes, ties_of
+from coupling.grid.boundary import tie_nodes, ties_of
+from coupling.grid.split import area_data
 from coupling.mechanisms.choice import Method
 from coupling.mechanisms.desk import BuiltInDesk
 from coupling.mechanisms.paper import trade_terms

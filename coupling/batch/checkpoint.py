@@ -74,8 +74,7 @@ class Checkpoint:
     def _check_or_claim(self, manifest: Path) -> None:
         remedy = "Delete it to start afresh, or choose another place."
         if not manifest.exists() and not any(self.folder.glob("batch-*.nc")):
-            with replacing(manifest) as draft:
-                draft.write_text(json.dumps({"format": FORMAT, "inputs": self._inputs}, indent=1))
+            self._write(manifest)
         try:
             found = json.loads(manifest.read_text())
             version, inputs = found["format"], dict(found["inputs"])
@@ -85,11 +84,19 @@ class Checkpoint:
             ) from None
         if version != FORMAT:
             raise InputError(f"The checkpoint {self.folder} is from a later release. Upgrade.")
-        if changed := [name for name, own in self._inputs.items() if inputs.get(name) != own]:
+        # The earliest checkpoints have no digest of limits. Their batches are checked one by one.
+        known = {"limits": self._inputs.get("limits")} | inputs
+        if changed := [name for name, own in self._inputs.items() if known.get(name) != own]:
             raise InputError(
                 f"The checkpoint {self.folder} was made from other inputs: it differs in "
                 f"{' and '.join(changed)}. {remedy}"
             )
+        if inputs != self._inputs:
+            self._write(manifest)
+
+    def _write(self, manifest: Path) -> None:
+        with replacing(manifest) as draft:
+            draft.write_text(json.dumps({"format": FORMAT, "inputs": self._inputs}, indent=1))
 
     def load(self, batch: int) -> xr.Dataset | None:
         """A finished batch, or None if it has to be run: missing, or damaged since."""

@@ -14,22 +14,32 @@ import xarray as xr
 from coupling.analysis.settlement import Settler
 from coupling.batch.checkpoint import digest
 from coupling.clearing import stopped_early
-from coupling.errors import CouplingError, InfeasibleError, InputError, NotConvergedWarning
-from coupling.grid.split import ties_of
+from coupling.errors import (
+    CouplingError,
+    CouplingWarning,
+    InfeasibleError,
+    InputError,
+    NotConvergedWarning,
+)
 from coupling.labelled import area_key
 from coupling.mechanisms.choice import Method
+from coupling.model.lost_load import real_units
 from coupling.model.uncertainty import Uncertainty
 from coupling.results.dataset import attributes, result_values
 from coupling.results.schema import SETTLEMENT
 from coupling.session import Session
 from coupling.settings import Settings
 
-#: What a checkpoint's digest of the network covers. Checkpoints outlive releases: don't edit it.
+#: What a checkpoint's digests cover. Checkpoints outlive releases: don't edit these, but add one.
+_LIMITS = (
+    *("min_flow_mw", "max_flow_mw", "interface", "interface_min_mw", "interface_max_mw"),
+    *("member_interface", "member_branch", "member_sign"),
+)
 _NETWORK = (
     *("bus", "bus_node", "bus_area", "unit", "unit_node", "min_p_mw", "max_p_mw", "scheduled_p_mw"),
     *("ramp_up_mw_per_min", "ramp_down_mw_per_min", "cost_c0", "cost_c1", "cost_c2"),
     *("source", "source_node", "source_mw", "source_sigma_mw", "source_scaling"),
-    *("branch", "from_node", "to_node", "susceptance", "shift_rad", "min_flow_mw", "max_flow_mw"),
+    *("branch", "from_node", "to_node", "susceptance", "shift_rad", "min_rated_mw", "max_rated_mw"),
     *("from_share", "to_share", "flow_c0", "flow_c1", "flow_c2", "scheduled_flow_mw"),
     *("kink_owner", "kink_mw", "kink_slope", "reference_angle_rad"),
 )
@@ -44,7 +54,14 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
 
 
 def network_digest(grid: xr.Dataset) -> str:
-    return digest(*(grid.variables[name].values for name in _NETWORK))
+    """Of the net's own elements, without the units that stand for unserved load."""
+    own = grid.isel(unit=slice(real_units(grid.variables["unit"].values)))
+    return digest(*(own.variables[name].values for name in _NETWORK))
+
+
+def limits_digest(grid: xr.Dataset) -> str:
+    """Of the limits on angles and interfaces."""
+    return digest(*(grid.variables[name].values for name in _LIMITS))
 
 
 def settings_digest(grid: xr.Dataset, settings: Settings, method: Method) -> str:
@@ -63,17 +80,16 @@ def settings_digest(grid: xr.Dataset, settings: Settings, method: Method) -> str
         for part in (*(m.table() or ()), getattr(m, "confidence", 0))
     ]
     by_area = (grid.variables[name].values for name in ("cv", "correlation", "risk", "uncertainty"))
-    return digest(chosen, *by_area, *tables)
+    lost_load = grid.variables["value_of_lost_load"].values
+    return digest(chosen, *by_area, *tables, *[lost_load][: int(np.isfinite(lost_load).any())])
 
 
 class PointSolver:
     """Clears the points of one batch, which share a session's models."""
 
-    def __init__(
-        self, session: Session, grid: xr.Dataset, settings: Settings, method: Method
-    ) -> None:
+    def __init__(self, session: Session, settings: Settings, method: Method) -> None:
         self._session, self._settings, self._method = session, settings, method
-        self._settler = Settler(ties_of(grid), session.factories)
+        self._settler = Settler(session.factories)
 
     def solve(self, grid: xr.Dataset) -> dict[str, Any]:
         """The schema's variables for this point. Those that it has no value for are NaN."""
@@ -93,9 +109,7 @@ class PointSolver:
                     | point
                     | {"status": "not_converged", "reason": stopped_early(cleared, self._method)}
                 )
-            point |= self._settler.settle(
-                grid, session.area_data(grid), values, cleared.outcome.price
-            )
+            point |= self._settler.settle(grid, session.area_data(grid), values, cleared.outcome)
             return values | point | {"status": "ok", "reason": ""}
         except CouplingError as error:
             infeasible = isinstance(error, InfeasibleError)
@@ -105,8 +119,14 @@ class PointSolver:
             return result_values(grid, None, session.factories) | point
 
 
-def warn_of_unconverged(ds: xr.Dataset) -> None:
-    """Their numbers look like any others, unlike the NaN of an infeasible point."""
+def warn_of_points(ds: xr.Dataset) -> None:
+    """Of those whose numbers look like any others, unlike the NaN of an infeasible point."""
+    if said := [text for text in ds["warnings"].values.ravel() if text]:
+        first = said[0].splitlines()[0]
+        message = (
+            f"{len(said)} of {ds['warnings'].size} markets have `warnings`. The first: {first}"
+        )
+        warnings.warn(message, CouplingWarning, stacklevel=3)
     counts = pd.Series(ds["status"].values.ravel()).value_counts()
     if count := counts.get("not_converged", 0):
         message = f"{count} of {counts.sum()} markets did not converge. See `status` and `reason`."

@@ -23,10 +23,14 @@ _PATIENCE_S = 30.0  # with a cluster that has no workers
 
 @dataclass(frozen=True)
 class Batch:
-    """Some markets that are cleared in one go. Its result depends on nothing outside it."""
+    """Some markets that are cleared in one go. Its result depends on nothing outside it.
+
+    `upgrade` brings a saved result up to this release, or gives None if it must be run again.
+    """
 
     run: Callable[[], xr.Dataset]
     size: int
+    upgrade: Callable[[xr.Dataset], xr.Dataset | None]
 
 
 def run_batches(
@@ -42,7 +46,8 @@ def run_batches(
             None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, inputs()))
         )
         saved = {k: store.load(k) if store else None for k in range(len(batches))}
-        results = {k: result for k, result in saved.items() if result is not None}
+        usable = {k: batches[k].upgrade(found) for k, found in saved.items() if found is not None}
+        results = {k: result for k, result in usable.items() if result is not None}
         to_do = {k: batch for k, batch in enumerate(batches) if k not in results}
         total, done = sum(b.size for b in batches), sum(batches[k].size for k in results)
         bar = stack.enter_context(
@@ -80,7 +85,7 @@ def _on_cluster(batches: dict[int, Batch], client: Any) -> Iterator[tuple[int, x
                 raise WorkerError("The Dask cluster has no workers. Start some, and run again.")
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for k, batch in islice(waiting, max(room, 0)):
-                future = client.submit(_run, batch, pure=False)
+                future = client.submit(_run, batch.run, pure=False)
                 future.add_done_callback(finished.put)
                 running[future] = k
             if not running:
@@ -100,5 +105,5 @@ def _on_cluster(batches: dict[int, Batch], client: Any) -> Iterator[tuple[int, x
             client.cancel(list(running))
 
 
-def _run(batch: Batch) -> xr.Dataset:
-    return batch.run()
+def _run(run: Callable[[], xr.Dataset]) -> xr.Dataset:
+    return run()

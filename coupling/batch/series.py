@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,12 +14,14 @@ import xarray as xr
 from coupling.batch.checkpoint import digest
 from coupling.batch.points import (
     PointSolver,
+    limits_digest,
     network_digest,
     settings_digest,
     split_keywords,
-    warn_of_unconverged,
+    warn_of_points,
 )
 from coupling.batch.runner import Batch, run_batches
+from coupling.batch.upgrade import upgraded_batch
 from coupling.errors import Faults, InputError
 from coupling.grid.profiles import Profiles, read_profiles
 from coupling.grid.times import TimeOptions
@@ -59,6 +62,7 @@ _BY_TIME = (
         "required_reserve_mw",
     ),
     *("converged", "feasible", "rounds", "mismatch_mw", "lower_bound", "gap"),
+    *("unserved_mw", "interface_flow_mw", "warnings"),
     *("local_solves", "bytes_exchanged", *SETTLEMENT, *POINT),
 )
 
@@ -105,13 +109,18 @@ def run_series(
     def inputs() -> dict[str, str]:
         return {
             "network": network_digest(grid),
+            "limits": limits_digest(grid),
             "settings": settings_digest(grid, market, method),
             "profiles": digest(rows.time.astype(str), rows.names, rows.values),
         }
 
     parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.time), BATCH_ROWS)]
     batches = [
-        Batch(partial(_hours, grid, market, method, part, client is None), len(part.time))
+        Batch(
+            partial(_hours, grid, market, method, part, client is None),
+            len(part.time),
+            partial(upgraded_batch, partial(_grids, grid, market, part), market),
+        )
         for part in parts
     ]
     results = run_batches(batches, inputs, client, checkpoint, progress)
@@ -132,25 +141,28 @@ def run_series(
     )
     ds = ds.assign_coords(time=("time", rows.time, described))
     ds = storable(ds.assign_attrs(timezone=rows.timezone, hours_per_row=rows.hours_per_row))
-    warn_of_unconverged(ds)
+    warn_of_points(ds)
     return ds
+
+
+def _grids(grid: xr.Dataset, settings: Settings, rows: Profiles) -> Iterator[xr.Dataset]:
+    for row in range(len(rows.time)):
+        hour = with_reserve(rows.applied(grid, row), settings, faults := Faults())
+        faults.raise_if_any()
+        yield hour
 
 
 def _hours(
     grid: xr.Dataset, settings: Settings, method: Method, rows: Profiles, threads: bool
 ) -> xr.Dataset:
-    points = []
     with Session(grid, method, threads=threads) as session:
-        solver = PointSolver(session, grid, settings, method)
-        for row in range(len(rows.time)):
-            hour = with_reserve(rows.applied(grid, row), settings, faults := Faults())
-            faults.raise_if_any()
-            points.append(solver.solve(hour))
+        solver = PointSolver(session, settings, method)
+        points = [solver.solve(hour) for hour in _grids(grid, settings, rows)]
     fixed = to_dataset(
         {name: points[0][name] for name in _FIXED}, attributes(grid, settings, method)
     )
     by_time = {name: np.array([point[name] for point in points]) for name in _BY_TIME}
-    by_time |= {name: by_time[name].astype(object) for name in ("status", "reason")}
+    by_time |= {name: by_time[name].astype(object) for name in ("status", "reason", "warnings")}
     return fixed.assign(
         {name: variable(name, values, ("time",)) for name, values in by_time.items()}
     )

@@ -16,12 +16,14 @@ import xarray as xr
 from coupling.batch.checkpoint import digest
 from coupling.batch.points import (
     PointSolver,
+    limits_digest,
     network_digest,
     settings_digest,
     split_keywords,
-    warn_of_unconverged,
+    warn_of_points,
 )
 from coupling.batch.runner import Batch, run_batches
+from coupling.batch.upgrade import upgraded_batch
 from coupling.errors import CouplingWarning, InputError
 from coupling.labelled import Array
 from coupling.mechanisms.choice import Method
@@ -66,12 +68,20 @@ def sweep(
     def inputs() -> dict[str, str]:
         return {
             "network": digest([network_digest(grid) for grid, *_ in points]),
+            "limits": digest([limits_digest(grid) for grid, *_ in points]),
             "settings": digest([settings_digest(*point) for point in points]),
         }
 
-    batches = [Batch(partial(_point, *point, client is None), 1) for point in points]
+    batches = [
+        Batch(
+            partial(_point, *point, client is None),
+            1,
+            partial(upgraded_batch, [point[0]].copy, point[1]),
+        )
+        for point in points
+    ]
     ds = _combined(run_batches(batches, inputs, client, checkpoint, progress), labels)
-    warn_of_unconverged(ds)
+    warn_of_points(ds)
     return ds
 
 
@@ -94,7 +104,7 @@ def _labels(name: str, values: list[Any]) -> Array:
 
 def _point(grid: xr.Dataset, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
     with Session(grid, method, threads=threads) as session:
-        values = PointSolver(session, grid, settings, method).solve(grid)
+        values = PointSolver(session, settings, method).solve(grid)
     kept = {name: value for name, value in values.items() if "round" not in SCHEMA[name].dims}
     return to_dataset(kept, attributes(grid, settings, method))
 

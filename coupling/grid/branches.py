@@ -23,6 +23,8 @@ _BRANCH = {
     "shift_rad": 0.0,
     "min_flow_mw": -np.inf,
     "max_flow_mw": np.inf,
+    "min_rated_mw": -np.inf,
+    "max_rated_mw": np.inf,
     "from_share": 1.0,
     "to_share": 1.0,
     "scheduled_flow_mw": np.nan,
@@ -69,13 +71,8 @@ def read_branches(net: Any, live_bus: Array, bus_kv: Array, faults: Faults) -> W
     fusing, fused = np.empty(0, int), (np.empty(0, int), np.empty(0, int))
     if not net.switch.empty:
         closed = flags(net.switch, "closed", True, "switch", faults) & (net.switch["et"] == "b")
-        couplers = Elements(
-            _WithTable(net, "switch", net.switch[closed]),
-            "switch",
-            ("bus", "element"),
-            live_bus,
-            faults,
-        )
+        only_closed = {"bus": net.bus, "switch": net.switch[closed]}
+        couplers = Elements(only_closed, "switch", ("bus", "element"), live_bus, faults)
         ohm = couplers.size("z_ohm", 0.0)
         start, end = couplers.bus["bus"], couplers.bus["element"]
         reactance = ohm / np.hypot(1, SWITCH_RX_RATIO) / bus_kv[start] ** 2
@@ -83,14 +80,6 @@ def read_branches(net: Any, live_bus: Array, bus_kv: Array, faults: Faults) -> W
         parts.append(kept_rows(with_impedance, ohm > 0))
         fusing, fused = couplers.index[ohm == 0].to_numpy(), (start[ohm == 0], end[ohm == 0])
     return Wiring(stacked(parts, "branch", _BRANCH), stars, star_bus, fusing, fused, losses)
-
-
-class _WithTable(dict[str, Any]):
-    """Stands for a net of which only the buses and one table are read."""
-
-    def __init__(self, net: Any, name: str, frame: Any) -> None:
-        super().__init__({name: frame})
-        self.bus = net.bus
 
 
 def _open_switches(net: Any, faults: Faults) -> dict[str, set[Any]]:
@@ -119,26 +108,44 @@ def _closed(columns: dict[str, Array], opened: dict[str, set[Any]]) -> dict[str,
 def _ac(
     labels: Array, start: Array, end: Array, reactance: Array, limit: Array
 ) -> dict[str, Array]:
-    """The columns of AC branches. A limit that is zero or NaN is no limit."""
+    """The columns of AC branches. A limit that is zero or NaN is no limit.
+
+    With no reactance the susceptance is infinite: the end angles differ by the shift alone.
+    """
     limit = np.where(limit > 0, limit, np.inf)
-    usable = np.isfinite(reactance) & (reactance != 0)
+    reactance = np.where(np.isfinite(reactance), reactance, 1.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        susceptance = 1 / reactance
     return {
         "branch": labels,
         "start": start,
         "end": end,
-        "susceptance": 1 / np.where(usable, reactance, 1.0),
-        "min_flow_mw": -limit,
-        "max_flow_mw": limit,
+        "susceptance": np.where(np.isinf(susceptance), np.inf, susceptance),
+        **dict.fromkeys(("min_flow_mw", "min_rated_mw"), -limit),
+        **dict.fromkeys(("max_flow_mw", "max_rated_mw"), limit),
     }
 
 
-def _check_reactance(table: Elements, reactance: Array, field: str) -> None:
+def _within_angles(table: Elements, columns: dict[str, Array]) -> dict[str, Array]:
+    """The branches with their limits on the angle from end to end, as limits on the flow."""
+    susceptance, shift = columns["susceptance"], columns.get("shift_rad", 0.0)
+    across = np.radians(table.limits("min_angle_degree", "max_angle_degree")) - shift
+    rigid = np.isinf(susceptance)
+    driven = np.sort(np.where(rigid, 1.0, susceptance) * across, axis=0)
+    low = np.where(rigid, columns["min_flow_mw"], np.maximum(driven[0], columns["min_flow_mw"]))
+    high = np.where(rigid, columns["max_flow_mw"], np.minimum(driven[1], columns["max_flow_mw"]))
     table.fault(
-        ~np.isfinite(reactance) | (reactance == 0),
-        field,
-        "the reactance is zero or undefined",
-        "Give it a reactance, or join its buses with a closed bus-bus switch",
+        (low > high) | (rigid & ((driven[0] > 0) | (driven[1] < 0))),
+        "min_angle_degree",
+        "no flow within the rating keeps the angle within its limits",
+        "Widen it and max_angle_degree; the angle includes the phase shift",
     )
+    return columns | {"min_flow_mw": np.minimum(low, high), "max_flow_mw": high}
+
+
+def _check_reactance(table: Elements, reactance: Array, field: str) -> None:
+    remedy = "Give a short-circuit voltage that is at least its real part"
+    table.fault(~np.isfinite(reactance), field, "the reactance is undefined", remedy)
 
 
 def _rated_share(table: Elements) -> Array:
@@ -148,10 +155,12 @@ def _rated_share(table: Elements) -> Array:
 def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:
     start, end = table.bus["from_bus"], table.bus["to_bus"]
     parallel = table.positive("parallel")
-    ohm = table.number("x_ohm_per_km") * table.positive("length_km") / parallel
-    _check_reactance(table, ohm, "x_ohm_per_km")
+    length = table.number("length_km")
+    table.fault(length < 0, "length_km", "negative", "Give zero or more")
+    ohm = table.number("x_ohm_per_km") * length / parallel
     rating = table.size("max_i_ka") * table.size("df", 1.0) * parallel * np.sqrt(3) * bus_kv[start]
-    return _ac(table.labels, start, end, ohm / bus_kv[start] ** 2, _rated_share(table) * rating)
+    columns = _ac(table.labels, start, end, ohm / bus_kv[start] ** 2, _rated_share(table) * rating)
+    return _within_angles(table, columns)
 
 
 def _converted(net: Any, table: Elements, bus_kv: Array, ratings: list[str]) -> tuple[Array, Array]:
@@ -165,7 +174,7 @@ def _converted(net: Any, table: Elements, bus_kv: Array, ratings: list[str]) -> 
         missing = np.isnan(
             table.optional(f"vk{side}_percent") + table.optional(f"vkr{side}_percent")
         )
-        _check_reactance(table, np.where(missing, 1.0, square.clip(0)), f"vk{side}_percent")
+        _check_reactance(table, np.where(missing | (square >= 0), 1.0, np.nan), f"vk{side}_percent")
     if len(table.faults.found) > before:
         return np.ones(len(sides) * len(table)), np.zeros(len(sides) * len(table))
     reactance, shift = reactance_and_shift(net, table, bus_kv)
@@ -183,7 +192,7 @@ def _trafos(net: Any, table: Elements, bus_kv: Array) -> dict[str, Array]:
     rating = table.positive("sn_mva") * table.positive("df") * table.positive("parallel")
     limit = _rated_share(table) * rating
     columns = _ac(table.labels, table.bus["hv_bus"], table.bus["lv_bus"], reactance, limit)
-    return columns | {"shift_rad": shift}
+    return _within_angles(table, columns | {"shift_rad": shift})
 
 
 def _trafo3w_legs(
@@ -208,8 +217,8 @@ def _trafo3w_legs(
 def _impedances(table: Elements) -> dict[str, Array]:
     rating = table.positive("sn_mva")
     reactance = table.number("xft_pu") / rating
-    _check_reactance(table, reactance, "xft_pu")
-    return _ac(table.labels, table.bus["from_bus"], table.bus["to_bus"], reactance, rating)
+    columns = _ac(table.labels, table.bus["from_bus"], table.bus["to_bus"], reactance, rating)
+    return _within_angles(table, columns)
 
 
 def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -220,11 +229,11 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
     """
     power, most = table.number("p_mw"), table.optional("max_p_mw", np.inf)
     least = table.optional("min_p_mw")
+    table.limits("min_p_mw", "max_p_mw")
     kept = 1 - table.size("loss_percent", 0.0) / 100
     table.fault(kept <= 0, "loss_percent", "100 or more", "Give the loss in percent")
     one_way = np.isnan(least)
     table.fault(one_way & (most < 0), "max_p_mw", "negative", "Set its direction by p_mw's sign")
-    table.fault(least > most, "min_p_mw", "the minimum is above max_p_mw", "Correct one of the two")
     backward = np.where(one_way, power <= 0, (most <= 0) & (least < 0))
     table.fault(
         (least < 0) & (most > 0) & (kept != 1),
@@ -233,12 +242,14 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
         "Model it as two one-way dclines",
     )
     start, end = table.bus["from_bus"], table.bus["to_bus"]
+    low = np.where(one_way, np.where(backward, -most, 0.0), least)
+    high = np.where(one_way & backward, 0.0, most)
     links = {
         "branch": table.labels,
         "start": start,
         "end": end,
-        "min_flow_mw": np.where(one_way, np.where(backward, -most, 0.0), least),
-        "max_flow_mw": np.where(one_way & backward, 0.0, most),
+        **dict.fromkeys(("min_flow_mw", "min_rated_mw"), low),
+        **dict.fromkeys(("max_flow_mw", "max_rated_mw"), high),
         "from_share": np.where(backward, kept, 1.0),
         "to_share": np.where(backward, 1.0, kept),
         "scheduled_flow_mw": power,
@@ -247,6 +258,6 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
     losses = {
         "source": table.labels,
         "source_bus": np.where(backward, start, end),
-        "source_mw": table.size("loss_mw", 0.0),
+        "source_mw": table.within_reason("loss_mw", table.size("loss_mw", 0.0)),
     }
     return links, losses

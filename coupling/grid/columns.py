@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import Faults
-from coupling.labelled import Array
+from coupling.labelled import LARGEST, Array
 
 
 def flags(frame: pd.DataFrame, field: str, default: bool, name: str, faults: Faults) -> Array:
@@ -43,7 +43,7 @@ class Elements:
         self.name, self.faults = name, faults
         frame = net[name]
         kept = flags(frame, "in_service", True, name, faults)
-        buses = {field: net.bus.index.get_indexer(frame[field]) for field in bus_fields}
+        buses = {field: net["bus"].index.get_indexer(frame[field]) for field in bus_fields}
         for field, bus in buses.items():
             lost = kept & (bus < 0)
             faults.add(name, frame.index[lost], field, "no such bus", "Use an index of net.bus")
@@ -83,7 +83,22 @@ class Elements:
         values = self.optional(field)
         missing = ~np.isfinite(values)
         self.fault(missing & where, field, "missing (NaN) or infinite", "Give a finite number")
-        return np.where(missing, 1.0, values)
+        return self.within_reason(field, np.where(missing, 1.0, values), where)
+
+    def within_reason(self, field: str, values: Array, where: Array | bool = True) -> Array:
+        """The values, none of which may be finite and beyond `LARGEST`."""
+        vast = np.isfinite(values) & (np.abs(values) > LARGEST)
+        self.fault(vast & where, field, f"beyond {LARGEST:g}", "Check the number and its unit")
+        return np.where(vast, 1.0, values)
+
+    def limits(self, lower: str, upper: str, where: Array | bool = True) -> tuple[Array, Array]:
+        """Two optional columns that bound a quantity. A limit that is absent is infinite."""
+        low, high = self.optional(lower, -np.inf), self.optional(upper, np.inf)
+        crossed = where & ((low > high) | np.isposinf(low) | np.isneginf(high))
+        self.fault(crossed, lower, f"the minimum is above {upper}", "Correct one of the two")
+        self.within_reason(lower, low.clip(0), where)
+        self.within_reason(upper, high.clip(None, 0), where)
+        return low, high
 
     def positive(self, field: str) -> Array:
         values = self.number(field)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import Faults
-from coupling.labelled import Array, area_key, positions
+from coupling.labelled import LARGEST, Array, area_key, positions
 
 _POLYNOMIAL = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
 
@@ -36,7 +36,10 @@ def read_costs(net: Any, owners: Array, sign: Array, faults: Faults) -> Curves:
         values = _numbers(poly, field)
         missing = ~np.isfinite(values)
         faults.add("poly_cost", poly.index[missing], field, "not a number", "Give a number, or 0")
-        coefficients[order, poly_owner] = np.where(missing, 0.0, values)
+        vast = ~missing & (np.abs(values) > LARGEST)
+        remedy = "Give the costs in a larger unit of money"
+        faults.add("poly_cost", poly.index[vast], field, f"beyond {LARGEST:g}", remedy)
+        coefficients[order, poly_owner] = np.where(missing | vast, 0.0, values)
     concave = coefficients[2, poly_owner] < 0
     faults.add(
         "poly_cost",
@@ -93,6 +96,8 @@ def _pwl_problem(points: Any) -> str:
         return "not a list of segments"
     if not len(slope) or not np.isfinite([*start[1:], *end[:-1], *slope]).all():
         return "empty, or holds something that is not a number"
+    if np.abs([*start[1:], *slope]).max() > LARGEST:
+        return f"a number is beyond {LARGEST:g}"
     if (end < start).any() or not np.allclose(start[1:], end[:-1], rtol=1e-9, atol=1e-9):
         return "the segments overlap, leave a gap or are out of order"
     if (np.diff(slope) < -1e-9 * np.abs(slope).max()).any():

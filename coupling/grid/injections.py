@@ -69,13 +69,12 @@ def _dispatchable(table: Elements) -> Array:
 
 
 def _power(table: Elements, where: Array) -> Array:
-    return table.number("p_mw", where) * table.number("scaling", where)
+    power = table.number("p_mw", where) * table.number("scaling", where)
+    return table.within_reason("scaling", power, where)
 
 
 def _units(table: Elements, free: Array) -> dict[str, Array]:
-    low, high = table.optional("min_p_mw", -np.inf), table.optional("max_p_mw", np.inf)
-    crossed = free & ((low > high) | np.isposinf(low) | np.isneginf(high))
-    table.fault(crossed, "min_p_mw", "the minimum is above max_p_mw", "Correct one of the two")
+    low, high = table.limits("min_p_mw", "max_p_mw", free)
     scheduled = table.optional("p_mw") * table.optional("scaling", 1.0)
     slack_angle = np.full(len(table), np.nan)
     if table.name == "gen":
@@ -83,7 +82,7 @@ def _units(table: Elements, free: Array) -> dict[str, Array]:
         low, high = np.where(free, low, fixed), np.where(free, high, fixed)
         slack_angle[table.flag("slack", False)] = 0.0
     elif table.name == "ext_grid":
-        slack_angle = table.optional("va_degree", 0.0)
+        slack_angle = table.within_reason("va_degree", table.optional("va_degree", 0.0))
     up = table.size("ramp_mw_per_min", np.inf)
     down = table.size("ramp_down_mw_per_min")
     down = np.where(np.isnan(down), up, down)
@@ -105,6 +104,7 @@ def _units(table: Elements, free: Array) -> dict[str, Array]:
 def _fixed(table: Elements, fixed: Array) -> dict[str, Array]:
     sigma = table.size("sigma_mw", 0.0 if table.name == "storage" else np.nan)
     table.fault(fixed & np.isinf(sigma), "sigma_mw", "infinite", "Give a finite number")
+    sigma = table.within_reason("sigma_mw", np.where(np.isinf(sigma), 0.0, sigma), fixed)
     return {
         "source": table.labels,
         "source_bus": table.bus["bus"],

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import scipy.io
 
 from coupling.errors import Faults, InputError
@@ -19,8 +20,9 @@ from coupling.grid.tables import decoded
 from coupling.labelled import Array
 
 _COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 5, "dcline": 17, "dclinecost": 5}
+_COLUMNS |= {"if.map": 2, "if.lims": 3}
 _FIELDS = ("baseMVA", *_COLUMNS)
-_UNSUPPORTED = ("A", "N", "if", "reserves", "busdc", "dcbus", "storage")
+_UNSUPPORTED = ("A", "N", "reserves", "busdc", "dcbus", "storage")
 
 
 def read_matpower(path: Path) -> Any:
@@ -39,7 +41,8 @@ def read_matpower(path: Path) -> Any:
     base = float(case["baseMVA"].flat[0])
     net = pp.create_empty_network(name=path.stem, sn_mva=base)
     _add_buses(net, case["bus"])
-    _add_branches(net, case["branch"], base)
+    labels = _add_branches(net, case["branch"], base)
+    _add_interfaces(net, labels, case["if.map"], case["if.lims"])
     _add_gens(net, case)
     _add_dclines(net, case["dcline"], case["dclinecost"])
     return net
@@ -51,6 +54,8 @@ def _read_mat(path: Path) -> dict[str, Array]:
     if len(structs) > 1:
         raise InputError(f"{path} holds {len(structs)} cases. Save one case to a file.")
     case = structs[0] if structs else content
+    if isinstance(case.get("if"), dict):
+        case |= {f"if.{name}": values for name, values in case["if"].items()}
     found = {name: np.atleast_2d(case[name]).astype(float) for name in _FIELDS if name in case}
     return found | {name: np.ones(1) for name in _UNSUPPORTED if np.size(case.get(name, ()))}
 
@@ -62,11 +67,16 @@ def _read_m(path: Path) -> dict[str, Array]:
     header = re.search(r"function\s+(\w+)\s*=", text)
     struct = header[1] if header else "mpc"
     case: dict[str, Array] = {}
-    statement = rf"\b{struct}\.(\w+)\s*(\([^=\n]*\)|\.[\w.]+)?\s*=(?!=)\s*(\[[^\]]*\])?([^;\n]*)"
+    statement = (
+        rf"\b{struct}\.(\w+)\s*((?:\([^=\n]*\)|\.[\w.]+)*)\s*=(?!=)\s*(\[[^\]]*\])?([^;\n]*)"
+    )
     for name, part, matrix, rest in re.findall(statement, text):
+        if name == "if":
+            name, part = re.findall(r"(if\.map|if\.lims|if)(.*)", name + part)[0]
+            part = part or name == "if"
         if name in _UNSUPPORTED:
             case[name] = np.ones(1)
-        if name not in _FIELDS:
+        if name not in (*_FIELDS, "if"):
             continue
         if part or (matrix and rest.strip()) or name in case:
             raise InputError(
@@ -97,6 +107,16 @@ def _check(case: dict[str, Array]) -> None:
     for name, ends in (("gen", 1), ("branch", 2), ("dcline", 2)):
         lost = ~np.isin(case[name][:, :ends], numbers).all(axis=1)
         faults.add(f"mpc.{name}", rows(lost), "bus", "no such bus", "Use a number of mpc.bus")
+    members, limits = case["if.map"], case["if.lims"]
+    lost = ~np.isin(np.abs(members[:, 1]), 1 + np.arange(len(case["branch"])))
+    faults.add("mpc.if.map", rows(lost), "branch", "no such row", "Use a row of mpc.branch")
+    for name, other, wrong in (
+        ("map", "lims", ~np.isin(members[:, 0], limits[:, 0])),
+        ("lims", "map", (limits[:, :1] == limits[:, 0]).sum(axis=1) > 1),
+        ("lims", "map", ~np.isin(limits[:, 0], members[:, 0]) | (limits[:, 0] % 1 != 0)),
+    ):
+        problem = f"its interface is repeated, or not in mpc.if.{other}"
+        faults.add(f"mpc.if.{name}", rows(wrong), "", problem, "Give each one row of limits")
     for name, owner in (("gencost", "gen"), ("dclinecost", "dcline")):
         cost = case[name] = case[name][: len(case[owner])]  # further rows price reactive power
         short = np.arange(len(case[owner])) >= (len(cost) or np.inf)
@@ -134,7 +154,8 @@ def _add_buses(net: Any, bus: Array) -> None:
         pp.create_shunts(net, number[has], q_mvar=-bus[has, 5], p_mw=bus[has, 4], vn_kv=kv[has])
 
 
-def _add_branches(net: Any, branch: Array, base: float) -> None:
+def _add_branches(net: Any, branch: Array, base: float) -> Array:
+    """Returns the label of each row."""
     start, end = branch[:, :2].astype(int).T
     from_kv, to_kv = (net.bus["vn_kv"].loc[side].to_numpy() for side in (start, end))
     r, x, charging, rating = branch[:, 2:6].T
@@ -176,6 +197,27 @@ def _add_branches(net: Any, branch: Array, base: float) -> None:
         mvar = -base / 2 * np.concatenate([charging[k] / tap[k] ** 2, charging[k]])
         kv = np.concatenate([from_kv[k], to_kv[k]])
         pp.create_shunts(net, np.concatenate([start[k], end[k]]), q_mvar=mvar, vn_kv=kv)
+    angles = branch[:, 11:13].copy() if branch.shape[1] >= 13 else np.zeros((len(branch), 2))
+    angles[~angles.any(axis=1, keepdims=True) | (angles * [-1, 1] >= 360)] = (
+        np.nan
+    )  # both mean none
+    labels = np.empty(len(branch), dtype=object)
+    for table, k in (("line", is_line), ("trafo", ~is_line)):
+        labels[k] = [f"{table}:{index}" for index in net[table].index]
+        if not np.isnan(angles[k]).all():
+            net[table][["min_angle_degree", "max_angle_degree"]] = angles[k]
+    return labels
+
+
+def _add_interfaces(net: Any, labels: Array, members: Array, limits: Array) -> None:
+    def branches(number: float) -> str:
+        rows = members[members[:, 0] == number, 1].astype(int)
+        return " ".join("-" * bool(row < 0) + labels[abs(row) - 1] for row in rows)
+
+    if len(limits):
+        number, low, high = limits[:, :3].T
+        columns = {"branches": list(map(branches, number)), "min_p_mw": low, "max_p_mw": high}
+        net["interface"] = pd.DataFrame(columns | {"in_service": True}, number.astype(int))
 
 
 def _add_gens(net: Any, case: dict[str, Array]) -> None:

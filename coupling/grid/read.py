@@ -1,7 +1,8 @@
 """A pandapower net as one labelled dataset: the grid.
 
 Its dims are `bus`; `node` (a bus, a set of fused buses, or a transformer's star point); `branch`;
-`unit`; `source` (a fixed injection, counted as demand); `kink` (of a cost curve); and `area`.
+`unit`; `source` (a fixed injection, counted as demand); `kink` (of a cost curve); `interface` and
+`member` (a branch of an interface); and `area`.
 Everything that is out of service, or cut off with nothing on it, is left out, except from `bus`.
 """
 
@@ -22,6 +23,7 @@ from coupling.grid.branches import Wiring, read_branches
 from coupling.grid.columns import flags, kept_rows
 from coupling.grid.costs import Curves, read_costs
 from coupling.grid.injections import INJECTION_SIGN, read_injections
+from coupling.grid.interfaces import read_interfaces
 from coupling.grid.partition import partition
 from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, components, typical
@@ -109,12 +111,15 @@ def read_net(net: Any, areas: Areas, faults: Faults) -> xr.Dataset:
             "kink_slope": curves.kink_slope,
         },
         "area": {"area": np.unique(node_area)},
+        **read_interfaces(net, branches["branch"], faults),
     }
     return xr.Dataset(
         {name: (dim, values) for dim, group in columns.items() for name, values in group.items()},
         attrs={
             "name": str(net.get("name") or ""),
-            "angle_scale": typical(branches["susceptance"][is_tie]),
+            "angle_scale": typical(
+                branches["susceptance"][is_tie], typical(branches["susceptance"])
+            ),
         },
     )
 

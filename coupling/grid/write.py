@@ -13,6 +13,7 @@ from coupling.grid.injections import INJECTION_SIGN
 from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.equations import Network
+from coupling.model.lost_load import is_load, real_units
 from coupling.results.restore import restore, warn_if_unsettled
 
 _INJECTING = (*INJECTION_SIGN, "shunt", "ward", "xward", "motor")
@@ -36,9 +37,8 @@ def write_results(net: Any, ds: xr.Dataset) -> None:
     if not ds["feasible"]:
         warn_if_unsettled(ds, "the flows on its ties don't balance both sides")
     n, angle = Network(grid), ds["angle_degree"].to_series()
-    power = dict(zip(n.unit, outcome.p_mw, strict=True)) | dict(
-        zip(n.source, -n.source_mw, strict=True)
-    )
+    real, served = real_units(n.unit), _served_mw(n, outcome.p_mw)
+    power = dict(zip([*n.unit, *n.source], np.append(outcome.p_mw, -served), strict=True))
     flow = dict(zip(n.branch, outcome.flow_mw, strict=True))
     live = ds["bus_node"].values != ""
     voltage = pd.Series(np.where(live, 1.0, np.nan), net.bus.index)
@@ -50,9 +50,9 @@ def write_results(net: Any, ds: xr.Dataset) -> None:
     columns["trafo3w"]["va_internal_degree"] = _looked_up(stars, net.trafo3w, "trafo3w", np.nan)
     columns["switch"] = _switches(net, flow)
 
-    at = net.bus.index.get_indexer(np.append(n.unit_bus, n.source_bus))
+    at = net.bus.index.get_indexer(np.append(n.unit_bus[:real], n.source_bus))
     is_loss = np.array([label.startswith("dcline:") for label in n.source], dtype=bool)
-    drawn = total_by(at, np.append(-outcome.p_mw, n.source_mw * ~is_loss), len(net.bus))
+    drawn = total_by(at, np.append(-outcome.p_mw[:real], served * ~is_loss), len(net.bus))
     spare = np.append(n.injection(outcome.p_mw, outcome.flow_mw) - n.demand_mw, 0.0)
     columns["bus"] = {
         "vm_pu": voltage.to_numpy(),
@@ -78,6 +78,16 @@ def write_results(net: Any, ds: xr.Dataset) -> None:
         tables, res_cost=float(ds["cost"]), OPF_converged=bool(ds["converged"]), converged=False
     )
     net["_ppc"] = None  # the last power flow's, which pandapower would otherwise reuse
+
+
+def _served_mw(n: Network, p: Array) -> Array:
+    """By source: its demand, less its share of the load that goes unserved at its node."""
+    real, lost = real_units(n.unit), np.zeros(len(n.node))
+    lost[n.at[real:]] = p[real:] / np.maximum(n.max_p_mw[real:], 1e-300)
+    return (
+        n.source_mw
+        - is_load(n.source) * n.source_mw.clip(0) * lost[positions(n.node, n.source_node)]
+    )
 
 
 def _looked_up(
@@ -127,13 +137,19 @@ def _branches(
                 100 * values["i_ka"] / (_column(frame, "max_i_ka") * derated)
             )
         elif name == "trafo":
-            values["loading_percent"] = (
-                100 * np.abs(values["p_hv_mw"]) / (_column(frame, "sn_mva") * derated)
-            )
+            mva = np.maximum(*(_rated_mva(frame, values, end) for end in _ENDS[name]))
+            values["loading_percent"] = 100 * mva / (_column(frame, "sn_mva") * derated)
         elif name == "trafo3w":
-            shares = [np.abs(values[f"p_{w}_mw"]) / _column(frame, f"sn_{w}_mva") for w in WINDINGS]
+            shares = [
+                _rated_mva(frame, values, w) / _column(frame, f"sn_{w}_mva") for w in WINDINGS
+            ]
             values["loading_percent"] = 100 * np.max(shares, axis=0)
     return values
+
+
+def _rated_mva(frame: pd.DataFrame, values: dict[str, Array], winding: str) -> Array:
+    """A winding's current at its rated voltage: pandapower loads a transformer by current."""
+    return np.sqrt(3) * values[f"i_{winding}_ka"] * _column(frame, f"vn_{winding}_kv")
 
 
 def _dcline_ends(net: Any, n: Network, flow_mw: Array, power: dict[str, Any]) -> dict[str, Array]:

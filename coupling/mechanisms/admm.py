@@ -13,12 +13,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from coupling.grid.split import Ties
+from coupling.grid.boundary import Boundary
 from coupling.labelled import Array
 from coupling.mechanisms.anderson import Anderson
 from coupling.mechanisms.exchange import Exchange
 from coupling.mechanisms.loop import Mechanism, Round, Run, Start
-from coupling.mechanisms.messages import Ask, angle_shifts
+from coupling.mechanisms.messages import Ask
 from coupling.settings import check_count, check_number
 
 # Pure numbers: the penalty is in price levels per mean area's size.
@@ -48,17 +48,17 @@ class ADMM(Mechanism):
             check_number(name, getattr(self, name), lambda v: 0 < v < math.inf, "above 0")
         check_count("memory", self.memory, least=0)
 
-    def begin(self, ties: Ties, start: Start, exchange: Exchange) -> Run:
-        return _ADMMRun(self, ties, start, exchange)
+    def begin(self, shared: Boundary, start: Start, exchange: Exchange) -> Run:
+        return _ADMMRun(self, shared, start, exchange)
 
 
 class _ADMMRun(Run):
-    def __init__(self, options: ADMM, ties: Ties, start: Start, exchange: Exchange) -> None:
-        super().__init__(ties, start, exchange)
+    def __init__(self, options: ADMM, shared: Boundary, start: Start, exchange: Exchange) -> None:
+        super().__init__(shared, start, exchange)
         self._options = options
         self._schedule, self._price = start.boundary, start.price
-        self._unit = self.price_level / self.size_mw
-        self._penalty = np.full(start.price.shape, _FIRST_PENALTY * self._unit)
+        self._unit = self.price_level / self.size_mw * self.weight**2
+        self._penalty = _FIRST_PENALTY * self._unit
         self._anderson = Anderson(options.memory)
         self._period = _FIRST_PERIOD
         self._residuals: list[Array] = []  # primal and dual, of each round in this period
@@ -66,7 +66,7 @@ class _ADMMRun(Run):
 
     def step(self) -> Round:
         schedule, price, penalty = self._schedule, self._price, self._penalty
-        quotes = self._ask()
+        quotes, apart = self._ask()
         sides = self.by_side([quote.boundary for quote in quotes])
         agreed, half = sides.mean(axis=0), (sides[0] - sides[1]) / 2
         result = Round(sides, price - penalty * half, cost=sum(quote.cost for quote in quotes))
@@ -79,60 +79,50 @@ class _ADMMRun(Run):
             point = image
         self._schedule, self._price = point / metric
 
-        price_gap = np.abs(penalty * (agreed - schedule)).max(initial=0)
+        price_gap = np.abs(penalty * (agreed - schedule) / self.weight).max(initial=0)
         converged = (
             self.agrees(result, self._options.tolerance_mw)
             and self.worth(result) <= _WORTH * self.cost_scale(result.cost)
             and price_gap <= self._options.price_tolerance * self.price_level
         )
-        return replace(result, converged=bool(converged))
+        return replace(result, converged=bool(converged), seems_infeasible=apart)
 
-    def _ask(self) -> list[Any]:
+    def _ask(self) -> tuple[list[Any], bool]:
+        """The areas' quotes, and whether a test has found them apart."""
         asks = [Ask(terms) for terms in self.terms(self._price, self._schedule, self._penalty)]
         stuck, self._stuck = self._stuck, None
         if stuck is not None:
-            tests = self.separating_terms(-stuck, self._schedule)
+            tests = self.separating(-stuck, self._schedule)
             asks = [replace(ask, test=test) for ask, test in zip(asks, tests, strict=True)]
         quotes = self.exchange.ask(asks)
         if None in quotes:
             raise self.refusal(quotes.index(None))
-        if stuck is not None:
-            self.check_separation(np.array([quote.test_value for quote in quotes], float), stuck)
-        return quotes
+        if stuck is None:
+            return quotes, False
+        values, hold = np.transpose([(quote.test_value, quote.test_holds) for quote in quotes])
+        return quotes, self.are_apart(values, hold, stuck)
 
     def _adapt(self, direction: Array) -> bool:
         """Balance the two residuals, overall and on each tie. Say whether a penalty changed."""
         squares, self._residuals = np.array(self._residuals) ** 2, []
         noise = 1e-24 * self.size_mw * self.price_level
-        primal, dual = np.sqrt(squares.sum(axis=(2, 3)) + noise).T
+        primal, dual = np.sqrt(squares.sum(axis=2) + noise).T
         if primal[-1] > max(0.7 * primal[0], 1e5 * noise**0.5):
-            unshifted = self._without_shifts(direction)
+            unshifted = self.without_shifts(direction)
             self._stuck = unshifted if _norm(unshifted) > _norm(direction) / 2 else None
         overall = float(np.median(primal / dual))
         each = np.sqrt(
-            np.median(squares, axis=0) + 1e-4 * np.median(squares.mean(axis=(1, 2, 3))) + noise
+            np.median(squares, axis=0) + 1e-4 * np.median(squares.mean(axis=(1, 2))) + noise
         )
         own = np.clip(np.sqrt(each[0] / each[1] / overall), 1 / 3, 3)
         factor = np.clip(overall, 0.1, 10) * own
         factor[(factor > 1 / _IMBALANCE) & (factor < _IMBALANCE)] = 1.0
-        penalty = np.clip(self._penalty * factor, *np.multiply(_PENALTY_RANGE, self._unit))
+        penalty = np.clip(self._penalty * factor, *np.outer(_PENALTY_RANGE, self._unit))
         if (penalty == self._penalty).all():
             return False
         self._penalty, self._anderson = penalty, Anderson(self._options.memory)
         self._period *= _PERIOD_GROWTH
         return True
-
-    def _without_shifts(self, mismatch: Array) -> Array:
-        """The part of a mismatch that the areas can't remove by shifting their angles."""
-        shifts = []
-        for (tie, side), opening in zip(self.own, self.openings, strict=True):
-            own = angle_shifts(opening.groups)
-            shifts.append(np.zeros((len(own), *mismatch.shape)))
-            shifts[-1][..., tie] = own.reshape(len(own), 2, len(tie)) * (1 - 2 * side)
-        basis = np.concatenate(shifts).reshape(-1, mismatch.size).T
-        return mismatch - (basis @ np.linalg.lstsq(basis, mismatch.ravel())[0]).reshape(
-            mismatch.shape
-        )
 
 
 def _norm(values: Array) -> float:

@@ -5,19 +5,24 @@ A schedule here is a private vector that can be averaged with others. So is a se
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
-from coupling.errors import InputError
+from coupling.errors import InputError, SolverError
 from coupling.labelled import Array
 from coupling.model import equations as eq
 from coupling.model.area import AreaModel, Border
 from coupling.model.intraday import Outcome, outcome, prices
 from coupling.model.protocol import Answer, MarketFactory, Terms
-from coupling.solver import Solution
+from coupling.solver.program import Solution
+
+_BY_ENTRY = ("price", "target", "penalty", "lower", "upper")  # a black box gets these as (2, tie)
 
 
 @dataclass(frozen=True)
@@ -42,17 +47,20 @@ class BuiltInDesk:
         self.model.update(data)
 
     def solve(self, terms: Terms) -> Solved | None:
-        found = self.model.solve(terms)
-        return Solved(found.x, np.append(found.row_dual, found.column_dual)) if found else None
+        return _solved(self.model.solve(terms))
 
-    def bound(self, terms: Terms) -> Solved | None:
-        if (answer := self.model.bound(terms)) is None:
-            return None
-        found, slack = answer
-        return Solved(found.x, np.concatenate([found.row_dual, found.column_dual]), slack)
+    def probe(
+        self, terms: Terms, moves: Array, tick: Callable[[], None]
+    ) -> tuple[Solved | None, Array]:
+        """The answer to the terms, and the schedules of that and of each move of their target."""
+        middle, schedules = self.model.probe(terms, moves, tick)
+        return _solved(middle), schedules
 
-    def probe(self, terms: Terms, targets: Array) -> Array:
-        return self.model.probe(terms, targets)
+    def packed(self, schedules: Array) -> sparse.csr_array:
+        return self.model.packed(schedules)
+
+    def unpacked(self, packed: Array) -> Array:
+        return self.model.unpacked(packed)
 
     def boundary(self, schedules: Array) -> Array:
         return np.take(schedules, self.model.boundary, axis=-1)
@@ -65,8 +73,15 @@ class BuiltInDesk:
         return price, float(reliability[0])
 
     def outcome(self, schedule: Array, duals: Array) -> Outcome:
-        found = Solution(schedule, *np.split(duals, [self.model.program.matrix.shape[0]]))
+        rows = len(self.model.program.row_lower)
+        found = Solution(schedule, duals[:rows], duals[rows:])
         return outcome(self.model.algebra, self.network, found)
+
+
+def _solved(found: Solution | None) -> Solved | None:
+    if found is None:
+        return None
+    return Solved(found.x, np.append(found.row_dual, found.column_dual), found.gap)
 
 
 class BlackBoxDesk:
@@ -97,13 +112,14 @@ class BlackBoxDesk:
         return values.ravel()
 
     def solve(self, terms: Terms) -> Solved | None:
-        answer, n = self._market.answer(terms), self.network
+        by_tie = {name: getattr(terms, name).reshape(2, self._size // 2) for name in _BY_ENTRY}
+        answer, n = self._market.answer(replace(terms, **by_tie)), self.network
         if answer is None:
             return None
         if not isinstance(answer, Answer):
             raise self._error(f"returned a {type(answer).__name__}. Return a coupling.Answer")
-        w = self._checked("boundary", answer.boundary, terms.price.shape, True)
-        beyond = np.maximum(terms.lower.ravel() - w, w - terms.upper.ravel())
+        w = self._checked("boundary", answer.boundary, by_tie["price"].shape, True)
+        beyond = np.maximum(terms.lower - w, w - terms.upper)
         if (beyond > 1e-4 * (n.typical_mw() + np.abs(w))).any():
             raise self._error("answered outside terms.lower and terms.upper. Impose those bounds")
         cost = self._checked("cost", answer.cost, (), True)
@@ -112,15 +128,25 @@ class BlackBoxDesk:
         reliability = self._checked("reliability_price", answer.reliability_price, (), False)
         return Solved(np.concatenate([w, cost, p]), np.concatenate([price, reliability]))
 
-    bound = solve
-
-    def probe(self, terms: Terms, targets: Array) -> Array:
-        answers = (self.solve(replace(terms, target=target)) for target in targets)
+    def probe(
+        self, terms: Terms, moves: Array, tick: Callable[[], None]
+    ) -> tuple[Solved | None, Array]:
+        answers = [self.solve(terms)]
+        for move in moves:
+            tick()
+            with suppress(SolverError):
+                answers.append(self.solve(replace(terms, target=terms.target + move)))
         schedules = [found.schedule for found in answers if found]
-        return np.reshape(schedules, (-1, self._size + 1 + len(self.network.unit)))
+        return answers[0], np.reshape(schedules, (-1, self._size + 1 + len(self.network.unit)))
+
+    def packed(self, schedules: Array) -> sparse.csr_array:
+        return sparse.csr_array(schedules)
+
+    def unpacked(self, packed: Array) -> Array:
+        return packed
 
     def boundary(self, schedules: Array) -> Array:
-        return schedules[..., : self._size].reshape(*schedules.shape[:-1], 2, self._size // 2)
+        return schedules[..., : self._size]
 
     def cost(self, schedules: Array) -> Array:
         return schedules[..., self._size]
@@ -136,7 +162,7 @@ class BlackBoxDesk:
             reliability_price=duals[-1:],
             cost=schedule[self._size : self._size + 1],
         )
-        known.flow_mw[self.border.branch] = self.boundary(schedule)[0]
+        known.flow_mw[self.border.branch] = schedule[: self._size // 2]
         return known
 
 
@@ -150,5 +176,5 @@ def open_desk(data: xr.Dataset, factory: MarketFactory | None, with_tolls: bool)
 def value(terms: Terms, boundary: Array, cost: float) -> float:
     """The objective of `Terms` at an answer."""
     penalty = np.sum(terms.penalty * (boundary - terms.target) ** 2) / 2
-    tolls = terms.toll @ np.abs(boundary[0] - terms.toll_free_mw)
+    tolls = terms.toll @ np.abs(boundary[: len(terms.toll)] - terms.toll_free_mw)
     return float(terms.cost_weight * cost - np.sum(terms.price * boundary) + penalty + tolls)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
 import xarray as xr
@@ -29,12 +30,20 @@ class Hosts(Protocol):
 
 
 class LocalHosts:
-    """All areas in this process. Large ones solve side by side, as the solvers release the GIL."""
+    """All areas in this process. Large ones solve side by side, as the solvers release the GIL.
+
+    `pulse` is called again and again while they are at work.
+    """
 
     def __init__(
-        self, factories: Sequence[MarketFactory | None], with_tolls: bool, threads: bool
+        self,
+        factories: Sequence[MarketFactory | None],
+        with_tolls: bool,
+        threads: bool,
+        pulse: Callable[[], None],
     ) -> None:
-        self._factories, self._with_tolls = factories, with_tolls
+        self._factories, self._with_tolls, self._pulse = factories, with_tolls, pulse
+        self._closed = threading.Event()
         self._may_thread = threads and not any(factories)  # a black box may not be thread-safe
         self._participants: list[Participant] = []
         self._pool: ThreadPoolExecutor | None = None
@@ -46,19 +55,30 @@ class LocalHosts:
                 participant.update(own)
             return
         pairs = zip(data, self._factories, strict=True)
-        self._participants = [Participant(own, market, self._with_tolls) for own, market in pairs]
+        self._participants = [Participant(*pair, self._with_tolls, self._tick) for pair in pairs]
         nodes = [own.sizes["node"] for own in data]
         self._order = sorted(range(len(data)), key=lambda k: -nodes[k] * data[k].sizes["tie"])
         if self._may_thread and len(data) > 1 and sum(nodes) >= _WORTH_A_THREAD * len(data):
             self._pool = ThreadPoolExecutor(min(os.cpu_count() or 1, len(data)))
 
     def deliver(self, requests: Sequence[Request]) -> list[Any]:
-        run: Callable[..., Any] = self._pool.map if self._pool else map
-        replies = run(lambda k: self._participants[k].reply(requests[k]), self._order)
-        by_area = dict(zip(self._order, replies, strict=True))
-        return [by_area[k] for k in range(len(requests))]
+        if self._pool is None:
+            return [each.reply(own) for each, own in zip(self._participants, requests, strict=True)]
+        futures = {
+            k: self._pool.submit(self._participants[k].reply, requests[k]) for k in self._order
+        }
+        while wait(futures.values(), timeout=0.1).not_done:  # an endless wait can be deaf to Ctrl-C
+            self._pulse()
+        return [futures[k].result() for k in range(len(requests))]
+
+    def _tick(self) -> None:
+        if self._closed.is_set():  # as after Ctrl-C, which reaches the main thread alone
+            raise CancelledError
+        if self._pool is None:
+            self._pulse()
 
     def close(self) -> None:
+        self._closed.set()
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from coupling.grid.split import Ties, tie_nodes, tie_rows
+from coupling.grid.boundary import Boundary, Ties, tie_nodes, tie_rows
 from coupling.labelled import Array
 from coupling.mechanisms.loop import Record, Round
+from coupling.model.duals import limit_duals
 from coupling.model.equations import Network
 from coupling.model.intraday import Outcome
 
@@ -21,6 +22,7 @@ _DIM_OF = {
     "angle_rad": "node",
     "price": "node",
     "reliability_price": "area",
+    "interface_dual": "interface",
     "cost": "area",
 }
 
@@ -36,6 +38,7 @@ class Cleared:
     feasible: bool = True
     mismatch_mw: float = 0.0
     lower_bound: float = np.nan
+    least_cost_scale: float = 0.0  # what the gap is a share of, if the cost is less
     rounds: list[Round] = field(default_factory=list)
     round_cost: Array = field(default_factory=lambda: np.zeros(0))
     round_reliability_price: Array | None = None
@@ -43,16 +46,20 @@ class Cleared:
     bytes: int = 0
 
 
-def joined(grid: xr.Dataset, ties: Ties, rows: list[dict[str, Array]], record: Record) -> Cleared:
-    n, final, tie = Network(grid), record.ending.final, tie_rows(grid)
-    whole, boundary = Outcome.unknown(n), final.sides.mean(axis=0)
+def joined(
+    grid: xr.Dataset, shared: Boundary, rows: list[dict[str, Array]], record: Record
+) -> Cleared:
+    n, final, tie, ties = Network(grid), record.ending.final, tie_rows(grid), shared.ties
+    sides, angle_price = shared.by_tie(final.sides), shared.by_tie(final.price)[1]
+    whole, boundary = Outcome.unknown(n), sides.mean(axis=0)
     tie_dual = np.zeros(len(tie))
     for area, (own, report) in enumerate(zip(rows, record.reports, strict=True)):
         for name, values in report.outcome.parts().items():
             getattr(whole, name)[own[_DIM_OF[name]]] = values
         own_ties, side = ties.of(area)
         tie_dual[own_ties] += whole.flow_dual[tie[own_ties]]
-        behind = (final.sides[side, 1, own_ties] - report.boundary[1]) / ties.angle_scale
+        angles = report.boundary[len(own_ties) : 2 * len(own_ties)]
+        behind = (sides[side, 1, own_ties] - angles) / ties.angle_scale
         for group in np.unique(report.groups[report.groups >= 0]):
             nodes = own["node"][report.pieces == group]
             whole.angle_rad[nodes] += behind[report.groups == group].mean()
@@ -67,23 +74,24 @@ def joined(grid: xr.Dataset, ties: Ties, rows: list[dict[str, Array]], record: R
     ends = tie_nodes(grid)
     boundary[1] += shift[n.island[ends[0]]] * ties.angle_scale * (ties.susceptance != 0)
 
+    derived = _dual_from_prices(n, ties, tie, whole, angle_price)
     if final.capacity_price is not None:
-        whole.flow_dual[tie] = -final.capacity_price * np.sign(boundary[0])
-        by_device = ties.susceptance == 0
-        whole.flow_dual[tie[by_device]] = _dual_from_prices(n, ties, tie, whole, final)[by_device]
+        is_upper = ties.max_flow_mw - boundary[0] < boundary[0] - ties.min_flow_mw
+        tolled = np.where(is_upper, -final.capacity_price, final.capacity_price)
+        whole.flow_dual[tie] = np.where(ties.susceptance == 0, derived, tolled)
     else:  # a black box keeps its duals to itself
-        derived = _dual_from_prices(n, ties, tie, whole, final)
         whole.flow_dual[tie] = np.where(np.isnan(tie_dual), derived, tie_dual)
 
     costs = [report.costs for report in record.reports]
     return Cleared(
         outcome=whole,
         boundary=boundary,
-        angle_price=None if final.capacity_price is not None else final.price[1],
+        angle_price=None if final.capacity_price is not None else angle_price,
         converged=final.converged,
         feasible=record.ending.agreed,
         mismatch_mw=final.mismatch_mw,
         lower_bound=final.lower_bound,
+        least_cost_scale=record.least_cost_scale,
         rounds=record.rounds,
         round_cost=np.sum(costs, axis=0)
         if len(costs[0])
@@ -96,12 +104,15 @@ def joined(grid: xr.Dataset, ties: Ties, rows: list[dict[str, Array]], record: R
     )
 
 
-def _dual_from_prices(n: Network, ties: Ties, tie: Array, whole: Outcome, final: Round) -> Array:
+def _dual_from_prices(
+    n: Network, ties: Ties, tie: Array, whole: Outcome, angle_price: Array
+) -> Array:
     """The part of a full tie's price spread that neither loop flow nor its own cost explains."""
     flow = whole.flow_mw[tie]
     spread = ties.shares[0] * whole.price[n.start[tie]] - ties.shares[1] * whole.price[n.end[tie]]
     ac = ties.susceptance != 0
-    loop = np.divide(final.price[1] * ties.angle_scale, ties.susceptance, 0 * flow, where=ac)
+    loop = np.divide(angle_price * ties.angle_scale, ties.susceptance, 0 * flow, where=ac)
     dual = spread + loop + n.marginal_costs(whole.p_mw, whole.flow_mw)[len(n.unit) + tie]
+    dual -= limit_duals(n, np.zeros(len(n.branch)), whole.interface_dual)[tie]
     room = np.where(dual < 0, ties.max_flow_mw - flow, flow - ties.min_flow_mw)
     return np.where(room <= 1e-3 * n.typical_mw(), dual, 0.0)

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import linalg
 
 from coupling.errors import InfeasibleError
-from coupling.grid.split import Ties
-from coupling.labelled import Array
+from coupling.grid.boundary import Boundary
+from coupling.labelled import Array, typical, weighted_median
 from coupling.mechanisms.exchange import Exchange
-from coupling.mechanisms.messages import Close, Open, Opening
+from coupling.mechanisms.messages import Close, Exact, Open, Opening, angle_shifts
 from coupling.model.protocol import Terms
 
 _SIZE_FOR_TOLERANCE_MW = 3000.0  # smaller areas get a tolerance in proportion
 _ANGLE_REACH = 10.0  # times the reach of flows
+_FLAT = 3e-8  # of the prices: a slope that is within the solvers' tolerance of none
+_STIFFEST = 4.0  # ties, in the areas' susceptances, whose angles still count in full
 
 
 @dataclass(frozen=True)
 class Start:
-    """The public day-ahead result on the ties, and the terms from which a run begins."""
+    """The public day-ahead result on the boundary, and the terms from which a run begins."""
 
-    day_ahead: Array  # boundary, (2, tie)
+    day_ahead: Array
     boundary: Array
     price: Array  # of the boundary, as paid to the from-side
     end_price: Array  # (end, tie)
@@ -34,13 +38,14 @@ class Start:
 class Round:
     """The terms after one round. What a mechanism doesn't have is NaN."""
 
-    sides: Array  # (end, 2, tie): each side's boundary
-    price: Array  # (2, tie)
+    sides: Array  # (end, entry): each side's boundary
+    price: Array  # by entry
     end_price: Array | None = None
     capacity_price: Array | None = None
     cost: float = np.nan
     lower_bound: float = np.nan
     converged: bool = False
+    seems_infeasible: bool = False  # as far as the areas have looked, which is no proof
 
     @property
     def mismatch_mw(self) -> float:
@@ -61,18 +66,26 @@ class Refused(InfeasibleError):
 
 
 class Run:
-    """One run of a mechanism. It knows the ties, and what the areas tell it."""
+    """One run of a mechanism. It knows the boundary, and what the areas tell it.
 
-    def __init__(self, ties: Ties, start: Start, exchange: Exchange) -> None:
-        self.ties, self.start, self.exchange = ties, start, exchange
-        self.own = [ties.of(area) for area in range(len(ties.areas))]
+    `weight` says, by entry, how much a MW of it counts in a distance. It is 1, except for angles
+    where the ties are far stiffer than the areas, which would make those numbers dwarf the flows.
+    """
+
+    def __init__(self, shared: Boundary, start: Start, exchange: Exchange) -> None:
+        self.shared, self.ties, self.start, self.exchange = shared, shared.ties, start, exchange
+        self.own = [shared.of(area) for area in range(len(self.ties.areas))]
         self.openings: list[Opening] = exchange.ask([Open()] * len(self.own))
-        sizes = np.array([opening.size_mw for opening in self.openings])
-        levels = np.array([opening.price_level for opening in self.openings])
+        sizes, levels, susceptances = np.transpose(
+            [(each.size_mw, each.price_level, each.susceptance) for each in self.openings]
+        )
         self.size_mw = float(sizes.mean()) or 1.0
-        priced = sizes * (levels > 0)
-        self.price_level = float(priced @ levels / priced.sum()) if priced.any() else 1.0
+        quoted = weighted_median(levels, sizes * (levels > 0))
+        self.price_level = max(quoted, typical(start.end_price, 0.0)) or 1.0
+        self.least_cost_scale = 1e-4 * self.price_level * self.size_mw
         self.reach_mw = 2 * self.size_mw * len(sizes)
+        inner = typical(susceptances, np.inf) * _STIFFEST / self.ties.angle_scale
+        self.weight = np.where(shared.is_angle, min(inner, 1.0), 1.0)
 
     def step(self) -> Round:
         raise NotImplementedError
@@ -82,61 +95,82 @@ class Run:
 
     def terms(self, price: Array, target: Array, penalty: Array | float) -> list[Terms]:
         """Each area's terms, within the ties' limits. `price` is what the from-side is paid."""
-        ties = self.ties
-        angle = np.where(ties.susceptance != 0, np.inf, 0.0)
-        lower, upper = np.stack([ties.min_flow_mw, -angle]), np.stack([ties.max_flow_mw, angle])
         return [
             Terms(
-                price=price[:, tie] * (1 - 2 * side),
-                target=target[:, tie],
-                penalty=np.broadcast_to(penalty, price.shape)[:, tie],
-                lower=lower[:, tie],
-                upper=upper[:, tie],
-                toll=np.zeros(len(tie)),
-                toll_free_mw=np.zeros(len(tie)),
+                price=price[entry] * (1 - 2 * side),
+                target=target[entry],
+                penalty=np.broadcast_to(penalty, price.shape)[entry],
+                lower=self.shared.lower[entry],
+                upper=self.shared.upper[entry],
+                toll=np.zeros(self.shared.is_angle[entry].sum()),
+                toll_free_mw=np.zeros(self.shared.is_angle[entry].sum()),
             )
-            for tie, side in self.own
+            for entry, side in self.own
         ]
 
-    def boxed_terms(self, price: Array, centre: Array, width: float = 1.0) -> list[Terms]:
-        """Terms without a penalty. An area might want unlimited trade, so it gets a wide box.
+    def bounding(self, price: Array, centre: Array, cost_weight: float = 1.0) -> list[Exact]:
+        """Ask each area for its least cost less revenue, at these prices.
 
-        The prices must not pay for shifting all of a group's angles, and one of them is pinned.
+        The prices don't pay for shifting all of a group's angles, so one of them may be pinned.
         """
-        boxed = []
-        for terms, opening in zip(self.terms(price, centre, 0.0), self.openings, strict=True):
-            reach = self.reach_mw * np.outer(
-                [1.0, _ANGLE_REACH * width], np.ones(len(opening.groups))
-            )
-            reach[1, np.unique(opening.groups, return_index=True)[1]] = 0.0
-            lower, upper = (
-                np.clip(terms.target + way * reach, terms.lower, terms.upper) for way in (-1, 1)
-            )
-            boxed.append(replace(terms, lower=lower, upper=upper))
-        return boxed
+        reach = self.reach_mw * np.where(self.shared.is_angle, _ANGLE_REACH, 1.0) / self.weight
+        flat = _FLAT * max(
+            cost_weight * self.price_level, np.abs(price / self.weight).max(initial=0)
+        )
+        requests = []
+        for terms, (entry, _), opening in zip(
+            self.terms(self.without_shifts(price), centre, 0.0),
+            self.own,
+            self.openings,
+            strict=True,
+        ):
+            groups, first = np.unique(opening.groups, return_index=True)
+            pinned = np.isin(np.arange(len(entry)), first[groups >= 0])
+            lower, upper = (np.where(pinned, terms.target, b) for b in (terms.lower, terms.upper))
+            posed = replace(terms, lower=lower, upper=upper, cost_weight=cost_weight)
+            requests.append(Exact(posed, reach[entry], flat))
+        return requests
 
-    def separating_terms(self, direction: Array, centre: Array) -> list[Terms]:
-        """Terms that ask each area how far it can go in a direction, whatever the cost."""
-        boxed = self.boxed_terms(direction / np.linalg.norm(direction), centre, width=1000.0)
-        return [replace(terms, cost_weight=0.0) for terms in boxed]
+    def separating(self, direction: Array, centre: Array) -> list[Exact]:
+        """Ask each area how far it can go in a direction, whatever the cost."""
+        return self.bounding(direction / np.linalg.norm(direction), centre, cost_weight=0.0)
 
-    def check_separation(self, values: Array, mismatch: Array) -> None:
-        """Raise if the areas' values on `separating_terms` prove that no schedule suits them all.
+    def are_apart(self, values: Array, hold: Array, mismatch: Array) -> bool:
+        """Whether the areas' values on `separating` leave no schedule that suits them all.
 
         On an agreed boundary the payments cancel, so the least values can't add up to more than 0.
+        If no box binds that is a proof, and the run ends.
         """
-        if values.sum() > 1e-7 * self.size_mw:
-            worst = self.ties.labels[np.abs(mismatch).max(axis=0).argmax()]
+        apart = bool(values.sum() > 1e-7 * self.size_mw)
+        if apart and hold.all():
             raise Refused(
                 f"The market is infeasible: in round {self.exchange.round} the areas proved that "
                 f"their tie schedules must differ by at least {values.sum():.4g} MW, most of all "
-                f"on {worst}."
+                f"on {self.shared.labels[np.abs(mismatch * self.weight).argmax()]}."
             )
+        return apart
+
+    @cached_property
+    def shifts(self) -> Array:
+        """(entry, shift): a basis of the mismatches that the areas remove by shifting angles."""
+        shifts = []
+        for (entry, side), opening in zip(self.own, self.openings, strict=True):
+            own = angle_shifts(opening.groups)
+            shifts.append(np.zeros((len(own), len(self.weight))))
+            shifts[-1][:, entry] = own * (1 - 2 * side)
+        every = np.vstack(shifts).T
+        basis = linalg.orth(every, rcond=1e-9) if every.size else every
+        return basis * self.shared.is_angle[:, None]
+
+    def without_shifts(self, values: Array) -> Array:
+        return values - self.shifts @ (values @ self.shifts)
 
     def agrees(self, result: Round, tolerance_mw: float) -> bool:
         """Whether the sides agree, also on a small grid, and on the flow that an angle drives."""
         gap = np.abs(result.sides[0] - result.sides[1])
-        gap[1] *= np.maximum(np.abs(self.ties.susceptance) / self.ties.angle_scale, 1.0)
+        gap[self.shared.is_angle] *= np.maximum(
+            np.abs(self.ties.mw_per_rad()) / self.ties.angle_scale * self.weight.min(initial=1), 1.0
+        )
         return bool((gap <= tolerance_mw * min(1.0, self.size_mw / _SIZE_FOR_TOLERANCE_MW)).all())
 
     def worth(self, result: Round) -> float:
@@ -145,7 +179,7 @@ class Run:
 
     def cost_scale(self, cost: float) -> float:
         """What a gap is a share of: the cost, unless that happens to be near zero."""
-        return max(abs(cost), 1e-3 * self.price_level * self.size_mw)
+        return max(abs(cost), self.least_cost_scale)
 
     def refusal(self, area: int, condition: str = "whatever flows on its ties") -> Refused:
         return Refused(
@@ -154,10 +188,10 @@ class Run:
         )
 
     def by_side(self, values: list[Array]) -> Array:
-        """The areas' arrays over their own ties, as one array (end, ..., tie)."""
-        joined = np.zeros((2, *values[0].shape[:-1], len(self.ties.labels)))
-        for (tie, side), own in zip(self.own, values, strict=True):
-            joined[side, ..., tie] = own.T
+        """The areas' values by their own entries, as one array (end, entry)."""
+        joined = np.zeros(self.shared.ends.shape)
+        for (entry, side), own in zip(self.own, values, strict=True):
+            joined[side, entry] = own
         return joined
 
 
@@ -168,7 +202,7 @@ class Mechanism:
     default_rounds: ClassVar[int]
     with_tolls: ClassVar[bool] = False
 
-    def begin(self, ties: Ties, start: Start, exchange: Exchange) -> Run:
+    def begin(self, shared: Boundary, start: Start, exchange: Exchange) -> Run:
         raise NotImplementedError
 
 
@@ -180,6 +214,7 @@ class Record:
     ending: Ending
     reports: list[Any]
     bytes: int
+    least_cost_scale: float
 
 
 def run_rounds(run: Run, max_rounds: int, watch: Callable[[Round], None]) -> Record:
@@ -189,4 +224,5 @@ def run_rounds(run: Run, max_rounds: int, watch: Callable[[Round], None]) -> Rec
         rounds.append(run.step())
         watch(rounds[-1])
     ending = run.end(rounds[-1])
-    return Record(rounds, ending, run.exchange.ask(ending.closes), run.exchange.bytes)
+    reports = run.exchange.ask(ending.closes)
+    return Record(rounds, ending, reports, run.exchange.bytes, run.least_cost_scale)

@@ -18,11 +18,28 @@ class Open:
 
 @dataclass(frozen=True)
 class Opening:
-    """The orders of magnitude that set a mechanism's steps, and which ties hang together."""
+    """The orders of magnitude that set a mechanism's steps, and which angles hang together.
+
+    Each number is rounded to a power of two, so none gives away a unit's cost or a line's data.
+    """
 
     size_mw: float
     price_level: float
-    groups: Array  # by tie: ties of one group have angles that can shift together; -1 for DC
+    susceptance: float
+    groups: Array  # by entry: angles of one group can shift together; -1 for any other entry
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Terms of which the least value is wanted.
+
+    Without a penalty, an area might want unlimited trade. So it answers within `reach` of their
+    target, and looks further out only to see whether that box binds.
+    """
+
+    terms: Terms
+    reach: Array
+    flat: float = 0.0  # a slope at the box's wall that counts as none
 
 
 @dataclass(frozen=True)
@@ -32,7 +49,7 @@ class Ask:
     terms: Terms
     step: float = 1.0
     with_prices: bool = False
-    test: Terms | None = None  # further terms, of which only the least value is wanted
+    test: Exact | None = None
 
 
 @dataclass(frozen=True)
@@ -41,8 +58,9 @@ class Quote:
 
     boundary: Array
     cost: float | None
-    end_price: Array | None
-    test_value: float | None
+    end_price: Array | None = None
+    test_value: float | None = None
+    test_holds: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -50,19 +68,20 @@ class Probe:
     """Make offers: on `terms` with its target moved about, and on each of `exact` as it stands."""
 
     terms: Terms
-    radius: float
+    radius: Array  # by entry
     seed: int
-    drift: Array | None
-    exact: tuple[Terms, ...]
+    drifts: Array  # (move, entry): moves beside the random ones
+    exact: tuple[Exact, ...]
 
 
 @dataclass(frozen=True)
 class Bids:
     """The reply to `Probe`: offers of a boundary at a cost, and the value of each exact answer."""
 
-    boundary: Array  # (offer, 2, tie)
+    boundary: Array  # (offer, entry)
     cost: Array
     values: Array  # NaN where there is no answer
+    hold: Array  # whether each value holds without its box
 
 
 @dataclass(frozen=True)
@@ -74,9 +93,9 @@ class Close:
 
 
 def angle_shifts(groups: Array) -> Array:
-    """For each group of an `Opening`, the unit step of the flat boundary that shifts its angles."""
+    """For each group of an `Opening`, the unit step of the boundary that shifts its angles."""
     members = groups == np.unique(groups[groups >= 0])[:, None]
-    return np.hstack([np.zeros(members.shape), members / np.sqrt(members.sum(axis=1))[:, None]])
+    return members / np.sqrt(members.sum(axis=1))[:, None]
 
 
 def size_in_bytes(message: Any) -> int:

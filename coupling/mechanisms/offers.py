@@ -15,22 +15,20 @@ from typing import ClassVar
 import numpy as np
 
 from coupling.errors import SolverError
-from coupling.grid.split import Ties
-from coupling.labelled import Array
+from coupling.grid.boundary import Boundary
+from coupling.labelled import Array, typical
 from coupling.mechanisms.exchange import Exchange
 from coupling.mechanisms.loop import Ending, Mechanism, Round, Run, Start
-from coupling.mechanisms.messages import Close, Probe
-from coupling.mechanisms.tie_clearing import Blend, Book, TieClearing
+from coupling.mechanisms.messages import Close, Exact, Probe
+from coupling.mechanisms.path import STIFFEST, Path
+from coupling.mechanisms.tie_clearing import Blend, Book, Footing, TieClearing
 from coupling.model.protocol import Terms
 from coupling.settings import check_number
 
-# All are pure numbers: powers are shares of the mean area's size, and prices of the price level.
-_PENALTY = 1.0
-_STIFFNESS = 1000.0  # of the clearing, in penalties
-_FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-6
-_REACH = 4.0  # the radius, in last changes of the terms
-_SETTLED = 1e-4
-_SHRINK = 0.15  # the most that the radius falls in a round
+_HOLDING = 1e4  # the penalty, in penalties, that keeps an area at its day-ahead boundary
+_NEAR = 300.0  # in gaps: how little must still change for a bound to be worth asking for
+_BOUND_EVERY = 5  # rounds, in any case
+_SETTLED = 1e-4  # of the price level
 
 
 @dataclass(frozen=True)
@@ -50,117 +48,120 @@ class Offers(Mechanism):
         for name in ("gap", "tolerance_mw"):
             check_number(name, getattr(self, name), lambda v: 0 < v < math.inf, "above 0")
 
-    def begin(self, ties: Ties, start: Start, exchange: Exchange) -> Run:
-        return _OffersRun(self, ties, start, exchange)
+    def begin(self, shared: Boundary, start: Start, exchange: Exchange) -> Run:
+        return _OffersRun(self, shared, start, exchange)
 
 
 class _OffersRun(Run):
-    def __init__(self, options: Offers, ties: Ties, start: Start, exchange: Exchange) -> None:
-        super().__init__(ties, start, exchange)
+    """Its books, schedule and prices are in weighted entries, in which all distances are alike."""
+
+    def __init__(self, options: Offers, shared: Boundary, start: Start, exchange: Exchange) -> None:
+        super().__init__(shared, start, exchange)
         self._options = options
         pairs = zip(self.own, self.openings, strict=True)
-        self._books = [Book(*own, opening.groups, len(ties.labels)) for own, opening in pairs]
-        self._clearing = TieClearing(self._books, self.price_level)
-        self._schedule = self._centre = start.boundary
-        self._price = start.price
-        self._penalty = _PENALTY * self.price_level / self.size_mw
-        self._radius = _FIRST_RADIUS * self.size_mw
-        self._bound, self._proved = -np.inf, False
-        self._moved = self._repriced = np.zeros(start.price.shape)
-        self._mismatches: list[Array] = []
-        self._repeats = 0
+        self._books = [Book(*own, opening.groups) for own, opening in pairs]
+        self._clearing = TieClearing(self._books, self.shifts)
+        price = self.without_shifts(start.price / self.weight)
+        self._path = Path(start.boundary * self.weight, price, self.size_mw, self.price_level)
+        self._bound, self._proved, self._is_near, self._cost = -np.inf, False, True, np.nan
 
     def step(self) -> Round:
-        self._gather_offers()
-        schedule, price, penalty = self._schedule, self._price, self._penalty
-        blend, self._price = self._clearing.clear(schedule, price, self._stiffness(), self._radius)
+        apart, path = self._gather_offers(), self._path
+        blend, price = self._clear(path.stiffness)
         self._clearing.adopt(blend)
+        path.advance(self.by_side(blend.boundaries), self.without_shifts(price))
         result = self._round(blend)
-        self._mismatches.append(result.sides[0] - result.sides[1])
-        self._schedule = result.sides.mean(axis=0)
-        self._moved, self._repriced = self._schedule - schedule, self._price - price
+        self._check_bound(result)
 
-        moved = np.abs(self._moved).max(initial=0) + np.abs(self._repriced).max(initial=0) / penalty
-        radius = max(_REACH * moved, _SHRINK * self._radius)
-        self._radius = min(max(radius, _LEAST_RADIUS * self.size_mw), self.size_mw)
-        self._keep_box_wide()
+        repriced = np.abs(path.repriced).max(initial=0)
+        unrest = min(
+            repriced * self.size_mw, 30 * (abs(result.cost - self._cost) + self.worth(result))
+        )
+        self._is_near = not unrest > _NEAR * self._options.gap * self.cost_scale(result.cost)
         # A small gap still leaves room in prices and dispatch, so a run whose prices have just
         # moved takes one more round. No more than one: prices that aren't unique never settle.
-        settled = (np.abs(self._repriced) <= _SETTLED * self.price_level).all()
-        was_proved, self._proved = self._proved, self._is_proved(result)
-        return replace(result, converged=self._proved and bool(settled or was_proved))
+        was_proved, self._proved, self._cost = self._proved, self._is_proved(result), result.cost
+        converged = self._proved and bool(repriced <= _SETTLED * self.price_level or was_proved)
+        return replace(result, converged=converged, seems_infeasible=apart)
 
-    def _gather_offers(self) -> None:
-        """One exchange. Beside its probes, each area answers some terms exactly."""
-        number = self.exchange.round
-        exact = [self.boxed_terms(self._price, self._centre)]
-        if stalled := self._is_stalled():
-            exact.append(self.separating_terms(self._repriced, self._centre))
-        if number == 1 and not self.start.is_flat:
-            exact.append(self._holding_terms())
+    def _gather_offers(self) -> bool:
+        """One exchange. Beside its probes, each area answers some terms exactly.
+
+        Returns whether a test has found the areas apart.
+        """
+        number, weight, path = self.exchange.round, self.weight, self._path
+        exact: dict[str, list[Exact]] = {}
+        if number == 1 and not self.start.is_flat:  # so that the offers overlap from the start
+            held = self._terms(self.start.day_ahead * weight, _HOLDING)
+            exact["held"] = [Exact(each, np.full(len(each.price), np.inf)) for each in held]
+        if self._is_near or number % _BOUND_EVERY == 0:
+            exact["bound"] = self.bounding(path.price * weight, self.start.boundary)
+        if path.is_stalled():
+            exact["apart"] = self.separating(path.repriced * weight, self.start.boundary)
+        answers = self._ask(self._terms(path.ahead()), path.radius, exact)
+        return "apart" in exact and self.are_apart(*answers["apart"], path.mismatches[-1] / weight)
+
+    def _terms(self, target: Array, penalties: float = 1.0) -> list[Terms]:
+        weight, path = self.weight, self._path
+        return self.terms(
+            path.price * weight, target / weight, penalties * path.penalty * weight**2
+        )
+
+    def _ask(
+        self, terms: list[Terms], radius: float, exact: dict[str, list[Exact]]
+    ) -> dict[str, tuple[Array, Array]]:
+        """Add the areas' offers to the books. Give the values of `exact`, and whether they hold."""
         probes = []
-        terms = self.terms(self._price, self._schedule, self._penalty)
-        for area, (tie, side) in enumerate(self.own):
-            drift = self._moved[:, tie] + (1 - 2 * side) * self._repriced[:, tie] / self._penalty
-            own = tuple(each[area] for each in exact)
-            probes.append(
-                Probe(terms[area], self._radius, number, drift if number > 1 else None, own)
-            )
-        values = self._ask(probes)
-        if np.isnan(values[:, 0]).any():  # an area has schedules, but none in the box
-            self.reach_mw *= 10
-        else:
-            self._bound = max(self._bound, values[:, 0].sum())
-        if stalled:
-            self.check_separation(values[:, 1], self._mismatches[-1])
-
-    def _ask(self, probes: list[Probe]) -> Array:
+        for area, (own, (entry, side)) in enumerate(zip(terms, self.own, strict=True)):
+            weight, asked = self.weight[entry], tuple(each[area] for each in exact.values())
+            drifts = self._path.drifts(entry, 1 - 2 * side) / weight
+            probes.append(Probe(own, radius / weight, self.exchange.round, drifts, asked))
         replies = self.exchange.ask(probes)
         for area, (book, bids) in enumerate(zip(self._books, replies, strict=True)):
-            book.add(bids)
+            book.add(bids.boundary * self.weight[book.entries], bids.cost)
             if not len(book.cost):
                 raise self.refusal(area)
-        return np.array([bids.values for bids in replies])
+        values, hold = np.transpose([(bids.values, bids.hold) for bids in replies], (1, 2, 0))
+        answers = dict(zip(exact, zip(values, hold, strict=True), strict=True))
+        if "bound" in answers and answers["bound"][1].all():
+            self._bound = max(self._bound, answers["bound"][0].sum())
+        return answers
 
-    def _stiffness(self) -> float:
-        """Prices move by this times the mismatch, so it rises while a tiny one persists."""
-        nothing = np.zeros(self._price.shape)
-        before, now = [nothing, nothing, *self._mismatches][-2:]
-        size = np.linalg.norm(now)
-        repeats = 1e-10 < size / self.size_mw < 1e-3 and np.linalg.norm(now - before) < 0.1 * size
-        self._repeats = min(self._repeats + 1, 6) if repeats else 0
-        return _STIFFNESS * self._penalty * 10.0**self._repeats
+    def _clear(self, stiffness: float) -> tuple[Blend, Array]:
+        """A price moves by at most its own size plus the price level.
 
-    def _is_stalled(self) -> bool:
-        """Whether a mismatch persists while prices move, as it would in an infeasible market."""
-        if len(self._mismatches) < 2 or not self._repriced.any():
-            return False
-        before, now = (np.linalg.norm(mismatch) for mismatch in self._mismatches[-2:])
-        return bool(now > max(0.7 * before, 1e-7 * self.size_mw))
-
-    def _keep_box_wide(self) -> None:
-        """A bound holds among the schedules in the box, so it lapses if they near its walls."""
-        away = (self._schedule - self._centre).ravel()
-        far = max(np.abs(book.level(away[book.rows])).max(initial=0) for book in self._books)
-        if far > self.reach_mw / 2:
-            self._centre, self.reach_mw, self._bound = self._schedule, 4 * far, -np.inf
-
-    def _holding_terms(self) -> list[Terms]:
-        """Keep the day-ahead boundary: if every area can, there is a schedule that all agree on."""
-        held = self.start.day_ahead
-        terms = self.terms(np.zeros(held.shape), held, 0.0)
-        within = (np.clip(each.target, each.lower, each.upper) for each in terms)
-        return [replace(each, lower=w, upper=w) for each, w in zip(terms, within, strict=True)]
+        Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
+        """
+        path = self._path
+        footing = Footing(path.schedule, path.price, path.radius, path.level)
+        return self._clearing.clear(footing, stiffness * path.penalty, abs(path.price) + path.level)
 
     def _round(self, blend: Blend) -> Round:
-        sides = self.by_side(blend.boundaries)
-        return Round(sides, self._price, cost=blend.cost, lower_bound=self._bound)
+        sides, price = self.by_side(blend.boundaries) / self.weight, self._path.price * self.weight
+        return Round(sides, price, cost=blend.cost, lower_bound=self._bound)
 
     def _is_proved(self, result: Round) -> bool:
-        """A mismatch could make the cost look better than it is, so its worth counts as gap."""
+        """A mismatch could make the cost look better than it is, so its worth counts as gap.
+
+        Constant terms or the value of demand can swell the cost, and must not loosen the result.
+        """
         gap = abs(result.cost - self._bound) + self.worth(result)
-        agreed = self.agrees(result, self._options.tolerance_mw)
-        return agreed and gap <= self._options.gap * self.cost_scale(result.cost)
+        turnover = (
+            2 * max(self.price_level, typical(result.price, 0.0)) * self.size_mw * len(self.own)
+        )
+        scale = min(self.cost_scale(result.cost), max(turnover, 1e-3 * abs(result.cost)))
+        return self.agrees(result, self._options.tolerance_mw) and gap <= self._options.gap * scale
+
+    def _check_bound(self, result: Round) -> None:
+        """No schedule on which the areas agree can cost less than a true bound."""
+        excess = self._bound - result.cost - 10 * self.worth(result)
+        allowed = max(self._options.gap, 1e-6) * self.cost_scale(result.cost)
+        if excess > allowed and self.agrees(result, self._options.tolerance_mw):
+            raise SolverError(
+                f"In round {self.exchange.round} the areas' bound lies {excess:.4g} above the cost "
+                "of their own schedule, so some answer was not optimal. Check that any market of "
+                "your own is convex, and is solved accurately."
+            )
 
     def end(self, last: Round) -> Ending:
         final = last
@@ -168,39 +169,40 @@ class _OffersRun(Run):
         if better:
             self._clearing.adopt(better)
             final = replace(self._round(better), converged=last.converged)
-        terms = self.terms(self._price, self._schedule, self._penalty)
-        closes = [Close(book.weights, own) for book, own in zip(self._books, terms, strict=True)]
-        return Ending(final, closes, last.converged or better is not None)
+        if agreed := last.converged or better is not None:
+            self._check_bound(final)
+        final = replace(final, lower_bound=self._bound - agreed * self.worth(final))
+        pairs = zip(self._books, self._terms(self._path.schedule), strict=True)
+        return Ending(final, [Close(book.weights, terms) for book, terms in pairs], agreed)
 
     def _polished(self, last: Round) -> Blend | None:
         """The same offers cleared once more, stiffly, so that no mismatch is left to speak of."""
         if last.mismatch_mw <= 1e-10 * self.size_mw:
             return None
-        stiffness = 1e5 * _STIFFNESS * self._penalty
         with suppress(SolverError):
-            blend, _ = self._clearing.clear(self._schedule, self._price, stiffness, self._radius)
+            blend, _ = self._clear(STIFFEST)
             result = self._round(blend)
             if result.mismatch_mw < last.mismatch_mw and self._is_proved(result):
                 return blend
         return None
 
     def _best_agreed(self) -> Blend | None:
-        """The cheapest schedule in the offers, after one closing exchange if they hold none."""
-        blend = None if self.start.is_flat else self._agreed()
-        if blend is None:
-            probes = []
-            # Each area offers its day-ahead flows, at whichever angles it can carry them.
-            for held, opening in zip(self._holding_terms(), self.openings, strict=True):
-                loose = np.outer([0.0, self.reach_mw], opening.groups >= 0)
-                penalty = np.full(loose.shape, self._penalty)
-                terms = replace(
-                    held, lower=held.lower - loose, upper=held.upper + loose, penalty=penalty
-                )
-                probes.append(Probe(terms, 10 * self.size_mw, 0, None, (held,)))
-            self._ask(probes)
-        return blend or self._agreed()
+        """The cheapest schedule in the offers, after one closing exchange.
 
-    def _agreed(self) -> Blend | None:
-        blend = self._clearing.agree(self._schedule, self._price, self.size_mw)
-        fits = blend and self._round(blend).mismatch_mw <= self._options.tolerance_mw
+        In it each area offers its day-ahead boundary if it can keep that, and its day-ahead flows
+        at whichever angles it can carry them.
+        """
+        path, day_ahead = (
+            self._path,
+            self.start.day_ahead.clip(self.shared.lower, self.shared.upper),
+        )
+        held, turning = [], []
+        for terms, opening in zip(self._terms(day_ahead * self.weight), self.openings, strict=True):
+            w, loose = terms.target, np.where(opening.groups >= 0, np.inf, 0.0)
+            turning.append(replace(terms, price=0 * w, lower=w - loose, upper=w + loose))
+            held.append(Exact(replace(turning[-1], penalty=0 * w, lower=w, upper=w), 1 + 0 * w))
+        bound = self.bounding(path.price * self.weight, self.start.boundary)
+        self._ask(turning, 10 * self.size_mw, {"held": held, "bound": bound})
+        blend = self._clearing.agree(Footing(path.schedule, path.price, self.size_mw, path.level))
+        fits = blend and self.agrees(self._round(blend), self._options.tolerance_mw)
         return blend if fits else None

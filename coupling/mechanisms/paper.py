@@ -10,14 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from coupling.errors import InputError
-from coupling.grid.split import Ties
+from coupling.grid.boundary import Boundary, Ties
 from coupling.labelled import Array
 from coupling.mechanisms.exchange import Exchange
 from coupling.mechanisms.loop import Mechanism, Refused, Round, Run, Start
 from coupling.mechanisms.messages import Ask
 from coupling.model.protocol import Terms
 from coupling.settings import check_choice, check_number
-from coupling.solver import Unbounded
+from coupling.solver.program import Unbounded
 
 _CALM_ROUNDS = 5  # the stop rule must hold this many times in a row, so a swing can't meet it
 
@@ -50,8 +50,8 @@ class Paper(Mechanism):
         for name in ("tolerance_mw", "price_tolerance"):
             check_number(name, getattr(self, name), lambda v: 0 < v < math.inf, "above 0")
 
-    def begin(self, ties: Ties, start: Start, exchange: Exchange) -> Run:
-        return _PaperRun(self, ties, start, exchange)
+    def begin(self, shared: Boundary, start: Start, exchange: Exchange) -> Run:
+        return _PaperRun(self, shared, start, exchange)
 
 
 def trade_terms(
@@ -72,11 +72,11 @@ def trade_terms(
     lower = np.where(is_ac, -np.inf, [ties.min_flow_mw[tie], zero])
     upper = np.where(is_ac, np.inf, [ties.max_flow_mw[tie], zero])
     return Terms(
-        price=np.stack([earned, zero]),
-        target=np.stack([zero, zero]),
-        penalty=np.stack([zero, zero]),
-        lower=lower,
-        upper=upper,
+        price=np.append(earned, zero),
+        target=np.append(zero, zero),
+        penalty=np.append(zero, zero),
+        lower=lower.ravel(),
+        upper=upper.ravel(),
         toll=capacity_price[tie],
         toll_free_mw=toll_free_mw[tie],
         far_angle_rad=end_angle_rad[1 - side, tie],
@@ -86,14 +86,16 @@ def trade_terms(
 class _PaperRun(Run):
     """The state is by (end, tie): each side's flow, own angle and own price."""
 
-    def __init__(self, options: Paper, ties: Ties, start: Start, exchange: Exchange) -> None:
-        super().__init__(ties, start, exchange)
-        self._options = options
-        self._flow = np.stack([start.boundary[0]] * 2)
-        self._angle = ties.end_angles_rad(start.boundary) * (not start.is_flat)
+    def __init__(self, options: Paper, shared: Boundary, start: Start, exchange: Exchange) -> None:
+        super().__init__(shared, start, exchange)
+        self._options, ties, first = options, shared.ties, shared.by_tie(start.boundary)
+        self._flow = np.stack([first[0]] * 2)
+        self._angle = ties.end_angles_rad(first) * (not start.is_flat)
         self._price = start.end_price.copy()
         self._mu = np.zeros(len(ties.labels))
-        self._toll_free = start.day_ahead[0] * (options.capacity_rule == "adjustment")
+        self._middle, self._half_range = ties.range_mw(self.reach_mw)
+        as_printed = options.capacity_rule == "adjustment"
+        self._toll_free = shared.by_tie(start.day_ahead)[0] if as_printed else self._middle
         self._calm = 0
 
     def step(self) -> Round:
@@ -109,10 +111,11 @@ class _PaperRun(Run):
             ) from None
         if None in quotes:
             raise self.refusal(quotes.index(None), "given its neighbours' angles")
-        answer = self.by_side([quote.boundary for quote in quotes])
+        answer = self.shared.by_tie(self.by_side([quote.boundary for quote in quotes]))
         angle = np.stack([ties.end_angles_rad(answer[end])[end] for end in (0, 1)])
         flow_gap, angle_gap = answer[:, 0] - self._flow, angle - self._angle
-        price_gap = self.by_side([quote.end_price for quote in quotes]) - self._price
+        end_price = self.by_side([np.tile(quote.end_price, 2) for quote in quotes])
+        price_gap = self.shared.by_tie(end_price)[:, 0] - self._price
 
         self._flow = self._flow + rho * flow_gap  # (9)
         self._angle = self._angle + rho * angle_gap  # (10)
@@ -120,13 +123,13 @@ class _PaperRun(Run):
         mu = np.maximum(self._mu + options.beta * self._excess_mw(), 0.0)  # (12)
         mu_gap_mw, self._mu = (mu - self._mu) / options.beta, mu
 
-        gaps_mw = (flow_gap, angle_gap * ties.susceptance, mu_gap_mw, np.diff(self._flow, axis=0))
+        gaps_mw = (flow_gap, angle_gap * ties.mw_per_rad(), mu_gap_mw, np.diff(self._flow, axis=0))
         calm = all((np.abs(gap) <= options.tolerance_mw).all() for gap in gaps_mw)
         calm &= bool((np.abs(price_gap) <= options.price_tolerance).all())
         self._calm = self._calm + 1 if calm else 0
         return Round(
-            sides=np.stack([ties.boundary(flow, self._angle) for flow in self._flow]),
-            price=np.full(self._flow.shape, np.nan),
+            sides=np.stack([ties.boundary(flow, self._angle).ravel() for flow in self._flow]),
+            price=np.full(self._flow.size, np.nan),
             end_price=self._price,
             capacity_price=mu / 2,
             converged=self._calm >= _CALM_ROUNDS or not len(mu),
@@ -140,6 +143,10 @@ class _PaperRun(Run):
         return float(rho)
 
     def _excess_mw(self) -> Array:
-        """The bracket of (12). A DC link is held within its limits, so it earns no charge."""
-        used = np.abs(self._flow - self._toll_free).mean(axis=0) + np.abs(self._toll_free)
-        return np.where(self.ties.susceptance != 0, used - self.ties.max_flow_mw, -np.inf)
+        """The bracket of (12), with flows counted from the middle of their range.
+
+        A DC link is held within its limits, so it earns no charge.
+        """
+        used = np.abs(self._flow - self._toll_free).mean(axis=0)
+        used += np.abs(self._toll_free - self._middle)
+        return np.where(self.ties.susceptance != 0, used - self._half_range, -np.inf)

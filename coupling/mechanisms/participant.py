@@ -2,19 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
-from coupling.labelled import Array, typical
+from coupling.errors import SolverError
+from coupling.labelled import LARGEST, Array, typical, weighted_median
 from coupling.mechanisms.desk import Solved, open_desk, value
-from coupling.mechanisms.messages import Ask, Bids, Close, Open, Opening, Probe, Quote, angle_shifts
+from coupling.mechanisms.messages import (
+    Ask,
+    Bids,
+    Close,
+    Exact,
+    Open,
+    Opening,
+    Probe,
+    Quote,
+    angle_shifts,
+)
+from coupling.model.equations import Network
 from coupling.model.intraday import Outcome
 from coupling.model.protocol import MarketFactory, Terms
 
-_RADII = (1.0, 0.1)  # far offers find the limits that bind, and near ones settle the prices
-_DRIFTS = (-1.0, 0.5, 1.0, 2.0, 4.0)  # multiples of the last change of terms
+_FEW, _SHARE = 24, 0.25  # of the directions beyond the first few, only a share is probed
+_NEAR, _NEAR_DIRECTIONS = 0.1, 10  # far offers find the limits that bind; near ones settle prices
+_WIDENINGS, _WIDER = 3, 100.0  # of a box that an answer touches
 
 Request = Open | Ask | Probe | Close
 
@@ -32,14 +47,35 @@ class Report:
     solves: int
 
 
+@dataclass(frozen=True)
+class _Least:
+    """An answer to a `Exact`, a value that none in the box beats, and whether any other does."""
+
+    answer: Solved | None = None
+    value: float = np.nan
+    holds: bool = False
+
+
 class Participant:
-    def __init__(self, data: xr.Dataset, factory: MarketFactory | None, with_tolls: bool) -> None:
-        self._desk = open_desk(data, factory, with_tolls)
+    """`tick` is called between solves, to show progress or to end the work by raising."""
+
+    def __init__(
+        self,
+        data: xr.Dataset,
+        factory: MarketFactory | None,
+        with_tolls: bool,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._desk, self._tick = open_desk(data, factory, with_tolls), tick
+        ties, subtotals = data.sizes["tie"], data.sizes["subtotal"]
+        self._groups = np.concatenate(
+            [np.full(ties, -1), self._desk.groups, np.full(subtotals, -1)]
+        )
         self._reset()
 
     def _reset(self) -> None:
         self._current: Solved | None = None
-        self._offers: list[Array] = []
+        self._offers: list[sparse.csr_array] = []
         self._reliability_prices: list[float] = []
         self._costs: list[float] = []
         self._solves = 0
@@ -51,7 +87,9 @@ class Participant:
     def reply(self, request: Request) -> Opening | Quote | Bids | Report | None:
         match request:
             case Open():
-                return self._open()
+                self._reset()
+                sizes = map(_coarse, _magnitudes(self._desk.network))
+                return Opening(*sizes, self._groups)  # type: ignore[call-arg,arg-type]
             case Ask():
                 return self._quote(request)
             case Probe():
@@ -60,31 +98,37 @@ class Participant:
                 return self._close(request)
 
     def _solve(self, terms: Terms) -> Solved | None:
+        self._tick()
         self._solves += 1
         return self._desk.solve(terms)
 
-    def _bound(self, terms: Terms) -> tuple[Solved, float] | None:
-        """An answer, and a value of the terms that no answer beats."""
-        self._solves += 1
-        desk, found = self._desk, self._desk.bound(terms)
-        if found is None:
-            return None
-        reached = value(terms, desk.boundary(found.schedule), float(desk.cost(found.schedule)))
-        return found, reached - found.slack
-
-    def _open(self) -> Opening:
-        self._reset()
-        n = self._desk.network
-        demand = float(np.abs(n.demand_mw).sum())
-        reach = np.maximum(np.abs(n.min_p_mw), np.abs(n.max_p_mw))
-        reach = np.where(np.isfinite(reach), reach, demand or typical(reach, 0.0))
-        marginal = np.abs(n.cost_c1 + n.cost_c2 * np.minimum(reach, demand or np.inf))
-        marginal += np.bincount(n.kinked, n.kink_slope / 2, len(reach))[: len(reach)]
-        priced = np.flatnonzero(marginal * reach)
-        order = priced[np.argsort(marginal[priced])]
-        middle = np.searchsorted(np.cumsum(reach[order]), reach[order].sum() / 2)
-        level = float(marginal[order[middle]]) if len(order) else 0.0
-        return Opening(demand or float(reach.sum()), level, self._desk.groups)
+    def _least(self, request: Exact) -> _Least:
+        """By convexity a box doesn't bind if the answer is inside, or a wider one is no better."""
+        terms, desk, least = request.terms, self._desk, _Least()
+        for reach in request.reach * _WIDER ** np.arange(1 + _WIDENINGS)[:, None]:
+            low, high = (
+                np.clip(terms.target + way * reach, terms.lower, terms.upper) for way in (-1, 1)
+            )
+            has_wall = (low > terms.lower) | (high < terms.upper)
+            try:
+                found = self._solve(replace(terms, lower=low, upper=high))
+            except SolverError:
+                break
+            if found is None and has_wall.any():
+                continue
+            if found is None:
+                break
+            w = desk.boundary(found.schedule)
+            reached = value(terms, w, float(desk.cost(found.schedule)))
+            away = np.abs(w - terms.target) * has_wall
+            if least.value - reached <= request.flat * reach.min(initial=LARGEST):
+                return replace(least, holds=True)
+            least = _Least(
+                least.answer or found, reached - found.slack, (away < 0.99 * reach).all()
+            )
+            if least.holds:
+                break
+        return least
 
     def _quote(self, request: Ask) -> Quote | None:
         found, desk = self._solve(request.terms), self._desk
@@ -99,48 +143,49 @@ class Participant:
         self._costs.append(float(desk.cost(self._current.schedule)))
         boundary = desk.boundary(found.schedule)
         if request.with_prices:
-            return Quote(boundary, None, desk.prices(found.duals)[0][desk.border.node], None)
-        test = self._bound(request.test) if request.test else None
-        return Quote(boundary, self._costs[-1], None, test[1] if test else None)
+            return Quote(boundary, None, desk.prices(found.duals)[0][desk.border.node])
+        if request.test is None:
+            return Quote(boundary, self._costs[-1])
+        test = self._least(request.test)
+        return Quote(boundary, self._costs[-1], None, test.value, test.holds)
 
     def _bid(self, request: Probe) -> Bids:
-        desk = self._desk
-        bounds = [self._bound(terms) for terms in request.exact]
-        answers = [bound[0] if bound else None for bound in bounds]
-        values = np.array([bound[1] if bound else np.nan for bound in bounds])
-        schedules = [answer.schedule for answer in answers if answer]
-        self._current = answers[0] or self._current
-        self._reliability_prices.append(desk.prices(answers[0].duals)[1] if answers[0] else np.nan)
-        targets = request.terms.target + self._moves(request)
-        self._solves += len(targets)
-        schedules += list(desk.probe(request.terms, targets))
+        desk, exact = self._desk, [self._least(each) for each in request.exact]
+        answers = [each.answer for each in exact if each.answer]
+        moves, middle, schedules = self._moves(request), None, [each.schedule for each in answers]
+        self._solves += 1 + len(moves)
+        try:
+            middle, probed = desk.probe(request.terms, moves, self._tick)
+            schedules += list(probed)
+        except SolverError:
+            if not answers and not self._offers:  # there is nothing to go on with
+                raise
+        self._current = middle or self._current or next(iter(answers), None)
+        self._reliability_prices.append(desk.prices(middle.duals)[1] if middle else np.nan)
+        values, hold = np.reshape([[each.value, each.holds] for each in exact], (-1, 2)).T
         if not schedules:
-            return Bids(np.zeros((0, 2, len(desk.groups))), np.zeros(0), values)
+            return Bids(np.zeros((0, len(self._groups))), np.zeros(0), values, hold > 0)
         made = np.array(schedules)
-        rounded = np.round(
-            desk.boundary(made).reshape(len(made), -1) / desk.network.typical_mw(), 9
-        )
-        rounded = np.column_stack([rounded, desk.cost(made).astype(np.float32)])
-        made = made[list({row.tobytes(): k for k, row in enumerate(rounded)}.values())]
-        self._offers.append(made)
-        return Bids(desk.boundary(made), desk.cost(made), values)
+        boundary, cost = desk.boundary(made), desk.cost(made)
+        rounded = np.round(boundary / desk.network.typical_mw(), 9)
+        rounded = np.column_stack([rounded, cost.astype(np.float32)])
+        distinct = list({row.tobytes(): k for k, row in enumerate(rounded)}.values())
+        self._offers.append(desk.packed(made[distinct]))
+        return Bids(boundary[distinct], cost[distinct], values, hold > 0)
 
     def _moves(self, request: Probe) -> Array:
-        """No move; a step each way along seeded random bases; and steps along the drift."""
-        groups = self._desk.groups
-        ties = len(groups)
-        if not ties:
-            return np.zeros((1, 2, 0))
-        idle = np.vstack([angle_shifts(groups), np.eye(2 * ties)[ties:][groups < 0]])
-        random = np.random.default_rng(request.seed)
-        moves = [np.zeros((1, 2 * ties))]
-        for share in _RADII:
-            drawn = random.standard_normal((2 * ties - len(idle), 2 * ties))
+        """A step each way along seeded random directions, far and near, and then the drifts."""
+        size, terms = len(self._groups), request.terms
+        idle = np.vstack([angle_shifts(self._groups), np.eye(size)[terms.lower == terms.upper]])
+        if (free := size - len(idle)) <= 0:
+            return np.zeros((0, size))
+        count = min(free, int(_FEW + _SHARE * (free - _FEW)))
+        random, moves = np.random.default_rng(request.seed), []
+        for share, directions in ((1.0, count), (_NEAR, min(count, _NEAR_DIRECTIONS))):
+            drawn = random.standard_normal((directions, size))
             basis = np.linalg.qr(np.vstack([idle, drawn]).T)[0].T[len(idle) :]
             moves += [share * request.radius * basis, -share * request.radius * basis]
-        if request.drift is not None:
-            moves.append(np.outer(_DRIFTS, request.drift))
-        return np.vstack(moves).reshape(-1, 2, ties)
+        return np.vstack([*moves, request.drifts])
 
     def _close(self, request: Close) -> Report:
         desk, final = self._desk, self._current
@@ -149,9 +194,9 @@ class Participant:
         assert final is not None, "a run closes only after every area has answered"
         schedule = final.schedule
         if request.weights is not None:
-            cuts = np.cumsum([len(made) for made in self._offers])[:-1]
-            shares = zip(np.split(request.weights, cuts), self._offers, strict=True)
-            schedule = np.sum([weights @ made for weights, made in shares], axis=0)
+            used = request.weights > 0
+            offers = sparse.vstack(self._offers, format="csr")[used]
+            schedule = desk.unpacked(request.weights[used] @ offers)
         self._offers = []
         return Report(
             desk.outcome(schedule, final.duals),
@@ -162,3 +207,18 @@ class Participant:
             np.array(self._costs),
             self._solves,
         )
+
+
+def _magnitudes(n: Network) -> tuple[float, float, float]:
+    """An area's size, price level and typical susceptance. An idle unit plays no part in them."""
+    p = n.day_ahead_p_mw
+    size = np.abs(n.demand_mw).sum() - p[p < 0].sum()
+    marginal = np.abs(n.marginal_costs(p, np.zeros(len(n.branch)))[: len(p)])
+    producing = (p > 1e-6 * n.typical_mw()) & (marginal > 0)
+    level = weighted_median(marginal[producing], p[producing])
+    is_inner = (n.start >= 0) & (n.end >= 0)
+    return size or np.abs(p).sum(), level, typical(n.susceptance[is_inner], 0.0)
+
+
+def _coarse(size: float) -> float:
+    return float(2 ** np.round(np.log2(size))) if size > 0 else 0.0

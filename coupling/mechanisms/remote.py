@@ -14,7 +14,7 @@ from distributed import KilledWorker, fire_and_forget
 from coupling.errors import InputError, WorkerError
 from coupling.mechanisms.participant import Participant, Request
 from coupling.model.protocol import MarketFactory
-from coupling.threads import single_threaded_algebra
+from coupling.solver.threads import single_threaded_algebra
 
 _LOOK_EVERY_S = 0.5
 _HOSTED: dict[str, Participant] = {}  # on a worker; outside Dask's store, which may copy or drop
@@ -63,11 +63,12 @@ class RemoteHosts:
         areas: list[Any],
         factories: Sequence[MarketFactory | None],
         with_tolls: bool,
+        pulse: Callable[[], None],
     ) -> None:
         workers = workers_of(client)
         if not workers:
             raise WorkerError("The Dask cluster has no workers. Start some, and wait for them.")
-        self._client, self._areas = client, areas
+        self._client, self._areas, self._pulse = client, areas, pulse
         self._factories, self._with_tolls = factories, with_tolls
         self._workers = [workers[k % len(workers)] for k in range(len(areas))]
         self._keys = [uuid.uuid4().hex for _ in areas]
@@ -101,6 +102,7 @@ class RemoteHosts:
     def _result(self, area: int, futures: list[Any]) -> Any:
         """Wait in short spells: a task that is pinned to a dead worker would wait for ever."""
         while True:
+            self._pulse()
             try:
                 return futures[area].result(timeout=_LOOK_EVERY_S)
             except TimeoutError:

@@ -1,4 +1,12 @@
-"""Clearing the ties on offers alone. It is deterministic, so any area can repeat and check it."""
+"""Clearing the ties on offers alone. It is deterministic, so any area can repeat and check it.
+
+Each area takes a blend of its offers, with shares that add up to 1, and may shift its groups of
+angles. With y the current prices, and m the from-sides' boundary less the to-sides', it solves
+
+    minimise    the blends' cost  -  y.m  +  stiffness / 2 * |m|^2.
+
+The dual of m is the change of prices. Beyond a cap on that change, the last term grows linearly.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +14,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import piqp
-from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import Array
-from coupling.mechanisms.messages import Bids, angle_shifts
-from coupling.solver import NoSolution, Program, Solution, Solver, Unbounded, solve_with_clarabel
+from coupling.mechanisms.messages import angle_shifts
+from coupling.solver.backends import with_clarabel, with_piqp
+from coupling.solver.blocks import BlockProgram, solve_blocks
+from coupling.solver.checked import Solver
+from coupling.solver.program import NoSolution, Unbounded
 
-_KEPT = 4  # old offers that are cleared again, for each entry of an area's boundary
+_KEPT = 3  # old offers that are cleared again, for each entry of an area's boundary
 
 
 @dataclass(frozen=True)
@@ -26,47 +35,54 @@ class Blend:
     cost: float
 
 
+@dataclass(frozen=True)
+class Footing:
+    """The schedule and prices from which a clearing counts, and its units of power and price."""
+
+    schedule: Array
+    price: Array
+    mw: float
+    price_level: float
+
+
 class Book:
     """One area's offers so far. Its angles are kept relative to the mean of each group's."""
 
-    def __init__(self, tie: Array, side: Array, groups: Array, all_ties: int) -> None:
-        self.rows = np.concatenate([tie, all_ties + tie])  # in the flat boundary of all ties
-        self.sign = np.tile(1.0 - 2 * side, 2)
-        self.shifts = angle_shifts(groups)
-        self.boundary, self.cost = np.zeros((0, len(self.rows))), np.zeros(0)
+    def __init__(self, entries: Array, side: Array, groups: Array) -> None:
+        self.entries, self.sign, self.shifts = entries, 1.0 - 2 * side, angle_shifts(groups)
+        self.boundary, self.cost = np.zeros((0, len(entries))), np.zeros(0)
         self.weights = np.zeros(0)  # of the last blend
         self._fresh = 0
 
-    def level(self, boundary: Array) -> Array:
+    def centred(self, boundary: Array) -> Array:
         return boundary - boundary @ self.shifts.T @ self.shifts
 
-    def add(self, bids: Bids) -> None:
-        self._fresh = len(bids.cost)
-        flat = bids.boundary.reshape(self._fresh, len(self.rows))
-        self.boundary = np.vstack([self.boundary, self.level(flat)])
-        self.cost = np.append(self.cost, bids.cost)
+    def add(self, boundary: Array, cost: Array) -> None:
+        self._fresh = len(cost)
+        self.boundary = np.vstack([self.boundary, self.centred(boundary)])
+        self.cost = np.append(self.cost, cost)
         self.weights = np.append(self.weights, np.zeros(self._fresh))
 
     def regret(self, price: Array) -> Array:
         """How much worse each offer is for the area, at these prices, than its best one."""
-        net = self.cost - self.boundary @ (self.sign * price.ravel()[self.rows])
+        net = self.cost - self.boundary @ (self.sign * price[self.entries])
         return net - net.min()
 
     def shortlist(self, price: Array) -> Array:
         """The offers worth clearing: the new ones, those most in use, and the best of the rest."""
         chosen = np.arange(len(self.cost)) >= len(self.cost) - self._fresh
-        used = np.argsort(-self.weights)[: 2 * len(self.rows)]
+        used = np.argsort(-self.weights)[: 2 * len(self.entries)]
         chosen[used[self.weights[used] > 1e-7]] = True
-        chosen[np.argsort(self.regret(price))[: _KEPT * len(self.rows) + 1]] = True
+        chosen[np.argsort(self.regret(price))[: _KEPT * len(self.entries) + 1]] = True
         return np.flatnonzero(chosen)
 
-    def menu(self, values: Array, offers: Array) -> Array:
+    def candidates(self, values: Array, offers: Array) -> Array:
         """The values of some offers, and then of the last blend, which so is never lost."""
         last = self.weights @ values if self.weights.any() else values[offers[0]]
         return np.concatenate([values[offers], [last]])
 
-    def spread(self, shares: Array, offers: Array) -> Array:
-        """Shares of a menu as weights of all offers."""
+    def weights_from(self, shares: Array, offers: Array) -> Array:
+        """Shares of the candidates as weights of all offers."""
         shares = shares.clip(0) / shares.clip(0).sum()
         weights = shares[-1] * self.weights
         weights[offers] += shares[:-1]
@@ -75,120 +91,101 @@ class Book:
 
 
 class TieClearing:
-    """Each program is posed relative to the current schedule and prices, in steps of `mw`."""
+    """`shifts` is a basis of the mismatches that the areas remove by shifting their angles."""
 
-    def __init__(self, books: list[Book], price_level: float) -> None:
-        self.books, self._price_level = books, price_level
+    def __init__(self, books: list[Book], shifts: Array) -> None:
+        self._books, self._shifts, self._size = books, shifts, len(shifts)
+        own = [(book, shift) for book in books for shift in book.shifts]
+        effect = np.zeros((self._size, len(own)))
+        for column, (book, shift) in enumerate(own):
+            effect[book.entries, column] = book.sign * shift
+        self._remedy = np.linalg.pinv(effect, rcond=1e-9)  # from a mismatch to the areas' shifts
 
-    def clear(
-        self, schedule: Array, price: Array, stiffness: float, mw: float
-    ) -> tuple[Blend, Array]:
-        """The blend of least cost - price.mismatch + stiffness / 2 * mismatch^2, and new prices.
-
-        A price moves by at most its own size plus the price level: beyond that the penalty is
-        linear. Without this, prices overshoot a hundredfold while the offers don't yet overlap.
-        """
-        chosen = [book.shortlist(price) for book in self.books]
-        exact, norms = self._program(chosen, schedule, price, mw)
-        size = price.size
-        gap = sparse.eye_array(exact.matrix.shape[0], size)
-        zero, far = np.zeros(size), np.full(size, np.inf)
-        cap = 1 + np.abs(price).ravel() / self._price_level
+    def clear(self, footing: Footing, stiffness: float, cap: Array) -> tuple[Blend, Array]:
+        """The best blend, and the new prices, each of which moves by at most its `cap`."""
+        chosen = [book.shortlist(footing.price) for book in self._books]
+        exact, norms = self._program(chosen, footing)
+        zero, cap = np.zeros(self._size), cap / footing.price_level
+        stiff = zero + stiffness * footing.mw / footing.price_level
         program = replace(
             exact,
-            matrix=sparse.hstack([exact.matrix, gap, gap, -gap], format="csc"),
+            single_rows=np.tile(np.arange(self._size), 3),
+            single_values=np.repeat([1.0, 1.0, -1.0], self._size),
             cost=np.concatenate([exact.cost, zero, cap, cap]),
-            curvature=np.concatenate(
-                [exact.curvature, zero + stiffness * mw / self._price_level, zero, zero]
-            ),
-            lower=np.concatenate([exact.lower, -far, zero, zero]),
-            upper=np.concatenate([exact.upper, far, far, far]),
+            curvature=np.concatenate([exact.curvature, stiff, zero, zero]),
+            bounded=np.append(exact.bounded, np.arange(3 * self._size) >= self._size),
         )
-        found = _solve(program)
-        change = found.row_dual[:size].reshape(price.shape) * self._price_level
-        return self._blend(chosen, found.x[: len(norms)] / norms, schedule, mw), price + change
+        x, dual = _solve(program)
+        price = footing.price + dual[: self._size] * footing.price_level
+        return self._blend(chosen, x[: len(norms)] / norms, footing.schedule), price
 
-    def agree(self, schedule: Array, price: Array, mw: float) -> Blend | None:
+    def agree(self, footing: Footing) -> Blend | None:
         """The cheapest blend of all offers so far that has no mismatch, if there is one."""
-        chosen = [np.arange(len(book.cost)) for book in self.books]
-        program, norms = self._program(chosen, schedule, price, mw)
-        program = replace(program, matrix=program.matrix.tocsr())
+        chosen = [np.arange(len(book.cost)) for book in self._books]
+        exact, norms = self._program(chosen, footing)
         try:
-            found = Solver(program.matrix, 1.0).solve(program)
-        except NoSolution:
+            program = exact.as_program()
+            x = (solve_blocks(exact) or (Solver(program.matrix, 1.0).solve(program).x,))[0]
+        except (NoSolution, Unbounded, SolverError):
             return None
-        return self._blend(chosen, found.x / norms, schedule, mw)
+        return self._blend(chosen, x[: len(norms)] / norms, footing.schedule)
 
     def adopt(self, blend: Blend) -> None:
-        for book, weights in zip(self.books, blend.weights, strict=True):
+        for book, weights in zip(self._books, blend.weights, strict=True):
             book.weights = weights
 
-    def _program(
-        self, chosen: list[Array], schedule: Array, price: Array, mw: float
-    ) -> tuple[Program, Array]:
-        """Columns: each area's shares and angle shifts. Rows: no mismatch; shares add up to 1.
+    def _program(self, chosen: list[Array], footing: Footing) -> tuple[BlockProgram, Array]:
+        """Columns: each area's shares, then the shifts. Rows: no mismatch; shares add up to 1.
 
         A far offer's column is scaled down to the size of the near ones, by the returned norms.
         """
-        size, money = schedule.size, mw * self._price_level
-        rows, values, counts, costs, lowers, norms = [], [], [], [], [], []
-        for area, (book, offers) in enumerate(zip(self.books, chosen, strict=True)):
-            away = (book.menu(book.boundary, offers) - book.level(schedule.ravel()[book.rows])) / mw
-            regret = book.menu(book.regret(price), offers) / money
+        blocks, costs, norms = [], [], []
+        for area, (book, offers) in enumerate(zip(self._books, chosen, strict=True)):
+            here = book.centred(footing.schedule[book.entries])
+            away = (book.candidates(book.boundary, offers) - here) / footing.mw
+            regret = book.candidates(book.regret(footing.price), offers)
+            regret /= footing.mw * footing.price_level
             norm = np.maximum(1, np.maximum(np.abs(away).max(axis=1, initial=0), regret))
-            moves = np.vstack([away, book.shifts]) * book.sign
-            is_share = np.arange(len(moves)) < len(away)
-            norms.append(np.append(norm, np.ones(len(book.shifts))))
-            values.append((np.column_stack([moves, is_share]) / norms[-1][:, None]).ravel())
-            rows.append(np.tile(np.append(book.rows, size + area), len(moves)))
-            counts.append(np.full(len(moves), len(book.rows) + 1))
-            costs += [
-                regret / norm,
-                -moves[~is_share] @ price.ravel()[book.rows] / self._price_level,
-            ]
-            lowers.append(np.where(is_share, 0.0, -np.inf))
-        starts = np.cumsum(np.concatenate([[0], *counts]))
-        shape = size + len(chosen), len(starts) - 1
-        matrix = sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape)
-        matrix.data[np.abs(matrix.data) < 1e-13] = 0.0
-        matrix.eliminate_zeros()
-        rhs = np.append(np.zeros(size), np.ones(len(chosen)))
-        cost, lower, upper = (
-            np.concatenate(costs),
-            np.concatenate(lowers),
-            np.full(shape[1], np.inf),
+            values = np.column_stack([away * book.sign, np.ones(len(away))]) / norm[:, None]
+            blocks.append((np.append(book.entries, self._size + area), values))
+            costs.append(regret / norm)
+            norms.append(norm)
+        turned, shifts = np.flatnonzero(self._shifts.any(axis=1)), self._shifts
+        cost = np.concatenate([*costs, np.zeros(shifts.shape[1])])
+        program = BlockProgram(
+            [*blocks, (turned, shifts[turned].T)],
+            single_rows=np.zeros(0, dtype=int),
+            single_values=np.zeros(0),
+            right=np.append(np.zeros(self._size), np.ones(len(chosen))),
+            cost=cost,
+            curvature=0 * cost,
+            bounded=np.arange(len(cost)) < len(cost) - shifts.shape[1],
         )
-        return Program(matrix, cost, np.zeros(shape[1]), lower, upper, rhs, rhs), np.concatenate(
-            norms
-        )
+        return program, np.concatenate(norms)
 
-    def _blend(self, chosen: list[Array], x: Array, schedule: Array, mw: float) -> Blend:
-        """Computed from the weights alone, so an inexact clearing shows as cost or mismatch."""
-        weights, boundaries, cost = [], [], 0.0
-        for book, offers in zip(self.books, chosen, strict=True):
-            shares, shift, x = np.split(x, np.cumsum([len(offers) + 1, len(book.shifts)]))
-            weights.append(book.spread(shares, offers))
-            own = schedule.ravel()[book.rows]
-            moved = weights[-1] @ book.boundary + own - book.level(own) + mw * shift @ book.shifts
-            boundaries.append(moved.reshape(2, -1))
-            cost += float(weights[-1] @ book.cost)
-        return Blend(weights, boundaries, cost)
+    def _blend(self, chosen: list[Array], shares: Array, schedule: Array) -> Blend:
+        """Computed from the shares alone, so an inexact clearing shows as cost or mismatch."""
+        weights, boundaries, mismatch = [], [], np.zeros(self._size)
+        parts = np.split(shares, np.cumsum([len(offers) + 1 for offers in chosen])[:-1])
+        for book, offers, part in zip(self._books, chosen, parts, strict=True):
+            weights.append(book.weights_from(part, offers))
+            own = schedule[book.entries]
+            boundaries.append(weights[-1] @ book.boundary + own - book.centred(own))
+            mismatch[book.entries] += book.sign * boundaries[-1]
+        counts = np.cumsum([len(book.shifts) for book in self._books])[:-1]
+        for book, boundary, shift in zip(
+            self._books, boundaries, np.split(self._remedy @ mismatch, counts), strict=True
+        ):
+            boundary -= shift @ book.shifts
+        cost = sum(own @ book.cost for own, book in zip(weights, self._books, strict=True))
+        return Blend(weights, boundaries, float(cost))
 
 
-def _solve(program: Program) -> Solution:
-    """PIQP takes under half of Clarabel's time on these programs, which have only equations."""
-    solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-9
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
-    solver.settings.max_iter = 100
-    hessian = sparse.csc_matrix(sparse.diags_array(program.curvature))
-    equations = sparse.csc_matrix(program.matrix), program.row_lower
-    solver.setup(hessian, program.cost, *equations, None, None, None, program.lower, program.upper)
-    if solver.solve() == piqp.PIQP_SOLVED:
-        result = solver.result
-        return Solution(np.array(result.x), -np.array(result.y), np.array(result.z_bl))
-    for patient in (False, True):
+def _solve(program: BlockProgram) -> tuple[Array, Array]:
+    if point := solve_blocks(program):
+        return point
+    for backend in (with_piqp, with_clarabel):
         with suppress(NoSolution, Unbounded):  # it always has a solution, so these are failures too
-            if found := solve_with_clarabel(program, patient):
-                return found
-    raise SolverError("Neither PIQP nor Clarabel could clear the ties. Try mechanism='admm'.")
+            if (point := backend(program.as_program())) and np.isfinite(np.append(*point)).all():
+                return point
+    raise SolverError("No solver could clear the ties. Try mechanism='admm'.")

@@ -12,7 +12,7 @@ from linopy.csr import Grid
 from scipy import sparse
 
 from coupling.labelled import Array
-from coupling.solver import Program
+from coupling.solver.program import Program
 
 #: Entries of a block of the constraint matrix: rows, variables and coefficients. An entry whose
 #: row or variable is -1 is left out.
@@ -72,9 +72,10 @@ class Algebra:
         """Set the objective, and read the finished model out of linopy."""
         self._set_objective()
         matrices = self.model.matrices
-        hessian = matrices.Q
+        hessian, matrix = matrices.Q, sparse.csr_array(matrices.A)
+        matrix.eliminate_zeros()
         return Program(
-            matrix=sparse.csr_array(matrices.A),
+            matrix=matrix,
             cost=matrices.c,
             curvature=np.zeros(self._width) if hessian is None else hessian.diagonal(),
             lower=matrices.lb,

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
-from coupling.condensed import DenseQP, Elimination
+from coupling.errors import SolverError
 from coupling.labelled import Array, positions, typical
 from coupling.model import equations as eq
 from coupling.model.algebra import Algebra, Term
-from coupling.model.intraday import refreshed
+from coupling.model.intraday import refreshed, shift_factors
 from coupling.model.protocol import Terms
-from coupling.solver import NoSolution, Program, Solution, Solver, Unbounded
+from coupling.solver.checked import Solver
+from coupling.solver.dense import DenseQP, Units
+from coupling.solver.factors import ShiftFactors
+from coupling.solver.program import NoSolution, Program, Solution
 
-_LARGEST_DENSE_AREA = 3e7  # shift factors; beyond it, the sparse solvers do all the work
-_DENSE_ATTEMPTS = 3
-_PROBE_PULL, _EXACT_PULL = 1e-3, 1e-5  # as shares of the program's own curvature
+_PROBE_PULL, _EXACT_PULL = 1e-4, 1e-5  # as shares of the penalty
+_SURPLUSES = (20, 100, 500)  # how many buses may absorb the reserve at first, then on each failure
+_SPARSE_WORK = 5e4  # columns times probes: what a round may spend where the dense method fails
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,10 @@ class Border:
 
 
 class AreaModel:
-    """The built-in market of an area. `with_tolls` adds the capacity charge of (1)."""
+    """The built-in market of an area. `with_tolls` adds the capacity charge of (1).
+
+    Its terms, and its `boundary` of columns, are flat: the flows, the angles and the subtotals.
+    """
 
     def __init__(self, data: xr.Dataset, with_tolls: bool = False) -> None:
         self.network = n = eq.Network(data)
@@ -52,13 +60,17 @@ class AreaModel:
         m.variables("angle", "node", n.node, *self._angle_bounds(with_tolls))
         eq.generation_cost(m, n)
         eq.branch_flows(m, n, border_angles(m, n, border))
+        subtotal = m.variables("subtotal", "subtotal", n.subtotal)
+        eq.interface_limits(
+            m, n, (positions(n.interface, n.subtotal_interface), subtotal, n.subtotal_sign)
+        )
         eq.reserve(m, n)
         if with_tolls:
             capacity_charge(m, n, border)
-        self.program = m.compile()
-        self.boundary = np.stack([m.columns["flow"][border.branch], m.columns["border_angle"]])
+        self.program = refreshed(m.compile(), m, n)
+        shared = m.columns["flow"][border.branch], m.columns["border_angle"], subtotal
+        self.boundary = np.concatenate(shared)
         self._solvers: dict[object, Solver] = {}
-        self._dense_qps: dict[object, DenseQP] = {}
 
     def _angle_bounds(self, as_printed: bool) -> tuple[Array, Array]:
         """The paper fixes the reference angle. Otherwise a piece with a tie is left to float."""
@@ -79,8 +91,7 @@ class AreaModel:
 
     def cost(self, x: Array) -> Array:
         """The area's own cost at each row of `x`. Kink variables must not lie below their kinks."""
-        n, program = self.network, self.program
-        return (n.cost_c0.sum() + n.flow_c0.sum()) + x @ program.cost + x**2 @ program.curvature / 2
+        return self.network.cost_c0.sum() + self.network.flow_c0.sum() + self.program.objective(x)
 
     def posed(self, terms: Terms) -> Program:
         """The area's program on these terms."""
@@ -106,102 +117,87 @@ class AreaModel:
 
     def solve(self, terms: Terms) -> Solution | None:
         """The exact optimum, or None if there is none."""
-        program = self.posed(terms)
-        solver = self._solver(terms)
-        if program.curvature.any() and self._elimination:
-            found = self._dense_qp(_kind(terms), program, _EXACT_PULL).solve(program, 8)
-            if found and solver.confirms(program, found):
-                return found
-        try:
-            found = solver.solve(program)
-        except NoSolution:
-            return None
-        if program.curvature.any() and self._elimination:
-            self._elimination.open_surpluses(program, found.x)
+        program, dense = self.posed(terms), self._dense(terms, _EXACT_PULL)
+        point = dense.solve(program, recentrings=8) if dense else None
+        if found := point and self._solver(terms).confirmed(program, *point):
+            return found
+        found = self._sparsely(terms)
+        if dense and found and not point:
+            dense.start_at(program, found.x, _SURPLUSES[0])
         return found
 
-    def bound(self, terms: Terms) -> tuple[Solution, float] | None:
-        """A good answer, and by how much at most the optimum is better.
+    def probe(
+        self, terms: Terms, moves: Array, tick: Callable[[], None]
+    ) -> tuple[Solution | None, Array]:
+        """A feasible and nearly optimal answer; and its x, with one for each move of the target.
 
-        Flat directions make an exact QP solve slow here. The objective lies above its tangent at
-        the answer, though, and the simplex method minimises the tangent exactly.
+        A move that finds no answer is dropped.
         """
-        program = self.posed(terms)
-        if program.curvature.any() and self._elimination:
-            found = self._dense_qp(_kind(terms), program, _EXACT_PULL).solve(program, 3)
-            if found:
-                slope = program.cost + program.curvature * found.x
-                tangent = replace(program, cost=slope, curvature=np.zeros(len(slope)))
-                with suppress(Unbounded, NoSolution):
-                    lowest = self._solver("tangent").solve(tangent).x
-                    return found, float(slope @ (found.x - lowest))
-        exact = self.solve(terms)
-        return (exact, 0.0) if exact else None
+        program, dense = self.posed(terms), self._dense(terms, _PROBE_PULL)
+        point = dense.solve(program, recentrings=1) if dense else None
+        middle = None if point else self._sparsely(terms)
+        for surpluses in _SURPLUSES:
+            if dense and middle and not point:
+                dense.start_at(program, middle.x, surpluses)
+                point = dense.solve(program, recentrings=1)
+        if dense and point:
+            reduced = program.gradient(point[0]) - point[1] @ program.matrix
+            return Solution(*point, reduced), dense.sweep(program, -terms.penalty * moves, tick)
+        answers = [middle]
+        for move in (
+            moves[:: 1 + int(len(moves) * len(program.cost) / _SPARSE_WORK)] if middle else ()
+        ):
+            tick()
+            with suppress(SolverError):
+                answers.append(self._sparsely(replace(terms, target=terms.target + move)))
+        return middle, np.array([found.x for found in answers if found])
 
-    def _solver(self, terms: Terms | str) -> Solver:
+    def packed(self, x: Array) -> sparse.csr_array:
+        """Schedules in less memory. A blend of packed schedules unpacks to the same blend."""
+        if (factors := self._factors) is None:
+            return sparse.csr_array(x)
+        inputs = factors.quantities(x)[:, factors.inputs] - self._at_rest(factors)
+        return sparse.csr_array(inputs * (np.abs(inputs) > 1e-12 * self.network.typical_mw()))
+
+    def unpacked(self, packed: Array) -> Array:
+        if (factors := self._factors) is None:
+            return packed
+        x = factors.columns(self.program, (packed + self._at_rest(factors))[None])[0]
+        return x.clip(self.program.lower, self.program.upper)
+
+    def _at_rest(self, factors: ShiftFactors) -> Array:
+        return np.append(np.zeros(factors.width), self.program.row_lower)[factors.inputs]
+
+    def _sparsely(self, terms: Terms) -> Solution | None:
+        try:
+            return self._solver(terms).solve(self.posed(terms))
+        except NoSolution:
+            return None
+
+    def _solver(self, terms: Terms) -> Solver:
         """Each kind of terms has a solver of its own, and so starts from its own last solution."""
-        kind = _kind(terms) if isinstance(terms, Terms) else terms
-        if kind not in self._solvers:
+        if (kind := _kind(terms)) not in self._solvers:
             self._solvers[kind] = Solver(self.program.matrix, self.network.typical_mw())
         return self._solvers[kind]
 
-    def probe(self, terms: Terms, targets: Array) -> Array:
-        """A feasible and nearly optimal x for each target of the terms that has one."""
-        program = self.posed(terms)
-        x, solved = np.zeros((len(targets), len(program.cost))), np.zeros(len(targets), dtype=bool)
-        changes = (terms.penalty * (terms.target - targets)).reshape(len(targets), -1)
-        pending = np.arange(len(targets))
-        for attempt in range(len(targets)):
-            if self._elimination and attempt < _DENSE_ATTEMPTS:
-                dense = self._dense_qp("probe", program, _PROBE_PULL)
-                x[pending], solved[pending] = dense.sweep(
-                    program, self.boundary.ravel(), changes[pending]
-                )
-            pending = pending[~solved[pending]]
-            # An exact solve of one that failed opens the surpluses that the others may need too.
-            if not len(pending) or not (
-                found := self.solve(replace(terms, target=targets[pending[0]]))
-            ):
-                break
-            x[pending[0]], solved[pending[0]], pending = found.x, True, pending[1:]
-            if not len(pending):
-                break
-        return x[solved]
-
-    def _dense_qp(self, kind: object, program: Program, pull: float) -> DenseQP:
-        if kind not in self._dense_qps:
-            assert self._elimination
-            mw = self.network.typical_mw()
-            size = max(np.abs(self.network.demand_mw).sum(), mw)
-            slope = typical(np.abs(program.cost) + program.curvature * mw)
-            unit = program.curvature[self.boundary].max(initial=0) or slope / size
-            self._dense_qps[kind] = DenseQP(self._elimination, mw, pull * unit, unit)
-        return self._dense_qps[kind]
+    def _dense(self, terms: Terms, pull: float) -> DenseQP | None:
+        """The dense method suits terms with a penalty."""
+        if not terms.penalty.any() or self._dense_qp is None:
+            return None
+        curvature, mw = float(terms.penalty.max()), self.network.typical_mw()
+        price = typical(terms.price[: len(self.network.tie)], 0.0) + 10 * curvature * mw
+        self._dense_qp.rescale(Units(mw, curvature, price, pull))
+        return self._dense_qp
 
     @cached_property
-    def _elimination(self) -> Elimination | None:
-        """Injections and tie flows fix every angle but one in each piece, and every inner flow."""
-        m, n, border = self.algebra, self.network, self.border
-        balance = m.rows["nodal_balance"]
-        spilled = balance[:0] if n.deliverable else balance
-        factors = (len(n.unit) + len(spilled) + 1) * (len(self.program.cost) + len(spilled))
-        if "charged_flow" in m.columns or factors > _LARGEST_DENSE_AREA:
+    def _dense_qp(self) -> DenseQP | None:
+        return DenseQP(self._factors, self.boundary) if self._factors else None
+
+    @cached_property
+    def _factors(self) -> ShiftFactors | None:
+        if "charged_flow" in self.algebra.columns:
             return None
-        others = np.ones(len(n.node), dtype=bool)
-        others[np.unique(n.pieces(), return_index=True)[1]] = False
-        dependent = [
-            m.columns["flow"][np.setdiff1d(n.ac, border.branch)],
-            m.columns["angle"][others],
-            m.columns["far_angle"],
-            m.columns["border_angle"][border.is_ac],
-        ]
-        defining = [m.rows["branch_flow"], m.rows["border_angle"], balance[others]]
-        try:
-            return Elimination(
-                self.program.matrix, np.concatenate(dependent), np.concatenate(defining), spilled
-            )
-        except RuntimeError:  # negative reactances cancel, so there are no shift factors
-            return None
+        return shift_factors(self.program, self.algebra, self.network, not self.network.deliverable)
 
 
 def _kind(terms: Terms) -> tuple[bool, ...]:

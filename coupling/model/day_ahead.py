@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from coupling.errors import Faults, InputError, listed
+from coupling.errors import Faults, listed
 from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
 from coupling.model.algebra import Algebra
+from coupling.model.central import Optimum
 from coupling.model.intraday import outcome
-from coupling.model.shortfall import day_ahead_error
-from coupling.solver import NoSolution, Solver, Unbounded
+from coupling.model.one_way import cleared_one_way
+from coupling.model.shortfall import day_ahead_error, unbounded_error
+from coupling.solver.checked import Solver
+from coupling.solver.program import NoSolution, Program, Unbounded
 
 
 class DayAheadModel:
@@ -21,41 +24,17 @@ class DayAheadModel:
 
     def __init__(self, grid: xr.Dataset) -> None:
         n, m = eq.Network(grid), Algebra()
-        eq.unit_limits(m, n, n.min_p_mw, n.max_p_mw)
-        eq.flow_limits(m, n)
-        m.variables("angle", "node", n.node, *eq.reference_angles(n))
+        eq.grid_physics(m, n, n.min_p_mw, n.max_p_mw)
         eq.generation_cost(m, n)
-        eq.branch_flows(m, n)
         eq.nodal_balance(m, n, "=", n.demand_mw)
         self.algebra, self._program = m, m.compile()
 
     def clear(self, grid: xr.Dataset, follow_net: bool) -> xr.Dataset:
         """The grid with its day-ahead schedule. `follow_net` takes the net's own `p_mw` for it."""
-        n, m, program = eq.Network(grid), self.algebra, self._program
-        p, flow, balance = m.columns["p"], m.columns["flow"], m.rows["nodal_balance"]
-        lower, upper = program.lower.copy(), program.upper.copy()
-        row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
-        lower[p], upper[p] = n.min_p_mw, n.max_p_mw
-        row_lower[balance] = row_upper[balance] = n.demand_mw
-        if follow_net:  # a power flow: each island's reference takes up the rounding
-            faults = Faults()
-            lower[p] = upper[p] = net_schedule(n, faults)
-            faults.raise_if_any()
-            lower[flow] = np.where(n.susceptance == 0, n.scheduled_flow_mw, -np.inf)
-            upper[flow] = np.where(n.susceptance == 0, n.scheduled_flow_mw, np.inf)
-            slack = balance[~np.isnan(n.reference_angle_rad)]
-            row_lower[slack], row_upper[slack] = -np.inf, np.inf
-        program = replace(
-            program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper
-        )
-        try:
-            # A new solver each time: among equally cheap schedules, the choice mustn't depend on
-            # what was solved before, because the ramp limits are centred on it.
-            result = outcome(m, n, Solver(program.matrix, n.typical_mw()).solve(program))
-        except NoSolution:
-            raise day_ahead_error(grid) from None
-        except Unbounded:
-            raise unbounded_error(grid) from None
+        if follow_net:
+            result = self._solved(grid, self._power_flow(eq.Network(grid))).outcome
+        else:
+            result = cleared_one_way(grid, self._solved).best.outcome
         unpriced = np.nan if follow_net else 0.0  # a given schedule has no prices
         return grid.assign(
             day_ahead_p_mw=("unit", result.p_mw),
@@ -63,17 +42,46 @@ class DayAheadModel:
             day_ahead_angle_rad=("node", result.angle_rad),
             day_ahead_price=("node", result.price + unpriced),
             day_ahead_flow_dual=("branch", result.flow_dual + unpriced),
+            day_ahead_interface_dual=("interface", result.interface_dual + unpriced),
             day_ahead_area_cost=("area", result.cost),
         )
 
+    def _market(self, n: eq.Network) -> Program:
+        m, program = self.algebra, self._program
+        lower, upper, rows = program.lower.copy(), program.upper.copy(), program.row_lower.copy()
+        row_upper = program.row_upper.copy()
+        lower[m.columns["p"]], upper[m.columns["p"]] = n.min_p_mw, n.max_p_mw
+        lower[m.columns["flow"]], upper[m.columns["flow"]] = n.min_flow_mw, n.max_flow_mw
+        rows[m.rows["nodal_balance"]] = row_upper[m.rows["nodal_balance"]] = n.demand_mw
+        return replace(program, lower=lower, upper=upper, row_lower=rows, row_upper=row_upper)
 
-def unbounded_error(grid: xr.Dataset) -> InputError:
-    n = eq.Network(grid)
-    unlimited = n.unit[np.isinf(n.min_p_mw) | np.isinf(n.max_p_mw)]
-    return InputError(
-        f"The cost falls without limit, because {listed(unlimited)} can trade any amount of power. "
-        "Give them min_p_mw and max_p_mw."
-    )
+    def _power_flow(self, n: eq.Network) -> Program:
+        """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
+        m, program, faults = self.algebra, self._market(n), Faults()
+        p, flow, total = (m.columns[name] for name in ("p", "flow", "interface_flow"))
+        program.lower[p] = program.upper[p] = net_schedule(n, faults)
+        faults.raise_if_any()
+        for bound, none in ((program.lower, -np.inf), (program.upper, np.inf)):
+            bound[flow], bound[total] = (
+                np.where(n.susceptance == 0, n.scheduled_flow_mw, none),
+                none,
+            )
+        slack = m.rows["nodal_balance"][~np.isnan(n.reference_angle_rad)]
+        program.row_lower[slack], program.row_upper[slack] = -np.inf, np.inf
+        return program
+
+    def _solved(self, grid: xr.Dataset, program: Program | None = None) -> Optimum:
+        n = eq.Network(grid)
+        program = program or self._market(n)
+        try:
+            # A new solver each time: among equally cheap schedules, the choice mustn't depend on
+            # what was solved before, because the ramp limits are centred on it.
+            found = Solver(program.matrix, n.typical_mw()).solve(program)
+        except NoSolution:
+            raise day_ahead_error(grid) from None
+        except Unbounded as ray:
+            raise unbounded_error(n, self.algebra, ray) from None
+        return Optimum(outcome(self.algebra, n, found), np.nan, program, found)
 
 
 def merit_order_prices(grid: xr.Dataset) -> Array:

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from coupling.labelled import Array, arrays, components, positions, total_by, typical
 from coupling.model.algebra import Algebra, Term
@@ -24,6 +25,7 @@ class Network(SimpleNamespace):
     def __init__(self, data: xr.Dataset) -> None:
         super().__init__(**vars(arrays(data)))
         self.deliverable = data.attrs.get("reserve") == "deliverable"
+        self.as_printed = data.attrs.get("reserve") == "as_printed"
         self.angle_scale = data.attrs["angle_scale"]
         wanted = np.concatenate([self.unit_node, self.from_node, self.to_node])
         cuts = np.cumsum([len(self.unit), len(self.branch)])
@@ -33,14 +35,24 @@ class Network(SimpleNamespace):
         self.ac = np.flatnonzero(self.susceptance)
         self.angle_unit = typical(self.susceptance)
 
+    def interface_matrix(self) -> sparse.csr_array:
+        """(interface, branch): each interface's flow in terms of the branches'."""
+        row = positions(self.interface, self.member_interface)
+        column = positions(self.branch, self.member_branch)
+        shape = len(self.interface), len(self.branch)
+        return sparse.csr_array((self.member_sign, (row, column)), shape)
+
     def pieces(self) -> Array:
         """The piece of each node: nodes in one piece are joined by AC branches inside the data."""
         inner = (self.susceptance != 0) & (self.start >= 0) & (self.end >= 0)
         return components(len(self.node), self.start[inner], self.end[inner])
 
     def typical_mw(self) -> float:
-        sizes = (self.demand_mw, self.max_p_mw, self.max_flow_mw)
-        return next((size for size in (typical(s, 0.0) for s in sizes) if size), 100.0)
+        """The mean size of the demands and day-ahead outputs, which a tiny one hardly moves."""
+        powers = np.abs(np.append(self.demand_mw, getattr(self, "day_ahead_p_mw", [])))
+        if (powers > 0).any():
+            return float(powers[powers > 0].mean())
+        return typical(self.max_p_mw, typical(self.max_flow_mw, 100.0))
 
     def _coefficients(self, order: int) -> Array:
         return np.append(getattr(self, f"cost_c{order}"), getattr(self, f"flow_c{order}"))
@@ -100,15 +112,38 @@ def generation_cost(m: Algebra, n: Network) -> None:
 def branch_flows(m: Algebra, n: Network, far_angle: Array | int = -1) -> None:
     """Equations (5) and (6): flow = susceptance * (angle at from - angle at to - shift).
 
+    A stiff branch's row is divided by its susceptance, so it also holds where that is infinite.
     `far_angle` gives, by branch, the variable that stands in for an end outside the area.
     """
     angle, ac, row = m.columns["angle"], n.ac, np.arange(len(n.ac))
     start, end = (np.where(node >= 0, angle[node], far_angle)[ac] for node in (n.start, n.end))
-    slope = n.susceptance[ac] / n.angle_unit
-    terms: list[Term] = [(row, m.columns["flow"][ac], 1.0), (row, start, -slope), (row, end, slope)]
-    m.constrain(
-        "branch_flow", "branch", n.branch[ac], terms, "=", -(n.susceptance * n.shift_rad)[ac]
+    stiffness = n.susceptance[ac] / n.angle_unit
+    weight, slope = 1 / np.maximum(np.abs(stiffness), 1), stiffness.clip(-1, 1)
+    flow = m.columns["flow"][ac]
+    terms: list[Term] = [(row, flow, weight), (row, start, -slope), (row, end, slope)]
+    shift = -slope * n.angle_unit * n.shift_rad[ac]
+    m.constrain("branch_flow", "branch", n.branch[ac], terms, "=", shift)
+
+
+def interface_limits(m: Algebra, n: Network, *others: Term) -> None:
+    """An interface carries the signed sum of its branches' flows, and of what `others` add."""
+    total = m.variables(
+        "interface_flow", "interface", n.interface, n.interface_min_mw, n.interface_max_mw
     )
+    members = n.interface_matrix().tocoo()
+    own = members.row, m.columns["flow"][members.col], -members.data
+    terms: list[Term] = [(np.arange(len(total)), total, 1.0), own]
+    terms += [(row, column, -np.asarray(sign)) for row, column, sign in others]
+    m.constrain("interface_sum", "interface", n.interface, terms, "=", 0.0)
+
+
+def grid_physics(m: Algebra, n: Network, lower: Array, upper: Array) -> None:
+    """Units within a range, and flows that obey a whole grid's angles and limits."""
+    unit_limits(m, n, lower, upper)
+    flow_limits(m, n)
+    m.variables("angle", "node", n.node, *reference_angles(n))
+    branch_flows(m, n)
+    interface_limits(m, n)
 
 
 def _injection(m: Algebra, n: Network, row_of_node: Array) -> list[Term]:
@@ -127,15 +162,20 @@ def nodal_balance(m: Algebra, n: Network, sign: str, demand: Array, *relief: Ter
 
 
 def chance_constraint(m: Algebra, n: Network, *relief: Term) -> None:
-    """Equation (7): an area's supply less its exports covers its mean demand and its reserve."""
+    """Equation (7): an area's supply less its exports is its mean demand and its reserve."""
     terms = [*_injection(m, n, n.in_area), *relief]
-    m.constrain("chance_constraint", "area", n.area, terms, ">=", area_requirement(n))
+    sign = ">=" if n.as_printed else "="
+    m.constrain("chance_constraint", "area", n.area, terms, sign, area_requirement(n))
 
 
 def area_requirement(n: Network) -> Array:
-    """The right side of (7). With no reserve (2) implies it, and it is left without a price."""
-    needed = total_by(n.in_area, n.demand_mw, len(n.area)) + n.required_reserve_mw
-    return np.where(n.required_reserve_mw > 0, needed, -np.inf)
+    """The right side of (7)."""
+    return total_by(n.in_area, n.demand_mw, len(n.area)) + n.required_reserve_mw
+
+
+def may_spill(n: Network) -> Array:
+    """By node: whether (2) is an inequality, so that the node may absorb a surplus."""
+    return n.as_printed | ((n.required_reserve_mw > 0)[n.in_area] & (not n.deliverable))
 
 
 def nodal_requirement(n: Network) -> Array:

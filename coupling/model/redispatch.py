@@ -11,7 +11,8 @@ from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
 from coupling.model.algebra import Algebra
 from coupling.model.intraday import Outcome
-from coupling.solver import NoSolution, Solver
+from coupling.solver.checked import Solver
+from coupling.solver.program import NoSolution
 
 _LAST_RESORT = 1000.0  # the weight of power made up or dumped, against 1 for load that is shed
 
@@ -27,10 +28,7 @@ class Redispatch:
     def __init__(self, n: eq.Network, schedule: Outcome) -> None:
         self._n, m = n, Algebra()
         nodes = np.arange(len(n.node))
-        eq.unit_limits(m, n, np.minimum(schedule.p_mw, 0), schedule.p_mw)
-        eq.flow_limits(m, n)
-        m.variables("angle", "node", n.node, *eq.reference_angles(n))
-        eq.branch_flows(m, n)
+        eq.grid_physics(m, n, np.minimum(schedule.p_mw, 0), schedule.p_mw)
         names = ("shed", "lacking", "curtailed", "dumped")
         shed, lacking, curtailed, dumped = (
             m.variables(name, "node", n.node, 0.0) for name in names
@@ -45,14 +43,14 @@ class Redispatch:
         m.charge(shed, 1.0)
         m.charge(np.append(lacking, dumped), _LAST_RESORT)
         self._m, self._program = m, m.compile()
-        self._solver = Solver(self._program.matrix, n.typical_mw())
+        self._solver = Solver(self._program.matrix, n.typical_mw(), repeated=True)
 
     def unserved_mw(self, demands: Array) -> Array:
         """(sample, area), for demands by (sample, node)."""
         n, m, base = self._n, self._m, self._program
         unserved = np.zeros((len(demands), len(n.area)))
         for k in np.argsort(demands.sum(axis=1)):  # each solve starts from a like one
-            upper, rows = base.upper.copy(), base.row_lower.copy()
+            upper, rows = base.upper.copy(), base.row_lower.copy()  # all rows are equations
             upper[m.columns["shed"]] = np.maximum(demands[k], 0)
             upper[m.columns["curtailed"]] = np.maximum(-demands[k], 0)
             rows[m.rows["nodal_balance"]] = demands[k]

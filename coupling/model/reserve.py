@@ -8,18 +8,29 @@ import numpy as np
 import xarray as xr
 
 from coupling.errors import Faults, InputError
-from coupling.labelled import Array, area_key, arrays, positions, total_by
+from coupling.labelled import LARGEST, Array, area_key, arrays, positions, total_by
+from coupling.model.lost_load import with_lost_load
 from coupling.model.uncertainty import Empirical, Errors, Uncertainty, factor
-from coupling.settings import PER_AREA, Settings
+from coupling.settings import Settings
 
 
 def with_reserve(grid: xr.Dataset, settings: Settings, faults: Faults) -> xr.Dataset:
     """The grid with all that the models need of the settings."""
+    cv, correlation, risk, models, lost_load = (
+        settings.by_area(name, grid.variables["area"].values, faults)
+        for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
+    )
+    grid = with_lost_load(grid, np.array(lost_load, dtype=float))
     g = arrays(grid)
-    cv, correlation, risk, models = (settings.by_area(name, g.area, faults) for name in PER_AREA)
     source_node = positions(g.node, g.source_node)
     source_area = g.node_area[source_node]
     demand = total_by(source_node, g.source_mw, len(g.node))
+    for name, vast in (("source", g.source_mw), ("unit", g.min_p_mw.clip(0))):
+        remedy = "Check its numbers, its profile and their units"
+        labels = getattr(g, name)[np.abs(vast) > LARGEST]
+        faults.add("element", labels, "p_mw", f"beyond {LARGEST:g} MW", remedy)
+        if len(labels):
+            faults.raise_if_any()
     share, independent = np.zeros((2, len(g.node)))
     required, sigma = np.zeros((2, len(g.area)))
     blocks = []
@@ -35,6 +46,8 @@ def with_reserve(grid: xr.Dataset, settings: Settings, faults: Faults) -> xr.Dat
             else:
                 errors = _from_table(models[k], table, own, bool(demand[own].any()))
             required[k] = models[k].reserve_mw(errors, risk[k])
+            if not required[k] <= LARGEST:
+                raise InputError(f"the reserve is beyond {LARGEST:g} MW. Lower cv, or raise risk.")
         except InputError as error:
             problem, _, remedy = str(error).rstrip(".").partition(". ")
             faults.add("area", [area], "uncertainty", problem, remedy)
@@ -66,7 +79,8 @@ def with_reserve(grid: xr.Dataset, settings: Settings, faults: Faults) -> xr.Dat
 
 def _reach(rate: Array, minutes: float) -> Array:
     """MW that a unit can move in the window. No limit stays none, and no rate stays zero."""
-    return np.multiply(rate, minutes, out=rate.copy(), where=np.isfinite(rate) & (rate > 0))
+    with np.errstate(over="ignore"):
+        return np.multiply(rate, minutes, out=rate.copy(), where=np.isfinite(rate) & (rate > 0))
 
 
 def _equally_correlated(sigmas: Array, node: Array, nodes: int, correlation: float) -> Errors:

@@ -7,32 +7,50 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from coupling.errors import InfeasibleError, listed
+from coupling.errors import InfeasibleError, InputError, listed
 from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
 from coupling.model.algebra import Algebra
-from coupling.solver import NoSolution, Program, Solver
+from coupling.model.intraday import refreshed
+from coupling.solver.checked import Solver
+from coupling.solver.program import NoSolution, Program, Unbounded
 
 _NOISE = 1e-7  # of the typical power
 
 
-def _network(n: eq.Network, lower: Array, upper: Array) -> Algebra:
-    m = Algebra()
-    eq.unit_limits(m, n, lower, upper)
-    eq.flow_limits(m, n)
-    m.variables("angle", "node", n.node, *eq.reference_angles(n))
-    eq.branch_flows(m, n)
-    return m
+def beyond_limits(flow: Array, lower: Array, upper: Array, typical_mw: float) -> Array:
+    """How far each flow is beyond its limits, or 0 if by no more than rounding."""
+    beyond = np.maximum(lower - flow, flow - upper)
+    return np.where(beyond > 10 * _NOISE * typical_mw, beyond, 0.0)
+
+
+def day_ahead_overloads(n: eq.Network) -> tuple[Array, Array]:
+    """The branches and interfaces that the day-ahead schedule overloads, and by how many MW."""
+    flow = np.append(n.day_ahead_flow_mw, n.interface_matrix() @ n.day_ahead_flow_mw)
+    lower = np.append(n.min_flow_mw, n.interface_min_mw)
+    mw = beyond_limits(flow, lower, np.append(n.max_flow_mw, n.interface_max_mw), n.typical_mw())
+    return np.append(n.branch, n.interface)[mw > 0], mw[mw > 0]
+
+
+def unbounded_error(n: eq.Network, m: Algebra, ray: Unbounded) -> InputError:
+    """Names the units and DC links that move as the cost falls."""
+    links = n.susceptance == 0
+    columns = np.append(m.columns["p"], m.columns["flow"][links])
+    moving = np.append(n.unit, n.branch[links])[np.isin(columns, ray.columns)]
+    return InputError(
+        f"The cost falls without limit, because {listed(moving)} can trade any amount of power. "
+        "Give them min_p_mw and max_p_mw."
+    )
 
 
 def _elastic(n: eq.Network) -> tuple[Algebra, Program]:
     """The intraday market, in which reserve may be given up, and only that has a cost."""
-    m = _network(n, *eq.unit_range(n))
+    eq.grid_physics(m := Algebra(), n, *eq.unit_range(n))
     short = m.variables("shortfall", "area", n.area, 0.0, n.required_reserve_mw)
     eq.reserve(m, n, short)
     m.constrain("total", "total", np.zeros(1, int), [(short * 0, short, 1.0)], "<=", np.inf)
     m.charge(short, 1.0)
-    return m, m.compile()
+    return m, refreshed(m.compile(), m, n)
 
 
 def _by_area(n: eq.Network, mw: Array) -> dict[object, float]:
@@ -49,7 +67,8 @@ def _phrase(mw: dict[object, float]) -> str:
 def day_ahead_error(grid: xr.Dataset) -> InfeasibleError:
     """The error for a forecast that no dispatch meets."""
     n = eq.Network(grid)
-    m, nodes = _network(n, n.min_p_mw, n.max_p_mw), np.arange(len(n.node))
+    m, nodes = Algebra(), np.arange(len(n.node))
+    eq.grid_physics(m, n, n.min_p_mw, n.max_p_mw)
     unserved = m.variables("unserved", "node", n.node, lower=0.0)
     surplus = m.variables("surplus", "node", n.node, lower=0.0)
     eq.nodal_balance(m, n, "=", n.demand_mw, (nodes, unserved, 1.0), (nodes, surplus, -1.0))
@@ -57,14 +76,16 @@ def day_ahead_error(grid: xr.Dataset) -> InfeasibleError:
     lacks = total_by(n.in_area, n.demand_mw, len(n.area))
     can, must = (total_by(n.in_area[n.at], p, len(n.area)) for p in (n.max_p_mw, n.min_p_mw))
     m.charge(unserved, 1 + 1e-3 * (lacks <= can)[n.in_area] + 1e-3 * (n.demand_mw <= 0))
-    m.charge(surplus, 1 + 1e-3 * (lacks >= must)[n.in_area])
+    lost = 1 / np.minimum(n.from_share, n.to_share).min(initial=1.0) - 1  # on the way elsewhere
+    m.charge(surplus, 1 + (1e-3 + lost) * (lacks >= must)[n.in_area])
     program = m.compile()
     try:
         x = Solver(program.matrix, n.typical_mw()).solve(program).x
     except NoSolution:
         return InfeasibleError(
-            "The day-ahead market is infeasible: the phase shifts drive more power round a loop "
-            "than its branches may carry. Check shift_degree, or raise the limits."
+            "The day-ahead market is infeasible: whatever is injected, the phase shifts or the "
+            "least flows that are asked for break a limit. Check shift_degree, and the limits of "
+            "branches, angles and interfaces."
         )
     short, over = (_by_area(n, total_by(n.in_area, x[v], len(n.area))) for v in (unserved, surplus))
     reasons = [
@@ -74,7 +95,7 @@ def day_ahead_error(grid: xr.Dataset) -> InfeasibleError:
         "take units out of service or raise branch limits." * bool(over),
     ]
     return InfeasibleError(
-        " ".join(["The day-ahead market is infeasible.", *filter(None, reasons)]), short
+        " ".join(["The day-ahead market is infeasible.", *filter(None, reasons)]), short, over
     )
 
 
@@ -132,10 +153,11 @@ def reserve_error(grid: xr.Dataset) -> InfeasibleError:
 
 def shortfall_error(grid: xr.Dataset, short: dict[object, float] | None) -> InfeasibleError:
     if short is None:
-        n = eq.Network(grid)
-        over = (n.day_ahead_flow_mw > n.max_flow_mw) | (n.day_ahead_flow_mw < n.min_flow_mw)
+        over, _ = day_ahead_overloads(eq.Network(grid))
+        if not len(over):  # a DC link that ran day-ahead has been closed
+            return InfeasibleError("The units can't ramp far enough to turn a DC link round.")
         return InfeasibleError(
-            f"The day-ahead schedule overloads {listed(n.branch[over])}, and the units can't ramp "
+            f"The day-ahead schedule overloads {listed(over)}, and the units can't ramp "
             "far enough to relieve that. Use day_ahead='joint', or a longer window_min."
         )
     where = f"It falls short in {_phrase(short)}" if short else "It falls short by a hair"

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from coupling.errors import InputError
-from coupling.labelled import Array, area_key
+from coupling.labelled import LARGEST, Array, area_key
 
 
 @dataclass(frozen=True)
@@ -150,10 +150,10 @@ def checked_frame(frame: Any, name: str) -> tuple[list[str], Array]:
         twice = next(label for label in labels if labels.count(label) > 1)
         raise InputError(f"{name} has the column {twice!r} twice. Keep one.")
     values = frame.apply(pd.to_numeric, errors="coerce").to_numpy(float, True, np.nan)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
+    if (odd := ~(np.abs(values) <= LARGEST ** (2 if name == "covariance" else 1))).any():
+        row, column = np.argwhere(odd)[0]
         raise InputError(
-            f"{name} has no number in row {frame.index[row]}, column {labels[column]}. "
+            f"{name} has no usable number in row {frame.index[row]}, column {labels[column]}. "
             "Fill it in, or drop the row."
         )
     return labels, values

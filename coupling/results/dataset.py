@@ -14,13 +14,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from coupling.grid.split import Ties, tie_nodes, tie_rows, ties_of
+from coupling.grid.boundary import Ties, tie_nodes, tie_rows, ties_of
 from coupling.labelled import Array, area_key, positions, total_by
 from coupling.mechanisms.choice import Method
 from coupling.mechanisms.joining import Cleared
+from coupling.model.delivery import undelivered
+from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
 from coupling.model.equations import Network
 from coupling.model.intraday import Outcome
+from coupling.model.lost_load import real_units
 from coupling.model.uncertainty import Uncertainty
+from coupling.results.findings import findings
+from coupling.results.schema import SCHEMA
 from coupling.settings import Settings
 
 _PACKAGES = ("pandapower", "linopy", "highspy", "clarabel", "daqp", "piqp", "xarray", "numpy")
@@ -59,20 +64,36 @@ def result_values(
     if cleared is None:
         nothing = np.full((2, len(ties.labels)), np.nan)
         cleared = Cleared(Outcome.unknown(n), nothing, None, False, False, np.nan)
-    return (
+    overload, elsewhere = undelivered(n, cleared.outcome)
+    values = own_units_only(
+        n,
         _coordinates(n, buses)
         | _day_ahead(n, ties, buses)
         | _outcome(n, ties, buses, cleared)
         | _run(n, ties, cleared)
         | network_values(n, buses)
         | _settings(n, buses, factories)
+        | {"reserve_overload_mw": overload},
     )
+    return values | {"warnings": "\n".join(findings(n, values, elsewhere))}
+
+
+def own_units_only(n: Network, values: dict[str, Any]) -> dict[str, Any]:
+    """The variables without the units that stand for unserved load."""
+    own = real_units(n.unit)
+    return {name: v[:own] if SCHEMA[name].dims == "unit" else v for name, v in values.items()}
+
+
+def unserved_mw(n: Network, buses: Buses, p: Array) -> Array:
+    own = real_units(n.unit)
+    return buses.placed(total_by(n.at[own:], p[own:], len(n.node)))
 
 
 def _coordinates(n: Network, buses: Buses) -> dict[str, Any]:
     tie = n.tie_rows
     return {
         **{name: getattr(n, name) for name in ("area", "bus", "unit", "branch", "unit_bus")},
+        "interface": n.interface,
         **{name: getattr(n, name) for name in ("bus_area", "bus_x", "bus_y", "bus_node")},
         "tie": n.branch[tie],
         "star": n.node[buses.stars],
@@ -102,6 +123,8 @@ def _day_ahead(n: Network, ties: Ties, buses: Buses) -> dict[str, Any]:
         "day_ahead_cost": n.day_ahead_area_cost.sum(),
         "day_ahead_area_cost": n.day_ahead_area_cost,
         "day_ahead_p_mw": n.day_ahead_p_mw,
+        "day_ahead_unserved_mw": unserved_mw(n, buses, n.day_ahead_p_mw)
+        + 0 * n.day_ahead_area_cost.sum(),
         "day_ahead_tie_flow_mw": boundary[0],
         "day_ahead_flow_mw": n.day_ahead_flow_mw,
         "day_ahead_angle_degree": buses.repeated(np.degrees(n.day_ahead_angle_rad)),
@@ -124,8 +147,8 @@ def exports_and_reserve(n: Network, ties: Ties, p: Array, flow: Array) -> tuple[
 def _outcome(n: Network, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, Any]:
     o, tie = cleared.outcome, n.tie_rows
     export, reserve = exports_and_reserve(n, ties, o.p_mw, o.flow_mw)
-    end_price = o.price[n.tie_nodes]
-    tie_price, angle_price = ties.prices(end_price, o.flow_dual[tie])
+    limit_dual = limit_duals(n, o.flow_dual, o.interface_dual)
+    tie_price, angle_price = tie_prices(n, ties, o.price, limit_dual)
     if cleared.angle_price is not None:
         angle_price = cleared.angle_price
     below, above = np.maximum(o.unit_dual, 0), np.maximum(-o.unit_dual, 0)
@@ -138,6 +161,8 @@ def _outcome(n: Network, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str
         "cost": o.cost.sum(),
         "area_cost": o.cost,
         "p_mw": o.p_mw,
+        "unserved_mw": unserved_mw(n, buses, o.p_mw) + 0 * o.cost.sum(),
+        "interface_flow_mw": n.interface_matrix() @ o.flow_mw,
         "tie_flow_mw": o.flow_mw[tie],
         "flow_mw": o.flow_mw,
         "loading_percent": loading,
@@ -153,13 +178,15 @@ def _outcome(n: Network, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str
         "capacity_price": np.abs(o.flow_dual[tie]),
         "tie_price": tie_price,
         "angle_price": np.radians(angle_price * ties.angle_scale),
-        "tie_flow_dual": ties.flow_equation_dual(end_price, o.flow_dual[tie]),
+        "tie_flow_dual": flow_equation_duals(n, o.price, limit_dual)[tie],
         "min_p_dual": below * ~ramp_floor,
         "max_p_dual": above * ~ramp_ceiling,
         "ramp_down_dual": below * ramp_floor,
         "ramp_up_dual": above * ramp_ceiling,
         "min_flow_dual": np.maximum(o.flow_dual, 0),
         "max_flow_dual": np.maximum(-o.flow_dual, 0),
+        "min_interface_dual": np.maximum(o.interface_dual, 0),
+        "max_interface_dual": np.maximum(-o.interface_dual, 0),
     }
 
 
@@ -172,15 +199,20 @@ def _run(n: Network, ties: Ties, cleared: Cleared) -> dict[str, Any]:
             return np.full((len(rounds), *shape), np.nan)
         return np.array(values, dtype=float)
 
-    sides, price = history("sides", 2, 2, count).transpose(2, 0, 3, 1), history("price", 2, count)
+    def by_tie(name: str, *shape: int) -> Array:
+        return history(name, *shape, 2 * count)[..., : 2 * count].reshape(
+            len(rounds), *shape, 2, count
+        )
+
+    sides, price = by_tie("sides", 2).transpose(2, 0, 3, 1), by_tie("price")
     cost, reliability = cleared.outcome.cost.sum(), cleared.round_reliability_price
-    gap = max(cost - cleared.lower_bound, 0.0) / (abs(cost) or 1.0)
+    gap = (cost - cleared.lower_bound) / (max(abs(cost), cleared.least_cost_scale) or 1.0)
     return {
         "converged": cleared.converged,
         "feasible": cleared.feasible,
         "rounds": len(rounds),
         "mismatch_mw": cleared.mismatch_mw,
-        "lower_bound": min(cleared.lower_bound, cost) if cleared.converged else cleared.lower_bound,
+        "lower_bound": cleared.lower_bound,
         "gap": gap if cleared.feasible else np.nan,
         "local_solves": cleared.solves,
         "bytes_exchanged": cleared.bytes,
@@ -201,7 +233,7 @@ def _run(n: Network, ties: Ties, cleared: Cleared) -> dict[str, Any]:
 
 
 def _limits(n: Network) -> Array:
-    return np.maximum(np.abs(n.min_flow_mw), np.abs(n.max_flow_mw))
+    return np.maximum(np.abs(n.min_rated_mw), np.abs(n.max_rated_mw))
 
 
 def network_values(n: Network, buses: Buses) -> dict[str, Any]:
@@ -215,6 +247,10 @@ def network_values(n: Network, buses: Buses) -> dict[str, Any]:
         "ramp_down_mw": n.ramp_down_mw,
         "unit_cost_at_midrange": n.costs(middle, np.zeros(len(n.branch)))[: len(n.unit)],
         "limit_mw": _limits(n),
+        "min_flow_mw": n.min_flow_mw,
+        "max_flow_mw": n.max_flow_mw,
+        "min_interface_mw": n.interface_min_mw,
+        "max_interface_mw": n.interface_max_mw,
         "susceptance": n.susceptance,
         "shift_degree": np.degrees(n.shift_rad),
     }
@@ -225,7 +261,7 @@ def _settings(n: Network, buses: Buses, factories: Sequence[Any]) -> dict[str, A
         "tie_limit_mw": _limits(n)[n.tie_rows],
         **{
             f"area_{name}": getattr(n, name)
-            for name in ("cv", "correlation", "risk", "uncertainty")
+            for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
         },
         "area_is_black_box": np.array([factory is not None for factory in factories]),
         "sigma_mw": n.sigma_mw,

@@ -10,26 +10,38 @@ import xarray as xr
 
 from coupling.errors import CouplingWarning, Faults, InputError, listed
 from coupling.grid.read import read_net
+from coupling.grid.split import with_keepers
 from coupling.labelled import Array, arrays
 from coupling.model.equations import Network
 from coupling.model.intraday import Outcome
+from coupling.model.lost_load import real_units
 from coupling.model.reserve import with_reserve
-from coupling.results.dataset import Buses, network_values
-from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting
+from coupling.results.dataset import Buses, network_values, own_units_only
+from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
 from coupling.settings import Settings
 
 _NEEDED = (*OUTCOME, *DAY_AHEAD, *INPUT, "converged", "feasible", "mismatch_mw", "bus_area")
+#: What the earliest files lack. Their markets had no unserved load, angle limits or interfaces.
+_OPTIONAL = (
+    *("unserved_mw", "day_ahead_unserved_mw", "area_value_of_lost_load", "reserve_overload_mw"),
+    *("min_flow_mw", "max_flow_mw", "interface_flow_mw", "min_interface_mw", "max_interface_mw"),
+    *("min_interface_dual", "max_interface_dual"),
+)
 
 
 def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Dataset, Outcome]:
     """The grid, the dataset in the grid's order, and the outcome. Refuses another net's result."""
-    require(ds, _NEEDED, purpose)
+    require(ds, tuple(name for name in _NEEDED if name not in _OPTIONAL), purpose)
     if np.isnan(ds["cost"]):
         raise InputError(
             f"{purpose} needs a market that was cleared. Pick a point whose status is ok."
         )
+    lost_load = ds.get("area_value_of_lost_load")
     settings = Settings(
-        cv=0.0, window_min=setting(ds, "window_min"), reserve=setting(ds, "reserve")
+        cv=0.0,
+        window_min=setting(ds, "window_min"),
+        reserve=setting(ds, "reserve"),
+        value_of_lost_load=None if lost_load is None else lost_load.to_series().dropna().to_dict(),
     )
     faults = Faults()
     if hasattr(net, "bus"):
@@ -41,7 +53,11 @@ def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Data
 
     n = Network(grid)
     buses = Buses(n)
-    labels = {"bus": n.bus, "unit": n.unit, "branch": n.branch, "star": n.node[buses.stars]}
+    if "interface" not in ds.variables:
+        ds = ds.assign_coords(interface=variable("interface", np.zeros(0, object)))
+    real = real_units(n.unit)
+    labels = {"bus": n.bus, "unit": n.unit[:real], "branch": n.branch, "interface": n.interface}
+    labels["star"] = n.node[buses.stars]
     for dim, own in labels.items():
         _same_labels(dim, own, ds[dim].values)
     try:
@@ -49,7 +65,9 @@ def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Data
     except KeyError:
         raise _another_net("its areas or ties differ") from None
     ends = {"unit_bus": n.unit_bus, "branch_from_bus": n.from_bus, "branch_to_bus": n.to_bus}
-    for name, own in (ends | network_values(n, buses)).items():
+    for name, own in own_units_only(n, ends | network_values(n, buses)).items():
+        if name not in ds.variables:
+            continue
         numeric = own.dtype.kind == "f"
         same = (
             np.isclose(own, ds[name], rtol=1e-7, atol=1e-9) if numeric else own == ds[name].values
@@ -59,20 +77,30 @@ def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Data
             raise _another_net(f"{name} differs at {dim} {listed(labels[dim][~same], 5)}")
 
     d = arrays(ds)
-    grid = grid.assign(
+
+    def with_unserved(prefix: str) -> Array:
+        unserved = getattr(d, f"{prefix}unserved_mw", np.zeros(len(n.bus)))
+        return np.append(getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.at[real:]])
+
+    unit_dual = d.min_p_dual + d.ramp_down_dual - d.max_p_dual - d.ramp_up_dual
+    price = buses.by_node(d.price, d.star_price)
+    grid = with_keepers(grid, d.area_is_black_box.astype(bool), faults).assign(
         required_reserve_mw=("area", d.required_reserve_mw),
         reserve_share=("node", buses.by_node(d.reserve_share)),
-        day_ahead_p_mw=("unit", d.day_ahead_p_mw),
+        day_ahead_p_mw=("unit", with_unserved("day_ahead_")),
         day_ahead_flow_mw=("branch", d.day_ahead_flow_mw),
     )
     outcome = Outcome(
-        p_mw=d.p_mw,
+        p_mw=with_unserved(""),
         flow_mw=d.flow_mw,
         angle_rad=np.radians(buses.by_node(d.angle_degree, d.star_angle_degree)),
-        price=buses.by_node(d.price, d.star_price),
+        price=price,
         reliability_price=d.reliability_price,
-        unit_dual=d.min_p_dual + d.ramp_down_dual - d.max_p_dual - d.ramp_up_dual,
+        unit_dual=np.append(unit_dual, (n.cost_c1 - price[n.at])[real:]),
         flow_dual=d.min_flow_dual - d.max_flow_dual,
+        interface_dual=d.min_interface_dual - d.max_interface_dual
+        if len(n.interface)
+        else n.interface_min_mw,
         cost=d.area_cost,
     )
     return grid, ds, outcome

@@ -43,6 +43,11 @@ def _outcome(ds: xr.Dataset, good: xr.Dataset) -> Section:
         said.append("The totals leave out the rest.")
     cost, gain = (number(_total(good, good[name]).sum(), 0) for name in ("cost", "gain"))
     said.append(f"They cost {cost} $, and trade saved {gain} $.")
+    if "unserved_mw" in ds and (lost := float(_total(good, good["unserved_mw"]).sum())) >= 0.05:
+        said.append(f"{number(lost, 1)} MWh of load went unserved, at the value of lost load.")
+    if len(warned := np.flatnonzero(ds.get("warnings", xr.DataArray("")).values != "")):
+        first = " ".join(ds["warnings"].values[warned[0]].splitlines())
+        said.append(f"Warnings: {counted(len(warned), 'market')}. At {times[warned[0]]}: {first}")
     names = {"status": kinds["status"], "first": kinds["time"]}
     return Section("Outcome", said, tabled(names, {"markets": kinds["count"]}, 0))
 

@@ -14,6 +14,8 @@ from coupling.results.series_plots import area_prices
 from coupling.results.series_summary import series_sections
 from coupling.results.wording import Section, counted, number, tabled, tie_labels
 
+_WIDE = 0.01  # a range of valid prices, as a share of the mean price
+
 
 def market_sections(ds: xr.Dataset) -> list[Section]:
     """One market: the outcome first, and then the detail."""
@@ -43,7 +45,9 @@ def _outcome(ds: xr.Dataset) -> Section:
             said.append(f"Trade saves them {number(ds['gain'].sum())} $/h together.")
     elif "gain" in ds:
         needy = _areas(ds, ~ds["feasible_without_trade"].values)
-        said.append(f"Without trade, the reserve could not be met in {needy}.")
+        said.append(f"Without trade there is no feasible schedule in {needy}.")
+    if (unserved := float(ds.get("unserved_mw", xr.DataArray(0.0)).sum())) >= 0.005:
+        said.append(f"{number(unserved)} MW of load go unserved, at the value of lost load.")
     costs["intraday, this result"] = ds["cost"]
     if "central_cost" in ds and mechanism != "central":
         costs["intraday, central benchmark"] = central = float(ds["central_cost"])
@@ -58,7 +62,11 @@ def _outcome(ds: xr.Dataset) -> Section:
             )
         )
     table = tabled({"cost": list(costs)}, {"$/h": [float(cost) for cost in costs.values()]})
-    return Section("Outcome", said + _undeliverable(ds), table)
+    return Section("Outcome", said + (_warnings(ds) or _undeliverable(ds)), table)
+
+
+def _warnings(ds: xr.Dataset) -> list[str]:
+    return str(ds["warnings"].item()).splitlines() if "warnings" in ds else []
 
 
 def _gains(ds: xr.Dataset) -> Section:
@@ -70,10 +78,10 @@ def _gains(ds: xr.Dataset) -> Section:
         strict=True,
     ):
         if not fine:
-            by = "" if np.isnan(short) else f" by {number(short)} MW"
-            said.append(
-                f"Without trade, area {area} misses its reserve{by}, so its gain has no price."
+            why = (
+                "is infeasible" if np.isnan(short) else f"misses its reserve by {number(short)} MW"
             )
+            said.append(f"Without trade, area {area} {why}, so its gain has no price.")
     columns = {
         "cost alone": ds["cost_without_trade"],
         "cost with trade": ds["cost_with_trade"],
@@ -122,7 +130,24 @@ def _prices(ds: xr.Dataset) -> Section:
         "In $/MWh. The mean is weighted by demand. The reliability price is the cost of one more "
         "MW of reserve."
     )
-    return Section("Prices", [said], tabled({"area": ds["area"]}, columns))
+    return Section("Prices", [said, *_wide_ranges(ds)], tabled({"area": ds["area"]}, columns))
+
+
+def _wide_ranges(ds: xr.Dataset) -> list[str]:
+    """A caution, where the audit found an area's mean price to be far from unique."""
+    if "price_range_low" not in ds:
+        return []
+    low, high = ds["price_range_low"].values, ds["price_range_high"].values
+    wide = high - low > _WIDE * np.abs(ds["price"]).mean().item() + 1e-9
+    ranges = listed(
+        f"from {a:z,.2f} to {b:z,.2f} in area {area}"
+        for area, a, b in zip(ds["area"].values[wide], low[wide], high[wide], strict=True)
+    )
+    said = (
+        f"The prices are not unique: the mean could as well be anything {ranges}. Another "
+        "mechanism or start may give other prices, and other gains with them."
+    )
+    return [said] * bool(wide.any())
 
 
 def _reliability(ds: xr.Dataset) -> Section:
@@ -149,7 +174,7 @@ def _reliability(ds: xr.Dataset) -> Section:
         f"{100 * ds.attrs['confidence']:g} % confidence intervals: in total, and within the "
         "grid's limits."
     ]
-    if _undeliverable(ds) and ds.attrs.get("reserve") == "aggregate":
+    if _undeliverable(ds) and ds.attrs.get("reserve") != "deliverable":
         said.append("Deliverable reserve (--reserve deliverable) plans for the grid's limits.")
     return Section("Reliability", said, tabled({"area": ds["area"]}, columns, 1))
 

@@ -1,0 +1,149 @@
+"""The three sparse solvers behind one signature. Their answers and verdicts are unchecked.
+
+Each takes a program whose typical power and price are near 1, and gives x with the row duals, or
+None if it has nothing to show. It raises `NoSolution` or `Unbounded` if that is its verdict.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import clarabel
+import highspy
+import numpy as np
+import piqp
+from scipy import sparse
+
+from coupling.labelled import Array
+from coupling.solver.program import NoSolution, Program, Unbounded
+
+Point = tuple[Array, Array]
+Backend = Callable[[Program], Point | None]
+
+_Status = highspy.HighsModelStatus
+_HIGHS_UNITS, _PIQP_UNITS = (1 / 100, 1 / 30), (10.0, 1 / 3)  # of power and price, as each likes
+
+
+class Highs:
+    """The simplex or active-set method on one matrix, each solve starting from the last."""
+
+    def __init__(self) -> None:
+        self._highs: highspy.Highs | None = None
+        self._loaded: Program | None = None
+        self._start: tuple[highspy.HighsSolution, highspy.HighsBasis] | None = None
+
+    def __call__(self, program: Program) -> Point | None:
+        highs, (mw, price) = self._load(program.in_units(*_HIGHS_UNITS)), _HIGHS_UNITS
+        if self._start and program.curvature.any():
+            highs.setSolution(self._start[0])
+            highs.setBasis(self._start[1])
+        highs.run()
+        status = highs.getModelStatus()
+        if status != _Status.kOptimal:
+            self.forget()
+            if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+                raise NoSolution
+            if status == _Status.kUnbounded:
+                raise Unbounded
+            return None
+        found = highs.getSolution()
+        self._start = (found, highs.getBasis()) if program.curvature.any() else None
+        return mw * np.array(found.col_value), price * np.array(found.row_dual)
+
+    def forget(self) -> None:
+        """Make the next solve a cold one."""
+        self._highs = self._loaded = self._start = None
+
+    def _load(self, program: Program) -> highspy.Highs:
+        rows, columns = program.matrix.shape
+        index, last = np.arange(max(rows, columns), dtype=np.int32), self._loaded
+        highs = self._highs = self._highs or _new_highs(program)
+        highs.changeColsCost(columns, index[:columns], program.cost)
+        if last and not all(map(np.array_equal, last.all_bounds(), program.all_bounds())):
+            highs.changeColsBounds(columns, index[:columns], program.lower, program.upper)
+            highs.changeRowsBounds(rows, index[:rows], program.row_lower, program.row_upper)  # type: ignore[attr-defined]
+            self._start = None  # HiGHS's QP hot start is wrong after a bound has been relaxed
+        if last is None or not np.array_equal(last.curvature, program.curvature):
+            curved = program.curvature != 0
+            starts = np.concatenate([[0], np.cumsum(curved)]).astype(np.int32)
+            entries = index[:columns][curved], program.curvature[curved]
+            highs.passHessian(columns, int(curved.sum()), 1, starts, *entries)
+        self._loaded = program
+        return highs
+
+
+def _new_highs(program: Program) -> highspy.Highs:
+    highs, matrix = highspy.Highs(), program.matrix
+    rows, columns = matrix.shape
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("qp_allow_hot_start", True)
+    highs.setOptionValue("qp_regularization_value", 1e-12)  # the default biases duals
+    highs.setOptionValue("qp_iteration_limit", 200 + 5 * (rows + columns))
+    highs.addVars(columns, program.lower, program.upper)
+    entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    highs.addRows(rows, program.row_lower, program.row_upper, *entries)
+    return highs
+
+
+def with_piqp(program: Program) -> Point | None:
+    """A proximal interior-point method: on large grids the fastest, and the most accurate."""
+    program, (mw, price) = program.in_units(*_PIQP_UNITS), _PIQP_UNITS
+    free = program.lower < program.upper
+    x, row_dual = np.where(free, 0.0, program.lower), np.zeros(len(program.row_lower))
+    if not free.any():
+        return mw * x, row_dual
+    low, high = (bound - program.matrix @ x for bound in (program.row_lower, program.row_upper))
+    equal = low == high
+    ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
+    matrix = program.matrix[:, free]
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs, solver.settings.eps_rel = 1e-9, 1e-13
+    solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = 1e-11, 1e-11
+    solver.settings.max_iter = 100
+    solver.setup(
+        sparse.csc_matrix(sparse.diags_array(program.curvature[free])),
+        program.cost[free],
+        *(sparse.csc_matrix(matrix[equal]), low[equal]),
+        *(sparse.csc_matrix(matrix[ranged]), low[ranged], high[ranged]),
+        *(program.lower[free], program.upper[free]),
+    )
+    status, result = solver.solve(), solver.result
+    if status == piqp.PIQP_PRIMAL_INFEASIBLE:
+        raise NoSolution
+    if status == piqp.PIQP_DUAL_INFEASIBLE:
+        raise Unbounded
+    if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+        return None
+    x[free], row_dual[equal], row_dual[ranged] = result.x, -result.y, result.z_l - result.z_u
+    return mw * x, price * row_dual
+
+
+def with_clarabel(program: Program) -> Point | None:
+    """An interior-point method of another kind, for when the others fail."""
+    rows, columns = program.matrix.shape
+    both = sparse.vstack([sparse.eye_array(columns), program.matrix], format="csr")
+    lower, upper = program.all_bounds()
+    equal = np.flatnonzero(lower == upper)
+    below = np.flatnonzero(np.isfinite(upper) & (lower != upper))
+    above = np.flatnonzero(np.isfinite(lower) & (lower != upper))
+    picked = np.concatenate([equal, below, above])
+    sign = np.repeat([1.0, -1.0], [len(equal) + len(below), len(above)])
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.direct_solve_method = "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    found = clarabel.DefaultSolver(
+        sparse.diags_array(program.curvature, format="csc"),
+        program.cost,
+        sparse.csc_array(sparse.diags_array(sign) @ both[picked]),
+        np.concatenate([upper[equal], upper[below], -lower[above]]),
+        [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))],
+        settings,
+    ).solve()
+    if found.status == clarabel.SolverStatus.PrimalInfeasible:
+        raise NoSolution
+    if found.status == clarabel.SolverStatus.DualInfeasible:
+        raise Unbounded
+    dual = -np.bincount(picked, sign * np.array(found.z), rows + columns)
+    return np.array(found.x), dual[columns:]

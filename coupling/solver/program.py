@@ -1,0 +1,64 @@
+"""A convex program as plain arrays, and what solving it can come to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from coupling.labelled import Array
+
+
+class NoSolution(Exception):
+    """The constraints can't all be met."""
+
+
+class Unbounded(Exception):
+    """The objective falls without limit. `columns` are those that move on the way, if known."""
+
+    def __init__(self, columns: Array | tuple[()] = ()) -> None:
+        super().__init__(columns)
+        self.columns = columns
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise cost.x + curvature.x^2 / 2 with lower <= x <= upper and row bounds on matrix @ x."""
+
+    matrix: sparse.csr_array
+    cost: Array
+    curvature: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+
+    def objective(self, x: Array) -> Array:
+        """Its value at x, or at each row of x."""
+        return x @ self.cost + x**2 @ self.curvature / 2
+
+    def gradient(self, x: Array) -> Array:
+        return self.cost + self.curvature * x
+
+    def in_units(self, mw: float, price: float) -> Program:
+        """The same program, with x counted in `mw` and its duals in `price`."""
+        bounds = (each / mw for each in (self.lower, self.upper, self.row_lower, self.row_upper))
+        return Program(self.matrix, self.cost / price, self.curvature * (mw / price), *bounds)
+
+    def all_bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds of the columns, and then of the rows."""
+        return np.append(self.lower, self.row_lower), np.append(self.upper, self.row_upper)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A dual is the rise of the objective per unit rise of the bound that binds.
+
+    `gap` is by how much at most the optimum lies below the objective at x.
+    """
+
+    x: Array
+    row_dual: Array
+    column_dual: Array
+    gap: float = np.inf
