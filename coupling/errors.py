@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -66,6 +68,14 @@ class CouplingWarning(UserWarning):
 
 class NotConvergedWarning(CouplingWarning):
     """A mechanism reached `max_rounds` before its stop rule was met."""
+
+
+def warn(message: str, kind: type[CouplingWarning] = CouplingWarning) -> None:
+    """Warn, at the user's own line that called into this package."""
+    level, frame, own = 1, inspect.currentframe(), (__package__, "contextlib")
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in own:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, kind, stacklevel=level)
 
 
 class Faults:

@@ -1,4 +1,4 @@
-"""Time PyPSA's DC OPF on a case that benchmark.py has saved. It prints the seconds and the cost.
+"""Time PyPSA's DC OPF on each case whose path it reads. It prints the seconds and the cost.
 
 PyPSA needs pandas 3 and pandapower needs pandas 2, so this runs in an environment of its own.
 """
@@ -39,18 +39,26 @@ def network(case: dict[str, np.ndarray]) -> pypsa.Network:
         names("branch", len(limit)),
         bus0=case["branch_from_bus"].astype(str),
         bus1=case["branch_to_bus"].astype(str),
-        x=limit / case["susceptance"],
+        x=np.where(np.isinf(case["susceptance"]), 1e-6, limit / case["susceptance"]),
         s_nom=limit,
         phase_shift=case["shift_degree"],
     )
     return n
 
 
+def solved(case: dict[str, np.ndarray]) -> dict[str, object]:
+    grid, began = network(case), time.perf_counter()
+    options = {"log_to_console": False, "output_flag": False, "time_limit": float(case["patience"])}
+    _, condition = grid.optimize(solver_name="highs", **options)
+    cost = grid.objective + case["c0"].sum() if condition == "optimal" else None
+    return {"seconds": time.perf_counter() - began, "condition": condition, "cost": cost}
+
+
 if __name__ == "__main__":
-    saved, seconds = dict(np.load(sys.argv[1])), []
-    for _ in range(3):  # the first one warms up
-        grid, began = network(saved), time.perf_counter()
-        _, condition = grid.optimize(solver_name="highs", log_to_console=False, output_flag=False)
-        seconds.append(time.perf_counter() - began)
-    cost = grid.objective + saved["c0"].sum() if condition == "optimal" else None
-    print(json.dumps({"seconds": min(seconds[1:]), "cost": cost}))
+    for line in sys.stdin:
+        saved = dict(np.load(line.strip()))
+        answers = [solved(saved) for _ in range(4 if len(saved["bus"]) < 1000 else 1)]
+        print(
+            json.dumps(answers[-1] | {"seconds": np.median([a["seconds"] for a in answers[-3:]])}),
+            flush=True,
+        )  # type: ignore[arg-type]

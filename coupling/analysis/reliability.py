@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
+from coupling.checks import check_count, check_number
 from coupling.errors import Faults
+from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, incidence
-from coupling.model import equations as eq
-from coupling.model.intraday import Outcome
 from coupling.model.redispatch import Redispatch
 from coupling.model.reserve import by_node
 from coupling.model.uncertainty import Errors, checked_frame
 from coupling.results.dataset import Buses
-from coupling.results.restore import refuse_black_boxes, restore, warn_if_unsettled
+from coupling.results.restore import Restored, refuse_black_boxes, restore, warn_if_unsettled
 from coupling.results.schema import to_dataset
-from coupling.settings import check_count, check_number
+from coupling.solver.threads import single_threaded_algebra
 
-_AT_ONCE = 1000  # samples in memory
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_AT_ONCE = 1000  # samples that are drawn together
 
 
 def stress_test(
-    net: Any,
+    net: pandapowerNet,
     ds: xr.Dataset,
     *,
     samples: int | pd.DataFrame = 10_000,
@@ -45,15 +48,22 @@ def stress_test(
     """
     check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
     check_count("seed", seed, least=0)
-    grid, ds, outcome = restore(net, ds, "stress_test")
-    refuse_black_boxes(ds, "stress_test")
-    if not ds["feasible"]:
-        warn_if_unsettled(ds, "the areas' schedules don't quite fit together")
-    n = eq.Network(grid)
+    result = restore(net, ds, "stress_test")
+    refuse_black_boxes(result.ds, "stress_test")
+    if not result.ds["feasible"]:
+        warn_if_unsettled(result.ds, "the areas' schedules don't quite fit together")
+    return stressed(result, samples, seed, confidence)
+
+
+@single_threaded_algebra()
+def stressed(
+    result: Restored, samples: int | pd.DataFrame, seed: int, confidence: float = 0.95
+) -> xr.Dataset:
+    n, ds, outcome = result
     redispatch = Redispatch(n, outcome)
     in_area = incidence(n.in_area, len(n.area)).T
-    reserve = _reserve_mw(n, outcome)
-    noise = 1e-6 * n.typical_mw() + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
+    reserve = n.spare_mw(outcome.p_mw, outcome.flow_mw)
+    noise = 1e-6 * n.typical_mw + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
     short, unserved, count = np.zeros((2, len(n.area))), np.zeros((2, len(n.area))), 0
     for errors in _errors(n, ds, samples, seed):
         total = np.maximum(errors @ in_area - reserve, 0)
@@ -79,11 +89,7 @@ def stress_test(
     return to_dataset(values, ds.attrs | {"samples": count, "seed": seed, "confidence": confidence})
 
 
-def _reserve_mw(n: eq.Network, o: Outcome) -> Array:
-    return (n.injection(o.p_mw, o.flow_mw) - n.demand_mw) @ incidence(n.in_area, len(n.area)).T
-
-
-def _errors(n: eq.Network, ds: xr.Dataset, samples: Any, seed: int) -> Iterator[Array]:
+def _errors(n: Grid, ds: xr.Dataset, samples: Any, seed: int) -> Iterator[Array]:
     """Batches (sample, node) of errors of net demand. The areas' draws are independent."""
     if isinstance(samples, pd.DataFrame):
         table = by_node(n, checked_frame(samples, "samples"), faults := Faults())

@@ -4,39 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from coupling.areas.markets import AreaMarket, area_market
 from coupling.errors import Faults, InfeasibleError, InputError, listed
-from coupling.grid.boundary import boundary_of, subtotals_mw, tie_nodes
-from coupling.grid.split import area_data
+from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, positions, total_by
 from coupling.mechanisms.choice import Method
-from coupling.mechanisms.desk import Desk, open_desk
-from coupling.model.central import clear_on_day_ahead_flows
-from coupling.model.equations import Network
-from coupling.model.intraday import Outcome
+from coupling.model.boundary import boundary_of, day_ahead_boundary
+from coupling.model.constraints import Constraints
+from coupling.model.models import Models
 from coupling.model.one_way import cleared_one_way
+from coupling.model.outcome import Outcome
 from coupling.model.protocol import MarketFactory, Terms
+from coupling.model.reserve import by_area
 from coupling.model.shortfall import beyond_limits
-from coupling.results.restore import restore, warn_if_unsettled
+from coupling.results.restore import restore, under_constraints, warn_if_unsettled
 from coupling.results.schema import to_dataset
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 
 def settle(
-    net: Any, ds: xr.Dataset, *, markets: Mapping[Any, MarketFactory] | None = None
+    net: pandapowerNet,
+    ds: xr.Dataset,
+    *,
+    markets: Mapping[Any, MarketFactory] | None = None,
+    constraints: Mapping[Any, Constraints] | None = None,
 ) -> xr.Dataset:
     """Each area's cost with and without trade, `payment`, congestion rent and `gain`, per hour.
 
     Without trade, an area keeps the day-ahead flows on its ties. If it then can't meet
     its reserve, its cost without trade and its gain are NaN, and `shortfall_without_trade_mw` says
-    by how much. They are NaN too if those flows overload a tie. Pass `markets` again if the run had
-    black boxes.
+    by how much. They are NaN too if those flows overload a tie. Pass
+    `markets` and `constraints` again if the run had them.
     """
-    grid, ds, outcome = restore(net, ds, "settle")
-    factories = Method(markets=markets).factories(grid["area"].values, faults := Faults())
+    grid, ds, outcome = under_constraints(restore(net, ds, "settle"), constraints)
+    factories = by_area("markets", Method(markets=markets).markets, grid.area, faults := Faults())
     faults.raise_if_any()
     differs = ds["area_is_black_box"].values != [factory is not None for factory in factories]
     if differs.any():
@@ -46,8 +54,7 @@ def settle(
             "black box. Pass the markets that the run had."
         )
     warn_if_unsettled(ds, "its prices, and the payments made at them, are provisional")
-    data = [area_data(grid, area) for area in grid["area"].values]
-    values = Settler(factories).settle(grid, data, vars(arrays(ds)), outcome)
+    values = Settler(Models(grid), factories).settle(grid, vars(arrays(ds)), outcome)
     return to_dataset({"area": ds["area"].values, **values}, ds.attrs)
 
 
@@ -60,73 +67,76 @@ class _Alone:
 class Settler:
     """Settles one market after another on the same network, keeping the areas' models."""
 
-    def __init__(self, factories: Sequence[MarketFactory | None]) -> None:
-        self._factories = factories
-        self._desks: dict[int, Desk] = {}
+    def __init__(self, models: Models, factories: Sequence[MarketFactory | None]) -> None:
+        self._models, self._factories = models, factories
+        self._markets: dict[int, AreaMarket] = {}
 
-    def settle(
-        self, grid: xr.Dataset, data: list[xr.Dataset], result: Mapping[str, Any], outcome: Outcome
-    ) -> dict[str, Array]:
-        n, shared, ends = Network(grid), boundary_of(grid), tie_nodes(grid)
+    def settle(self, n: Grid, result: Mapping[str, Any], outcome: Outcome) -> dict[str, Array]:
+        shared, ends, data = boundary_of(n), n.tie_nodes, self._models.area_grids(n)
         ties, flow, price = shared.ties, result["tie_flow_mw"], outcome.price
         angle = np.radians(result["day_ahead_border_angle_degree"]) * ties.angle_scale
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
-        entries = np.append(held, subtotals_mw(grid, n.day_ahead_flow_mw))
-        overloads = beyond_limits(entries, shared.lower, shared.upper, n.typical_mw()) > 0
+        entries = np.append(held, day_ahead_boundary(n)[held.size :])
+        overloads = beyond_limits(entries, shared.lower, shared.upper, n.typical_mw) > 0
         alone, flow_alone = np.full(len(data), np.nan), n.day_ahead_flow_mw.copy()
         for area, own in enumerate(data):
             entry, _ = shared.of(area)
             if not overloads[entry].any() and (found := self._alone(area, own, entries[entry])):
                 alone[area] = found.cost[0]
-                flow_alone[positions(n.branch, own.variables["branch"].values)] = found.flow_mw
+                flow_alone[positions(n.branch, own.branch)] = found.flow_mw
         short = alone * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
         if (
             np.isnan(alone).any()
             and not any(self._factories)
-            and (kept := clear_on_day_ahead_flows(grid))
+            and (kept := self._models.central.on_day_ahead_flows(n))
         ):
             schedule, short = kept
             held, flow_alone = ties.boundary(held[0], schedule.angle_rad[ends]), schedule.flow_mw
             alone = np.where(short > 0, np.nan, schedule.cost)
 
-        def by_area(from_side: Array, to_side: Array) -> Array:
+        def on_sides(from_side: Array, to_side: Array) -> Array:
             return total_by(ties.ends.ravel(), np.append(from_side, to_side), len(ties.areas))
 
         traded = flow - held[0]
         turned = result["border_angle_degree"] - np.degrees(held[1] / ties.angle_scale)
         paid = result["tie_price"] * traded + result["angle_price"] * turned
-        payment = by_area(paid, -paid) + _interface_payments(n, outcome, flow_alone)
+        payment = on_sides(paid, -paid) + _interface_payments(n, outcome, flow_alone)
         spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
         return {
             "cost_with_trade": result["area_cost"],
             "cost_without_trade": alone,
             "payment": payment,
-            "congestion_rent": by_area(*[spread * flow / 2] * 2),
-            "traded_congestion_rent": by_area(*[spread * traded / 2] * 2),
+            "congestion_rent": on_sides(*[spread * flow / 2] * 2),
+            "traded_congestion_rent": on_sides(*[spread * traded / 2] * 2),
             "gain": alone - result["area_cost"] + payment,
             "feasible_without_trade": ~np.isnan(alone),
             "shortfall_without_trade_mw": short,
         }
 
-    def _alone(self, area: int, data: xr.Dataset, held: Array) -> Outcome | None:
+    def _alone(self, area: int, data: Grid, held: Array) -> Outcome | None:
         """The area's best schedule on this boundary, if it can keep that."""
-        zero, no_toll = np.zeros(len(held)), np.zeros(data.sizes["tie"])
+        zero, no_toll = np.zeros(len(held)), np.zeros(data.is_tie.sum())
 
-        def clear(directed: xr.Dataset) -> _Alone:
-            if area in self._desks:
-                self._desks[area].update(directed)
+        def clear(own: Grid) -> _Alone:
+            if area in self._markets:
+                self._markets[area].update(own)
             else:
-                self._desks[area] = open_desk(directed, self._factories[area], with_tolls=False)
-            desk, ties = self._desks[area], slice(len(no_toll))
-            limits = (getattr(desk.network, f"{end}_flow_mw") for end in ("min", "max"))
-            low, high = (limit[desk.border.branch] for limit in limits)
-            is_closed = beyond_limits(held[ties], low, high, desk.network.typical_mw()).any()
-            if is_closed or not (
-                found := desk.solve(Terms(zero, held, zero, held, held, no_toll, no_toll))
-            ):
+                built = self._models.areas[area]
+                self._markets[area] = area_market(own, self._factories[area], False, built)
+            market, limits = (
+                self._markets[area],
+                (own.min_flow_mw[own.is_tie], own.max_flow_mw[own.is_tie]),
+            )
+            is_closed = beyond_limits(held[: len(no_toll)], *limits, own.typical_mw).any()
+            found = (
+                None
+                if is_closed
+                else market.solve(Terms(zero, held, zero, held, held, no_toll, no_toll))
+            )
+            if found is None:
                 raise InfeasibleError("The area can't keep this boundary.")
-            return _Alone(desk.outcome(found.schedule, found.duals))
+            return _Alone(market.outcome(found.schedule, found.duals))
 
         try:
             return cleared_one_way(data, clear).best.outcome
@@ -134,7 +144,7 @@ class Settler:
             return None
 
 
-def _interface_payments(n: Network, outcome: Outcome, flow_alone: Array) -> Array:
+def _interface_payments(n: Grid, outcome: Outcome, flow_alone: Array) -> Array:
     """By area: it pays for its further use of each interface, and the takings are shared evenly.
 
     A tie's use counts half for each side.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -13,22 +12,23 @@ import xarray as xr
 
 from coupling.analysis.settlement import Settler
 from coupling.batch.checkpoint import digest
-from coupling.clearing import stopped_early
 from coupling.errors import (
     CouplingError,
-    CouplingWarning,
     InfeasibleError,
     InputError,
     NotConvergedWarning,
+    warn,
 )
+from coupling.grid.data import Grid
 from coupling.labelled import area_key
+from coupling.market.clearing import stopped_early
+from coupling.market.session import Session
 from coupling.mechanisms.choice import Method
-from coupling.model.lost_load import real_units
+from coupling.model.settings import Settings
 from coupling.model.uncertainty import Uncertainty
-from coupling.results.dataset import attributes, result_values
+from coupling.results.attributes import attributes
+from coupling.results.dataset import result_values
 from coupling.results.schema import SETTLEMENT
-from coupling.session import Session
-from coupling.settings import Settings
 
 #: What a checkpoint's digests cover. Checkpoints outlive releases: don't edit these, but add one.
 _LIMITS = (
@@ -53,18 +53,30 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
     return Settings(**settings), Method(**method)
 
 
-def network_digest(grid: xr.Dataset) -> str:
+def network_digest(grid: Grid) -> str:
     """Of the net's own elements, without the units that stand for unserved load."""
-    own = grid.isel(unit=slice(real_units(grid.variables["unit"].values)))
-    return digest(*(own.variables[name].values for name in _NETWORK))
+    own = grid.select(unit=~grid.is_lost_load)
+    return digest(*(getattr(own, name) for name in _NETWORK))
 
 
-def limits_digest(grid: xr.Dataset) -> str:
-    """Of the limits on angles and interfaces."""
-    return digest(*(grid.variables[name].values for name in _LIMITS))
+def limits_digest(grid: Grid) -> str:
+    """Of the limits on angles and interfaces, and of what users' constraints add."""
+    added = [
+        part
+        for each in grid.extensions
+        for part in (
+            each.matrix.toarray(),
+            each.cost,
+            each.lower,
+            each.upper,
+            each.row_lower,
+            each.row_upper,
+        )
+    ]
+    return digest(*(getattr(grid, name) for name in _LIMITS), *added)
 
 
-def settings_digest(grid: xr.Dataset, settings: Settings, method: Method) -> str:
+def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     """Of the settings as each area has them, so that 60 and 60.0 are the same."""
     described = attributes(grid, settings, method)
     chosen = {
@@ -79,8 +91,8 @@ def settings_digest(grid: xr.Dataset, settings: Settings, method: Method) -> str
         if isinstance(m, Uncertainty)
         for part in (*(m.table() or ()), getattr(m, "confidence", 0))
     ]
-    by_area = (grid.variables[name].values for name in ("cv", "correlation", "risk", "uncertainty"))
-    lost_load = grid.variables["value_of_lost_load"].values
+    by_area = (getattr(grid, name) for name in ("cv", "correlation", "risk", "uncertainty"))
+    lost_load = grid.value_of_lost_load
     return digest(chosen, *by_area, *tables, *[lost_load][: int(np.isfinite(lost_load).any())])
 
 
@@ -89,11 +101,11 @@ class PointSolver:
 
     def __init__(self, session: Session, settings: Settings, method: Method) -> None:
         self._session, self._settings, self._method = session, settings, method
-        self._settler = Settler(session.factories)
+        self._settler = Settler(session.models, session.factories)
 
-    def solve(self, grid: xr.Dataset) -> dict[str, Any]:
+    def solve(self, grid: Grid) -> dict[str, Any]:
         """The schema's variables for this point. Those that it has no value for are NaN."""
-        session, areas = self._session, grid["area"].values.tolist()
+        session, areas = self._session, grid.area.tolist()
         point: dict[str, Any] = {name: np.full(len(areas), np.nan) for name in SETTLEMENT}
         point |= {
             "feasible_without_trade": np.zeros(len(areas), bool),
@@ -109,7 +121,7 @@ class PointSolver:
                     | point
                     | {"status": "not_converged", "reason": stopped_early(cleared, self._method)}
                 )
-            point |= self._settler.settle(grid, session.area_data(grid), values, cleared.outcome)
+            point |= self._settler.settle(grid, values, cleared.outcome)
             return values | point | {"status": "ok", "reason": ""}
         except CouplingError as error:
             infeasible = isinstance(error, InfeasibleError)
@@ -126,8 +138,8 @@ def warn_of_points(ds: xr.Dataset) -> None:
         message = (
             f"{len(said)} of {ds['warnings'].size} markets have `warnings`. The first: {first}"
         )
-        warnings.warn(message, CouplingWarning, stacklevel=3)
+        warn(message)
     counts = pd.Series(ds["status"].values.ravel()).value_counts()
     if count := counts.get("not_converged", 0):
         message = f"{count} of {counts.sum()} markets did not converge. See `status` and `reason`."
-        warnings.warn(message, NotConvergedWarning, stacklevel=3)
+        warn(message, NotConvergedWarning)

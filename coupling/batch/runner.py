@@ -71,7 +71,7 @@ def _on_cluster(batches: dict[int, Batch], client: Any) -> Iterator[tuple[int, x
     """Keep a few batches in flight for each thread. Dask reruns those of a worker that dies."""
     from distributed import KilledWorker  # slow to import
 
-    from coupling.mechanisms.remote import workers_of
+    from coupling.areas.remote import workers_of
 
     waiting = iter(batches.items())
     running: dict[Any, int] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,22 +23,28 @@ from coupling.batch.points import (
 from coupling.batch.runner import Batch, run_batches
 from coupling.batch.upgrade import upgraded_batch
 from coupling.errors import Faults, InputError
+from coupling.files.times import TimeOptions
+from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles, read_profiles
-from coupling.grid.times import TimeOptions
+from coupling.market.session import Session, checked_grid, constrained
 from coupling.mechanisms.choice import Method
 from coupling.model.reserve import with_reserve
-from coupling.results.dataset import attributes
+from coupling.model.settings import Settings
+from coupling.results.attributes import attributes
 from coupling.results.schema import (
     COORDINATES,
     POINT,
     PURE,
+    SCHEMA,
     SETTLEMENT,
     storable,
     to_dataset,
     variable,
+    with_added,
 )
-from coupling.session import Session, checked_grid
-from coupling.settings import Settings
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 #: Each batch starts cold, so results don't depend on who ran it, or when. Checkpoints rely on it.
 BATCH_ROWS = 24
@@ -68,7 +74,7 @@ _BY_TIME = (
 
 
 def run_series(
-    net: Any,
+    net: pandapowerNet,
     profiles: pd.DataFrame | str | os.PathLike[str],
     *,
     timezone: str | None = None,
@@ -136,6 +142,13 @@ def run_series(
             }
         )
     )
+    own = [
+        r[[name for name in r.data_vars if name not in SCHEMA]].reset_coords(drop=True)
+        for r in results
+    ]
+    ds = with_added(
+        ds.drop_dims([dim for dim in ds.dims if dim not in (*SCHEMA, "time")]), _along_time(own)
+    )
     described = {"long_name": "start of the market's period"} | (
         {} if rows.time.dtype.kind == "M" else {"units": PURE}
     )
@@ -145,15 +158,15 @@ def run_series(
     return ds
 
 
-def _grids(grid: xr.Dataset, settings: Settings, rows: Profiles) -> Iterator[xr.Dataset]:
+def _grids(grid: Grid, settings: Settings, rows: Profiles) -> Iterator[Grid]:
     for row in range(len(rows.time)):
         hour = with_reserve(rows.applied(grid, row), settings, faults := Faults())
         faults.raise_if_any()
-        yield hour
+        yield constrained(hour, settings)
 
 
 def _hours(
-    grid: xr.Dataset, settings: Settings, method: Method, rows: Profiles, threads: bool
+    grid: Grid, settings: Settings, method: Method, rows: Profiles, threads: bool
 ) -> xr.Dataset:
     with Session(grid, method, threads=threads) as session:
         solver = PointSolver(session, settings, method)
@@ -163,6 +176,16 @@ def _hours(
     )
     by_time = {name: np.array([point[name] for point in points]) for name in _BY_TIME}
     by_time |= {name: by_time[name].astype(object) for name in ("status", "reason", "warnings")}
-    return fixed.assign(
-        {name: variable(name, values, ("time",)) for name, values in by_time.items()}
-    )
+    ds = fixed.assign({name: variable(name, values, ("time",)) for name, values in by_time.items()})
+    added = [
+        xr.Dataset({name: point[name] for name in point if name not in SCHEMA}) for point in points
+    ]
+    return with_added(ds, _along_time(added))
+
+
+def _along_time(parts: list[xr.Dataset]) -> dict[str, xr.DataArray]:
+    """The variables of users' constraints, which may differ from one market to the next."""
+    if not any(parts):
+        return {}
+    joined = xr.concat(parts, "time", "all", "minimal", "override", join="outer")
+    return {str(name): values for name, values in joined.data_vars.items()}

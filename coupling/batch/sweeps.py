@@ -7,7 +7,7 @@ import os
 import warnings
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -25,19 +25,23 @@ from coupling.batch.points import (
 from coupling.batch.runner import Batch, run_batches
 from coupling.batch.upgrade import upgraded_batch
 from coupling.errors import CouplingWarning, InputError
+from coupling.grid.data import Grid
 from coupling.labelled import Array
+from coupling.market.session import Session, checked_grid
 from coupling.mechanisms.choice import Method
 from coupling.mechanisms.loop import Mechanism
-from coupling.results.dataset import attributes, described_value
+from coupling.model.settings import Settings
+from coupling.results.attributes import attributes, described_value
 from coupling.results.schema import COORDINATES, PURE, SCHEMA, storable, to_dataset
-from coupling.session import Session, checked_grid
-from coupling.settings import Settings
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 _LISTS = (list, tuple, range, np.ndarray, pd.Index)
 
 
 def sweep(
-    net: Any,
+    net: pandapowerNet,
     *,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -57,7 +61,7 @@ def sweep(
     """
     swept = {name: list(values) for name, values in settings.items() if _is_list(values)}
     labels = {name: _labels(name, values) for name, values in swept.items()}
-    points: list[tuple[xr.Dataset, Settings, Method]] = []
+    points: list[tuple[Grid, Settings, Method]] = []
     for values in itertools.product(*swept.values()):
         market, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
         with warnings.catch_warnings():
@@ -102,10 +106,14 @@ def _labels(name: str, values: list[Any]) -> Array:
     return np.array(unique, dtype=object)
 
 
-def _point(grid: xr.Dataset, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
+def _point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
     with Session(grid, method, threads=threads) as session:
         values = PointSolver(session, settings, method).solve(grid)
-    kept = {name: value for name, value in values.items() if "round" not in SCHEMA[name].dims}
+    kept = {
+        name: value
+        for name, value in values.items()
+        if name not in SCHEMA or "round" not in SCHEMA[name].dims
+    }
     return to_dataset(kept, attributes(grid, settings, method))
 
 
@@ -116,23 +124,34 @@ def _combined(points: list[xr.Dataset], labels: dict[str, Array]) -> xr.Dataset:
     shape = [len(values) for values in labels.values()]
     dims = {str(dim) for point in points for dim in point.dims}
     union = {
-        dim: pd.unique(np.concatenate([point[dim].values for point in points])) for dim in dims
+        dim: pd.unique(np.concatenate([point[dim].values for point in points if dim in point.dims]))
+        for dim in dims
     }
     if union["area"].dtype == object and not all(isinstance(a, str) for a in union["area"]):
         raise InputError("areas mixes numbered and named areas. Sweep each kind on its own.")
     variables: dict[Any, xr.Variable] = {}
-    for name, first in points[0].variables.items():
+    examples = {name: point[name] for point in points[::-1] for name in point.variables}
+    for name, first in examples.items():
         if name in union:
             variables[name] = xr.Variable(name, union[str(name)], first.attrs)
             continue
         fill = {"O": "", "U": "", "b": False, "i": -1}.get(first.dtype.kind, np.nan)
-        each = [_widened(point[name], union, fill) for point in points]
+        each = [
+            _widened(
+                point[name] if name in point.variables else xr.full_like(first, np.nan), union, fill
+            )
+            for point in points
+        ]
         if name in COORDINATES and all(own.equals(each[0]) for own in each):
             variables[name] = each[0]
         else:
             block = np.stack([own.values for own in each]).reshape((*shape, *each[0].shape))
             variables[name] = xr.Variable((*labels, *first.dims), block, first.attrs)
-    coords = {name: variables.pop(name) for name in list(variables) if name in COORDINATES}
+    coords = {
+        name: variables.pop(name)
+        for name in list(variables)
+        if name in COORDINATES or name in union
+    }
     for name, values in attrs.items():
         if len(set(values)) > 1 and name not in labels:
             mixed = any(isinstance(value, str) for value in values)

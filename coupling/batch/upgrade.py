@@ -15,31 +15,31 @@ import numpy as np
 import xarray as xr
 
 from coupling.errors import CouplingError
+from coupling.grid.data import Grid
 from coupling.labelled import arrays
-from coupling.mechanisms.joining import Cleared
-from coupling.model.day_ahead import DayAheadModel
-from coupling.model.equations import Network
-from coupling.model.intraday import Outcome
+from coupling.model.central import CentralModel
 from coupling.model.one_way import counterflow_mw, opposed_links
+from coupling.model.outcome import Outcome
+from coupling.model.settings import Settings
 from coupling.results.dataset import Buses, result_values
+from coupling.results.joining import Cleared
 from coupling.results.schema import COORDINATES, SCHEMA, variable
-from coupling.settings import Settings
 
 _NOISE = 1e-5  # of the typical power, or of the cost
 _NEW_IN_A_SERIES = ("interface", "unserved_mw", "interface_flow_mw", "warnings")
 
 
 def upgraded_batch(
-    grids: Callable[[], Iterable[xr.Dataset]], settings: Settings, saved: xr.Dataset
+    grids: Callable[[], Iterable[Grid]], settings: Settings, saved: xr.Dataset
 ) -> xr.Dataset | None:
     """`grids` gives the batch's markets: one for a point of a sweep, or one for each `time`."""
     if "unserved_mw" in saved:
         return saved
-    leading, markets, day_ahead = ("time",) * ("time" in saved.dims), [], None
+    leading, markets, model = ("time",) * ("time" in saved.dims), [], None
     for row, grid in enumerate(grids()):
-        day_ahead = day_ahead or DayAheadModel(grid)
+        model = model or CentralModel(grid)
         market = saved.isel(time=row) if leading else saved
-        if (values := _checked(grid, day_ahead, settings, market)) is None:
+        if (values := _checked(grid, model, settings, market)) is None:
             return None
         markets.append(values)
     lacking = [name for name in markets[0] if name not in saved.variables]
@@ -54,31 +54,30 @@ def upgraded_batch(
 
 
 def _checked(
-    grid: xr.Dataset, day_ahead: DayAheadModel, settings: Settings, saved: xr.Dataset
+    grid: Grid, model: CentralModel, settings: Settings, saved: xr.Dataset
 ) -> dict[str, Any] | None:
     """Today's variables for a saved market, or None if today's market wouldn't have its result."""
-    d, factories = arrays(saved), [None] * grid.sizes["area"]
+    d, factories = arrays(saved), [None] * len(grid.area)
     if d.status == "failed":
         return None
     if d.status == "infeasible":
         return result_values(grid, None, factories)
     try:
-        grid = day_ahead.clear(grid, follow_net=settings.day_ahead == "net")
+        grid = model.day_ahead(grid, follow_net=settings.day_ahead == "net")
     except CouplingError:
         return None
-    n = Network(grid)
-    flow, total = d.flow_mw, n.interface_matrix() @ d.flow_mw
+    flow, total = d.flow_mw, grid.interface_matrix @ d.flow_mw
     excess = [
         *(d.reserve_mw - d.required_reserve_mw, counterflow_mw(opposed_links(grid), flow)),
-        *(flow - n.max_flow_mw, n.min_flow_mw - flow),
-        *(total - n.interface_max_mw, n.interface_min_mw - total),
+        *(flow - grid.max_flow_mw, grid.min_flow_mw - flow),
+        *(total - grid.interface_max_mw, grid.interface_min_mw - total),
     ]
-    noise = _NOISE * n.typical_mw() + len(d.tie) * d.mismatch_mw
-    cost = n.day_ahead_area_cost.sum()
+    noise = _NOISE * grid.typical_mw + len(d.tie) * d.mismatch_mw
+    cost = grid.day_ahead_area_cost.sum()
     if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > _NOISE * abs(cost):
         return None
-    known = {"price": Buses(n).by_node(d.price), "reliability_price": d.reliability_price}
-    outcome = replace(Outcome.unknown(n), p_mw=d.p_mw, flow_mw=flow, cost=d.area_cost, **known)
+    known = {"price": Buses(grid).by_node(d.price), "reliability_price": d.reliability_price}
+    outcome = replace(Outcome.unknown(grid), p_mw=d.p_mw, flow_mw=flow, cost=d.area_cost, **known)
     outcome.interface_dual[:] = 0.0
     boundary = np.zeros((2, len(d.tie)))
     cleared = Cleared(outcome, boundary, None, bool(d.converged), bool(d.feasible))

@@ -1,1 +1,1 @@
-"""pandapower in and out: a net becomes labelled arrays here, and results go back."""
+"""A pandapower net as typed arrays, and each area's part of them."""

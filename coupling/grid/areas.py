@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import os
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from coupling.errors import Faults, InputError, listed
-from coupling.grid.tables import read_table
 from coupling.labelled import Array, area_key, positions
-from coupling.settings import Areas
+
+Areas: TypeAlias = str | int | Mapping[Any, Hashable] | pd.Series | None
 
 
 def is_count(areas: Areas) -> bool:
     return isinstance(areas, Integral) and not isinstance(areas, bool)
 
 
-def given_areas(net: Any, areas: Areas, faults: Faults) -> Array:
+def given_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:
     """Each bus's area as text, and "" where it has none, from a column or a mapping."""
     if areas is None:
         filled = (c for c in ("area", "zone") if c in net.bus and net.bus[c].notna().any())
@@ -67,25 +66,3 @@ def typed_labels(keys: Array, used: Array) -> Array:
     if all(map(is_whole, set(keys[used]))):
         return np.array([int(key) if is_whole(key) else -1 for key in keys], dtype=np.int64)
     return keys
-
-
-def read_area_table(path: str | os.PathLike[str], encoding: str | None = None) -> dict[str, str]:
-    """The mapping in a CSV or xlsx table with the columns `bus` and `area`."""
-    table = read_table(path, lambda names: {"bus", "area"} <= names, "'bus' and 'area'", encoding)
-    areas: dict[str, str] = {}
-    buses = table.whole_numbers("bus")
-    for line, bus, area in zip(table.lines, buses, table.texts("area"), strict=True):
-        area = re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", area)
-        if not area:
-            raise table.error(line, f"bus {bus} has no area. Fill it in")
-        if areas.setdefault(str(bus), area) != area:
-            raise table.error(line, f"bus {bus} is in both {areas[str(bus)]} and {area}. Keep one")
-    spellings: dict[str, str] = {}
-    for area in areas.values():
-        plain = unicodedata.normalize("NFKC", area).casefold().rstrip(".")
-        if spellings.setdefault(plain, area) != area:
-            raise InputError(
-                f"{table.path}: the areas {spellings[plain]!r} and {area!r} differ only "
-                "in letter case or form. Spell one area one way, or give two areas different names."
-            )
-    return areas

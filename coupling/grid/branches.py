@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pandapower import pandapowerNet
 
 from coupling.errors import Faults
 from coupling.grid.columns import Elements, flags, kept_rows, stacked
@@ -44,7 +45,7 @@ class Wiring:
     dcline_losses: dict[str, Any]
 
 
-def read_branches(net: Any, live_bus: Array, bus_kv: Array, faults: Faults) -> Wiring:
+def read_branches(net: pandapowerNet, live_bus: Array, bus_kv: Array, faults: Faults) -> Wiring:
     """Every branch that can carry power. One that is open at an end is left out."""
 
     def table(name: str, *ends: str, needed: int | None = None) -> Elements:
@@ -82,7 +83,7 @@ def read_branches(net: Any, live_bus: Array, bus_kv: Array, faults: Faults) -> W
     return Wiring(stacked(parts, "branch", _BRANCH), stars, star_bus, fusing, fused, losses)
 
 
-def _open_switches(net: Any, faults: Faults) -> dict[str, set[Any]]:
+def _open_switches(net: pandapowerNet, faults: Faults) -> dict[str, set[Any]]:
     """The buses at which each branch is switched off."""
     opened: dict[str, set[Any]] = {}
     if net.switch.empty:
@@ -163,7 +164,9 @@ def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:
     return _within_angles(table, columns)
 
 
-def _converted(net: Any, table: Elements, bus_kv: Array, ratings: list[str]) -> tuple[Array, Array]:
+def _converted(
+    net: pandapowerNet, table: Elements, bus_kv: Array, ratings: list[str]
+) -> tuple[Array, Array]:
     """`reactance_and_shift`, unless the table's own faults would only be told twice by it."""
     before = len(table.faults.found)
     for field in ratings:
@@ -186,7 +189,7 @@ def _converted(net: Any, table: Elements, bus_kv: Array, ratings: list[str]) -> 
     return reactance, shift
 
 
-def _trafos(net: Any, table: Elements, bus_kv: Array) -> dict[str, Array]:
+def _trafos(net: pandapowerNet, table: Elements, bus_kv: Array) -> dict[str, Array]:
     ratings = ["sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"]
     reactance, shift = _converted(net, table, bus_kv, ratings)
     rating = table.positive("sn_mva") * table.positive("df") * table.positive("parallel")
@@ -196,7 +199,7 @@ def _trafos(net: Any, table: Elements, bus_kv: Array) -> dict[str, Array]:
 
 
 def _trafo3w_legs(
-    net: Any, table: Elements, bus_kv: Array, live_bus: Array, opened: dict[str, set[Any]]
+    net: pandapowerNet, table: Elements, bus_kv: Array, live_bus: Array, opened: dict[str, set[Any]]
 ) -> tuple[list[dict[str, Array]], Array]:
     ratings = [field for w in WINDINGS for field in (f"sn_{w}_mva", f"vn_{w}_kv")]
     reactance, shift = (np.split(v, 3) for v in _converted(net, table, bus_kv, ratings))

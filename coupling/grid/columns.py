@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from coupling.errors import Faults
 from coupling.labelled import LARGEST, Array
@@ -24,6 +25,13 @@ def flags(frame: pd.DataFrame, field: str, default: bool, name: str, faults: Fau
     return np.where(odd, default, values).astype(bool)
 
 
+def numbers(frame: pd.DataFrame, field: str, absent: float = np.nan) -> Array:
+    """A column as floats, with NaN for whatever is no number."""
+    if field not in frame:
+        return np.full(len(frame), absent)
+    return pd.to_numeric(frame[field], errors="coerce").to_numpy(float, na_value=np.nan)
+
+
 class Elements:
     """The rows of one table that are in service, and that stand on buses in service.
 
@@ -33,7 +41,7 @@ class Elements:
 
     def __init__(
         self,
-        net: Any,
+        net: pandapowerNet,
         name: str,
         bus_fields: tuple[str, ...],
         live_bus: Array,
@@ -73,7 +81,7 @@ class Elements:
         if column.dtype == float:
             values = column.to_numpy()
         else:
-            values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+            values = numbers(self.frame, field)
             odd = np.isnan(values) & column.notna().to_numpy()
             self.fault(odd, field, "not a number", "Give a number")
         return np.where(np.isnan(values), default, values)

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from coupling.errors import Faults
+from coupling.grid.columns import numbers
 from coupling.labelled import LARGEST, Array, area_key, positions
 
 _POLYNOMIAL = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
@@ -25,7 +27,7 @@ class Curves:
     priced: Array  # whether the net has a cost row for the owner
 
 
-def read_costs(net: Any, owners: Array, sign: Array, faults: Faults) -> Curves:
+def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -> Curves:
     """The owners' curves. A cost row is in terms of `sign` times the owner's variable.
 
     Rows of anything else (out of service, a fixed load or sgen) have no effect.
@@ -33,7 +35,7 @@ def read_costs(net: Any, owners: Array, sign: Array, faults: Faults) -> Curves:
     coefficients = np.zeros((3, len(owners)))
     poly, poly_owner = _rows_of(net.poly_cost, owners)
     for order, field in enumerate(_POLYNOMIAL):
-        values = _numbers(poly, field)
+        values = numbers(poly, field, 0.0)
         missing = ~np.isfinite(values)
         faults.add("poly_cost", poly.index[missing], field, "not a number", "Give a number, or 0")
         vast = ~missing & (np.abs(values) > LARGEST)
@@ -51,7 +53,7 @@ def read_costs(net: Any, owners: Array, sign: Array, faults: Faults) -> Curves:
 
     active = net.pwl_cost[net.pwl_cost["power_type"] != "q"] if len(net.pwl_cost) else net.pwl_cost
     pwl, pwl_owner = _rows_of(active, owners)
-    constants = np.nan_to_num(_numbers(pwl, "cp0_eur"))
+    constants = np.nan_to_num(numbers(pwl, "cp0_eur", 0.0))
     kinks = []
     for row, (owner, points) in enumerate(zip(pwl_owner, pwl["points"], strict=True)):
         if problem := _pwl_problem(points):
@@ -81,12 +83,6 @@ def _rows_of(frame: pd.DataFrame, owners: Array) -> tuple[pd.DataFrame, Array]:
     pairs = zip(frame["et"], frame["element"], strict=True)
     owner = positions(owners, [f"{kind}:{area_key(element)}" for kind, element in pairs])
     return frame[owner >= 0], owner[owner >= 0]
-
-
-def _numbers(frame: pd.DataFrame, field: str) -> Array:
-    if field not in frame:
-        return np.zeros(len(frame))
-    return pd.to_numeric(frame[field], errors="coerce").to_numpy(float, na_value=np.nan)
 
 
 def _pwl_problem(points: Any) -> str:

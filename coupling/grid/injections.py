@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from coupling.errors import Faults
-from coupling.grid.columns import Elements, kept_rows, stacked
+from coupling.grid.columns import Elements, kept_rows, numbers, stacked
 from coupling.labelled import Array
 
 #: From a table's `p_mw` to an injection.
@@ -35,7 +36,7 @@ _SOURCE = {
 
 
 def read_injections(
-    net: Any, live_bus: Array, dcline_losses: dict[str, Any], faults: Faults
+    net: pandapowerNet, live_bus: Array, dcline_losses: dict[str, Any], faults: Faults
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The columns of the units and of the sources, with buses as positions in `net.bus`.
 
@@ -114,13 +115,13 @@ def _fixed(table: Elements, fixed: Array) -> dict[str, Array]:
     }
 
 
-def _passive_demand(net: Any, table: Elements) -> Array:
+def _passive_demand(net: pandapowerNet, table: Elements) -> Array:
     if table.name == "motor":
         load = table.number("loading_percent") / table.positive("efficiency_percent")
         return table.number("pn_mech_mw") * load * table.number("scaling")
     if table.name != "shunt":
         return table.number("ps_mw") + table.number("pz_mw")
-    bus_kv = pd.to_numeric(net.bus["vn_kv"], errors="coerce").to_numpy(float)[table.bus["bus"]]
+    bus_kv = numbers(net.bus, "vn_kv")[table.bus["bus"]]
     rated_kv = table.optional("vn_kv")
     table.fault(rated_kv <= 0, "vn_kv", "zero or negative", "Give its rated voltage")
     ratio = np.divide(bus_kv, rated_kv, out=np.ones(len(table)), where=rated_kv > 0)
@@ -131,7 +132,7 @@ def _passive_demand(net: Any, table: Elements) -> Array:
     return power * ratio**2
 
 
-def _tabulated_shunts(net: Any, table: Elements, rows: Array) -> Array:
+def _tabulated_shunts(net: pandapowerNet, table: Elements, rows: Array) -> Array:
     known = net.get("shunt_characteristic_table", pd.DataFrame())
     power = {(row.id_characteristic, row.step): row.p_mw for row in known.itertuples()}
     steps = zip(table.optional("id_characteristic_table"), table.number("step"), strict=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from coupling.errors import Faults, listed
 from coupling.grid.columns import Elements
@@ -16,7 +17,9 @@ _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch", "dcline")
 _MEMBER = re.compile(r"([+-]?)((\w+):([^:]+)(:[hml]v)?)")
 
 
-def read_interfaces(net: Any, branch: Array, faults: Faults) -> dict[str, dict[str, Array]]:
+def read_interfaces(
+    net: pandapowerNet, branch: Array, faults: Faults
+) -> dict[str, dict[str, Array]]:
     """The columns along `interface`, and along `member`: each branch of each interface.
 
     A member that is out of service carries nothing, and is left out.
@@ -54,6 +57,7 @@ def read_interfaces(net: Any, branch: Array, faults: Faults) -> dict[str, dict[s
             "interface_max_mw": high[used],
         },
         "member": {
+            "member": member + " in " + owner,
             "member_interface": owner,
             "member_branch": member,
             "member_sign": sign.astype(float),
@@ -61,7 +65,7 @@ def read_interfaces(net: Any, branch: Array, faults: Faults) -> dict[str, dict[s
     }
 
 
-def _signs(net: Any, entry: Any) -> tuple[dict[str, float], str]:
+def _signs(net: pandapowerNet, entry: Any) -> tuple[dict[str, float], str]:
     """Each branch that an entry names with its sign, and what is wrong with the entry."""
     words = re.split(r"[\s,;]+", entry.strip()) if isinstance(entry, str) else entry
     if not isinstance(words, list | tuple | np.ndarray) or not any(words):

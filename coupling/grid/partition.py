@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pymetis
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
@@ -51,6 +50,8 @@ def partition(size: int, start: Array, end: Array, count: int) -> Array:
 
 def _split(graph: sparse.csr_array, count: int) -> Array:
     """The best of several seeded METIS runs on a connected graph: balanced first, then few ties."""
+    import pymetis  # slow to import
+
     size = graph.shape[0]
     if count == 1:
         return np.zeros(size, dtype=int)

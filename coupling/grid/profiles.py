@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from coupling.errors import CouplingWarning, Faults, InputError, listed
-from coupling.grid.tables import read_table
-from coupling.grid.times import Complain, TimeOptions, read_times, with_clock
-from coupling.labelled import Array, area_key, arrays, positions
+from coupling.errors import Faults, InputError, listed
+from coupling.files.profiles import read_profile_table
+from coupling.files.times import TimeOptions, read_times
+from coupling.grid.data import Grid
+from coupling.labelled import Array, area_key, positions
 
-_MOMENTS = ("time", "timestamp", "datetime", "date time", "snapshot", "date", "hour")
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent
 _IN_MW = re.compile(r"[ _:]*[(\[]?(?:p_)?mw[)\]]?$", re.IGNORECASE)
 
@@ -40,43 +36,34 @@ class Profiles:
             self, time=self.time[start : start + rows], values=self.values[start : start + rows]
         )
 
-    def applied(self, grid: xr.Dataset, row: int) -> xr.Dataset:
+    def applied(self, g: Grid, row: int) -> Grid:
         """The grid at one row. A unit's profile is its size; a fixed gen's is its output."""
-        g = arrays(grid)
         mw = np.where(self.column >= 0, self.weight * self.values[row, self.column], _base_mw(g))
         demand, size = np.split(mw, [len(g.source)])
         consumes, fixed = _consumes(g), g.min_p_mw == g.max_p_mw
         low = np.where(consumes | fixed, size, np.minimum(g.min_p_mw, size))
         high = np.where(consumes & ~fixed, np.maximum(g.max_p_mw, size), size)
-        return grid.assign(
-            source_mw=("source", demand), min_p_mw=("unit", low), max_p_mw=("unit", high)
-        )
+        return replace(g, source_mw=demand, min_p_mw=low, max_p_mw=high)
 
 
-def _consumes(g: SimpleNamespace) -> Array:
+def _consumes(g: Grid) -> Array:
     return np.array([label.startswith(("load:", "storage:")) for label in g.unit], dtype=bool)
 
 
-def _base_mw(g: SimpleNamespace) -> Array:
+def _base_mw(g: Grid) -> Array:
     return np.append(g.source_mw, np.where(_consumes(g), g.min_p_mw, g.max_p_mw))
 
 
 def read_profiles(
     source: pd.DataFrame | str | os.PathLike[str],
-    grid: xr.Dataset,
+    grid: Grid,
     options: TimeOptions,
     encoding: str | None,
 ) -> Profiles:
-    g = arrays(grid)
-    if isinstance(source, pd.DataFrame):
-        cells, names, values, complain = _from_frame(source)
-    elif isinstance(source, str | os.PathLike):
-        cells, names, values, complain = _from_file(source, encoding)
-    else:
-        raise InputError(f"profiles must be a DataFrame or a path, not {type(source).__name__}.")
+    cells, names, values, complain = read_profile_table(source, encoding)
     if not names or not cells:
         raise InputError("The profiles are empty. Give rows of times, and a column such as 'load'.")
-    column, weight = _matched(g, names)
+    column, weight = _matched(grid, names)
     for k, name in enumerate(names):
         is_factor = not _IN_MW.search(name)
         if (odd := ~np.isfinite(values[:, k])).any():
@@ -99,61 +86,7 @@ def read_profiles(
     )
 
 
-def _time_cells(columns: dict[str, Any]) -> tuple[list[Any] | None, list[str]]:
-    """The times in columns that are named in lower case, and the columns that they use."""
-    used = [name for name in _MOMENTS if name in columns]
-    if len(used) == 2 and "date" in used and ("time" in used or "hour" in used):
-        return with_clock(
-            list(columns["date"]), list(columns["time" if "time" in used else "hour"])
-        ), used
-    if len(used) > 1:
-        raise InputError(f"The profiles have times in both {used[0]!r} and {used[1]!r}. Keep one.")
-    return (list(columns[used[0]]) if used else None), used
-
-
-def _from_frame(frame: pd.DataFrame) -> tuple[list[Any], list[str], Array, Complain]:
-    names = [area_key(name) for name in frame.columns]
-    cells, used = _time_cells({name.casefold(): frame.iloc[:, k] for k, name in enumerate(names)})
-    if cells is None:
-        cells = list(
-            frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-        )
-    kept = [k for k, name in enumerate(names) if name.casefold() not in used]
-    numbers = [
-        pd.to_numeric(frame.iloc[:, k], errors="coerce").to_numpy(float, na_value=np.nan)
-        for k in kept
-    ]
-
-    def complain(row: int, problem: str) -> InputError:
-        return InputError(f"The profiles, row {row} ({cells[row]}): {problem}.")
-
-    return cells, [names[k] for k in kept], np.transpose(numbers), complain
-
-
-def _from_file(
-    path: str | os.PathLike[str], encoding: str | None
-) -> tuple[list[Any], list[str], Array, Complain]:
-    def is_header(names: set[str]) -> bool:
-        return len(names) > 1 and bool(names & {*_MOMENTS, ""})  # pandas leaves the index unnamed
-
-    table = read_table(path, is_header, "'time' and a profile", encoding)
-    cells, used = _time_cells(table.columns)
-    kept = [name for name in table.columns if name not in (*used, "")]
-    notes = [n for n in kept if not any(re.search(r"\d", str(cell)) for cell in table.columns[n])]
-    if notes:
-        names = listed(repr(table.headings[name]) for name in notes)
-        message = f"{table.path}: {names} has no numbers, and is not used as a profile."
-        warnings.warn(message, CouplingWarning, stacklevel=4)
-    kept = [name for name in kept if name not in notes]
-    return (
-        table.columns[""] if cells is None else cells,
-        [table.headings[name] for name in kept],
-        table.numbers(kept),
-        lambda row, problem: table.error(table.lines[row], problem),
-    )
-
-
-def _matched(g: SimpleNamespace, names: list[str]) -> tuple[Array, Array]:
+def _matched(g: Grid, names: list[str]) -> tuple[Array, Array]:
     """Each element's column and weight. The most specific column wins."""
     labels, base = np.append(g.source, g.unit), _base_mw(g)
     kinds = np.array([label.partition(":")[0] for label in labels])

@@ -1,41 +1,38 @@
-"""A pandapower net as one labelled dataset: the grid.
-
-Its dims are `bus`; `node` (a bus, a set of fused buses, or a transformer's star point); `branch`;
-`unit`; `source` (a fixed injection, counted as demand); `kink` (of a cost curve); `interface` and
-`member` (a branch of an interface); and `area`.
-Everything that is out of service, or cut off with nothing on it, is left out, except from `bus`.
-"""
+"""A pandapower net, checked and read into a `Grid`."""
 
 from __future__ import annotations
 
 import json
-import warnings
-from typing import Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
-import xarray as xr
+from pandapower import pandapowerNet
 
-from coupling.errors import CouplingWarning, Faults, InputError, listed
-from coupling.grid.areas import given_areas, is_count, typed_labels
+from coupling.checks import check_count
+from coupling.errors import Faults, InputError, listed, warn
+from coupling.grid.areas import Areas, given_areas, is_count, typed_labels
 from coupling.grid.branches import Wiring, read_branches
-from coupling.grid.columns import flags, kept_rows
+from coupling.grid.columns import flags, kept_rows, numbers
 from coupling.grid.costs import Curves, read_costs
+from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN, read_injections
 from coupling.grid.interfaces import read_interfaces
 from coupling.grid.partition import partition
-from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, components, typical
-from coupling.settings import Areas, check_count
 
-_MODELLED = (
-    *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "dcline"),
-    *(*INJECTION_SIGN, "shunt", "ward", "xward", "motor"),
-)
+#: The tables that are read, each with the columns without which no row can be.
+_MODELLED: dict[str, tuple[str, ...]] = {
+    "bus": ("vn_kv",),
+    **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "switch": ("bus", "element", "et"),
+    **dict.fromkeys((*INJECTION_SIGN, "shunt", "ward", "xward", "motor"), ("bus",)),
+}
+_COSTS = {"poly_cost": ("element", "et"), "pwl_cost": ("element", "et", "points", "power_type")}
 
 
-def read_net(net: Any, areas: Areas, faults: Faults) -> xr.Dataset:
+def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
     """The grid of a net, which is left as it is.
 
     Faults are recorded in `faults`, and the grid is only good for further checks until the caller
@@ -43,7 +40,7 @@ def read_net(net: Any, areas: Areas, faults: Faults) -> xr.Dataset:
     """
     _check_tables(net, faults)
     live_bus = flags(net.bus, "in_service", True, "bus", faults)
-    bus_kv = pd.to_numeric(net.bus["vn_kv"], errors="coerce").to_numpy(float, na_value=np.nan)
+    bus_kv = numbers(net.bus, "vn_kv")
     unrated = live_bus & ~(bus_kv > 0)
     faults.add("bus", net.bus.index[unrated], "vn_kv", "not above zero", "Give its rated voltage")
     wiring = read_branches(net, live_bus, np.where(bus_kv > 0, bus_kv, 1.0), faults)
@@ -106,6 +103,7 @@ def read_net(net: Any, areas: Areas, faults: Faults) -> xr.Dataset:
         | {"from_area": node_area[start], "to_area": node_area[end]}
         | {f"flow_c{order}": curves.coefficients[order, count:] for order in range(3)},
         "kink": {
+            "kink": np.array([f"kink:{k}" for k in range(len(curves.kink_mw))], dtype=object),
             "kink_owner": curves.kink_owner,
             "kink_mw": curves.kink_mw,
             "kink_slope": curves.kink_slope,
@@ -113,29 +111,24 @@ def read_net(net: Any, areas: Areas, faults: Faults) -> xr.Dataset:
         "area": {"area": np.unique(node_area)},
         **read_interfaces(net, branches["branch"], faults),
     }
-    return xr.Dataset(
-        {name: (dim, values) for dim, group in columns.items() for name, values in group.items()},
-        attrs={
-            "name": str(net.get("name") or ""),
-            "angle_scale": typical(
-                branches["susceptance"][is_tie], typical(branches["susceptance"])
-            ),
-        },
+    return Grid.of(
+        {name: values for group in columns.values() for name, values in group.items()},
+        name=str(net.get("name") or ""),
+        angle_scale=typical(branches["susceptance"][is_tie], typical(branches["susceptance"])),
     )
 
 
-def _check_tables(net: Any, faults: Faults) -> None:
-    if not isinstance(net, pp.pandapowerNet):
+def _check_tables(net: pandapowerNet, faults: Faults) -> None:
+    if not isinstance(net, pandapowerNet):
         raise InputError(
             f"net must be a pandapower net, not {type(net).__name__}. "
             "For a name or a file, call coupling.load_network first."
         )
     if net.bus.empty:
         raise InputError("The net has no buses. Load or build a net first.")
-    for name in (*_MODELLED, "poly_cost", "pwl_cost"):
-        for field in blank_net()[name]:
-            is_key = field in ("et", "element", "points", "power_type") or field.endswith("bus")
-            if (is_key or (name, field) == ("bus", "vn_kv")) and field not in net[name]:
+    for name, keys in (_MODELLED | _COSTS).items():
+        for field in keys:
+            if field not in net[name]:
                 faults.add(name, ["table"], field, "the column is missing", "Restore it")
         if name in _MODELLED and not net[name].index.is_unique:
             twice = net[name].index[net[name].index.duplicated()].unique()
@@ -156,7 +149,7 @@ def _check_tables(net: Any, faults: Faults) -> None:
 
 
 def _nodes(
-    net: Any,
+    net: pandapowerNet,
     points: int,
     wiring: Wiring,
     units: dict[str, Array],
@@ -189,7 +182,9 @@ def _nodes(
     return node
 
 
-def _checked_areas(net: Any, keys: Array, bus_node: Array, wiring: Wiring, faults: Faults) -> Array:
+def _checked_areas(
+    net: pandapowerNet, keys: Array, bus_node: Array, wiring: Wiring, faults: Faults
+) -> Array:
     live = bus_node >= 0
     missing = net.bus.index[live & (keys == "")]
     faults.add("bus", missing, "area", "it has no area", "Give every bus in service an area")
@@ -216,7 +211,7 @@ def _references(island: Array, unit_node: Array, slack_angle_degree: Array) -> A
 
 
 def _curves(
-    net: Any, units: dict[str, Array], branches: dict[str, Array], faults: Faults
+    net: pandapowerNet, units: dict[str, Array], branches: dict[str, Array], faults: Faults
 ) -> Curves:
     """The cost curves of the units and then the branches, with rundcopp's defaults."""
     count = len(units["unit"])
@@ -232,11 +227,11 @@ def _curves(
         message = f"No cost is given for {listed(units['unit'][unpriced])}, so that power is free"
     if unpriced.any() and not faults.found:
         remedy = "Add costs with pandapower.create_poly_cost or create_pwl_cost."
-        warnings.warn(f"{message}. {remedy}", CouplingWarning, stacklevel=5)
+        warn(f"{message}. {remedy}")
     return curves
 
 
-def _coordinates(net: Any) -> tuple[Array, Array]:
+def _coordinates(net: pandapowerNet) -> tuple[Array, Array]:
     """Where each bus is drawn, or NaN. Pictures do without, so a bad entry is no fault."""
     points = np.full((len(net.bus), 2), np.nan)
     for row, geo in enumerate(net.bus.get("geo", ())):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower import pandapowerNet
 from pandapower.converter.pypower.to_ppc import to_ppc
 from pandapower.pypower.idx_brch import BR_X, SHIFT, TAP
 
@@ -31,7 +32,7 @@ def blank_net() -> Any:
     return net
 
 
-def reactance_and_shift(net: Any, table: Elements, bus_kv: Array) -> tuple[Array, Array]:
+def reactance_and_shift(net: pandapowerNet, table: Elements, bus_kv: Array) -> tuple[Array, Array]:
     """Each branch's x times tap (rad/MW) and phase shift (rad).
 
     A three-winding table gives all hv legs, then all mv legs, then all lv legs. The transformers

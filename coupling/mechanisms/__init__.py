@@ -1,1 +1,1 @@
-"""How the areas reach agreement: one loop, its messages, and a module for each mechanism."""
+"""How the areas agree: one loop, and a module for each mechanism. They see only messages."""

@@ -13,13 +13,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from coupling.grid.boundary import Boundary
+from coupling.areas.messages import Ask
+from coupling.checks import check_count, check_number
 from coupling.labelled import Array
 from coupling.mechanisms.anderson import Anderson
 from coupling.mechanisms.exchange import Exchange
 from coupling.mechanisms.loop import Mechanism, Round, Run, Start
-from coupling.mechanisms.messages import Ask
-from coupling.settings import check_count, check_number
+from coupling.model.boundary import Boundary
 
 # Pure numbers: the penalty is in price levels per mean area's size.
 _FIRST_PENALTY, _PENALTY_RANGE = 5.0, (1e-4, 1e5)

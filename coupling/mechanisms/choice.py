@@ -3,30 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
-from coupling.errors import Faults, InputError
-from coupling.labelled import Array, area_key
+from coupling.checks import check_choice, check_count
+from coupling.errors import InputError
+from coupling.keywords import about
 from coupling.mechanisms.admm import ADMM
 from coupling.mechanisms.loop import Mechanism
 from coupling.mechanisms.offers import Offers
 from coupling.mechanisms.paper import Paper
 from coupling.model.protocol import MarketFactory
-from coupling.settings import check_choice, check_count
 
 MECHANISMS: dict[str, type[Mechanism]] = {kind.name: kind for kind in (Offers, ADMM, Paper)}
 CENTRAL = "central"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Method:
     """The keywords of `couple` beside the market's settings. "central" is the benchmark."""
 
-    mechanism: str | Mechanism = "offers"
-    max_rounds: int | None = None
-    start: str = "day_ahead"
-    markets: Mapping[Any, MarketFactory] | None = None
+    mechanism: str | Mechanism = field(
+        default="offers",
+        metadata=about(
+            '"offers", "admm" or "paper", or an `Offers`, `ADMM` or `Paper` with options.'
+        ),
+    )
+    max_rounds: int | None = field(
+        default=None,
+        metadata=about(
+            "By default 200 for offers, 5000 for admm and 3000 for paper. A run that reaches it "
+            "returns with `converged` false, and warns."
+        ),
+    )
+    start: str = field(
+        default="day_ahead",
+        metadata=about('"day_ahead", or "flat" for zero flows, angles and prices.'),
+    )
+    markets: Mapping[Any, MarketFactory] | None = field(
+        default=None,
+        metadata=about("`{area: factory}`, to put your own `Market` in an area's place."),
+    )
 
     def __post_init__(self) -> None:
         if not isinstance(self.mechanism, Mechanism):
@@ -54,19 +71,11 @@ class Method:
     def rounds(self) -> int:
         return self.max_rounds or (self.options.default_rounds if self.options else 0)
 
-    def factories(self, areas: Array, faults: Faults) -> list[MarketFactory | None]:
-        """Each area's own market, or None for the built-in one."""
-        given = {area_key(area): factory for area, factory in (self.markets or {}).items()}
-        keys = [area_key(area) for area in areas]
-        unknown = [key for key in given if key not in keys]
-        faults.add("area", unknown, "markets", "no such area", f"Use one of {', '.join(keys)}")
-        return [given.get(key) for key in keys]
-
     def attributes(self) -> dict[str, Any]:
         options = self.options
         if options is None:
             return {"mechanism": CENTRAL}
-        chosen = {field.name: getattr(options, field.name) for field in fields(options)}  # type: ignore[arg-type]
+        chosen = {each.name: getattr(options, each.name) for each in fields(options)}  # type: ignore[arg-type]
         return {
             "mechanism": options.name,
             **{f"mechanism_{name}": value for name, value in chosen.items()},

@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
+from coupling.areas.messages import Close, Exact, Open, Opening, angle_shifts
 from coupling.errors import InfeasibleError
-from coupling.grid.boundary import Boundary
 from coupling.labelled import Array, typical, weighted_median
 from coupling.mechanisms.exchange import Exchange
-from coupling.mechanisms.messages import Close, Exact, Open, Opening, angle_shifts
+from coupling.model.boundary import Boundary
 from coupling.model.protocol import Terms
 
 _SIZE_FOR_TOLERANCE_MW = 3000.0  # smaller areas get a tolerance in proportion

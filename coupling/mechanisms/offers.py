@@ -14,16 +14,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from coupling.areas.messages import Close, Exact, Probe
+from coupling.checks import check_number
 from coupling.errors import SolverError
-from coupling.grid.boundary import Boundary
 from coupling.labelled import Array, typical
 from coupling.mechanisms.exchange import Exchange
 from coupling.mechanisms.loop import Ending, Mechanism, Round, Run, Start
-from coupling.mechanisms.messages import Close, Exact, Probe
 from coupling.mechanisms.path import STIFFEST, Path
-from coupling.mechanisms.tie_clearing import Blend, Book, Footing, TieClearing
+from coupling.mechanisms.tie_clearing import Blend, OfferBook, Origin, TieClearing
+from coupling.model.boundary import Boundary
 from coupling.model.protocol import Terms
-from coupling.settings import check_number
 
 _HOLDING = 1e4  # the penalty, in penalties, that keeps an area at its day-ahead boundary
 _NEAR = 300.0  # in gaps: how little must still change for a bound to be worth asking for
@@ -59,7 +59,7 @@ class _OffersRun(Run):
         super().__init__(shared, start, exchange)
         self._options = options
         pairs = zip(self.own, self.openings, strict=True)
-        self._books = [Book(*own, opening.groups) for own, opening in pairs]
+        self._books = [OfferBook(*own, opening.groups) for own, opening in pairs]
         self._clearing = TieClearing(self._books, self.shifts)
         price = self.without_shifts(start.price / self.weight)
         self._path = Path(start.boundary * self.weight, price, self.size_mw, self.price_level)
@@ -133,8 +133,8 @@ class _OffersRun(Run):
         Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
         """
         path = self._path
-        footing = Footing(path.schedule, path.price, path.radius, path.level)
-        return self._clearing.clear(footing, stiffness * path.penalty, abs(path.price) + path.level)
+        origin = Origin(path.schedule, path.price, path.radius, path.level)
+        return self._clearing.clear(origin, stiffness * path.penalty, abs(path.price) + path.level)
 
     def _round(self, blend: Blend) -> Round:
         sides, price = self.by_side(blend.boundaries) / self.weight, self._path.price * self.weight
@@ -203,6 +203,6 @@ class _OffersRun(Run):
             held.append(Exact(replace(turning[-1], penalty=0 * w, lower=w, upper=w), 1 + 0 * w))
         bound = self.bounding(path.price * self.weight, self.start.boundary)
         self._ask(turning, 10 * self.size_mw, {"held": held, "bound": bound})
-        blend = self._clearing.agree(Footing(path.schedule, path.price, self.size_mw, path.level))
+        blend = self._clearing.agree(Origin(path.schedule, path.price, self.size_mw, path.level))
         fits = blend and self.agrees(self._round(blend), self._options.tolerance_mw)
         return blend if fits else None

@@ -9,14 +9,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from coupling.areas.messages import Ask
+from coupling.checks import check_choice, check_number
 from coupling.errors import InputError
-from coupling.grid.boundary import Boundary, Ties
 from coupling.labelled import Array
 from coupling.mechanisms.exchange import Exchange
 from coupling.mechanisms.loop import Mechanism, Refused, Round, Run, Start
-from coupling.mechanisms.messages import Ask
+from coupling.model.boundary import Boundary, Ties
 from coupling.model.protocol import Terms
-from coupling.settings import check_choice, check_number
 from coupling.solver.program import Unbounded
 
 _CALM_ROUNDS = 5  # the stop rule must hold this many times in a row, so a swing can't meet it

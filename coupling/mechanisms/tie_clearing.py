@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coupling.areas.messages import angle_shifts
 from coupling.errors import SolverError
 from coupling.labelled import Array
-from coupling.mechanisms.messages import angle_shifts
 from coupling.solver.backends import with_clarabel, with_piqp
 from coupling.solver.blocks import BlockProgram, solve_blocks
 from coupling.solver.checked import Solver
@@ -36,7 +36,7 @@ class Blend:
 
 
 @dataclass(frozen=True)
-class Footing:
+class Origin:
     """The schedule and prices from which a clearing counts, and its units of power and price."""
 
     schedule: Array
@@ -45,7 +45,7 @@ class Footing:
     price_level: float
 
 
-class Book:
+class OfferBook:
     """One area's offers so far. Its angles are kept relative to the mean of each group's."""
 
     def __init__(self, entries: Array, side: Array, groups: Array) -> None:
@@ -93,7 +93,7 @@ class Book:
 class TieClearing:
     """`shifts` is a basis of the mismatches that the areas remove by shifting their angles."""
 
-    def __init__(self, books: list[Book], shifts: Array) -> None:
+    def __init__(self, books: list[OfferBook], shifts: Array) -> None:
         self._books, self._shifts, self._size = books, shifts, len(shifts)
         own = [(book, shift) for book in books for shift in book.shifts]
         effect = np.zeros((self._size, len(own)))
@@ -101,12 +101,12 @@ class TieClearing:
             effect[book.entries, column] = book.sign * shift
         self._remedy = np.linalg.pinv(effect, rcond=1e-9)  # from a mismatch to the areas' shifts
 
-    def clear(self, footing: Footing, stiffness: float, cap: Array) -> tuple[Blend, Array]:
+    def clear(self, origin: Origin, stiffness: float, cap: Array) -> tuple[Blend, Array]:
         """The best blend, and the new prices, each of which moves by at most its `cap`."""
-        chosen = [book.shortlist(footing.price) for book in self._books]
-        exact, norms = self._program(chosen, footing)
-        zero, cap = np.zeros(self._size), cap / footing.price_level
-        stiff = zero + stiffness * footing.mw / footing.price_level
+        chosen = [book.shortlist(origin.price) for book in self._books]
+        exact, norms = self._program(chosen, origin)
+        zero, cap = np.zeros(self._size), cap / origin.price_level
+        stiff = zero + stiffness * origin.mw / origin.price_level
         program = replace(
             exact,
             single_rows=np.tile(np.arange(self._size), 3),
@@ -116,35 +116,35 @@ class TieClearing:
             bounded=np.append(exact.bounded, np.arange(3 * self._size) >= self._size),
         )
         x, dual = _solve(program)
-        price = footing.price + dual[: self._size] * footing.price_level
-        return self._blend(chosen, x[: len(norms)] / norms, footing.schedule), price
+        price = origin.price + dual[: self._size] * origin.price_level
+        return self._blend(chosen, x[: len(norms)] / norms, origin.schedule), price
 
-    def agree(self, footing: Footing) -> Blend | None:
+    def agree(self, origin: Origin) -> Blend | None:
         """The cheapest blend of all offers so far that has no mismatch, if there is one."""
         chosen = [np.arange(len(book.cost)) for book in self._books]
-        exact, norms = self._program(chosen, footing)
+        exact, norms = self._program(chosen, origin)
         try:
             program = exact.as_program()
             x = (solve_blocks(exact) or (Solver(program.matrix, 1.0).solve(program).x,))[0]
         except (NoSolution, Unbounded, SolverError):
             return None
-        return self._blend(chosen, x[: len(norms)] / norms, footing.schedule)
+        return self._blend(chosen, x[: len(norms)] / norms, origin.schedule)
 
     def adopt(self, blend: Blend) -> None:
         for book, weights in zip(self._books, blend.weights, strict=True):
             book.weights = weights
 
-    def _program(self, chosen: list[Array], footing: Footing) -> tuple[BlockProgram, Array]:
+    def _program(self, chosen: list[Array], origin: Origin) -> tuple[BlockProgram, Array]:
         """Columns: each area's shares, then the shifts. Rows: no mismatch; shares add up to 1.
 
         A far offer's column is scaled down to the size of the near ones, by the returned norms.
         """
         blocks, costs, norms = [], [], []
         for area, (book, offers) in enumerate(zip(self._books, chosen, strict=True)):
-            here = book.centred(footing.schedule[book.entries])
-            away = (book.candidates(book.boundary, offers) - here) / footing.mw
-            regret = book.candidates(book.regret(footing.price), offers)
-            regret /= footing.mw * footing.price_level
+            here = book.centred(origin.schedule[book.entries])
+            away = (book.candidates(book.boundary, offers) - here) / origin.mw
+            regret = book.candidates(book.regret(origin.price), offers)
+            regret /= origin.mw * origin.price_level
             norm = np.maximum(1, np.maximum(np.abs(away).max(axis=1, initial=0), regret))
             values = np.column_stack([away * book.sign, np.ones(len(away))]) / norm[:, None]
             blocks.append((np.append(book.entries, self._size + area), values))

@@ -1,1 +1,1 @@
-"""The equations: the day-ahead market, one area, and the central benchmark."""
+"""The equations in linopy, the markets made of them, the boundary and the uncertainty."""

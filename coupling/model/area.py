@@ -1,123 +1,93 @@
-"""One area's chance-constrained problem (1)-(8), built from that area's data alone."""
+"""One area's chance-constrained problem (1)-(8), answered on one set of terms after another."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from coupling.errors import SolverError
-from coupling.labelled import Array, positions, typical
-from coupling.model import equations as eq
-from coupling.model.algebra import Algebra, Term
-from coupling.model.intraday import refreshed, shift_factors
+from coupling.grid.data import Grid
+from coupling.labelled import Array, typical
+from coupling.model.compiled import Compiled, compiled_areas
 from coupling.model.protocol import Terms
 from coupling.solver.checked import Solver
 from coupling.solver.dense import DenseQP, Units
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import NoSolution, Program, Solution
 
-_PROBE_PULL, _EXACT_PULL = 1e-4, 1e-5  # as shares of the penalty
+_PROBE_DAMPING, _EXACT_DAMPING = 1e-4, 1e-5  # as shares of the penalty
 _SURPLUSES = (20, 100, 500)  # how many buses may absorb the reserve at first, then on each failure
 _SPARSE_WORK = 5e4  # columns times probes: what a round may spend where the dense method fails
+_AS_PRINTED = ("rise", "fall", "toll_free", "far_angle")
 
 
-@dataclass(frozen=True)
-class Border:
-    """Where an area's ties attach, by tie."""
-
-    branch: Array
-    node: Array
-    is_ac: Array
-
-    @staticmethod
-    def of(n: eq.Network) -> Border:
-        branch = positions(n.branch, n.tie)
-        return Border(branch, np.maximum(n.start, n.end)[branch], n.tie_susceptance != 0)
-
-    def groups(self, n: eq.Network) -> Array:
-        """The area's piece at each AC tie, or -1. A piece's angles can all shift at no cost."""
-        return np.where(self.is_ac, n.pieces()[self.node], -1)
+def angle_groups(grid: Grid) -> Array:
+    """By tie: the area's piece at it, or -1 for a DC link. A piece's angles can all shift."""
+    return np.where(grid.susceptance[grid.is_tie] != 0, grid.pieces[grid.tie_nodes.max(axis=0)], -1)
 
 
 class AreaModel:
-    """The built-in market of an area. `with_tolls` adds the capacity charge of (1).
+    """The built-in market of an area. `with_tolls` adds the capacity charge and far angles of (1).
 
-    Its terms, and its `boundary` of columns, are flat: the flows, the angles and the subtotals.
+    Its terms, and its `boundary` of columns, follow the area's entries of the `Boundary`.
     """
 
-    def __init__(self, data: xr.Dataset, with_tolls: bool = False) -> None:
-        self.network = n = eq.Network(data)
-        self.border = border = Border.of(n)
-        self.algebra = m = Algebra()
-        eq.unit_limits(m, n, *eq.unit_range(n))
-        eq.flow_limits(m, n)
-        m.variables("angle", "node", n.node, *self._angle_bounds(with_tolls))
-        eq.generation_cost(m, n)
-        eq.branch_flows(m, n, border_angles(m, n, border))
-        subtotal = m.variables("subtotal", "subtotal", n.subtotal)
-        eq.interface_limits(
-            m, n, (positions(n.interface, n.subtotal_interface), subtotal, n.subtotal_sign)
-        )
-        eq.reserve(m, n)
-        if with_tolls:
-            capacity_charge(m, n, border)
-        self.program = refreshed(m.compile(), m, n)
-        shared = m.columns["flow"][border.branch], m.columns["border_angle"], subtotal
+    def __init__(self, grid: Grid, with_tolls: bool, built: Compiled | None = None) -> None:
+        built = built or compiled_areas([grid], with_tolls)[0]
+        self._with_tolls, self.groups = with_tolls, angle_groups(grid)
+        self._built = built if with_tolls else built.without(*_AS_PRINTED)
+        columns = self._built.columns
+        if not with_tolls:  # the paper fixes the reference angle; here a piece with a tie floats
+            floating = columns["angle"][np.isin(grid.pieces, self.groups)]
+            self._built.program.lower[floating], self._built.program.upper[floating] = (
+                -np.inf,
+                np.inf,
+            )
+        shared = columns["flow"][grid.is_tie], columns["border_angle"], columns["subtotal"]
         self.boundary = np.concatenate(shared)
         self._solvers: dict[object, Solver] = {}
+        self.update(grid)
 
-    def _angle_bounds(self, as_printed: bool) -> tuple[Array, Array]:
-        """The paper fixes the reference angle. Otherwise a piece with a tie is left to float."""
-        lower, upper = eq.reference_angles(self.network)
-        if not as_printed:
-            floating = np.isin(self.network.pieces(), self.groups)
-            lower[floating], upper[floating] = -np.inf, np.inf
-        return lower, upper
-
-    @cached_property
-    def groups(self) -> Array:
-        return self.border.groups(self.network)
-
-    def update(self, data: xr.Dataset) -> None:
-        """Take other demand, reserve and unit ranges on the same network."""
-        self.network = eq.Network(data)
-        self.program = refreshed(self.program, self.algebra, self.network)
+    def update(self, grid: Grid) -> None:
+        """Take other demand, reserve and limits on the same network."""
+        self.grid, self.compiled = grid, self._built.posed(grid)
+        self.program = self.compiled.program
+        if grid.extensions:  # their rows may differ from the last market's
+            self._solvers.clear()
+            for name in ("_factors", "_dense_qp"):
+                vars(self).pop(name, None)
 
     def cost(self, x: Array) -> Array:
         """The area's own cost at each row of `x`. Kink variables must not lie below their kinks."""
-        return self.network.cost_c0.sum() + self.network.flow_c0.sum() + self.program.objective(x)
+        return self.grid.cost_c0.sum() + self.grid.flow_c0.sum() + self.program.objective(x)
 
     def posed(self, terms: Terms) -> Program:
         """The area's program on these terms."""
-        base, w, m = self.program, self.boundary, self.algebra
+        base, w, m = self.program, self.boundary, self.compiled
         cost, curvature = base.cost * terms.cost_weight, base.curvature * terms.cost_weight
         cost[w] -= terms.price + terms.penalty * terms.target
         curvature[w] += terms.penalty
-        lower, upper, row_lower = base.lower.copy(), base.upper.copy(), base.row_lower
+        lower, upper = base.all_bounds()
         lower[w], upper[w] = terms.lower, terms.upper
-        if terms.far_angle_rad is not None:
-            far = m.columns["far_angle"]
-            lower[far] = upper[far] = (
-                terms.far_angle_rad[self.border.is_ac] * self.network.angle_unit
-            )
-        if "charged_flow" in m.columns:
-            cost[m.columns["charged_flow"]] = terms.toll
-            row_lower = row_lower.copy()
-            row_lower[m.rows["charge_up"]] = -terms.toll_free_mw
-            row_lower[m.rows["charge_down"]] = terms.toll_free_mw
-        return replace(
-            base, cost=cost, curvature=curvature, lower=lower, upper=upper, row_lower=row_lower
-        )
+        if self._with_tolls:
+            toll_free, far = (len(cost) + m.rows[name] for name in ("toll_free", "far_angle"))
+            cost[m.columns["rise"]] = cost[m.columns["fall"]] = terms.toll
+            lower[toll_free] = upper[toll_free] = terms.toll_free_mw
+            lower[far], upper[far] = -np.inf, np.inf
+            if terms.far_angle_rad is not None:
+                lower[far] = upper[far] = (
+                    terms.far_angle_rad[self.groups >= 0] * self.grid.angle_scale
+                )
+        return replace(base, cost=cost, curvature=curvature).within(lower, upper)
 
     def solve(self, terms: Terms) -> Solution | None:
         """The exact optimum, or None if there is none."""
-        program, dense = self.posed(terms), self._dense(terms, _EXACT_PULL)
+        program, dense = self.posed(terms), self._dense(terms, _EXACT_DAMPING)
         point = dense.solve(program, recentrings=8) if dense else None
         if found := point and self._solver(terms).confirmed(program, *point):
             return found
@@ -133,7 +103,7 @@ class AreaModel:
 
         A move that finds no answer is dropped.
         """
-        program, dense = self.posed(terms), self._dense(terms, _PROBE_PULL)
+        program, dense = self.posed(terms), self._dense(terms, _PROBE_DAMPING)
         point = dense.solve(program, recentrings=1) if dense else None
         middle = None if point else self._sparsely(terms)
         for surpluses in _SURPLUSES:
@@ -157,7 +127,7 @@ class AreaModel:
         if (factors := self._factors) is None:
             return sparse.csr_array(x)
         inputs = factors.quantities(x)[:, factors.inputs] - self._at_rest(factors)
-        return sparse.csr_array(inputs * (np.abs(inputs) > 1e-12 * self.network.typical_mw()))
+        return sparse.csr_array(inputs * (np.abs(inputs) > 1e-12 * self.grid.typical_mw))
 
     def unpacked(self, packed: Array) -> Array:
         if (factors := self._factors) is None:
@@ -177,16 +147,16 @@ class AreaModel:
     def _solver(self, terms: Terms) -> Solver:
         """Each kind of terms has a solver of its own, and so starts from its own last solution."""
         if (kind := _kind(terms)) not in self._solvers:
-            self._solvers[kind] = Solver(self.program.matrix, self.network.typical_mw())
+            self._solvers[kind] = Solver(self.program.matrix, self.grid.typical_mw)
         return self._solvers[kind]
 
-    def _dense(self, terms: Terms, pull: float) -> DenseQP | None:
+    def _dense(self, terms: Terms, damping: float) -> DenseQP | None:
         """The dense method suits terms with a penalty."""
         if not terms.penalty.any() or self._dense_qp is None:
             return None
-        curvature, mw = float(terms.penalty.max()), self.network.typical_mw()
-        price = typical(terms.price[: len(self.network.tie)], 0.0) + 10 * curvature * mw
-        self._dense_qp.rescale(Units(mw, curvature, price, pull))
+        curvature, mw = float(terms.penalty.max()), self.grid.typical_mw
+        price = typical(terms.price[: len(self.groups)], 0.0) + 10 * curvature * mw
+        self._dense_qp.rescale(Units(mw, curvature, price, damping))
         return self._dense_qp
 
     @cached_property
@@ -195,37 +165,11 @@ class AreaModel:
 
     @cached_property
     def _factors(self) -> ShiftFactors | None:
-        if "charged_flow" in self.algebra.columns:
+        if self._with_tolls:
             return None
-        return shift_factors(self.program, self.algebra, self.network, not self.network.deliverable)
+        return self.compiled.shift_factors(self.grid, with_surpluses=not self.grid.deliverable)
 
 
 def _kind(terms: Terms) -> tuple[bool, ...]:
     held = bool((terms.lower == terms.upper).all())
     return bool(terms.penalty.any()), terms.cost_weight > 0, held
-
-
-def border_angles(m: Algebra, n: eq.Network, border: Border) -> Array:
-    """The area's copy of each far angle, and the mean of each tie's end angles.
-
-    Returns the far angle's variable by branch.
-    """
-    ac, labels = border.is_ac, n.tie[border.is_ac]
-    far = m.variables("far_angle", "tie", labels)
-    reach = np.where(ac, np.inf, 0.0)
-    mean = m.variables("border_angle", "tie", n.tie, -reach, reach)
-    row, half = np.arange(len(labels)), n.angle_scale / n.angle_unit / 2
-    near = m.columns["angle"][border.node[ac]]
-    terms: list[Term] = [(row, mean[ac], 1.0), (row, near, -half), (row, far, -half)]
-    m.constrain("border_angle", "tie", labels, terms, "=", 0.0)
-    by_branch = np.full(len(n.branch), -1)
-    by_branch[border.branch[ac]] = far
-    return by_branch
-
-
-def capacity_charge(m: Algebra, n: eq.Network, border: Border) -> None:
-    """The term abs(dT) of (1), as a variable that is at least the flow's change either way."""
-    charged = m.variables("charged_flow", "tie", n.tie)
-    row, flow = np.arange(len(n.tie)), m.columns["flow"][border.branch]
-    m.constrain("charge_up", "tie", n.tie, [(row, charged, 1.0), (row, flow, -1.0)], ">=", 0.0)
-    m.constrain("charge_down", "tie", n.tie, [(row, charged, 1.0), (row, flow, 1.0)], ">=", 0.0)

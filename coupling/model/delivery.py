@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence, total_by
-from coupling.model.equations import Network
-from coupling.model.intraday import Outcome
+from coupling.model.outcome import Outcome
 
 _RIGID = 1e6  # times the largest susceptance, for a branch with no reactance
 _NOISE = 1e-4  # of the typical power
 
 
-def undelivered(n: Network, schedule: Outcome) -> tuple[Array, float]:
+def undelivered(n: Grid, schedule: Outcome) -> tuple[Array, float]:
     """Draw each area's reserve by its `reserve_share`, with units and DC links as scheduled.
 
     Gives how far each branch is then beyond its limit, and the most that any interface is, or
@@ -27,16 +27,16 @@ def undelivered(n: Network, schedule: Outcome) -> tuple[Array, float]:
     needed = n.demand_mw + n.reserve_share * n.required_reserve_mw[n.in_area]
     surplus = n.injection(schedule.p_mw, schedule.flow_mw) - needed
     flow = schedule.flow_mw + _flows_driven_by(n, surplus)
-    total = n.interface_matrix() @ flow
+    total = n.interface_matrix @ flow
     elsewhere = np.append(
         np.maximum(n.interface_min_mw - total, total - n.interface_max_mw),
         -total_by(n.island, surplus, n.island.max() + 1),
     ).max()
-    beyond, noise = np.maximum(n.min_flow_mw - flow, flow - n.max_flow_mw), _NOISE * n.typical_mw()
+    beyond, noise = np.maximum(n.min_flow_mw - flow, flow - n.max_flow_mw), _NOISE * n.typical_mw
     return np.where(beyond > noise, beyond, 0.0), float(elsewhere * (elsewhere > noise))
 
 
-def _flows_driven_by(n: Network, injection: Array) -> Array:
+def _flows_driven_by(n: Grid, injection: Array) -> Array:
     """A DC power flow, in which each island's reference takes up the balance."""
     rigid, nodes = np.isinf(n.susceptance), len(n.node)
     stiff = _RIGID * np.abs(n.susceptance[~rigid]).max(initial=1.0)

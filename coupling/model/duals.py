@@ -5,22 +5,39 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from coupling.grid.boundary import Ties
+from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
-from coupling.model.equations import Network
+from coupling.model.boundary import Ties
+from coupling.model.outcome import Outcome, extension_values
 
 
-def limit_duals(n: Network, flow_dual: Array, interface_dual: Array) -> Array:
-    """By branch: the dual of its own limit, plus those of the interfaces that it is in."""
-    return flow_dual + interface_dual @ n.interface_matrix() if len(n.interface) else flow_dual
+def limit_duals(n: Grid, o: Outcome) -> Array:
+    """By branch: the dual of its own limit and of its interfaces, less what extensions charge."""
+    return (
+        o.flow_dual + o.interface_dual @ n.interface_matrix - extension_charges(n, o)[1].sum(axis=0)
+    )
 
 
-def flow_equation_duals(n: Network, price: Array, limit_dual: Array) -> Array:
+def extension_charges(n: Grid, o: Outcome) -> tuple[Array, Array]:
+    """What users' costs and rows add to a marginal cost: by unit, and by (end, branch).
+
+    A branch's charge stands at the end whose area bears it.
+    """
+    charge = np.zeros((2, len(n.unit) + len(n.branch)))
+    for each, x, dual in extension_values(n, o):
+        places = each.places(n.unit, n.branch)
+        is_to_end = np.append(np.zeros(len(n.unit), bool), n.from_area != each.area)[places]
+        slope = each.cost + each.curvature * x - dual @ each.matrix
+        charge[is_to_end.astype(int), places] = slope[: len(places)]
+    return charge[0, : len(n.unit)], charge[:, len(n.unit) :]
+
+
+def flow_equation_duals(n: Grid, price: Array, limit_dual: Array) -> Array:
     """xi, by branch: the part of an AC branch's price spread that limits don't explain."""
     return np.where(n.susceptance != 0, price[n.start] - price[n.end] - limit_dual, 0.0)
 
 
-def angle_duals(n: Network, xi: Array) -> Array:
+def angle_duals(n: Grid, xi: Array) -> Array:
     """By branch, in $/h/rad: xi times the susceptance. At an optimum they cancel at each node.
 
     With no reactance xi is nil, and the branch takes up what is left at its ends.
@@ -34,11 +51,14 @@ def angle_duals(n: Network, xi: Array) -> Array:
     return dual
 
 
-def tie_prices(n: Network, ties: Ties, price: Array, limit_dual: Array) -> Array:
+def tie_prices(n: Grid, ties: Ties, o: Outcome) -> Array:
     """(2, tie): the prices of flow and of border angle, as paid to the from-side.
 
-    They share the worth of a tie's limits evenly between its two sides.
+    They share the worth of a tie's limits evenly between its two sides. What an area's own
+    constraints put on a tie is that area's to bear.
     """
-    tie, xi = n.from_area != n.to_area, flow_equation_duals(n, price, limit_dual)
-    energy = ties.shares[1] * price[n.end[tie]] + (xi + limit_dual)[tie] / 2
-    return np.stack([energy, -angle_duals(n, xi)[tie] / ties.angle_scale])
+    limit_dual, charge = limit_duals(n, o), extension_charges(n, o)[1]
+    xi = flow_equation_duals(n, o.price, limit_dual)
+    shared = (xi + limit_dual + charge.sum(axis=0)) / 2 - charge[1]
+    energy = ties.shares[1] * o.price[n.end[n.is_tie]] + shared[n.is_tie]
+    return np.stack([energy, -angle_duals(n, xi)[n.is_tie] / ties.angle_scale])

@@ -7,15 +7,15 @@ nothing. So a market whose result does that is cleared again with each direction
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from coupling.errors import InfeasibleError, SolverError, listed
-from coupling.labelled import Array, arrays
-from coupling.model.intraday import Outcome
+from coupling.grid.data import Grid
+from coupling.labelled import Array
+from coupling.model.outcome import Outcome
 
 _MOST_MARKETS = 200
 _IDLE = 1e-7  # of the largest flow
@@ -41,13 +41,15 @@ class Search(Generic[Result]):
     results: list[Result]
 
 
-def opposed_links(grid: xr.Dataset) -> list[tuple[Array, Array]]:
+def opposed_links(grid: Grid) -> list[tuple[Array, Array]]:
     """For each pair of nodes with lossy links both ways: the branches of the one and the other."""
-    g, ways = arrays(grid), dict[tuple[str, str], list[int]]()
-    may_idle = (g.min_flow_mw <= 0) & (g.max_flow_mw >= 0) & (g.min_flow_mw < g.max_flow_mw)
-    for k in np.flatnonzero((g.from_share != g.to_share) & may_idle):
-        ends = g.from_node[k], g.to_node[k]
-        ways.setdefault(ends if g.max_flow_mw[k] > 0 else ends[::-1], []).append(int(k))
+    ways = dict[tuple[str, str], list[int]]()
+    may_idle = (
+        (grid.min_flow_mw <= 0) & (grid.max_flow_mw >= 0) & (grid.min_flow_mw < grid.max_flow_mw)
+    )
+    for k in np.flatnonzero((grid.from_share != grid.to_share) & may_idle):
+        ends = grid.from_node[k], grid.to_node[k]
+        ways.setdefault(ends if grid.max_flow_mw[k] > 0 else ends[::-1], []).append(int(k))
     return [
         (np.array(out), np.array(ways[end, start]))
         for (start, end), out in ways.items()
@@ -60,14 +62,14 @@ def counterflow_mw(pairs: list[tuple[Array, Array]], flow_mw: Array) -> Array:
     return np.array([min(np.abs(flow_mw[way]).sum() for way in pair) for pair in pairs])
 
 
-def closed(grid: xr.Dataset, branches: Array) -> xr.Dataset:
-    """The grid, or an area's data, with no flow on these branches."""
-    is_open = ~np.isin(np.arange(grid.sizes["branch"]), branches)
-    limits = ("min_flow_mw", "max_flow_mw")
-    return grid.assign({name: ("branch", np.where(is_open, grid[name], 0.0)) for name in limits})
+def closed(grid: Grid, branches: Array) -> Grid:
+    """The grid with no flow on these branches."""
+    lower, upper = grid.min_flow_mw.copy(), grid.max_flow_mw.copy()
+    lower[branches] = upper[branches] = 0.0
+    return replace(grid, min_flow_mw=lower, max_flow_mw=upper)
 
 
-def cleared_one_way(grid: xr.Dataset, clear: Callable[[xr.Dataset], Result]) -> Search[Result]:
+def cleared_one_way(grid: Grid, clear: Callable[[Grid], Result]) -> Search[Result]:
     """Branch and bound over the directions. If none is feasible, the nearest one's error."""
     pairs, waiting = opposed_links(grid), [grid]
     results: list[Result] = []
@@ -75,7 +77,7 @@ def cleared_one_way(grid: xr.Dataset, clear: Callable[[xr.Dataset], Result]) -> 
     best, bounds = None, []
     while waiting:
         if len(results) + len(errors) == _MOST_MARKETS:
-            links = listed(grid["branch"].values[np.concatenate([pair[0] for pair in pairs])])
+            links = listed(grid.branch[np.concatenate([pair[0] for pair in pairs])])
             raise SolverError(
                 f"{_MOST_MARKETS} markets did not settle the directions of the lossy links "
                 f"{links}. Take one direction of some of them out of service."

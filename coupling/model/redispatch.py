@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import linopy
 import numpy as np
 
 from coupling.errors import InfeasibleError
-from coupling.labelled import Array, total_by
+from coupling.grid.data import Grid
+from coupling.grid.view import Labelled
+from coupling.labelled import Array, incidence, total_by
 from coupling.model import equations as eq
-from coupling.model.algebra import Algebra
-from coupling.model.intraday import Outcome
-from coupling.solver.checked import Solver
+from coupling.model.compiled import compiled
+from coupling.model.markets import minimise, new_model, physics
+from coupling.model.outcome import Outcome
+from coupling.model.shortfall import without_reserve
+from coupling.solver.parametric import ManyBounds
 from coupling.solver.program import NoSolution
 
 _LAST_RESORT = 1000.0  # the weight of power made up or dumped, against 1 for load that is shed
@@ -25,43 +30,53 @@ class Redispatch:
     ties follow the physics, and DC links may be reset.
     """
 
-    def __init__(self, n: eq.Network, schedule: Outcome) -> None:
-        self._n, m = n, Algebra()
-        nodes = np.arange(len(n.node))
-        eq.grid_physics(m, n, np.minimum(schedule.p_mw, 0), schedule.p_mw)
-        names = ("shed", "lacking", "curtailed", "dumped")
-        shed, lacking, curtailed, dumped = (
-            m.variables(name, "node", n.node, 0.0) for name in names
-        )
-        relief = ((shed, 1.0), (lacking, 1.0), (curtailed, -1.0), (dumped, -1.0))
-        eq.nodal_balance(m, n, "=", n.demand_mw, *((nodes, *term) for term in relief))
-        tie = np.flatnonzero(n.from_area != n.to_area)
-        area = n.in_area[np.append(n.start[tie], n.end[tie])]
-        sign, flow = np.repeat([1.0, -1.0], len(tie)), np.tile(m.columns["flow"][tie], 2)
-        export = total_by(area, sign * np.tile(schedule.flow_mw[tie], 2), len(n.area))
-        m.constrain("net_export", "area", n.area, [(area, flow, sign)], "=", export)
-        m.charge(shed, 1.0)
-        m.charge(np.append(lacking, dumped), _LAST_RESORT)
-        self._m, self._program = m, m.compile()
-        self._solver = Solver(self._program.matrix, n.typical_mw(), repeated=True)
+    def __init__(self, grid: Grid, schedule: Outcome) -> None:
+        self._grid, (node, first) = grid, np.unique(grid.at, return_index=True)
+        # The units at a node act as one, so that the same basis suits many more demands.
+        limits = np.minimum(schedule.p_mw, 0), schedule.p_mw
+        least, most = (total_by(grid.at, each, len(grid.node))[node] for each in limits)
+        committed = replace(without_reserve(grid).select(unit=first), min_p_mw=least, max_p_mw=most)
+        with new_model() as model:
+            _least_shedding(model, Labelled(committed), schedule.flow_mw)
+            self._m = m = compiled(model).scaled(grid.angle_unit)
+        balance = len(m.program.cost) + m.rows["nodal_balance"]
+        varying = np.concatenate([m.columns["shed"], m.columns["curtailed"], balance])
+        self._solver = ManyBounds(m.program, varying, grid.typical_mw)
 
     def unserved_mw(self, demands: Array) -> Array:
         """(sample, area), for demands by (sample, node)."""
-        n, m, base = self._n, self._m, self._program
-        unserved = np.zeros((len(demands), len(n.area)))
-        for k in np.argsort(demands.sum(axis=1)):  # each solve starts from a like one
-            upper, rows = base.upper.copy(), base.row_lower.copy()  # all rows are equations
-            upper[m.columns["shed"]] = np.maximum(demands[k], 0)
-            upper[m.columns["curtailed"]] = np.maximum(-demands[k], 0)
-            rows[m.rows["nodal_balance"]] = demands[k]
-            try:
-                x = self._solver.solve(replace(base, upper=upper, row_lower=rows, row_upper=rows)).x
-            except NoSolution:
-                raise InfeasibleError(
-                    "The schedule's exports don't fit through its ties. Test a result that "
-                    "converged."
-                ) from None
-            unserved[k] = total_by(
-                n.in_area, x[m.columns["shed"]] + x[m.columns["lacking"]], len(n.area)
-            )
+        grid, columns = self._grid, self._m.columns
+        order = np.argsort(demands.sum(axis=1))  # so that each solve starts from a like one
+        demand, unserved = demands[order], np.empty((len(demands), len(grid.area)))
+        lower = np.hstack([0 * demand, 0 * demand, demand])
+        upper = np.hstack([demand.clip(0), (-demand).clip(0), demand])
+        try:
+            x = self._solver.solve(lower, upper)
+        except NoSolution:
+            raise InfeasibleError(
+                "The schedule's exports don't fit through its ties. Test a result that converged."
+            ) from None
+        lost = x[:, columns["shed"]] + x[:, columns["lacking"]]
+        unserved[order] = lost @ incidence(grid.in_area, len(grid.area)).T
         return unserved
+
+
+def _least_shedding(model: linopy.Model, grid: Labelled, scheduled_flow_mw: Array) -> None:
+    supply = physics(model, grid)
+    shed, lacking, curtailed, dumped = (
+        model.add_variables(0.0, np.inf, grid.coords("node"), name)
+        for name in ("shed", "lacking", "curtailed", "dumped")
+    )
+    relief = model.linexpr((1.0, shed), (1.0, lacking), (-1.0, curtailed), (-1.0, dumped))
+    eq.nodal_balance(model, grid, supply + relief)
+    if (is_tie := grid.plain.is_tie).any():
+        ties = grid.select(branch=is_tie)
+        flow = model.variables["flow"].sel(branch=ties.index("branch"))
+        change = flow - ties.along("branch", scheduled_flow_mw[is_tie])
+        sent, received = (
+            eq.total(change, end, grid, "area") for end in (ties.from_area, ties.to_area)
+        )
+        model.add_constraints(sent - received == 0, name="net_export")
+    minimise(
+        model, [model.linexpr((1.0, shed), (_LAST_RESORT, lacking), (_LAST_RESORT, dumped)).sum()]
+    )

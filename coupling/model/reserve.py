@@ -2,43 +2,56 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from coupling.errors import Faults, InputError
-from coupling.labelled import LARGEST, Array, area_key, arrays, positions, total_by
+from coupling.grid.data import Grid
+from coupling.labelled import LARGEST, Array, area_key, positions, total_by
 from coupling.model.lost_load import with_lost_load
-from coupling.model.uncertainty import Empirical, Errors, Uncertainty, factor
-from coupling.settings import Settings
+from coupling.model.settings import Settings, is_by_area
+from coupling.model.uncertainty import Empirical, Errors, Gaussian, Uncertainty, factor
+
+_GAUSSIAN = Gaussian()
 
 
-def with_reserve(grid: xr.Dataset, settings: Settings, faults: Faults) -> xr.Dataset:
+def by_area(name: str, given: Any, areas: Array, faults: Faults) -> list[Any]:
+    """A keyword's value for each area in turn. An area that is left out gets the default."""
+    default = getattr(Settings, name, None)
+    if not is_by_area(given):
+        return [given] * len(areas)
+    keys = [area_key(area) for area in areas]
+    values = {area_key(area): value for area, value in given.items() if value is not None}
+    unknown = [key for key in values if key not in keys]
+    faults.add("area", unknown, name, "no such area", f"Use one of {', '.join(keys)}")
+    return [values.get(key, default) for key in keys]
+
+
+def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     """The grid with all that the models need of the settings."""
     cv, correlation, risk, models, lost_load = (
-        settings.by_area(name, grid.variables["area"].values, faults)
+        by_area(name, getattr(settings, name), grid.area, faults)
         for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
     )
+    models = [model or _GAUSSIAN for model in models]
     grid = with_lost_load(grid, np.array(lost_load, dtype=float))
-    g = arrays(grid)
-    source_node = positions(g.node, g.source_node)
-    source_area = g.node_area[source_node]
-    demand = total_by(source_node, g.source_mw, len(g.node))
-    for name, vast in (("source", g.source_mw), ("unit", g.min_p_mw.clip(0))):
-        remedy = "Check its numbers, its profile and their units"
-        labels = getattr(g, name)[np.abs(vast) > LARGEST]
-        faults.add("element", labels, "p_mw", f"beyond {LARGEST:g} MW", remedy)
-        if len(labels):
-            faults.raise_if_any()
-    share, independent = np.zeros((2, len(g.node)))
-    required, sigma = np.zeros((2, len(g.area)))
+    vast = np.abs(np.append(grid.source_mw, grid.min_p_mw.clip(0))) > LARGEST
+    if vast.any():
+        labels, remedy = np.append(grid.source, grid.unit), "Check its numbers, profile and units"
+        faults.add("element", labels[vast], "p_mw", f"beyond {LARGEST:g} MW", remedy)
+        faults.raise_if_any()
+    source_node = positions(grid.node, grid.source_node)
+    demand = total_by(source_node, grid.source_mw, len(grid.node))
+    share, independent = np.zeros((2, len(grid.node)))
+    required, sigma = np.zeros((2, len(grid.area)))
     blocks = []
-    tables = {id(model): by_node(g, model.table(), faults) for model in dict.fromkeys(models)}
-    for k, area in enumerate(g.area):
-        own, here = np.flatnonzero(g.node_area == area), source_area == area
-        given = g.source_sigma_mw[here]
-        sigmas = np.where(np.isnan(given), cv[k] * np.abs(g.source_mw[here]), given)
+    tables = {id(model): by_node(grid, model.table(), faults) for model in dict.fromkeys(models)}
+    for k, area in enumerate(grid.area):
+        own, here = np.flatnonzero(grid.in_area == k), grid.in_area[source_node] == k
+        given = grid.source_sigma_mw[here]
+        sigmas = np.where(np.isnan(given), cv[k] * np.abs(grid.source_mw[here]), given)
         try:
             if (table := tables[id(models[k])]) is None:
                 at = np.searchsorted(own, source_node[here])
@@ -58,23 +71,25 @@ def with_reserve(grid: xr.Dataset, settings: Settings, faults: Faults) -> xr.Dat
             weight = np.abs(demand[own]) if demand[own].any() else np.ones(len(own))
         share[own], independent[own] = weight / weight.sum(), errors.independent
         blocks.append((own, errors.rows))
-    rows = np.full((max((len(block) for _, block in blocks), default=0), len(g.node)), np.nan)
+    rows = np.full((max((len(block) for _, block in blocks), default=0), len(grid.node)), np.nan)
     for own, block in blocks:
         rows[: len(block), own] = block
-    return grid.assign(
-        demand_mw=("node", demand),
-        reserve_share=("node", share),
-        error_mw=(("error_row", "node"), rows),
-        independent_error_mw=("node", independent),
-        required_reserve_mw=("area", required),
-        sigma_mw=("area", sigma),
-        cv=("area", np.array(cv, dtype=float)),
-        correlation=("area", np.array(correlation, dtype=float)),
-        risk=("area", np.array(risk, dtype=float)),
-        uncertainty=("area", np.array([model.name for model in models], dtype=object)),
-        ramp_up_mw=("unit", _reach(g.ramp_up_mw_per_min, settings.window_min)),
-        ramp_down_mw=("unit", _reach(g.ramp_down_mw_per_min, settings.window_min)),
-    ).assign_attrs(reserve=settings.reserve)
+    return replace(
+        grid,
+        demand_mw=demand,
+        reserve_share=share,
+        error_mw=rows,
+        independent_error_mw=independent,
+        required_reserve_mw=required,
+        sigma_mw=sigma,
+        cv=np.array(cv, dtype=float),
+        correlation=np.array(correlation, dtype=float),
+        risk=np.array(risk, dtype=float),
+        uncertainty=np.array([model.name for model in models], dtype=object),
+        ramp_up_mw=_reach(grid.ramp_up_mw_per_min, settings.window_min),
+        ramp_down_mw=_reach(grid.ramp_down_mw_per_min, settings.window_min),
+        reserve=settings.reserve,
+    )
 
 
 def _reach(rate: Array, minutes: float) -> Array:
@@ -110,7 +125,7 @@ def _from_table(
 
 
 def by_node(
-    g: SimpleNamespace, table: tuple[list[str], Array] | None, faults: Faults
+    g: Grid, table: tuple[list[str], Array] | None, faults: Faults
 ) -> tuple[Array, Array] | None:
     """A user's errors as errors of net demand by node, and which nodes the table speaks of.
 

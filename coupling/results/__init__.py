@@ -1,1 +1,1 @@
-"""The dataset of a run: its schema, its file, and what is shown of it."""
+"""The schema, and the dataset of a cleared market: made, saved, and put back on its net."""

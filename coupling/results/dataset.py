@@ -2,39 +2,27 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
-from functools import cache
-from importlib.metadata import version
-from numbers import Integral, Real
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from coupling.grid.boundary import Ties, tie_nodes, tie_rows, ties_of
-from coupling.labelled import Array, area_key, positions, total_by
-from coupling.mechanisms.choice import Method
-from coupling.mechanisms.joining import Cleared
+from coupling.grid.data import Grid
+from coupling.labelled import Array, positions, total_by
+from coupling.model.boundary import Ties, ties_of
 from coupling.model.delivery import undelivered
 from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
-from coupling.model.equations import Network
-from coupling.model.intraday import Outcome
-from coupling.model.lost_load import real_units
-from coupling.model.uncertainty import Uncertainty
+from coupling.model.outcome import Outcome
+from coupling.results.added import added_values
 from coupling.results.findings import findings
+from coupling.results.joining import Cleared
 from coupling.results.schema import SCHEMA
-from coupling.settings import Settings
-
-_PACKAGES = ("pandapower", "linopy", "highspy", "clarabel", "daqp", "piqp", "xarray", "numpy")
 
 
 class Buses:
     """Between the model's nodes and a result's buses and star points."""
 
-    def __init__(self, n: Any) -> None:
+    def __init__(self, n: Grid) -> None:
         self.node = positions(n.node, n.bus_node)
         self.first = positions(n.node, [f"bus:{bus}" for bus in n.bus])
         self.stars = np.setdiff1d(np.arange(len(n.node)), self.first)
@@ -55,12 +43,9 @@ class Buses:
         return values
 
 
-def result_values(
-    grid: xr.Dataset, cleared: Cleared | None, factories: Sequence[Any]
-) -> dict[str, Any]:
+def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) -> dict[str, Any]:
     """All variables of a result. A market that wasn't cleared has them too, as NaN."""
-    n, ties = Network(grid), ties_of(grid)
-    n.tie_rows, n.tie_nodes, buses = tie_rows(grid), tie_nodes(grid), Buses(n)
+    ties, buses = ties_of(n), Buses(n)
     if cleared is None:
         nothing = np.full((2, len(ties.labels)), np.nan)
         cleared = Cleared(Outcome.unknown(n), nothing, None, False, False, np.nan)
@@ -75,22 +60,23 @@ def result_values(
         | _settings(n, buses, factories)
         | {"reserve_overload_mw": overload},
     )
-    return values | {"warnings": "\n".join(findings(n, values, elsewhere))}
+    values["warnings"] = "\n".join(findings(n, values, elsewhere))
+    return values | added_values(n, cleared.outcome)
 
 
-def own_units_only(n: Network, values: dict[str, Any]) -> dict[str, Any]:
+def own_units_only(n: Grid, values: dict[str, Any]) -> dict[str, Any]:
     """The variables without the units that stand for unserved load."""
-    own = real_units(n.unit)
-    return {name: v[:own] if SCHEMA[name].dims == "unit" else v for name, v in values.items()}
+    own = ~n.is_lost_load
+    return {name: v[own] if SCHEMA[name].dims == "unit" else v for name, v in values.items()}
 
 
-def unserved_mw(n: Network, buses: Buses, p: Array) -> Array:
-    own = real_units(n.unit)
-    return buses.placed(total_by(n.at[own:], p[own:], len(n.node)))
+def unserved_mw(n: Grid, buses: Buses, p: Array) -> Array:
+    lost = n.is_lost_load
+    return buses.placed(total_by(n.at[lost], p[lost], len(n.node)))
 
 
-def _coordinates(n: Network, buses: Buses) -> dict[str, Any]:
-    tie = n.tie_rows
+def _coordinates(n: Grid, buses: Buses) -> dict[str, Any]:
+    tie = n.is_tie
     return {
         **{name: getattr(n, name) for name in ("area", "bus", "unit", "branch", "unit_bus")},
         "interface": n.interface,
@@ -109,16 +95,8 @@ def _coordinates(n: Network, buses: Buses) -> dict[str, Any]:
     }
 
 
-def _day_ahead(n: Network, ties: Ties, buses: Buses) -> dict[str, Any]:
-    if not hasattr(n, "day_ahead_p_mw"):
-        none = Outcome.unknown(n)
-        n.day_ahead_p_mw, n.day_ahead_flow_mw, n.day_ahead_area_cost = (
-            none.p_mw,
-            none.flow_mw,
-            none.cost,
-        )
-        n.day_ahead_angle_rad, n.day_ahead_price = none.angle_rad, none.price
-    boundary = ties.boundary(n.day_ahead_flow_mw[n.tie_rows], n.day_ahead_angle_rad[n.tie_nodes])
+def _day_ahead(n: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
+    boundary = ties.boundary(n.day_ahead_flow_mw[n.is_tie], n.day_ahead_angle_rad[n.tie_nodes])
     return {
         "day_ahead_cost": n.day_ahead_area_cost.sum(),
         "day_ahead_area_cost": n.day_ahead_area_cost,
@@ -133,22 +111,17 @@ def _day_ahead(n: Network, ties: Ties, buses: Buses) -> dict[str, Any]:
     }
 
 
-def exports_and_reserve(n: Network, ties: Ties, p: Array, flow: Array) -> tuple[Array, Array]:
-    """By area: its net export, and its supply less exports less mean demand."""
-    areas, tie = len(n.area), n.from_area != n.to_area
-    carried = ties.shares * flow[tie] * [[1], [-1]]
-    export = total_by(ties.ends.ravel(), carried.ravel(), areas)
-    link = ~tie & (n.from_share != n.to_share)
-    lost = total_by(n.in_area[n.start[link]], ((n.from_share - n.to_share) * flow)[link], areas)
-    net = total_by(n.in_area[n.at], p, areas) - total_by(n.in_area, n.demand_mw, areas)
-    return export, net - export - lost
+def exports_mw(n: Grid, ties: Ties, flow: Array) -> Array:
+    """By area: its net export."""
+    carried = ties.shares * flow[n.is_tie] * [[1], [-1]]
+    return total_by(ties.ends.ravel(), carried.ravel(), len(n.area))
 
 
-def _outcome(n: Network, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, Any]:
-    o, tie = cleared.outcome, n.tie_rows
-    export, reserve = exports_and_reserve(n, ties, o.p_mw, o.flow_mw)
-    limit_dual = limit_duals(n, o.flow_dual, o.interface_dual)
-    tie_price, angle_price = tie_prices(n, ties, o.price, limit_dual)
+def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, Any]:
+    o, tie = cleared.outcome, n.is_tie
+    export, reserve = exports_mw(n, ties, o.flow_mw), n.spare_mw(o.p_mw, o.flow_mw)
+    limit_dual = limit_duals(n, o)
+    tie_price, angle_price = tie_prices(n, ties, o)
     if cleared.angle_price is not None:
         angle_price = cleared.angle_price
     below, above = np.maximum(o.unit_dual, 0), np.maximum(-o.unit_dual, 0)
@@ -162,7 +135,7 @@ def _outcome(n: Network, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str
         "area_cost": o.cost,
         "p_mw": o.p_mw,
         "unserved_mw": unserved_mw(n, buses, o.p_mw) + 0 * o.cost.sum(),
-        "interface_flow_mw": n.interface_matrix() @ o.flow_mw,
+        "interface_flow_mw": n.interface_matrix @ o.flow_mw,
         "tie_flow_mw": o.flow_mw[tie],
         "flow_mw": o.flow_mw,
         "loading_percent": loading,
@@ -190,7 +163,7 @@ def _outcome(n: Network, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str
     }
 
 
-def _run(n: Network, ties: Ties, cleared: Cleared) -> dict[str, Any]:
+def _run(n: Grid, ties: Ties, cleared: Cleared) -> dict[str, Any]:
     rounds, count = cleared.rounds, len(ties.labels)
 
     def history(name: str, *shape: int) -> Array:
@@ -232,11 +205,11 @@ def _run(n: Network, ties: Ties, cleared: Cleared) -> dict[str, Any]:
     }
 
 
-def _limits(n: Network) -> Array:
+def _limits(n: Grid) -> Array:
     return np.maximum(np.abs(n.min_rated_mw), np.abs(n.max_rated_mw))
 
 
-def network_values(n: Network, buses: Buses) -> dict[str, Any]:
+def network_values(n: Grid, buses: Buses) -> dict[str, Any]:
     """What a result records of its net, by which it can be told from another net's."""
     middle = np.nan_to_num([n.min_p_mw, n.max_p_mw], posinf=1e3, neginf=-1e2).mean(axis=0)
     return {
@@ -256,9 +229,9 @@ def network_values(n: Network, buses: Buses) -> dict[str, Any]:
     }
 
 
-def _settings(n: Network, buses: Buses, factories: Sequence[Any]) -> dict[str, Any]:
+def _settings(n: Grid, buses: Buses, factories: Sequence[Any]) -> dict[str, Any]:
     return {
-        "tie_limit_mw": _limits(n)[n.tie_rows],
+        "tie_limit_mw": _limits(n)[n.is_tie],
         **{
             f"area_{name}": getattr(n, name)
             for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
@@ -270,34 +243,3 @@ def _settings(n: Network, buses: Buses, factories: Sequence[Any]) -> dict[str, A
         "error_mw": buses.placed(n.error_mw),
         "independent_error_mw": buses.placed(n.independent_error_mw),
     }
-
-
-def attributes(grid: xr.Dataset, settings: Settings, method: Method) -> dict[str, Any]:
-    """The settings and the package versions, in forms that NetCDF takes."""
-    chosen = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    if isinstance(settings.areas, Mapping | pd.Series):
-        chosen["areas"] = "mapping"
-    described = {
-        name: described_value(value) for name, value in (chosen | method.attributes()).items()
-    }
-    return {"network": grid.attrs["name"], **described, **_versions()}
-
-
-def described_value(value: Any) -> str | int | float:
-    """A number or text as it is, and anything else as text."""
-    if isinstance(value, Mapping | pd.Series):
-        entries = {area_key(key): described_value(each) for key, each in value.items()}
-        return json.dumps(entries, ensure_ascii=False)
-    if isinstance(value, Real):
-        return int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, Uncertainty):
-        return value.name
-    if callable(value):
-        return getattr(value, "__qualname__", type(value).__name__)
-    return "default" if value is None else str(value)
-
-
-@cache
-def _versions() -> dict[str, str]:
-    own = {"coupling_version": version("pandapower-coupling")}
-    return own | {f"{package}_version": version(package) for package in _PACKAGES}

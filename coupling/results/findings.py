@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from coupling.errors import listed
+from coupling.grid.data import Grid
 from coupling.labelled import Array, typical
-from coupling.model.equations import Network
 from coupling.model.shortfall import day_ahead_overloads
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
 _NOISE = 1e-4  # of the typical power or price
 
 
-def findings(n: Network, values: dict[str, Any], undelivered_mw: float) -> list[str]:
+def findings(n: Grid, values: dict[str, Any], undelivered_mw: float) -> list[str]:
     """`undelivered_mw` is what the reserve lacks on interfaces and islands."""
     d = SimpleNamespace(**values)
     said = [_overloaded_schedule(n)]
@@ -30,11 +30,11 @@ def _amounts(labels: Array, mw: Array, word: str = "by") -> str:
     return listed((f"{labels[k]} {word} {mw[k]:.4g} MW" for k in order if mw[k] > 0), 3)
 
 
-def _overloaded_schedule(n: Network) -> str:
+def _overloaded_schedule(n: Grid) -> str:
     labels, mw = day_ahead_overloads(n)
     if not len(labels):
         return ""
-    on_a_tie = bool(np.isin(labels, n.branch[n.from_area != n.to_area]).any())
+    on_a_tie = bool(np.isin(labels, n.branch[n.is_tie]).any())
     return (
         f"The day-ahead schedule overloads {_amounts(labels, mw)}. "
         + "No-trade keeps that flow on the tie, so it is infeasible, and has no cost. " * on_a_tie
@@ -42,9 +42,9 @@ def _overloaded_schedule(n: Network) -> str:
     )
 
 
-def _dumping(n: Network, d: SimpleNamespace) -> str:
+def _dumping(n: Grid, d: SimpleNamespace) -> str:
     dumped = d.reserve_mw - d.required_reserve_mw
-    dumped = np.where(dumped > _NOISE * n.typical_mw() + 2 * d.mismatch_mw, dumped, 0.0)
+    dumped = np.where(dumped > _NOISE * n.typical_mw + 2 * d.mismatch_mw, dumped, 0.0)
     if not n.as_printed or not dumped.any():
         return ""
     areas = np.array([f"area {area}" for area in n.area])
@@ -54,12 +54,10 @@ def _dumping(n: Network, d: SimpleNamespace) -> str:
     )
 
 
-def _cheap_reserve(n: Network, d: SimpleNamespace) -> str:
+def _cheap_reserve(n: Grid, d: SimpleNamespace) -> str:
     saved = d.day_ahead_cost - d.cost
     is_optimum = not np.isnan(d.day_ahead_price).all()  # the net's own schedule is none
-    is_lower = is_optimum and saved > 1e-5 * abs(d.cost) + _NOISE * n.typical_mw() * typical(
-        d.price
-    )
+    is_lower = is_optimum and saved > 1e-5 * abs(d.cost) + _NOISE * n.typical_mw * typical(d.price)
     has_reserve = d.required_reserve_mw > 0
     negative = d.converged & has_reserve & (d.reliability_price < -10 * _NOISE * typical(d.price))
     if not has_reserve.any() or not (is_lower or negative.any()):
@@ -72,7 +70,7 @@ def _cheap_reserve(n: Network, d: SimpleNamespace) -> str:
     return f"The aggregate reserve {how}, as it is absorbed where prices are negative. {_REMEDY}"
 
 
-def _undeliverable(n: Network, d: SimpleNamespace, elsewhere_mw: float) -> str:
+def _undeliverable(n: Grid, d: SimpleNamespace, elsewhere_mw: float) -> str:
     if (d.reserve_overload_mw > 0).any():
         how = f"it would overload {_amounts(n.branch, d.reserve_overload_mw)}"
     elif elsewhere_mw > 0:

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import json
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from coupling.errors import CouplingWarning, Faults, InputError, listed
+from coupling.errors import CouplingWarning, Faults, InputError, listed, warn
+from coupling.grid.data import Grid
 from coupling.grid.read import read_net
 from coupling.grid.split import with_keepers
-from coupling.labelled import Array, arrays
-from coupling.model.equations import Network
-from coupling.model.intraday import Outcome
-from coupling.model.lost_load import real_units
-from coupling.model.reserve import with_reserve
+from coupling.labelled import Array, area_key, arrays
+from coupling.model.constraints import Constraints, with_constraints
+from coupling.model.outcome import Outcome
+from coupling.model.reserve import by_area, with_reserve
+from coupling.model.settings import Settings
+from coupling.results.added import read_added
 from coupling.results.dataset import Buses, network_values, own_units_only
 from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
-from coupling.settings import Settings
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 _NEEDED = (*OUTCOME, *DAY_AHEAD, *INPUT, "converged", "feasible", "mismatch_mw", "bus_area")
 #: What the earliest files lack. Their markets had no unserved load, angle limits or interfaces.
@@ -29,8 +36,16 @@ _OPTIONAL = (
 )
 
 
-def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Dataset, Outcome]:
-    """The grid, the dataset in the grid's order, and the outcome. Refuses another net's result."""
+class Restored(NamedTuple):
+    """A result on its grid: that grid as cleared, the dataset in its order, and the outcome."""
+
+    grid: Grid
+    ds: xr.Dataset
+    outcome: Outcome
+
+
+def restore(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Restored:
+    """Refuses another net's result."""
     require(ds, tuple(name for name in _NEEDED if name not in _OPTIONAL), purpose)
     if np.isnan(ds["cost"]):
         raise InputError(
@@ -48,20 +63,23 @@ def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Data
         _same_labels("bus", net.bus.index, ds["bus"].values)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CouplingWarning)  # they were given when it was cleared
-        grid = with_reserve(read_net(net, ds["bus_area"].to_series(), faults), settings, faults)
+        n = with_reserve(read_net(net, ds["bus_area"].to_series(), faults), settings, faults)
     faults.raise_if_any()
 
-    n = Network(grid)
     buses = Buses(n)
     if "interface" not in ds.variables:
         ds = ds.assign_coords(interface=variable("interface", np.zeros(0, object)))
-    real = real_units(n.unit)
-    labels = {"bus": n.bus, "unit": n.unit[:real], "branch": n.branch, "interface": n.interface}
+    labels = {
+        "bus": n.bus,
+        "unit": n.unit[~n.is_lost_load],
+        "branch": n.branch,
+        "interface": n.interface,
+    }
     labels["star"] = n.node[buses.stars]
     for dim, own in labels.items():
         _same_labels(dim, own, ds[dim].values)
     try:
-        ds = ds.sel(labels | {"area": n.area, "tie": n.branch[n.from_area != n.to_area]})
+        ds = ds.sel(labels | {"area": n.area, "tie": n.branch[n.is_tie]})
     except KeyError:
         raise _another_net("its areas or ties differ") from None
     ends = {"unit_bus": n.unit_bus, "branch_from_bus": n.from_bus, "branch_to_bus": n.to_bus}
@@ -76,34 +94,61 @@ def restore(net: Any, ds: xr.Dataset, purpose: str) -> tuple[xr.Dataset, xr.Data
             dim = str(ds[name].dims[0])
             raise _another_net(f"{name} differs at {dim} {listed(labels[dim][~same], 5)}")
 
-    d = arrays(ds)
+    n = with_keepers(n, ds["area_is_black_box"].values.astype(bool), faults)
+    return on_grid(n, ds)
+
+
+def on_grid(n: Grid, ds: xr.Dataset) -> Restored:
+    """The reserve, the day-ahead schedule and the outcome, from a dataset in this grid's order."""
+    d, buses, lost = arrays(ds), Buses(n), n.is_lost_load
 
     def with_unserved(prefix: str) -> Array:
         unserved = getattr(d, f"{prefix}unserved_mw", np.zeros(len(n.bus)))
-        return np.append(getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.at[real:]])
+        return np.append(getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.at[lost]])
 
-    unit_dual = d.min_p_dual + d.ramp_down_dual - d.max_p_dual - d.ramp_up_dual
-    price = buses.by_node(d.price, d.star_price)
-    grid = with_keepers(grid, d.area_is_black_box.astype(bool), faults).assign(
-        required_reserve_mw=("area", d.required_reserve_mw),
-        reserve_share=("node", buses.by_node(d.reserve_share)),
-        day_ahead_p_mw=("unit", with_unserved("day_ahead_")),
-        day_ahead_flow_mw=("branch", d.day_ahead_flow_mw),
+    grid = replace(
+        n,
+        required_reserve_mw=d.required_reserve_mw,
+        reserve_share=buses.by_node(d.reserve_share),
+        day_ahead_p_mw=with_unserved("day_ahead_"),
+        day_ahead_flow_mw=d.day_ahead_flow_mw,
+        day_ahead_angle_rad=np.radians(buses.by_node(d.day_ahead_angle_degree)),
     )
+    unit_dual = d.min_p_dual + d.ramp_down_dual - d.max_p_dual - d.ramp_up_dual
+    price, none = buses.by_node(d.price, d.star_price), np.zeros(0)
+    added, added_dual = read_added(grid, ds)
     outcome = Outcome(
         p_mw=with_unserved(""),
         flow_mw=d.flow_mw,
         angle_rad=np.radians(buses.by_node(d.angle_degree, d.star_angle_degree)),
         price=price,
         reliability_price=d.reliability_price,
-        unit_dual=np.append(unit_dual, (n.cost_c1 - price[n.at])[real:]),
+        unit_dual=np.append(unit_dual, (n.cost_c1 - price[n.at])[lost]),
         flow_dual=d.min_flow_dual - d.max_flow_dual,
-        interface_dual=d.min_interface_dual - d.max_interface_dual
-        if len(n.interface)
-        else n.interface_min_mw,
+        interface_dual=d.min_interface_dual - d.max_interface_dual if len(n.interface) else none,
+        added=added,
+        added_dual=added_dual,
         cost=d.area_cost,
     )
-    return grid, ds, outcome
+    return Restored(grid, ds, outcome)
+
+
+def under_constraints(result: Restored, constraints: Mapping[Any, Constraints] | None) -> Restored:
+    """The result with the constraints that it was cleared under. Refuses those of other areas."""
+    grid, ds, faults = result.grid, result.ds, Faults()
+    functions = by_area(
+        "constraints", Settings(constraints=constraints).constraints, grid.area, faults
+    )
+    faults.raise_if_any()
+    recorded = setting(ds, "constraints") or "default"  # a sweep may have numbered it
+    had = set() if recorded == "default" else set(json.JSONDecoder().raw_decode(recorded)[0])
+    given = {area_key(area) for area, own in zip(grid.area, functions, strict=True) if own}
+    if had != given:
+        raise InputError(
+            f"The run and constraints= differ on whether area {listed(sorted(had ^ given))} has "
+            "constraints of its own. Pass the constraints that the run had."
+        )
+    return on_grid(with_constraints(grid, functions), ds) if given else result
 
 
 def refuse_black_boxes(ds: xr.Dataset, purpose: str) -> None:
@@ -118,7 +163,7 @@ def refuse_black_boxes(ds: xr.Dataset, purpose: str) -> None:
 def warn_if_unsettled(ds: xr.Dataset, consequence: str) -> None:
     if not ds["converged"]:
         message = f"This result did not converge, so {consequence}."
-        warnings.warn(message, CouplingWarning, stacklevel=3)
+        warn(message)
 
 
 def _same_labels(dim: str, in_net: Any, in_dataset: Array) -> None:

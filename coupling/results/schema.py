@@ -248,10 +248,24 @@ def storable(ds: xr.Dataset) -> xr.Dataset:
 
 
 def to_dataset(values: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
-    """Plain arrays as a dataset, each with its dims and description."""
-    made = {name: variable(name, value) for name, value in values.items()}
+    """Plain arrays as a dataset, each with its dims and description, and then any labelled ones."""
+    made = {name: variable(name, value) for name, value in values.items() if name in SCHEMA}
     coords = {name: made.pop(name) for name in values if name in COORDINATES}
-    return storable(xr.Dataset(made, coords, {"schema_version": SCHEMA_VERSION, **attrs}))
+    ds = xr.Dataset(made, coords, {"schema_version": SCHEMA_VERSION, **attrs})
+    return storable(with_added(ds, {name: values[name] for name in values if name not in SCHEMA}))
+
+
+def with_added(ds: xr.Dataset, added: Mapping[str, xr.DataArray]) -> xr.Dataset:
+    """The dataset with users' own variables, which are NaN at the labels that they lack."""
+    if not added:
+        return ds
+    own = xr.merge(
+        [array.rename(name) for name, array in added.items()], join="outer", compat="override"
+    )
+    for dim in set(own.dims) - set(ds.dims):
+        own[dim].attrs = {"units": PURE, "long_name": "a dim of your own constraints"}
+    shared = {dim: ds[dim].values for dim in own.dims if dim in ds.dims}
+    return ds.assign(own.reindex(shared).drop_vars(list(shared)).data_vars)
 
 
 def setting(ds: xr.Dataset, name: str) -> Any:

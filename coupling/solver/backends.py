@@ -38,6 +38,9 @@ class Highs:
             highs.setSolution(self._start[0])
             highs.setBasis(self._start[1])
         highs.run()
+        if highs.getModelStatus() == _Status.kInfeasible:  # presolve says so too readily
+            highs.setOptionValue("presolve", "off")
+            highs.run()
         status = highs.getModelStatus()
         if status != _Status.kOptimal:
             self.forget()
@@ -49,6 +52,14 @@ class Highs:
         found = highs.getSolution()
         self._start = (found, highs.getBasis()) if program.curvature.any() else None
         return mw * np.array(found.col_value), price * np.array(found.row_dual)
+
+    def basic(self) -> Array | None:
+        """The quantities in the last solve's basis, numbered as in `Program.all_bounds`."""
+        if self._highs is None or self._loaded is None:
+            return None
+        status, basic = self._highs.getBasicVariables()  # type: ignore[attr-defined]
+        is_known = status == highspy.HighsStatus.kOk
+        return np.where(basic < 0, len(self._loaded.cost) - 1 - basic, basic) if is_known else None
 
     def forget(self) -> None:
         """Make the next solve a cold one."""

@@ -55,7 +55,11 @@ class Solver:
             for backend in self._backends(program):
                 with suppress(NoSolution, Unbounded):
                     verdicts += self._attempts(backend, eased, program, as_it_is=True)
-        return _best(verdicts)
+        return self._best(program, verdicts)
+
+    def basic(self) -> Array | None:
+        """The basis of the last answer, if that came from the simplex method."""
+        return self._highs.basic()
 
     def confirmed(self, program: Program, x: Array, row_dual: Array) -> Solution | None:
         """An answer from elsewhere, if it meets the optimality conditions."""
@@ -145,17 +149,19 @@ class Solver:
                         if verdict.error <= EXACT or will_do(verdict):
                             return verdict.solution
                         verdicts.append(verdict)
-        return _best(verdicts)
+        return self._best(program, verdicts)
 
-
-def _best(verdicts: list[Verdict]) -> Solution:
-    best = min(verdicts, key=lambda verdict: verdict.error, default=None)
-    if best is None or best.error > ACCEPTABLE:
-        raise SolverError(
-            "None of HiGHS, PIQP and Clarabel solved the model accurately. Look for reactances, "
-            "limits or costs that are many orders of magnitude away from the rest."
-        )
-    return best.solution
+    def _best(self, program: Program, verdicts: list[Verdict]) -> Solution:
+        if not any(verdict.error <= ACCEPTABLE for verdict in verdicts):
+            points = [(each.solution.x, each.solution.row_dual) for each in verdicts]
+            verdicts = [self._judge.verdict(program, *each, self._mw, True) for each in points]
+        best = min(verdicts, key=lambda verdict: verdict.error, default=None)
+        if best is None or best.error > ACCEPTABLE:
+            raise SolverError(
+                "None of HiGHS, PIQP and Clarabel solved the model accurately. Look for "
+                "reactances, limits or costs that are many orders of magnitude away from the rest."
+            )
+        return best.solution
 
 
 def _near(bound: Array) -> Array:

@@ -1,12 +1,12 @@
 """One program with many objectives, solved as a small dense QP in its inputs u:
 
-    minimise    objective(u) + pull / 2 * |u - centre|^2
+    minimise    objective(u) + damping / 2 * |u - centre|^2
     subject to  the bounds of the inputs in play, and of the outputs that are watched.
 
 The other inputs rest at a bound until their price says that they should move, and an output is
 watched once it would break a limit. So the QP stays small on a large grid. DAQP's dual active-set
 method moves from one objective to the next by updating a single factorisation. It needs strict
-convexity, hence the faint pull. An answer is then feasible, but only nearly optimal; moving the
+convexity, hence the faint damping. An answer is then feasible, but only nearly optimal; moving the
 centre to the answer until it rests makes it exact.
 """
 
@@ -23,7 +23,7 @@ from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import Program
 
 _FEASIBLE = 1e-9  # of the typical power
-_AT_REST = 1e-7  # the pull that is left, as a share of the typical price
+_AT_REST = 1e-7  # the damping force that is left, as a share of the typical price
 _ALWAYS_IN_PLAY = 60  # so few columns are not worth choosing from
 _AT_ONCE = 10  # inputs or outputs that one answer may add
 _BATCH = 48  # objectives that are checked together
@@ -34,12 +34,12 @@ _ACTIVE_ABOVE, _ACTIVE_BELOW, _EQUALITY = 1, 3, 5  # DAQP's codes
 
 @dataclass(frozen=True)
 class Units:
-    """A typical power, curvature and price, and the pull as a share of that curvature."""
+    """A typical power, curvature and price, and the damping as a share of that curvature."""
 
     mw: float
     curvature: float
     price: float
-    pull: float
+    damping: float
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class DenseQP:
             if not self._feasible(found)[0]:
                 return None
             moved, self._centre = np.abs(found.u[0] - self._centre).max(initial=0), found.u[0]
-            if moved * units.pull * units.curvature <= _AT_REST * units.price:
+            if moved * units.damping * units.curvature <= _AT_REST * units.price:
                 break
         x, outputs = found.values[0, : self._factors.width], self._watched
         duals = found.duals[0, outputs]
@@ -186,8 +186,8 @@ class DenseQP:
         lower, upper = (bound[self._factors.inputs] for bound in self._bounds)
         gain = np.where(self._centre == lower, -slopes, slopes) * (~self._in_play & (lower < upper))
         units = self._units
-        pulled = np.abs(u - self._centre).max(axis=1, initial=0) * units.pull * units.curvature
-        gain -= 2 * pulled[:, None] + _AT_REST * units.price  # less may be the pull's own doing
+        damped = np.abs(u - self._centre).max(axis=1, initial=0) * units.damping * units.curvature
+        gain -= 2 * damped[:, None] + _AT_REST * units.price  # less may be the damping's own doing
         gain *= solved[:, None]
         is_row = self._factors.inputs >= self._factors.width  # surpluses are much alike
         most = _AT_ONCE if len(u) == 1 else 2
@@ -238,7 +238,7 @@ class _Workspace:
         own = np.append(program.curvature, np.zeros(len(program.row_lower)))[factors.inputs]
         self._root = self._by_curve[:, in_play]
         hessian = (self._root.T @ self._root + np.diag(own[in_play])) / units.curvature
-        self._hessian = hessian + units.pull * np.eye(len(in_play))
+        self._hessian = hessian + units.damping * np.eye(len(in_play))
         self._lower, self._upper = (
             ((bound - self._base)[self.quantities] / units.mw).clip(-_NO_BOUND, _NO_BOUND)
             for bound in program.all_bounds()
@@ -263,7 +263,7 @@ class _Workspace:
         units, in_play, money = self._units, self._in_play, self._units.curvature * self._units.mw
         self._slope = self._factors.reduced(program.gradient(self._base[None, : len(program.cost)]))
         linear = (self._slope[:, in_play] + changes @ self._by_price[:, in_play]) / money
-        linear -= units.pull * (centre - self._origin)[in_play] / units.mw
+        linear -= units.damping * (centre - self._origin)[in_play] / units.mw
         steps, duals = np.zeros(linear.shape), np.zeros((len(linear), len(self.quantities)))
         solved = np.zeros(len(linear), dtype=bool)
         for k, each in enumerate(linear):

@@ -42,15 +42,19 @@ class Judge:
         self.matrix, self.transposed = matrix, matrix.T.tocsr()
         self._sizes, self._transposed_sizes = abs(matrix), abs(self.transposed)
 
-    def verdict(self, program: Program, x: Array, row_dual: Array, mw: float) -> Verdict:
+    def verdict(
+        self, program: Program, x: Array, row_dual: Array, mw: float, last_resort: bool = False
+    ) -> Verdict:
         """The optimality conditions at (x, row_dual). `mw` is the least power that matters."""
         if not (np.isfinite(x).all() and np.isfinite(row_dual).all()):
             return Verdict(Solution(x, row_dual, x), mw, 1.0, np.inf, np.inf, np.inf)
         x = x.clip(program.lower, program.upper)
         gradient = program.gradient(x)
         reduced = gradient - self.transposed @ row_dual
+        power, price = _power(program, x, mw), _price(x, gradient)
         faint = _FAINT * np.abs(gradient).max(initial=0.0)
-        power, price = _power(program, x, mw), max(_price(x, gradient), faint) or 1.0
+        faint *= last_resort or price < 1e-4 * faint  # where what is in use costs next to nothing
+        price = max(price, faint) or 1.0
 
         # Columns and rows alike have a value between two bounds, and a dual.
         values, duals = np.append(x, self.matrix @ x), np.append(reduced, row_dual)

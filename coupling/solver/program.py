@@ -41,6 +41,12 @@ class Program:
     def gradient(self, x: Array) -> Array:
         return self.cost + self.curvature * x
 
+    def within(self, lower: Array, upper: Array) -> Program:
+        """The same program with other `all_bounds`."""
+        width = len(self.cost)
+        bounds = lower[:width], upper[:width], lower[width:], upper[width:]
+        return Program(self.matrix, self.cost, self.curvature, *bounds)
+
     def in_units(self, mw: float, price: float) -> Program:
         """The same program, with x counted in `mw` and its duals in `price`."""
         bounds = (each / mw for each in (self.lower, self.upper, self.row_lower, self.row_upper))

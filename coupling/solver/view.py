@@ -16,7 +16,8 @@ _AT_ITS_BOUND = 1e-7  # in typical powers
 class View:
     """Limits beyond `reach` are left out. With `near`, it shows only what that leaves unexplained.
 
-    That is, the duals of an earlier answer are taken out of the costs. The optimum stays as it is,
+    That is, x counts from an earlier answer, whose duals are taken out of the costs.
+    The optimum stays as it is,
     for they are those of equations, and of rows that are sure to bind and are held there.
     """
 
@@ -43,21 +44,27 @@ class View:
             slope = slope - judge.transposed @ self._dual
         self._cut = np.abs(slope) > DEAR * price
         self._favoured = np.where(slope > 0, program.lower, program.upper)
+        self._origin = x if near else 0 * x
+        lower, upper, moved = (
+            program.lower - self._origin,
+            program.upper - self._origin,
+            program.matrix @ self._origin,
+        )
         self._shown = Program(
             program.matrix,
-            slope.clip(-DEAR * price, DEAR * price) - program.curvature * x,
+            slope.clip(-DEAR * price, DEAR * price) - program.curvature * (x - self._origin),
             program.curvature,
-            np.where(program.lower < -reach, -np.inf, program.lower),
-            np.where(program.upper > reach, np.inf, program.upper),
-            row_lower,
-            row_upper,
+            np.where(lower < -reach, -np.inf, lower),
+            np.where(upper > reach, np.inf, upper),
+            row_lower - moved,
+            row_upper - moved,
         ).in_units(mw, price)
 
     def solved_by(self, backend: Backend) -> Point | None:
         """An interior point stays a hair off its bounds, which is undone where that is dear."""
         if (point := backend(self._shown)) is None:
             return None
-        x = point[0] * self._mw
+        x = self._origin + point[0] * self._mw
         return np.where(self._cut & self._rests(x), self._favoured, x), self._dual + point[
             1
         ] * self._price
@@ -69,7 +76,8 @@ class View:
             price = max(float(np.abs(found.column_dual[mattered]).max()), 100 * self._price)
             return View(self._judge, program, self._mw, price, self._reach, self._near)
         price = max(self._price / DEAR, min(self._price, verdict.price) / 30)
-        return View(self._judge, program, verdict.power, price, self._reach, found)
+        mw = self._mw / 300 if verdict.infeasibility > 1e-11 else verdict.power
+        return View(self._judge, program, mw, price, self._reach, found)
 
     def _rests(self, x: Array) -> Array:
         return np.abs(x - self._favoured) < _AT_ITS_BOUND * self._mw

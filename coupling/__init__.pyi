@@ -1,0 +1,36 @@
+from .analysis.audit import audit as audit
+from .analysis.reliability import stress_test as stress_test
+from .analysis.settlement import settle as settle
+from .batch.series import run_series as run_series
+from .batch.sweeps import sweep as sweep
+from .errors import CouplingError as CouplingError
+from .errors import CouplingWarning as CouplingWarning
+from .errors import InfeasibleError as InfeasibleError
+from .errors import InputError as InputError
+from .errors import NotConvergedWarning as NotConvergedWarning
+from .errors import SolverError as SolverError
+from .errors import WorkerError as WorkerError
+from .files.nets import load_network as load_network
+from .market.building import build_model as build_model
+from .market.clearing import clear_centrally as clear_centrally
+from .market.clearing import couple as couple
+from .mechanisms.admm import ADMM as ADMM
+from .mechanisms.offers import Offers as Offers
+from .mechanisms.paper import Paper as Paper
+from .model.protocol import Answer as Answer
+from .model.protocol import Market as Market
+from .model.protocol import Terms as Terms
+from .model.uncertainty import DistributionFree as DistributionFree
+from .model.uncertainty import Empirical as Empirical
+from .model.uncertainty import Gaussian as Gaussian
+from .report.grid_plot import plot_grid as plot_grid
+from .report.plots import plot_gains as plot_gains
+from .report.plots import plot_prices as plot_prices
+from .report.plots import plot_rounds as plot_rounds
+from .report.series_plots import plot_congestion as plot_congestion
+from .report.series_plots import plot_price_duration as plot_price_duration
+from .results.netcdf import load_result as load_result
+from .results.netcdf import save_result as save_result
+from .results.write_back import write_results as write_results
+
+__version__: str

@@ -1,0 +1,38 @@
+"""One market with every analysis of it, from one reading of the net and one set of models."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from coupling.analysis.audit import audited
+from coupling.analysis.reliability import stressed
+from coupling.analysis.settlement import Settler
+from coupling.market.clearing import Coupling, cleared_market
+from coupling.market.session import from_optimum
+from coupling.results.dataset import result_values
+from coupling.results.restore import on_grid
+from coupling.results.schema import BENCHMARK, storable, to_dataset
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+def study(net: pandapowerNet, options: Coupling, samples: int | None, seed: int) -> xr.Dataset:
+    """The result with the central benchmark, the settlement, the audit and the stress test.
+
+    Each sample is a redispatch of the whole grid, so by default a large one gets fewer.
+    """
+    with cleared_market(net, options, for_audit=True) as (session, grid, ds):
+        result, optimum = on_grid(grid, ds), session.optimum(grid)
+        central = result_values(grid, from_optimum(grid, optimum), session.factories)
+        values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
+        known = {str(name): each.values for name, each in ds.variables.items()}
+        values |= Settler(session.models, session.factories).settle(grid, known, result.outcome)
+        parts = [ds, to_dataset(values, ds.attrs), audited(result, session.models, optimum)]
+        if samples is None:
+            samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
+        if samples and ds["feasible"]:
+            parts.append(stressed(result, samples, seed))
+    return storable(xr.merge(parts, compat="override", join="exact", combine_attrs="no_conflicts"))

@@ -1,0 +1,226 @@
+"""An area's side of a run. It is built from the area's own data, and replies to messages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from coupling.areas.markets import Solved, area_market, value
+from coupling.areas.messages import (
+    Ask,
+    Bids,
+    Close,
+    Exact,
+    Open,
+    Opening,
+    Probe,
+    Quote,
+    Request,
+    angle_shifts,
+)
+from coupling.errors import SolverError
+from coupling.grid.data import Grid
+from coupling.labelled import LARGEST, Array, typical, weighted_median
+from coupling.model.compiled import Compiled
+from coupling.model.outcome import Outcome
+from coupling.model.protocol import MarketFactory, Terms
+
+_FEW, _SHARE = 24, 0.25  # of the directions beyond the first few, only a share is probed
+_NEAR, _NEAR_DIRECTIONS = 0.1, 10  # far offers find the limits that bind; near ones settle prices
+_WIDENINGS, _WIDER = 3, 100.0  # of a box that an answer touches
+
+
+@dataclass(frozen=True)
+class Report:
+    """An area's result, for the dataset. No mechanism reads it."""
+
+    outcome: Outcome
+    boundary: Array
+    groups: Array  # by tie, as in the opening
+    pieces: Array  # by node, in the same numbers
+    reliability_prices: Array  # by round
+    costs: Array  # by round, of its own schedule; empty if it only made offers
+    solves: int
+
+
+@dataclass(frozen=True)
+class _Least:
+    """An answer to a `Exact`, a value that none in the box beats, and whether any other does."""
+
+    answer: Solved | None = None
+    value: float = np.nan
+    holds: bool = False
+
+
+class Participant:
+    """`tick` is called between solves, to show progress or to end the work by raising."""
+
+    def __init__(
+        self,
+        data: Grid,
+        factory: MarketFactory | None,
+        with_tolls: bool,
+        built: Compiled | None = None,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._market, self._tick = area_market(data, factory, with_tolls, built), tick
+        ties, subtotals = data.is_tie.sum(), len(data.subtotal)
+        self._groups = np.concatenate(
+            [np.full(ties, -1), self._market.groups, np.full(subtotals, -1)]
+        )
+        self._reset()
+
+    def _reset(self) -> None:
+        self._current: Solved | None = None
+        self._offers: list[sparse.csr_array] = []
+        self._reliability_prices: list[float] = []
+        self._costs: list[float] = []
+        self._solves = 0
+
+    def update(self, data: Grid) -> None:
+        """Take the next market on the same network."""
+        self._market.update(data)
+
+    def reply(self, request: Request) -> Opening | Quote | Bids | Report | None:
+        match request:
+            case Open():
+                self._reset()
+                sizes = map(_coarse, _magnitudes(self._market.grid))
+                return Opening(*sizes, self._groups)  # type: ignore[call-arg,arg-type]
+            case Ask():
+                return self._quote(request)
+            case Probe():
+                return self._bid(request)
+            case Close():
+                return self._close(request)
+
+    def _solve(self, terms: Terms) -> Solved | None:
+        self._tick()
+        self._solves += 1
+        return self._market.solve(terms)
+
+    def _least(self, request: Exact) -> _Least:
+        """By convexity a box doesn't bind if the answer is inside, or a wider one is no better."""
+        terms, market, least = request.terms, self._market, _Least()
+        for reach in request.reach * _WIDER ** np.arange(1 + _WIDENINGS)[:, None]:
+            low, high = (
+                np.clip(terms.target + way * reach, terms.lower, terms.upper) for way in (-1, 1)
+            )
+            has_wall = (low > terms.lower) | (high < terms.upper)
+            try:
+                found = self._solve(replace(terms, lower=low, upper=high))
+            except SolverError:
+                break
+            if found is None and has_wall.any():
+                continue
+            if found is None:
+                break
+            w = market.boundary(found.schedule)
+            reached = value(terms, w, float(market.cost(found.schedule)))
+            away = np.abs(w - terms.target) * has_wall
+            if least.value - reached <= request.flat * reach.min(initial=LARGEST):
+                return replace(least, holds=True)
+            least = _Least(
+                least.answer or found, reached - found.slack, (away < 0.99 * reach).all()
+            )
+            if least.holds:
+                break
+        return least
+
+    def _quote(self, request: Ask) -> Quote | None:
+        found, market = self._solve(request.terms), self._market
+        if found is None:
+            return None
+        last, step = self._current or found, request.step
+        self._current = Solved(
+            last.schedule + step * (found.schedule - last.schedule),
+            last.duals + step * (found.duals - last.duals),
+        )
+        self._reliability_prices.append(market.prices(self._current.duals)[1])
+        self._costs.append(float(market.cost(self._current.schedule)))
+        boundary = market.boundary(found.schedule)
+        if request.with_prices:
+            return Quote(
+                boundary, None, market.prices(found.duals)[0][market.grid.tie_nodes.max(axis=0)]
+            )
+        if request.test is None:
+            return Quote(boundary, self._costs[-1])
+        test = self._least(request.test)
+        return Quote(boundary, self._costs[-1], None, test.value, test.holds)
+
+    def _bid(self, request: Probe) -> Bids:
+        market, exact = self._market, [self._least(each) for each in request.exact]
+        answers = [each.answer for each in exact if each.answer]
+        moves, middle, schedules = self._moves(request), None, [each.schedule for each in answers]
+        self._solves += 1 + len(moves)
+        try:
+            middle, probed = market.probe(request.terms, moves, self._tick)
+            schedules += list(probed)
+        except SolverError:
+            if not answers and not self._offers:  # there is nothing to go on with
+                raise
+        self._current = middle or self._current or next(iter(answers), None)
+        self._reliability_prices.append(market.prices(middle.duals)[1] if middle else np.nan)
+        values, hold = np.reshape([[each.value, each.holds] for each in exact], (-1, 2)).T
+        if not schedules:
+            return Bids(np.zeros((0, len(self._groups))), np.zeros(0), values, hold > 0)
+        made = np.array(schedules)
+        boundary, cost = market.boundary(made), market.cost(made)
+        rounded = np.round(boundary / market.grid.typical_mw, 9)
+        rounded = np.column_stack([rounded, cost.astype(np.float32)])
+        distinct = list({row.tobytes(): k for k, row in enumerate(rounded)}.values())
+        self._offers.append(market.packed(made[distinct]))
+        return Bids(boundary[distinct], cost[distinct], values, hold > 0)
+
+    def _moves(self, request: Probe) -> Array:
+        """A step each way along seeded random directions, far and near, and then the drifts."""
+        size, terms = len(self._groups), request.terms
+        idle = np.vstack([angle_shifts(self._groups), np.eye(size)[terms.lower == terms.upper]])
+        if (free := size - len(idle)) <= 0:
+            return np.zeros((0, size))
+        count = min(free, int(_FEW + _SHARE * (free - _FEW)))
+        random, moves = np.random.default_rng(request.seed), []
+        for share, directions in ((1.0, count), (_NEAR, min(count, _NEAR_DIRECTIONS))):
+            drawn = random.standard_normal((directions, size))
+            basis = np.linalg.qr(np.vstack([idle, drawn]).T)[0].T[len(idle) :]
+            moves += [share * request.radius * basis, -share * request.radius * basis]
+        return np.vstack([*moves, request.drifts])
+
+    def _close(self, request: Close) -> Report:
+        market, final = self._market, self._current
+        if request.terms is not None:
+            final = self._solve(request.terms) or final
+        assert final is not None, "a run closes only after every area has answered"
+        schedule = final.schedule
+        if request.weights is not None:
+            used = request.weights > 0
+            offers = sparse.vstack(self._offers, format="csr")[used]
+            schedule = market.unpacked(request.weights[used] @ offers)
+        self._offers = []
+        return Report(
+            market.outcome(schedule, final.duals),
+            market.boundary(schedule),
+            market.groups,
+            market.grid.pieces,
+            np.array(self._reliability_prices),
+            np.array(self._costs),
+            self._solves,
+        )
+
+
+def _magnitudes(n: Grid) -> tuple[float, float, float]:
+    """An area's size, price level and typical susceptance. An idle unit plays no part in them."""
+    p = n.day_ahead_p_mw
+    size = np.abs(n.demand_mw).sum() - p[p < 0].sum()
+    marginal = np.abs(n.marginal_costs(p, np.zeros(len(n.branch)))[: len(p)])
+    producing = (p > 1e-6 * n.typical_mw) & (marginal > 0)
+    level = weighted_median(marginal[producing], p[producing])
+    is_inner = (n.start >= 0) & (n.end >= 0)
+    return size or np.abs(p).sum(), level, typical(n.susceptance[is_inner], 0.0)
+
+
+def _coarse(size: float) -> float:
+    return float(2 ** np.round(np.log2(size))) if size > 0 else 0.0

@@ -1,0 +1,64 @@
+"""The `coupling` command: from its flags to its work, and from errors to exit codes."""
+
+from __future__ import annotations
+
+import gc
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from coupling.cli.flags import BAD_INPUT, FAILED, INFEASIBLE, INTERRUPTED, build_parser
+from coupling.errors import CouplingError, CouplingWarning, InfeasibleError, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CouplingWarning)
+            # The summary tells of this, beside the stress test that measures it.
+            warnings.filterwarnings("ignore", "The aggregate reserve can't be delivered")
+            warnings.showwarning = _show_warning
+            with _long_lived():
+                from coupling.cli import commands  # slow, so --help doesn't wait for it
+
+            return getattr(commands, arguments.command)(arguments)
+    except CouplingError as error:
+        print(f"error: {error}", file=sys.stderr)
+        codes = {InputError: BAD_INPUT, InfeasibleError: INFEASIBLE}
+        return next((code for kind, code in codes.items() if isinstance(error, kind)), FAILED)
+    except KeyboardInterrupt:
+        resume = " Run the same command to resume." * (arguments.command == "series")
+        print(f"\nInterrupted.{resume}", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as under `| head`; the file is written before anything is printed
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return FAILED
+
+
+@contextmanager
+def _long_lived() -> Iterator[None]:
+    """Spare the garbage collector its search of the modules, while they load and ever after."""
+    if "coupling.cli.commands" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, CouplingWarning):
+        print(f"warning: {message}", file=sys.stderr)

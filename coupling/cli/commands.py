@@ -1,0 +1,207 @@
+"""What each subcommand of `coupling` does. Each returns its exit code."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import signal
+import sys
+import textwrap
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from coupling.analysis.study import study
+from coupling.batch.checkpoint import discard
+from coupling.batch.points import split_keywords
+from coupling.batch.series import run_series
+from coupling.checks import check_count
+from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED
+from coupling.errors import InputError, WorkerError
+from coupling.files.areas import read_area_table
+from coupling.files.nets import BUNDLED, load_network, pandapower_cases
+from coupling.market.clearing import Coupling
+from coupling.mechanisms.choice import CENTRAL, MECHANISMS
+from coupling.model.uncertainty import DistributionFree
+from coupling.report.summary import headline, sections
+from coupling.results.netcdf import load_result, replacing, save_result, writable
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_OPTIONS = ("gap", "step", "beta", "capacity_rule")
+
+
+def run(given: Namespace) -> int:
+    _check_outputs([given.output, given.message_log], [given.network, given.areas])
+    check_count("--samples", given.samples or 0, least=0)
+    check_count("--seed", given.seed, least=0)
+    net, market, method = _inputs(given)
+    if method["mechanism"] == CENTRAL and (given.message_log or given.workers or given.scheduler):
+        raise InputError("The central benchmark has no messages or workers. Drop those flags.")
+    with _cluster(given) as client:
+        running = {"client": client, "progress": _progress(given), "message_log": given.message_log}
+        ds = study(net, Coupling(**market, **method, **running), given.samples, given.seed)
+    _deliver(ds, given.output)
+    return 0 if ds["converged"] else NOT_CONVERGED
+
+
+def series(given: Namespace) -> int:
+    _check_outputs([given.output], [given.network, given.areas, given.profiles])
+    net, market, method = _inputs(given)
+    checkpoint = Path(given.checkpoint or f"{given.output}.checkpoint")
+    reading = {
+        name: getattr(given, name) for name in ("timezone", "dayfirst", "allow_gaps", "encoding")
+    }
+    with _cluster(given) as client:
+        running = {"client": client, "checkpoint": checkpoint, "progress": _progress(given)}
+        ds = run_series(net, given.profiles, **reading, **running, **market, **method)
+    save_result(ds, given.output)
+    if not given.checkpoint:
+        discard(checkpoint)
+    _print_summary(ds, given.output)
+    statuses = set(ds["status"].values)
+    if statuses == {"infeasible"}:
+        return INFEASIBLE
+    return FAILED if "failed" in statuses else NOT_CONVERGED if "not_converged" in statuses else 0
+
+
+def report(given: Namespace) -> int:
+    from coupling.report.page import report_page  # matplotlib is slow to import
+
+    output = given.output or Path(given.result).with_suffix(".html")
+    _check_outputs([output], [given.result])
+    page = report_page(load_result(given.result))
+    with replacing(output) as draft:
+        draft.write_text(page, encoding="utf-8")
+    print(f"Wrote {output}")
+    return 0
+
+
+def networks(_: Namespace) -> int:
+    print("Bundled:")
+    for name, description in BUNDLED.items():
+        print(f"  {name:14}{description}")
+    print("\nFrom pandapower.networks (most have one area: add --areas 3, say):")
+    print(
+        textwrap.fill(
+            ", ".join(sorted(pandapower_cases())), 98, initial_indent="  ", subsequent_indent="  "
+        )
+    )
+    return 0
+
+
+def _check_outputs(outputs: list[Any], inputs: list[Any]) -> None:
+    """Before any work is done: each output can be written, and would destroy no input."""
+    taken = {
+        Path(path).expanduser().resolve()
+        for path in inputs
+        if path and Path(path).expanduser().is_file()
+    }
+    for output in outputs:
+        if output is None:
+            continue
+        if writable(output) in taken:
+            raise InputError(
+                f"{output} is already an input or output of this command. Choose another name."
+            )
+        taken.add(writable(output))
+
+
+def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """The net, the market's keywords and the mechanism's."""
+
+    def chosen(names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
+
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    market, name, options = chosen(tuple(MARKET)), given.mechanism or "offers", chosen(_OPTIONS)
+    if given.uncertainty == "distribution-free":
+        market["uncertainty"] = DistributionFree()
+    known = [field.name for field in fields(MECHANISMS[name])] if name in MECHANISMS else []  # type: ignore[arg-type]
+    if foreign := [option for option in options if option not in known]:
+        flag = foreign[0].replace("_", "-")
+        raise InputError(
+            f"--{flag} is no option of --mechanism {name}. See `--help` for whose it is."
+        )
+    method = {
+        "mechanism": MECHANISMS[name](**options) if options else name,
+        **chosen(("max_rounds", "start")),
+    }
+    split_keywords(market | method)  # a wrong setting is told before a large file is read
+    net = load_network(given.network)
+    if given.areas is not None:
+        market["areas"] = _areas(given.areas, net, given.encoding)
+    return net, market, method
+
+
+def _areas(text: str, net: pandapowerNet, encoding: str | None) -> Any:
+    if text in net.bus:
+        return text
+    if text.removeprefix("-").isdecimal():
+        return int(text)
+    is_file = Path(text).suffix or Path(text).is_file()
+    return read_area_table(text, encoding) if is_file else text
+
+
+def _progress(given: Namespace) -> bool:
+    return sys.stderr.isatty() if given.progress is None else given.progress
+
+
+@contextmanager
+def _cluster(given: Namespace) -> Iterator[Any]:
+    if given.workers is None and given.scheduler is None:
+        yield None
+        return
+    from distributed import Client, LocalCluster  # slow to import
+
+    if given.scheduler is not None:
+        try:
+            client = Client(given.scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise WorkerError(
+                f"No Dask scheduler answers at {given.scheduler}. Check the address."
+            ) from error
+        with client:
+            yield client
+        return
+    check_count("--workers", given.workers)
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        LocalCluster(
+            n_workers=given.workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **loopback
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        client.run(ignore_interrupts)
+        yield client
+
+
+def ignore_interrupts() -> None:
+    """For local workers: Ctrl-C reaches them too, but it is the command that shuts them down."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _deliver(ds: xr.Dataset, output: str | None) -> None:
+    if output is not None:
+        save_result(ds, output)
+    _print_summary(ds, output)
+
+
+def _print_summary(ds: xr.Dataset, output: str | None) -> None:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    print(headline(ds))
+    for section in sections(ds):
+        print(f"\n{section.title.upper()}\n{textwrap.fill(' '.join(section.sentences), width)}")
+        if section.table and section.table.rows:
+            print(textwrap.indent(section.table.as_text(), "  "))
+    print(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")

@@ -1,0 +1,208 @@
+"""The `coupling` command: its flags and exit codes. `commands` does the work."""
+
+from __future__ import annotations
+
+import argparse
+from importlib.metadata import version
+from typing import Any
+
+from coupling.keywords import described
+from coupling.model.settings import Settings
+
+#: The settings that are a number or a choice, and so have a flag of the same name.
+MARKET = {name: each for name, each in described(Settings).items() if each.valid or each.choices}
+FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
+
+_EXIT_CODES = """exit codes:
+  0  done                    3  the market is infeasible
+  1  a solver or worker      4  not converged; the file is still written
+     failed                  130  interrupted
+  2  bad input"""
+
+
+def _per_area(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
+        values = {area.strip(): float(value) for area, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number nor like A=0.05,B=0.1"
+        ) from None
+    if len(values) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} names an area twice")
+    return values
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="coupling",
+        description="Flexibility trading between electricity markets, without a central operator.",
+        epilog=f"example:\n  coupling run rts96-uneven -o run.nc\n\n{_EXIT_CODES}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=version("pandapower-coupling"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=f"example:\n  coupling {name} {example}\n\n{_EXIT_CODES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    run = command(
+        "run",
+        "couple the areas of a network, and compare with the central benchmark",
+        "rts96-uneven --risk A=0.01 -o run.nc",
+    )
+    _add_market(run)
+    extras = run.add_argument_group("analysis")
+    extras.add_argument(
+        "--samples",
+        type=int,
+        metavar="N",
+        help="demands drawn for the stress test; 0 for none (default: 2000 up to 300 buses)",
+    )
+    extras.add_argument("--seed", type=int, default=0, help="of those draws (default: 0)")
+    extras.add_argument(
+        "--message-log",
+        metavar="FILE",
+        help="save all that each area received and disclosed, as JSON lines",
+    )
+    _add_cluster(run, "areas")
+
+    series = command(
+        "series",
+        "clear one market for each row of a table of profiles",
+        "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
+    )
+    _add_market(series)
+    times = series.add_argument_group("profiles")
+    times.add_argument(
+        "--profiles",
+        required=True,
+        metavar="FILE",
+        help="CSV or xlsx: a 'time' column, and factors in columns such as load, load@A, sgen:3",
+    )
+    times.add_argument(
+        "--timezone", metavar="ZONE", help="of times without an offset, such as Europe/Berlin"
+    )
+    times.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2026 is 1 February, if the dates don't show it",
+    )
+    times.add_argument(
+        "--allow-gaps", action="store_true", help="accept rows that are not evenly spaced"
+    )
+    times.add_argument(
+        "--checkpoint",
+        metavar="FOLDER",
+        help=(
+            "where to save as it goes, and resume from (default: FILE.checkpoint, deleted when "
+            "done)"
+        ),
+    )
+    _add_cluster(series, "hours")
+
+    report = command(
+        "report", "write one self-contained HTML page from a result file", "run.nc -o report.html"
+    )
+    report.add_argument(
+        "result", metavar="FILE.nc", help="written by `coupling run` or `coupling series`"
+    )
+    report.add_argument("-o", "--output", metavar="FILE", help="the page (default: FILE.html)")
+    command("networks", "list the networks that can be run by name", "")
+    return parser
+
+
+def _add_market(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "network",
+        metavar="NETWORK",
+        help="a name from `coupling networks`, or a .json, .xlsx, .m or .mat file",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        required=parser.prog.endswith("series"),
+        help="the NetCDF file to write",
+    )
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show progress (default: on a terminal)",
+    )
+
+    market = parser.add_argument_group(
+        "market", "X is one number, or one for each area: A=0.05,B=0.1"
+    )
+    market.add_argument(
+        "--areas",
+        help=(
+            "a column of the bus table, a count, or a CSV or xlsx table of bus and area "
+            "(default: the column area, else zone)"
+        ),
+    )
+    market.add_argument("--encoding", help="of CSV files that are not Unicode, such as cp1252")
+    market.add_argument(
+        "--uncertainty",
+        choices=("gaussian", "distribution-free"),
+        help="how errors are distributed (default: gaussian)",
+    )
+    for name, rules in MARKET.items():
+        default = getattr(Settings, name)
+        kind: dict[str, Any] = (
+            {"type": _per_area, "metavar": "X"}
+            if rules.per_area
+            else {"type": float, "metavar": "N"}
+        )
+        market.add_argument(
+            f"--{name.replace('_', '-')}",
+            help=rules.meaning.replace("`", "") + f" (default: {default})" * (default is not None),
+            **({"choices": rules.choices} if rules.choices else kind),
+        )
+
+    how = parser.add_argument_group("mechanism")
+    how.add_argument(
+        "--mechanism",
+        choices=("offers", "admm", "paper", "central"),
+        help="central is the benchmark alone (default: offers)",
+    )
+    how.add_argument(
+        "--max-rounds",
+        type=int,
+        metavar="N",
+        help="(default: 200 for offers, 5000 for admm, 3000 for paper)",
+    )
+    how.add_argument(
+        "--start", choices=("day_ahead", "flat"), help="the first terms (default: day_ahead)"
+    )
+    how.add_argument("--gap", type=float, help="offers: the relative gap to prove (default: 1e-6)")
+    how.add_argument("--step", type=float, help="paper: rho_k = (k + 1)^-STEP (default: 0.6)")
+    how.add_argument("--beta", type=float, help="paper: the step of capacity prices (default: 0.1)")
+    how.add_argument(
+        "--capacity-rule",
+        choices=("adjustment", "flow"),
+        help="paper: what the capacity price is charged on (default: adjustment)",
+    )
+
+
+def _add_cluster(parser: argparse.ArgumentParser, what: str) -> None:
+    where = parser.add_argument_group("Dask").add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help=f"spread the {what} over N local processes, on loopback",
+    )
+    where.add_argument(
+        "--scheduler", metavar="ADDRESS", help=f"spread the {what} over a running Dask cluster"
+    )

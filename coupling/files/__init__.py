@@ -1,0 +1,1 @@
+"""What users save: nets, MATPOWER cases, tables, times and profiles."""

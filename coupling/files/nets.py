@@ -1,0 +1,121 @@
+"""Nets by name and from files. Nothing here unpickles or runs a file."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import io
+import os
+import re
+import zipfile
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandapower.networks
+from pandapower import pandapowerNet
+
+from coupling.errors import CouplingError, InputError
+from coupling.files.matpower import read_matpower
+from coupling.files.tables import checked_file, decoded
+
+BUNDLED = {
+    "rts96": "IEEE RTS-96 as in the paper: 73 buses, three like areas, 5 ties",
+    "rts96-uneven": "rts96 with the loads of A, B and C scaled by 1, 1.1 and 0.85",
+}
+
+
+def load_network(source: str | os.PathLike[str]) -> pandapowerNet:
+    """A pandapower net, from a name or a file.
+
+    A name is a bundled one (`"rts96"`, `"rts96-uneven"`) or a case of `pandapower.networks`, such
+    as `"case118"`. A file is pandapower JSON or Excel (`.json`, `.xlsx`) or a MATPOWER case (`.m`,
+    `.mat`), of at most 256 MiB.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"load_network takes a name or a path, not {type(source).__name__}.")
+    if source in BUNDLED:
+        text = (resources.files("coupling.networks") / f"{source}.json").read_text("utf-8")
+        return pp.from_json_string(text)
+    cases = pandapower_cases()
+    if source in cases:
+        net = cases[str(source)]()
+        net.name = net.name or source
+        return net
+    path, readers = Path(source), _readers()
+    suffix = path.suffix.lower()
+    if suffix in (".p", ".pkl", ".pickle"):
+        raise InputError(
+            f"{path} is a pickle, which can run code, so it is never opened. If you trust it, "
+            "load it yourself and save it with pandapower.to_json."
+        )
+    if suffix not in readers:
+        close = difflib.get_close_matches(str(source), [*BUNDLED, *cases], n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else "`coupling networks` lists the names."
+        raise InputError(
+            f"{str(source)!r} is neither a known network nor a {', '.join(readers)} file. {hint}"
+        )
+    path = checked_file(path)
+    try:
+        net = readers[suffix](path)
+    except CouplingError:
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in its reader
+        raise InputError(
+            f"{path} can't be read as a network ({type(error).__name__}: {str(error)[:200]}). "
+            "Save it again with pandapower or MATPOWER."
+        ) from error
+    if not isinstance(net, pandapowerNet) or net.bus.empty:
+        raise InputError(f"{path} holds no pandapower net. Save one with pandapower.to_json.")
+    net.name = net.name or path.stem
+    return net
+
+
+def pandapower_cases() -> dict[str, Callable[[], Any]]:
+    """The functions of `pandapower.networks` that build a net without arguments."""
+
+    def builds_net(function: Any) -> bool:
+        if not (inspect.isfunction(function) and "pandapower.networks" in function.__module__):
+            return False
+        parameters = inspect.signature(function).parameters.values()
+        return all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters)
+
+    members = vars(pandapower.networks).items()
+    return {name: f for name, f in members if not name.startswith("_") and builds_net(f)}
+
+
+def _readers() -> dict[str, Callable[[Path], Any]]:
+    return {".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower}
+
+
+def _check_classes(path: Path, text: str) -> None:
+    """pandapower imports the modules that a file names, so only those of a net may be named."""
+    text = re.sub(r"\\+u00([0-7][0-9a-fA-F])", lambda match: chr(int(match[1], 16)), text)
+    text = re.sub(r"\\+[nrt]|\\|\s", "", text.replace("&quot;", '"'))
+    allowed = ("pandapower", "pandas", "numpy", "builtins", "networkx", "shapely", "geopandas")
+    for module in re.findall(r'"_module":"([^"]*)"', text):
+        if module.partition(".")[0] not in allowed:
+            raise InputError(
+                f"{path} asks to import {module!r}, which could run code. If you trust the file, "
+                "load it with pandapower and pass the net."
+            )
+    if names := re.findall(r'"_class":"(function|method|eval|exec|read_pickle|from_pickle)"', text):
+        raise InputError(
+            f"{path} holds code ({names[0]}) as well as data. If you trust the file, load it with "
+            "pandapower and pass the net."
+        )
+
+
+def _read_json(path: Path) -> Any:
+    text = decoded(path.read_bytes(), "utf-8")
+    _check_classes(path, text)
+    return pp.from_json(io.StringIO(text))
+
+
+def _read_excel(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            _check_classes(path, archive.read(name).decode("utf-8", errors="replace"))
+    return pp.from_excel(str(path))

@@ -1,0 +1,296 @@
+"""The grid: everything that the models need of a net, as typed arrays along named dims.
+
+A `node` is a bus, a set of fused buses, or a transformer's star point. A `source` is a fixed
+injection, counted as demand. A `kink` is one of a cost curve, a `member` is a branch of an
+interface, and a `subtotal` is one area's part of an interface whose limit another area keeps.
+Everything that is out of service, or cut off with nothing on it, is left out, except from `bus`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Any, Generic, TypeVar, get_type_hints
+
+import numpy as np
+from scipy import sparse
+
+from coupling.grid.extension import Extension
+from coupling.labelled import Array, components, incidence, positions, total_by, typical
+
+T = TypeVar("T")
+
+LOST_LOAD = "unserved:"  # how the label begins of a unit that stands for unserved load
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Columns(Generic[T]):
+    """Each field with its dim. What a grid doesn't know, or not yet, is NaN."""
+
+    bus: Annotated[T, "bus"]
+    bus_node: Annotated[T, "bus"]
+    bus_area: Annotated[T, "bus"]
+    bus_x: Annotated[T, "bus"]
+    bus_y: Annotated[T, "bus"]
+
+    node: Annotated[T, "node"]
+    node_area: Annotated[T, "node"]
+    island: Annotated[T, "node"]
+    reference_angle_rad: Annotated[T, "node"]  # NaN but at one node of each island
+    demand_mw: Annotated[T, "node"]
+    reserve_share: Annotated[T, "node"]
+    error_mw: Annotated[T, "node"]  # with a row for each sample or pattern
+    independent_error_mw: Annotated[T, "node"]
+    day_ahead_angle_rad: Annotated[T, "node"]
+    day_ahead_price: Annotated[T, "node"]
+
+    unit: Annotated[T, "unit"]
+    unit_bus: Annotated[T, "unit"]
+    unit_node: Annotated[T, "unit"]
+    min_p_mw: Annotated[T, "unit"]
+    max_p_mw: Annotated[T, "unit"]
+    cost_c0: Annotated[T, "unit"]
+    cost_c1: Annotated[T, "unit"]
+    cost_c2: Annotated[T, "unit"]
+    ramp_up_mw_per_min: Annotated[T, "unit"]
+    ramp_down_mw_per_min: Annotated[T, "unit"]
+    ramp_up_mw: Annotated[T, "unit"]
+    ramp_down_mw: Annotated[T, "unit"]
+    scheduled_p_mw: Annotated[T, "unit"]
+    day_ahead_p_mw: Annotated[T, "unit"]
+
+    source: Annotated[T, "source"]
+    source_bus: Annotated[T, "source"]
+    source_node: Annotated[T, "source"]
+    source_mw: Annotated[T, "source"]
+    source_sigma_mw: Annotated[T, "source"]  # NaN where `cv` sets it
+    source_scaling: Annotated[T, "source"]
+
+    branch: Annotated[T, "branch"]
+    from_node: Annotated[T, "branch"]
+    to_node: Annotated[T, "branch"]
+    from_bus: Annotated[T, "branch"]
+    to_bus: Annotated[T, "branch"]
+    from_area: Annotated[T, "branch"]
+    to_area: Annotated[T, "branch"]
+    susceptance: Annotated[T, "branch"]  # MW/rad; 0 for a DC link, and inf for no reactance
+    shift_rad: Annotated[T, "branch"]
+    min_rated_mw: Annotated[T, "branch"]
+    max_rated_mw: Annotated[T, "branch"]
+    min_flow_mw: Annotated[T, "branch"]  # by the rating and the limits on the angle
+    max_flow_mw: Annotated[T, "branch"]
+    from_share: Annotated[T, "branch"]  # MW drawn at the from-node for each MW of flow
+    to_share: Annotated[T, "branch"]
+    flow_c0: Annotated[T, "branch"]
+    flow_c1: Annotated[T, "branch"]
+    flow_c2: Annotated[T, "branch"]
+    scheduled_flow_mw: Annotated[T, "branch"]
+    day_ahead_flow_mw: Annotated[T, "branch"]
+    day_ahead_flow_dual: Annotated[T, "branch"]
+
+    kink: Annotated[T, "kink"]
+    kink_owner: Annotated[T, "kink"]  # a unit or a branch
+    kink_mw: Annotated[T, "kink"]
+    kink_slope: Annotated[T, "kink"]
+
+    interface: Annotated[T, "interface"]
+    interface_min_mw: Annotated[T, "interface"]
+    interface_max_mw: Annotated[T, "interface"]
+    interface_keeper: Annotated[T, "interface"]
+    day_ahead_interface_dual: Annotated[T, "interface"]
+
+    member: Annotated[T, "member"]
+    member_interface: Annotated[T, "member"]
+    member_branch: Annotated[T, "member"]
+    member_sign: Annotated[T, "member"]
+    member_area: Annotated[T, "member"]
+
+    subtotal: Annotated[T, "subtotal"]
+    subtotal_interface: Annotated[T, "subtotal"]
+    subtotal_area: Annotated[T, "subtotal"]
+    subtotal_keeper: Annotated[T, "subtotal"]
+    subtotal_sign: Annotated[T, "subtotal"]  # in an area's grid: 1 if it is the keeper, else -1
+
+    area: Annotated[T, "area"]
+    required_reserve_mw: Annotated[T, "area"]
+    sigma_mw: Annotated[T, "area"]
+    cv: Annotated[T, "area"]
+    correlation: Annotated[T, "area"]
+    risk: Annotated[T, "area"]
+    uncertainty: Annotated[T, "area"]
+    value_of_lost_load: Annotated[T, "area"]
+    day_ahead_area_cost: Annotated[T, "area"]
+
+
+def dims_of(kind: type) -> dict[str, str]:
+    hints = get_type_hints(kind, include_extras=True)
+    return {
+        name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")
+    }
+
+
+DIM = dims_of(Columns)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Grid(Columns[Array]):
+    """A whole grid, or one area's part of it. Demand and limits may have a leading axis of time."""
+
+    name: str = ""
+    angle_scale: float = 1.0  # MW/rad: the median susceptance of the ties
+    reserve: str = "aggregate"
+    time: Array | None = None
+    extensions: tuple[Extension, ...] = ()
+
+    @staticmethod
+    def of(columns: Mapping[str, Array], **rest: Any) -> Grid:
+        """A grid from the columns that are known. A dim whose labels aren't given is empty."""
+        unknown = {
+            name: np.full(len(columns[dim]), np.nan) if dim in columns else np.zeros(0, object)
+            for name, dim in DIM.items()
+            if name not in columns
+        }
+        return Grid(**{**columns, **unknown, **rest})
+
+    def select(self, **rows: Array | slice) -> Grid:
+        """The grid with only these rows of each dim that is named."""
+        kept = {
+            name: getattr(self, name)[..., rows[dim]] for name, dim in DIM.items() if dim in rows
+        }
+        return replace(self, **kept)
+
+    @cached_property
+    def _places(self) -> list[Array]:
+        wanted = np.concatenate([self.unit_node, self.from_node, self.to_node])
+        return np.split(positions(self.node, wanted), np.cumsum([len(self.unit), len(self.branch)]))
+
+    @property
+    def at(self) -> Array:
+        """The position of each unit's node."""
+        return self._places[0]
+
+    @property
+    def start(self) -> Array:
+        """The position of each branch's from-node, or -1 at the far end of an area's tie."""
+        return self._places[1]
+
+    @property
+    def end(self) -> Array:
+        """Likewise, of its to-node."""
+        return self._places[2]
+
+    @cached_property
+    def in_area(self) -> Array:
+        """The position of each node's area."""
+        return positions(self.area, self.node_area)
+
+    @cached_property
+    def kinked(self) -> Array:
+        """The position of each kink's owner among the units and then the branches."""
+        return positions(np.concatenate([self.unit, self.branch]), self.kink_owner)
+
+    @cached_property
+    def is_tie(self) -> Array:
+        return self.from_area != self.to_area
+
+    @cached_property
+    def is_lost_load(self) -> Array:
+        """By unit: whether it stands for unserved load. Such units come after the net's own."""
+        return np.array([label.startswith(LOST_LOAD) for label in self.unit], dtype=bool)
+
+    @property
+    def tie_nodes(self) -> Array:
+        """(2, tie): the positions of the nodes at each tie's ends."""
+        return np.stack([self.start[self.is_tie], self.end[self.is_tie]])
+
+    @cached_property
+    def pieces(self) -> Array:
+        """The piece of each node: nodes in one piece are joined by AC branches inside the grid."""
+        inner = (self.susceptance != 0) & (self.start >= 0) & (self.end >= 0)
+        return components(len(self.node), self.start[inner], self.end[inner])
+
+    @cached_property
+    def interface_matrix(self) -> sparse.csr_array:
+        """(interface, branch): each interface's flow in terms of the branches'."""
+        row = positions(self.interface, self.member_interface)
+        column = positions(self.branch, self.member_branch)
+        shape = len(self.interface), len(self.branch)
+        return sparse.csr_array((self.member_sign.astype(float), (row, column)), shape)
+
+    @cached_property
+    def angle_unit(self) -> float:
+        """A typical susceptance. The solvers see each angle times it, and so in MW."""
+        return typical(self.susceptance)
+
+    @cached_property
+    def typical_mw(self) -> float:
+        """The mean size of the demands and day-ahead outputs, which a tiny one hardly moves."""
+        powers = np.abs(np.append(self.demand_mw, self.day_ahead_p_mw))
+        if (powers > 0).any():
+            return float(powers[powers > 0].mean())
+        return typical(self.max_p_mw, typical(self.max_flow_mw, 100.0))
+
+    @property
+    def deliverable(self) -> bool:
+        return self.reserve == "deliverable"
+
+    @property
+    def as_printed(self) -> bool:
+        return self.reserve == "as_printed"
+
+    @property
+    def lower_p_mw(self) -> Array:
+        """The tighter of a unit's generation limit (3) and, once it has one, its ramp limit (4)."""
+        return np.fmax(self.min_p_mw, self.day_ahead_p_mw - self.ramp_down_mw)
+
+    @property
+    def upper_p_mw(self) -> Array:
+        return np.fmin(self.max_p_mw, self.day_ahead_p_mw + self.ramp_up_mw)
+
+    @property
+    def node_need_mw(self) -> Array:
+        """The right side of (2): the mean demand, and the node's share of a deliverable reserve."""
+        share = self.reserve_share * self.required_reserve_mw[..., self.in_area]
+        return self.demand_mw + self.deliverable * share
+
+    @property
+    def may_spill(self) -> Array:
+        """By node: whether (2) is an inequality, so that the node may absorb a surplus."""
+        has_reserve = (self.required_reserve_mw > 0)[..., self.in_area]
+        return self.as_printed | (has_reserve & (not self.deliverable))
+
+    @property
+    def area_need_mw(self) -> Array:
+        """The right side of (7). With no reserve (2) implies it, and it is left without a price."""
+        demand = self.demand_mw @ incidence(self.in_area, len(self.area)).T
+        return np.where(self.required_reserve_mw > 0, demand + self.required_reserve_mw, -np.inf)
+
+    def costs(self, p: Array, flow: Array) -> Array:
+        """C(P) of each unit, and then the cost of each branch (only a DC link has one)."""
+        x, (c0, c1, c2) = np.append(p, flow), self._coefficients
+        kinks = self.kink_slope * np.maximum(x[self.kinked] - self.kink_mw, 0)
+        return c0 + (c1 + c2 * x) * x + total_by(self.kinked, kinks, len(x))
+
+    def marginal_costs(self, p: Array, flow: Array) -> Array:
+        """The slopes of `costs`; at a kink, the lower one."""
+        x, (_, c1, c2) = np.append(p, flow), self._coefficients
+        kinks = total_by(self.kinked, self.kink_slope * (x[self.kinked] > self.kink_mw), len(x))
+        return c1 + 2 * c2 * x + kinks
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        of_units = self.cost_c0, self.cost_c1, self.cost_c2
+        return np.hstack([of_units, (self.flow_c0, self.flow_c1, self.flow_c2)])
+
+    def injection(self, p: Array, flow: Array) -> Array:
+        """By node: supply less what the branches carry away."""
+        nodes = len(self.node)
+        sent = total_by(self.start, self.from_share * flow, nodes)
+        return total_by(self.at, p, nodes) - sent + total_by(self.end, self.to_share * flow, nodes)
+
+    def spare_mw(self, p: Array, flow: Array) -> Array:
+        """By area: its supply less its exports, losses and mean demand. That is its reserve."""
+        counts = self.is_tie | (self.from_share != self.to_share)  # a black box tells no other flow
+        net = self.injection(p, np.where(counts, flow, 0.0)) - self.demand_mw
+        return total_by(self.in_area, net, len(self.area))

@@ -1,0 +1,38 @@
+"""What a user's function has added to one area's market, as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from coupling.labelled import Array, positions
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    """Its columns are the area's units, the area's branches, and then the variables that it adds.
+
+    `variables` and `rows` give, by name, the labelled positions among the added variables and the
+    rows, with -1 for one that is masked.
+    """
+
+    area: Any
+    unit: Array
+    branch: Array
+    matrix: sparse.csr_array
+    cost: Array
+    curvature: Array
+    lower: Array  # of the added variables
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    variables: dict[str, xr.DataArray]
+    rows: dict[str, xr.DataArray]
+
+    def places(self, unit: Array, branch: Array) -> Array:
+        """The positions of its units and branches among a grid's units and then branches."""
+        return np.append(positions(unit, self.unit), len(unit) + positions(branch, self.branch))

@@ -1,0 +1,94 @@
+"""The intraday market as a linopy model, for users to read, change and solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import linopy
+import numpy as np
+
+from coupling.errors import Faults, InputError
+from coupling.grid.data import Grid
+from coupling.grid.split import area_grid
+from coupling.grid.view import Labelled
+from coupling.keywords import about, takes
+from coupling.labelled import area_key
+from coupling.market.session import Session, checked_grid
+from coupling.mechanisms.choice import CENTRAL, Method
+from coupling.model.area import angle_groups
+from coupling.model.boundary import boundary_of, day_ahead_boundary
+from coupling.model.constraints import area_data
+from coupling.model.markets import area_market, central_market, new_model
+from coupling.model.reserve import by_area
+from coupling.model.settings import Settings
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+@dataclass(frozen=True, kw_only=True)
+class Building(Settings):
+    area: Any = field(
+        default=None, metadata=about("An area, for its own model on its day-ahead boundary.")
+    )
+
+
+@takes(Building)
+def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
+    """The central intraday market as a `linopy.Model`, once the day-ahead market has been cleared.
+
+    Its variables `p` and `flow` lie along `unit` and `branch`, labelled as in a result. Its
+    objective leaves out the costs' constant terms.
+    """
+    central = Method(mechanism=CENTRAL)
+    grid = checked_grid(net, options, central)
+    keys = [area_key(area) for area in grid.area]
+    if options.area is not None and area_key(options.area) not in keys:
+        raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")
+    with Session(grid, central) as session:
+        grid = session.day_ahead(grid, options)
+    functions = dict(
+        zip(
+            grid.area, by_area("constraints", options.constraints, grid.area, Faults()), strict=True
+        )
+    )
+    with new_model(sparse=False) as model:
+        if options.area is None:
+            central_market(model, grid)
+        else:
+            _held_area_market(model, grid, k := keys.index(area_key(options.area)))
+            functions = {grid.area[k]: functions[grid.area[k]]}
+        _constrain(model, grid, {area: own for area, own in functions.items() if own})
+    return model
+
+
+def _held_area_market(model: linopy.Model, grid: Grid, area: int) -> None:
+    own = area_grid(grid, grid.area[area])
+    floats = np.isin(own.pieces, angle_groups(own))  # its border angles fix those pieces
+    own = replace(own, reference_angle_rad=np.where(floats, np.nan, own.reference_angle_rad))
+    area_market(model, own, as_printed=False)
+    ties, held = Labelled(own.select(branch=own.is_tie)), day_ahead_boundary(grid)
+    parts = np.split(held[boundary_of(grid).of(area)[0]], np.cumsum([own.is_tie.sum()] * 2))
+    shared = (("flow", "branch"), ("border_angle", "branch"), ("subtotal", "subtotal"))
+    for (name, dim), values in zip(shared, parts, strict=True):
+        if len(values):
+            entries = model.variables[name].sel({dim: ties.index(dim)})
+            model.add_constraints(entries == ties.along(dim, values), name=f"day_ahead_{name}")
+
+
+def _constrain(model: linopy.Model, grid: Grid, functions: dict[Any, Any]) -> None:
+    """A constraint's name that several areas use gets each area's label after it."""
+    extensions = [each for each in grid.extensions if each.area in functions]
+    variables = [name for each in extensions for name in each.variables]
+    rows = [name for each in extensions for name in each.rows]
+    taken = [name for name in variables if variables.count(name) > 1 or name in model.variables]
+    if taken := taken + [name for name in rows if name in model.constraints]:
+        raise InputError(f"The model can't hold {taken[0]!r} twice. Give yours a name of its own.")
+    for each in extensions:
+        functions[each.area](model, area_data(grid, each.area))
+        for name in each.rows:
+            if rows.count(name) > 1 and name in model.constraints:
+                own = model.constraints[name]
+                model.add_constraints(own.lhs, own.sign, own.rhs, name=f"{name}_{each.area}")
+                model.remove_constraints(name)

@@ -1,0 +1,243 @@
+"""One network's models, built once and used for one market after another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from coupling.areas.hosts import Hosts, LocalHosts
+from coupling.errors import Faults, InfeasibleError, SolverError
+from coupling.grid.data import Grid
+from coupling.grid.read import read_net
+from coupling.grid.split import with_keepers
+from coupling.labelled import Array, positions, typical
+from coupling.mechanisms.choice import Method
+from coupling.mechanisms.exchange import Exchange
+from coupling.mechanisms.loop import Mechanism, Refused, Round, Start, run_rounds
+from coupling.model.boundary import Boundary, boundary_of, day_ahead_boundary, ties_of
+from coupling.model.central import Optimum
+from coupling.model.constraints import with_constraints
+from coupling.model.day_ahead import merit_order_prices, net_schedule
+from coupling.model.duals import tie_prices
+from coupling.model.models import Models
+from coupling.model.one_way import cleared_one_way
+from coupling.model.outcome import Outcome
+from coupling.model.reserve import by_area, with_reserve
+from coupling.model.settings import Settings
+from coupling.model.shortfall import reserve_shortfall, shortfall_error
+from coupling.results.added import check_names
+from coupling.results.joining import Cleared, joined
+from coupling.solver.program import Unbounded
+from coupling.solver.threads import single_threaded_algebra
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+def checked_grid(net: pandapowerNet, settings: Settings, method: Method) -> Grid:
+    """The net's grid under these settings. Raises one error for all faults of either."""
+    faults = Faults()
+    grid = with_reserve(read_net(net, settings.areas, faults), settings, faults)
+    is_black_box = np.array(
+        [bool(own) for own in by_area("markets", method.markets, grid.area, faults)]
+    )
+    is_constrained = [
+        bool(own) for own in by_area("constraints", settings.constraints, grid.area, faults)
+    ]
+    faults.add(
+        "area",
+        grid.area[is_black_box & is_constrained],
+        "constraints",
+        "it is a black box, whose model can't be added to",
+        "Impose them in your own market",
+    )
+    grid = with_keepers(grid, is_black_box, faults)
+    if method.options and method.options.with_tolls:
+        _refuse_shared_interfaces(grid, faults)
+    if settings.day_ahead == "net":
+        net_schedule(grid, faults)
+    faults.raise_if_any()
+    return constrained(grid, settings)
+
+
+def constrained(grid: Grid, settings: Settings) -> Grid:
+    """The grid with what the user's constraints add to it, on its data as it now stands."""
+    grid = with_constraints(grid, by_area("constraints", settings.constraints, grid.area, Faults()))
+    check_names(grid)
+    return grid
+
+
+def _refuse_shared_interfaces(n: Grid, faults: Faults) -> None:
+    on_ties = (n.is_tie)[positions(n.branch, n.member_branch)]
+    shared = dict.fromkeys([*n.member_interface[on_ties], *n.subtotal_interface])
+    faults.add(
+        "interface",
+        [label.partition(":")[2] for label in shared],
+        "branches",
+        "the paper's algorithm has no price for a limit that areas share",
+        "Use mechanism='offers' or 'admm'",
+    )
+
+
+class Session:
+    """A context in which grids that differ only in demand, reserve and unit ranges are cleared."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        method: Method,
+        client: Any = None,
+        threads: bool = True,
+        pulse: Callable[[], None] = lambda: None,
+        for_audit: bool = False,
+    ) -> None:
+        """`pulse` is called again and again while the areas are at work."""
+        self._method, self._client, self._threads, self._pulse = method, client, threads, pulse
+        self._areas: list[Any] = grid.area.tolist()
+        self.factories = by_area("markets", method.markets, grid.area, Faults())
+        self.models = Models(grid, for_audit or bool(method.options and method.options.with_tolls))
+        self._last_optimum: tuple[Grid, Optimum] | None = None
+        self._hosts: Hosts | None = None
+        self._lead: tuple[Array, Array] | None = None  # of the last outcome over its day-ahead
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._stack.enter_context(single_threaded_algebra())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def day_ahead(self, grid: Grid, settings: Settings) -> Grid:
+        grid = self.models.central.day_ahead(grid, follow_net=settings.day_ahead == "net")
+        return constrained(grid, settings)
+
+    def optimum(self, grid: Grid) -> Optimum:
+        """The central benchmark, which is solved only once for the same grid."""
+        if self._last_optimum is None or self._last_optimum[0] is not grid:
+            self._last_optimum = grid, self.models.central.intraday(grid)
+        return self._last_optimum[1]
+
+    def intraday(
+        self,
+        grid: Grid,
+        watch: Callable[[Round], None] = lambda _: None,
+        log: Callable[[dict[str, Any]], None] | None = None,
+    ) -> Cleared:
+        """Clear a grid that has its day-ahead schedule."""
+        if (mechanism := self._method.options) is None:
+            return from_optimum(grid, self.optimum(grid))
+
+        def clear(directed: Grid) -> Cleared:
+            try:
+                return self._by_rounds(directed, mechanism, watch, log)
+            except Refused as refusal:
+                raise self._explained(directed, refusal) from None
+            except Unbounded:
+                self.optimum(directed)  # it names the units at fault, if it is the market
+                raise SolverError("An area's cost falls without limit. Check its market.") from None
+
+        search = cleared_one_way(grid, clear)
+        return replace(
+            search.best,
+            lower_bound=search.lower_bound,
+            converged=all(each.converged for each in search.results),
+            solves=sum(each.solves for each in search.results),
+            bytes=sum(each.bytes for each in search.results),
+        )
+
+    def _by_rounds(
+        self,
+        grid: Grid,
+        mechanism: Mechanism,
+        watch: Callable[[Round], None],
+        log: Callable[[dict[str, Any]], None] | None,
+    ) -> Cleared:
+        if self._hosts is None:
+            self._hosts = self._new_hosts(mechanism)
+            self._stack.callback(self._hosts.close)
+        self._hosts.load(self.models.area_grids(grid))
+        shared = boundary_of(grid)
+        base = _start(grid, shared, self._method.start == "flat")
+        start, lead, self._lead = base, self._lead, None
+        if lead is not None:
+            start = replace(base, boundary=base.boundary + lead[0], price=base.price + lead[1])
+
+        @cache
+        def check_feasibility() -> None:
+            """Outside the mechanism, from the whole net. It is no help with a black box."""
+            if not any(self.factories) and (short := reserve_shortfall(grid)) != {}:
+                raise shortfall_error(grid, short)
+
+        def follow(result: Round) -> None:
+            watch(result)
+            if result.seems_infeasible:
+                check_feasibility()
+
+        run = mechanism.begin(shared, start, Exchange(self._hosts, self._areas, log))
+        record = run_rounds(run, self._method.rounds, follow)
+        final = record.ending.final
+        if final.converged and not mechanism.with_tolls and not base.is_flat:
+            self._lead = final.sides.mean(axis=0) - base.boundary, final.price - base.price
+        if not record.ending.agreed:  # the paper's rule has no test, and the others may stop first
+            check_feasibility()
+        return joined(grid, shared, self.models.rows, record)
+
+    def _new_hosts(self, mechanism: Mechanism) -> Hosts:
+        if self._client is None:
+            return LocalHosts(
+                self.factories, self.models.areas, mechanism.with_tolls, self._threads, self._pulse
+            )
+        from coupling.areas.remote import RemoteHosts  # distributed is slow to import
+
+        return RemoteHosts(
+            self._client, self._areas, self.factories, mechanism.with_tolls, self._pulse
+        )
+
+    def _explained(self, grid: Grid, refusal: Refused) -> Exception:
+        """A mechanism knows that the areas can't agree. The caller's net shows who is short."""
+        if any(self.factories):
+            return InfeasibleError(f"{refusal} Relax the areas' own constraints.")
+        short = reserve_shortfall(grid)
+        if short != {}:
+            error = shortfall_error(grid, short)
+            return InfeasibleError(f"{error} {refusal}", error.shortfall_mw)
+        if self._method.options and self._method.options.with_tolls:
+            return InfeasibleError(
+                f"{refusal} The market itself is feasible: use mechanism='offers'."
+            )
+        return SolverError(
+            f"{refusal} Yet the market is feasible, if only just. Try another mechanism or start."
+        )
+
+
+def from_optimum(grid: Grid, optimum: Optimum) -> Cleared:
+    o, least = optimum.outcome, 1e-4 * grid.typical_mw * typical(grid.cost_c1)
+    boundary = ties_of(grid).boundary(o.flow_mw[grid.is_tie], o.angle_rad[grid.tie_nodes])
+    return Cleared(o, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least)
+
+
+def _start(grid: Grid, shared: Boundary, flat: bool) -> Start:
+    """The day-ahead flows, angles and prices on the boundary, or zeros for them all."""
+    day_ahead, ends = day_ahead_boundary(grid), grid.tie_nodes
+    if flat:
+        return Start(day_ahead, 0 * day_ahead, 0 * day_ahead, np.zeros(ends.shape), is_flat=True)
+    price, flow_dual = grid.day_ahead_price, grid.day_ahead_flow_dual
+    if np.isnan(price).any():  # the net's own schedule: each area quotes its own margin
+        price = merit_order_prices(grid)
+        flow_dual = price[grid.start] - price[grid.end]
+    plain, interface_dual = (
+        replace(grid, extensions=()),
+        np.nan_to_num(grid.day_ahead_interface_dual),
+    )
+    duals = replace(
+        Outcome.unknown(plain), price=price, flow_dual=flow_dual, interface_dual=interface_dual
+    )
+    for_subtotals = interface_dual[positions(grid.interface, grid.subtotal_interface)]
+    prices = np.append(tie_prices(plain, shared.ties, duals), for_subtotals)
+    return Start(day_ahead, day_ahead, prices, price[ends])

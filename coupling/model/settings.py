@@ -1,0 +1,136 @@
+"""The settings that define a market. Functions, flags and attributes all take them from here.
+
+It imports nothing heavy, so that the command's `--help` is quick.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from coupling.checks import check_choice, check_number
+from coupling.errors import InputError
+from coupling.keywords import about, described
+
+if TYPE_CHECKING:
+    from coupling.grid.areas import Areas
+    from coupling.model.constraints import Constraints
+    from coupling.model.uncertainty import Uncertainty
+
+PerArea = float | Mapping[Any, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    areas: Areas = field(
+        default=None,
+        metadata=about(
+            "A column of `net.bus`, a mapping from bus to area, or a number of areas to split "
+            "the grid into. By default the column `area`, or else `zone`."
+        ),
+    )
+    cv: PerArea = field(
+        default=0.06,
+        metadata=about(
+            "The standard deviation of a fixed load's or sgen's error, over its power, unless its "
+            "`sigma_mw` says otherwise.",
+            valid=lambda value: 0 <= value <= 1e3,
+            wanted="a number from 0 to 1000, such as 0.06 for 6 %",
+            per_area=True,
+        ),
+    )
+    correlation: PerArea = field(
+        default=1.0,
+        metadata=about(
+            "The correlation between any two of those errors in one area.",
+            valid=lambda value: -1 <= value <= 1,
+            wanted="a number from -1 to 1",
+            per_area=True,
+        ),
+    )
+    risk: PerArea = field(
+        default=0.05,
+        metadata=about(
+            "The accepted chance that demand exceeds supply: the paper's t_a.",
+            valid=lambda value: 0 < value <= 0.5,
+            wanted="above 0 and at most 0.5, such as 0.05 for 5 %",
+            per_area=True,
+        ),
+    )
+    window_min: float = field(
+        default=60.0,
+        metadata=about(
+            "The minutes in which a unit can ramp away from its day-ahead output.",
+            valid=lambda value: value >= 0,
+            wanted="a number of minutes from 0",
+        ),
+    )
+    day_ahead: str = field(
+        default="joint",
+        metadata=about(
+            '"joint" is a DC OPF of the whole grid, and "net" takes the net\'s own `p_mw`.',
+            choices=("joint", "net"),
+        ),
+    )
+    reserve: str = field(
+        default="aggregate",
+        metadata=about(
+            '"aggregate" covers each area\'s total. "deliverable" also carries it to the loads. '
+            '"as_printed" keeps the paper\'s inequalities, and lets an area dump power.',
+            choices=("aggregate", "deliverable", "as_printed"),
+        ),
+    )
+    uncertainty: Uncertainty | Mapping[Any, Uncertainty] | None = field(
+        default=None,
+        metadata=about(
+            "A `Gaussian` (the default), `Empirical` or `DistributionFree`.",
+            per_area=True,
+        ),
+    )
+    value_of_lost_load: PerArea | None = field(
+        default=None,
+        metadata=about(
+            "The price per MWh at which load may go unserved. By default it must be served.",
+            valid=lambda value: 0 < value <= 1e12,
+            wanted="a price above 0, up to 1e12",
+            per_area=True,
+        ),
+    )
+    constraints: Mapping[Any, Constraints] | None = field(
+        default=None,
+        metadata=about(
+            "`{area: function}`. Each function takes a `linopy.Model` and its area's data, and adds "
+            "constraints, variables or costs of its own."
+        ),
+    )
+
+    def __post_init__(self) -> None:
+        from coupling.model.uncertainty import Uncertainty
+
+        for name, rules in described(Settings).items():
+            given, is_optional = getattr(self, name), getattr(Settings, name) is None
+            if rules.choices:
+                check_choice(name, given, rules.choices)
+            entries = [(name, given)]
+            if rules.per_area and is_by_area(given):
+                entries = [(f"{name} of area {area}", value) for area, value in given.items()]
+            for where, value in entries:
+                if rules.valid and not (is_optional and value is None):
+                    check_number(where, value, rules.valid, rules.wanted)
+                if name == "uncertainty" and not isinstance(value, Uncertainty | None):
+                    raise InputError(
+                        f"{where} must be a coupling.Gaussian, coupling.Empirical or "
+                        f"coupling.DistributionFree, not {type(value).__name__}."
+                    )
+        functions = {} if self.constraints is None else self.constraints
+        if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+            raise InputError(
+                "constraints must map each area to a function of a model and the area's data, "
+                "such as {'A': my_cap}."
+            )
+
+
+def is_by_area(given: Any) -> bool:
+    """Whether it is a mapping, or a pandas Series."""
+    return hasattr(given, "items")

@@ -1,0 +1,1 @@
+"""A result for people: plots, the summary and the page."""

@@ -1,0 +1,76 @@
+"""One self-contained HTML page, from a result alone."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import xarray as xr
+from matplotlib.figure import Figure
+
+from coupling.report.grid_plot import plot_grid
+from coupling.report.plots import plot_gains, plot_prices, plot_rounds
+from coupling.report.series_plots import plot_congestion, plot_price_duration
+from coupling.report.summary import headline, sections
+from coupling.results.schema import require
+
+Plot = Callable[..., Any]
+
+
+def report_page(ds: xr.Dataset) -> str:
+    """The page of one market, or of a series. Every text from the data is escaped."""
+    require(ds, ("cost", "price", "tie_flow_mw"), "The report", single="time" not in ds.dims)
+    pictures = {
+        title: [(alt, _picture(ds, plot, height)) for alt, plot, height in plots]
+        for title, plots in _plots(ds).items()
+    }
+    template = (resources.files("coupling.report") / "page.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string(template).render(
+        headline=headline(ds),
+        sections=sections(ds),
+        pictures=pictures,
+        settings={
+            name: value for name, value in ds.attrs.items() if value not in ("{}", "default")
+        },
+    )
+
+
+def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
+    plots: dict[str, list[tuple[str, Plot, float]]] = {}
+    if "gain" in ds:
+        plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
+    if "time" in ds.dims:
+        plots["Prices"] = [("Price duration by area", plot_price_duration, 3.6)]
+        plots["Ties"] = [("Hours of congestion by tie", plot_congestion, 3.0)] * bool(
+            ds.sizes["tie"]
+        )
+        return plots
+    plots["Ties"] = [("The grid by area, with tie flows", plot_grid, 5.6)]
+    plots["Prices"] = [("Prices by bus", plot_prices, 3.6)]
+    if ds.sizes.get("round") and ds.sizes["tie"]:
+        plots["Convergence"] = [
+            ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8),
+            ("Mismatch over the rounds", plot_rounds, 2.8),
+        ]
+    return plots
+
+
+def _picture(ds: xr.Dataset, plot: Plot, height: float) -> str:
+    """An SVG as a data address. Its text stays text, so the browser's fonts show any script."""
+    figure, svg = Figure(figsize=(8.6, height), layout="constrained"), io.BytesIO()
+    with (
+        mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "coupling"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        plot(ds, figure.subplots())
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

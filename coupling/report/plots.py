@@ -1,0 +1,176 @@
+"""Pictures of a result. Each takes matplotlib axes, or makes them, and returns them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from coupling.checks import check_choice
+from coupling.errors import InputError
+from coupling.report import style
+from coupling.results.schema import require
+
+#: What `plot_rounds` can show: its title and unit.
+_QUANTITIES = {
+    "mismatch_mw": ("Disagreement on the ties", "MW"),
+    "cost": ("Cost", "$/h"),
+    "tie_flow_mw": ("Tie flows, as each side has them", "MW"),
+    "end_price": ("Prices at the tie ends", "$/MWh"),
+    "tie_price": ("Prices of flow on the ties", "$/MWh"),
+    "reliability_price": ("Reliability prices", "$/MWh"),
+    "capacity_price": ("Capacity prices", "$/MWh"),
+}
+
+
+def plot_rounds(
+    ds: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    show: str = "mismatch_mw",
+    central: xr.Dataset | None = None,
+) -> Axes:
+    """A quantity over the rounds, with the values of the `central` result marked if it is given.
+
+    `show` is "mismatch_mw", "cost", "tie_flow_mw" or "reliability_price"; for the paper's
+    mechanism also "end_price" or "capacity_price"; for the others also "tie_price".
+    """
+    check_choice("show", show, tuple(_QUANTITIES))
+    require(ds, (f"round_{show}",), "plot_rounds")
+    history, rounds = ds[f"round_{show}"], ds["round"].values
+    if history.size and history.isnull().all():
+        raise InputError(f"This mechanism has no {show} by round. Show something else.")
+    ax = style.axes(ax)
+    marker = "o" if len(rounds) <= 40 else ""
+    if history.ndim == 1:
+        names, colours = ["cost" if show == "cost" else "largest mismatch"], style.colours(1)
+    else:
+        names = style.tie_names(ds) if "tie" in history.dims else list(ds["area"].values)
+        colours = style.colours(len(names))
+    values = history.values.reshape(len(rounds), len(names), 2 if "end" in history.dims else 1)
+    if show == "mismatch_mw":
+        values = np.maximum(values, 1e-9)
+        ax.set_yscale("log")
+    handles: list[Any] = []
+    for k, colour in enumerate(colours):
+        handles += ax.plot(
+            rounds, values[:, k, 0], color=colour, marker=marker, markersize=3.5, lw=1.4
+        )
+        if values.shape[2] == 2:
+            ax.plot(rounds, values[:, k, 1], color=colour, ls="--", lw=1.1)
+    if values.shape[2] == 2 and handles:
+        handles.append(Line2D([], [], color=style.MUTED, ls="--"))
+        names = [*names, "the to-side"]
+    if show == "cost" and np.isfinite(ds["round_lower_bound"]).any():
+        handles += ax.plot(
+            rounds,
+            ds["round_lower_bound"],
+            color=style.colours(2)[1],
+            marker=marker,
+            markersize=3.5,
+        )
+        names = [*names, "proved lower bound"]
+    if central is not None and show != "mismatch_mw":
+        for colour, marks in zip(colours, _central(central, show), strict=True):
+            for mark in marks:
+                ax.axhline(mark, color=colour, ls=":", lw=1)
+                ax.plot(
+                    1, mark, "<", color=colour, transform=ax.get_yaxis_transform(), clip_on=False
+                )
+        handles.append(Line2D([], [], color=style.MUTED, ls=":", marker="<"))
+        names = [*names, "central"]
+    if not history.size:
+        style.note(ax, "No rounds to show")
+    if len(handles) > 1:
+        style.legend(ax, handles, names)
+    if len(rounds) > 100:  # most of a long run happens early
+        ax.set_xscale("log")
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6, min_n_ticks=1))
+    return style.finish(ax, _QUANTITIES[show][0], "round", _QUANTITIES[show][1])
+
+
+def _central(central: xr.Dataset, show: str) -> Any:
+    """(line, mark): the benchmark's values of a quantity."""
+    require(central, ("price" if show == "end_price" else show,), "plot_rounds(central=)")
+    if show == "end_price":
+        ends = [
+            central["price"].sel(bus=central[f"tie_{end}_bus"].values).values
+            for end in ("from", "to")
+        ]
+        return np.transpose(ends)
+    return central[show].values.reshape(-1, 1)
+
+
+def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Each bus's price, area by area, over its day-ahead price and its area's reliability price."""
+    require(ds, ("price", "day_ahead_price", "reliability_price"), "plot_prices")
+    ax, start, ticks = style.axes(ax), 0, []
+    live = np.isfinite(ds["price"].values)
+    size = float(np.clip(2000 / max(live.sum(), 1), 4, 24))
+    for area, colour in style.area_colours(ds).items():
+        own = live & (ds["bus_area"].values == area)
+        x = start + np.arange(own.sum())
+        ax.scatter(
+            x, ds["day_ahead_price"].values[own], s=size, marker="_", color=style.MUTED, lw=1
+        )
+        ax.hlines(
+            ds["reliability_price"].sel(area=area),
+            start - 0.5,
+            start + len(x) - 0.5,
+            color=colour,
+            lw=1.2,
+        )
+        ax.scatter(x, ds["price"].values[own], s=size, color=colour, lw=0, zorder=3)
+        ticks.append(start + (len(x) - 1) / 2)
+        start += len(x) + max(1, live.sum() // 40)
+    _name_areas(ax, ticks, ds)
+    handles = [
+        Line2D([], [], color=style.INK, marker="o", ls="", markersize=4),
+        Line2D([], [], color=style.INK, lw=1.2),
+        Line2D([], [], color=style.MUTED, marker="_", ls=""),
+    ]
+    style.legend(ax, handles, ["price at a bus", "reliability price", "day-ahead price"])
+    return style.finish(ax, "Prices by bus", "buses, by area", "$/MWh")
+
+
+def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Each area's gain from trade, from `settle`'s dataset. For a series, the mean per hour."""
+    require(
+        settlement,
+        ("gain",),
+        "plot_gains (on the dataset of settle)",
+        single="time" not in settlement.dims,
+    )
+    gain, ax = settlement["gain"], style.axes(ax)
+    values = gain.to_pandas().mean().to_numpy() if "time" in gain.dims else gain.values
+    bars = ax.bar(
+        np.arange(len(values)), np.nan_to_num(values), 0.6, color=style.colours(len(values))
+    )
+    if len(values) <= style.MOST_IN_LEGEND:
+        digits = 0 if np.abs(np.nan_to_num(values)).max() >= 100 else 2
+        ax.bar_label(
+            bars,
+            ["needs\ntrade" if np.isnan(v) else f"{v:z,.{digits}f}" for v in values],
+            padding=3,
+        )
+    _name_areas(ax, list(range(len(values))), settlement)
+    ax.axhline(0, color=style.INK, lw=0.8)
+    ax.margins(y=0.12)
+    ax.set_ylim(top=max(ax.get_ylim()[1], 1.0))
+    title = "Mean gain from trade" if "time" in gain.dims else "Gain from trade"
+    return style.finish(ax, title, "area", "$/h")
+
+
+def _name_areas(ax: Axes, ticks: list[Any], ds: xr.Dataset) -> None:
+    names = [style.literal(area) for area in ds["area"].values]
+    crowded = max(map(len, names)) * len(names) > 70
+    ax.set_xticks(ticks, names, fontsize="x-small" if len(names) > 20 else None)
+    if crowded:
+        ax.tick_params(axis="x", labelrotation=90 if len(names) > 20 else 30)
+        for label in ax.get_xticklabels() if len(names) <= 20 else ():
+            label.set(ha="right", rotation_mode="anchor")

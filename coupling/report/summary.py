@@ -1,0 +1,234 @@
+"""A result in words and tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.errors import listed
+from coupling.labelled import Array
+from coupling.report.measures import CONGESTED_PRICE, area_prices
+from coupling.report.series_summary import series_sections
+from coupling.report.wording import Section, counted, number, tabled, tie_labels
+
+_WIDE = 0.01  # a range of valid prices, as a share of the mean price
+
+
+def market_sections(ds: xr.Dataset) -> list[Section]:
+    """One market: the outcome first, and then the detail."""
+    return [part(ds) for part in (_outcome, _gains, _ties, _prices, _reliability, _convergence)]
+
+
+def _outcome(ds: xr.Dataset) -> Section:
+    mechanism, rounds = ds.attrs.get("mechanism", "chosen"), counted(ds["rounds"], "round")
+    if mechanism == "central":
+        said = ["One operator cleared all areas together: this is the benchmark."]
+    elif ds["converged"]:
+        said = [f"The areas agreed after {rounds} of the {mechanism} mechanism."]
+    elif ds["feasible"]:
+        said = [
+            f"NOT CONVERGED after {rounds}: this is the best agreed schedule so far, and its "
+            "prices are provisional."
+        ]
+    else:
+        said = [
+            f"NOT CONVERGED after {rounds}: the areas still differ by "
+            f"{float(ds['mismatch_mw']):.3g} MW, so this is no feasible schedule."
+        ]
+    costs: dict[str, Any] = {"day-ahead, without reserve": ds["day_ahead_cost"]}
+    if "gain" in ds and ds["feasible_without_trade"].all():
+        costs["intraday, without trade"] = ds["cost_without_trade"].sum()
+        if ds["feasible"]:
+            said.append(f"Trade saves them {number(ds['gain'].sum())} $/h together.")
+    elif "gain" in ds:
+        needy = _areas(ds, ~ds["feasible_without_trade"].values)
+        said.append(f"Without trade there is no feasible schedule in {needy}.")
+    if (unserved := float(ds.get("unserved_mw", xr.DataArray(0.0)).sum())) >= 0.005:
+        said.append(f"{number(unserved)} MW of load go unserved, at the value of lost load.")
+    costs["intraday, this result"] = ds["cost"]
+    if "central_cost" in ds and mechanism != "central":
+        costs["intraday, central benchmark"] = central = float(ds["central_cost"])
+        excess = float(ds["cost"]) - central
+        share = 100 * abs(excess) / (abs(central) or 1.0)
+        said.append(
+            "The cost is the central benchmark's, to the cent."
+            if abs(excess) < 0.005
+            else (
+                f"The cost is {number(abs(excess))} $/h ({share:.2g} %) "
+                f"{'above' if excess > 0 else 'below'} the central benchmark's."
+            )
+        )
+    table = tabled({"cost": list(costs)}, {"$/h": [float(cost) for cost in costs.values()]})
+    return Section("Outcome", said + _warnings(ds) + _undeliverable(ds), table)
+
+
+def _warnings(ds: xr.Dataset) -> list[str]:
+    return str(ds["warnings"].item()).splitlines() if "warnings" in ds else []
+
+
+def _gains(ds: xr.Dataset) -> Section:
+    if "gain" not in ds:
+        return Section("Gains", ["This file holds no settlement. `coupling run` stores one."])
+    said = ["In $/h. An area's gain is what it saves in generation plus what it is paid."]
+    for area, fine, short in zip(
+        *(ds[n].values for n in ("area", "feasible_without_trade", "shortfall_without_trade_mw")),
+        strict=True,
+    ):
+        if not fine:
+            why = (
+                "is infeasible" if np.isnan(short) else f"misses its reserve by {number(short)} MW"
+            )
+            said.append(f"Without trade, area {area} {why}, so its gain has no price.")
+    columns = {
+        "cost alone": ds["cost_without_trade"],
+        "cost with trade": ds["cost_with_trade"],
+        "payment": ds["payment"],
+        "gain": ds["gain"],
+        "congestion rent": ds["congestion_rent"],
+    }
+    return Section("Gains", said, tabled({"area": ds["area"]}, columns))
+
+
+def _ties(ds: xr.Dataset) -> Section:
+    if not ds.sizes["tie"]:
+        return Section("Ties", ["There are no ties, so nothing is traded."])
+    congested = int((ds["capacity_price"] > CONGESTED_PRICE).sum())
+    said = (
+        f"{congested} of {counted(ds.sizes['tie'], 'tie')} {'is' if congested == 1 else 'are'} "
+        "congested."
+    )
+    order = ds.isel(tie=np.argsort(-ds["capacity_price"].values.round(3), kind="stable"))
+    columns = {
+        "day-ahead": order["day_ahead_tie_flow_mw"],
+        "flow": order["tie_flow_mw"],
+        "limit": order["tie_limit_mw"],
+        "capacity price": order["capacity_price"],
+    }
+    if "central_capacity_price" in ds:
+        columns["central"] = order["central_capacity_price"]
+    return Section(
+        "Ties",
+        [f"{said} Flows are in MW, and prices in $/MWh."],
+        tabled(tie_labels(order), columns),
+    )
+
+
+def _prices(ds: xr.Dataset) -> Section:
+    by_area = ds["price"].to_series().groupby(ds["bus_area"].values)
+    columns = {
+        "lowest": by_area.min()[ds["area"].values],
+        "mean": area_prices(ds),
+        "highest": by_area.max()[ds["area"].values],
+        "reliability price": ds["reliability_price"],
+    }
+    if "central_reliability_price" in ds:
+        columns["central"] = ds["central_reliability_price"]
+    said = (
+        "In $/MWh. The mean is weighted by demand. The reliability price is the cost of one more "
+        "MW of reserve."
+    )
+    return Section("Prices", [said, *_wide_ranges(ds)], tabled({"area": ds["area"]}, columns))
+
+
+def _wide_ranges(ds: xr.Dataset) -> list[str]:
+    """A caution, where the audit found an area's mean price to be far from unique."""
+    if "price_range_low" not in ds:
+        return []
+    low, high = ds["price_range_low"].values, ds["price_range_high"].values
+    wide = high - low > _WIDE * np.abs(ds["price"]).mean().item() + 1e-9
+    ranges = listed(
+        f"from {a:z,.2f} to {b:z,.2f} in area {area}"
+        for area, a, b in zip(ds["area"].values[wide], low[wide], high[wide], strict=True)
+    )
+    said = (
+        f"The prices are not unique: the mean could as well be anything {ranges}. Another "
+        "mechanism or start may give other prices, and other gains with them."
+    )
+    return [said] * bool(wide.any())
+
+
+def _reliability(ds: xr.Dataset) -> Section:
+    columns: dict[str, Any] = {
+        "export MW": ds["export_mw"],
+        "reserve MW": ds["reserve_mw"],
+        "needed MW": ds["required_reserve_mw"],
+        "risk %": 100 * ds["area_risk"],
+    }
+    if "shortfall_probability" not in ds:
+        return Section(
+            "Reliability",
+            ["This file holds no stress test."],
+            tabled({"area": ds["area"]}, columns),
+        )
+    chance, low, high = (100 * ds[f"shortfall_probability{end}"] for end in ("", "_low", "_high"))
+    for scope, heading in (("total", "short in total %"), ("network", "short on the grid %")):
+        parts = (each.sel(scope=scope).values for each in (chance, low, high))
+        columns[heading] = np.array(
+            [f"{p:.1f} ({a:.1f}-{b:.1f})" for p, a, b in zip(*parts, strict=True)], object
+        )
+    said = [
+        f"How often each area fell short in {int(ds.attrs['samples']):,} drawn demands, with "
+        f"{100 * ds.attrs['confidence']:g} % confidence intervals: in total, and within the "
+        "grid's limits."
+    ]
+    if _undeliverable(ds) and ds.attrs.get("reserve") != "deliverable":
+        said.append("Deliverable reserve (--reserve deliverable) plans for the grid's limits.")
+    return Section("Reliability", said, tabled({"area": ds["area"]}, columns, 1))
+
+
+def _undeliverable(ds: xr.Dataset) -> list[str]:
+    """A warning, if the stress test shows beyond doubt that the grid breaks an area's promise."""
+    if "shortfall_probability" not in ds:
+        return []
+    promised = np.maximum(ds["area_risk"], ds["shortfall_probability_high"].sel(scope="total"))
+    worse = (ds["shortfall_probability_low"].sel(scope="network") > promised).values
+    said = (
+        f"The reserve of {_areas(ds, worse)} is less reliable than promised, as the grid can't "
+        "carry it to the loads."
+    )
+    return [said] * bool(worse.any())
+
+
+def _areas(ds: xr.Dataset, chosen: Array) -> str:
+    return f"area{'s' * bool(chosen.sum() > 1)} {listed(ds['area'].values[chosen])}"
+
+
+def _convergence(ds: xr.Dataset) -> Section:
+    said = []
+    if ds["rounds"]:
+        said.append(
+            f"{counted(ds['rounds'], 'round')}, {counted(ds['local_solves'], 'local solve')} and "
+            f"{int(ds['bytes_exchanged']) / 1000:,.1f} kB left a mismatch of "
+            f"{float(ds['mismatch_mw']):.2g} MW."
+        )
+        if np.isfinite(ds["gap"]):
+            said.append(
+                "The areas' own bound proves the cost within "
+                f"{max(float(ds['gap']), 1e-9):.1e} of the optimum, relatively."
+            )
+    if "passed" in ds:
+        failed = listed(
+            str(name).replace("_", " ") for name in ds["check"].values[~ds["check_passed"].values]
+        )
+        kind = (
+            "an equilibrium, but not an efficient one"
+            if ds["is_equilibrium"] and not ds["is_efficient"]
+            else "not shown to be an efficient equilibrium"
+        )
+        said.append(
+            "The audit passed: this is an efficient equilibrium."
+            if ds["passed"]
+            else f"The audit failed on {failed}: this is {kind}."
+        )
+    return Section("Convergence", said or ["There were no rounds."])
+
+
+def sections(ds: xr.Dataset) -> list[Section]:
+    return series_sections(ds) if "time" in ds.dims else market_sections(ds)
+
+
+def headline(ds: xr.Dataset) -> str:
+    sizes = ", ".join(counted(ds.sizes[dim], dim) for dim in ("area", "tie", "unit"))
+    return f"{ds.attrs.get('network') or 'Unnamed network'}: {ds.sizes['bus']:,} buses, {sizes}"

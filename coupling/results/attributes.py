@@ -1,0 +1,47 @@
+"""A result's attributes: its settings, and the versions of the packages that made it."""
+
+from __future__ import annotations
+
+import json
+from functools import cache
+from importlib.metadata import version
+from numbers import Integral, Real
+from typing import Any
+
+from coupling.grid.data import Grid
+from coupling.keywords import described
+from coupling.labelled import area_key
+from coupling.mechanisms.choice import Method
+from coupling.model.settings import Settings, is_by_area
+from coupling.model.uncertainty import Uncertainty
+
+_PACKAGES = ("pandapower", "linopy", "highspy", "clarabel", "daqp", "piqp", "xarray", "numpy")
+
+
+def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]:
+    """The settings and the package versions, in forms that NetCDF takes."""
+    chosen = {name: getattr(settings, name) for name in described(Settings)}
+    if is_by_area(settings.areas):
+        chosen["areas"] = "mapping"
+    texts = {name: described_value(value) for name, value in (chosen | method.attributes()).items()}
+    return {"network": grid.name, **texts, **_versions()}
+
+
+def described_value(value: Any) -> str | int | float:
+    """A number or text as it is, and anything else as text."""
+    if is_by_area(value):
+        entries = {area_key(key): described_value(each) for key, each in value.items()}
+        return json.dumps(entries, ensure_ascii=False)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, Uncertainty):
+        return value.name
+    if callable(value):
+        return getattr(value, "__qualname__", type(value).__name__)
+    return "default" if value is None else str(value)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    own = {"coupling_version": version("pandapower-coupling")}
+    return own | {f"{package}_version": version(package) for package in _PACKAGES}

@@ -1,0 +1,176 @@
+"""A result written into a net's result tables, as `rundcopp` would leave them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from coupling.grid.branches import WINDINGS
+from coupling.grid.columns import numbers
+from coupling.grid.data import Grid
+from coupling.grid.injections import INJECTION_SIGN
+from coupling.grid.transformers import blank_net
+from coupling.labelled import Array, positions, total_by
+from coupling.model.lost_load import is_load
+from coupling.results.restore import restore, warn_if_unsettled
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_INJECTING = (*INJECTION_SIGN, "shunt", "ward", "xward", "motor")
+_ENDS = {
+    "line": ("from", "to"),
+    "impedance": ("from", "to"),
+    "dcline": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": WINDINGS,
+}
+
+
+def write_results(net: pandapowerNet, ds: xr.Dataset) -> None:
+    """Replace all of the net's result tables, and `res_cost`, with this result.
+
+    It is the only call that changes a net. Loads show their mean demand and units their schedule,
+    so the units' total exceeds the loads' by the reserve; `res_bus.reserve_mw` shows where the
+    flows put it. A dataset from another net is refused, and the net then stays as it was.
+    """
+    n, ds, outcome = restore(net, ds, "write_results")
+    if not ds["feasible"]:
+        warn_if_unsettled(ds, "the flows on its ties don't balance both sides")
+    angle = ds["angle_degree"].to_series()
+    real, served = ~n.is_lost_load, _served_mw(n, outcome.p_mw)
+    power = dict(zip([*n.unit, *n.source], np.append(outcome.p_mw, -served), strict=True))
+    flow = dict(zip(n.branch, outcome.flow_mw, strict=True))
+    live = ds["bus_node"].values != ""
+    voltage = pd.Series(np.where(live, 1.0, np.nan), net.bus.index)
+
+    columns = {name: _injections(net[name], name, power, angle, voltage) for name in _INJECTING}
+    columns |= {name: _branches(net, name, flow, angle, voltage) for name in _ENDS}
+    columns["dcline"] |= _dcline_ends(net, n, outcome.flow_mw, power)
+    stars = dict(zip(ds["star"].values, ds["star_angle_degree"].values, strict=True))
+    columns["trafo3w"]["va_internal_degree"] = _looked_up(stars, net.trafo3w, "trafo3w", np.nan)
+    columns["switch"] = _switches(net, flow)
+
+    at = net.bus.index.get_indexer(np.append(n.unit_bus[real], n.source_bus))
+    is_loss = np.array([label.startswith("dcline:") for label in n.source], dtype=bool)
+    drawn = total_by(at, np.append(-outcome.p_mw[real], served * ~is_loss), len(net.bus))
+    spare = np.append(n.injection(outcome.p_mw, outcome.flow_mw) - n.demand_mw, 0.0)
+    columns["bus"] = {
+        "vm_pu": voltage.to_numpy(),
+        "va_degree": angle.to_numpy(),
+        "p_mw": np.where(live, drawn, np.nan),
+        "lam_p": ds["price"].values,
+        "lam_q": np.where(live, 0.0, np.nan),
+        "reserve_mw": spare[positions(n.node, [f"bus:{bus}" for bus in n.bus])],
+    }
+
+    blank = blank_net()
+    tables = {
+        name: blank.get(name, frame).iloc[:0].copy()
+        for name, frame in net.items()
+        if name.startswith("res_") and isinstance(frame, pd.DataFrame)
+    }
+    for name, values in columns.items():
+        order = list(dict.fromkeys([*blank[f"res_{name}"].columns, *values]))
+        tables[f"res_{name}"] = (
+            pd.DataFrame(values, net[name].index.copy()).reindex(columns=order).astype(float)
+        )
+    net.update(
+        tables, res_cost=float(ds["cost"]), OPF_converged=bool(ds["converged"]), converged=False
+    )
+    net["_ppc"] = None  # the last power flow's, which pandapower would otherwise reuse
+
+
+def _served_mw(n: Grid, p: Array) -> Array:
+    """By source: its demand, less its share of the load that goes unserved at its node."""
+    shed, lost = n.is_lost_load, np.zeros(len(n.node))
+    lost[n.at[shed]] = p[shed] / np.maximum(n.max_p_mw[shed], 1e-300)
+    return (
+        n.source_mw
+        - is_load(n.source) * n.source_mw.clip(0) * lost[positions(n.node, n.source_node)]
+    )
+
+
+def _looked_up(
+    values: dict[str, Any], frame: pd.DataFrame, kind: str, default: float, suffix: str = ""
+) -> Array:
+    return np.array(
+        [values.get(f"{kind}:{index}{suffix}", default) for index in frame.index], float
+    )
+
+
+def _injections(
+    frame: pd.DataFrame, name: str, power: dict[str, Any], angle: pd.Series, voltage: pd.Series
+) -> dict[str, Array]:
+    values = {"p_mw": INJECTION_SIGN.get(name, -1.0) * _looked_up(power, frame, name, 0.0) + 0.0}
+    if name in ("gen", "shunt", "ward", "xward"):
+        values["vm_pu"] = voltage.reindex(frame["bus"]).to_numpy()
+    if name == "gen":
+        values["va_degree"] = angle.reindex(frame["bus"]).to_numpy()
+    return values
+
+
+def _branches(
+    net: pandapowerNet, name: str, flow: dict[str, Any], angle: pd.Series, voltage: pd.Series
+) -> dict[str, Array]:
+    """Power at each end counts into the branch. Voltages are nominal, and nothing is lost."""
+    frame, values = net[name], {"pl_mw": np.zeros(len(net[name]))}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for k, end in enumerate(_ENDS[name]):
+            bus = frame[f"{end}_bus"]
+            mw = _looked_up(flow, frame, name, 0.0, f":{end}" if name == "trafo3w" else "")
+            values[f"p_{end}_mw"] = (-mw if k else mw) + 0.0
+            if name != "dcline":
+                kv = numbers(net.bus.reindex(bus), "vn_kv")
+                values[f"i_{end}_ka"] = np.abs(mw) / (np.sqrt(3) * kv)
+            if name != "impedance":
+                values[f"vm_{end}_pu"] = voltage.reindex(bus).to_numpy()
+                values[f"va_{end}_degree"] = angle.reindex(bus).to_numpy()
+        derated = numbers(frame, "df") * numbers(frame, "parallel")
+        if name == "line":
+            values["i_ka"] = np.maximum(values["i_from_ka"], values["i_to_ka"])
+            values["loading_percent"] = (
+                100 * values["i_ka"] / (numbers(frame, "max_i_ka") * derated)
+            )
+        elif name == "trafo":
+            mva = np.maximum(*(_rated_mva(frame, values, end) for end in _ENDS[name]))
+            values["loading_percent"] = 100 * mva / (numbers(frame, "sn_mva") * derated)
+        elif name == "trafo3w":
+            shares = [
+                _rated_mva(frame, values, w) / numbers(frame, f"sn_{w}_mva") for w in WINDINGS
+            ]
+            values["loading_percent"] = 100 * np.max(shares, axis=0)
+    return values
+
+
+def _rated_mva(frame: pd.DataFrame, values: dict[str, Array], winding: str) -> Array:
+    """A winding's current at its rated voltage: pandapower loads a transformer by current."""
+    return np.sqrt(3) * values[f"i_{winding}_ka"] * numbers(frame, f"vn_{winding}_kv")
+
+
+def _dcline_ends(
+    net: pandapowerNet, n: Grid, flow_mw: Array, power: dict[str, Any]
+) -> dict[str, Array]:
+    link = positions(n.branch, [f"dcline:{index}" for index in net.dcline.index])
+    drawn, delivered = (
+        np.append(share * flow_mw, 0.0)[link] for share in (n.from_share, n.to_share)
+    )
+    fixed = -_looked_up(power, net.dcline, "dcline", 0.0)
+    loss_bus = dict(zip(n.source, n.source_bus, strict=True))
+    at_from = [
+        loss_bus.get(f"dcline:{index}") == bus for index, bus in net.dcline["from_bus"].items()
+    ]
+    p_from, p_to = drawn + fixed * at_from, fixed * np.logical_not(at_from) - delivered
+    return {"p_from_mw": p_from, "p_to_mw": p_to, "pl_mw": p_from + p_to}
+
+
+def _switches(net: pandapowerNet, flow: dict[str, Any]) -> dict[str, Array]:
+    """Only a bus-bus switch with an impedance has a flow of its own."""
+    mw = _looked_up(flow, net.switch, "switch", np.nan)
+    ka = np.abs(mw) / (np.sqrt(3) * numbers(net.bus.reindex(net.switch["bus"]), "vn_kv"))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        loading = 100 * ka / numbers(net.switch, "in_ka")
+    return {"p_from_mw": mw, "p_to_mw": -mw, "i_ka": ka, "loading_percent": loading}

@@ -1,0 +1,108 @@
+"""A user's own market in an area's place."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from grids import two_bus
+from scipy.optimize import brentq, minimize_scalar
+
+import coupling
+
+ZonalMarket = runpy.run_path(str(Path(__file__).parents[2] / "examples/own_market.py"))[
+    "ZonalMarket"
+]
+
+
+class Exponential:
+    """One bus on the to-side of one tie, whose cost 6000 exp(p / 300) no QP can express."""
+
+    def __init__(self, area):
+        self.demand = float(area.demand_mw.sum())
+
+    def answer(self, terms):
+        def objective(flow):
+            own = terms.cost_weight * 6000 * np.exp((self.demand - flow) / 300)
+            penalty = terms.penalty[0, 0] * (flow - terms.target[0, 0]) ** 2 / 2
+            return (
+                own
+                - terms.price[0, 0] * flow
+                + penalty
+                + terms.toll[0] * abs(flow - terms.toll_free_mw[0])
+            )
+
+        bounds = max(terms.lower[0, 0], -1e3), min(terms.upper[0, 0], self.demand)
+        flow = minimize_scalar(objective, bounds=bounds, options={"xatol": 1e-10}).x
+        if terms.far_angle_rad is not None:
+            angle = terms.far_angle_rad[0] * 1000 - flow / 2
+        else:
+            pull = terms.price[1, 0] / terms.penalty[1, 0] if terms.penalty[1, 0] else 0.0
+            angle = np.clip(terms.target[1, 0] + pull, terms.lower[1, 0], terms.upper[1, 0])
+        marginal = 20 * np.exp((self.demand - flow) / 300)
+        return coupling.Answer(np.array([[flow], [angle]]), 300 * marginal, np.array([marginal]))
+
+
+@pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
+def test_a_black_box_reaches_the_closed_form(mechanism):
+    flow = brentq(lambda f: 10 + 0.04 * (200 + f) - 20 * np.exp((300 - f) / 300), 0, 300)
+    ds = coupling.couple(two_bus(400), mechanism=mechanism, markets={"B": Exponential})
+    assert float(ds.tie_flow_mw[0]) == pytest.approx(flow, abs=0.1)
+    np.testing.assert_allclose(ds.price, 10 + 0.04 * (200 + flow), atol=0.02)
+    assert np.isnan(ds.p_mw.sel(unit="gen:1"))
+
+
+def test_a_black_box_gets_a_capacity_price_and_a_settlement():
+    net, markets = two_bus(180), {"B": Exponential}
+    ds = coupling.couple(net, markets=markets)
+    assert float(ds.capacity_price[0]) == pytest.approx(20 * np.exp(0.4) - 25.2, abs=0.01)
+    assert (coupling.settle(net, ds, markets=markets).gain > 0).all()
+    for analyse in (coupling.settle, coupling.audit, coupling.stress_test):
+        with pytest.raises(coupling.InputError, match=r"area B .*black box"):
+            analyse(net, ds)
+
+
+def test_the_example_agrees_under_two_mechanisms(uneven):
+    offers, admm = (
+        coupling.couple(uneven, mechanism=m, markets={"B": ZonalMarket}) for m in ("offers", "admm")
+    )
+    assert offers.gap <= 1e-6
+    assert float(admm.cost) == pytest.approx(float(offers.cost), rel=1e-5)
+    assert np.ptp(offers.price.values[offers.bus_area == "B"]) == 0
+
+
+def test_a_factory_gets_only_its_own_area(uneven):
+    seen = []
+
+    def factory(area):
+        seen.append(area)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        coupling.couple(uneven, markets={"C": factory})
+    assert all(
+        node.startswith("bus:3") for node in [*seen[0].node.values, *seen[0].unit_node.values]
+    )
+    assert seen[0].sizes["tie"] == 2
+
+
+@pytest.mark.parametrize(
+    ("answer", "error", "message"),
+    [
+        (None, coupling.InfeasibleError, "Area B has no feasible schedule in round 1"),
+        (3.0, coupling.InputError, "area B returned a float"),
+        (coupling.Answer(np.zeros(2), 0.0, np.zeros(1)), coupling.InputError, r"shape \(2, 1\)"),
+        (coupling.Answer(np.zeros((2, 1)), np.nan, np.zeros(1)), coupling.InputError, "cost=nan"),
+        (coupling.Answer(np.full((2, 1), 999.0), 0.0, np.zeros(1)), coupling.InputError, "outside"),
+    ],
+)
+def test_a_bad_answer_names_the_area(answer, error, message):
+    class Broken:
+        def __init__(self, area):
+            pass
+
+        def answer(self, terms):
+            return answer
+
+    with pytest.raises(error, match=message):
+        coupling.couple(two_bus(400), mechanism="admm", markets={"B": Broken})

@@ -1,0 +1,126 @@
+"""The command."""
+
+import subprocess
+import sys
+
+import pandapower as pp
+import pytest
+from grids import two_bus
+
+import coupling
+from coupling.cli import main
+from coupling.grid import read
+from coupling.model.central import CentralModel
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pp.to_json(two_bus(200, 0, 150), "two.json")
+
+
+def test_the_main_job(tmp_path):
+    (tmp_path / "networks.py").write_text("raise SystemExit('a file of the user was imported')")
+    command = [sys.executable, "-m", "coupling", "run", "rts96-uneven", "-o", "run.nc"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    for expected in ("177,997.00", "5,475.0", "53.49", "area A is less reliable", "audit passed"):
+        assert expected in " ".join(done.stdout.split())
+    ds = coupling.load_result("run.nc")
+    assert {"gain", "regret", "shortfall_probability", "central_cost"} <= set(ds)
+    assert all({"units", "long_name"} <= set(v.attrs) for v in ds.variables.values())
+
+
+def test_flags_reach_the_market(tmp_path, capsys):
+    (tmp_path / "areas.csv").write_text("Bus;Area\n0;West\n1;Ost\n")
+    flags = (
+        "--areas areas.csv --risk Ost=0.1 --window-min 30 --mechanism paper --beta 0.03 "
+        "--capacity-rule flow"
+    )
+    assert main(["run", "two.json", "-o", "run.nc", "--progress", *flags.split()]) == 0
+    ds = coupling.load_result("run.nc")
+    assert ds.area_risk.to_series().to_dict() == {"Ost": 0.1, "West": 0.05}
+    assert [
+        ds.attrs[name] for name in ("window_min", "mechanism_beta", "mechanism_capacity_rule")
+    ] == [30, 0.03, "flow"]
+    assert "round" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--areas 2",
+        "--areas area --mechanism central",
+        "--uncertainty distribution-free --mechanism admm",
+    ],
+)
+def test_other_ways_to_run(flags, capsys):
+    assert main(["run", "two.json", "--samples", "10", *flags.split()]) == 0
+    assert "audit passed" in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ("run nowhere -o old.nc", 2, "neither a known network"),
+        ("run two.json --risk 2 -o old.nc", 2, "risk must be"),
+        ("run two.json --beta 0.1 -o old.nc", 2, "--beta is no option"),
+        ("run two.json --areas absent.csv -o old.nc", 2, "absent.csv is not a file"),
+        ("run two.json -o absent/run.nc", 2, "doesn't exist"),
+        ("run two.json -o two.json", 2, "already an input"),
+        ("run rts96 --cv 0.5 -o old.nc", 3, "area A by"),
+        ("series two.json --profiles old.nc -o new.nc", 2, "no header row"),
+        ("report old.nc", 2, "not a readable NetCDF"),
+        ("report old.nc -o old.nc", 2, "already an input"),
+    ],
+)
+def test_a_failure_has_its_code_and_loses_nothing(tmp_path, capsys, arguments, code, message):
+    (tmp_path / "old.nc").write_text("precious")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(arguments.split()) == code
+    assert message in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
+def test_not_converged_still_writes_its_file(capsys, mechanism):
+    assert (
+        main(
+            [
+                "run",
+                "rts96-uneven",
+                "--mechanism",
+                mechanism,
+                "--max-rounds",
+                "2",
+                "--samples",
+                "10",
+                "-o",
+                "run.nc",
+            ]
+        )
+        == 4
+    )
+    said = capsys.readouterr()
+    assert said.err.count("warning:") == 1
+    assert "NOT CONVERGED" in said.out
+    assert main(["report", "run.nc"]) == 0
+
+
+def test_networks_are_listed(capsys):
+    assert main(["networks"]) == 0
+    assert {"rts96-uneven", "case118,"} <= set(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize("mechanism", ["offers", "central"])
+def test_a_run_reads_the_net_and_solves_the_benchmark_once(monkeypatch, capsys, mechanism):
+    calls = []
+
+    def counted(name, function):
+        return lambda *given: calls.append(name) or function(*given)
+
+    monkeypatch.setattr(read, "read_branches", counted("read", read.read_branches))
+    monkeypatch.setattr(CentralModel, "intraday", counted("solve", CentralModel.intraday))
+    assert main(["run", "rts96-uneven", "--mechanism", mechanism, "--samples", "10"]) == 0
+    assert calls == ["read", "solve"]
+    assert "The audit passed" in " ".join(capsys.readouterr().out.split())
