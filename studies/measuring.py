@@ -68,7 +68,7 @@ class PyPSA:
         self._process: subprocess.Popen[str] | None = None
 
     def seconds(self, net: pp.pandapowerNet, ds: xr.Dataset, patience: float) -> float:
-        """NaN if it fails, or isn't there; inf if HiGHS takes over `patience` seconds."""
+        """NaN if it fails, or isn't there; inf if it takes over `patience` seconds."""
         if self._python is None:
             return np.nan
         if self._process is None:

@@ -5,12 +5,16 @@ PyPSA needs pandas 3 and pandapower needs pandas 2, so this runs in an environme
 
 import json
 import logging
+import multiprocessing
+import signal
 import sys
 import time
 import warnings
+from typing import Any
 
 import numpy as np
 import pypsa
+import xarray as xr
 
 logging.disable(logging.WARNING)
 warnings.simplefilter("ignore")
@@ -46,19 +50,32 @@ def network(case: dict[str, np.ndarray]) -> pypsa.Network:
     return n
 
 
-def solved(case: dict[str, np.ndarray]) -> dict[str, object]:
-    grid, began = network(case), time.perf_counter()
-    options = {"log_to_console": False, "output_flag": False, "time_limit": float(case["patience"])}
-    _, condition = grid.optimize(solver_name="highs", **options)
+def solved(case: dict[str, np.ndarray]) -> dict[str, Any]:
+    """A solve that takes longer than the case's `patience` ends the process."""
+    grid = network(case)
+    signal.setitimer(signal.ITIMER_REAL, float(case["patience"]))
+    began = time.perf_counter()
+    _, condition = grid.optimize(solver_name="highs", log_to_console=False, output_flag=False)
+    seconds = time.perf_counter() - began
+    signal.setitimer(signal.ITIMER_REAL, 0)
     cost = grid.objective + case["c0"].sum() if condition == "optimal" else None
-    return {"seconds": time.perf_counter() - began, "condition": condition, "cost": cost}
+    return {"seconds": seconds, "condition": condition, "cost": cost}
+
+
+def report(path: str) -> None:
+    """A small case is solved four times, the first to warm up."""
+    saved = dict(np.load(path))
+    answers = [solved(saved) for _ in range(4 if len(saved["bus"]) < 1000 else 1)]
+    median = np.median([answer["seconds"] for answer in answers[-3:]])
+    print(json.dumps(answers[-1] | {"seconds": median}), flush=True)
 
 
 if __name__ == "__main__":
+    xr.DataArray([0.0]).sum()  # it imports more on first use
     for line in sys.stdin:
-        saved = dict(np.load(line.strip()))
-        answers = [solved(saved) for _ in range(4 if len(saved["bus"]) < 1000 else 1)]
-        print(
-            json.dumps(answers[-1] | {"seconds": np.median([a["seconds"] for a in answers[-3:]])}),
-            flush=True,
-        )  # type: ignore[arg-type]
+        child = multiprocessing.get_context("fork").Process(target=report, args=(line.strip(),))
+        child.start()
+        child.join()
+        if child.exitcode:
+            condition = "time_limit" if child.exitcode == -signal.SIGALRM else "error"
+            print(json.dumps({"condition": condition}), flush=True)

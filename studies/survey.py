@@ -61,7 +61,7 @@ def _rows(label: str, found: dict[str, Any], options: argparse.Namespace) -> Ite
     yield f"{label}: couple / bare Clarabel", seconds / bare, target(40, buses >= 2000)
     yield f"{label}: central / bare Clarabel", found["central"] / bare, target(3, buses >= 4000)
     if buses <= 10_500:
-        patience = max(seconds, 3.0)  # enough to show who is faster
+        patience = max(1.25 * seconds, 6.0)  # enough to show who is faster
         theirs = options.peer.seconds(found["net"], ds, patience)
         what = "couple / PyPSA" + ", cut off, at most" * bool(np.isinf(theirs))
         yield f"{label}: {what}", seconds / (patience if np.isinf(theirs) else theirs), 1

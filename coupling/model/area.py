@@ -147,7 +147,9 @@ class AreaModel:
     def _solver(self, terms: Terms) -> Solver:
         """Each kind of terms has a solver of its own, and so starts from its own last solution."""
         if (kind := _kind(terms)) not in self._solvers:
-            self._solvers[kind] = Solver(self.program.matrix, self.grid.typical_mw)
+            self._solvers[kind] = Solver(
+                self.program.matrix, self.grid.typical_mw, flat=not self._with_tolls
+            )
         return self._solvers[kind]
 
     def _dense(self, terms: Terms, damping: float) -> DenseQP | None:

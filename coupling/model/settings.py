@@ -100,8 +100,8 @@ class Settings:
     constraints: Mapping[Any, Constraints] | None = field(
         default=None,
         metadata=about(
-            "`{area: function}`. Each function takes a `linopy.Model` and its area's data, and adds "
-            "constraints, variables or costs of its own."
+            "`{area: function}`. Each function takes a `linopy.Model` and its area's data, "
+            "and adds constraints, variables or costs of its own."
         ),
     )
 

@@ -28,15 +28,26 @@ EXACT, ACCEPTABLE = 1e-6, 2e-5  # errors of a `Verdict`: the aim, and the most t
 _FAR = 1e6  # in typical powers: a limit beyond it is left out at first
 _MAGNIFICATIONS = 3
 _HAIR = 1e-8  # in typical powers: a violation that doesn't make a program infeasible
-_LARGEST_ACTIVE_SET_QP, _LARGEST_COLD_LP = 700, 3000  # columns; beyond, interior points are faster
+# In columns. Beyond these, interior points are faster.
+_LARGEST_FLAT_QP, _LARGEST_ACTIVE_SET_QP, _LARGEST_COLD_LP = 80, 700, 3000
 
 
 class Solver:
-    """Solves a run of programs that share a matrix. `repeated` says that there will be many."""
+    """Solves a run of programs that share a matrix.
 
-    def __init__(self, matrix: sparse.csr_array, typical_mw: float, repeated: bool = False) -> None:
+    `repeated` says that there will be many like ones, which suits the simplex method. `flat` says
+    that many directions cost nothing, on which the active-set method is slow.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        typical_mw: float,
+        repeated: bool = False,
+        flat: bool = False,
+    ) -> None:
         self._judge, self._mw, self._repeated = Judge(matrix), typical_mw, repeated
-        self._highs = backends.Highs()
+        self._flat, self._highs = flat, backends.Highs()
         self._price = 0.0
 
     def solve(self, program: Program) -> Solution:
@@ -70,7 +81,10 @@ class Solver:
         interior: list[Backend] = [backends.with_piqp, backends.with_clarabel]
         columns = len(program.cost)
         if program.curvature.any():
-            return [self._highs, *interior] if columns <= _LARGEST_ACTIVE_SET_QP else interior
+            if columns > _LARGEST_ACTIVE_SET_QP:
+                return interior
+            is_slow = self._flat and columns > _LARGEST_FLAT_QP
+            return [*interior, self._highs] if is_slow else [self._highs, *interior]
         if self._repeated or columns <= _LARGEST_COLD_LP:
             return [self._highs, *interior]
         return [*interior, self._highs]

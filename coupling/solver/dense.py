@@ -13,7 +13,7 @@ centre to the answer until it rests makes it exact.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import daqp
 import numpy as np
@@ -66,8 +66,8 @@ class DenseQP:
 
     def rescale(self, units: Units) -> None:
         """Work in these units from now on, unless those in use are of the same order."""
-        old, new = np.array(astuple(self._units)), np.array(astuple(units))
-        if not ((old < 3 * new) & (new < 3 * old)).all():
+        pairs = zip(vars(self._units).values(), vars(units).values(), strict=True)
+        if not all(old < 3 * new and new < 3 * old for old, new in pairs):
             self._units, self._qp = units, None
 
     def start_at(self, program: Program, x: Array, surpluses: int) -> None:
@@ -132,7 +132,8 @@ class DenseQP:
         is_column = inputs < self._factors.width
         self._always = np.isin(inputs, self._priced) | (np.isinf(lower) & np.isinf(upper))[inputs]
         self._always |= is_column & (is_column.sum() <= _ALWAYS_IN_PLAY)
-        self._in_play = (self._in_play | self._always) & (lower < upper)[inputs]
+        self._may_move = (lower < upper)[inputs]
+        self._in_play = (self._in_play | self._always) & self._may_move
         low, high = lower[inputs], upper[inputs]
         nearest = np.where(self._centre - low <= high - self._centre, low, high)
         self._centre = np.where(self._in_play, self._centre.clip(low, high), nearest)
@@ -155,7 +156,8 @@ class DenseQP:
             found.duals[pending] = 0.0
             found.duals[np.ix_(pending, qp.quantities)] = duals
             lacking = self._watch_broken(values, solved)
-            lacking |= self._admit_wanted(qp.slopes(u, duals, changes[pending]), u, solved)
+            if (~self._in_play & self._may_move).any():
+                lacking |= self._admit_wanted(qp.slopes(u, duals, changes[pending]), u, solved)
             if not lacking.any():
                 break
             pending, self._qp = pending[lacking], None
@@ -176,6 +178,8 @@ class DenseQP:
         """Watch the limits that each answer breaks most. Say which answers broke a new one."""
         outputs = self._factors.outputs
         excess = self._violations(values)[:, outputs] - 10 * _FEASIBLE * self._units.mw
+        if not (excess > 0).any():
+            return np.zeros(len(values), dtype=bool)
         excess[:, np.isin(outputs, self._watched)] = 0.0
         broken = _largest(excess.clip(0) * solved[:, None])
         self._watched = np.union1d(self._watched, outputs[broken.any(axis=0)])
@@ -183,8 +187,8 @@ class DenseQP:
 
     def _admit_wanted(self, slopes: Array, u: Array, solved: Array) -> Array:
         """Put in play the inputs that gain most by moving. Say which answers wanted one."""
-        lower, upper = (bound[self._factors.inputs] for bound in self._bounds)
-        gain = np.where(self._centre == lower, -slopes, slopes) * (~self._in_play & (lower < upper))
+        lower = self._bounds[0][self._factors.inputs]
+        gain = np.where(self._centre == lower, -slopes, slopes) * (~self._in_play & self._may_move)
         units = self._units
         damped = np.abs(u - self._centre).max(axis=1, initial=0) * units.damping * units.curvature
         gain -= 2 * damped[:, None] + _AT_REST * units.price  # less may be the damping's own doing
@@ -252,6 +256,7 @@ class _Workspace:
         self._dual = np.array([duals.get(k, 0.0) for k in self.quantities.tolist()])
         self._model: daqp.Model | None = None
         self._slope = np.zeros(len(origin))
+        self._last: Program | None = None
 
     def active(self) -> dict[int, float]:
         """The last answer's duals by quantity, from which another workspace can start."""
@@ -261,7 +266,9 @@ class _Workspace:
     def solve(self, program: Program, centre: Array, changes: Array) -> tuple[Array, Array, Array]:
         """For each change of cost: all inputs, the duals of `quantities`, and whether it worked."""
         units, in_play, money = self._units, self._in_play, self._units.curvature * self._units.mw
-        self._slope = self._factors.reduced(program.gradient(self._base[None, : len(program.cost)]))
+        if program is not self._last:
+            gradient = program.gradient(self._base[None, : len(program.cost)])
+            self._slope, self._last = self._factors.reduced(gradient), program
         linear = (self._slope[:, in_play] + changes @ self._by_price[:, in_play]) / money
         linear -= units.damping * (centre - self._origin)[in_play] / units.mw
         steps, duals = np.zeros(linear.shape), np.zeros((len(linear), len(self.quantities)))

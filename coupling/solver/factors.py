@@ -33,6 +33,7 @@ class ShiftFactors:
         self.outputs = np.append(dependent, self.width + np.setdiff1d(np.arange(rows), defining))
         self._quantities = sparse.vstack([sparse.eye_array(self.width), matrix], format="csr")
         self._by_free = matrix[defining][:, self._free]
+        self._free_by_row, self._transposed = self._by_free.T.tocsr(), self._quantities.T.tocsr()
         square = matrix[defining].tocsc()[:, dependent]
         self._lu = splu(square, relax=1, panel_size=1) if len(dependent) else None
         self._known: dict[int, Array] = {}
@@ -63,13 +64,15 @@ class ShiftFactors:
     def reduced(self, slopes: Array) -> Array:
         """(case, input): each row of slopes by column, as slopes by input."""
         dual = self._solve(slopes[:, self._dependent].T, "T")
-        return np.hstack([slopes[:, self._free] - (self._by_free.T @ dual).T, dual[self._moved].T])
+        return np.hstack(
+            [slopes[:, self._free] - (self._free_by_row @ dual).T, dual[self._moved].T]
+        )
 
     def row_duals(self, gradient: Array, outputs: Array, duals: Array) -> Array:
         """The duals of all rows, given those of the outputs whose bounds bind."""
         every = np.zeros(self._quantities.shape[0])
         every[outputs] = duals
-        left = gradient - every @ self._quantities
+        left = gradient - self._transposed @ every
         every[self.width + self._defining] = self._solve(left[self._dependent], "T")
         return every[self.width :]
 
