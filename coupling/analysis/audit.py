@@ -43,10 +43,9 @@ def audit(
     `regret` is what each area could save by deviating alone at the final terms (Theorem 1). For
     the whole there are `tie_disagreement_mw`, `complementary_slackness` (Lemma 1),
     `infeasibility_mw` (Lemma 2), `kkt_residual` (Theorem 2), `energy_imbalance_mw` and
-    `excess_cost`. Each is also given
-    in `check_value`, as a share of the market's typical power, price or cost, and passes if that
-    is within `tolerance`; the KKT residual, being of first order, within ten times that. The
-    verdicts are `is_equilibrium`, `is_efficient` and `passed`.
+    `excess_cost`. Each is also given in `check_value`, as a share of the market's typical power,
+    price or cost, and passes if that is within `tolerance`; the KKT residual, being of first order,
+    within ten times that. The verdicts are `is_equilibrium`, `is_efficient` and `passed`.
 
     Prices are not always unique. `price_range_low` and `price_range_high` give, for each area, the
     range of its demand-weighted price over all sets of prices that are optimal.

@@ -40,8 +40,8 @@ def settle(
 
     Without trade, an area keeps the day-ahead flows on its ties. If it then can't meet
     its reserve, its cost without trade and its gain are NaN, and `shortfall_without_trade_mw` says
-    by how much. They are NaN too if those flows overload a tie. Pass
-    `markets` and `constraints` again if the run had them.
+    by how much. They are NaN too if those flows overload a tie. Pass `markets` and `constraints`
+    again if the run had them.
     """
     grid, ds, outcome = under_constraints(restore(net, ds, "settle"), constraints)
     factories = by_area("markets", Method(markets=markets).markets, grid.area, faults := Faults())
@@ -117,6 +117,7 @@ class Settler:
     def _alone(self, area: int, data: Grid, held: Array) -> Outcome | None:
         """The area's best schedule on this boundary, if it can keep that."""
         zero, no_toll = np.zeros(len(held)), np.zeros(data.is_tie.sum())
+        terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
 
         def clear(own: Grid) -> _Alone:
             if area in self._markets:
@@ -124,17 +125,10 @@ class Settler:
             else:
                 built = self._models.areas[area]
                 self._markets[area] = area_market(own, self._factories[area], False, built)
-            market, limits = (
-                self._markets[area],
-                (own.min_flow_mw[own.is_tie], own.max_flow_mw[own.is_tie]),
-            )
-            is_closed = beyond_limits(held[: len(no_toll)], *limits, own.typical_mw).any()
-            found = (
-                None
-                if is_closed
-                else market.solve(Terms(zero, held, zero, held, held, no_toll, no_toll))
-            )
-            if found is None:
+            market = self._markets[area]
+            limits = own.min_flow_mw[own.is_tie], own.max_flow_mw[own.is_tie]
+            is_closed = beyond_limits(flows, *limits, own.typical_mw).any()
+            if is_closed or (found := market.solve(terms)) is None:
                 raise InfeasibleError("The area can't keep this boundary.")
             return _Alone(market.outcome(found.schedule, found.duals))
 

@@ -48,7 +48,7 @@ class Report:
 
 @dataclass(frozen=True)
 class _Least:
-    """An answer to a `Exact`, a value that none in the box beats, and whether any other does."""
+    """An answer to an `Exact`, a value that none in the box beats, and whether any other does."""
 
     answer: Solved | None = None
     value: float = np.nan

@@ -50,7 +50,7 @@ def upgraded_batch(
         for name in lacking
         if "round" not in SCHEMA[name].dims and (not leading or name in _NEW_IN_A_SERIES)
     }
-    return saved.assign(added)
+    return saved.assign(added).assign_attrs(value_of_lost_load="default", constraints="default")
 
 
 def _checked(

@@ -73,7 +73,7 @@ def constrained(grid: Grid, settings: Settings) -> Grid:
 
 
 def _refuse_shared_interfaces(n: Grid, faults: Faults) -> None:
-    on_ties = (n.is_tie)[positions(n.branch, n.member_branch)]
+    on_ties = n.is_tie[positions(n.branch, n.member_branch)]
     shared = dict.fromkeys([*n.member_interface[on_ties], *n.subtotal_interface])
     faults.add(
         "interface",

@@ -16,9 +16,10 @@ from coupling.labelled import Array, typical
 from coupling.model.compiled import Compiled, compiled_areas
 from coupling.model.protocol import Terms
 from coupling.solver.checked import Solver
-from coupling.solver.dense import DenseQP, Units
+from coupling.solver.dense import DenseQP
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import NoSolution, Program, Solution
+from coupling.solver.workspace import Units
 
 _PROBE_DAMPING, _EXACT_DAMPING = 1e-4, 1e-5  # as shares of the penalty
 _SURPLUSES = (20, 100, 500)  # how many buses may absorb the reserve at first, then on each failure

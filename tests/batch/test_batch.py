@@ -146,6 +146,7 @@ def test_a_first_release_batch_that_dumped_power_is_run_again(tmp_path):
     ds = coupling.sweep(case("negative_lmp.m"), **settings)
     np.testing.assert_allclose(ds.cost, 3900)
     np.testing.assert_allclose(ds.unserved_mw, 0)
+    assert ds.attrs["constraints"] == "default"
     assert (folder / "batch-000000.nc").read_bytes() == kept
 
 
