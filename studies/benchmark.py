@@ -226,10 +226,10 @@ def main() -> int:
                 "" if np.isnan(most) else f"at most {most:<6g}{'MISSED' if value > most else 'met'}"
             )
             print(
-                f"{what:64}{'not measured' if np.isnan(value) else f'{value:<10.4g}{verdict}'}",
+                f"{what:68}{'not measured' if np.isnan(value) else f'{value:<10.4g}{verdict}'}",
                 flush=True,
             )
-            rows.append((what, value, most))
+            rows.append((what, float(value), most))
     table = pd.DataFrame(rows, columns=["measure", "value", "target"]).set_index("measure")
     coupling.save_result(table.to_xarray(), options.out / "benchmark.nc")
     return int((table["value"] > table["target"]).any())
