@@ -15,6 +15,7 @@ from coupling.solver.checked import Solver
 from coupling.solver.optimality import Judge
 from coupling.solver.parametric import ManyBounds
 from coupling.solver.program import NoSolution, Program, Unbounded
+from coupling.solver.workspace import Workspace
 
 FREE = np.full(2, np.inf)
 
@@ -120,9 +121,9 @@ def test_offers_works_without_the_block_method(monkeypatch, uneven, central):
 
 
 def test_a_failed_probe_is_dropped(monkeypatch, uneven, central):
-    step, random = dense._Workspace._step, np.random.default_rng(0)
+    step, random = Workspace._step, np.random.default_rng(0)
     failing = lambda *given: step(*given) if random.random() < 0.7 else None  # noqa: E731
-    monkeypatch.setattr(dense._Workspace, "_step", failing)
+    monkeypatch.setattr(Workspace, "_step", failing)
     assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
 
 
