@@ -67,6 +67,7 @@ def limits_digest(grid: Grid) -> str:
         for part in (
             each.matrix.toarray(),
             each.cost,
+            each.curvature,
             each.lower,
             each.upper,
             each.row_lower,

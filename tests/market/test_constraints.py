@@ -105,6 +105,22 @@ def test_in_a_series_the_function_sees_each_hours_data(monkeypatch, tmp_path):
         coupling.run_series(net, hours, **given | {"constraints": {"A": cap}})
 
 
+def test_a_checkpoint_knows_the_quadratic_cost_that_a_function_added(tmp_path):
+    def run(factor):
+        def wear(model, data):
+            p = model.variables["p"].sel(unit=data.unit)
+            model.objective += (factor * p * p).sum()
+
+        hours = pd.DataFrame({"load": [1.0]})
+        return coupling.run_series(
+            two_bus(400), hours, constraints={"A": wear}, checkpoint=tmp_path
+        )
+
+    run(0.01)
+    with pytest.raises(coupling.InputError, match="differs in limits"):
+        run(0.02)
+
+
 def test_a_sweep_over_constraints():
     net, lists = (
         two_bus(400, reserve_b=150),
