@@ -43,8 +43,7 @@ def _extension_bounds(n: Grid, o: Outcome) -> Iterator[tuple[Array, Array, Array
     """Values, bounds and duals of users' variables and rows, with no factor of a row above 1."""
     for each, x, dual in extension_values(n, o):
         added = slice(len(x) - len(each.lower), None)
-        reduced = each.cost + each.curvature * x - dual @ each.matrix
-        yield x[added], each.lower, each.upper, reduced[added]
+        yield x[added], each.lower, each.upper, each.reduced_costs(x, dual)[added]
         if len(dual):
             size = abs(each.matrix).max(axis=1).toarray()
             size[size == 0] = 1.0

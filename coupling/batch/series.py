@@ -125,7 +125,7 @@ def run_series(
         Batch(
             partial(_hours, grid, market, method, part, client is None),
             len(part.time),
-            partial(upgraded_batch, partial(_grids, grid, market, part), market),
+            partial(upgraded_batch, _grids(grid, market, part), market),
         )
         for part in parts
     ]

@@ -80,7 +80,7 @@ def sweep(
         Batch(
             partial(_point, *point, client is None),
             1,
-            partial(upgraded_batch, [point[0]].copy, point[1]),
+            partial(upgraded_batch, [point[0]], point[1]),
         )
         for point in points
     ]

@@ -7,7 +7,7 @@ optimum. Such a batch gets the variables that it lacks. Any other is run again.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -30,13 +30,13 @@ _NEW_IN_A_SERIES = ("interface", "unserved_mw", "interface_flow_mw", "warnings")
 
 
 def upgraded_batch(
-    grids: Callable[[], Iterable[Grid]], settings: Settings, saved: xr.Dataset
+    grids: Iterable[Grid], settings: Settings, saved: xr.Dataset
 ) -> xr.Dataset | None:
-    """`grids` gives the batch's markets: one for a point of a sweep, or one for each `time`."""
+    """`grids` are the batch's markets: one for a point of a sweep, or one for each `time`."""
     if "unserved_mw" in saved:
         return saved
     leading, markets, model = ("time",) * ("time" in saved.dims), [], None
-    for row, grid in enumerate(grids()):
+    for row, grid in enumerate(grids):
         model = model or CentralModel(grid)
         market = saved.isel(time=row) if leading else saved
         if (values := _checked(grid, model, settings, market)) is None:

@@ -33,6 +33,10 @@ class Extension:
     variables: dict[str, xr.DataArray]
     rows: dict[str, xr.DataArray]
 
+    def reduced_costs(self, x: Array, row_dual: Array) -> Array:
+        """By column: the slope of its cost, less what the duals of its rows explain."""
+        return self.cost + self.curvature * x - row_dual @ self.matrix
+
     def places(self, unit: Array, branch: Array) -> Array:
         """The positions of its units and branches among a grid's units and then branches."""
         return np.append(positions(unit, self.unit), len(unit) + positions(branch, self.branch))

@@ -123,11 +123,14 @@ class TieClearing:
         """The cheapest blend of all offers so far that has no mismatch, if there is one."""
         chosen = [np.arange(len(book.cost)) for book in self._books]
         exact, norms = self._program(chosen, origin)
-        try:
+        if point := solve_blocks(exact):
+            x, _ = point
+        else:
             program = exact.as_program()
-            x = (solve_blocks(exact) or (Solver(program.matrix, 1.0).solve(program).x,))[0]
-        except (NoSolution, Unbounded, SolverError):
-            return None
+            try:
+                x = Solver(program.matrix, 1.0).solve(program).x
+            except (NoSolution, Unbounded, SolverError):
+                return None
         return self._blend(chosen, x[: len(norms)] / norms, origin.schedule)
 
     def adopt(self, blend: Blend) -> None:
@@ -184,8 +187,9 @@ class TieClearing:
 def _solve(program: BlockProgram) -> tuple[Array, Array]:
     if point := solve_blocks(program):
         return point
+    general = program.as_program()
     for backend in (with_piqp, with_clarabel):
         with suppress(NoSolution, Unbounded):  # it always has a solution, so these are failures too
-            if (point := backend(program.as_program())) and np.isfinite(np.append(*point)).all():
+            if (point := backend(general)) and np.isfinite(np.append(*point)).all():
                 return point
     raise SolverError("No solver could clear the ties. Try mechanism='admm'.")

@@ -92,7 +92,7 @@ class AreaModel:
         point = dense.solve(program, recentrings=8) if dense else None
         if found := point and self._solver(terms).confirmed(program, *point):
             return found
-        found = self._sparsely(terms)
+        found = self._sparsely(terms, program)
         if dense and found and not point:
             dense.start_at(program, found.x, _SURPLUSES[0])
         return found
@@ -106,7 +106,7 @@ class AreaModel:
         """
         program, dense = self.posed(terms), self._dense(terms, _PROBE_DAMPING)
         point = dense.solve(program, recentrings=1) if dense else None
-        middle = None if point else self._sparsely(terms)
+        middle = None if point else self._sparsely(terms, program)
         for surpluses in _SURPLUSES:
             if dense and middle and not point:
                 dense.start_at(program, middle.x, surpluses)
@@ -120,7 +120,8 @@ class AreaModel:
         ):
             tick()
             with suppress(SolverError):
-                answers.append(self._sparsely(replace(terms, target=terms.target + move)))
+                moved = replace(terms, target=terms.target + move)
+                answers.append(self._sparsely(moved, self.posed(moved)))
         return middle, np.array([found.x for found in answers if found])
 
     def packed(self, x: Array) -> sparse.csr_array:
@@ -139,9 +140,9 @@ class AreaModel:
     def _at_rest(self, factors: ShiftFactors) -> Array:
         return np.append(np.zeros(factors.width), self.program.row_lower)[factors.inputs]
 
-    def _sparsely(self, terms: Terms) -> Solution | None:
+    def _sparsely(self, terms: Terms, program: Program) -> Solution | None:
         try:
-            return self._solver(terms).solve(self.posed(terms))
+            return self._solver(terms).solve(program)
         except NoSolution:
             return None
 

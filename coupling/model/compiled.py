@@ -153,20 +153,28 @@ class Compiled:
             return None
 
 
-def compiled(model: linopy.Model) -> Compiled:
-    """linopy leaves out a row with no terms, such as an idle node's balance. Here it is kept."""
-    matrices = model.matrices
-    width = len(matrices.vlabels)
-    matrix = sparse.csr_array((0, width) if matrices.A is None else matrices.A)
-    hessian = matrices.Q
-    program = Program(
-        matrix=sparse.vstack([matrix, sparse.csr_array((1, width))], format="csr"),
+def program_of(matrices: Any) -> Program:
+    """linopy's `Model.matrices`, of a model whose cost has no product of two variables."""
+    width, hessian = len(matrices.vlabels), matrices.Q
+    return Program(
+        matrix=sparse.csr_array((0, width) if matrices.A is None else matrices.A),
         cost=matrices.c,
         curvature=np.zeros(width) if hessian is None else hessian.diagonal(),
         lower=matrices.lb,
         upper=matrices.ub,
-        row_lower=np.append(np.where(matrices.sense == "<", -np.inf, matrices.b), -np.inf),
-        row_upper=np.append(np.where(matrices.sense == ">", np.inf, matrices.b), np.inf),
+        row_lower=np.where(matrices.sense == "<", -np.inf, matrices.b),
+        row_upper=np.where(matrices.sense == ">", np.inf, matrices.b),
+    )
+
+
+def compiled(model: linopy.Model) -> Compiled:
+    """linopy leaves out a row with no terms, such as an idle node's balance. Here it is kept."""
+    read = program_of(matrices := model.matrices)
+    program = replace(
+        read,
+        matrix=sparse.vstack([read.matrix, sparse.csr_array((1, len(read.cost)))], format="csr"),
+        row_lower=np.append(read.row_lower, -np.inf),
+        row_upper=np.append(read.row_upper, np.inf),
     )
     columns = Families(
         {

@@ -22,7 +22,7 @@ from coupling.grid.split import area_grid, as_dataset
 from coupling.grid.view import Labelled
 from coupling.labelled import Array
 from coupling.model import equations as eq
-from coupling.model.compiled import places
+from coupling.model.compiled import places, program_of
 from coupling.model.markets import new_model
 
 Constraints = Callable[[linopy.Model, xr.Dataset], object]
@@ -68,9 +68,8 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
         labels = model.variables[name].labels
         return labels.copy(data=places(matrices.vlabels, labels.values))
 
-    cost, hessian = matrices.c, matrices.Q
-    matrix = sparse.csr_array((0, len(cost)) if matrices.A is None else matrices.A)
-    curvature = 0 * cost if hessian is None else hessian.diagonal()
+    read = program_of(matrices)
+    matrix, cost, curvature = read.matrix, read.cost, read.curvature
     own = [
         columns(name).sel({dim: data[dim]}).values
         for name, dim in (("p", "unit"), ("flow", "branch"))
@@ -102,10 +101,10 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
         matrix=matrix[:, kept],
         cost=cost[kept],
         curvature=curvature[kept],
-        lower=matrices.lb[first:],
-        upper=matrices.ub[first:],
-        row_lower=np.where(matrices.sense == "<", -np.inf, matrices.b),
-        row_upper=np.where(matrices.sense == ">", np.inf, matrices.b),
+        lower=read.lower[first:],
+        upper=read.upper[first:],
+        row_lower=read.row_lower,
+        row_upper=read.row_upper,
         variables=added,
         rows=rows,
     )

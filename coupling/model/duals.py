@@ -27,8 +27,7 @@ def extension_charges(n: Grid, o: Outcome) -> tuple[Array, Array]:
     for each, x, dual in extension_values(n, o):
         places = each.places(n.unit, n.branch)
         is_to_end = np.append(np.zeros(len(n.unit), bool), n.from_area != each.area)[places]
-        slope = each.cost + each.curvature * x - dual @ each.matrix
-        charge[is_to_end.astype(int), places] = slope[: len(places)]
+        charge[is_to_end.astype(int), places] = each.reduced_costs(x, dual)[: len(places)]
     return charge[0, : len(n.unit)], charge[:, len(n.unit) :]
 
 

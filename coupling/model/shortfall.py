@@ -60,7 +60,7 @@ def _at_no_cost(n: Grid) -> Grid:
     return replace(n, extensions=tuple(free))
 
 
-def _elastic(n: Grid) -> tuple[Compiled, Program]:
+def _elastic(n: Grid) -> Compiled:
     """The intraday market, in which reserve may be given up, and only that has a cost."""
     with new_model() as model:
         supply = physics(model, grid := Labelled(n))
@@ -76,8 +76,7 @@ def _elastic(n: Grid) -> tuple[Compiled, Program]:
             )
         model.add_constraints(short.sum() <= np.inf, name="total")
         minimise(model, [short.sum()])
-        m = compiled(model).scaled(n.angle_unit).posed(_at_no_cost(n))
-    return m, m.program
+        return compiled(model).scaled(n.angle_unit).posed(_at_no_cost(n))
 
 
 def _own_constraints(n: Grid) -> str:
@@ -152,7 +151,8 @@ def reserve_shortfall(n: Grid) -> dict[object, float] | None:
     Many splits have the same total. This one is in proportion to what each area lacks on its
     day-ahead tie flows, as far as the network allows, so that a sound area is not named.
     """
-    m, free = _elastic(n)
+    m = _elastic(n)
+    free = m.program
     short = m.columns["shortfall"]
 
     def least(program: Program) -> Array:
@@ -183,9 +183,9 @@ def reserve_shortfall(n: Grid) -> dict[object, float] | None:
 
 def least_shortfall(n: Grid) -> Array | None:
     """By area, the least reserve to give up in all; None if giving up all would not do."""
-    m, program = _elastic(n)
+    m = _elastic(n)
     try:
-        missing = Solver(program.matrix, n.typical_mw).solve(program).x[m.columns["shortfall"]]
+        missing = Solver(m.program.matrix, n.typical_mw).solve(m.program).x[m.columns["shortfall"]]
     except NoSolution:
         return None
     return np.where(missing > _NOISE * n.typical_mw, missing, 0.0)

@@ -66,7 +66,7 @@ class DenseQP:
         off = room[inputs] > 100 * FEASIBLE * self._units.mw
         rows = np.flatnonzero(inputs >= width)
         off[rows[np.argsort(-room[inputs[rows]])[surpluses:]]] = False
-        nearest = np.where(values - lower <= upper - values, lower, upper)[inputs]
+        nearest = _nearer(values, lower, upper)[inputs]
         self._centre = np.where(off, values[inputs], nearest)
         self._in_play |= off
         outputs = self._factors.outputs
@@ -122,7 +122,7 @@ class DenseQP:
         self._may_move = (lower < upper)[inputs]
         self._in_play = (self._in_play | self._always) & self._may_move
         low, high = lower[inputs], upper[inputs]
-        nearest = np.where(self._centre - low <= high - self._centre, low, high)
+        nearest = _nearer(self._centre, low, high)
         self._centre = np.where(self._in_play, self._centre.clip(low, high), nearest)
         self._watched = np.union1d(self._watched, outputs[lower[outputs] == upper[outputs]])
         self._qp = None
@@ -195,7 +195,7 @@ class DenseQP:
     def _drop_idle(self, moved: Array, bound: Array, middle: Array) -> None:
         """Forget the inputs and limits that a whole sweep had no use for, once they are many."""
         lower, upper = (each[self._factors.inputs] for each in self._bounds)
-        nearest = np.where(self._centre - lower <= upper - self._centre, lower, upper)
+        nearest = _nearer(self._centre, lower, upper)
         idle = self._in_play & ~self._always & ~moved & (abs(self._centre - nearest) <= self._noise)
         slack = ~bound[self._watched] & (self._violations(middle)[self._watched] < -self._noise)
         if idle.sum() + slack.sum() > _AT_ONCE + (self._in_play.sum() + len(slack)) / 10:
@@ -204,6 +204,11 @@ class DenseQP:
                 self._in_play ^ idle,
             )
             self._watched, self._qp = self._watched[~slack], None
+
+
+def _nearer(values: Array, lower: Array, upper: Array) -> Array:
+    """The bound that each value is nearer to."""
+    return np.where(values - lower <= upper - values, lower, upper)
 
 
 def _largest(scores: Array, most: int = _AT_ONCE) -> Array:
