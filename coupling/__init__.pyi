@@ -23,14 +23,17 @@ from .model.protocol import Terms as Terms
 from .model.uncertainty import DistributionFree as DistributionFree
 from .model.uncertainty import Empirical as Empirical
 from .model.uncertainty import Gaussian as Gaussian
+from .report.export import export as export
 from .report.grid_plot import plot_grid as plot_grid
 from .report.plots import plot_gains as plot_gains
 from .report.plots import plot_prices as plot_prices
 from .report.plots import plot_rounds as plot_rounds
 from .report.series_plots import plot_congestion as plot_congestion
 from .report.series_plots import plot_price_duration as plot_price_duration
+from .report.time_plots import plot_over_time as plot_over_time
 from .results.netcdf import load_result as load_result
 from .results.netcdf import save_result as save_result
+from .results.set_points import write_set_points as write_set_points
 from .results.write_back import write_results as write_results
 
 __version__: str

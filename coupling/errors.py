@@ -79,10 +79,15 @@ def warn(message: str, kind: type[CouplingWarning] = CouplingWarning) -> None:
 
 
 class Faults:
-    """Collects faults, so that one error reports them all."""
+    """Collects faults, so that one error reports them all, and notes of what is only doubtful."""
 
     def __init__(self) -> None:
         self.found: list[Fault] = []
+        self.notes: list[str] = []
+
+    def note(self, sentence: str) -> None:
+        if (sentence := " ".join(sentence.split())) not in self.notes:
+            self.notes.append(sentence)
 
     def add(self, table: str, index: Iterable[Any], field: str, problem: str, remedy: str) -> None:
         """Record a fault of the given rows. With no rows there is no fault."""
@@ -104,3 +109,9 @@ def listed(items: Iterable[Any], most: int = 10) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def shown(value: Any) -> str:
+    """A value for a message: as Python prints it if that is short, and else by its type."""
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"a {type(value).__name__}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from types import SimpleNamespace
 from typing import Any
 
@@ -72,3 +74,13 @@ def area_key(label: Any) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(label).strip()
+
+
+def plain_name(name: Any) -> str:
+    """One spelling for a column's name, whatever its letter case and spaces."""
+    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
+
+
+def name_key(name: Any) -> str:
+    """One spelling for a name, whatever its letter case, spaces, last dot and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", area_key(name)).casefold().split()).rstrip(".")

@@ -72,4 +72,5 @@ def rts96_uneven() -> pp.pandapowerNet:
 
 if __name__ == "__main__":
     for built in (rts96(), rts96_uneven()):
+        built.version, built.format_version = "3.5.2", "3.1.0"  # the oldest that we run on
         pp.to_json(built, str(Path(sys.argv[1]) / f"{built.name}.json"))

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
+from tqdm.auto import tqdm
 
 from coupling.checks import check_count, check_number
 from coupling.errors import Faults
 from coupling.grid.data import Grid
-from coupling.labelled import Array, arrays, incidence
+from coupling.labelled import Array, incidence
 from coupling.model.redispatch import Redispatch
 from coupling.model.reserve import by_node
 from coupling.model.uncertainty import Errors, checked_frame
-from coupling.results.dataset import Buses
 from coupling.results.restore import Restored, refuse_black_boxes, restore, warn_if_unsettled
 from coupling.results.schema import to_dataset
 from coupling.solver.threads import single_threaded_algebra
@@ -25,6 +25,7 @@ from coupling.solver.threads import single_threaded_algebra
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+MOST_SAMPLES = 10_000_000
 _AT_ONCE = 1000  # samples that are drawn together
 
 
@@ -35,6 +36,7 @@ def stress_test(
     samples: int | pd.DataFrame = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
+    progress: bool = False,
 ) -> xr.Dataset:
     """How often, and by how much, each area can't serve its demand from its schedule.
 
@@ -44,20 +46,26 @@ def stress_test(
     schedule but not rise above it, and each area's net export is held.
 
     The result has `shortfall_probability` with the two ends of its Clopper-Pearson interval, and
-    `expected_unserved_mw`.
+    `expected_unserved_mw`. `progress` shows the time left.
     """
     check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
     check_count("seed", seed, least=0)
+    count = len(samples) if isinstance(samples, pd.DataFrame) else samples
+    check_count("samples, a number or a DataFrame's rows,", count, most=MOST_SAMPLES)
     result = restore(net, ds, "stress_test")
     refuse_black_boxes(result.ds, "stress_test")
     if not result.ds["feasible"]:
         warn_if_unsettled(result.ds, "the areas' schedules don't quite fit together")
-    return stressed(result, samples, seed, confidence)
+    return stressed(result, samples, seed, confidence, progress)
 
 
 @single_threaded_algebra()
 def stressed(
-    result: Restored, samples: int | pd.DataFrame, seed: int, confidence: float = 0.95
+    result: Restored,
+    samples: int | pd.DataFrame,
+    seed: int,
+    confidence: float = 0.95,
+    progress: bool = False,
 ) -> xr.Dataset:
     n, ds, outcome = result
     redispatch = Redispatch(n, outcome)
@@ -65,7 +73,7 @@ def stressed(
     reserve = n.spare_mw(outcome.p_mw, outcome.flow_mw)
     noise = 1e-6 * n.typical_mw + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
     short, unserved, count = np.zeros((2, len(n.area))), np.zeros((2, len(n.area))), 0
-    for errors in _errors(n, ds, samples, seed):
+    for errors in _with_progress(_errors(n, ds, samples, seed), samples, progress):
         total = np.maximum(errors @ in_area - reserve, 0)
         network = np.maximum(redispatch.unserved_mw(n.demand_mw + errors), total)
         both = np.stack([total, network])
@@ -89,19 +97,24 @@ def stressed(
     return to_dataset(values, ds.attrs | {"samples": count, "seed": seed, "confidence": confidence})
 
 
+def _with_progress(batches: Iterator[Array], samples: Any, shown: bool) -> Iterator[Array]:
+    total = len(samples) if isinstance(samples, pd.DataFrame) else samples
+    with tqdm(total=total, unit="sample", disable=not shown, delay=1, leave=False) as bar:
+        for batch in batches:
+            yield batch
+            bar.update(len(batch))
+
+
 def _errors(n: Grid, ds: xr.Dataset, samples: Any, seed: int) -> Iterator[Array]:
     """Batches (sample, node) of errors of net demand. The areas' draws are independent."""
     if isinstance(samples, pd.DataFrame):
         table = by_node(n, checked_frame(samples, "samples"), faults := Faults())
         faults.raise_if_any()
-        assert table is not None
         yield from np.split(table[0], range(_AT_ONCE, len(samples), _AT_ONCE))
         return
-    check_count("samples (unless it is a DataFrame of errors)", samples)
-    d, buses, random = arrays(ds), Buses(n), np.random.default_rng(seed)
-    rows, independent = buses.by_node(d.error_mw), buses.by_node(d.independent_error_mw)
+    rows, independent, random = n.error_mw, n.independent_error_mw, np.random.default_rng(seed)
     models = []
-    for k, kind in enumerate(d.area_uncertainty):
+    for k, kind in enumerate(ds["area_uncertainty"].values):
         own = n.in_area == k
         filled = ~np.isnan(rows[:, own]).any(axis=1)
         models.append((own, Errors(rows[filled][:, own], independent[own], kind == "empirical")))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -19,20 +20,37 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-def study(net: pandapowerNet, options: Coupling, samples: int | None, seed: int) -> xr.Dataset:
+def study(
+    net: pandapowerNet,
+    options: Coupling,
+    samples: int | None,
+    seed: int,
+    keep: Callable[[xr.Dataset], None],
+) -> xr.Dataset:
     """The result with the central benchmark, the settlement, the audit and the stress test.
 
-    Each sample is a redispatch of the whole grid, so by default a large one gets fewer.
+    Each sample is a redispatch of the whole grid, so by default a large one gets fewer. After
+    Ctrl-C, `keep` gets the market with the analyses that are done.
     """
     with cleared_market(net, options, for_audit=True) as (session, grid, ds):
-        result, optimum = on_grid(grid, ds), session.optimum(grid)
-        central = result_values(grid, from_optimum(grid, optimum), session.factories)
-        values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
-        known = {str(name): each.values for name, each in ds.variables.items()}
-        values |= Settler(session.models, session.factories).settle(grid, known, result.outcome)
-        parts = [ds, to_dataset(values, ds.attrs), audited(result, session.models, optimum)]
-        if samples is None:
-            samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
-        if samples and ds["feasible"]:
-            parts.append(stressed(result, samples, seed))
+        parts = [ds]
+        try:
+            result, optimum = on_grid(grid, ds), session.optimum(grid)
+            central = result_values(grid, from_optimum(grid, optimum), session.factories)
+            values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
+            known = {str(name): each.values for name, each in ds.variables.items()}
+            values |= Settler(session.models, session.factories).settle(grid, known, result.outcome)
+            parts.append(to_dataset(values, ds.attrs))
+            parts.append(audited(result, session.models, optimum))
+            if samples is None:
+                samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
+            if samples and ds["feasible"]:
+                parts.append(stressed(result, samples, seed, progress=bool(options.progress)))
+        except KeyboardInterrupt:
+            keep(_merged(parts))
+            raise
+    return _merged(parts)
+
+
+def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     return storable(xr.merge(parts, compat="override", join="exact", combine_attrs="no_conflicts"))

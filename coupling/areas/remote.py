@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-from distributed import KilledWorker, fire_and_forget
+from distributed import KilledWorker, get_worker, secede
+from distributed.utils import thread_state
 
+from coupling.areas.cluster import LOOK_EVERY_S, Cluster
 from coupling.areas.messages import Request
 from coupling.areas.participant import Participant
-from coupling.errors import InputError, WorkerError
+from coupling.errors import WorkerError
 from coupling.grid.data import Grid
 from coupling.model.protocol import MarketFactory
 from coupling.solver.threads import single_threaded_algebra
 
-_LOOK_EVERY_S = 0.5
+_ATTEMPTS = 5
+_STAYING: set[str] = set()
 _HOSTED: dict[str, Participant] = {}  # on a worker; outside Dask's store, which may copy or drop
 
 
@@ -36,20 +40,26 @@ def _reply(key: str, request: Request) -> Any:
         return _HOSTED[key].reply(request)
 
 
-def _dismiss(key: str) -> None:
-    _HOSTED.pop(key, None)
+def _stay(key: str) -> None:
+    """A task that lasts as long as the run, as a cluster that adapts retires no worker with one.
 
-
-def workers_of(client: Any) -> list[str]:
-    """The addresses of the cluster's workers now."""
-    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
-        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    if client.status != "running":
-        raise WorkerError("The Dask client is not connected. Connect it to a scheduler.")
+    It ends, and drops the area, once it is cancelled or the caller is gone.
+    """
+    worker, own = get_worker(), thread_state.key
+    secede()
+    _STAYING.add(key)
     try:
-        return sorted(client.nthreads())
-    except (OSError, CancelledError) as error:
-        raise WorkerError(f"The Dask scheduler doesn't answer ({error}). Restart it.") from error
+        while getattr(worker.state.tasks.get(own), "state", "") in ("executing", "long-running"):
+            if worker.status.name.startswith("clos"):
+                break
+            time.sleep(LOOK_EVERY_S / 5)
+    finally:
+        _STAYING.discard(key)
+        _HOSTED.pop(key, None)
+
+
+def _is_staying(key: str) -> bool:
+    return key in _STAYING
 
 
 class RemoteHosts:
@@ -60,21 +70,41 @@ class RemoteHosts:
 
     def __init__(
         self,
-        client: Any,
+        cluster: Cluster,
         areas: list[Any],
         factories: Sequence[MarketFactory | None],
         with_tolls: bool,
         pulse: Callable[[], None],
     ) -> None:
-        workers = workers_of(client)
-        if not workers:
-            raise WorkerError("The Dask cluster has no workers. Start some, and wait for them.")
-        self._client, self._areas, self._pulse = client, areas, pulse
+        self._cluster, self._client, self._areas, self._pulse = (
+            cluster,
+            cluster.client,
+            areas,
+            pulse,
+        )
         self._factories, self._with_tolls = factories, with_tolls
-        self._workers = [workers[k % len(workers)] for k in range(len(areas))]
-        self._keys = [uuid.uuid4().hex for _ in areas]
+        self._workers: list[str] = []
+        self._stays: list[Any] = []
+
+    def _settle_in(self) -> None:
+        """Until a worker is held it may be retired, and has no data yet. Then try another."""
+        for attempt in range(_ATTEMPTS, 0, -1):
+            workers = self._cluster.awaited_workers(self._pulse)
+            self._workers = [workers[k % len(workers)] for k in range(len(self._areas))]
+            self._keys = [uuid.uuid4().hex for _ in self._areas]
+            self._stays = [self._submit(_stay, area) for area in range(len(self._areas))]
+            try:
+                while not all(self._call(_is_staying, [()] * len(self._areas))):
+                    time.sleep(LOOK_EVERY_S / 5)
+                return
+            except WorkerError:
+                self.close()
+                if attempt == 1:
+                    raise
 
     def load(self, data: Sequence[Grid]) -> None:
+        if not self._stays:
+            self._settle_in()
         pairs = zip(data, self._factories, strict=True)
         self._call(_host, [(own, factory, self._with_tolls) for own, factory in pairs])
 
@@ -82,10 +112,8 @@ class RemoteHosts:
         return self._call(_reply, [(request,) for request in requests])
 
     def close(self) -> None:
-        with suppress(WorkerError):
-            alive = workers_of(self._client)
-            here = [k for k, worker in enumerate(self._workers) if worker in alive]
-            fire_and_forget([self._submit(_dismiss, k) for k in here])
+        with suppress(Exception):  # the scheduler may be gone
+            self._client.cancel(self._stays)
 
     def _submit(self, function: Callable[..., Any], area: int, *arguments: Any) -> Any:
         place = {"workers": [self._workers[area]], "allow_other_workers": False}
@@ -99,17 +127,20 @@ class RemoteHosts:
             with suppress(Exception):
                 self._client.cancel(futures)
             raise
+        finally:
+            for future in futures:  # a result that is kept would keep its worker from retiring
+                future.release()
 
     def _result(self, area: int, futures: list[Any]) -> Any:
         """Wait in short spells: a task that is pinned to a dead worker would wait for ever."""
         while True:
             self._pulse()
             try:
-                return futures[area].result(timeout=_LOOK_EVERY_S)
+                return futures[area].result(timeout=LOOK_EVERY_S)
             except TimeoutError:
                 if futures[area].status == "error":
                     raise
-                alive = workers_of(self._client)
+                alive = self._cluster.threads()
                 if lost := [k for k, worker in enumerate(self._workers) if worker not in alive]:
                     raise self._lost(lost) from None
             except (KilledWorker, CancelledError, _Forgotten):

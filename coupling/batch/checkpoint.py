@@ -1,7 +1,7 @@
 """A folder in which a long run keeps its finished batches.
 
 It holds `manifest.json`, with the format's version and a digest of each of the run's inputs, and
-one result file for each batch. Every file is written whole or not at all.
+a result file and its checksum for each batch. Every file is written whole or not at all.
 """
 
 from __future__ import annotations
@@ -17,11 +17,12 @@ import xarray as xr
 from filelock import FileLock, Timeout
 
 from coupling.errors import InputError
-from coupling.results.netcdf import load_result, replacing, save_result
+from coupling.results.netcdf import load_result, write_netcdf
+from coupling.results.outputs import replacing
 
 FORMAT = 1
 _MANIFEST, _LOCK = "manifest.json", "lock"
-_OWN_FILES = ("batch-*.nc", ".*.draft", _MANIFEST, _LOCK)
+_OWN_FILES = ("batch-*.nc", "batch-*.sha256", ".*.draft", _MANIFEST, _LOCK)
 
 
 def digest(*parts: Any) -> str:
@@ -100,16 +101,31 @@ class Checkpoint:
 
     def load(self, batch: int) -> xr.Dataset | None:
         """A finished batch, or None if it has to be run: missing, or damaged since."""
+        path, checksum = self._path(batch), self._path(batch).with_suffix(".sha256")
         try:
-            return load_result(self._path(batch))
-        except InputError:
+            if checksum.exists():
+                is_whole = checksum.read_bytes() == _checksum(path)
+                return load_result(path) if is_whole else None
+            saved = load_result(path)
+        except (InputError, OSError):
             return None
+        # The first release wrote no checksums, and no warnings. Its batches are checked by number.
+        return None if "warnings" in saved else saved
 
     def save(self, batch: int, result: xr.Dataset) -> None:
-        save_result(result, self._path(batch))
+        path = self._path(batch)
+        with replacing(path) as draft:
+            write_netcdf(result, draft, path)
+            with replacing(path.with_suffix(".sha256")) as beside:
+                beside.write_bytes(_checksum(draft))
 
     def _path(self, batch: int) -> Path:
         return self.folder / f"batch-{batch:06d}.nc"
+
+
+def _checksum(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest().encode()
 
 
 def _own_files(folder: Path) -> list[Path]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -132,14 +132,13 @@ class PointSolver:
             return result_values(grid, None, session.factories) | point
 
 
-def warn_of_points(ds: xr.Dataset) -> None:
-    """Of those whose numbers look like any others, unlike the NaN of an infeasible point."""
-    if said := [text for text in ds["warnings"].values.ravel() if text]:
-        first = said[0].splitlines()[0]
-        message = (
-            f"{len(said)} of {ds['warnings'].size} markets have `warnings`. The first: {first}"
+def warn_of_points(ds: xr.Dataset, notes: Collection[str]) -> None:
+    """Of those whose numbers look like any others. The `notes` on the input have been told."""
+    lines = (text.splitlines() for text in ds["warnings"].values.ravel())
+    if said := [own for each in lines if (own := [line for line in each if line not in notes])]:
+        warn(
+            f"{len(said)} of {ds['warnings'].size} markets have `warnings`. The first: {said[0][0]}"
         )
-        warn(message)
     counts = pd.Series(ds["status"].values.ravel()).value_counts()
     if count := counts.get("not_converged", 0):
         message = f"{count} of {counts.sum()} markets did not converge. See `status` and `reason`."

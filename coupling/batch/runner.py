@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import queue
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, suppress
@@ -15,10 +14,9 @@ from typing import Any
 import xarray as xr
 from tqdm.auto import tqdm
 
+from coupling.areas.cluster import LOOK_EVERY_S, Cluster
 from coupling.batch.checkpoint import Checkpoint
 from coupling.errors import WorkerError
-
-_PATIENCE_S = 30.0  # with a cluster that has no workers
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Batch:
 def run_batches(
     batches: Sequence[Batch],
     inputs: Callable[[], dict[str, str]],
-    client: Any,
+    cluster: Cluster | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool,
 ) -> list[xr.Dataset]:
@@ -53,7 +51,7 @@ def run_batches(
         bar = stack.enter_context(
             tqdm(total=total, initial=done, unit="market", smoothing=0.05, disable=not progress)
         )
-        finished = _here(to_do) if client is None else _on_cluster(to_do, client)
+        finished = _here(to_do) if cluster is None else _on_cluster(to_do, cluster)
         for k, result in stack.enter_context(closing(finished)):  # type: ignore[type-var]
             if store:
                 store.save(k, result)
@@ -67,38 +65,39 @@ def _here(batches: dict[int, Batch]) -> Iterator[tuple[int, xr.Dataset]]:
         yield k, batch.run()
 
 
-def _on_cluster(batches: dict[int, Batch], client: Any) -> Iterator[tuple[int, xr.Dataset]]:
+def _on_cluster(batches: dict[int, Batch], cluster: Cluster) -> Iterator[tuple[int, xr.Dataset]]:
     """Keep a few batches in flight for each thread. Dask reruns those of a worker that dies."""
     from distributed import KilledWorker  # slow to import
 
-    from coupling.areas.remote import workers_of
-
-    waiting = iter(batches.items())
+    client, waiting = cluster.client, iter(batches.items())
     running: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    last_seen = time.monotonic()
     try:
         while True:
-            if workers_of(client):
-                last_seen = time.monotonic()
-            elif time.monotonic() - last_seen > _PATIENCE_S:
-                raise WorkerError("The Dask cluster has no workers. Start some, and run again.")
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            room = 2 * max(sum(cluster.threads().values()), 1) - len(running)
             for k, batch in islice(waiting, max(room, 0)):
                 future = client.submit(_run, batch.run, pure=False)
                 future.add_done_callback(finished.put)
                 running[future] = k
             if not running:
                 return
-            with suppress(queue.Empty):
-                future = finished.get(timeout=1)
-                yield running[future], future.result(timeout=_PATIENCE_S)
-                del running[future]
+            try:
+                future = finished.get(timeout=4 * LOOK_EVERY_S)
+                result = future.result(timeout=20 * LOOK_EVERY_S)
+            except queue.Empty:
+                if not cluster.threads():
+                    cluster.check_patience()
+            except TimeoutError:  # its worker has gone with the result, and it is run again
+                future.add_done_callback(finished.put)
+            except Exception:
+                cluster.threads()  # a worker with another release would be the cause
+                raise
+            else:
+                yield running.pop(future), result
     except (KilledWorker, CancelledError, OSError) as error:
         raise WorkerError(
             f"The cluster failed on a batch ({type(error).__name__}). Check that the "
-            "scheduler is up "
-            "and the workers have enough memory, and run again."
+            "scheduler is up and the workers have enough memory, and run again."
         ) from error
     finally:
         with suppress(Exception):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
-import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.batch.checkpoint import digest
 from coupling.batch.points import (
     PointSolver,
@@ -24,26 +26,30 @@ from coupling.batch.points import (
 )
 from coupling.batch.runner import Batch, run_batches
 from coupling.batch.upgrade import upgraded_batch
-from coupling.errors import CouplingWarning, InputError
+from coupling.checks import check_count
+from coupling.errors import Faults, InputError, warn
 from coupling.grid.data import Grid
+from coupling.grid.read import read_net
 from coupling.labelled import Array
-from coupling.market.session import Session, checked_grid
+from coupling.market.session import Session, prepared
 from coupling.mechanisms.choice import Method
 from coupling.mechanisms.loop import Mechanism
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes, described_value
-from coupling.results.schema import COORDINATES, PURE, SCHEMA, storable, to_dataset
+from coupling.results.schema import COORDINATES, PURE, storable, to_dataset
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
+MOST_POINTS = 100_000
 _LISTS = (list, tuple, range, np.ndarray, pd.Index)
 
 
 def sweep(
-    net: pandapowerNet,
+    net: pandapowerNet | Sequence[pandapowerNet] | Mapping[Any, pandapowerNet],
     *,
     client: Any = None,
+    wait_s: float = WAIT_S,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
     **settings: Any,
@@ -55,19 +61,26 @@ def sweep(
     with a `reason`, and the rest go on.
 
     Args:
+        net: One net, or a list or a mapping of several, which become the dim `net`.
         client: A `dask.distributed.Client` to spread the points over.
+        wait_s: How long to wait while that cluster has no workers.
         checkpoint: A folder to save finished points in, and to resume from.
         progress: Whether to show a progress bar with the time left.
     """
-    swept = {name: list(values) for name, values in settings.items() if _is_list(values)}
-    labels = {name: _labels(name, values) for name, values in swept.items()}
-    points: list[tuple[Grid, Settings, Method]] = []
-    for values in itertools.product(*swept.values()):
-        market, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
-        with warnings.catch_warnings():
-            if points:  # the net's own warnings have been given
-                warnings.simplefilter("ignore", CouplingWarning)
-            points.append((checked_grid(net, market, method), market, method))
+    nets = _named(net)
+    lists = {name: values for name, values in settings.items() if _is_list(values)}
+    count = math.prod(map(_length, [nets or [net], *lists.values()]))
+    check_count("The number of points", max(count, 0), least=0, most=MOST_POINTS)
+    swept = {name: list(values) for name, values in lists.items()}
+    labels = {"net": _labels("net", list(nets))} if nets else {}
+    labels |= {name: _labels(name, values) for name, values in swept.items()}
+    points = [
+        point
+        for own in (nets.values() if nets else [net])
+        for point in _points(own, settings, swept)
+    ]
+    for note in (notes := dict.fromkeys(note for grid, *_ in points for note in grid.notes)):
+        warn(note)
 
     def inputs() -> dict[str, str]:
         return {
@@ -84,9 +97,42 @@ def sweep(
         )
         for point in points
     ]
-    ds = _combined(run_batches(batches, inputs, client, checkpoint, progress), labels)
-    warn_of_points(ds)
+    cluster = None if client is None else Cluster(client, wait_s)
+    ds = _combined(run_batches(batches, inputs, cluster, checkpoint, progress), labels)
+    warn_of_points(ds, notes)
     return ds
+
+
+def _named(net: Any) -> dict[Any, pandapowerNet]:
+    """Several nets by their labels, or none if there is just one. A net is a mapping too."""
+    if isinstance(net, list | tuple):
+        names = [str(getattr(own, "name", "") or "net") for own in net]
+        net = dict(zip(_numbered(names), net, strict=True))
+    if not isinstance(net, Mapping) or hasattr(net, "bus"):
+        return {}
+    if not net:
+        raise InputError("net is empty. Give one net, or a list or a mapping of several.")
+    return dict(net)
+
+
+def _points(
+    net: pandapowerNet, settings: dict[str, Any], swept: dict[str, list[Any]]
+) -> Iterator[tuple[Grid, Settings, Method]]:
+    """The net is read once for each way of dividing it into areas."""
+    read: dict[int, Grid] = {}
+    for values in itertools.product(*swept.values()):
+        market, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
+        faults, key = Faults(), id(market.areas)
+        if key not in read:
+            read[key] = read_net(net, market.areas, faults)
+        yield prepared(read[key], market, method, faults), market, method
+
+
+def _length(values: Any) -> int:
+    """`len` fails on a vast range."""
+    return (
+        -((values.start - values.stop) // values.step) if isinstance(values, range) else len(values)
+    )
 
 
 def _is_list(values: Any) -> bool:
@@ -102,19 +148,17 @@ def _labels(name: str, values: list[Any]) -> Array:
     if all(isinstance(value, Real) for value in values):
         return np.array(values)
     texts = [str(v.name if isinstance(v, Mechanism) else described_value(v)) for v in values]
-    unique = [f"{text} #{k + 1}" if texts.count(text) > 1 else text for k, text in enumerate(texts)]
-    return np.array(unique, dtype=object)
+    return np.array(_numbered(texts), dtype=object)
+
+
+def _numbered(texts: list[str]) -> list[str]:
+    return [f"{text} #{k + 1}" if texts.count(text) > 1 else text for k, text in enumerate(texts)]
 
 
 def _point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
     with Session(grid, method, threads=threads) as session:
         values = PointSolver(session, settings, method).solve(grid)
-    kept = {
-        name: value
-        for name, value in values.items()
-        if name not in SCHEMA or "round" not in SCHEMA[name].dims
-    }
-    return to_dataset(kept, attributes(grid, settings, method))
+    return to_dataset(values, attributes(grid, settings, method))
 
 
 def _combined(points: list[xr.Dataset], labels: dict[str, Array]) -> xr.Dataset:

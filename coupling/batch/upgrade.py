@@ -2,7 +2,8 @@
 
 That release let an area dump power and a DC link run both ways, and it knew no limits on angles or
 interfaces. Its market was a relaxation of today's, so a result that is feasible today is still the
-optimum. Such a batch gets the variables that it lacks. Any other is run again.
+optimum. Such a batch gets the variables that it lacks, as NaN if they can't be worked out.
+Any other is run again.
 """
 
 from __future__ import annotations
@@ -21,12 +22,12 @@ from coupling.model.central import CentralModel
 from coupling.model.one_way import counterflow_mw, opposed_links
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
-from coupling.results.dataset import Buses, result_values
+from coupling.results.dataset import Buses, result_values, source_values
 from coupling.results.joining import Cleared
-from coupling.results.schema import COORDINATES, SCHEMA, variable
+from coupling.results.periods import stacked
+from coupling.results.schema import to_dataset
 
 _NOISE = 1e-5  # of the typical power, or of the cost
-_NEW_IN_A_SERIES = ("interface", "unserved_mw", "interface_flow_mw", "warnings")
 
 
 def upgraded_batch(
@@ -35,22 +36,17 @@ def upgraded_batch(
     """`grids` are the batch's markets: one for a point of a sweep, or one for each `time`."""
     if "unserved_mw" in saved:
         return saved
-    leading, markets, model = ("time",) * ("time" in saved.dims), [], None
+    leading, markets, model = "time" in saved.dims, [], None
     for row, grid in enumerate(grids):
         model = model or CentralModel(grid)
         market = saved.isel(time=row) if leading else saved
         if (values := _checked(grid, model, settings, market)) is None:
             return None
-        markets.append(values)
-    lacking = [name for name in markets[0] if name not in saved.variables]
-    added = {
-        name: variable(name, np.array([each[name] for each in markets]), leading)
-        if leading and name not in COORDINATES
-        else variable(name, markets[0][name])
-        for name in lacking
-        if "round" not in SCHEMA[name].dims and (not leading or name in _NEW_IN_A_SERIES)
-    }
-    return saved.assign(added).assign_attrs(value_of_lost_load="default", constraints="default")
+        markets.append(values | source_values(grid) if leading else values)
+    fresh = stacked(markets, {}) if leading else to_dataset(markets[0], {})
+    added = fresh.drop_vars([name for name in saved.variables if name in fresh.variables])
+    saved = saved.assign_coords(added.coords).assign(added.data_vars)
+    return saved.assign_attrs(value_of_lost_load="default", constraints="default")
 
 
 def _checked(
@@ -75,6 +71,11 @@ def _checked(
     noise = _NOISE * grid.typical_mw + len(d.tie) * d.mismatch_mw
     cost = grid.day_ahead_area_cost.sum()
     if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > _NOISE * abs(cost):
+        return None
+    balance = grid.spare_mw(d.p_mw, flow) - d.reserve_mw, d.required_reserve_mw - d.reserve_mw
+    sums = d.area_cost.sum(), grid.costs(d.p_mw, flow).sum()
+    is_damaged = (np.abs(balance) > noise).any() or not np.allclose(sums, d.cost, _NOISE)
+    if d.status == "ok" and is_damaged:  # there was no checksum
         return None
     known = {"price": Buses(grid).by_node(d.price), "reliability_price": d.reliability_price}
     outcome = replace(Outcome.unknown(grid), p_mw=d.p_mw, flow_mw=flow, cost=d.area_cost, **known)

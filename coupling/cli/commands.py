@@ -16,7 +16,9 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from coupling.analysis.reliability import MOST_SAMPLES
 from coupling.analysis.study import study
+from coupling.areas.cluster import WAIT_S
 from coupling.batch.checkpoint import discard
 from coupling.batch.points import split_keywords
 from coupling.batch.series import run_series
@@ -25,11 +27,15 @@ from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED
 from coupling.errors import InputError, WorkerError
 from coupling.files.areas import read_area_table
 from coupling.files.nets import BUNDLED, load_network, pandapower_cases
-from coupling.market.clearing import Coupling
+from coupling.files.reading import Reading, check_zone
+from coupling.keywords import described
+from coupling.market.clearing import MESSAGE_LOG, Coupling
 from coupling.mechanisms.choice import CENTRAL, MECHANISMS
 from coupling.model.uncertainty import DistributionFree
+from coupling.report.export import export as exported
 from coupling.report.summary import headline, sections
-from coupling.results.netcdf import load_result, replacing, save_result, writable
+from coupling.results.netcdf import RESULT, load_result, save_result
+from coupling.results.outputs import Kind, replacing, writable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -38,29 +44,30 @@ _OPTIONS = ("gap", "step", "beta", "capacity_rule")
 
 
 def run(given: Namespace) -> int:
-    _check_outputs([given.output, given.message_log], [given.network, given.areas])
-    check_count("--samples", given.samples or 0, least=0)
+    _check_outputs(
+        [(given.output, RESULT), (given.message_log, MESSAGE_LOG)], [given.network, given.areas]
+    )
+    check_count("--samples", given.samples or 0, least=0, most=MOST_SAMPLES)
     check_count("--seed", given.seed, least=0)
     net, market, method = _inputs(given)
     if method["mechanism"] == CENTRAL and (given.message_log or given.workers or given.scheduler):
         raise InputError("The central benchmark has no messages or workers. Drop those flags.")
     with _cluster(given) as client:
-        running = {"client": client, "progress": _progress(given), "message_log": given.message_log}
-        ds = study(net, Coupling(**market, **method, **running), given.samples, given.seed)
+        options = Coupling(
+            **market, **method, **_running(given, client), message_log=given.message_log
+        )
+        ds = study(net, options, given.samples, given.seed, lambda ds: _deliver(ds, given.output))
     _deliver(ds, given.output)
     return 0 if ds["converged"] else NOT_CONVERGED
 
 
 def series(given: Namespace) -> int:
-    _check_outputs([given.output], [given.network, given.areas, given.profiles])
+    _check_outputs([(given.output, RESULT)], [given.network, given.areas, given.profiles])
     net, market, method = _inputs(given)
     checkpoint = Path(given.checkpoint or f"{given.output}.checkpoint")
-    reading = {
-        name: getattr(given, name) for name in ("timezone", "dayfirst", "allow_gaps", "encoding")
-    }
     with _cluster(given) as client:
-        running = {"client": client, "checkpoint": checkpoint, "progress": _progress(given)}
-        ds = run_series(net, given.profiles, **reading, **running, **market, **method)
+        running: dict[str, Any] = _running(given, client) | {"checkpoint": checkpoint}
+        ds = run_series(net, given.profiles, **_reading(given), **running, **market, **method)
     save_result(ds, given.output)
     if not given.checkpoint:
         discard(checkpoint)
@@ -72,14 +79,27 @@ def series(given: Namespace) -> int:
 
 
 def report(given: Namespace) -> int:
-    from coupling.report.page import report_page  # matplotlib is slow to import
+    from coupling.report.page import PAGE, report_page  # matplotlib is slow to import
 
     output = given.output or Path(given.result).with_suffix(".html")
-    _check_outputs([output], [given.result])
-    page = report_page(load_result(given.result))
-    with replacing(output) as draft:
+    _check_outputs([(output, PAGE)], [given.result])
+    ds = load_result(given.result)
+    if given.timezone is not None:
+        check_zone(given.timezone)
+        if ds.attrs.get("timezone") != "UTC":
+            raise InputError(f"The times of {given.result} have no zone. Drop --timezone.")
+        ds = ds.assign_attrs(local_timezone=given.timezone)
+    page = report_page(ds)
+    with replacing(output, PAGE) as draft:
         draft.write_text(page, encoding="utf-8")
     print(f"Wrote {output}")
+    return 0
+
+
+def export(given: Namespace) -> int:
+    output = given.output or Path(given.result).with_suffix(".xlsx")
+    tables = exported(load_result(given.result), output)
+    print(f"Wrote {output}: {', '.join(tables)}")
     return 0
 
 
@@ -96,21 +116,21 @@ def networks(_: Namespace) -> int:
     return 0
 
 
-def _check_outputs(outputs: list[Any], inputs: list[Any]) -> None:
+def _check_outputs(outputs: list[tuple[Any, Kind]], inputs: list[Any]) -> None:
     """Before any work is done: each output can be written, and would destroy no input."""
     taken = {
         Path(path).expanduser().resolve()
         for path in inputs
         if path and Path(path).expanduser().is_file()
     }
-    for output in outputs:
+    for output, kind in outputs:
         if output is None:
             continue
         if writable(output) in taken:
             raise InputError(
                 f"{output} is already an input or output of this command. Choose another name."
             )
-        taken.add(writable(output))
+        taken.add(writable(output, kind))
 
 
 def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
@@ -134,7 +154,7 @@ def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
         **chosen(("max_rounds", "start")),
     }
     split_keywords(market | method)  # a wrong setting is told before a large file is read
-    net = load_network(given.network)
+    net = load_network(given.network, encoding=given.encoding)
     if given.areas is not None:
         market["areas"] = _areas(given.areas, net, given.encoding)
     return net, market, method
@@ -149,8 +169,18 @@ def _areas(text: str, net: pandapowerNet, encoding: str | None) -> Any:
     return read_area_table(text, encoding) if is_file else text
 
 
-def _progress(given: Namespace) -> bool:
-    return sys.stderr.isatty() if given.progress is None else given.progress
+def _reading(given: Namespace) -> dict[str, Any]:
+    columns: dict[str, list[str]] = {}
+    for heading, target in given.column or ():
+        columns.setdefault(heading, []).append(target)
+    chosen = {name: getattr(given, name) for name in described(Reading) if name != "columns"}
+    return chosen | {"columns": columns or None}
+
+
+def _running(given: Namespace, client: Any) -> dict[str, Any]:
+    progress = sys.stderr.isatty() if given.progress is None else given.progress
+    wait_s = WAIT_S if given.wait is None else given.wait
+    return {"client": client, "progress": progress, "wait_s": wait_s}
 
 
 @contextmanager
@@ -163,7 +193,13 @@ def _cluster(given: Namespace) -> Iterator[Any]:
     if given.scheduler is not None:
         try:
             client = Client(given.scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
+        except Exception as error:  # Dask raises all kinds, by the address's scheme
+            if given.scheduler.startswith(("tls:", "wss:")):
+                raise WorkerError(
+                    f"No secure connection to {given.scheduler} could be made. Check the address, "
+                    "and set distributed.comm.tls in Dask's configuration: ca-file, and the "
+                    "client's cert and key."
+                ) from error
             raise WorkerError(
                 f"No Dask scheduler answers at {given.scheduler}. Check the address."
             ) from error
@@ -201,7 +237,12 @@ def _print_summary(ds: xr.Dataset, output: str | None) -> None:
     width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     print(headline(ds))
     for section in sections(ds):
-        print(f"\n{section.title.upper()}\n{textwrap.fill(' '.join(section.sentences), width)}")
+        if section.is_detail:
+            continue
+        paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]
+        print(
+            f"\n{section.title.upper()}", *(textwrap.fill(p, width) for p in paragraphs), sep="\n"
+        )
         if section.table and section.table.rows:
             print(textwrap.indent(section.table.as_text(), "  "))
     print(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")

@@ -6,6 +6,7 @@ import argparse
 from importlib.metadata import version
 from typing import Any
 
+from coupling.files.reading import Reading
 from coupling.keywords import described
 from coupling.model.settings import Settings
 
@@ -83,24 +84,7 @@ def build_parser() -> argparse.ArgumentParser:
         "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
     )
     _add_market(series)
-    times = series.add_argument_group("profiles")
-    times.add_argument(
-        "--profiles",
-        required=True,
-        metavar="FILE",
-        help="CSV or xlsx: a 'time' column, and factors in columns such as load, load@A, sgen:3",
-    )
-    times.add_argument(
-        "--timezone", metavar="ZONE", help="of times without an offset, such as Europe/Berlin"
-    )
-    times.add_argument(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2026 is 1 February, if the dates don't show it",
-    )
-    times.add_argument(
-        "--allow-gaps", action="store_true", help="accept rows that are not evenly spaced"
-    )
+    times = _add_profiles(series)
     times.add_argument(
         "--checkpoint",
         metavar="FOLDER",
@@ -118,15 +102,57 @@ def build_parser() -> argparse.ArgumentParser:
         "result", metavar="FILE.nc", help="written by `coupling run` or `coupling series`"
     )
     report.add_argument("-o", "--output", metavar="FILE", help="the page (default: FILE.html)")
+    report.add_argument(
+        "--timezone", metavar="ZONE", help="of the page's times (default: that of the run)"
+    )
+
+    export = command(
+        "export", "write a result's tables as a workbook or as CSV files", "run.nc -o results.xlsx"
+    )
+    export.add_argument("result", metavar="FILE.nc", help="any result of coupling")
+    export.add_argument(
+        "-o", "--output", metavar="PATH", help="an .xlsx file or a folder (default: FILE.xlsx)"
+    )
+
     command("networks", "list the networks that can be run by name", "")
     return parser
+
+
+def _column(text: str) -> tuple[str, str]:
+    heading, is_pair, target = text.rpartition("=")
+    if not is_pair:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 'Actual Load=load@A MW'")
+    return heading.strip(), target.strip()
+
+
+def _add_profiles(parser: argparse.ArgumentParser) -> Any:
+    times, meanings = parser.add_argument_group("profiles"), described(Reading)
+    times.add_argument(
+        "--profiles",
+        required=True,
+        metavar="FILE",
+        help="CSV or xlsx: times, and factors or MW in columns such as load, load@A, sgen:3 MW",
+    )
+    times.add_argument(
+        "--column",
+        type=_column,
+        action="append",
+        metavar="HEADING=TARGET",
+        help="what a column stands for, such as 'Actual Load=load@A MW'; give it once for each",
+    )
+    times.add_argument("--timezone", metavar="ZONE", help=meanings["timezone"].meaning)
+    for name in ("dayfirst", "hour_ending"):
+        flag = f"--{name.replace('_', '-')}"
+        times.add_argument(flag, action=argparse.BooleanOptionalAction, help=meanings[name].meaning)
+    times.add_argument("--allow-gaps", action="store_true", help=meanings["allow_gaps"].meaning)
+    return times
 
 
 def _add_market(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "network",
         metavar="NETWORK",
-        help="a name from `coupling networks`, or a .json, .xlsx, .m or .mat file",
+        help="a name from `coupling networks`, or a .json, .xlsx, .m, .mat, .uct or CGMES file",
     )
     parser.add_argument(
         "-o",
@@ -151,7 +177,7 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
             "(default: the column area, else zone)"
         ),
     )
-    market.add_argument("--encoding", help="of CSV files that are not Unicode, such as cp1252")
+    market.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
     market.add_argument(
         "--uncertainty",
         choices=("gaussian", "distribution-free"),
@@ -196,7 +222,14 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_cluster(parser: argparse.ArgumentParser, what: str) -> None:
-    where = parser.add_argument_group("Dask").add_mutually_exclusive_group()
+    dask = parser.add_argument_group("Dask")
+    dask.add_argument(
+        "--wait",
+        type=float,
+        metavar="SECONDS",
+        help="while a cluster has no workers (default: 600)",
+    )
+    where = dask.add_mutually_exclusive_group()
     where.add_argument(
         "--workers",
         type=int,

@@ -4,29 +4,41 @@ from __future__ import annotations
 
 import os
 import re
-import unicodedata
+from collections.abc import Iterable
 
 from coupling.errors import InputError
 from coupling.files.tables import read_table
+from coupling.labelled import name_key
+
+ONE_SPELLING = "Spell one area one way, or give two areas different names"
+_BUS = ("bus", "bus_name", "bus name", "name")
 
 
 def read_area_table(path: str | os.PathLike[str], encoding: str | None = None) -> dict[str, str]:
-    """The mapping in a CSV or xlsx table with the columns `bus` and `area`."""
-    table = read_table(path, lambda names: {"bus", "area"} <= names, "'bus' and 'area'", encoding)
+    """The mapping in a CSV or xlsx table with the columns `bus`, an index or a name, and `area`."""
+    table = read_table(
+        path, lambda names: "area" in names and bool(names & {*_BUS}), "'bus' and 'area'", encoding
+    )
+    column = next(name for name in _BUS if name in table.columns)
+    buses = table.texts(column)
+    if all(re.fullmatch(r"[-+\d.,' ]*", bus) for bus in buses):
+        buses = [str(bus) for bus in table.whole_numbers(column)]
     areas: dict[str, str] = {}
-    buses = table.whole_numbers("bus")
     for line, bus, area in zip(table.lines, buses, table.texts("area"), strict=True):
         area = re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", area)
         if not area:
             raise table.error(line, f"bus {bus} has no area. Fill it in")
-        if areas.setdefault(str(bus), area) != area:
-            raise table.error(line, f"bus {bus} is in both {areas[str(bus)]} and {area}. Keep one")
-    spellings: dict[str, str] = {}
-    for area in areas.values():
-        plain = unicodedata.normalize("NFKC", area).casefold().rstrip(".")
-        if spellings.setdefault(plain, area) != area:
-            raise InputError(
-                f"{table.path}: the areas {spellings[plain]!r} and {area!r} differ only "
-                "in letter case or form. Spell one area one way, or give two areas different names."
-            )
+        if areas.setdefault(bus, area) != area:
+            raise table.error(line, f"bus {bus} is in both {areas[bus]} and {area}. Keep one")
+    if problem := alike_areas(areas.values()):
+        raise InputError(f"{table.path}: {problem}. {ONE_SPELLING}.")
     return areas
+
+
+def alike_areas(areas: Iterable[str]) -> str:
+    """Words on the first two areas that are surely meant as one, if there are any."""
+    spellings: dict[str, str] = {}
+    for area in dict.fromkeys(areas):
+        if (first := spellings.setdefault(name_key(area), area)) != area:
+            return f"the areas {first!r} and {area!r} differ only in letter case or form"
+    return ""

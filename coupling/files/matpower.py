@@ -1,44 +1,23 @@
-"""MATPOWER cases (format version 2) as pandapower nets with the same DC model.
+"""A MATPOWER case as a pandapower net with the same DC model.
 
-Buses keep their numbers and areas, and row k of `gen` is gen k. A branch keeps its direction. The
-text of an `.m` file is read, never run, so a file that computes its data is refused.
+Buses keep their numbers and areas, and row k of `gen` is gen k. A branch keeps its direction.
 """
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-import scipy.io
 from pandapower import pandapowerNet
 
-from coupling.errors import Faults, InputError
-from coupling.files.tables import decoded
+from coupling.files.matpower_case import read_case
 from coupling.labelled import Array
 
-_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 5, "dcline": 17, "dclinecost": 5}
-_COLUMNS |= {"if.map": 2, "if.lims": 3}
-_FIELDS = ("baseMVA", *_COLUMNS)
-_UNSUPPORTED = ("A", "N", "reserves", "busdc", "dcbus", "storage")
 
-
-def read_matpower(path: Path) -> Any:
-    case = _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path)
-    if extensions := [name for name in _UNSUPPORTED if name in case]:
-        raise InputError(f"{path}: mpc.{extensions[0]} is not modelled. Remove it from the case.")
-    for name in ("baseMVA", "bus", "gen", "branch"):
-        if name not in case:
-            raise InputError(f"{path} has no mpc.{name}. Give a MATPOWER case of format version 2.")
-    for name, columns in _COLUMNS.items():
-        if name not in case or not case[name].size:
-            case[name] = np.zeros((0, columns))
-        if case[name].shape[1] < columns:
-            raise InputError(f"{path}: mpc.{name} needs {columns} columns or more. Complete it.")
-    _check(case)
+def read_matpower(path: Path, encoding: str | None) -> pandapowerNet:
+    case = read_case(path, encoding)
     base = float(case["baseMVA"].flat[0])
     net = pp.create_empty_network(name=path.stem, sn_mva=base)
     _add_buses(net, case["bus"])
@@ -46,92 +25,12 @@ def read_matpower(path: Path) -> Any:
     _add_interfaces(net, labels, case["if.map"], case["if.lims"])
     _add_gens(net, case)
     _add_dclines(net, case["dcline"], case["dclinecost"])
+    for table in ("bus", "gen"):
+        if f"{table}_name" in case:
+            net[table]["name"] = case[f"{table}_name"]
+    for table in ("line", "trafo") if "branch_name" in case else ():
+        net[table]["name"] = case["branch_name"][[label.startswith(table) for label in labels]]
     return net
-
-
-def _read_mat(path: Path) -> dict[str, Array]:
-    content = scipy.io.loadmat(path, simplify_cells=True)
-    structs = [value for value in content.values() if isinstance(value, dict) and "bus" in value]
-    if len(structs) > 1:
-        raise InputError(f"{path} holds {len(structs)} cases. Save one case to a file.")
-    case = structs[0] if structs else content
-    if isinstance(case.get("if"), dict):
-        case |= {f"if.{name}": values for name, values in case["if"].items()}
-    found = {name: np.atleast_2d(case[name]).astype(float) for name in _FIELDS if name in case}
-    return found | {name: np.ones(1) for name in _UNSUPPORTED if np.size(case.get(name, ()))}
-
-
-def _read_m(path: Path) -> dict[str, Array]:
-    text = decoded(path.read_bytes(), "latin-1")
-    text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", "", text)
-    text = re.sub(r"'[^'\n]*'|[%#].*|\.\.\..*\n", lambda m: "''" if m[0][0] == "'" else " ", text)
-    header = re.search(r"function\s+(\w+)\s*=", text)
-    struct = header[1] if header else "mpc"
-    case: dict[str, Array] = {}
-    statement = (
-        rf"\b{struct}\.(\w+)\s*((?:\([^=\n]*\)|\.[\w.]+)*)\s*=(?!=)\s*(\[[^\]]*\])?([^;\n]*)"
-    )
-    for name, part, matrix, rest in re.findall(statement, text):
-        if name == "if":
-            name, part = re.findall(r"(if\.map|if\.lims|if)(.*)", name + part)[0]
-            part = part or name == "if"
-        if name in _UNSUPPORTED:
-            case[name] = np.ones(1)
-        if name not in (*_FIELDS, "if"):
-            continue
-        if part or (matrix and rest.strip()) or name in case:
-            raise InputError(
-                f"{path} changes {struct}.{name} by code, which is not run here. Load it in "
-                "MATPOWER and write it out with savecase."
-            )
-        rows = [row.replace(",", " ").split() for row in re.split(r"[;\n]", matrix[1:-1] or rest)]
-        try:
-            case[name] = np.array([row for row in rows if row], dtype=float, ndmin=2)
-        except ValueError as error:
-            raise InputError(
-                f"{path}: {struct}.{name} must be plain numbers in rows of equal length, "
-                f"closed by ']' ({error})."
-            ) from error
-    return case
-
-
-def _check(case: dict[str, Array]) -> None:
-    faults, numbers = Faults(), case["bus"][:, 0]
-
-    def rows(wrong: Any) -> list[str]:
-        return [f"row {row + 1}" for row in np.flatnonzero(wrong)]
-
-    repeated = np.ones(len(numbers), dtype=bool)
-    repeated[np.unique(numbers, return_index=True)[1]] = False
-    odd = repeated | (numbers != np.round(numbers))
-    faults.add("mpc.bus", rows(odd), "BUS_I", "repeated or not whole", "Number each bus once")
-    for name, ends in (("gen", 1), ("branch", 2), ("dcline", 2)):
-        lost = ~np.isin(case[name][:, :ends], numbers).all(axis=1)
-        faults.add(f"mpc.{name}", rows(lost), "bus", "no such bus", "Use a number of mpc.bus")
-    members, limits = case["if.map"], case["if.lims"]
-    lost = ~np.isin(np.abs(members[:, 1]), 1 + np.arange(len(case["branch"])))
-    faults.add("mpc.if.map", rows(lost), "branch", "no such row", "Use a row of mpc.branch")
-    for name, other, wrong in (
-        ("map", "lims", ~np.isin(members[:, 0], limits[:, 0])),
-        ("lims", "map", (limits[:, :1] == limits[:, 0]).sum(axis=1) > 1),
-        ("lims", "map", ~np.isin(limits[:, 0], members[:, 0]) | (limits[:, 0] % 1 != 0)),
-    ):
-        problem = f"its interface is repeated, or not in mpc.if.{other}"
-        faults.add(f"mpc.if.{name}", rows(wrong), "", problem, "Give each one row of limits")
-    for name, owner in (("gencost", "gen"), ("dclinecost", "dcline")):
-        cost = case[name] = case[name][: len(case[owner])]  # further rows price reactive power
-        short = np.arange(len(case[owner])) >= (len(cost) or np.inf)
-        faults.add(f"mpc.{name}", rows(short), "", "missing", f"Give a row for each {owner}")
-        for row, (model, _, _, count, *values) in enumerate(cost):
-            used = np.array(values[: int(count) * (2 if model == 1 else 1)])
-            if model == 1:
-                sound = len(used) == 2 * count >= 4 and (np.diff(used[::2]) > 0).all()
-            else:
-                sound = model == 2 and len(used) == count and not used[:-3].any()
-            if not sound:
-                remedy = "Give a polynomial up to degree 2, or points in rising order of power"
-                faults.add(f"mpc.{name}", [f"row {row + 1}"], "", "not a usable cost", remedy)
-    faults.raise_if_any()
 
 
 def _add_buses(net: pandapowerNet, bus: Array) -> None:
@@ -162,7 +61,7 @@ def _add_branches(net: pandapowerNet, branch: Array, base: float) -> Array:
     r, x, charging, rating = branch[:, 2:6].T
     tap, shift = np.where(branch[:, 8] == 0, 1.0, branch[:, 8]), branch[:, 9]
     live, limited = branch[:, 10] != 0, (rating > 0) & np.isfinite(rating)
-    rating, loading = np.where(limited, rating, base), np.where(limited, 100.0, np.nan)
+    rating, loading = np.where(limited, rating, base), np.where(limited, 100.0, 0.0)
     is_line = (tap == 1) & (shift == 0) & (from_kv == to_kv)
     if (k := is_line).any():
         ohm = from_kv[k] ** 2 / base
@@ -199,9 +98,8 @@ def _add_branches(net: pandapowerNet, branch: Array, base: float) -> Array:
         kv = np.concatenate([from_kv[k], to_kv[k]])
         pp.create_shunts(net, np.concatenate([start[k], end[k]]), q_mvar=mvar, vn_kv=kv)
     angles = branch[:, 11:13].copy() if branch.shape[1] >= 13 else np.zeros((len(branch), 2))
-    angles[~angles.any(axis=1, keepdims=True) | (angles * [-1, 1] >= 360)] = (
-        np.nan
-    )  # both mean none
+    is_none = ~angles.any(axis=1, keepdims=True) | (angles * [-1, 1] >= 360)
+    angles[is_none] = np.nan
     labels = np.empty(len(branch), dtype=object)
     for table, k in (("line", is_line), ("trafo", ~is_line)):
         labels[k] = [f"{table}:{index}" for index in net[table].index]

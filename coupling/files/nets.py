@@ -18,8 +18,10 @@ import pandapower.networks
 from pandapower import pandapowerNet
 
 from coupling.errors import CouplingError, InputError
+from coupling.files.exchange_formats import read_cgmes, read_ucte
 from coupling.files.matpower import read_matpower
-from coupling.files.tables import checked_file, decoded
+from coupling.files.tables import check_decoded, check_encoding, checked_file, decoded
+from coupling.files.workbook import read_workbook
 
 BUNDLED = {
     "rts96": "IEEE RTS-96 as in the paper: 73 buses, three like areas, 5 ties",
@@ -27,25 +29,31 @@ BUNDLED = {
 }
 
 
-def load_network(source: str | os.PathLike[str]) -> pandapowerNet:
+def load_network(source: str | os.PathLike[str], *, encoding: str | None = None) -> pandapowerNet:
     """A pandapower net, from a name or a file.
 
     A name is a bundled one (`"rts96"`, `"rts96-uneven"`) or a case of `pandapower.networks`, such
-    as `"case118"`. A file is pandapower JSON or Excel (`.json`, `.xlsx`) or a MATPOWER case (`.m`,
-    `.mat`), of at most 256 MiB.
+    as `"case118"`. A file is pandapower JSON or Excel (`.json`, `.xlsx`), a MATPOWER case (`.m`,
+    `.mat`), a UCTE model (`.uct`) or a CGMES one (`.zip`, `.xml` or a folder), of at most 256 MiB.
+    `encoding` is that of a text file that is not Unicode.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load_network takes a name or a path, not {type(source).__name__}.")
     if source in BUNDLED:
         text = (resources.files("coupling.networks") / f"{source}.json").read_text("utf-8")
-        return pp.from_json_string(text)
+        return pp.from_json_string(text)  # unconverted, so that an older pandapower takes it
     cases = pandapower_cases()
     if source in cases:
         net = cases[str(source)]()
         net.name = net.name or source
         return net
     path, readers = Path(source), _readers()
-    suffix = path.suffix.lower()
+    suffix = ".zip" if path.is_dir() else path.suffix.lower()
+    if suffix in (".raw", ".rawx", ".sav"):
+        raise InputError(
+            f"{path} is a PSS/E case, which is not read here. Convert its RAW file in MATPOWER "
+            "with psse2mpc('case.raw', 'case.m'), and load that."
+        )
     if suffix in (".p", ".pkl", ".pickle"):
         raise InputError(
             f"{path} is a pickle, which can run code, so it is never opened. If you trust it, "
@@ -57,15 +65,16 @@ def load_network(source: str | os.PathLike[str]) -> pandapowerNet:
         raise InputError(
             f"{str(source)!r} is neither a known network nor a {', '.join(readers)} file. {hint}"
         )
-    path = checked_file(path)
+    path = path if path.is_dir() else checked_file(path)
+    check_encoding(encoding)
     try:
-        net = readers[suffix](path)
+        net = readers[suffix](path, encoding)
     except CouplingError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in its reader
         raise InputError(
             f"{path} can't be read as a network ({type(error).__name__}: {str(error)[:200]}). "
-            "Save it again with pandapower or MATPOWER."
+            "Save it again with the program that made it."
         ) from error
     if not isinstance(net, pandapowerNet) or net.bus.empty:
         raise InputError(f"{path} holds no pandapower net. Save one with pandapower.to_json.")
@@ -86,8 +95,11 @@ def pandapower_cases() -> dict[str, Callable[[], Any]]:
     return {name: f for name, f in members if not name.startswith("_") and builds_net(f)}
 
 
-def _readers() -> dict[str, Callable[[Path], Any]]:
-    return {".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower}
+def _readers() -> dict[str, Callable[[Path, str | None], Any]]:
+    return {
+        **{".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower},
+        **{".uct": read_ucte, ".ucte": read_ucte, ".zip": read_cgmes, ".xml": read_cgmes},
+    }
 
 
 def _check_classes(path: Path, text: str) -> None:
@@ -108,14 +120,16 @@ def _check_classes(path: Path, text: str) -> None:
         )
 
 
-def _read_json(path: Path) -> Any:
-    text = decoded(path.read_bytes(), "utf-8")
+def _read_json(path: Path, encoding: str | None) -> Any:
+    text = decoded(path.read_bytes(), encoding or "ascii")
+    if odd := re.search("[\udc80-\udcff]", text):
+        check_decoded(path, 1 + text.count("\n", 0, odd.start()), text[odd.start() :][:20])
     _check_classes(path, text)
-    return pp.from_json(io.StringIO(text))
+    return pp.from_json(io.StringIO(text), ignore_version_conflicts=True)
 
 
-def _read_excel(path: Path) -> Any:
+def _read_excel(path: Path, _: str | None) -> Any:
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
             _check_classes(path, archive.read(name).decode("utf-8", errors="replace"))
-    return pp.from_excel(str(path))
+    return read_workbook(path)

@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 import openpyxl
 
-from coupling.errors import InputError
+from coupling.errors import InputError, listed
 from coupling.labelled import Array, area_key
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
+MAX_ROWS = 2_000_000
 _HEADER_WITHIN = 50  # rows
 _DELIMITERS = ",;\t|"
 _MARKS = (
@@ -54,11 +55,18 @@ def checked_file(path: str | os.PathLike[str]) -> Path:
     return path
 
 
+def check_encoding(encoding: str | None) -> None:
+    try:
+        b"ab\0\0".decode(encoding or "ascii", errors="replace")
+    except (LookupError, TypeError):
+        raise InputError(f"{encoding!r} is no encoding. Name one such as 'cp1252'.") from None
+
+
 def decoded(raw: bytes, fallback: str) -> str:
     """Text with plain line ends: as its byte-order mark says, else UTF-8, else the fallback."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:200]:
-        odd, even = raw[1:200:2].count(0), raw[:200:2].count(0)
+    odd, even = raw[1:200:2].count(0), raw[:200:2].count(0)
+    if encoding == "utf-8" and max(odd, even) > len(raw[:200]) / 5:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = raw.decode(encoding)
@@ -83,7 +91,7 @@ class Table:
     def texts(self, name: str) -> list[str]:
         texts = [area_key(cell) for cell in self.columns[name]]
         for line, text in zip(self.lines, texts, strict=True):
-            _check_decoded(self.path, line, text)
+            check_decoded(self.path, line, text)
         return texts
 
     def whole_numbers(self, name: str) -> list[int]:
@@ -93,8 +101,8 @@ class Table:
                 raise self.error(line, f"{name} must be a whole number, not {value}. Correct it")
         return [int(value) for value in values]
 
-    def numbers(self, names: list[str]) -> Array:
-        """(row, name): the cells as numbers, under one decimal mark for them all."""
+    def numbers(self, names: list[str], missing: tuple[str, ...] = ()) -> Array:
+        """(row, name): the cells as numbers, under one decimal mark. The `missing` ones are NaN."""
         cells = [[_bare(cell) for cell in self.columns[name]] for name in names]
         mark = self._decimal_mark(cells)
         group = re.escape("," if mark == "." else ".")
@@ -107,6 +115,8 @@ class Table:
                 if isinstance(cell, str) and pattern.fullmatch(cell):
                     digits = re.sub(group, "", cell).replace(mark, ".")
                     cell = float(digits.rstrip("%")) / (100 if cell.endswith("%") else 1)
+                elif isinstance(cell, str) and cell.casefold() in missing:
+                    cell = np.nan
                 if isinstance(cell, bool) or not isinstance(cell, int | float) or np.isinf(cell):
                     what = f"is {self.columns[name][row]!r}" if cell != "" else "is empty"
                     problem = f"{self.headings[name]!r} {what}. Give a number"
@@ -142,6 +152,7 @@ def read_table(
     is_header: Callable[[set[str]], bool],
     wanted: str,
     encoding: str | None = None,
+    remedy: str = "Add one above the data",
 ) -> Table:
     """The table under the first row whose names, in lower case, satisfy `is_header`."""
     path = checked_file(path)
@@ -159,7 +170,12 @@ def read_table(
         if (at := next(header, None)) is not None:
             found.append((at, name, rows_of))
     if not found:
-        raise InputError(f"{path} has no header row that names {wanted}. Add one above the data.")
+        rows = (row for _, rows_of in candidates for _, row in rows_of(_HEADER_WITHIN))
+        widest = max(rows, key=lambda row: sum(cell != "" for cell in row), default=[])
+        seen = listed((repr(str(cell)[:40]) for cell in widest if cell != ""), 20) or "none"
+        raise InputError(
+            f"{path} has no header row that names {wanted}; the columns found are {seen}. {remedy}."
+        )
     if in_sheets and len(found) > 1:
         sheets = " and ".join(repr(name) for _, name, _ in found)
         raise InputError(f"{path} has such a table on the sheets {sheets}. Keep one of them.")
@@ -193,7 +209,7 @@ def _table(path: Path, rows: list[Row], delimiter: str) -> Table:
             )
         row.extend([""] * (len(header) - len(row)))
     for name, place in places.items():
-        _check_decoded(path, header_line, name if any(row[place] != "" for _, row in body) else "")
+        check_decoded(path, header_line, name if any(row[place] != "" for _, row in body) else "")
     return Table(
         path,
         {name: area_key(header[place]) for name, place in places.items()},
@@ -211,6 +227,11 @@ def _delimited(path: Path, raw: bytes, encoding: str | None) -> list[Candidate]:
         text = decoded(raw, encoding or "ascii")
     except (LookupError, UnicodeError) as error:
         raise InputError(f"{path} can't be read as {encoding}. Name another encoding.") from error
+    text = text.rstrip("\0")
+    if (nul := text.find("\0")) >= 0:
+        line = 1 + text.count("\n", 0, nul)
+        raise InputError(f"{path}, line {line}: it holds a NUL, so it is damaged or no CSV table.")
+    check_rows(path, text.count("\n") - _HEADER_WITHIN)
 
     def rows_of(delimiter: str, most: int | None) -> list[Row]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -222,7 +243,17 @@ def _delimited(path: Path, raw: bytes, encoding: str | None) -> list[Candidate]:
     return [(mark, lambda most, mark=mark: rows_of(mark, most)) for mark in _DELIMITERS]  # type: ignore[misc]
 
 
-def _sheets(path: Path, raw: bytes) -> list[Candidate]:
+def check_rows(source: object, count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"{source}: more than the limit of {MAX_ROWS:,} rows. Split it up.")
+
+
+def sheet_rows(path: Path) -> dict[str, list[Row]]:
+    """The rows that hold something, on each sheet of a workbook."""
+    return {name: rows_of(None) for name, rows_of in _sheets(path, path.read_bytes(), True)}
+
+
+def _sheets(path: Path, raw: bytes, hidden_too: bool = False) -> list[Candidate]:
     def rows_of(sheet: Any, most: int | None) -> list[Row]:
         sheet.reset_dimensions()
         return _filled(enumerate(sheet.iter_rows(values_only=True), 1), most)
@@ -231,7 +262,7 @@ def _sheets(path: Path, raw: bytes) -> list[Candidate]:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     except Exception as error:  # a broken workbook fails in zipfile, XML or openpyxl code
         raise InputError(f"{path} is not an xlsx workbook ({error}). Save it as one.") from error
-    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    visible = [sheet for sheet in book.worksheets if hidden_too or sheet.sheet_state == "visible"]
     return [(s.title, lambda most, s=s: rows_of(s, most)) for s in visible]  # type: ignore[misc]
 
 
@@ -267,7 +298,7 @@ def _bare(cell: Any) -> Any:
     return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)| (?=%)|^'", "", cell).replace("\u2212", "-")
 
 
-def _check_decoded(path: Path, line: int, text: str) -> None:
+def check_decoded(path: Path, line: int, text: str) -> None:
     """Refuse a name that holds bytes of an unnamed code page, where any letter would be a guess."""
     if re.search("[\udc80-\udcff]", text):
         shown = re.sub("[\udc80-\udcff]", "?", text)

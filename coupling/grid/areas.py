@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from coupling.errors import Faults, InputError, listed
-from coupling.labelled import Array, area_key, positions
+from coupling.errors import Faults, InputError, listed, shown
+from coupling.grid.columns import names
+from coupling.labelled import Array, area_key, name_key, plain_name, positions
 
 Areas: TypeAlias = str | int | Mapping[Any, Hashable] | pd.Series | None
 
@@ -32,6 +33,7 @@ def given_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:
                 "or pass areas= a column name, a mapping from bus to area, or a count such as 3."
             )
     if isinstance(areas, str):
+        areas = areas if areas in net.bus else plain_name(areas)
         if areas not in net.bus:
             raise InputError(
                 f"areas={areas!r} is not a column of net.bus. Use one of {listed(net.bus, 20)}."
@@ -40,10 +42,10 @@ def given_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:
     elif isinstance(areas, Mapping | pd.Series):
         pairs = list(areas.items())
         keys = [area_key(bus) for bus, _ in pairs]
-        bus = positions([area_key(label) for label in net.bus.index], keys)
+        bus = _buses(net, keys)
         unknown = np.array(keys, dtype=object)[bus < 0]
-        faults.add("bus", unknown, "areas", "not in net.bus", "Use the net's bus indices")
-        twice = pd.Index(keys)[pd.Index(keys).duplicated()]
+        faults.add("bus", unknown, "areas", "not in net.bus", "Use its index, or a unique name")
+        twice = pd.Index(keys)[pd.Index(bus).duplicated() & (bus >= 0)]
         faults.add("bus", twice, "areas", "listed more than once", "Give each bus one area")
         values = np.full(len(net.bus), None, dtype=object)
         for place, (_, area) in zip(bus, pairs, strict=True):
@@ -51,10 +53,22 @@ def given_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:
                 values[place] = area
     else:
         raise InputError(
-            f"areas must be a column name, a mapping from bus to area or a count; got {areas!r}."
+            "areas must be a column name, a mapping from bus to area or a count; got "
+            f"{shown(areas)}."
         )
     empty = pd.isna(values)
     return np.array(["" if e else area_key(v) for v, e in zip(values, empty, strict=True)], object)
+
+
+def _buses(net: pandapowerNet, keys: list[str]) -> Array:
+    """Where each bus stands, given its index or its name. If all are names, none is an index."""
+    by_index = positions([area_key(label) for label in net.bus.index], keys)
+    if (by_index >= 0).all():
+        return by_index
+    known = pd.Series(range(len(net.bus)), [name_key(name) for name in names(net.bus)])
+    known = known[~known.index.duplicated(False) & (known.index != "")]
+    by_name = known.reindex([name_key(key) for key in keys], fill_value=-1).to_numpy()
+    return np.where((by_name >= 0).all() | (by_index < 0), by_name, by_index)
 
 
 def typed_labels(keys: Array, used: Array) -> Array:

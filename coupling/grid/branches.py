@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from coupling.errors import Faults
+from coupling.errors import Faults, listed
 from coupling.grid.columns import Elements, flags, kept_rows, stacked
 from coupling.grid.transformers import reactance_and_shift
 from coupling.labelled import Array
@@ -150,7 +150,14 @@ def _check_reactance(table: Elements, reactance: Array, field: str) -> None:
 
 
 def _rated_share(table: Elements) -> Array:
-    return table.size("max_loading_percent") / 100
+    """NaN or 0 is no limit. Only 0 says that this is meant."""
+    share = table.size("max_loading_percent") / 100
+    if (unset := np.isnan(share) & (table.optional("max_i_ka", table.name != "line") > 0)).any():
+        table.faults.note(
+            f"No max_loading_percent is given for {listed(table.labels[unset], 3)}, so any flow "
+            "is allowed there. Set it to 100 to keep the rating, or to 0 for no limit."
+        )
+    return share
 
 
 def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import Faults
-from coupling.labelled import LARGEST, Array
+from coupling.labelled import LARGEST, Array, area_key
 
 
 def flags(frame: pd.DataFrame, field: str, default: bool, name: str, faults: Faults) -> Array:
@@ -30,6 +30,15 @@ def numbers(frame: pd.DataFrame, field: str, absent: float = np.nan) -> Array:
     if field not in frame:
         return np.full(len(frame), absent)
     return pd.to_numeric(frame[field], errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def names(frame: pd.DataFrame) -> Array:
+    """Each row's `name` as text, or "" if it has none."""
+    if "name" not in frame:
+        return np.full(len(frame), "", object)
+    pairs = zip(frame["name"].tolist(), frame["name"].isna(), strict=True)
+    texts = ("" if is_none else area_key(name).replace("\0", "") for name, is_none in pairs)
+    return np.array([text.encode(errors="replace").decode() for text in texts], object)
 
 
 class Elements:

@@ -8,12 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
+from scipy.optimize import isotonic_regression
 
 from coupling.errors import Faults
 from coupling.grid.columns import numbers
-from coupling.labelled import LARGEST, Array, area_key, positions
+from coupling.labelled import LARGEST, Array, area_key, positions, typical
 
 _POLYNOMIAL = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+_ROUNDING, _MOST_BULGE = (
+    1e-5,
+    1e-3,
+)  # beyond the first there is a warning, beyond the second a fault
+_RISING = "Give adjoining [from, to, slope] segments with rising slopes"
 
 
 @dataclass(frozen=True)
@@ -57,11 +63,19 @@ def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -
     kinks = []
     for row, (owner, points) in enumerate(zip(pwl_owner, pwl["points"], strict=True)):
         if problem := _pwl_problem(points):
-            remedy = "Give adjoining [from, to, slope] segments with rising slopes"
-            faults.add("pwl_cost", [pwl.index[row]], "points", problem, remedy)
+            faults.add("pwl_cost", [pwl.index[row]], "points", problem, _RISING)
             continue
-        start, _, slope = np.array(points, dtype=float).T
-        coefficients[:2, owner] = constants[row], slope[0]
+        start, end, slope = np.array(points, dtype=float).T
+        slope, offset, bulge = _convex(start, end, slope)
+        if bulge > _MOST_BULGE:
+            problem = "the slope falls, so the cost is not convex"
+            faults.add("pwl_cost", [pwl.index[row]], "points", problem, _RISING)
+        elif bulge > _ROUNDING:
+            faults.note(
+                f"The piecewise cost of {owners[owner]} is not quite convex, so the greatest "
+                "convex curve below it is used."
+            )
+        coefficients[:2, owner] = constants[row] + offset, slope[0]
         rises = zip(start[1:], np.diff(slope), strict=True)
         kinks += [(owner, at, rise) for at, rise in rises if rise > 0]
 
@@ -94,8 +108,20 @@ def _pwl_problem(points: Any) -> str:
         return "empty, or holds something that is not a number"
     if np.abs([*start[1:], *slope]).max() > LARGEST:
         return f"a number is beyond {LARGEST:g}"
-    if (end < start).any() or not np.allclose(start[1:], end[:-1], rtol=1e-9, atol=1e-9):
+    if (end < start).any() or not np.allclose(start[1:], end[:-1], rtol=_ROUNDING, atol=1e-9):
         return "the segments overlap, leave a gap or are out of order"
-    if (np.diff(slope) < -1e-9 * np.abs(slope).max()).any():
-        return "the slope falls, so the cost is not convex"
     return ""
+
+
+def _convex(start: Array, end: Array, slope: Array) -> tuple[Array, float, float]:
+    """The slopes and constant of the greatest convex curve below this one, as rounding may ask.
+
+    Last comes how far this one bulges above it, as a share of the cost's whole change.
+    """
+    if (np.diff(slope) >= -1e-9 * np.abs(slope).max()).all():
+        return slope, 0.0, 0.0
+    width = end - start
+    width = np.where(np.isfinite(width), width, typical(width)).clip(1e-12)
+    rising = isotonic_regression(slope, weights=width).x
+    bulge = np.cumsum((slope - rising) * width).max() / (np.abs(slope) @ width)
+    return rising, np.nan_to_num(start[0], neginf=0.0) * (slope[0] - rising[0]), bulge

@@ -29,6 +29,7 @@ class Columns(Generic[T]):
     """Each field with its dim. What a grid doesn't know, or not yet, is NaN."""
 
     bus: Annotated[T, "bus"]
+    bus_name: Annotated[T, "bus"]
     bus_node: Annotated[T, "bus"]
     bus_area: Annotated[T, "bus"]
     bus_x: Annotated[T, "bus"]
@@ -46,6 +47,7 @@ class Columns(Generic[T]):
     day_ahead_price: Annotated[T, "node"]
 
     unit: Annotated[T, "unit"]
+    unit_name: Annotated[T, "unit"]
     unit_bus: Annotated[T, "unit"]
     unit_node: Annotated[T, "unit"]
     min_p_mw: Annotated[T, "unit"]
@@ -61,6 +63,7 @@ class Columns(Generic[T]):
     day_ahead_p_mw: Annotated[T, "unit"]
 
     source: Annotated[T, "source"]
+    source_name: Annotated[T, "source"]
     source_bus: Annotated[T, "source"]
     source_node: Annotated[T, "source"]
     source_mw: Annotated[T, "source"]
@@ -68,6 +71,7 @@ class Columns(Generic[T]):
     source_scaling: Annotated[T, "source"]
 
     branch: Annotated[T, "branch"]
+    branch_name: Annotated[T, "branch"]
     from_node: Annotated[T, "branch"]
     to_node: Annotated[T, "branch"]
     from_bus: Annotated[T, "branch"]
@@ -142,6 +146,7 @@ class Grid(Columns[Array]):
     reserve: str = "aggregate"
     time: Array | None = None
     extensions: tuple[Extension, ...] = ()
+    notes: tuple[str, ...] = ()  # what is doubtful in the input
 
     @staticmethod
     def of(columns: Mapping[str, Array], **rest: Any) -> Grid:

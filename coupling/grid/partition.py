@@ -49,27 +49,37 @@ def partition(size: int, start: Array, end: Array, count: int) -> Array:
 
 
 def _split(graph: sparse.csr_array, count: int) -> Array:
-    """The best of several seeded METIS runs on a connected graph: balanced first, then few ties."""
-    import pymetis  # slow to import
-
+    """The best of several seeded runs on a connected graph: balanced first, then few ties."""
     size = graph.shape[0]
     if count == 1:
         return np.zeros(size, dtype=int)
     edges = graph.tocoo()
-    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    try:
+        import pymetis  # noqa: F401
+
+        method = _with_metis
+    except ImportError:
+        from coupling.grid.bisection import bisected as method
 
     def attempt(seed: int) -> Array:
-        options = pymetis.Options(seed=seed, contig=1, ufactor=100)
-        cut = pymetis.part_graph(
-            count, adjacency, eweights=graph.data, options=options, recursive=seed % 3 == 2
-        )
-        return _connected(graph, np.array(cut.vertex_part), count)
+        return _connected(graph, method(graph, count, seed), count)
 
     def badness(area: Array) -> tuple[float, int]:
         excess = max(np.bincount(area).max() / np.ceil(size / count), _ALLOWED_EXCESS)
         return excess, int(edges.data[area[edges.row] != area[edges.col]].sum())
 
     return min(map(attempt, range(_SEEDS)), key=badness)
+
+
+def _with_metis(graph: sparse.csr_array, count: int, seed: int) -> Array:
+    import pymetis
+
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    options = pymetis.Options(seed=seed, contig=1, ufactor=100)
+    cut = pymetis.part_graph(
+        count, adjacency, eweights=graph.data, options=options, recursive=seed % 3 == 2
+    )
+    return np.array(cut.vertex_part)
 
 
 def _connected(graph: sparse.csr_array, area: Array, count: int) -> Array:

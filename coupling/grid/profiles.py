@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import os
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from coupling.errors import Faults, InputError, listed
-from coupling.files.profiles import read_profile_table
-from coupling.files.times import TimeOptions, read_times
+from coupling.errors import Faults, listed
+from coupling.files.profiles import IN_MW, MAPPING, Source, read_profile_table
+from coupling.files.reading import Reading
 from coupling.grid.data import Grid
-from coupling.labelled import Array, area_key, positions
+from coupling.labelled import Array, area_key, name_key, positions
 
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent
-_IN_MW = re.compile(r"[ _:]*[(\[]?(?:p_)?mw[)\]]?$", re.IGNORECASE)
+_KINDS = ("load", "sgen", "gen", "storage", "ext_grid")
 
 
 @dataclass(frozen=True)
@@ -24,16 +21,19 @@ class Profiles:
     """Element k (sources, then units) is set to `weight[k] * values[row, column[k]]` MW."""
 
     time: Array
+    duration_h: Array
     timezone: str
-    hours_per_row: float
+    local_timezone: str
     names: list[str]
     values: Array
     column: Array  # -1 for an element without a profile
     weight: Array
+    notes: tuple[str, ...]
 
     def part(self, start: int, rows: int) -> Profiles:
+        own = slice(start, start + rows)
         return replace(
-            self, time=self.time[start : start + rows], values=self.values[start : start + rows]
+            self, time=self.time[own], duration_h=self.duration_h[own], values=self.values[own]
         )
 
     def applied(self, g: Grid, row: int) -> Grid:
@@ -54,95 +54,112 @@ def _base_mw(g: Grid) -> Array:
     return np.append(g.source_mw, np.where(_consumes(g), g.min_p_mw, g.max_p_mw))
 
 
-def read_profiles(
-    source: pd.DataFrame | str | os.PathLike[str],
-    grid: Grid,
-    options: TimeOptions,
-    encoding: str | None,
-) -> Profiles:
-    cells, names, values, complain = read_profile_table(source, encoding)
-    if not names or not cells:
-        raise InputError("The profiles are empty. Give rows of times, and a column such as 'load'.")
-    column, weight = _matched(grid, names)
-    for k, name in enumerate(names):
-        is_factor = not _IN_MW.search(name)
-        if (odd := ~np.isfinite(values[:, k])).any():
-            raise complain(odd.argmax(), f"{name!r} has no number. Fill it in")
-        if is_factor and (odd := (values[:, k] < 0) | (values[:, k] > _LARGEST_FACTOR)).any():
-            raise complain(
+def read_profiles(source: Source, grid: Grid, options: Reading) -> Profiles:
+    faults, targets = Faults(), _Targets(grid)
+    table = read_profile_table(source, options, faults)
+    column, weight = targets.matched(table.names)
+    for name, values in zip(table.names, table.values.T, strict=True):
+        if not IN_MW.search(name) and (odd := (values < 0) | (values > _LARGEST_FACTOR)).any():
+            raise table.complain(
                 odd.argmax(),
-                f"{name!r} is {values[odd.argmax(), k]:g}, which is no factor from 0 to "
-                f"{_LARGEST_FACTOR:g}. Divide percentages by 100, or name the column '{name} MW'",
+                f"{name!r} is {values[odd.argmax()]:g}, which is no factor from 0 to "
+                f"{_LARGEST_FACTOR:g}. Name the column '{name} MW' or '{name} %', or pass "
+                f"columns={{{name!r}: 'MW'}} (--column '{name}=MW')",
             )
-    times = read_times(cells, options, complain)
+    if unused := [
+        name for name in table.left_out if targets.elements(IN_MW.sub("", name))[0].any()
+    ]:
+        faults.note(
+            f"The column {listed(map(repr, unused))} is not in columns=, so it is not used."
+        )
+    times = table.times
+    zones = times.timezone, times.local_timezone
     return Profiles(
         times.values,
-        times.timezone,
-        times.hours_per_row,
-        names,
-        values[times.order],
+        times.duration_h,
+        *zones,
+        table.names,
+        table.values,
         column,
         weight,
+        tuple(faults.notes),
     )
 
 
-def _matched(g: Grid, names: list[str]) -> tuple[Array, Array]:
-    """Each element's column and weight. The most specific column wins."""
-    labels, base = np.append(g.source, g.unit), _base_mw(g)
-    kinds = np.array([label.partition(":")[0] for label in labels])
-    areas = np.array([area_key(a) for a in g.node_area])[
-        positions(g.node, np.append(g.source_node, g.unit_node))
-    ]
-    is_unit = np.arange(len(labels)) >= len(g.source)
-    # From a table's p_mw to a unit's injection, or to a source's demand.
-    sign = np.where(is_unit == np.isin(kinds, ("load", "storage")), -1.0, 1.0)
-    column, weight, rank = np.full(len(labels), -1), np.zeros(len(labels)), np.zeros(len(labels))
-    faults = Faults()
-    for k, name in enumerate(names):
-        target = _IN_MW.sub("", name)
-        chosen, own_rank = _elements(target, labels, kinds, areas)
-        chosen &= np.isin(kinds, ("load", "sgen", "gen", "storage", "ext_grid"))
-        if not chosen.any():
-            remedy = (
-                "Name it 'load' or 'sgen', 'load@AREA' or 'sgen@AREA', or like 'load:3'; the areas "
-                f"are {listed(dict.fromkeys(areas))}"
-            )
-            faults.add("profile", [repr(name)], "", "it matches no element in service", remedy)
-            continue
-        if (rank[chosen] == own_rank).any():
-            faults.add(
-                "profile", [repr(name)], "", "another column sets the same elements", "Keep one"
-            )
-        share = base[chosen]
-        if target != name:
-            total = (sign[chosen] * share).sum()
-            with np.errstate(divide="ignore", invalid="ignore"):
-                share = sign[chosen] if chosen.sum() == 1 else share / total
-        if not np.isfinite(share).all():
-            faults.add(
-                "profile",
-                [repr(name)],
-                "",
-                "its elements have no size to scale",
-                "Give each element a column in MW",
-            )
-        wins = rank[chosen] < own_rank
-        at = np.flatnonzero(chosen)[wins]
-        column[at], weight[at], rank[at] = k, share[wins], own_rank
-    faults.raise_if_any()
-    return column, weight
+class _Targets:
+    """A grid's sources and then units, and what a column may call them."""
 
+    def __init__(self, g: Grid) -> None:
+        self._labels, self._base = np.append(g.source, g.unit), _base_mw(g)
+        self._kinds = np.array([label.partition(":")[0] for label in self._labels])
+        node = positions(g.node, np.append(g.source_node, g.unit_node))
+        self._areas = np.array([area_key(area) for area in g.node_area])[node]
+        self._names = np.array([name_key(name) for name in (*g.source_name, *g.unit_name)])
+        self._buses = np.append(g.source_bus, g.unit_bus)
+        bus_names = g.bus_name[positions(g.bus, self._buses)]
+        self._bus_names = np.array([name_key(name) for name in bus_names])
+        is_unit = np.arange(len(node)) >= len(g.source)
+        # From a table's p_mw to a unit's injection, or to a source's demand.
+        self._sign = np.where(is_unit == np.isin(self._kinds, ("load", "storage")), -1.0, 1.0)
 
-def _elements(target: str, labels: Array, kinds: Array, areas: Array) -> tuple[Array, int]:
-    """The elements that a column's name stands for, and how specific it is."""
-    folded = target.casefold()
-    kind, at, area = (part.strip() for part in target.partition("@"))
-    if (own := np.array([label == folded.replace(" ", "") for label in labels])).any():
-        return own, 3
-    if folded in ("load", "sgen") and target not in areas:
-        return kinds == folded, 1
-    kind, area = (kind.casefold(), area) if at and target not in areas else ("load", target)
-    in_area = areas == area
-    if not in_area.any() and len({a for a in areas if a.casefold() == area.casefold()}) == 1:
-        in_area = np.char.lower(areas) == area.lower()
-    return (kinds == kind) & in_area, 2
+    def matched(self, names: list[str]) -> tuple[Array, Array]:
+        """Each element's column and weight. The most specific column wins."""
+        count, faults = len(self._labels), Faults()
+        column, weight, rank = np.full(count, -1), np.zeros(count), np.zeros(count)
+
+        def fault(name: str, problem: str, remedy: str) -> None:
+            faults.add("profile", [repr(name)], "", problem, remedy)
+
+        unknown = []
+        for k, name in enumerate(names):
+            target = IN_MW.sub("", name)
+            chosen, own_rank = self.elements(target)
+            if not chosen.any():
+                unknown.append(repr(name))
+                continue
+            if (own_rank == 4 and chosen.sum() > 1) or (
+                own_rank == 3 and len(set(self._buses[chosen])) > 1
+            ):
+                labels = listed(self._labels[chosen], 5)
+                fault(name, f"that name could mean any of {labels}", "Use those labels")
+            if (rank[chosen] == own_rank).any():
+                fault(name, "another column sets the same elements", "Keep one")
+            share, sign = self._base[chosen], self._sign[chosen]
+            if target != name:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    share = sign if chosen.sum() == 1 else share / (sign * share).sum()
+            if not np.isfinite(share).all():
+                fault(name, "its elements have no size to scale", "Give each a column in MW")
+            wins = rank[chosen] < own_rank
+            at = np.flatnonzero(chosen)[wins]
+            column[at], weight[at], rank[at] = k, share[wins], own_rank
+        remedy = (
+            "Name it 'load' or 'sgen', 'load@AREA', like 'load:3', or as an element is named; or "
+            f"map it with {MAPPING}. The columns are {listed(map(repr, names), 30)}, and the areas "
+            f"{listed(dict.fromkeys(self._areas))}"
+        )
+        faults.add("profile", unknown, "", "it matches no element in service", remedy)
+        faults.raise_if_any()
+        return column, weight
+
+    def elements(self, target: str) -> tuple[Array, int]:
+        """The elements that a name stands for, and how specific it is: all, area, bus or one."""
+        kinds, folded = self._kinds, name_key(target)
+        kind, at, place = (part.strip() for part in target.partition("@"))
+        kind, place = (
+            (kind.casefold(), place) if at and target not in self._areas else ("load", target)
+        )
+        in_area = self._areas == place
+        if not in_area.any():
+            in_area = np.array([name_key(area) == name_key(place) for area in self._areas])
+        own_kind, _, own_name = folded.partition(":")
+        readings = (
+            (self._labels == folded.replace(" ", ""), 4),
+            ((kinds == folded) & (folded in ("load", "sgen") and target not in self._areas), 1),
+            ((kinds == kind) & in_area, 2),
+            ((self._names == folded) & bool(folded), 4),
+            ((kinds == own_kind) & (self._names == own_name.strip()) & bool(own_name), 4),
+            ((kinds == kind) & (self._bus_names == name_key(place)) & bool(place), 3),
+        )
+        usable = ((chosen & np.isin(kinds, _KINDS), rank) for chosen, rank in readings)
+        return next((own for own in usable if own[0].any()), (kinds == "", 0))

@@ -9,15 +9,17 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.checks import check_count
-from coupling.errors import Faults, InputError, listed, warn
+from coupling.errors import Faults, InputError, listed
+from coupling.files.areas import ONE_SPELLING, alike_areas
 from coupling.grid.areas import Areas, given_areas, is_count, typed_labels
 from coupling.grid.branches import Wiring, read_branches
-from coupling.grid.columns import flags, kept_rows, numbers
+from coupling.grid.columns import flags, kept_rows, names, numbers
 from coupling.grid.costs import Curves, read_costs
 from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN, read_injections
 from coupling.grid.interfaces import read_interfaces
 from coupling.grid.partition import partition
+from coupling.grid.spelling import respelt
 from coupling.labelled import Array, components, typical
 
 #: The tables that are read, each with the columns without which no row can be.
@@ -38,7 +40,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
     Faults are recorded in `faults`, and the grid is only good for further checks until the caller
     has raised them.
     """
-    _check_tables(net, faults)
+    net = _checked_tables(net, faults)
     live_bus = flags(net.bus, "in_service", True, "bus", faults)
     bus_kv = numbers(net.bus, "vn_kv")
     unrated = live_bus & ~(bus_kv > 0)
@@ -78,6 +80,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
     columns = {
         "bus": {
             "bus": bus,
+            "bus_name": names(net.bus),
             "bus_node": np.where(bus_node >= 0, node[bus_node], ""),
             "bus_area": bus_area,
             "bus_x": x,
@@ -90,14 +93,17 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
             "reference_angle_rad": _references(island, unit_node, units.pop("slack_angle_degree")),
         },
         "unit": units
+        | {"unit_name": _names(net, units["unit"])}
         | {"unit_bus": bus[units["unit_bus"]], "unit_node": node[unit_node]}
         | {f"cost_c{order}": curves.coefficients[order, :count] for order in range(3)},
         "source": sources
         | {
+            "source_name": _names(net, sources["source"]),
             "source_bus": bus[sources["source_bus"]],
             "source_node": node[point_node[sources["source_bus"]]],
         },
         "branch": branches
+        | {"branch_name": _names(net, branches["branch"])}
         | {"from_node": node[start], "to_node": node[end]}
         | {"from_bus": bus[point_bus[start_point]], "to_bus": bus[point_bus[end_point]]}
         | {"from_area": node_area[start], "to_area": node_area[end]}
@@ -114,11 +120,12 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
     return Grid.of(
         {name: values for group in columns.values() for name, values in group.items()},
         name=str(net.get("name") or ""),
+        notes=tuple(faults.notes),
         angle_scale=typical(branches["susceptance"][is_tie], typical(branches["susceptance"])),
     )
 
 
-def _check_tables(net: pandapowerNet, faults: Faults) -> None:
+def _checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
     if not isinstance(net, pandapowerNet):
         raise InputError(
             f"net must be a pandapower net, not {type(net).__name__}. "
@@ -126,6 +133,7 @@ def _check_tables(net: pandapowerNet, faults: Faults) -> None:
         )
     if net.bus.empty:
         raise InputError("The net has no buses. Load or build a net first.")
+    net = respelt(net, faults)
     for name, keys in (_MODELLED | _COSTS).items():
         for field in keys:
             if field not in net[name]:
@@ -146,6 +154,16 @@ def _check_tables(net: pandapowerNet, faults: Faults) -> None:
                 "this kind of element is not modelled",
                 "Take it out of service, or replace it with a load, sgen, impedance or dcline",
             )
+    return net
+
+
+def _names(net: pandapowerNet, labels: Array) -> Array:
+    """The names of the elements with these labels. A winding has its transformer's."""
+    known: dict[str, str] = {}
+    for table in {label.partition(":")[0] for label in labels}:
+        own = (f"{table}:{index}" for index in net[table].index)
+        known |= zip(own, names(net[table]), strict=True)
+    return np.array([known.get(label, known.get(label[:-3])) for label in labels], object)
 
 
 def _nodes(
@@ -188,6 +206,8 @@ def _checked_areas(
     live = bus_node >= 0
     missing = net.bus.index[live & (keys == "")]
     faults.add("bus", missing, "area", "it has no area", "Give every bus in service an area")
+    if problem := alike_areas(keys[live]):
+        faults.add("bus", ["table"], "area", problem, ONE_SPELLING)
     near, far = keys[wiring.fused[0]], keys[wiring.fused[1]]
     faults.add(
         "switch",
@@ -225,9 +245,9 @@ def _curves(
         message = "The net has no costs, so every dispatchable unit costs 1 per MWh injected"
     else:
         message = f"No cost is given for {listed(units['unit'][unpriced])}, so that power is free"
-    if unpriced.any() and not faults.found:
+    if unpriced.any():
         remedy = "Add costs with pandapower.create_poly_cost or create_pwl_cost."
-        warn(f"{message}. {remedy}")
+        faults.note(f"{message}. {remedy}")
     return curves
 
 

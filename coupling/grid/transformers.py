@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from functools import cache
 from typing import Any
 
@@ -32,6 +31,25 @@ def blank_net() -> Any:
     return net
 
 
+def _in_todays_terms(frame: pd.DataFrame, net: pandapowerNet) -> None:
+    """Put the taps of a net from before pandapower 3 in today's terms, splines and all."""
+    for tap in ("tap", "tap2"):
+        if f"{tap}_phase_shifter" in frame and f"{tap}_changer_type" not in frame:
+            frame[f"{tap}_changer_type"] = np.where(
+                frame[f"{tap}_phase_shifter"].isin([True]), "Ideal", "Ratio"
+            )
+    if "tap_dependency_table" not in frame:
+        frame["tap_dependency_table"] = False
+    if "tap_dependent_impedance" not in frame:
+        return
+    follows = frame["tap_dependent_impedance"].isin([True])
+    follows &= ~frame["tap_dependency_table"].isin([True])
+    for column in frame.filter(regex=r"^vkr?(_[hml]v)?_percent_characteristic$"):
+        for row, curve in frame.loc[follows, column].dropna().items():
+            value = net["characteristic"].at[int(curve), "object"](frame.at[row, "tap_pos"])
+            frame.at[row, column.removesuffix("_characteristic")] = float(value)
+
+
 def reactance_and_shift(net: pandapowerNet, table: Elements, bus_kv: Array) -> tuple[Array, Array]:
     """Each branch's x times tap (rad/MW) and phase shift (rad).
 
@@ -53,8 +71,8 @@ def reactance_and_shift(net: pandapowerNet, table: Elements, bus_kv: Array) -> t
         alone["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
     legs = len(table) * (3 if table.name == "trafo3w" else 1)
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        _in_todays_terms(alone[table.name], net)
+        with np.errstate(all="ignore"):
             branch = to_ppc(alone, init="flat", mode="pf")["branch"].real.reshape(legs, -1)
     except Exception as error:  # pandapower raises anything from UserWarning to KeyError
         problem = f"pandapower can't convert the table ({type(error).__name__}: {error})"

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 from tqdm.auto import tqdm
 
+from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.errors import InputError, NotConvergedWarning, warn
 from coupling.grid.data import Grid
 from coupling.keywords import about, takes
@@ -23,13 +24,14 @@ from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
 from coupling.results.joining import Cleared
-from coupling.results.netcdf import replacing
+from coupling.results.outputs import Kind, holds, replacing
 from coupling.results.schema import to_dataset
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Progress = bool | Callable[[int, float], None]
+MESSAGE_LOG = Kind("message log", (".jsonl", ".json", ".txt"), holds(b'"received": {"kind": '))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +46,9 @@ class Coupling(Method, Settings):
     )
     client: Any = field(
         default=None, metadata=about("A `dask.distributed.Client`, to run each area on a worker.")
+    )
+    wait_s: float = field(
+        default=WAIT_S, metadata=about("How long to wait while that cluster has no workers.")
     )
     message_log: str | os.PathLike[str] | None = field(
         default=None,
@@ -87,17 +92,17 @@ def cleared_market(
 ) -> Iterator[tuple[Session, Grid, xr.Dataset]]:
     """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
     grid, display = checked_grid(net, options, options), _Display(options.progress)
-    with Session(
-        grid, options, options.client, pulse=display.pulse, for_audit=for_audit
-    ) as session:
+    cluster = None if options.client is None else Cluster(options.client, options.wait_s)
+    with Session(grid, options, cluster, pulse=display.pulse, for_audit=for_audit) as session:
         with closing(display), _logging(options.message_log) as log:
             grid = session.day_ahead(grid, options)
             cleared = session.intraday(grid, display.watch, log)
         values = result_values(grid, cleared, session.factories)
-        if not cleared.converged:
-            warn(stopped_early(cleared, options), NotConvergedWarning)
-        for finding in values["warnings"].splitlines():
+        for finding in values["warnings"].splitlines()[len(grid.notes) :]:
             warn(finding)
+        if not cleared.converged:
+            warn(message := stopped_early(cleared, options), NotConvergedWarning)
+            values["warnings"] = f"{message}\n{values['warnings']}".strip()
         yield session, grid, to_dataset(values, attributes(grid, options, options))
 
 
@@ -157,5 +162,5 @@ def _logging(path: str | os.PathLike[str] | None) -> Iterator[Callable[[Any], No
     if path is None:
         yield None
         return
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+    with replacing(path, MESSAGE_LOG) as draft, draft.open("w", encoding="utf-8") as file:
         yield lambda entry: print(json.dumps(entry, ensure_ascii=False), file=file)

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from coupling.areas.cluster import Cluster
 from coupling.areas.hosts import Hosts, LocalHosts
-from coupling.errors import Faults, InfeasibleError, SolverError
+from coupling.errors import Faults, InfeasibleError, SolverError, warn
 from coupling.grid.data import Grid
 from coupling.grid.read import read_net
 from coupling.grid.split import with_keepers
@@ -42,7 +43,15 @@ if TYPE_CHECKING:
 def checked_grid(net: pandapowerNet, settings: Settings, method: Method) -> Grid:
     """The net's grid under these settings. Raises one error for all faults of either."""
     faults = Faults()
-    grid = with_reserve(read_net(net, settings.areas, faults), settings, faults)
+    grid = prepared(read_net(net, settings.areas, faults), settings, method, faults)
+    for note in grid.notes:
+        warn(note)
+    return grid
+
+
+def prepared(grid: Grid, settings: Settings, method: Method, faults: Faults) -> Grid:
+    """A grid that has just been read, under these settings. `faults` are those of the reading."""
+    grid = with_reserve(grid, settings, faults)
     is_black_box = np.array(
         [bool(own) for own in by_area("markets", method.markets, grid.area, faults)]
     )
@@ -91,13 +100,13 @@ class Session:
         self,
         grid: Grid,
         method: Method,
-        client: Any = None,
+        cluster: Cluster | None = None,
         threads: bool = True,
         pulse: Callable[[], None] = lambda: None,
         for_audit: bool = False,
     ) -> None:
         """`pulse` is called again and again while the areas are at work."""
-        self._method, self._client, self._threads, self._pulse = method, client, threads, pulse
+        self._method, self._cluster, self._threads, self._pulse = method, cluster, threads, pulse
         self._areas: list[Any] = grid.area.tolist()
         self.factories = by_area("markets", method.markets, grid.area, Faults())
         self.models = Models(grid, for_audit or bool(method.options and method.options.with_tolls))
@@ -189,14 +198,14 @@ class Session:
         return joined(grid, shared, self.models.rows, record)
 
     def _new_hosts(self, mechanism: Mechanism) -> Hosts:
-        if self._client is None:
+        if self._cluster is None:
             return LocalHosts(
                 self.factories, self.models.areas, mechanism.with_tolls, self._threads, self._pulse
             )
         from coupling.areas.remote import RemoteHosts  # distributed is slow to import
 
         return RemoteHosts(
-            self._client, self._areas, self.factories, mechanism.with_tolls, self._pulse
+            self._cluster, self._areas, self.factories, mechanism.with_tolls, self._pulse
         )
 
     def _explained(self, grid: Grid, refusal: Refused) -> Exception:

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from coupling.grid.view import Labelled
+from coupling.labelled import Array
 
 Linear: TypeAlias = linopy.Variable | linopy.LinearExpression
 Cost: TypeAlias = linopy.LinearExpression | linopy.QuadraticExpression
@@ -187,3 +188,12 @@ def capacity_charge(model: linopy.Model, grid: Labelled) -> None:
     model.add_constraints(
         model.linexpr((1.0, flow), (-1.0, rise), (1.0, fall)) == 0, name="toll_free"
     )
+
+
+def export_change(model: linopy.Model, grid: Labelled, flow_mw: Array) -> linopy.LinearExpression:
+    """By area: how much more it sends over its ties than it would with these flows."""
+    ties = grid.select(branch=grid.plain.is_tie)
+    flow = model.variables["flow"].sel(branch=ties.index("branch"))
+    change = flow - ties.along("branch", flow_mw[..., grid.plain.is_tie])
+    sent, received = (total(change, end, grid, "area") for end in (ties.from_area, ties.to_area))
+    return sent - received

@@ -30,6 +30,7 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
     node, first = node[~np.isnan(price[node])], first[~np.isnan(price[node])]
     added: dict[str, Any] = {
         "unit": LOST_LOAD + grid.node[node],
+        "unit_name": "",
         "unit_node": grid.node[node],
         "unit_bus": grid.source_bus[loads][first],
         "max_p_mw": total_by(at, grid.source_mw[loads].clip(0), len(grid.node))[node],

@@ -69,14 +69,9 @@ def _least_shedding(model: linopy.Model, grid: Labelled, scheduled_flow_mw: Arra
     )
     relief = model.linexpr((1.0, shed), (1.0, lacking), (-1.0, curtailed), (-1.0, dumped))
     eq.nodal_balance(model, grid, supply + relief)
-    if (is_tie := grid.plain.is_tie).any():
-        ties = grid.select(branch=is_tie)
-        flow = model.variables["flow"].sel(branch=ties.index("branch"))
-        change = flow - ties.along("branch", scheduled_flow_mw[is_tie])
-        sent, received = (
-            eq.total(change, end, grid, "area") for end in (ties.from_area, ties.to_area)
-        )
-        model.add_constraints(sent - received == 0, name="net_export")
+    if grid.plain.is_tie.any():
+        moved = eq.export_change(model, grid, scheduled_flow_mw)
+        model.add_constraints(moved == 0, name="net_export")
     minimise(
         model, [model.linexpr((1.0, shed), (_LAST_RESORT, lacking), (_LAST_RESORT, dumped)).sum()]
     )

@@ -47,7 +47,10 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     share, independent = np.zeros((2, len(grid.node)))
     required, sigma = np.zeros((2, len(grid.area)))
     blocks = []
-    tables = {id(model): by_node(grid, model.table(), faults) for model in dict.fromkeys(models)}
+    tables = {
+        id(model): (own := model.table()) and by_node(grid, own, faults)
+        for model in dict.fromkeys(models)
+    }
     for k, area in enumerate(grid.area):
         own, here = np.flatnonzero(grid.in_area == k), grid.in_area[source_node] == k
         given = grid.source_sigma_mw[here]
@@ -124,16 +127,12 @@ def _from_table(
     return Errors(rows[:, own], np.zeros(len(own)), isinstance(model, Empirical))
 
 
-def by_node(
-    g: Grid, table: tuple[list[str], Array] | None, faults: Faults
-) -> tuple[Array, Array] | None:
+def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Array, Array]:
     """A user's errors as errors of net demand by node, and which nodes the table speaks of.
 
     An element's column is the error of its own `p_mw`, so an sgen's lowers the demand. A bus's is
     the error of its net demand. An area's is shared among its nodes in proportion to their power.
     """
-    if table is None:
-        return None
     labels, values = table
     source_node = positions(g.node, g.source_node)
     source = positions(g.source, labels)

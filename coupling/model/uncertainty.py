@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from coupling.errors import InputError
+from coupling.errors import InputError, shown
 from coupling.labelled import LARGEST, Array, area_key
 
 
@@ -121,7 +121,7 @@ class Empirical(Uncertainty):
     def __post_init__(self) -> None:
         object.__setattr__(self, "_table", checked_frame(self.errors, "errors"))
         if not (isinstance(self.confidence, float) and 0 < self.confidence < 1):
-            raise InputError(f"confidence must lie between 0 and 1; got {self.confidence!r}.")
+            raise InputError(f"confidence must lie between 0 and 1; got {shown(self.confidence)}.")
 
     def table(self) -> tuple[list[str], Array]:
         return vars(self)["_table"]

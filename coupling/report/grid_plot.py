@@ -10,13 +10,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.text import Annotation
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 from coupling.labelled import Array, components, positions
 from coupling.report import style
 from coupling.report.measures import CONGESTED_PRICE
-from coupling.results.schema import require
+from coupling.results.picking import one_market
 
 _MOST_FOR_STRESS_LAYOUT = 700  # buses
 _MOST_LABELS = 12
@@ -27,7 +28,8 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
 
     Buses stand at their geodata, or if any lacks it, where a graph layout puts them.
     """
-    require(ds, ("tie_flow_mw", "capacity_price", "min_flow_dual", "max_flow_dual"), "plot_grid")
+    needed = "tie_flow_mw", "capacity_price", "min_flow_dual", "max_flow_dual"
+    ds = one_market(ds, needed, "plot_grid")
     ax, colours = style.axes(ax, (8.0, 5.5)), style.area_colours(ds)
     live = ds["bus_node"].values != ""
     start, end = (
@@ -42,26 +44,56 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.add_collection(LineCollection(list(segments[binds]), colors=style.ALERT, lw=1.6, zorder=2))
 
     size = float(np.clip(3000 / live.sum(), 4, 40))
-    handles: list[Any] = []
+    middles = []
     for area, colour in colours.items():
         own = live & (ds["bus_area"].values == area)
         ax.scatter(xy[own, 0], xy[own, 1], s=size, color=colour, lw=0, zorder=3)
-        handles.append(Line2D([], [], color=colour, marker="o", ls=""))
-    names = [f"area {area}" for area in colours]
-    if len(names) > style.MOST_IN_LEGEND:
-        handles, names = [], []
+        away = np.linalg.norm(xy[own] - np.median(xy[own], axis=0), axis=1)
+        middles.append(xy[own][away.argmin()])
     _draw_ties(ax, ds, xy[start[tie]], xy[end[tie]])
-    handles += [Line2D([], [], color=style.INK, lw=2), Line2D([], [], color=style.ALERT, lw=2)]
-    style.legend(ax, handles, [*names, "flow on a tie", "congested"])
+    _label_areas(ax, colours, np.array(middles))
+    handles = [Line2D([], [], color=colour, lw=2) for colour in (style.INK, style.ALERT)]
+    look = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "bbox_to_anchor": (1, 1)}
+    ax.legend(handles, ["flow on a tie", "congested"], loc="lower right", ncols=2, **look)
     ax.set_title("The grid and its tie flows", loc="left", fontweight="bold", color=style.INK)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return ax
 
 
+def _label_areas(ax: Axes, colours: dict[Any, Any], middles: Array) -> None:
+    """Each label stands at its area's middle, or at the nearest place where it covers no other."""
+    size = 11 if len(colours) <= style.MOST_IN_LEGEND else 8
+    point = (
+        (np.divide(ax.dataLim.size, ax.bbox.size).max() or 1.0) * ax.figure.dpi / 72
+    )  # in the data's units
+    steps = np.mgrid[-6:7, -6:7].reshape(2, -1).T
+    steps = steps[np.argsort(np.hypot(*steps.T), kind="stable")] * size * point
+    flows = [text.xy for text in ax.texts if isinstance(text, Annotation) and text.get_text()]
+    taken = [(np.array(at), point * np.array([26, 13])) for at in flows]  # middles and half sizes
+    for (area, colour), middle in zip(colours.items(), middles, strict=True):
+        name = style.short(area)
+        half = point * size * np.array([0.36 * len(name) + 0.45, 0.95])
+        is_free = np.ones(len(steps), bool)
+        for other, other_half in taken:
+            is_free &= (np.abs(middle + steps - other) > half + other_half).any(axis=1)
+        taken.append((place := middle + steps[is_free.argmax()], half))
+        box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colour, "lw": 1.8, "alpha": 0.92}
+        ax.plot(*np.transpose([middle, place]), color=colour, lw=1, zorder=5)
+        look: dict[str, Any] = {
+            "ha": "center",
+            "va": "center",
+            "weight": "bold",
+            "bbox": box,
+            "zorder": 6,
+        }
+        ax.text(place[0], place[1], style.literal(name), size=size, color=style.INK, **look)
+
+
 def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
     flow, price = ds["tie_flow_mw"].values, ds["capacity_price"].values
     congested, widest = price > CONGESTED_PRICE, 4.0 if len(flow) <= _MOST_LABELS else 2.2
+    faint = 1.0 if len(flow) <= 3 * _MOST_LABELS else 0.45  # many ties would hide the areas
     for k in np.argsort(congested):
         tail, head = (start[k], end[k]) if flow[k] >= 0 else (end[k], start[k])
         colour = style.ALERT if congested[k] else style.INK
@@ -69,6 +101,7 @@ def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
         arrow = {
             "arrowstyle": "-|>",
             "color": colour,
+            "alpha": 1.0 if congested[k] else faint,
             "lw": width,
             "shrinkA": 2,
             "shrinkB": 2,
@@ -76,7 +109,11 @@ def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
         }
         ax.annotate("", tuple(head), tuple(tail), arrowprops=arrow, zorder=4)
         if len(flow) <= _MOST_LABELS:
-            text = f"{abs(flow[k]):,.0f} MW" if abs(flow[k]) >= 10 else f"{abs(flow[k]):.2f} MW"
+            text = (
+                f"{abs(flow[k]):,.0f} MW"
+                if abs(flow[k]) >= 10
+                else f"{round(abs(flow[k]), 6):.3g} MW"
+            )
             text += f"\n{price[k]:,.1f} \\$/MWh" * bool(congested[k])
             box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": colour, "lw": 0.5}
             x, y = (tail + head) / 2

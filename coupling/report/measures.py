@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from coupling.errors import InputError
@@ -30,5 +31,39 @@ def area_prices(ds: xr.Dataset) -> Array:
     return np.stack(means, axis=-1)
 
 
+def durations_h(ds: xr.Dataset) -> Array:
+    """By period. The earliest files have one length for all."""
+    if "duration_h" in ds:
+        return ds["duration_h"].values
+    return np.full(ds.sizes["time"], ds.attrs["hours_per_row"])
+
+
+def total(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """Over time: from $/h to $, from MW to MWh, and from yes or no to hours."""
+    return (values * xr.DataArray(durations_h(ds), dims="time")).sum("time")
+
+
+def mean(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """Over the time in which there is a value."""
+    hours = total(ds, values.notnull())
+    return total(ds, values) / hours.where(hours > 0)
+
+
 def congested_hours(ds: xr.Dataset) -> Array:
-    return (ds["capacity_price"] > CONGESTED_PRICE).sum("time").values * ds.attrs["hours_per_row"]
+    """(2, tie): at its limit from its from-bus to its to-bus, and the other way."""
+    binds, forward = ds["capacity_price"] > CONGESTED_PRICE, ds["tie_flow_mw"] > 0
+    if "max_flow_dual" in ds:  # a one-way link may be held at zero
+        upper = ds["max_flow_dual"].sel(branch=ds["tie"].values).values
+        forward = forward.copy(data=np.where(np.isnan(upper), forward, upper > CONGESTED_PRICE))
+    return np.array([total(ds, binds & way).values for way in (forward, ~forward)])
+
+
+def zone_of(ds: xr.Dataset) -> str:
+    """The zone in which a series' times are shown, or "" if they have none."""
+    zone = ds.attrs.get("local_timezone", ds.attrs.get("timezone", "none"))
+    return "" if zone == "none" else zone
+
+
+def local_times(ds: xr.Dataset) -> pd.Index:
+    times, zone = ds["time"].to_index(), zone_of(ds)
+    return times.tz_localize("UTC").tz_convert(zone) if zone else times

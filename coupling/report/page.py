@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib import resources
@@ -19,14 +18,20 @@ from coupling.report.grid_plot import plot_grid
 from coupling.report.plots import plot_gains, plot_prices, plot_rounds
 from coupling.report.series_plots import plot_congestion, plot_price_duration
 from coupling.report.summary import headline, sections
+from coupling.report.time_plots import plot_over_time
+from coupling.results.outputs import Kind, holds
+from coupling.results.picking import one_market
 from coupling.results.schema import require
 
 Plot = Callable[..., Any]
+PAGE = Kind("report page", (".html", ".htm"), holds(b"<title>Market coupling, "))
 
 
 def report_page(ds: xr.Dataset) -> str:
     """The page of one market, or of a series. Every text from the data is escaped."""
-    require(ds, ("cost", "price", "tie_flow_mw"), "The report", single="time" not in ds.dims)
+    require(ds, needed := ("cost", "price", "tie_flow_mw"), "The report", single=False)
+    if ds["cost"].dims != ("time",):
+        ds = one_market(ds, needed, "The report")
     pictures = {
         title: [(alt, _picture(ds, plot, height)) for alt, plot, height in plots]
         for title, plots in _plots(ds).items()
@@ -48,10 +53,15 @@ def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
     if "gain" in ds:
         plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
     if "time" in ds.dims:
-        plots["Prices"] = [("Price duration by area", plot_price_duration, 3.6)]
-        plots["Ties"] = [("Hours of congestion by tie", plot_congestion, 3.0)] * bool(
-            ds.sizes["tie"]
-        )
+        plots["Prices"] = [
+            ("Prices by area over time", plot_over_time, 3.2),
+            ("Price duration by area", plot_price_duration, 3.2),
+        ]
+        plots["Dispatch"] = [("Dispatch by area", partial(plot_over_time, show="dispatch"), 3.4)]
+        plots["Ties"] = [
+            ("Tie flows over time", partial(plot_over_time, show="tie_flow_mw"), 3.4),
+            ("Hours of congestion by tie", plot_congestion, 3.0),
+        ] * bool(ds.sizes["tie"])
         return plots
     plots["Ties"] = [("The grid by area, with tie flows", plot_grid, 5.6)]
     plots["Prices"] = [("Prices by bus", plot_prices, 3.6)]
@@ -66,11 +76,7 @@ def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
 def _picture(ds: xr.Dataset, plot: Plot, height: float) -> str:
     """An SVG as a data address. Its text stays text, so the browser's fonts show any script."""
     figure, svg = Figure(figsize=(8.6, height), layout="constrained"), io.BytesIO()
-    with (
-        mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "coupling"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "coupling"}):
         plot(ds, figure.subplots())
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

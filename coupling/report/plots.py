@@ -13,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from coupling.checks import check_choice
 from coupling.errors import InputError
 from coupling.report import style
+from coupling.report.measures import mean
+from coupling.results.picking import one_market
 from coupling.results.schema import require
 
 #: What `plot_rounds` can show: its title and unit.
@@ -40,7 +42,9 @@ def plot_rounds(
     mechanism also "end_price" or "capacity_price"; for the others also "tie_price".
     """
     check_choice("show", show, tuple(_QUANTITIES))
-    require(ds, (f"round_{show}",), "plot_rounds")
+    if isinstance(ds, xr.Dataset) and f"round_{show}" not in ds and "round_cost" in ds:
+        raise InputError(f"A series keeps no {show} by round. Show 'cost' or 'mismatch_mw'.")
+    ds = one_market(ds, (f"round_{show}",), "plot_rounds")
     history, rounds = ds[f"round_{show}"], ds["round"].values
     if history.size and history.isnull().all():
         raise InputError(f"This mechanism has no {show} by round. Show something else.")
@@ -96,7 +100,9 @@ def plot_rounds(
 
 def _central(central: xr.Dataset, show: str) -> Any:
     """(line, mark): the benchmark's values of a quantity."""
-    require(central, ("price" if show == "end_price" else show,), "plot_rounds(central=)")
+    central = one_market(
+        central, ("price" if show == "end_price" else show,), "plot_rounds(central=)"
+    )
     if show == "end_price":
         ends = [
             central["price"].sel(bus=central[f"tie_{end}_bus"].values).values
@@ -108,7 +114,7 @@ def _central(central: xr.Dataset, show: str) -> Any:
 
 def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Each bus's price, area by area, over its day-ahead price and its area's reliability price."""
-    require(ds, ("price", "day_ahead_price", "reliability_price"), "plot_prices")
+    ds = one_market(ds, ("price", "day_ahead_price", "reliability_price"), "plot_prices")
     ax, start, ticks = style.axes(ax), 0, []
     live = np.isfinite(ds["price"].values)
     size = float(np.clip(2000 / max(live.sum(), 1), 4, 24))
@@ -140,19 +146,17 @@ def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Each area's gain from trade, from `settle`'s dataset. For a series, the mean per hour."""
-    require(
-        settlement,
-        ("gain",),
-        "plot_gains (on the dataset of settle)",
-        single="time" not in settlement.dims,
-    )
+    require(settlement, ("gain",), purpose := "plot_gains (on the dataset of settle)", single=False)
+    if "time" not in settlement["gain"].dims:
+        settlement = one_market(settlement, ("gain",), purpose)
     gain, ax = settlement["gain"], style.axes(ax)
-    values = gain.to_pandas().mean().to_numpy() if "time" in gain.dims else gain.values
-    bars = ax.bar(
-        np.arange(len(values)), np.nan_to_num(values), 0.6, color=style.colours(len(values))
-    )
+    values = (mean(settlement, gain) if "time" in gain.dims else gain).values
+    colours = list(style.area_colours(settlement).values())
+    bars = ax.bar(np.arange(len(values)), np.nan_to_num(values), 0.6, color=colours)
     if len(values) <= style.MOST_IN_LEGEND:
-        digits = 0 if np.abs(np.nan_to_num(values)).max() >= 100 else 2
+        digits = int(
+            np.clip(2 - np.floor(np.log10(max(np.abs(np.nan_to_num(values)).max(), 1e-3))), 0, 4)
+        )
         ax.bar_label(
             bars,
             ["needs\ntrade" if np.isnan(v) else f"{v:z,.{digits}f}" for v in values],
@@ -161,13 +165,13 @@ def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
     _name_areas(ax, list(range(len(values))), settlement)
     ax.axhline(0, color=style.INK, lw=0.8)
     ax.margins(y=0.12)
-    ax.set_ylim(top=max(ax.get_ylim()[1], 1.0))
+    ax.set_ylim(top=max(ax.get_ylim()[1], 1e-3))
     title = "Mean gain from trade" if "time" in gain.dims else "Gain from trade"
     return style.finish(ax, title, "area", "$/h")
 
 
 def _name_areas(ax: Axes, ticks: list[Any], ds: xr.Dataset) -> None:
-    names = [style.literal(area) for area in ds["area"].values]
+    names = [style.literal(style.short(area)) for area in ds["area"].values]
     crowded = max(map(len, names)) * len(names) > 70
     ax.set_xticks(ticks, names, fontsize="x-small" if len(names) > 20 else None)
     if crowded:

@@ -2,60 +2,94 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from coupling.report.measures import area_prices, congested_hours, solved
-from coupling.report.wording import Section, counted, number, tabled, tie_labels
+from coupling.labelled import Array
+from coupling.report.measures import (
+    area_prices,
+    congested_hours,
+    durations_h,
+    local_times,
+    mean,
+    solved,
+    total,
+    zone_of,
+)
+from coupling.report.wording import Amounts, Section, counted, tabled, tie_labels, unit_labels
+
+_MOST_WARNINGS = 8
 
 
 def series_sections(ds: xr.Dataset) -> list[Section]:
     good = solved(ds, "A summary")
-    parts = (_outcome, _gains, _ties, _prices, _reliability, _convergence)
+    parts = (_warnings, _outcome, _gains, _ties, _prices, _dispatch, _reliability, _convergence)
     return [part(ds, good) for part in parts]
 
 
-def _total(good: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
-    return values.sum("time") * good.attrs["hours_per_row"]
-
-
-def _mean(good: xr.Dataset, name: str) -> pd.Series:
-    return good[name].to_pandas().mean()
+def _times(ds: xr.Dataset) -> pd.Index:
+    times = local_times(ds)
+    return (
+        times.strftime("%Y-%m-%d %H:%M") if times.dtype.kind == "M" else "hour " + times.astype(str)
+    )
 
 
 def _first_of_each_status(ds: xr.Dataset) -> pd.DataFrame:
-    rows = pd.DataFrame(
-        {
-            name: ds[name].to_index().astype(str) if name == "time" else ds[name].values
-            for name in ("time", "status", "reason")
-        }
-    )
+    rows = pd.DataFrame({"time": _times(ds), "status": ds["status"], "reason": ds["reason"]})
     rows["count"] = rows.groupby("status")["status"].transform("size")
     return rows.drop_duplicates("status").sort_values("status", key=lambda status: status != "ok")
 
 
+def _warnings(ds: xr.Dataset, _: xr.Dataset) -> Section:
+    """Each kind once. Lines are of one kind if they begin alike, apart from their numbers."""
+    times, texts = _times(ds), ds["warnings"].values if "warnings" in ds else np.zeros(0, str)
+    shared = set.intersection(*(set(text.splitlines()) for text in {*texts} or {""}))
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for time, text in zip(times, texts, strict=False):
+        for line in text.splitlines():
+            kind = line if line in shared else re.sub(r"[\d.,]+", "", line)[:40]
+            kinds.setdefault(kind, []).append((time, line))
+    said = [
+        own[0][1]
+        if kind in shared
+        else f"In {counted(len(own), 'market')}, first at {own[0][0]}: {own[0][1]}"
+        for kind, own in kinds.items()
+    ]
+    failures = [kind for kind in _first_of_each_status(ds).itertuples() if kind.status != "ok"]
+    said[:0] = [
+        f"The status is {kind.status} in {counted(kind.count, 'market')}, first at {kind.time}: "
+        f"{kind.reason}"
+        for kind in failures
+    ]
+    more = [f"`warnings` in the dataset has {len(said) - _MOST_WARNINGS} more kinds."]
+    return Section(
+        "Warnings", said[:_MOST_WARNINGS] + more * (len(said) > _MOST_WARNINGS), is_alert=True
+    )
+
+
 def _outcome(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    times, kinds = ds["time"].to_index().astype(str), _first_of_each_status(ds)
-    span = f"from {times[0]} to {times[-1]}{' UTC' * (ds.attrs['timezone'] == 'UTC')}"
+    times, kinds, amounts = _times(ds), _first_of_each_status(ds), Amounts(ds)
+    span = f"from {times[0]} to {times[-1]}{f' ({zone_of(ds)})' * bool(zone_of(ds))}"
     said = [f"{good.sizes['time']:,} of {counted(len(times), 'market')} {span} were solved."]
     if len(kinds) > 1:
         said.append("The totals leave out the rest.")
-    cost, gain = (number(_total(good, good[name]).sum(), 0) for name in ("cost", "gain"))
-    said.append(f"They cost {cost} $, and trade saved {gain} $.")
-    if "unserved_mw" in ds and (lost := float(_total(good, good["unserved_mw"]).sum())) >= 0.05:
-        said.append(f"{number(lost, 1)} MWh of load went unserved, at the value of lost load.")
-    if len(warned := np.flatnonzero(ds.get("warnings", xr.DataArray("")).values != "")):
-        first = " ".join(ds["warnings"].values[warned[0]].splitlines())
-        said.append(f"Warnings: {counted(len(warned), 'market')}. At {times[warned[0]]}: {first}")
+    cost, gain = (amounts.one(total(good, good[name]).sum(), 0) for name in ("cost", "gain"))
+    hours = f"{durations_h(good).sum():,g}"
+    said.append(f"Over {hours} h they cost {cost} $, and trade saved {gain} $.")
+    lost = amounts.one(total(good, good["unserved_mw"]).sum(), 1) if "unserved_mw" in ds else ""
+    if lost.strip("0."):
+        said.append(f"{lost} MWh of load went unserved, at the value of lost load.")
     names = {"status": kinds["status"], "first": kinds["time"]}
     return Section("Outcome", said, tabled(names, {"markets": kinds["count"]}, 0))
 
 
 def _gains(ds: xr.Dataset, good: xr.Dataset) -> Section:
     names = ("cost_with_trade", "payment", "gain", "congestion_rent")
-    columns = {name.replace("_", " "): _total(good, good[name]) for name in names}
-    columns["hours that need trade"] = _total(good, ~good["feasible_without_trade"])
+    columns = {name.replace("_", " "): Amounts(ds)(total(good, good[name]), 0) for name in names}
+    columns["hours that need trade"] = _hours(total(good, ~good["feasible_without_trade"]).values)
     said = (
         "In $. An hour in which an area can't meet its reserve without trade adds nothing to its "
         "gain."
@@ -63,43 +97,68 @@ def _gains(ds: xr.Dataset, good: xr.Dataset) -> Section:
     return Section("Gains", [said], tabled({"area": ds["area"]}, columns, 0))
 
 
+def _hours(values: Array) -> Array:
+    return np.array([f"{hours:,g}" for hours in values], object)
+
+
 def _ties(ds: xr.Dataset, good: xr.Dataset) -> Section:
+    order = np.argsort(-congested_hours(good).sum(axis=0), kind="stable")
+    good, amounts = good.isel(tie=order), Amounts(ds)
+    forward, back = congested_hours(good)
     columns = {
-        "mean flow MW": _mean(good, "tie_flow_mw"),
-        "limit MW": ds["tie_limit_mw"],
-        "mean capacity price": _mean(good, "capacity_price"),
-        "congested hours": np.array([f"{hours:,g}" for hours in congested_hours(good)], object),
+        "mean flow MW": amounts(mean(good, good["tie_flow_mw"])),
+        "limit MW": amounts(good["tie_limit_mw"]),
+        "mean capacity price": mean(good, good["capacity_price"]),
+        "hours full, forward": _hours(forward),
+        "hours full, back": _hours(back),
     }
-    return Section("Ties", ["Capacity prices are in $/MWh."], tabled(tie_labels(ds), columns))
+    return Section("Ties", ["Capacity prices are in $/MWh."], tabled(tie_labels(good), columns))
 
 
 def _prices(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    prices = pd.DataFrame(area_prices(good))
-    columns = {"lowest": prices.min(), "mean": prices.mean(), "highest": prices.max()}
-    columns["mean reliability price"] = _mean(good, "reliability_price")
+    prices = xr.DataArray(area_prices(good), dims=("time", "area"))
+    columns = {
+        "lowest": prices.to_pandas().min(),
+        "mean": mean(good, prices),
+        "highest": prices.to_pandas().max(),
+        "mean reliability price": mean(good, good["reliability_price"]),
+    }
     said = "In $/MWh, weighted by demand within each area."
     return Section("Prices", [said], tabled({"area": ds["area"]}, columns))
 
 
-def _reliability(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    columns = {
-        "mean reserve MW": _mean(good, "reserve_mw"),
-        "mean needed MW": _mean(good, "required_reserve_mw"),
-        "largest shortfall MW": ds["shortfall_mw"].max("time"),
-    }
-    kinds = _first_of_each_status(ds).itertuples()
-    said = [f"At {kind.time}: {kind.reason}" for kind in kinds if kind.status != "ok"]
-    return Section(
-        "Reliability",
-        said or ["Every market met its reserve."],
-        tabled({"area": ds["area"]}, columns, 1),
+def _dispatch(ds: xr.Dataset, good: xr.Dataset) -> Section:
+    good = good.isel(
+        unit=np.argsort(-total(good, abs(good["p_mw"])).values.round(6), kind="stable")
     )
+    amounts, p = Amounts(ds), good["p_mw"]
+    columns = {
+        "day-ahead MWh": amounts(total(good, good["day_ahead_p_mw"]), 0),
+        "intraday MWh": amounts(total(good, p), 0),
+        "lowest MW": amounts(p.to_pandas().min(), 1),
+        "highest MW": amounts(p.to_pandas().max(), 1),
+    }
+    said = "Injections, with the units that ran most first."
+    return Section("Dispatch", [said], tabled(unit_labels(good), columns), is_detail=True)
+
+
+def _reliability(ds: xr.Dataset, good: xr.Dataset) -> Section:
+    amounts = Amounts(ds)
+    columns = {
+        "mean reserve MW": amounts(mean(good, good["reserve_mw"]), 1),
+        "mean needed MW": amounts(mean(good, good["required_reserve_mw"]), 1),
+        "largest shortfall MW": amounts(ds["shortfall_mw"].max("time"), 1),
+    }
+    said = "Every market that was solved met its reserve."
+    return Section("Reliability", [said], tabled({"area": ds["area"]}, columns))
 
 
 def _convergence(_: xr.Dataset, good: xr.Dataset) -> Section:
     rounds = good["rounds"].values
     if not rounds.size:
         return Section("Convergence", ["No market was solved."])
+    if not rounds.any():
+        return Section("Convergence", ["There were no rounds."])
     return Section(
         "Convergence",
         [f"A market took {rounds.mean():.1f} rounds on average, and at most {rounds.max()}."],

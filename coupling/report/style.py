@@ -4,25 +4,44 @@ from __future__ import annotations
 
 from typing import Any
 
-import matplotlib as mpl
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from coupling.report.wording import bus_names
+
 INK, MUTED, ALERT = "#22272e", "#8b949e", "#c62828"
-_PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7b5cb8", "#8c6d31", "#9bb01d")
-MOST_IN_LEGEND = 12
+_PALETTE = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7b5cb8"),
+    *("#8c6d31", "#b5cc18", "#17405c", "#f7c6a3", "#7fe0d0", "#8e1b63"),
+)
+MOST_IN_LEGEND = len(_PALETTE)
+_LONGEST_NAME = 20
 
 
 def colours(count: int) -> list[Any]:
-    """Distinct colours, none of them the red that marks congestion and loss."""
-    if count <= len(_PALETTE):
-        return list(_PALETTE[:count])
-    return [mpl.colormaps["turbo"](0.05 + 0.7 * (k * 0.618034 % 1)) for k in range(count)]
+    """None is the red that marks congestion and loss. More than can be told apart repeat."""
+    return [_PALETTE[k % len(_PALETTE)] for k in range(count)]
 
 
 def area_colours(ds: xr.Dataset) -> dict[Any, Any]:
-    return dict(zip(ds["area"].values.tolist(), colours(ds.sizes["area"]), strict=True))
+    """Where colours must repeat, an area's is the least used that no neighbour has."""
+    areas = ds["area"].values.tolist()
+    if len(areas) <= len(_PALETTE) or "tie_from_area" not in ds.coords:
+        return dict(zip(areas, colours(len(areas)), strict=True))
+    ties = list(zip(ds["tie_from_area"].values, ds["tie_to_area"].values, strict=True))
+    chosen: dict[Any, str] = {}
+    for area in areas:
+        near = {chosen.get(end) for ends in ties if area in ends for end in ends}
+        used = list(chosen.values())
+        chosen[area] = min(_PALETTE, key=lambda own: (own in near, used.count(own)))
+    return chosen
+
+
+def short(name: Any, most: int = _LONGEST_NAME) -> str:
+    """A name that leaves room for the chart. Its end is kept, as names often differ only there."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else f"{text[: most - 7]}\u2026{text[-6:]}"
 
 
 def literal(label: Any) -> str:
@@ -30,10 +49,12 @@ def literal(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def tie_names(ds: xr.Dataset) -> list[str]:
+def tie_names(ds: xr.Dataset, backwards: bool = False) -> list[str]:
     """Each tie by its areas and buses, and by its label too where two would read alike."""
-    parts = (ds[f"tie_{name}"].values for name in ("from_area", "to_area", "from_bus", "to_bus"))
-    names = [f"{a} \u2192 {b} ({i}\u2013{j})" for a, b, i, j in zip(*parts, strict=True)]
+    ends = ("from", "to")[:: -1 if backwards else 1]
+    areas = ([short(area, 12) for area in ds[f"tie_{end}_area"].values] for end in ends)
+    buses = ([short(bus, 12) for bus in bus_names(ds, ds[f"tie_{end}_bus"])] for end in ends)
+    names = [f"{a} \u2192 {b} ({i}\u2013{j})" for a, b, i, j in zip(*areas, *buses, strict=True)]
     return [
         f"{name} {tie}" if names.count(name) > 1 else name
         for name, tie in zip(names, ds["tie"].values, strict=True)
@@ -71,9 +92,8 @@ def legend(ax: Axes, handles: list[Any], labels: list[str]) -> None:
             fontsize="small",
         )
         for text, label in zip(shown.get_texts(), labels, strict=True):
-            text.set_text(
-                literal(label)
-            )  # set afterwards, as a label that starts with _ is dropped
+            most = 46 if "\u2192" in label else 26
+            text.set_text(literal(short(label, most)))  # as a label that starts with _ is dropped
 
 
 def note(ax: Axes, text: str) -> None:

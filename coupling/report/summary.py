@@ -11,17 +11,27 @@ from coupling.errors import listed
 from coupling.labelled import Array
 from coupling.report.measures import CONGESTED_PRICE, area_prices
 from coupling.report.series_summary import series_sections
-from coupling.report.wording import Section, counted, number, tabled, tie_labels
+from coupling.report.wording import (
+    Amounts,
+    Section,
+    counted,
+    number,
+    tabled,
+    tie_labels,
+    unit_labels,
+)
 
 _WIDE = 0.01  # a range of valid prices, as a share of the mean price
 
 
 def market_sections(ds: xr.Dataset) -> list[Section]:
     """One market: the outcome first, and then the detail."""
-    return [part(ds) for part in (_outcome, _gains, _ties, _prices, _reliability, _convergence)]
+    parts = _warnings, _outcome, _gains, _ties, _prices, _dispatch, _reliability, _convergence
+    return [part(ds) for part in parts]
 
 
 def _outcome(ds: xr.Dataset) -> Section:
+    amounts = Amounts(ds)
     mechanism, rounds = ds.attrs.get("mechanism", "chosen"), counted(ds["rounds"], "round")
     if mechanism == "central":
         said = ["One operator cleared all areas together: this is the benchmark."]
@@ -41,12 +51,12 @@ def _outcome(ds: xr.Dataset) -> Section:
     if "gain" in ds and ds["feasible_without_trade"].all():
         costs["intraday, without trade"] = ds["cost_without_trade"].sum()
         if ds["feasible"]:
-            said.append(f"Trade saves them {number(ds['gain'].sum())} $/h together.")
+            said.append(f"Trade saves them {amounts.one(ds['gain'].sum())} $/h together.")
     elif "gain" in ds:
         needy = _areas(ds, ~ds["feasible_without_trade"].values)
         said.append(f"Without trade there is no feasible schedule in {needy}.")
-    if (unserved := float(ds.get("unserved_mw", xr.DataArray(0.0)).sum())) >= 0.005:
-        said.append(f"{number(unserved)} MW of load go unserved, at the value of lost load.")
+    if (unserved := amounts.one(ds.get("unserved_mw", xr.DataArray(0.0)).sum())).strip("0."):
+        said.append(f"{unserved} MW of load go unserved, at the value of lost load.")
     costs["intraday, this result"] = ds["cost"]
     if "central_cost" in ds and mechanism != "central":
         costs["intraday, central benchmark"] = central = float(ds["central_cost"])
@@ -60,12 +70,27 @@ def _outcome(ds: xr.Dataset) -> Section:
                 f"{'above' if excess > 0 else 'below'} the central benchmark's."
             )
         )
-    table = tabled({"cost": list(costs)}, {"$/h": [float(cost) for cost in costs.values()]})
-    return Section("Outcome", said + _warnings(ds) + _undeliverable(ds), table)
+    table = tabled({"cost": list(costs)}, {"$/h": amounts([float(own) for own in costs.values()])})
+    return Section("Outcome", said, table)
 
 
-def _warnings(ds: xr.Dataset) -> list[str]:
-    return str(ds["warnings"].item()).splitlines() if "warnings" in ds else []
+def _warnings(ds: xr.Dataset) -> Section:
+    said = [str(ds[name].item()) for name in ("reason", "warnings") if name in ds]
+    lines = [line for text in said for line in text.splitlines()]
+    return Section("Warnings", lines + _undeliverable(ds), is_alert=True)
+
+
+def _dispatch(ds: xr.Dataset) -> Section:
+    change, amounts = ds["p_mw"] - ds["day_ahead_p_mw"], Amounts(ds)
+    ds = ds.assign(change=change).isel(
+        unit=np.argsort(-np.abs(change.values).round(6), kind="stable")
+    )
+    powers = {"day-ahead": "day_ahead_p_mw", "intraday": "p_mw", "change": "change"}
+    powers |= {"least": "min_p_mw", "most": "max_p_mw"}
+    columns = {heading: amounts(ds[name], 1) for heading, name in powers.items()}
+    columns["price $/MWh"] = ds["price"].sel(bus=ds["unit_bus"].values).values
+    said = "Injections in MW, with the units that moved most first."
+    return Section("Dispatch", [said], tabled(unit_labels(ds), columns), is_detail=True)
 
 
 def _gains(ds: xr.Dataset) -> Section:
@@ -78,7 +103,9 @@ def _gains(ds: xr.Dataset) -> Section:
     ):
         if not fine:
             why = (
-                "is infeasible" if np.isnan(short) else f"misses its reserve by {number(short)} MW"
+                "is infeasible"
+                if np.isnan(short)
+                else f"misses its reserve by {Amounts(ds).one(short)} MW"
             )
             said.append(f"Without trade, area {area} {why}, so its gain has no price.")
     columns = {
@@ -88,7 +115,8 @@ def _gains(ds: xr.Dataset) -> Section:
         "gain": ds["gain"],
         "congestion rent": ds["congestion_rent"],
     }
-    return Section("Gains", said, tabled({"area": ds["area"]}, columns))
+    money = {heading: Amounts(ds)(values) for heading, values in columns.items()}
+    return Section("Gains", said, tabled({"area": ds["area"]}, money))
 
 
 def _ties(ds: xr.Dataset) -> Section:
@@ -100,14 +128,15 @@ def _ties(ds: xr.Dataset) -> Section:
         "congested."
     )
     order = ds.isel(tie=np.argsort(-ds["capacity_price"].values.round(3), kind="stable"))
-    columns = {
-        "day-ahead": order["day_ahead_tie_flow_mw"],
-        "flow": order["tie_flow_mw"],
-        "limit": order["tie_limit_mw"],
+    amounts = Amounts(ds)
+    columns: dict[str, Any] = {
+        "day-ahead": amounts(order["day_ahead_tie_flow_mw"]),
+        "flow": amounts(order["tie_flow_mw"]),
+        "limit": amounts(order["tie_limit_mw"]),
         "capacity price": order["capacity_price"],
     }
     if "central_capacity_price" in ds:
-        columns["central"] = order["central_capacity_price"]
+        columns["central capacity price"] = order["central_capacity_price"]
     return Section(
         "Ties",
         [f"{said} Flows are in MW, and prices in $/MWh."],
@@ -124,7 +153,7 @@ def _prices(ds: xr.Dataset) -> Section:
         "reliability price": ds["reliability_price"],
     }
     if "central_reliability_price" in ds:
-        columns["central"] = ds["central_reliability_price"]
+        columns["central reliability price"] = ds["central_reliability_price"]
     said = (
         "In $/MWh. The mean is weighted by demand. The reliability price is the cost of one more "
         "MW of reserve."
@@ -150,10 +179,11 @@ def _wide_ranges(ds: xr.Dataset) -> list[str]:
 
 
 def _reliability(ds: xr.Dataset) -> Section:
+    amounts = Amounts(ds)
     columns: dict[str, Any] = {
-        "export MW": ds["export_mw"],
-        "reserve MW": ds["reserve_mw"],
-        "needed MW": ds["required_reserve_mw"],
+        "export MW": amounts(ds["export_mw"], 1),
+        "reserve MW": amounts(ds["reserve_mw"], 1),
+        "needed MW": amounts(ds["required_reserve_mw"], 1),
         "risk %": 100 * ds["area_risk"],
     }
     if "shortfall_probability" not in ds:
@@ -226,7 +256,8 @@ def _convergence(ds: xr.Dataset) -> Section:
 
 
 def sections(ds: xr.Dataset) -> list[Section]:
-    return series_sections(ds) if "time" in ds.dims else market_sections(ds)
+    every = series_sections(ds) if "time" in ds.dims else market_sections(ds)
+    return [section for section in every if section.sentences]
 
 
 def headline(ds: xr.Dataset) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from coupling.labelled import Array
+
 
 @dataclass(frozen=True)
 class Table:
@@ -33,6 +35,26 @@ class Section:
     title: str
     sentences: list[str] = field(default_factory=list)
     table: Table | None = None
+    is_alert: bool = False
+    is_detail: bool = False  # too long for the terminal
+
+
+class Amounts:
+    """Writes power and money with as many more digits as a small grid needs."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        powers = (
+            np.nan_to_num(np.abs(ds["p_mw"].values)).sum(axis=-1),
+            np.abs(ds["demand_mw"].values).sum(axis=-1),
+        )
+        size = float(np.max(powers, initial=0))
+        self._more = int(np.clip(np.ceil(np.log10(100 / (size or 100))), 0, 8))
+
+    def one(self, value: Any, digits: int = 2) -> str:
+        return number(value, digits + self._more)
+
+    def __call__(self, values: Any, digits: int = 2) -> Array:
+        return np.array([self.one(value, digits) for value in np.asarray(values)], object)
 
 
 def number(value: Any, digits: int = 2) -> str:
@@ -53,14 +75,30 @@ def counted(count: Any, noun: str) -> str:
     return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
 
 
+def bus_names(ds: xr.Dataset, buses: xr.DataArray) -> list[str]:
+    """Each bus by its name, or by its index if it has none."""
+    known = ds["bus_name"].to_series() if "bus_name" in ds.coords else {}
+    return [known.get(bus) or str(bus) for bus in buses.values]
+
+
+def named(ds: xr.Dataset, dim: str) -> dict[str, Any]:
+    """The columns that identify elements: their labels, and their names if any has one."""
+    has_names = f"{dim}_name" in ds.coords and any(ds[f"{dim}_name"].values)
+    return {dim: ds[dim]} | ({"name": ds[f"{dim}_name"]} if has_names else {})
+
+
 def tie_labels(ds: xr.Dataset) -> dict[str, Any]:
     ends = {
-        end: [
+        f"{end} (bus)": [
             f"{area} ({bus})"
             for area, bus in zip(
-                ds[f"tie_{end}_area"].values, ds[f"tie_{end}_bus"].values, strict=True
+                ds[f"tie_{end}_area"].values, bus_names(ds, ds[f"tie_{end}_bus"]), strict=True
             )
         ]
         for end in ("from", "to")
     }
-    return {"tie": ds["tie"], "from (bus)": ends["from"], "to (bus)": ends["to"]}
+    return named(ds, "tie") | ends
+
+
+def unit_labels(ds: xr.Dataset) -> dict[str, Any]:
+    return named(ds, "unit") | {"area": ds["unit_area"], "bus": bus_names(ds, ds["unit_bus"])}

@@ -60,8 +60,13 @@ def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) ->
         | _settings(n, buses, factories)
         | {"reserve_overload_mw": overload},
     )
-    values["warnings"] = "\n".join(findings(n, values, elsewhere))
+    values["warnings"] = "\n".join([*n.notes, *findings(n, values, elsewhere)])
     return values | added_values(n, cleared.outcome)
+
+
+def source_values(n: Grid) -> dict[str, Any]:
+    """What a period's result adds, so that it can be put back on the net."""
+    return {"source": n.source, "source_name": n.source_name, "source_demand_mw": n.source_mw}
 
 
 def own_units_only(n: Grid, values: dict[str, Any]) -> dict[str, Any]:
@@ -79,6 +84,8 @@ def _coordinates(n: Grid, buses: Buses) -> dict[str, Any]:
     tie = n.is_tie
     return {
         **{name: getattr(n, name) for name in ("area", "bus", "unit", "branch", "unit_bus")},
+        **{name: getattr(n, name) for name in ("bus_name", "unit_name", "branch_name")},
+        "tie_name": n.branch_name[tie],
         "interface": n.interface,
         **{name: getattr(n, name) for name in ("bus_area", "bus_x", "bus_y", "bus_node")},
         "tie": n.branch[tie],

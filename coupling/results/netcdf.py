@@ -3,57 +3,43 @@
 from __future__ import annotations
 
 import os
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
 
 from coupling.errors import InputError
+from coupling.results.outputs import Kind, replacing
 from coupling.results.schema import SCHEMA_VERSION, storable
 
-
-def writable(path: str | os.PathLike[str]) -> Path:
-    """The file that a path leads to, if one can be written there."""
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path} is not a regular file. Give a file name.")
-    if not target.parent.is_dir():
-        raise InputError(f"The folder of {path} doesn't exist. Create it, or choose another.")
-    if not os.access(target.parent, os.W_OK) or (
-        target.exists() and not os.access(target, os.W_OK)
-    ):
-        raise InputError(f"{path} can't be written. Check its permissions, or choose another.")
-    return target
+_WORTH_PACKING = 10_000  # numbers in a variable
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A draft to write to, which takes the path's place only if all goes well."""
-    target = writable(path)
-    draft = target.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+def _attributes(path: Path) -> list[str]:
+    import netCDF4  # slow to import
+
+    with netCDF4.Dataset(path) as file:
+        return file.ncattrs()
+
+
+RESULT = Kind("NetCDF result", (".nc", ".nc4"), lambda path: "schema_version" in _attributes(path))
+_ANY_DATASET = Kind("NetCDF file", RESULT.suffixes, lambda path: _attributes(path) is not None)
 
 
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a dataset as NetCDF. If that fails, a file that was there stays as it was."""
-    with replacing(path) as draft:
-        try:
-            storable(ds).to_netcdf(draft, engine="netcdf4")
-        except (OSError, RuntimeError) as error:
-            raise InputError(
-                f"{path} can't be written ({error}). Check the disk's space."
-            ) from error
+    """Write a dataset as NetCDF, whole or not at all. It replaces no file but an earlier result."""
+    with replacing(path, RESULT if "schema_version" in ds.attrs else _ANY_DATASET) as draft:
+        write_netcdf(ds, draft, path)
+
+
+def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
+    ds = storable(ds)
+    for each in ds.variables.values():
+        if each.size > _WORTH_PACKING:
+            each.encoding |= {"zlib": True, "complevel": 1, "shuffle": False}
+    try:
+        ds.to_netcdf(draft, engine="netcdf4")
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{path} can't be written ({error}). Check the disk's space.") from error
 
 
 def load_result(path: str | os.PathLike[str]) -> xr.Dataset:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from coupling.errors import CouplingWarning, Faults, InputError, listed, warn
+from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid
 from coupling.grid.read import read_net
 from coupling.grid.split import with_keepers
@@ -22,7 +21,9 @@ from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings
 from coupling.results.added import read_added
 from coupling.results.dataset import Buses, network_values, own_units_only
-from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
+from coupling.results.error_tables import recorded_uncertainty
+from coupling.results.picking import one_market
+from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, setting, variable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -34,6 +35,7 @@ _OPTIONAL = (
     *("min_flow_mw", "max_flow_mw", "interface_flow_mw", "min_interface_mw", "max_interface_mw"),
     *("min_interface_dual", "max_interface_dual"),
 )
+_ERRORS = ("error_mw", "independent_error_mw")
 
 
 class Restored(NamedTuple):
@@ -46,14 +48,21 @@ class Restored(NamedTuple):
 
 def restore(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Restored:
     """Refuses another net's result."""
-    require(ds, tuple(name for name in _NEEDED if name not in _OPTIONAL), purpose)
+    is_period = "source_demand_mw" in getattr(ds, "variables", ())
+    lacking = (*_OPTIONAL, *_ERRORS * is_period)
+    ds = one_market(ds, tuple(name for name in _NEEDED if name not in lacking), purpose)
     if np.isnan(ds["cost"]):
         raise InputError(
             f"{purpose} needs a market that was cleared. Pick a point whose status is ok."
         )
+    if is_period and ds["angle_degree"].isnull().all() and not ds["area_is_black_box"].any():
+        raise InputError(
+            f"{purpose} needs angles and duals, which the release that began this series didn't "
+            "keep. Run this period again."
+        )
     lost_load = ds.get("area_value_of_lost_load")
     settings = Settings(
-        cv=0.0,
+        **(recorded_uncertainty(ds) if is_period else {"cv": 0.0}),
         window_min=setting(ds, "window_min"),
         reserve=setting(ds, "reserve"),
         value_of_lost_load=None if lost_load is None else lost_load.to_series().dropna().to_dict(),
@@ -61,9 +70,8 @@ def restore(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Restored:
     faults = Faults()
     if hasattr(net, "bus"):
         _same_labels("bus", net.bus.index, ds["bus"].values)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CouplingWarning)  # they were given when it was cleared
-        n = with_reserve(read_net(net, ds["bus_area"].to_series(), faults), settings, faults)
+    n = read_net(net, ds["bus_area"].to_series(), faults)
+    n = with_reserve(_in_the_period(n, ds) if is_period else n, settings, faults)
     faults.raise_if_any()
 
     buses = Buses(n)
@@ -98,6 +106,15 @@ def restore(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Restored:
     return on_grid(n, ds)
 
 
+def _in_the_period(n: Grid, ds: xr.Dataset) -> Grid:
+    """The grid with the demand and the units' limits that the profiles gave it."""
+    for dim in ("source", "unit"):
+        _same_labels(dim, getattr(n, dim), ds[dim].values)
+    own = ds[["source_demand_mw", "min_p_mw", "max_p_mw"]].sel(source=n.source, unit=n.unit)
+    demand, low, high = (each.values for each in own.data_vars.values())
+    return replace(n, source_mw=demand, min_p_mw=low, max_p_mw=high)
+
+
 def on_grid(n: Grid, ds: xr.Dataset) -> Restored:
     """The reserve, the day-ahead schedule and the outcome, from a dataset in this grid's order."""
     d, buses, lost = arrays(ds), Buses(n), n.is_lost_load
@@ -106,8 +123,10 @@ def on_grid(n: Grid, ds: xr.Dataset) -> Restored:
         unserved = getattr(d, f"{prefix}unserved_mw", np.zeros(len(n.bus)))
         return np.append(getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.at[lost]])
 
+    errors: dict[str, Any] = {k: buses.by_node(getattr(d, k)) for k in _ERRORS if hasattr(d, k)}
     grid = replace(
         n,
+        **errors,
         required_reserve_mw=d.required_reserve_mw,
         reserve_share=buses.by_node(d.reserve_share),
         day_ahead_p_mw=with_unserved("day_ahead_"),

@@ -41,6 +41,12 @@ COORDINATES = _entries(
         "error_row": ("error_row", PURE, "sample or pattern of forecast errors"),
         "check": ("check", PURE, "what the audit checks"),
         "scope": ("scope", PURE, "on the area's total, or within the network's limits"),
+        "source": ("source", PURE, "fixed injection, as table:index"),
+        "bus_name": ("bus", PURE, "name of the bus in the net; empty if none"),
+        "unit_name": ("unit", PURE, "name of the unit"),
+        "branch_name": ("branch", PURE, "name of the branch"),
+        "tie_name": ("tie", PURE, "name of the tie"),
+        "source_name": ("source", PURE, "name of the fixed injection"),
         "bus_area": ("bus", PURE, "area of the bus"),
         "bus_x": ("bus", PURE, "x of the bus's geodata"),
         "bus_y": ("bus", PURE, "y of the bus's geodata"),
@@ -223,9 +229,18 @@ POINT = _entries(
     }
 )
 
+PERIODS = _entries(
+    {
+        "duration_h": ("", "h", "length of the period"),
+        "source_demand_mw": ("source", MW, "what the fixed injection draws; negative if it feeds"),
+        "bus_error_table_mw": ("error_row bus", MW, "errors that a table gives by element or bus"),
+        "area_error_table_mw": ("error_row area", MW, "errors that it gives for the whole area"),
+    }
+)
+
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
-    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT
+    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS
 )  # fmt: skip
 
 
@@ -280,7 +295,7 @@ def require(ds: Any, names: tuple[str, ...], purpose: str, single: bool = True) 
     if missing := [name for name in names if name not in ds.variables]:
         raise InputError(
             f"{purpose} needs the variable {missing[0]!r}, which this dataset lacks. "
-            "Pass a whole result of couple or clear_centrally."
+            "Pass a whole result. A series from an earlier release must be run again for this."
         )
     extra = [dim for name in names for dim in ds[name].dims if dim not in SCHEMA[name].dims.split()]
     if single and extra:

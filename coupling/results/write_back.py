@@ -33,7 +33,7 @@ _ENDS = {
 def write_results(net: pandapowerNet, ds: xr.Dataset) -> None:
     """Replace all of the net's result tables, and `res_cost`, with this result.
 
-    It is the only call that changes a net. Loads show their mean demand and units their schedule,
+    Loads show their mean demand and units their schedule,
     so the units' total exceeds the loads' by the reserve; `res_bus.reserve_mw` shows where the
     flows put it. A dataset from another net is refused, and the net then stays as it was.
     """
@@ -41,7 +41,7 @@ def write_results(net: pandapowerNet, ds: xr.Dataset) -> None:
     if not ds["feasible"]:
         warn_if_unsettled(ds, "the flows on its ties don't balance both sides")
     angle = ds["angle_degree"].to_series()
-    real, served = ~n.is_lost_load, _served_mw(n, outcome.p_mw)
+    real, served = ~n.is_lost_load, served_mw(n, outcome.p_mw)
     power = dict(zip([*n.unit, *n.source], np.append(outcome.p_mw, -served), strict=True))
     flow = dict(zip(n.branch, outcome.flow_mw, strict=True))
     live = ds["bus_node"].values != ""
@@ -84,7 +84,7 @@ def write_results(net: pandapowerNet, ds: xr.Dataset) -> None:
     net["_ppc"] = None  # the last power flow's, which pandapower would otherwise reuse
 
 
-def _served_mw(n: Grid, p: Array) -> Array:
+def served_mw(n: Grid, p: Array) -> Array:
     """By source: its demand, less its share of the load that goes unserved at its node."""
     shed, lost = n.is_lost_load, np.zeros(len(n.node))
     lost[n.at[shed]] = p[shed] / np.maximum(n.max_p_mw[shed], 1e-300)

@@ -57,6 +57,9 @@ def test_a_sweep_over_mechanisms_and_areas(tmp_path):
         ({"risk": []}, "empty"),
         ({"risk": [0.1, 0.1]}, "twice"),
         ({"risk": [0.1, 7]}, "risk must"),
+        ({"window_min": range(10**9)}, "the limit is 100,000"),
+        ({"cv": np.linspace(0, 1, 1000), "window_min": range(1000)}, "the limit is 100,000"),
+        ({"day_ahead": xr.Dataset({"cost": 1})}, "got a Dataset.$"),
         ({"riks": [0.1]}, "not a setting"),
     ],
 )
@@ -128,12 +131,28 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
     net, run, sizes = two_bus(200, 0, 150), series._hours, []
     whole = coupling.run_series(net, hours(26), mechanism="central")
     monkeypatch.setattr(series, "_hours", lambda *a: sizes.append(len(a[3].time)) or run(*a))
-    xr.testing.assert_allclose(
-        coupling.run_series(net, hours(26), mechanism="central", checkpoint=folder),
-        whole,
-        atol=1e-6,
-    )
+    resumed = coupling.run_series(net, hours(26), mechanism="central", checkpoint=folder)
+    kept = [*coupling.load_result(folder / "batch-000000.nc"), "unserved_mw", "warnings"]
+    xr.testing.assert_allclose(resumed[kept], whole[kept], atol=1e-6)
+    xr.testing.assert_allclose(resumed.isel(time=[24, 25]), whole.isel(time=[24, 25]), atol=1e-6)
     assert sizes == [2]
+    with pytest.raises(coupling.InputError, match="Run this period again"):
+        coupling.audit(net, resumed.isel(time=0))
+
+
+@pytest.mark.parametrize("release", ["this", "first"])
+def test_a_batch_with_zeroed_bytes_is_run_again(tmp_path, release):
+    if release == "first":
+        saved = Path(__file__).parents[1] / "formats/checkpoint-1"
+        shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
+    given = {"mechanism": "central", "checkpoint": tmp_path}
+    whole = coupling.run_series(two_bus(200, 0, 150), hours(26), **given)
+    path = tmp_path / "batch-000000.nc"
+    costs, content = coupling.load_result(path).cost.values[3:5].tobytes(), path.read_bytes()
+    assert costs in content
+    path.write_bytes(content.replace(costs, bytes(16)))
+    again = coupling.run_series(two_bus(200, 0, 150), hours(26), **given)
+    np.testing.assert_allclose(again.cost, whole.cost)
 
 
 def test_a_first_release_batch_that_dumped_power_is_run_again(tmp_path):

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 from grids import two_bus
 
 import coupling
+from coupling.areas import cluster
 from coupling.cli import main
 
 HOURS = pd.DataFrame(
@@ -28,8 +29,8 @@ HOURS = pd.DataFrame(
 def _cluster():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=3, threads_per_worker=1, **loopback) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        LocalCluster(n_workers=3, threads_per_worker=1, **loopback) as local,
+        Client(local, set_as_default=False) as client,
     ):
         yield client
 
@@ -166,6 +167,20 @@ def test_a_killed_series_resumes(tmp_path, command, series, how):
     np.testing.assert_allclose(
         coupling.load_result(tmp_path / "out.nc").cost, series.cost, rtol=2e-6
     )
+
+
+def test_a_worker_with_another_release_is_refused(client, monkeypatch):
+    here = os.getpid()
+    monkeypatch.setattr(cluster, "_build_reader", lambda: lambda: "ab"[os.getpid() == here])
+    with pytest.raises(coupling.WorkerError, match=r"worker \S+ has another release"):
+        coupling.couple(two_bus(400), client=client)
+    monkeypatch.setattr(
+        cluster,
+        "_build_reader",
+        lambda: lambda: "a" * (threading.current_thread() is threading.main_thread()),
+    )
+    with pytest.raises(coupling.WorkerError, match="scheduler has no release"):
+        coupling.sweep(two_bus(400), cv=[0.1], client=client)
 
 
 def test_constraints_on_a_cluster(client):

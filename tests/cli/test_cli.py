@@ -4,13 +4,16 @@ import subprocess
 import sys
 
 import pandapower as pp
+import pandas as pd
 import pytest
+from checks import CASES
 from grids import two_bus
 
 import coupling
 from coupling.cli import main
 from coupling.grid import read
 from coupling.model.central import CentralModel
+from coupling.model.redispatch import Redispatch
 
 
 @pytest.fixture(autouse=True)
@@ -62,14 +65,21 @@ def test_other_ways_to_run(flags, capsys):
 @pytest.mark.parametrize(
     ("arguments", "code", "message"),
     [
-        ("run nowhere -o old.nc", 2, "neither a known network"),
-        ("run two.json --risk 2 -o old.nc", 2, "risk must be"),
-        ("run two.json --beta 0.1 -o old.nc", 2, "--beta is no option"),
-        ("run two.json --areas absent.csv -o old.nc", 2, "absent.csv is not a file"),
+        ("run nowhere -o new.nc", 2, "neither a known network"),
+        ("run two.json --risk 2 -o new.nc", 2, "risk must be"),
+        ("run two.json --beta 0.1 -o new.nc", 2, "--beta is no option"),
+        ("run two.json --areas absent.csv -o new.nc", 2, "absent.csv is not a file"),
         ("run two.json -o absent/run.nc", 2, "doesn't exist"),
         ("run two.json -o two.json", 2, "already an input"),
-        ("run rts96 --cv 0.5 -o old.nc", 3, "area A by"),
+        ("run rts96 --cv 0.5 -o new.nc", 3, "area A by"),
         ("series two.json --profiles old.nc -o new.nc", 2, "no header row"),
+        ("run rts96 -o old.nc", 2, "no NetCDF result that coupling wrote"),
+        ("run rts96 -o two.json", 2, "no .json file"),
+        ("run rts96 -o grid.xlsx", 2, "`coupling export` makes tables"),
+        ("run rts96 --message-log two.json", 2, "no message log that coupling wrote"),
+        ("report old.nc -o two.json", 2, "no .json file"),
+        ("run two.json --samples 1000000000", 2, "the limit is 10,000,000"),
+        ("run two.json --scheduler tls://127.0.0.1:1", 1, "set distributed.comm.tls"),
         ("report old.nc", 2, "not a readable NetCDF"),
         ("report old.nc -o old.nc", 2, "already an input"),
     ],
@@ -124,3 +134,25 @@ def test_a_run_reads_the_net_and_solves_the_benchmark_once(monkeypatch, capsys, 
     assert main(["run", "rts96-uneven", "--mechanism", mechanism, "--samples", "10"]) == 0
     assert calls == ["read", "solve"]
     assert "The audit passed" in " ".join(capsys.readouterr().out.split())
+
+
+def test_ctrl_c_in_the_stress_test_keeps_the_market(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Redispatch, "unserved_mw", interrupt)
+    assert main(["run", "two.json", "-o", "run.nc"]) == 130
+    ds = coupling.load_result("run.nc")
+    assert (bool(ds.passed), "shortfall_probability" in ds) == (True, False)
+
+
+def test_an_export_as_downloaded_goes_to_a_workbook(capsys):
+    flags = ["--profiles", f"{CASES}/header_with_zone.csv", "--column", "actual total load=load"]
+    for _ in range(2):  # each output may replace its own kind
+        assert main(["series", f"{CASES}/two_areas.m", *flags, "--cv", "0", "-o", "day.nc"]) == 0
+        assert main(["export", "day.nc"]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert "from 2026-06-14 00:00 to 2026-06-14 01:00 (Europe/Brussels)" in said
+    assert pd.read_excel("day.xlsx", "summary")["cost [$/h]"].tolist() == pytest.approx(
+        [3500, 3000]
+    )

@@ -47,7 +47,7 @@ def m_text(case=CASE, separator="\t"):
     for name, rows in case.items():
         body = "".join(f"\t{separator.join(map(str, row))}; % a row\n" for row in rows)
         text += f"mpc.{name} = [\n{body}];\n"
-    return text + "mpc.bus_name = {\n'a%b';\n'ü';\n};\n"
+    return text + "mpc.bus_name = {\n'a%b';\n'ü';\n'c'; 'it''s'; 'e'};\n"
 
 
 @pytest.mark.parametrize("form", ["m", "commas", "windows", "utf-16", "mat", "flat mat"])
@@ -84,16 +84,22 @@ def test_a_lossy_two_way_link_loses_both_ways(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (m_text() + "mpc.branch(:, 4) = mpc.branch(:, 4) / 2;\n", "by code"),
-        (m_text().replace("0.95", "1/1.05"), "plain numbers"),
+        (m_text() + "mpc = scale_load(2, mpc);\n", "line 35.*'scale_load' is not known"),
+        (m_text().replace("0.95", "tap"), "'tap' is not known, so mpc.branch"),
         (m_text()[: m_text().index("0.95")], "mpc.branch"),
         (m_text(CASE | {"gen": [[99, *GEN[0][1:]]]}), "mpc.gen row 1, bus: no such bus"),
         (m_text(CASE | {"gencost": [[2, 0, 0, 4, 1, 1, 1, 1]] * 3}), "degree 2"),
         (m_text(CASE | {"gencost": GENCOST[:2]}), "mpc.gencost row 3"),
         (m_text(CASE | {"A": [[1, 0]]}), "mpc.A is not modelled"),
         ("disp('hello')", "no mpc.baseMVA"),
+        (m_text() + "mpc.softlims.RATE_A.cost = 9;", "mpc.softlims is not modelled"),
+        (m_text() + "for k = 1:2\n mpc.bus(k, 3) = 0;\nend", "`for k = 1:2`"),
+        (m_text() + "eval('mpc.baseMVA = 1')", "'eval' is not known"),
+        (m_text() + "x = evalc('mpc.baseMVA = 1');", "'evalc' is not known"),
+        (m_text() + "mpc.bus(1e7, 13) = 1;", "more than 5e"),
+        (m_text().replace("0.95\t", ""), "row 2 differs in length"),
     ],
-    ids=range(8),
+    ids=range(14),
 )
 def test_a_case_that_cant_be_read_rightly_is_refused(tmp_path, text, message):
     (tmp_path / "bad.m").write_text(text)

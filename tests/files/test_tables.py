@@ -11,7 +11,7 @@ from grids import two_bus
 
 import coupling
 from coupling.files.areas import read_area_table
-from coupling.files.times import TimeOptions
+from coupling.files.reading import Reading
 from coupling.grid.profiles import read_profiles
 from coupling.market.session import checked_grid
 from coupling.mechanisms.choice import Method
@@ -85,7 +85,7 @@ def grid():
 
 
 def read(grid, source, **options):
-    return read_profiles(source, grid, TimeOptions(**options), None)
+    return read_profiles(source, grid, Reading(**options))
 
 
 @pytest.mark.parametrize(
@@ -204,6 +204,19 @@ def test_unquoted_decimal_commas_are_refused(tmp_path, grid):
 
 
 def test_a_column_of_remarks_is_skipped_with_a_warning(tmp_path, grid):
+    path = saved(tmp_path, "time,load,Remarks\n0,0.85,checked\n1,0.9,\n")
     with pytest.warns(coupling.CouplingWarning, match="'Remarks' has no numbers"):
-        rows = read(grid, saved(tmp_path, "time,load,Remarks\n0,0.85,checked\n1,0.9,\n"))
-    assert rows.names == ["load"]
+        ds = coupling.run_series(two_bus(400), path, mechanism="central")
+    assert all("Remarks" in said for said in ds.warnings.values)
+    assert read(grid, path).names == ["load"]
+
+
+def test_a_nul_is_refused_with_its_line(tmp_path, grid):
+    with pytest.raises(coupling.InputError, match="line 3: it holds a NUL"):
+        read(grid, saved(tmp_path, "time,load\n0,0.85\n1,0.\09\n"))
+
+
+def test_too_many_rows_are_refused_unread(tmp_path, grid):
+    for source in (saved(tmp_path, "time,load\n" + "x\n" * 2_100_000), frame(range(2_000_001))):
+        with pytest.raises(coupling.InputError, match="limit of 2,000,000 rows"):
+            read(grid, source)

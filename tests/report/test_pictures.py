@@ -74,6 +74,8 @@ class Page(HTMLParser):
 def test_the_report_is_self_contained_and_shows_names_as_typed(tmp_path, kind):
     net = two_bus(200, 0, 150)
     net.bus["area"], net.name = NAMES, "<script>alert(1)</script>"
+    net.gen["name"], net.bus["name"] = ["<i>Coal</i>", None], [None, "B & B"]
+    net.line["max_loading_percent"] = np.nan
     if kind == "run":
         ds = coupling.couple(net)
         ds = ds.merge(coupling.settle(net, ds), compat="override")
@@ -83,15 +85,10 @@ def test_the_report_is_self_contained_and_shows_names_as_typed(tmp_path, kind):
     assert main(["report", str(tmp_path / "result.nc")]) == 0
     html = (tmp_path / "result.html").read_text("utf-8")
     page = Page(html)
-    assert re.findall("<h2>(.*)</h2>", html) == [
-        "Outcome",
-        "Gains",
-        "Ties",
-        "Prices",
-        "Reliability",
-        "Convergence",
-    ]
-    assert not {"b", "script"} & page.tags
+    titles = "Warnings Outcome Gains Ties Prices Dispatch Reliability Convergence"
+    assert re.findall("<h2>(.*)</h2>", html) == titles.split()
+    assert {"<i>Coal</i>", "B & B"} <= set(page.text)
+    assert not {"b", "i", "script"} & page.tags
     assert set(NAMES) <= set(page.text)
     assert all(address.startswith("data:") for address in page.addresses)
     gains = ElementTree.fromstring(base64.b64decode(page.addresses[1].partition(",")[2]))
@@ -102,3 +99,43 @@ def test_reports_of_bare_and_empty_results():
     net = two_bus(200)
     assert "There are no ties" in report_page(coupling.clear_centrally(net, areas=1))
     assert "0 of 1 market " in report_page(coupling.run_series(net, pd.DataFrame({"load": [9.0]})))
+
+
+@pytest.fixture(scope="module")
+def backwards():
+    """Hours of 1, 1/4 and 1/4, in all of which the tie is full from its to-bus."""
+    net = two_bus(50)
+    net.line[["from_bus", "to_bus"]] = 1, 0
+    times = pd.to_datetime(["2026-06-01 00:00", "2026-06-01 01:00", "2026-06-01 01:15"])
+    rows = pd.DataFrame({"load": [1.0, 0.9, 0.8], "duration_h": [1, 0.25, 0.25]}, times)
+    return coupling.run_series(net, rows, timezone="Asia/Tokyo", mechanism="central")
+
+
+def test_congestion_points_the_way_that_is_full(ax, backwards):
+    coupling.plot_congestion(backwards, ax)
+    assert [label.get_text()[:5] for label in ax.get_yticklabels()] == ["A \u2192 B"]
+    assert [bar.get_width() for bar in ax.patches] == [1.5]
+
+
+def test_charts_over_time_are_in_the_users_zone(ax, backwards):
+    coupling.plot_over_time(backwards, ax).figure.canvas.draw()
+    assert (ax.get_xlabel(), ax.get_xticklabels()[-1].get_text()) == ("time, Asia/Tokyo", "01:30")
+    np.testing.assert_allclose(ax.lines[0].get_ydata()[::2], backwards.price[:, 0])
+    assert "from 2026-06-01 00:00 to 2026-06-01 01:15 (Asia/Tokyo)" in report_page(backwards)
+
+
+def test_many_areas_have_labels_and_colours_unlike_their_neighbours(ax, uneven):
+    ds = coupling.clear_centrally(uneven, areas=20, cv=0)
+    coupling.plot_grid(ds, ax)
+    labels = {
+        text.get_text(): text.get_bbox_patch().get_ec() for text in ax.texts if text.get_text()
+    }
+    assert set(labels) == {str(area) for area in range(1, 21)}
+    ends = zip(ds.tie_from_area.values, ds.tie_to_area.values, strict=True)
+    assert all(labels[str(one)] != labels[str(other)] for one, other in ends)
+
+
+def test_a_small_grid_gets_more_digits():
+    net = two_bus(0.005)
+    net.load["p_mw"] = 0.002, 0.013
+    assert "0.005000" in Page(report_page(coupling.clear_centrally(net))).text

@@ -55,10 +55,11 @@ def test_labels_survive_read_and_concat(tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, coupled):
-    (tmp_path / "run.nc").write_text("precious")
+    coupling.save_result(coupled, tmp_path / "run.nc")
+    before = (tmp_path / "run.nc").read_bytes()
     with pytest.raises(TypeError):
         coupling.save_result(coupled.assign_attrs(unwritable={}), tmp_path / "run.nc")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
 @pytest.mark.parametrize(

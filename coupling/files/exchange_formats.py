@@ -1,0 +1,95 @@
+"""UCTE and CGMES grid models, through pandapower's converters."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from coupling.errors import InputError
+from coupling.files.tables import checked_file, decoded
+
+_ENDS = {"line": ["from_bus", "to_bus"], "impedance": ["from_bus", "to_bus"]}
+_ENDS |= {"trafo": ["hv_bus", "lv_bus"]}
+_LEAST, _MOST = slice(65, 72), slice(73, 80)  # of a UCTE node's generation, which is negative
+
+
+def read_ucte(path: Path, encoding: str | None) -> pandapowerNet:
+    from pandapower.converter.ucte.from_ucte import from_ucte  # slow to import
+
+    text = decoded(path.read_bytes(), encoding or "latin-1")
+    with tempfile.TemporaryDirectory() as folder:  # the converter takes one encoding and file name
+        copy = Path(folder) / "20000101_0030_FO6_XX0.uct"
+        copy.write_text(text, encoding="ascii", errors="replace")
+        net = from_ucte(str(copy))
+    nodes = {
+        line[:8]: line for line in re.findall(r"(?ms)^##N(.*?)(?=^##[^Z]|\Z)", text)[0].split("\n")
+    }
+    for table in ("gen", "sgen"):  # the converter leaves their limits out
+        lines = [nodes.get(f"{code:8}", "") for code in net[table]["name"].astype(str)]
+        limits = -np.array(
+            [[line[own].strip() or "nan" for own in (_LEAST, _MOST)] for line in lines], float
+        ).reshape(-1, 2)
+        known = ~np.isnan(limits).any(axis=1)
+        low, high = np.where(known, np.sort(limits).T, net[table]["p_mw"]) + 0.0
+        net[table] = net[table].assign(min_p_mw=low, max_p_mw=high, controllable=known)
+    return _for_a_market(net, net.bus["ucte_country"].replace("XX", None))
+
+
+def _for_a_market(net: pandapowerNet, country: pd.Series) -> pandapowerNet:
+    """Ratings are limits, and countries are areas. A border node joins its first neighbour."""
+    for table in ("line", "trafo", "trafo3w"):
+        if "max_loading_percent" not in net[table]:
+            net[table]["max_loading_percent"] = 100.0
+    area = country.fillna("").to_dict()
+    pairs = [net.switch.loc[net.switch["et"] == "b", ["bus", "element"]].values]
+    for ends in np.vstack(
+        pairs + [net[table][own].values for table, own in _ENDS.items()]
+    ).tolist():
+        for near, far in (ends, ends[::-1]):
+            area[near] = area[near] or area[far]
+    net.bus["area"] = pd.Series(area).replace("", None)
+    return net
+
+
+def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
+    """From an archive or a folder of a model's profiles, or from one XML file."""
+    from pandapower.converter.cim.cim2pp.from_cim import from_cim  # slow to import
+
+    files = [path]
+    if path.is_dir():
+        files = [own for own in sorted(path.iterdir()) if own.suffix.lower() in (".xml", ".zip")]
+    heads = b"".join(_heads(checked_file(own)) for own in files)
+    if b"iec.ch/TC57" not in heads:
+        raise InputError(f"{path} holds no CGMES model. Give its EQ, SSH and TP profiles.")
+    net = from_cim(
+        [str(own) for own in files],
+        encoding=encoding,
+        cgmes_version="3.0" if b"CIM100" in heads else "2.4.15",
+        ignore_errors=False,
+        create_tap_controller=False,
+    )
+    if net.bus["vn_kv"].isna().any():
+        raise InputError(f"{path} lacks base voltages. Put the model's boundary files in with it.")
+    return _for_a_market(net, net.bus["GeographicalRegion_name"])
+
+
+def _heads(path: Path) -> bytes:
+    if not zipfile.is_zipfile(path):
+        with path.open("rb") as file:
+            return file.read(4096)
+    with zipfile.ZipFile(path) as archive:
+        return b"".join(_head(archive, name) for name in archive.namelist())
+
+
+def _head(archive: zipfile.ZipFile, name: str) -> bytes:
+    with archive.open(name) as file:
+        if not name.lower().endswith(".zip"):
+            return file.read(4096)
+        with zipfile.ZipFile(file) as inner:
+            return b"".join(inner.open(each).read(4096) for each in inner.namelist())

@@ -1,0 +1,194 @@
+"""The variables that an `.m` file sets. The file is never run: each statement is worked out here.
+
+Assignments and `if` are understood, and a few calls are known to be harmless. The rest is refused.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from coupling.files.matlab_expressions import (
+    TEXT,
+    Expression,
+    Unreadable,
+    matrix,
+    place,
+    within_reason,
+)
+from coupling.labelled import Array
+
+#: What MATPOWER's functions of these names return, in order, with a number where it isn't the next.
+_COLUMN_NAMES = {
+    "idx_bus": "PQ PV REF NONE BUS_I=1 BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN "
+    "LAM_P LAM_Q MU_VMAX MU_VMIN",
+    "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS PF=14 QF PT "
+    "QT MU_SF MU_ST ANGMIN=12 ANGMAX MU_ANGMIN=20 MU_ANGMAX",
+    "idx_gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN MU_PMAX=22 MU_PMIN MU_QMAX "
+    "MU_QMIN PC1=11 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+    "idx_cost": "PW_LINEAR POLYNOMIAL MODEL=1 STARTUP SHUTDOWN NCOST COST",
+}
+_HARMLESS = re.compile(
+    r"(clc|close|format|disp|fprintf|warning|tic|toc)\b[^=]*|(disp|fprintf|warning)\s*\(.*\)"
+    r"|(\w+)\s*=\s*toggle_(dcline|iflims)\s*\(\s*\3\s*,\s*'on'\s*\)",  # these are always on here
+    re.DOTALL,
+)
+_RUNS_CODE = re.compile(r"\b(eval\w*|assignin|feval|run|load|source|cellfun|arrayfun)\s*\(")
+_PIECES = re.compile(rf"""\[[^\[\](){{}}'"]*\]|{TEXT}|[\[\](){{}};,\n]""")
+_MISTAKES = (Unreadable, ValueError, TypeError, IndexError, ZeroDivisionError, RecursionError)
+
+
+def read_variables(text: str) -> tuple[dict[str, Any], list[str]]:
+    """The variables at the end of the file, and the names of those that its function returns.
+
+    A value that can't be worked out is an `Unreadable`, which matters only if it is used.
+    """
+    script = _Script()
+    with np.errstate(all="ignore"):
+        for line, statement in _statements(_without_comments(text)):
+            shown = " ".join(statement[:200].split())
+            script.place = f"line {line}, `{shown[:60]}{'...' * (len(shown) > 60)}`"
+            try:
+                if not script.follow(statement):
+                    break
+            except _MISTAKES as error:
+                raise script.located(error) from None
+    return script.variables, script.outputs
+
+
+def _without_comments(text: str) -> str:
+    """A form feed stands for the end of a line that is continued."""
+    blocks = r"(?ms)^[ \t]*[%#]\{[ \t]*$.*?^[ \t]*[%#]\}[ \t]*$"
+    text = re.sub(blocks, lambda block: "\n" * block[0].count("\n"), text)
+    return re.sub(
+        rf"(?=['\"%#.])(?:({TEXT})|[%#].*|(\.\.\..*\n))",
+        lambda m: m[1] or "\f" * bool(m[2]),
+        text,
+    )
+
+
+def _statements(text: str) -> Iterator[tuple[int, str]]:
+    depth, start, line = 0, 0, 1
+    for piece in _PIECES.finditer(text + "\n"):
+        depth += (piece[0] in ("[", "(", "{")) - (piece[0] in ("]", ")", "}"))
+        if depth <= 0 and piece[0] in (";", ",", "\n"):
+            if statement := text[start : piece.start()].strip():
+                yield line, statement
+            line += sum(text.count(mark, start, piece.end()) for mark in "\n\f")
+            start = piece.end()
+    if rest := text[start:].strip():
+        raise Unreadable(f"line {line}, `{rest.split()[0]}`: a bracket is never closed")
+
+
+def _column_numbers(function: str) -> dict[str, Array]:
+    numbers, number = {}, 0.0
+    for name, _, given in (entry.partition("=") for entry in _COLUMN_NAMES[function].split()):
+        number = float(given or number + 1)
+        numbers[name] = matrix(number)
+    return numbers
+
+
+class _Script:
+    def __init__(self) -> None:
+        self.variables: dict[str, Any] = {}
+        self.outputs: list[str] = []
+        self.place = ""
+        self._blocks: list[str] = []  # for each open block: "taken", "waiting" or "done"
+
+    def located(self, error: Exception) -> Unreadable:
+        is_located = str(error).startswith("line ")
+        return Unreadable(str(error) if is_located else f"{self.place}: {error}")
+
+    def follow(self, statement: str) -> bool:
+        """Take one statement, and say whether to go on."""
+        word, rest = re.findall(r"(?s)(\w*)(.*)", statement)[0]
+        blocks = self._blocks
+        is_live = all(block == "taken" for block in blocks)
+        if word == "function":
+            if self.outputs or self.variables:  # the next function of the file
+                return False
+            self.outputs = re.findall(r"\w+", rest.rpartition("=")[0])
+        elif word == "if":
+            blocks.append(self._tested(rest) if is_live else "done")
+        elif word in ("else", "elseif"):
+            is_due = blocks[-1] == "waiting"
+            blocks[-1] = self._tested(rest if word == "elseif" else "1") if is_due else "done"
+            return word == "elseif" or not rest or self.follow(rest.strip())
+        elif re.fullmatch(r"end(if|for|while|switch|function)?", statement):
+            del blocks[-1:]
+        elif not is_live:
+            blocks += ["done"] * (word in ("for", "while", "switch", "try"))
+        elif word == "return":
+            return False
+        else:
+            self._do(word, rest, statement)
+        return True
+
+    def _tested(self, condition: str) -> str:
+        value = matrix(Expression(condition, self.variables).whole())
+        return "taken" if value.size and value.all() else "waiting"
+
+    def _do(self, word: str, rest: str, statement: str) -> None:
+        columns = re.fullmatch(r"\[([\w\s,~]*)\]\s*=\s*(idx_\w+)(\s*\(\))?", statement)
+        if columns and columns[2] in _COLUMN_NAMES:
+            names = re.findall(r"\w+|~", columns[1])
+            self.variables |= zip(names, _column_numbers(columns[2]).values(), strict=False)
+        elif word == "define_constants":
+            for function in _COLUMN_NAMES:
+                self.variables |= _column_numbers(function)
+        elif word in ("clear", "clearvars") and re.fullmatch(r"[\w\s]*", rest):
+            for name in set(rest.split()) - {"all"} or list(self.variables):
+                self.variables.pop(name, None)
+        elif word in ("for", "while", "switch", "try") or not word:
+            raise Unreadable("only assignments and `if` are followed")
+        elif not _HARMLESS.fullmatch(statement) or _RUNS_CODE.search(statement):
+            self._assign(statement)
+
+    def _assign(self, statement: str) -> None:
+        code, holder = Expression(statement, self.variables), self.variables
+        name = code.name()
+        while code.takes("."):
+            if isinstance(inner := holder.get(name, {}), Unreadable):
+                raise inner
+            holder[name] = dict(inner)  # a copy, as another variable may share it
+            holder, name = holder[name], code.name()
+        old = holder.get(name, np.zeros((0, 0)))
+        if isinstance(old, Unreadable) and code.next.text == "(":
+            raise old
+        indices = code.indices(matrix(old).shape) if code.takes("(") else None
+        is_cell_entry = code.next.text == "{"
+        if not is_cell_entry and not code.takes("="):
+            raise Unreadable(f"{name!r} is not known")
+        try:
+            if is_cell_entry:
+                raise Unreadable("an entry of a cell is not set")
+            value = code.whole()
+            holder[name] = value if indices is None else _assigned(old, indices, matrix(value))
+        except _MISTAKES as error:
+            if _RUNS_CODE.search(statement):
+                raise
+            holder[name] = self.located(error)
+
+
+def _assigned(old: Array, indices: list[Any], value: Array) -> Array:
+    """The matrix with the value at these indices. It may grow, and `[]` deletes."""
+    if len(indices) == 1:
+        flat = _assigned(old.T.reshape(-1, 1), [indices[0], slice(None)], value.T.reshape(-1, 1))
+        return flat.reshape(old.shape, order="F")
+    rows, columns = map(place, indices, old.shape if old.size else value.shape)
+    if value.shape == (0, 0):
+        if not any(isinstance(index, slice) for index in indices):
+            raise Unreadable("only whole rows or columns can be deleted")
+        whole_rows = isinstance(indices[1], slice)
+        return np.delete(old, rows if whole_rows else columns, 0 if whole_rows else 1)
+    reach = 1 + rows.max(initial=-1), 1 + columns.max(initial=-1)
+    new = np.zeros(within_reason(*np.maximum(old.shape, reach)))
+    new[: len(old), : old.shape[1]] = old
+    wanted = within_reason(len(rows), len(columns))
+    if value.size != 1 and value.shape != wanted and not (1 in wanted and value.T.shape == wanted):
+        raise Unreadable("the two sides differ in size")
+    new[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(wanted)
+    return new

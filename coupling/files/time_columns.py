@@ -1,0 +1,164 @@
+"""Which columns of a table give its times. Their headings say that, and their cells say how."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from coupling.errors import InputError
+from coupling.files.moments import kind_of, with_clock
+from coupling.labelled import area_key
+
+_TIME_WORDS = {
+    *("time", "timestamp", "datetime", "snapshot", "date", "day", "month", "year"),
+    *("hour", "hr", "he", "minute", "period", "interval", "mtu"),
+    *("datum", "zeit", "uhrzeit", "zeitstempel", "stunde", "heure", "heures", "fecha", "hora"),
+}
+_STARTS = {"start", "beginning", "begin", "from", "von", "anfang", "beginn"}
+_ENDS = {"end", "ending", "to", "bis", "ende", "he"}
+_QUALIFIERS = {
+    "local",
+    "delivery",
+    "operating",
+    "oper",
+    "opr",
+    "settlement",
+    "trading",
+    "market",
+    "stamp",
+}
+_ZONES = {
+    **dict.fromkeys(("utc", "gmt"), "UTC"),
+    **dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Brussels"),
+    **dict.fromkeys(("eet", "eest"), "Europe/Athens"),
+    **dict.fromkeys(("wet", "west"), "Europe/Lisbon"),
+    **{"ept": "America/New_York", "cpt": "America/Chicago", "ppt": "America/Los_Angeles"},
+}
+_VOCABULARY = _TIME_WORDS | _STARTS | _ENDS | _QUALIFIERS | set(_ZONES)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Each row's time as its cells give it."""
+
+    cells: list[Any]
+    used: list[str]  # the headings of all columns about time
+    ends: list[Any] | None = None
+    numbers: list[Any] | None = None  # of the hour or period within the day, which `cells` gives
+    counts_periods: bool = False  # and not hours of the clock
+    is_ending: bool | None = None
+    zone: str | None = None
+    local_zone: str | None = None  # of another column, beside one in UTC
+
+
+@dataclass(frozen=True)
+class _Column:
+    heading: str
+    words: set[str]
+    kind: str
+    cells: list[Any]
+
+    @property
+    def zone(self) -> str | None:
+        return next((zone for word, zone in _ZONES.items() if word in self.words), None)
+
+    @property
+    def is_ending(self) -> bool | None:
+        return True if self.words & _ENDS else False if self.words & _STARTS else None
+
+
+def _words(heading: str) -> set[str]:
+    parted = re.sub(r"(?i)(date|time|day|hour|period|interval|utc)", r" \1 ", heading)
+    for text in (heading, parted):  # as DeliveryDate has no break between its words
+        if (words := set(re.findall(r"[^\W_]+", text.casefold()))) <= _VOCABULARY:
+            break
+    return words
+
+
+def is_about_time(heading: str) -> bool:
+    words = _words(heading)
+    return words <= _VOCABULARY and bool(words & (_TIME_WORDS | _STARTS | _ENDS))
+
+
+def find_stamps(columns: Mapping[str, list[Any]], told: Mapping[str, str]) -> Stamps | None:
+    """`told` gives some headings another, such as "time". An unnamed index has the heading ""."""
+    found = []
+    for heading, cells in columns.items():
+        name = told.get(heading, heading)
+        if is_about_time(name) or not name:
+            words, kind = _words(name), _kind(cells)
+            if words & _TIME_WORDS or kind in ("moment", "date", "clock") or not name:
+                found.append(_Column(heading, words, kind, cells))
+    named = [own for own in found if own.heading or own.kind in ("moment", "date")]
+    stamps = _combined(named or found)
+    used = [own.heading for own in found]
+    return stamps and replace(stamps, used=used)
+
+
+def _kind(cells: list[Any]) -> str:
+    kinds = [kind_of(cell) for cell in (*cells[:3], *cells[-2:]) if cell != ""]
+    return "moment" if "moment" in kinds else next(filter(None, kinds), "")
+
+
+def _combined(found: list[_Column]) -> Stamps | None:
+    def of_kind(*kinds: str) -> list[_Column]:
+        own = [column for column in found if column.kind in kinds]
+        return sorted(own, key=lambda column: (bool(column.is_ending), column.zone != "UTC"))
+
+    def counting(*words: str) -> _Column | None:
+        return next((own for own in of_kind("count") if own.words & set(words)), None)
+
+    local_zone = next((own.zone for own in found if own.zone not in (None, "UTC")), None)
+    if moments := of_kind("moment"):
+        return _from_moments(moments + of_kind("date"), local_zone)
+    year, month, day = map(counting, ("year", "month", "day"))
+    dates, zone = of_kind("date"), next((own.zone for own in found if own.zone), None)
+    if dates:
+        days = dates[0].cells
+    elif year and month and day:
+        parts = zip(year.cells, month.cells, day.cells, strict=True)
+        days = ["-".join(map(area_key, own)) for own in parts]
+    else:
+        return _from_moments(found, local_zone) if found else None
+
+    if clocks := of_kind("clock"):
+        first = clocks[0]
+        cells = list(map(with_clock, days, first.cells))
+        if len(clocks) > 1 and clocks[-1].is_ending and not first.is_ending:
+            ends = (with_clock("-", end) for end in clocks[-1].cells)
+            cells = [f"{start} {end}" for start, end in zip(cells, ends, strict=True)]
+        return Stamps(cells, [], is_ending=first.is_ending, zone=zone)
+    hour = counting("hour", "hr", "he", "stunde", "heure", "hora", "time")
+    period, minute = counting("period", "interval", "mtu"), counting("minute")
+    if hour and minute:
+        clock = [
+            f"{area_key(h)}:{area_key(m):0>2}"
+            for h, m in zip(hour.cells, minute.cells, strict=True)
+        ]
+        return Stamps(list(map(with_clock, days, clock)), [], is_ending=hour.is_ending, zone=zone)
+    if within := hour or period:
+        return Stamps(days, [], None, within.cells, not hour, within.is_ending, zone)
+    return _from_moments(dates, local_zone) if dates else Stamps(days, [], zone=zone)
+
+
+def _from_moments(columns: list[_Column], local_zone: str | None) -> Stamps:
+    first, *rest = columns
+    same_zone = [own for own in rest if own.zone == first.zone]
+    ends = [own.cells for own in same_zone if own.is_ending and not first.is_ending]
+    for other in same_zone:
+        is_alike = (other.kind, other.is_ending) == (first.kind, first.is_ending)
+        if is_alike and other.cells != first.cells:
+            raise InputError(
+                f"The profiles have times in both {first.heading!r} and {other.heading!r}. "
+                "Keep one."
+            )
+    return Stamps(
+        first.cells,
+        [],
+        next(iter(ends), None),
+        is_ending=first.is_ending,
+        zone=first.zone,
+        local_zone=local_zone,
+    )

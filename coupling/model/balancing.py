@@ -1,0 +1,55 @@
+"""The dispatch that is left of a schedule once its reserve turns out not to be needed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from coupling.errors import InfeasibleError
+from coupling.grid.data import Grid
+from coupling.grid.view import Labelled
+from coupling.labelled import Array
+from coupling.model import equations as eq
+from coupling.model.compiled import compiled
+from coupling.model.markets import minimise, new_model, physics
+from coupling.model.outcome import Outcome, outcome
+from coupling.model.shortfall import without_reserve
+from coupling.solver.checked import Solver
+from coupling.solver.program import NoSolution
+
+_RISE, _EXPORT = 10.0, 1000.0  # the prices of departing from the schedule, in its highest prices
+
+
+def balanced(grid: Grid, schedule: Outcome) -> tuple[Outcome, Array]:
+    """The cheapest dispatch for the mean demand, and how far it moves each area's export.
+
+    No unit rises above its schedule, and no export moves, unless a limit leaves no other way.
+    """
+    plain = replace(without_reserve(grid), min_p_mw=grid.lower_p_mw, max_p_mw=grid.upper_p_mw)
+    price, labelled = np.abs(schedule.price).max() or 1.0, Labelled(plain)
+    with new_model() as model:
+        eq.nodal_balance(model, labelled, physics(model, labelled))
+        costs = eq.generation_cost(model, labelled)
+        for name, units in eq.suppliers(labelled).items():
+            rise = model.add_variables(0.0, np.inf, units.coords("unit"), f"{name}_rise")
+            most = labelled.along("unit", schedule.p_mw).sel(unit=units.index("unit"))
+            model.add_constraints(model.variables[name] - rise <= most, name=f"{name}_scheduled")
+            costs.append(_RISE * price * rise.sum())
+        more, less = (
+            model.add_variables(0.0, np.inf, labelled.coords("area"), name)
+            for name in ("more", "less")
+        )
+        if grid.is_tie.any():
+            moved = eq.export_change(model, labelled, schedule.flow_mw)
+            model.add_constraints(moved - more + less == 0, name="net_export")
+        minimise(model, [*costs, _EXPORT * price * (more + less).sum()])
+        m = compiled(model).scaled(grid.angle_unit).posed(plain)
+    try:
+        found = Solver(m.program.matrix, grid.typical_mw).solve(m.program)
+    except NoSolution:
+        raise InfeasibleError(
+            "The units can't ramp from their day-ahead output to the mean demand. Use a longer "
+            "window_min."
+        ) from None
+    return outcome(m, plain, found), found.x[m.columns["more"]] - found.x[m.columns["less"]]

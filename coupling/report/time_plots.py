@@ -1,0 +1,134 @@
+"""A series over time, in the user's zone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from coupling.checks import check_choice
+from coupling.errors import InputError
+from coupling.labelled import Array
+from coupling.report import style
+from coupling.report.measures import area_prices, durations_h, local_times, zone_of
+from coupling.results.schema import require
+
+_MOST_STEPS = 800  # beyond it, periods are drawn as means over whole days
+_MOST_TIES = 6
+Legend = tuple[list[Any], list[str]]
+
+
+class _Steps:
+    """Draws values by period as steps, with a break wherever there is a gap."""
+
+    def __init__(self, ds: xr.Dataset, ax: Axes) -> None:
+        self.ax, self._hours, times = ax, durations_h(ds), ds["time"].values
+        self.is_dated = times.dtype.kind == "M"
+        start = matplotlib.dates.date2num(times) if self.is_dated else times / 24
+        self.days = int(np.ceil(np.ptp(start) / _MOST_STEPS)) * (len(start) > _MOST_STEPS)
+        self.days *= np.ptp(start) > 40
+        own = (start - start[0] + 1e-7) // self.days if self.days else np.arange(len(start))
+        self._first = np.unique(own, return_index=True)[1]
+        end = np.maximum.reduceat(start + self._hours / 24, self._first)
+        self._x = np.column_stack([start[self._first], end, end]) * (1 if self.is_dated else 24)
+        self._kept = np.ones(self._x.shape, bool)
+        self._kept[:, 2] = np.append(self._x[1:, 0] - self._x[:-1, 1] > 1e-6, False)
+
+    def _y(self, values: Array) -> Array:
+        hours = self._hours * np.isfinite(values)
+        total, span = (
+            np.add.reduceat(v, self._first) for v in (np.nan_to_num(values) * hours, hours)
+        )
+        mean = total / np.where(span > 0, span, np.nan)
+        return np.column_stack([mean, mean, np.nan * mean])[self._kept]
+
+    def line(self, values: Array, colour: Any, lw: float = 1.4, ls: str = "-") -> Any:
+        return self.ax.plot(self._x[self._kept], self._y(values), color=colour, lw=lw, ls=ls)[0]
+
+    def band(self, low: Array, high: Array, colour: Any, **look: Any) -> Any:
+        x = self._x[self._kept]
+        return self.ax.fill_between(x, self._y(low), self._y(high), fc=colour, lw=0, **look)
+
+
+def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price") -> Axes:
+    """A quantity of a series over time. A long one is drawn as means over days.
+
+    `show` is "price" for each area's, weighted by demand; "dispatch" for each area's supply;
+    "export_mw"; or "tie_flow_mw" for the busiest ties against their day-ahead schedule.
+    """
+    check_choice("show", show, tuple(_QUANTITIES))
+    require(ds, ("price", "p_mw", "tie_flow_mw"), "plot_over_time", single=False)
+    if ds["cost"].dims != ("time",):
+        raise InputError("plot_over_time needs a result that lies along time, as a series does.")
+    (draw, title, unit), steps = _QUANTITIES[show], _Steps(ds, ax := style.axes(ax))
+    style.legend(ax, *draw(ds, steps))
+    if steps.is_dated:
+        zone = local_times(ds).tz
+        ax.xaxis.set_major_locator(ticks := matplotlib.dates.AutoDateLocator(tz=zone, maxticks=9))
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks, tz=zone))
+    ax.margins(x=0)
+    means = {0: "", 1: ", daily means"}.get(steps.days, f", means over {steps.days} days")
+    axis = f"time{f', {zone_of(ds)}' * bool(zone_of(ds))}" if steps.is_dated else "hour"
+    return style.finish(ax, title + means, axis, unit)
+
+
+def _by_area(ds: xr.Dataset, steps: _Steps, values: Array) -> Legend:
+    colours = style.area_colours(ds)
+    if len(colours) <= style.MOST_IN_LEGEND:
+        lines = [
+            steps.line(own, colour) for own, colour in zip(values.T, colours.values(), strict=True)
+        ]
+        return lines, [f"area {area}" for area in colours]
+    mean = pd.DataFrame(values).mean().fillna(0).to_numpy()
+    others = [steps.line(own, "#c9ced6", lw=0.7) for own in values.T]
+    ends = np.argsort(-mean)[[0, 1, -2, -1]]
+    lines = [steps.line(values[:, k], own) for k, own in zip(ends, style.colours(4), strict=True)]
+    return [*lines, others[0]], [
+        *(f"area {area}" for area in ds["area"].values[ends]),
+        "the others",
+    ]
+
+
+def _dispatch(ds: xr.Dataset, steps: _Steps) -> Legend:
+    p, is_store = ds["p_mw"].values, np.char.startswith(ds["unit"].values.astype(str), "storage:")
+    supply, top, handles, names = p.clip(0), 0 * ds["cost"].values, [], []
+    for area, colour in style.area_colours(ds).items():
+        own = supply[:, ~is_store & (ds["unit_area"].values == area)].sum(axis=1)
+        handles.append(steps.band(top, top := top + own, colour, alpha=0.85))
+        names.append(f"area {area}")
+    if len(names) > style.MOST_IN_LEGEND - 1:
+        handles, names = [], []
+    if is_store.any():
+        handles.append(steps.band(top, top + supply[:, is_store].sum(axis=1), style.INK))
+        handles.append(steps.band(p[:, is_store].clip(None, 0).sum(axis=1), 0 * top, style.MUTED))
+        names += ["storage gives", "storage takes"]
+    demand = ds["demand_mw"].values.sum(axis=1) - p[:, ~is_store].clip(None, 0).sum(axis=1)
+    return [*handles[::-1], steps.line(demand, style.INK, ls="--", lw=1.1)], [
+        *names[::-1],
+        "mean net demand",
+    ]
+
+
+def _tie_flows(ds: xr.Dataset, steps: _Steps) -> Legend:
+    flow, names = ds["tie_flow_mw"].values, style.tie_names(ds)
+    shown = np.sort(np.argsort(-np.nansum(np.abs(flow), axis=0), kind="stable")[:_MOST_TIES])
+    handles = []
+    for k, colour in zip(shown, style.colours(len(shown)), strict=True):
+        steps.line(ds["day_ahead_tie_flow_mw"].values[:, k], colour, ls=":", lw=1.1)
+        handles.append(steps.line(flow[:, k], colour))
+    schedule = Line2D([], [], color=style.MUTED, ls=":")
+    return [*handles, schedule], [*(names[k] for k in shown), "day-ahead"]
+
+
+_QUANTITIES: dict[str, tuple[Callable[[xr.Dataset, _Steps], Legend], str, str]] = {
+    "price": (lambda ds, steps: _by_area(ds, steps, area_prices(ds)), "Prices", "$/MWh"),
+    "dispatch": (_dispatch, "Dispatch by area", "MW"),
+    "export_mw": (lambda ds, to: _by_area(ds, to, ds["export_mw"].values), "Exports", "MW"),
+    "tie_flow_mw": (_tie_flows, "Flows on the busiest ties", "MW"),
+}

@@ -1,0 +1,86 @@
+"""Writing a file: whole or not at all, as its extension says, and never over another kind."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from coupling.errors import InputError
+
+_TABLES = ".xlsx .xlsm .xls .ods .csv .tsv"
+#: Extensions that promise a format. Any other, or none, is left to the user.
+_PROMISING = (
+    f"{_TABLES} .nc .nc4 .json .jsonl .html .htm .pdf .png .svg .jpg .docx .md .txt .py .m .mat "
+    ".p .pkl .zip .xml .uct .raw .parquet"
+).split()
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of output: its name in a message, its extensions, and how one is recognised."""
+
+    name: str
+    suffixes: tuple[str, ...]
+    is_ours: Callable[[Path], bool]
+
+
+def holds(mark: bytes) -> Callable[[Path], bool]:
+    """A test of whether a file has these bytes near its start."""
+
+    def test(path: Path) -> bool:
+        with path.open("rb") as file:
+            return mark in file.read(2000)
+
+    return test
+
+
+def writable(path: str | os.PathLike[str], kind: Kind | None = None) -> Path:
+    """The file that a path leads to, if one of this kind can be written there."""
+    target, suffix = Path(path).expanduser().resolve(), Path(path).suffix.lower()
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path} is not a regular file. Give a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder of {path} doesn't exist. Create it, or choose another.")
+    if not os.access(target.parent, os.W_OK) or (
+        target.exists() and not os.access(target, os.W_OK)
+    ):
+        raise InputError(f"{path} can't be written. Check its permissions, or choose another.")
+    if kind and suffix in _PROMISING and suffix not in kind.suffixes:
+        tables = " `coupling export` makes tables of a result." * (suffix in _TABLES.split())
+        raise InputError(
+            f"{path} would hold a {kind.name}, which is no {suffix} file. End its name in "
+            f"{kind.suffixes[0]}.{tables}"
+        )
+    if kind and target.exists() and target.stat().st_size and not _is_ours(target, kind):
+        raise InputError(
+            f"{path} exists, and is no {kind.name} that coupling wrote, so it stays as it is. "
+            "Choose another name, or delete it."
+        )
+    return target
+
+
+def _is_ours(path: Path, kind: Kind) -> bool:
+    with suppress(Exception):  # a foreign file can fail anywhere in a reader
+        return kind.is_ours(path)
+    return False
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str], kind: Kind | None = None) -> Iterator[Path]:
+    """A draft to write to, which takes the path's place only if all goes well."""
+    target = writable(path, kind)
+    draft = target.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

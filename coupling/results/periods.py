@@ -1,0 +1,98 @@
+"""The markets of many periods as one dataset along `time`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.grid.profiles import Profiles
+from coupling.labelled import Array
+from coupling.results.schema import (
+    COORDINATES,
+    PURE,
+    SCHEMA,
+    storable,
+    to_dataset,
+    variable,
+    with_added,
+)
+
+#: What no profile changes.
+_FIXED = (
+    *(name for name in COORDINATES if name not in ("end", "round", "error_row")),
+    *("limit_mw", "tie_limit_mw", "min_flow_mw", "max_flow_mw", "susceptance", "shift_degree"),
+    *("min_interface_mw", "max_interface_mw", "ramp_up_mw", "ramp_down_mw"),
+    *("area_cv", "area_correlation", "area_risk", "area_uncertainty", "area_is_black_box"),
+    "area_value_of_lost_load",
+)
+#: Too large to keep for each period. The errors are worked out again when they are needed.
+_DROPPED = (
+    *("end", "round", "error_row", "error_mw", "independent_error_mw"),
+    *(name for name, entry in SCHEMA.items() if entry.dims.startswith("round ")),
+)
+
+
+def stacked(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Each market's variables as a dataset whose `time` has no labels yet."""
+    first = markets[0]
+    ds = to_dataset({name: first[name] for name in _FIXED if name in first}, attrs)
+    by_time = {
+        name: _joined([np.asarray(market[name])[None] for market in markets])
+        for name in first
+        if name in SCHEMA and name not in (*_FIXED, *_DROPPED)
+    }
+    added = [xr.Dataset({k: own for k, own in each.items() if k not in SCHEMA}) for each in markets]
+    return _with_time(ds, by_time, added)
+
+
+def concatenated(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Such datasets one after another."""
+    first = parts[0]
+    by_time = {
+        str(name): _joined([part.variables[name].values for part in parts])
+        for name, own in first.data_vars.items()
+        if name in SCHEMA and "time" in own.dims
+    }
+    added = [
+        part[[name for name in part.data_vars if name not in SCHEMA]].reset_coords(drop=True)
+        for part in parts
+    ]
+    fixed = first.drop_dims([dim for dim in first.dims if dim not in SCHEMA or dim == "round"])
+    return _with_time(fixed, by_time, added)
+
+
+def timed(ds: xr.Dataset, rows: Profiles) -> xr.Dataset:
+    """The dataset with each period's start and length."""
+    about = {"long_name": "start of the period"} | (
+        {} if rows.time.dtype.kind == "M" else {"units": PURE}
+    )
+    ds = ds.assign_coords(time=("time", rows.time, about))
+    ds["duration_h"] = variable("duration_h", rows.duration_h, ("time",))
+    zones = {"timezone": rows.timezone, "local_timezone": rows.local_timezone}
+    return storable(ds.assign_attrs(zones, hours_per_row=float(rows.duration_h.min())))
+
+
+def _joined(blocks: list[Array]) -> Array:
+    """Along the first axis. Runs with fewer rounds than the longest are filled out with NaN."""
+    if len({block.shape[1:] for block in blocks}) > 1:
+        widest = max(block.shape[1] for block in blocks)
+        blocks = [
+            np.pad(own, [(0, 0), (0, widest - own.shape[1])], constant_values=np.nan)
+            for own in blocks
+        ]
+    joined = np.concatenate(blocks)
+    return joined.astype(object) if joined.dtype.kind == "U" else joined
+
+
+def _with_time(ds: xr.Dataset, by_time: dict[str, Array], added: list[xr.Dataset]) -> xr.Dataset:
+    ds = ds.assign({name: variable(name, values, ("time",)) for name, values in by_time.items()})
+    if "round" in ds.dims:
+        ds = ds.assign_coords(round=variable("round", 1 + np.arange(ds.sizes["round"])))
+    if not any(added):
+        return ds
+    # The variables of users' constraints may differ from one market to the next.
+    joined = xr.concat(added, "time", "all", "minimal", "override", join="outer")
+    return with_added(ds, {str(name): values for name, values in joined.data_vars.items()})

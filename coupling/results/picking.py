@@ -1,0 +1,41 @@
+"""One market that has been picked from a sweep or a series."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.results.schema import SCHEMA, require
+
+#: For each dim, a variable that is NaN only at a label that belongs to other points of a sweep.
+_MARKS = {
+    "area": "area_risk",
+    "bus": "demand_mw",
+    "unit": "max_p_mw",
+    "branch": "limit_mw",
+    "tie": "tie_limit_mw",
+    "interface": "max_interface_mw",
+    "star": "star_price",
+}
+
+
+def one_market(ds: Any, names: tuple[str, ...], purpose: str) -> xr.Dataset:
+    """The market without the labels and rounds that only others have. It must hold `names`."""
+    require(ds, names, purpose, single=False)
+    picked = {
+        dim for name in names for dim in ds[name].dims if dim not in SCHEMA[name].dims.split()
+    }
+    ds = ds.squeeze([dim for dim in picked if ds.sizes[dim] == 1])
+    require(ds, names, purpose)
+    own: dict[str, Any] = {
+        dim: known
+        for dim, name in _MARKS.items()
+        if name in ds
+        and ds[name].dims == (dim,)
+        and not (known := ~np.isnan(ds[name].values)).all()
+    }
+    if "round" in ds.dims and "rounds" in ds and ds["rounds"].ndim == 0:
+        own["round"] = ds["round"].values <= ds["rounds"].item()
+    return ds.isel(own)

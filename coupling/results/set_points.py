@@ -1,0 +1,54 @@
+"""A result as a net's own set points, for a power flow to check."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.errors import listed, warn
+from coupling.grid.injections import INJECTION_SIGN
+from coupling.model.balancing import balanced
+from coupling.model.constraints import Constraints
+from coupling.results.restore import refuse_black_boxes, restore, under_constraints
+from coupling.results.write_back import served_mw
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_IDLE_MW = 1e-9  # pandapower reads a DC link's direction from the sign of its p_mw
+
+
+def write_set_points(
+    net: pandapowerNet, ds: xr.Dataset, *, constraints: Mapping[Any, Constraints] | None = None
+) -> None:
+    """Set the net's `p_mw` to a dispatch of this result that balances the mean demand.
+
+    A schedule holds each area's reserve too. So its units are first backed down, the dearest first,
+    with every branch within its limit and each area's export as scheduled. The loads get the
+    demand that is served, and a power flow's slack is left with the losses. Pass `constraints`
+    again if the run had them.
+    """
+    grid, ds, schedule = under_constraints(restore(net, ds, "write_set_points"), constraints)
+    refuse_black_boxes(ds, "write_set_points")
+    dispatch, moved = balanced(grid, schedule)
+    if (far := np.abs(moved) > 1e-4 * grid.typical_mw + 2 * float(ds["mismatch_mw"])).any():
+        changes = listed(
+            f"area {a} by {mw:+.4g} MW" for a, mw in zip(grid.area[far], moved[far], strict=True)
+        )
+        warn(f"The scheduled exports don't suit the mean demand, so they move: {changes}.")
+    injections = np.append(dispatch.p_mw, -served_mw(grid, dispatch.p_mw))
+    power = dict(zip([*grid.unit, *grid.source], injections, strict=True))
+    for table in ("gen", "sgen", "load", "storage"):
+        frame = net[table]
+        mw = INJECTION_SIGN[table] * np.array(
+            [power.get(f"{table}:{k}", np.nan) for k in frame.index]
+        )
+        frame["scaling"] = frame["scaling"].mask((frame["scaling"] == 0) & (np.abs(mw) > 0), 1.0)
+        frame["p_mw"] = (mw / frame["scaling"]).where(lambda own: np.isfinite(own), frame["p_mw"])
+    flow = dict(zip(grid.branch, dispatch.flow_mw, strict=True))
+    for index, old in net.dcline["p_mw"].items():
+        mw = flow.get(f"dcline:{index}", old)
+        net.dcline.loc[index, "p_mw"] = mw if abs(mw) > _IDLE_MW else _IDLE_MW * (old > 0)
