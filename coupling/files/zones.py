@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from datetime import datetime
 from typing import Any
 
@@ -136,7 +137,7 @@ def numbered_periods(
     On a day when the clocks change, the numbers may follow the clock, and skip or repeat an hour.
     Or they may count on from midnight, to 23 or 25.
     """
-    texts, day = [area_key(cell) for cell in stamps.numbers or ()], clock.wall
+    texts, day = [re.sub(r"[.,]0+$", "", area_key(c)) for c in stamps.numbers or ()], clock.wall
     if odd := [row for row, text in enumerate(texts) if not text.isdecimal() or len(text) > 4]:
         raise clock.complain(odd[0], f"{texts[odd[0]]!r} is no hour or period. Give a whole number")
     number = np.array(texts, dtype=int)

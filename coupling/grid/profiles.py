@@ -86,6 +86,10 @@ def read_profiles(source: Source, grid: Grid, options: Reading) -> Profiles:
     )
 
 
+def _key(name: str) -> str:
+    return name_key(name.replace("_", " "))
+
+
 class _Targets:
     """A grid's sources and then units, and what a column may call them."""
 
@@ -94,10 +98,10 @@ class _Targets:
         self._kinds = np.array([label.partition(":")[0] for label in self._labels])
         node = positions(g.node, np.append(g.source_node, g.unit_node))
         self._areas = np.array([area_key(area) for area in g.node_area])[node]
-        self._names = np.array([name_key(name) for name in (*g.source_name, *g.unit_name)])
+        self._names = np.array([_key(name) for name in (*g.source_name, *g.unit_name)])
         self._buses = np.append(g.source_bus, g.unit_bus)
         bus_names = g.bus_name[positions(g.bus, self._buses)]
-        self._bus_names = np.array([name_key(name) for name in bus_names])
+        self._bus_names = np.array([_key(name) for name in bus_names])
         is_unit = np.arange(len(node)) >= len(g.source)
         # From a table's p_mw to a unit's injection, or to a source's demand.
         self._sign = np.where(is_unit == np.isin(self._kinds, ("load", "storage")), -1.0, 1.0)
@@ -157,9 +161,9 @@ class _Targets:
             (self._labels == folded.replace(" ", ""), 4),
             ((kinds == folded) & (folded in ("load", "sgen") and target not in self._areas), 1),
             ((kinds == kind) & in_area, 2),
-            ((self._names == folded) & bool(folded), 4),
-            ((kinds == own_kind) & (self._names == own_name.strip()) & bool(own_name), 4),
-            ((kinds == kind) & (self._bus_names == name_key(place)) & bool(place), 3),
+            ((self._names == _key(target)) & bool(folded), 4),
+            ((kinds == own_kind) & (self._names == _key(own_name)) & bool(own_name), 4),
+            ((kinds == kind) & (self._bus_names == _key(place)) & bool(place), 3),
         )
         usable = ((chosen & np.isin(kinds, _KINDS), rank) for chosen, rank in readings)
         return next((own for own in usable if own[0].any()), (kinds == "", 0))
