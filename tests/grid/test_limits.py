@@ -9,7 +9,7 @@ from checks import CASES, CLEARINGS, case
 from grids import add_gen, add_lines, buses, two_bus
 
 import coupling
-from coupling.files.matpower import _read_m
+from coupling.files.matpower_case import read_case
 
 
 def assert_cleared(net, ds, cost, prices):
@@ -40,7 +40,7 @@ def test_on_a_tie_and_inside_an_area(clear, areas, name, cost, prices):
 def test_the_limits_survive_saving(tmp_path, suffix, name, cost):
     path = str(tmp_path / f"net{suffix}")
     if suffix == ".mat":
-        fields = _read_m(CASES / name)
+        fields = read_case(CASES / name, None)
         parts = {key[3:]: fields.pop(key) for key in list(fields) if key.startswith("if.")}
         scipy.io.savemat(path, {"mpc": fields | ({"if": parts} if parts else {})})
     else:
