@@ -41,7 +41,8 @@ class InfeasibleError(CouplingError):
     """No schedule meets the constraints.
 
     `shortfall_mw` maps each short area to its missing MW, and `surplus_mw` each area that can't
-    get rid of its least output to the MW too many.
+    get rid of its least output to the MW too many. Of linked periods they give each area's worst,
+    and `by_period` maps each (time, area) to what it lacks, or as a negative has too much.
     """
 
     def __init__(
@@ -49,9 +50,11 @@ class InfeasibleError(CouplingError):
         message: str,
         shortfall_mw: Mapping[Any, float] | None = None,
         surplus_mw: Mapping[Any, float] | None = None,
+        by_period: Mapping[tuple[Any, Any], float] | None = None,
     ) -> None:
         super().__init__(message)
         self.shortfall_mw, self.surplus_mw = dict(shortfall_mw or {}), dict(surplus_mw or {})
+        self.by_period = dict(by_period or {})
 
 
 class SolverError(CouplingError):

@@ -79,6 +79,7 @@ class PyPSA:
         costs = unit_costs(net)
         arrays = {str(name): v.values for name, v in ds.variables.items() if v.dtype.kind in "if"}
         arrays |= {"c0": costs.cp0_eur, "c1": costs.cp1_eur_per_mw, "c2": costs.cp2_eur_per_mw2}
+        arrays["is_store"] = np.char.startswith(ds["unit"].values.astype(str), "storage:")
         with tempfile.TemporaryDirectory() as folder:
             np.savez(Path(folder) / "case.npz", **arrays, patience=patience)  # type: ignore[arg-type]
             print(Path(folder) / "case.npz", file=self._process.stdin, flush=True)
@@ -87,5 +88,6 @@ class PyPSA:
             return np.inf
         if answer["condition"] != "optimal":
             return np.nan
-        print(f"  PyPSA's cost against ours: {answer['cost'] / float(ds.day_ahead_cost) - 1:.1e}")
+        ours = float(ds.day_ahead_cost.sum())
+        print(f"  PyPSA's cost against ours: {answer['cost'] / ours - 1:.1e}")
         return answer["seconds"]

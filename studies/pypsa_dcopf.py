@@ -13,11 +13,23 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pypsa
 import xarray as xr
 
+_LIMITS = ("min_p_mw", "max_p_mw")
+
 logging.disable(logging.WARNING)
 warnings.simplefilter("ignore")
+
+
+def _ramps(case: dict[str, np.ndarray], size: np.ndarray, is_gen: np.ndarray) -> dict[str, Any]:
+    """Between hours they are those of the default window."""
+    shares = {
+        f"ramp_limit_{way}": (case[f"ramp_{way}_mw"] / size)[is_gen] for way in ("up", "down")
+    }
+    limits = {name: np.where(np.isinf(own), np.nan, own) for name, own in shares.items()}
+    return limits if "time" in case else {}
 
 
 def network(case: dict[str, np.ndarray]) -> pypsa.Network:
@@ -25,18 +37,39 @@ def network(case: dict[str, np.ndarray]) -> pypsa.Network:
         return [f"{kind}{k}" for k in range(count)]
 
     n, bus = pypsa.Network(), case["bus"].astype(str)
+    loads, demand = names("load", len(bus)), case["demand_mw"]
+    if demand.ndim > 1:
+        n.set_snapshots(range(len(demand)))
+        demand = pd.DataFrame(demand, n.snapshots, loads)
     n.add("Bus", bus)
-    n.add("Load", names("load", len(bus)), bus=bus, p_set=case["demand_mw"])
+    n.add("Load", loads, bus=bus, p_set=demand)
+    is_gen, least, most = ~case["is_store"], *(np.atleast_2d(case[k])[0] for k in _LIMITS)
+    size = np.maximum(abs(least), abs(most)).clip(1.0)
     n.add(
         "Generator",
-        names("gen", len(case["c1"])),
-        bus=case["unit_bus"].astype(str),
-        p_nom=1.0,
-        p_min_pu=case["min_p_mw"],
-        p_max_pu=case["max_p_mw"],
+        names("gen", is_gen.sum()),
+        bus=case["unit_bus"][is_gen].astype(str),
+        p_nom=size[is_gen],
+        p_min_pu=(least / size)[is_gen],
+        p_max_pu=(most / size)[is_gen],
         marginal_cost=case["c1"],
         marginal_cost_quadratic=case["c2"],
+        **_ramps(case, size, is_gen),
     )
+    if not is_gen.all():
+        at_the_end = pd.DataFrame(np.nan, n.snapshots, names("store", (~is_gen).sum()))
+        at_the_end.iloc[-1] = case["initial_energy_mwh"]
+        n.add(
+            "StorageUnit",
+            at_the_end.columns,
+            bus=case["unit_bus"][~is_gen].astype(str),
+            p_nom=size[~is_gen],
+            max_hours=case["max_energy_mwh"] / size[~is_gen],
+            efficiency_store=case["charge_efficiency"],
+            efficiency_dispatch=case["discharge_efficiency"],
+            state_of_charge_initial=case["initial_energy_mwh"],
+            state_of_charge_set=at_the_end,
+        )
     limit = np.minimum(case["limit_mw"], 1e6)
     n.add(
         "Transformer",
@@ -58,14 +91,16 @@ def solved(case: dict[str, np.ndarray]) -> dict[str, Any]:
     _, condition = grid.optimize(solver_name="highs", log_to_console=False, output_flag=False)
     seconds = time.perf_counter() - began
     signal.setitimer(signal.ITIMER_REAL, 0)
-    cost = grid.objective + case["c0"].sum() if condition == "optimal" else None
+    cost = (
+        grid.objective + case["c0"].sum() * len(grid.snapshots) if condition == "optimal" else None
+    )
     return {"seconds": seconds, "condition": condition, "cost": cost}
 
 
 def report(path: str) -> None:
     """A small case is solved four times, the first to warm up."""
     saved = dict(np.load(path))
-    answers = [solved(saved) for _ in range(4 if len(saved["bus"]) < 1000 else 1)]
+    answers = [solved(saved) for _ in range(4 if saved["demand_mw"].size < 1000 else 1)]
     median = np.median([answer["seconds"] for answer in answers[-3:]])
     print(json.dumps(answers[-1] | {"seconds": median}), flush=True)
 

@@ -1,6 +1,9 @@
 """Assertions that many tests share."""
 
 import copy
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -80,3 +83,21 @@ def assert_flows_are_pandapowers(net, p_mw, flow_mw, atol=1e-6):
         ours.reindex(theirs.index).fillna(0), theirs.fillna(0), atol=atol, rtol=0
     )
     return solved
+
+
+def count_outcomes(check):
+    """Check as many seeds as the command line says. Print the odd ones, and then the counts."""
+    with ProcessPoolExecutor() as pool:
+        outcomes = pool.map(partial(_outcome, check), range(int(sys.argv[1])))
+        for outcome, count in Counter(each for said in outcomes for each in said).most_common():
+            print(f"{count:6} {outcome}")
+
+
+def _outcome(check, seed):
+    try:
+        said = check(seed)
+    except (AssertionError, pytest.fail.Exception, coupling.CouplingError) as error:
+        said = [f"WRONG ({type(error).__name__})"]
+    if said[-1] not in ("certified", "infeasible day-ahead", "infeasible intraday"):
+        print(seed, said[-1], flush=True)
+    return said

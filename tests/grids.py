@@ -199,3 +199,28 @@ def hard_net(seed):
     if "lost load" in traits:
         settings["value_of_lost_load"] = float(random.choice([3000 * money, 1e6, 1e9]))
     return net, settings, traits
+
+
+def add_store(net, bus, mw, mwh, efficiency=1.0, soc_percent=50.0):
+    return pp.create_storage(
+        net, bus, 0.0, mwh, soc_percent=soc_percent, min_p_mw=-mw, max_p_mw=mw, controllable=True,
+        charge_efficiency=efficiency, discharge_efficiency=efficiency,
+    )  # fmt: skip
+
+
+def hard_day(seed):
+    """A `hard_net` with ramps and small stores, periods of mixed lengths, and its settings."""
+    (net, settings, _), random = hard_net(seed), np.random.default_rng([2, seed])
+    net.load["controllable"] = False
+    net.poly_cost = net.poly_cost[net.poly_cost.et == "gen"].copy()
+    net.poly_cost["cp2_eur_per_mw2"] *= seed % 3 == 0
+    rate = net.gen.max_p_mw * random.uniform(0.1, 0.7, len(net.gen)) / 60
+    net.gen["ramp_mw_per_min"] = rate.where(random.random(len(rate)) < 0.7)
+    for bus in random.choice(len(net.bus), random.integers(1, 4)):
+        mw = random.uniform(0.03, 0.2) * net.load.p_mw.sum()
+        size, efficiency = mw * random.uniform(0.3, 2), random.choice([1.0, 0.9, 0.7])
+        add_store(net, bus, mw, size, efficiency, random.choice([0.0, 50.0, 100.0]))
+    hours = random.choice([1.0, 1.0, 0.5, 0.25], random.integers(3, 7))
+    starts = pd.Timestamp("2026-01-05") + pd.to_timedelta(np.cumsum(hours) - hours, "h")
+    day = pd.DataFrame({"load": random.uniform(0.55, 1, len(hours)), "duration_h": hours}, starts)
+    return net, day, settings

@@ -72,19 +72,53 @@ def _or(value, default):
 
 def least_cost(net, cv=0.0, reserve="aggregate", value_of_lost_load=None, day_ahead_p=None):
     """The DC OPF; or, given the day-ahead output by unit, the intraday market."""
-    lp, supply = Program(), defaultdict(list)
+    _add_period(lp := Program(), net, cv, reserve, value_of_lost_load, day_ahead_p)
+    return lp.optimum()
+
+
+def least_day_cost(net, day, cv=0.0, reserve="aggregate", value_of_lost_load=None, schedule=None):
+    """Likewise for linked periods. `day` has `load` and `duration_h`; `schedule` is a result."""
+    lp, before, held = Program(), {}, {}
+    for k, (load, hours) in enumerate(zip(day["load"], day["duration_h"], strict=True)):
+        stored = []
+        for store in net.storage.itertuples():
+            taken, given = lp.variable(0.0, store.max_p_mw), lp.variable(0.0, -store.min_p_mw)
+            least = first = store.max_e_mwh * store.soc_percent / 100
+            if schedule is not None:
+                least = schedule.day_ahead_energy_mwh.values[-1, store.Index] * (1 - 1e-10)
+            energy = lp.variable(least if k == len(day) - 1 else store.min_e_mwh, store.max_e_mwh)
+            flows = [(taken, -hours * store.charge_efficiency), (energy, 1)]
+            flows += [(given, hours / store.discharge_efficiency)]
+            flows += [(held[store.Index], -1)] if k else []
+            lp.row(flows, *[first * (k == 0)] * 2)
+            held[store.Index] = energy
+            stored += [(store.bus, given, 1), (store.bus, taken, -1)]
+        planned = None if schedule is None else schedule.day_ahead_p_mw[k].to_series()
+        power = _add_period(lp, net, cv, reserve, value_of_lost_load, planned, load, hours, stored)
+        for gen, rate in net.gen.ramp_mw_per_min.dropna().items() if k else ():
+            most = 60 * hours * rate
+            lp.row([(power["gen", gen], 1), (before["gen", gen], -1)], -most, most)
+        before = power
+    return lp.optimum()
+
+
+def _add_period(lp, net, cv, reserve, value_of_lost_load, day_ahead_p, load=1, hours=1, stored=()):
+    supply, powers = defaultdict(list), {}
+    for bus, column, sign in stored:
+        supply[bus].append((column, sign))
     for cost in net.poly_cost.itertuples():
         unit, sign = net[cost.et].loc[cost.element], 1 if cost.et == "gen" else -1
         low, high = unit.min_p_mw, unit.max_p_mw
         if day_ahead_p is not None and not np.isnan(rate := unit.get("ramp_mw_per_min", np.nan)):
             before = day_ahead_p[f"{cost.et}:{cost.element}"]
             low, high = max(low, before - 60 * rate), min(high, before + 60 * rate)
-        power = lp.variable(low, high, cost.cp1_eur_per_mw, cost.cp2_eur_per_mw2)
+        power = lp.variable(low, high, hours * cost.cp1_eur_per_mw, hours * cost.cp2_eur_per_mw2)
         supply[unit.bus].append((power, sign))
+        powers[cost.et, cost.element] = power
     fixed = net.load[~net.load.controllable.astype(bool)]
-    demand = fixed.groupby("bus").p_mw.sum().reindex(net.bus.index, fill_value=0.0)
+    demand = load * fixed.groupby("bus").p_mw.sum().reindex(net.bus.index, fill_value=0.0)
     for bus, mw in demand.items() if value_of_lost_load else ():
-        supply[bus].append((lp.variable(0.0, mw, value_of_lost_load), 1))
+        supply[bus].append((lp.variable(0.0, mw, hours * value_of_lost_load), 1))
 
     angle, flows = [lp.variable() for _ in net.bus.index], {}
     for line in net.line.itertuples():
@@ -113,4 +147,4 @@ def least_cost(net, cv=0.0, reserve="aggregate", value_of_lost_load=None, day_ah
             lp.row([*supply[bus], (drawn[-1][0], -1)], demand[bus], demand[bus])
         if reserve != "deliverable":
             lp.row(drawn, needed.sum(), np.inf if reserve == "as_printed" else needed.sum())
-    return lp.optimum()
+    return powers

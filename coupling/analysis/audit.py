@@ -23,7 +23,8 @@ from coupling.model.models import Models
 from coupling.model.one_way import closed, counterflow_mw, opposed_links
 from coupling.model.outcome import Outcome, area_costs
 from coupling.results.dataset import Buses, exports_mw
-from coupling.results.restore import Restored, refuse_black_boxes, restore, under_constraints
+from coupling.results.linked import presented
+from coupling.results.restore import Restored, refuse_black_boxes, restored_market
 from coupling.results.schema import to_dataset
 from coupling.solver.threads import single_threaded_algebra
 
@@ -53,11 +54,12 @@ def audit(
     Pass `constraints` again if the run had them.
     """
     check_number("tolerance", tolerance, lambda v: 0 < v < math.inf, "above 0")
-    result = under_constraints(restore(net, ds, "audit"), constraints)
-    refuse_black_boxes(result.ds, "audit")
+    result = restored_market(net, ds, "audit", constraints)
+    refuse_black_boxes(result, "audit")
     with single_threaded_algebra():
         models = Models(result.grid, with_tolls=True)
-        return audited(result, models, models.central.intraday(result.grid), tolerance)
+        best = models.central.intraday(result.grid)
+        return presented(result.grid, audited(result, models, best, tolerance))
 
 
 def audited(result: Restored, models: Models, best: Optimum, tolerance: float = 1e-4) -> xr.Dataset:
@@ -145,12 +147,13 @@ def _bookkeeping(
     export, reserve = exports_mw(n, ties, o.flow_mw), n.spare_mw(o.p_mw, o.flow_mw)
     live, alpha = buses.node >= 0, o.price - o.reliability_price[n.in_area]
     paid = tie_prices(n, ties, o)
+    is_known = not n.is_updated and all(each.is_link for each in n.extensions)  # its costs
     day_ahead = n.costs(n.day_ahead_p_mw, n.day_ahead_flow_mw).sum()
     shared = total_by(n.in_area, n.reserve_share * o.price, len(n.area))
     return largest(
         (d.cost - costs.sum()) / money,
         (d.area_cost - costs) / money,
-        (d.day_ahead_cost - day_ahead) / money * (not n.extensions),  # their variables aren't kept
+        (d.day_ahead_cost - day_ahead) / money * is_known,
         (d.export_mw - export) / mw,
         (d.reserve_mw - reserve) / mw,
         (d.price - buses.repeated(o.price))[live] / price,

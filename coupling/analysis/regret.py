@@ -34,14 +34,14 @@ def regrets(n: Grid, models: Models, ds: xr.Dataset, o: Outcome) -> Array:
     """By area: its objective (1) at the result, less its optimum. NaN if it has no response.
 
     An interface's limit is left to its price, as a tie's is. So is whatever a neighbour's own
-    constraints put on a tie.
+    constraints put on a tie. Of linked periods, the first has the whole.
     """
     ties, d, ends = ties_of(n), arrays(ds), n.tie_nodes
     toll, toll_free = d.capacity_price * (ties.susceptance != 0), _toll_free(ds, ties, d)
     state = o.price[ends], o.angle_rad[ends], toll, toll_free
     boundary = ties.boundary(d.tie_flow_mw, o.angle_rad[ends])
     charge, by_neighbours = -o.interface_dual @ n.interface_matrix, extension_charges(n, o)[1][::-1]
-    regret = np.full(len(n.area), np.nan)
+    regret = np.where(np.arange(len(n.area)) < len(n.operators), np.nan, 0.0)
     if not all(np.isfinite(part).all() for part in (*state, boundary, charge)) or (toll < 0).any():
         return regret
     reach = max(np.abs(d.demand_mw).sum(), np.abs(d.p_mw).sum())  # where ties have no limit
@@ -65,7 +65,7 @@ def regrets(n: Grid, models: Models, ds: xr.Dataset, o: Outcome) -> Array:
                 least = value(
                     terms, market.boundary(best.schedule), float(market.cost(best.schedule))
                 )
-                regret[k] = max(value(terms, chosen, costs[k]) - least, 0.0)
+                regret[k] = max(value(terms, chosen, costs[n.operator_of == k].sum()) - least, 0.0)
                 break
     return regret
 

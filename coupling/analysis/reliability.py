@@ -18,8 +18,14 @@ from coupling.labelled import Array, incidence
 from coupling.model.redispatch import Redispatch
 from coupling.model.reserve import by_node
 from coupling.model.uncertainty import Errors, checked_frame
-from coupling.results.restore import Restored, refuse_black_boxes, restore, warn_if_unsettled
-from coupling.results.schema import to_dataset
+from coupling.results.restore import (
+    Restored,
+    refuse_black_boxes,
+    restore,
+    restored_periods,
+    warn_if_unsettled,
+)
+from coupling.results.schema import RELIABILITY, storable, to_dataset
 from coupling.solver.threads import single_threaded_algebra
 
 if TYPE_CHECKING:
@@ -46,17 +52,29 @@ def stress_test(
     schedule but not rise above it, and each area's net export is held.
 
     The result has `shortfall_probability` with the two ends of its Clopper-Pearson interval, and
-    `expected_unserved_mw`. `progress` shows the time left.
+    `expected_unserved_mw`. `progress` shows the time left. Of a result along `time`, each period
+    is tested by itself, on the same draws.
     """
     check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
     check_count("seed", seed, least=0)
     count = len(samples) if isinstance(samples, pd.DataFrame) else samples
     check_count("samples, a number or a DataFrame's rows,", count, most=MOST_SAMPLES)
-    result = restore(net, ds, "stress_test")
-    refuse_black_boxes(result.ds, "stress_test")
-    if not result.ds["feasible"]:
-        warn_if_unsettled(result.ds, "the areas' schedules don't quite fit together")
-    return stressed(result, samples, seed, confidence, progress)
+    if isinstance(ds, xr.Dataset) and "cost" in ds and ds["cost"].dims == ("time",):
+        results = restored_periods(net, ds, "stress_test")
+    else:
+        results = iter([restore(net, ds, "stress_test")])
+    parts = []
+    for k, result in enumerate(results):
+        refuse_black_boxes(result, "stress_test")
+        if not result.ds["feasible"] and not k:
+            warn_if_unsettled(result.ds, "the areas' schedules don't quite fit together")
+        parts.append(stressed(result, samples, seed, confidence, progress))
+    if "time" not in ds.dims:
+        return parts[0]
+    whole = xr.concat(parts, "time", list(RELIABILITY), "minimal", "override", join="exact")
+    return storable(
+        whole.assign_coords(time=ds["time"].variable).assign(duration_h=ds["duration_h"].variable)
+    )
 
 
 @single_threaded_algebra()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from coupling.areas.markets import AreaMarket, area_market
+from coupling.areas.linked_markets import AreaMarket, area_market
 from coupling.errors import Faults, InfeasibleError, InputError, listed
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, positions, total_by
@@ -22,7 +22,8 @@ from coupling.model.outcome import Outcome
 from coupling.model.protocol import MarketFactory, Terms
 from coupling.model.reserve import by_area
 from coupling.model.shortfall import beyond_limits
-from coupling.results.restore import restore, under_constraints, warn_if_unsettled
+from coupling.results.linked import presented
+from coupling.results.restore import restored_market, warn_if_unsettled
 from coupling.results.schema import to_dataset
 
 if TYPE_CHECKING:
@@ -42,20 +43,26 @@ def settle(
     its reserve, its cost without trade and its gain are NaN, and `shortfall_without_trade_mw` says
     by how much. They are NaN too if those flows overload a tie. Pass `markets` and `constraints`
     again if the run had them.
+
+    Of linked periods these lie along `time`. An area may lose in one, but not in `total_gain`.
     """
-    grid, ds, outcome = under_constraints(restore(net, ds, "settle"), constraints)
-    factories = by_area("markets", Method(markets=markets).markets, grid.area, faults := Faults())
+    grid, ds, outcome = restored_market(net, ds, "settle", constraints)
+    factories = by_area(
+        "markets", Method(markets=markets).markets, grid.operators, faults := Faults()
+    )
     faults.raise_if_any()
-    differs = ds["area_is_black_box"].values != [factory is not None for factory in factories]
+    differs = ds["area_is_black_box"].values[: len(factories)] != [
+        own is not None for own in factories
+    ]
     if differs.any():
         raise InputError(
             "The run and markets= differ on whether area "
-            f"{listed(ds['area'].values[differs])} is a "
+            f"{listed(grid.operators[differs])} is a "
             "black box. Pass the markets that the run had."
         )
     warn_if_unsettled(ds, "its prices, and the payments made at them, are provisional")
     values = Settler(Models(grid), factories).settle(grid, vars(arrays(ds)), outcome)
-    return to_dataset({"area": ds["area"].values, **values}, ds.attrs)
+    return presented(grid, to_dataset({"area": grid.area, **values}, ds.attrs))
 
 
 @dataclass(frozen=True)
@@ -78,11 +85,11 @@ class Settler:
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
         entries = np.append(held, day_ahead_boundary(n)[held.size :])
         overloads = beyond_limits(entries, shared.lower, shared.upper, n.typical_mw) > 0
-        alone, flow_alone = np.full(len(data), np.nan), n.day_ahead_flow_mw.copy()
+        alone, flow_alone = np.full(len(n.area), np.nan), n.day_ahead_flow_mw.copy()
         for area, own in enumerate(data):
             entry, _ = shared.of(area)
             if not overloads[entry].any() and (found := self._alone(area, own, entries[entry])):
-                alone[area] = found.cost[0]
+                alone[n.operator_of == area] = found.cost
                 flow_alone[positions(n.branch, own.branch)] = found.flow_mw
         short = alone * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
@@ -93,10 +100,11 @@ class Settler:
         ):
             schedule, short = kept
             held, flow_alone = ties.boundary(held[0], schedule.angle_rad[ends]), schedule.flow_mw
-            alone = np.where(short > 0, np.nan, schedule.cost)
+            is_short = total_by(n.operator_of, short, len(data))[n.operator_of] > 0
+            alone = np.where(is_short, np.nan, schedule.cost)
 
         def on_sides(from_side: Array, to_side: Array) -> Array:
-            return total_by(ties.ends.ravel(), np.append(from_side, to_side), len(ties.areas))
+            return total_by(n.in_area[ends].ravel(), np.append(from_side, to_side), len(n.area))
 
         traded = flow - held[0]
         turned = result["border_angle_degree"] - np.degrees(held[1] / ties.angle_scale)

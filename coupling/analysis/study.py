@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from coupling.analysis.audit import audited
-from coupling.analysis.reliability import stressed
+from coupling.analysis.reliability import stress_test, stressed
 from coupling.analysis.settlement import Settler
 from coupling.market.clearing import Coupling, cleared_market
 from coupling.market.session import from_optimum
 from coupling.results.dataset import result_values
+from coupling.results.linked import folded, presented
 from coupling.results.restore import on_grid
-from coupling.results.schema import BENCHMARK, storable, to_dataset
+from coupling.results.schema import BENCHMARK, storable, to_dataset, variable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -32,20 +33,28 @@ def study(
     Each sample is a redispatch of the whole grid, so by default a large one gets fewer. After
     Ctrl-C, `keep` gets the market with the analyses that are done.
     """
-    with cleared_market(net, options, for_audit=True) as (session, grid, ds):
-        parts = [ds]
+    with cleared_market(net, options, for_audit=True) as (session, grid, ds, shown):
+        parts = [shown]
         try:
-            result, optimum = on_grid(grid, ds), session.optimum(grid)
+            result, optimum = on_grid(grid, ds, shown), session.optimum(grid)
             central = result_values(grid, from_optimum(grid, optimum), session.factories)
             values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
             known = {str(name): each.values for name, each in ds.variables.items()}
             values |= Settler(session.models, session.factories).settle(grid, known, result.outcome)
-            parts.append(to_dataset(values, ds.attrs))
-            parts.append(audited(result, session.models, optimum))
+            parts.append(presented(grid, to_dataset(values, ds.attrs)))
+            if grid.periods:
+                costs = folded(grid, central)[0]["cost"]
+                parts[-1]["central_cost"] = variable("central_cost", costs, ("time",))
+            parts.append(presented(grid, audited(result, session.models, optimum)))
             if samples is None:
                 samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
             if samples and ds["feasible"]:
-                parts.append(stressed(result, samples, seed, progress=bool(options.progress)))
+                draws: dict[str, Any] = {"seed": seed, "progress": bool(options.progress)}
+                parts.append(
+                    stress_test(net, shown, samples=samples, **draws)
+                    if grid.periods
+                    else stressed(result, samples, **draws)
+                )
         except KeyboardInterrupt:
             keep(_merged(parts))
             raise

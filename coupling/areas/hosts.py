@@ -59,7 +59,7 @@ class LocalHosts:
             Participant(own, factory, self._with_tolls, built, self._tick)
             for own, factory, built in zip(data, self._factories, self._built, strict=True)
         ]
-        nodes = [len(own.node) for own in data]
+        nodes = [len(own.node) // own.period_count for own in data]
         self._order = sorted(range(len(data)), key=lambda k: -nodes[k] * data[k].is_tie.sum())
         if self._may_thread and len(data) > 1 and sum(nodes) >= _WORTH_A_THREAD * len(data):
             self._pool = ThreadPoolExecutor(min(os.cpu_count() or 1, len(data)))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from coupling.areas.offering import Linking, Moves
 from coupling.errors import InputError, SolverError
 from coupling.grid.data import Grid
 from coupling.grid.split import as_dataset
@@ -20,10 +21,10 @@ from coupling.labelled import Array
 from coupling.model.area import AreaModel, angle_groups
 from coupling.model.compiled import Compiled
 from coupling.model.outcome import Outcome, outcome, prices
-from coupling.model.protocol import Answer, MarketFactory, Terms
+from coupling.model.protocol import Answer, Market, MarketFactory, Terms
 from coupling.solver.program import Solution
 
-_BY_ENTRY = ("price", "target", "penalty", "lower", "upper")  # a black box gets these as (2, tie)
+BY_ENTRY = ("price", "target", "penalty", "lower", "upper")  # a black box gets these as (2, tie)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,23 @@ class Solved:
     slack: float = 0.0  # by how much at most the optimum is better
 
 
-class BuiltInMarket:
+class _OnePeriod:
+    """A market's schedule is that of its periods and of its own variables. Here it is one."""
+
+    linking: Linking | None = None
+
+    @property
+    def periods(self) -> list[Any]:
+        return [self]
+
+    def sliced(self, schedule: Array) -> list[Array]:
+        return [schedule]
+
+    def joined(self, schedules: list[Array], own: Array | None) -> Array:
+        return schedules[0]
+
+
+class BuiltInMarket(_OnePeriod):
     """The chance-constrained model."""
 
     def __init__(self, grid: Grid, with_tolls: bool, built: Compiled | None = None) -> None:
@@ -51,11 +68,11 @@ class BuiltInMarket:
         return _solved(self.model.solve(terms))
 
     def probe(
-        self, terms: Terms, moves: Array, tick: Callable[[], None]
-    ) -> tuple[Solved | None, Array]:
-        """The answer to the terms, and the schedules of that and of each move of their target."""
-        middle, schedules = self.model.probe(terms, moves, tick)
-        return _solved(middle), schedules
+        self, terms: Terms, moves: Moves, tick: Callable[[], None]
+    ) -> tuple[Solved | None, list[Array]]:
+        """The answer to the terms; and by period, its schedule and that of each move."""
+        middle, schedules = self.model.probe(terms, moves(0), tick)
+        return _solved(middle), [schedules]
 
     def packed(self, schedules: Array) -> sparse.csr_array:
         return self.model.packed(schedules)
@@ -85,7 +102,7 @@ def _solved(found: Solution | None) -> Solved | None:
     return Solved(found.x, np.append(found.row_dual, found.column_dual), found.gap)
 
 
-class BlackBoxMarket:
+class BlackBoxMarket(_OnePeriod):
     """A user's own model. Its schedule is (boundary, cost, p_mw), and its duals are its prices."""
 
     def __init__(self, grid: Grid, factory: MarketFactory) -> None:
@@ -95,12 +112,20 @@ class BlackBoxMarket:
         self.update(grid)
 
     def update(self, grid: Grid) -> None:
-        self.grid, self._market = grid, self._factory(as_dataset(grid))
+        self.grid, self._market = grid, self._made(grid)
         if not callable(getattr(self._market, "answer", None)):
             raise self._error("has no method answer(terms). Add one")
 
+    def _made(self, grid: Grid) -> Market:
+        if getattr(self._factory, "linked", False):
+            raise InputError(
+                f"The market of area {grid.operators[0]} is for linked periods. Pass profiles=, or "
+                "a horizon above 1."
+            )
+        return self._factory(as_dataset(grid))
+
     def _error(self, problem: str) -> InputError:
-        return InputError(f"The market of area {self.grid.area[0]} {problem}.")
+        return InputError(f"The market of area {self.grid.operators[0]} {problem}.")
 
     def _checked(self, name: str, value: Any, shape: tuple[int, ...], needed: bool) -> Array:
         if value is None and not needed:
@@ -110,17 +135,23 @@ class BlackBoxMarket:
             raise self._error(f"answered {name}={value!r}. Give finite numbers of shape {shape}")
         return values.ravel()
 
-    def solve(self, terms: Terms) -> Solved | None:
-        by_tie = {name: getattr(terms, name).reshape(2, self._size // 2) for name in _BY_ENTRY}
-        answer, n = self._market.answer(replace(terms, **by_tie)), self.grid
-        if answer is None:
+    def _answer(self, terms: Terms) -> Answer | None:
+        """With its boundary checked. The terms are as the user's market gets them."""
+        if (answer := self._market.answer(terms)) is None:
             return None
         if not isinstance(answer, Answer):
             raise self._error(f"returned a {type(answer).__name__}. Return a coupling.Answer")
-        w = self._checked("boundary", answer.boundary, by_tie["price"].shape, True)
-        beyond = np.maximum(terms.lower - w, w - terms.upper)
-        if (beyond > 1e-4 * (n.typical_mw + np.abs(w))).any():
+        w = self._checked("boundary", answer.boundary, terms.price.shape, True)
+        beyond = np.maximum(terms.lower.ravel() - w, w - terms.upper.ravel())
+        if (beyond > 1e-4 * (self.grid.typical_mw + np.abs(w))).any():
             raise self._error("answered outside terms.lower and terms.upper. Impose those bounds")
+        return answer
+
+    def solve(self, terms: Terms) -> Solved | None:
+        by_tie = {name: getattr(terms, name).reshape(2, self._size // 2) for name in BY_ENTRY}
+        if (answer := self._answer(replace(terms, **by_tie))) is None:
+            return None
+        w, n = np.ravel(answer.boundary), self.grid
         cost = self._checked("cost", answer.cost, (), True)
         p = self._checked("p_mw", answer.p_mw, n.unit.shape, False)
         price = self._checked("price", answer.price, n.node.shape, True)
@@ -128,15 +159,20 @@ class BlackBoxMarket:
         return Solved(np.concatenate([w, cost, p]), np.concatenate([price, reliability]))
 
     def probe(
+        self, terms: Terms, moves: Moves, tick: Callable[[], None]
+    ) -> tuple[Solved | None, list[Array]]:
+        middle, schedules = self._probed(terms, moves(0), tick)
+        return middle, [np.array(schedules)] if schedules else []
+
+    def _probed(
         self, terms: Terms, moves: Array, tick: Callable[[], None]
-    ) -> tuple[Solved | None, Array]:
+    ) -> tuple[Solved | None, list[Array]]:
         answers = [self.solve(terms)]
         for move in moves:
             tick()
             with suppress(SolverError):
                 answers.append(self.solve(replace(terms, target=terms.target + move)))
-        schedules = [found.schedule for found in answers if found]
-        return answers[0], np.reshape(schedules, (-1, self._size + 1 + len(self.grid.unit)))
+        return answers[0], [found.schedule for found in answers if found]
 
     def packed(self, schedules: Array) -> sparse.csr_array:
         return sparse.csr_array(schedules)
@@ -163,16 +199,6 @@ class BlackBoxMarket:
         )
         known.flow_mw[self.grid.is_tie] = schedule[: self._size // 2]
         return known
-
-
-AreaMarket = BuiltInMarket | BlackBoxMarket
-
-
-def area_market(
-    grid: Grid, factory: MarketFactory | None, with_tolls: bool, built: Compiled | None = None
-) -> AreaMarket:
-    """`built` is the area's model, if it has been compiled already."""
-    return BlackBoxMarket(grid, factory) if factory else BuiltInMarket(grid, with_tolls, built)
 
 
 def value(terms: Terms, boundary: Array, cost: float) -> float:

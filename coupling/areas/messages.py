@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from coupling.labelled import Array
 from coupling.model.protocol import Terms
@@ -75,6 +76,29 @@ class Probe:
 
 
 @dataclass(frozen=True)
+class OwnVariables:
+    """Variables that only an area's link rows hold, with no labels."""
+
+    matrix: sparse.csr_array  # (link row, variable)
+    lower: Array
+    upper: Array
+    cost: Array
+    curvature: Array
+    period: Array  # -1 for none
+
+
+@dataclass(frozen=True)
+class LinkRows:
+    """What is new about the rows that join an area's periods: each offer's share in each row."""
+
+    old_rows: sparse.csr_array  # (row told before, new offer)
+    new_rows: sparse.csr_array  # (new row, any offer so far)
+    lower: Array  # of the new rows
+    upper: Array
+    own: OwnVariables | None  # in the first reply
+
+
+@dataclass(frozen=True)
 class Bids:
     """The reply to `Probe`: offers of a boundary at a cost, and the value of each exact answer."""
 
@@ -82,6 +106,8 @@ class Bids:
     cost: Array
     values: Array  # NaN where there is no answer
     hold: Array  # whether each value holds without its box
+    period: Array | None = None  # of each offer, if periods are linked; its boundary is that one's
+    links: LinkRows | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +116,7 @@ class Close:
 
     weights: Array | None = None
     terms: Terms | None = None
+    own: Array | None = None  # the values of its `OwnVariables`
 
 
 Request = Open | Ask | Probe | Close
@@ -115,6 +142,9 @@ def plain(message: Any) -> Any:
     if is_dataclass(message):
         content = {field.name: plain(getattr(message, field.name)) for field in fields(message)}
         return {"kind": type(message).__name__, **content}
+    if sparse.issparse(message):
+        entries = message.tocoo()
+        return {name: plain(getattr(entries, name)) for name in ("shape", "row", "col", "data")}
     if isinstance(message, np.ndarray | np.generic):
         return plain(message.tolist())
     if isinstance(message, list | tuple):

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from coupling.areas.markets import Solved, area_market, value
+from coupling.areas.linked_markets import area_market
+from coupling.areas.markets import Solved, value
 from coupling.areas.messages import (
     Ask,
     Bids,
@@ -19,17 +21,16 @@ from coupling.areas.messages import (
     Probe,
     Quote,
     Request,
-    angle_shifts,
 )
+from coupling.areas.offering import Disclosure, Moves
 from coupling.errors import SolverError
 from coupling.grid.data import Grid
 from coupling.labelled import LARGEST, Array, typical, weighted_median
+from coupling.model.boundary import entries_by_period
 from coupling.model.compiled import Compiled
 from coupling.model.outcome import Outcome
 from coupling.model.protocol import MarketFactory, Terms
 
-_FEW, _SHARE = 24, 0.25  # of the directions beyond the first few, only a share is probed
-_NEAR, _NEAR_DIRECTIONS = 0.1, 10  # far offers find the limits that bind; near ones settle prices
 _WIDENINGS, _WIDER = 3, 100.0  # of a box that an answer touches
 
 
@@ -71,11 +72,13 @@ class Participant:
         self._groups = np.concatenate(
             [np.full(ties, -1), self._market.groups, np.full(subtotals, -1)]
         )
+        self._by_period = entries_by_period(data)
         self._reset()
 
     def _reset(self) -> None:
         self._current: Solved | None = None
-        self._offers: list[sparse.csr_array] = []
+        self._offers: list[tuple[int, sparse.csr_array]] = []  # each with its period
+        self._disclosure: Disclosure | None = None
         self._reliability_prices: list[float] = []
         self._costs: list[float] = []
         self._solves = 0
@@ -154,51 +157,57 @@ class Participant:
     def _bid(self, request: Probe) -> Bids:
         market, exact = self._market, [self._least(each) for each in request.exact]
         answers = [each.answer for each in exact if each.answer]
-        moves, middle, schedules = self._moves(request), None, [each.schedule for each in answers]
-        self._solves += 1 + len(moves)
+        moves, middle = Moves(request, self._groups, self._by_period), None
+        found = [[part[None] for part in market.sliced(each.schedule)] for each in answers]
         try:
             middle, probed = market.probe(request.terms, moves, self._tick)
-            schedules += list(probed)
+            found += [probed] * any(map(len, probed))
         except SolverError:
             if not answers and not self._offers:  # there is nothing to go on with
                 raise
+        self._solves += 1 + moves.count
         self._current = middle or self._current or next(iter(answers), None)
         self._reliability_prices.append(market.prices(middle.duals)[1] if middle else np.nan)
         values, hold = np.reshape([[each.value, each.holds] for each in exact], (-1, 2)).T
-        if not schedules:
-            return Bids(np.zeros((0, len(self._groups))), np.zeros(0), values, hold > 0)
-        made = np.array(schedules)
-        boundary, cost = market.boundary(made), market.cost(made)
-        rounded = np.round(boundary / market.grid.typical_mw, 9)
-        rounded = np.column_stack([rounded, cost.astype(np.float32)])
-        distinct = list({row.tobytes(): k for k, row in enumerate(rounded)}.values())
-        self._offers.append(market.packed(made[distinct]))
-        return Bids(boundary[distinct], cost[distinct], values, hold > 0)
+        if not found:
+            return Bids(np.zeros((0, self._by_period.shape[1])), np.zeros(0), values, hold > 0)
+        return self._offered([np.vstack(own) for own in zip(*found, strict=True)], values, hold > 0)
 
-    def _moves(self, request: Probe) -> Array:
-        """A step each way along seeded random directions, far and near, and then the drifts."""
-        size, terms = len(self._groups), request.terms
-        idle = np.vstack([angle_shifts(self._groups), np.eye(size)[terms.lower == terms.upper]])
-        if (free := size - len(idle)) <= 0:
-            return np.zeros((0, size))
-        count = min(free, int(_FEW + _SHARE * (free - _FEW)))
-        random, moves = np.random.default_rng(request.seed), []
-        for share, directions in ((1.0, count), (_NEAR, min(count, _NEAR_DIRECTIONS))):
-            drawn = random.standard_normal((directions, size))
-            basis = np.linalg.qr(np.vstack([idle, drawn]).T)[0].T[len(idle) :]
-            moves += [share * request.radius * basis, -share * request.radius * basis]
-        return np.vstack([*moves, request.drifts])
+    def _offered(self, schedules: list[Array], values: Array, hold: Array) -> Bids:
+        """The offers that each period's schedules make, without those that repeat another."""
+        market, mw, parts = self._market, self._market.grid.typical_mw, []
+        if self._disclosure is None and market.linking:
+            self._disclosure = Disclosure(market.linking, [own[0] for own in schedules], mw)
+        for k, (period, made) in enumerate(zip(market.periods, schedules, strict=True)):
+            boundary, cost = period.boundary(made), period.cost(made)
+            shares = self._disclosure.shares(k, made) if self._disclosure else made[:, :0]
+            rounded = np.round(np.hstack([boundary, shares]) / mw, 9)
+            rounded = np.column_stack([rounded, cost.astype(np.float32)])
+            distinct = list({row.tobytes(): k for k, row in enumerate(rounded)}.values())
+            self._offers.append((k, period.packed(made[distinct])))
+            parts.append((boundary[distinct], cost[distinct], shares[distinct]))
+        boundaries, costs, all_shares = zip(*parts, strict=True)
+        bids = Bids(np.vstack(boundaries), np.concatenate(costs), values, hold)
+        if self._disclosure is None:
+            return bids
+        of_period = np.repeat(np.arange(len(costs)), list(map(len, costs)))
+        return replace(bids, period=of_period, links=self._disclosure.add(all_shares))
+
+    def _blended(self, weights: Array, own: Array | None) -> Array:
+        periods, sums = self._market.periods, dict[int, Any]()
+        for period, packed in self._offers:
+            taken, weights = np.split(weights, [packed.shape[0]])
+            if taken.any():
+                sums[period] = sums.get(period, 0) + taken[taken > 0] @ packed[taken > 0]
+        return self._market.joined([each.unpacked(sums[k]) for k, each in enumerate(periods)], own)
 
     def _close(self, request: Close) -> Report:
         market, final = self._market, self._current
         if request.terms is not None:
             final = self._solve(request.terms) or final
         assert final is not None, "a run closes only after every area has answered"
-        schedule = final.schedule
-        if request.weights is not None:
-            used = request.weights > 0
-            offers = sparse.vstack(self._offers, format="csr")[used]
-            schedule = market.unpacked(request.weights[used] @ offers)
+        weights = request.weights
+        schedule = final.schedule if weights is None else self._blended(weights, request.own)
         self._offers = []
         return Report(
             market.outcome(schedule, final.duals),
@@ -219,7 +228,7 @@ def _magnitudes(n: Grid) -> tuple[float, float, float]:
     producing = (p > 1e-6 * n.typical_mw) & (marginal > 0)
     level = weighted_median(marginal[producing], p[producing])
     is_inner = (n.start >= 0) & (n.end >= 0)
-    return size or np.abs(p).sum(), level, typical(n.susceptance[is_inner], 0.0)
+    return (size or np.abs(p).sum()) / n.period_count, level, typical(n.susceptance[is_inner], 0.0)
 
 
 def _coarse(size: float) -> float:

@@ -87,7 +87,9 @@ class Checkpoint:
             raise InputError(f"The checkpoint {self.folder} is from a later release. Upgrade.")
         # The earliest checkpoints have no digest of limits. Their batches are checked one by one.
         known = {"limits": self._inputs.get("limits")} | inputs
-        if changed := [name for name, own in self._inputs.items() if known.get(name) != own]:
+        if changed := [
+            name for name in known | self._inputs if known.get(name) != self._inputs.get(name)
+        ]:
             raise InputError(
                 f"The checkpoint {self.folder} was made from other inputs: it differs in "
                 f"{' and '.join(changed)}. {remedy}"

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import fields
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from coupling.errors import (
 from coupling.grid.data import Grid
 from coupling.labelled import area_key
 from coupling.market.clearing import stopped_early
+from coupling.market.horizons import naming_periods
 from coupling.market.session import Session
 from coupling.mechanisms.choice import Method
 from coupling.model.settings import Settings
@@ -60,7 +61,7 @@ def network_digest(grid: Grid) -> str:
 
 
 def limits_digest(grid: Grid) -> str:
-    """Of the limits on angles and interfaces, and of what users' constraints add."""
+    """Of the limits on angles and interfaces, of wind and sun, and of users' own constraints."""
     added = [
         part
         for each in grid.extensions
@@ -74,7 +75,16 @@ def limits_digest(grid: Grid) -> str:
             each.row_upper,
         )
     ]
+    own = grid.select(unit=~grid.is_lost_load)
+    is_uncertain = own.follows_weather.any() or np.isfinite(own.unit_sigma_mw).any()
+    added += [own.follows_weather, own.unit_sigma_mw] * bool(is_uncertain)
     return digest(*(getattr(grid, name) for name in _LIMITS), *added)
+
+
+def stores_digest(grid: Grid) -> str:
+    own = grid.select(unit=grid.is_store)
+    sizes = own.min_e_mwh, own.max_e_mwh, own.initial_e_mwh
+    return digest(*sizes, own.charge_efficiency, own.discharge_efficiency)
 
 
 def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
@@ -94,7 +104,11 @@ def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     ]
     by_area = (getattr(grid, name) for name in ("cv", "correlation", "risk", "uncertainty"))
     lost_load = grid.value_of_lost_load
-    return digest(chosen, *by_area, *tables, *[lost_load][: int(np.isfinite(lost_load).any())])
+    # What the first release didn't know counts only where it is used.
+    later = [lost_load] * bool(np.isfinite(lost_load).any())
+    if isinstance(earlier := settings.day_ahead, xr.Dataset):
+        later += [own.values for name, own in earlier.items() if str(name).startswith("day_ahead_")]
+    return digest(chosen, *by_area, *tables, *later)
 
 
 class PointSolver:
@@ -104,32 +118,55 @@ class PointSolver:
         self._session, self._settings, self._method = session, settings, method
         self._settler = Settler(session.models, session.factories)
 
-    def solve(self, grid: Grid) -> dict[str, Any]:
-        """The schema's variables for this point. Those that it has no value for are NaN."""
-        session, areas = self._session, grid.area.tolist()
-        point: dict[str, Any] = {name: np.full(len(areas), np.nan) for name in SETTLEMENT}
-        point |= {
-            "feasible_without_trade": np.zeros(len(areas), bool),
-            "shortfall_mw": np.zeros(len(areas)),
-        }
+    def solve(self, grid: Grid, later: Grid | None = None, day_ahead: Any = None) -> dict[str, Any]:
+        """The schema's variables for this point. Those that it has no value for are NaN.
+
+        `later` is the grid on a newer forecast, and `day_ahead` stands in for that setting.
+        """
+        settings = (
+            self._settings if day_ahead is None else replace(self._settings, day_ahead=day_ahead)
+        )
+        known = later or grid
         try:
-            grid = session.day_ahead(grid, self._settings)
-            cleared = session.intraday(grid)
-            values = result_values(grid, cleared, session.factories)
-            if not cleared.converged:
-                return (
-                    values
-                    | point
-                    | {"status": "not_converged", "reason": stopped_early(cleared, self._method)}
-                )
-            point |= self._settler.settle(grid, values, cleared.outcome)
-            return values | point | {"status": "ok", "reason": ""}
+            known = self._session.day_ahead(grid, settings, later)
+            return self.intraday(known)
         except CouplingError as error:
-            infeasible = isinstance(error, InfeasibleError)
-            short = getattr(error, "shortfall_mw", {})
-            point["shortfall_mw"] = np.array([short.get(area, 0.0) for area in areas])
-            point |= {"status": "infeasible" if infeasible else "failed", "reason": str(error)}
-            return result_values(grid, None, session.factories) | point
+            return unsolved(known, error, self._session.factories)
+
+    def intraday(self, grid: Grid) -> dict[str, Any]:
+        """Raises what the market does."""
+        with naming_periods(grid):
+            cleared = self._session.intraday(grid)
+        values = result_values(grid, cleared, self._session.factories) | _unsettled(grid)
+        if not cleared.converged:
+            return values | {
+                "status": "not_converged",
+                "reason": stopped_early(grid, cleared, self._method),
+            }
+        return (
+            values
+            | self._settler.settle(grid, values, cleared.outcome)
+            | {"status": "ok", "reason": ""}
+        )
+
+
+def _unsettled(grid: Grid) -> dict[str, Any]:
+    values = {name: np.full(len(grid.area), np.nan) for name in SETTLEMENT}
+    none = np.zeros(len(grid.area))
+    return values | {"feasible_without_trade": none > 0, "shortfall_mw": none}
+
+
+def unsolved(grid: Grid, error: CouplingError, factories: Sequence[Any]) -> dict[str, Any]:
+    short = getattr(error, "shortfall_mw", {})
+    return (
+        result_values(grid, None, factories)
+        | _unsettled(grid)
+        | {
+            "shortfall_mw": np.array([short.get(area, 0.0) for area in grid.area.tolist()]),
+            "status": "infeasible" if isinstance(error, InfeasibleError) else "failed",
+            "reason": str(error),
+        }
+    )
 
 
 def warn_of_points(ds: xr.Dataset, notes: Collection[str]) -> None:

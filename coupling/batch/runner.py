@@ -7,7 +7,8 @@ import queue
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -26,7 +27,7 @@ class Batch:
     `upgrade` brings a saved result up to this release, or gives None if it must be run again.
     """
 
-    run: Callable[[], xr.Dataset]
+    run: Callable[..., xr.Dataset]
     size: int
     upgrade: Callable[[xr.Dataset], xr.Dataset | None]
 
@@ -37,8 +38,12 @@ def run_batches(
     cluster: Cluster | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool,
+    is_chain: bool = False,
 ) -> list[xr.Dataset]:
-    """Each batch's result. `inputs` gives the digests that a checkpoint must match."""
+    """Each batch's result. `inputs` gives the digests that a checkpoint must match.
+
+    In a chain they run in turn, and each is given the result of the one before.
+    """
     with ExitStack() as stack:
         store = (
             None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, inputs()))
@@ -51,13 +56,21 @@ def run_batches(
         bar = stack.enter_context(
             tqdm(total=total, initial=done, unit="market", smoothing=0.05, disable=not progress)
         )
-        finished = _here(to_do) if cluster is None else _on_cluster(to_do, cluster)
+        run = _here if cluster is None else partial(_on_cluster, cluster=cluster)
+        finished = _in_turn(to_do, results, run) if is_chain else run(to_do)
         for k, result in stack.enter_context(closing(finished)):  # type: ignore[type-var]
             if store:
                 store.save(k, result)
             results[k] = result
             bar.update(batches[k].size)
     return [results[k] for k in range(len(batches))]
+
+
+def _in_turn(
+    batches: dict[int, Batch], results: dict[int, xr.Dataset], run: Callable[..., Any]
+) -> Iterator[tuple[int, xr.Dataset]]:
+    for k, batch in batches.items():
+        yield from run({k: replace(batch, run=partial(batch.run, results.get(k - 1)))})
 
 
 def _here(batches: dict[int, Batch]) -> Iterator[tuple[int, xr.Dataset]]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,22 +18,25 @@ from coupling.batch.points import (
     network_digest,
     settings_digest,
     split_keywords,
+    stores_digest,
     warn_of_points,
 )
+from coupling.batch.rolling import CARRIED, Rolling, roll, stretches
 from coupling.batch.runner import Batch, run_batches
 from coupling.batch.upgrade import upgraded_batch
-from coupling.errors import Faults, InputError, listed, warn
-from coupling.files.reading import Reading
+from coupling.errors import InputError
+from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
-from coupling.grid.profiles import Profiles, read_profiles
+from coupling.grid.profiles import Profiles
+from coupling.market.horizons import in_period, with_forecasts
 from coupling.market.session import Session, checked_grid, constrained
 from coupling.mechanisms.choice import Method
-from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
 from coupling.results.error_tables import error_tables
 from coupling.results.periods import concatenated, stacked, timed
+from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import (
     to_dataset,
 )
@@ -50,6 +52,10 @@ def run_series(
     net: pandapowerNet,
     profiles: pd.DataFrame | str | os.PathLike[str],
     *,
+    update: pd.DataFrame | str | os.PathLike[str] | None = None,
+    horizon: int = 1,
+    step: int | None = None,
+    carry: bool = True,
     columns: Mapping[Any, str | Sequence[str]] | None = None,
     timezone: str | None = None,
     dayfirst: bool | None = None,
@@ -64,8 +70,8 @@ def run_series(
 ) -> xr.Dataset:
     """Clear and settle one market for each row of the profiles, giving a dataset along `time`.
 
-    Each hour is its own market: nothing carries over, neither ramps nor stored energy. An hour that
-    is infeasible or doesn't converge has that as its `status`, with a `reason`, and the rest go on.
+    By default each row is its own market, and nothing carries over. A market that is infeasible or
+    doesn't converge has that as its `status`, with a `reason`, and the rest go on.
 
     Args:
         profiles: A DataFrame, or a CSV or xlsx file, with times and one column for each profile:
@@ -73,6 +79,13 @@ def run_series(
             an element, by a label such as `gen:0` or by its name. Values are factors on the net's
             own, or MW if the name ends in ` MW`. A dispatchable unit's profile sets its
             `max_p_mw`.
+        update: Such a table with later forecasts, for the intraday markets. With a column `issued`
+            it may hold several for a period, and a market sees those issued by its start.
+        horizon: Above 1, day-ahead markets clear whole days, and intraday ones this many rows,
+            linked by ramps and stores.
+        step: By how many rows the intraday window advances. By default its length.
+        carry: Whether output and charge carry over from day to day. If not, each day starts from
+            the net's own state, and the days can be spread over a cluster.
         columns: What each column stands for, such as `{"Actual Load": "load@A MW"}`.
         timezone: The zone of times that have no offset, such as "Europe/Berlin". Times with a zone
             come back in UTC.
@@ -80,13 +93,15 @@ def run_series(
         hour_ending: Whether a time is the end of its period, if the table doesn't show it.
         allow_gaps: Accept periods that are missing, or have no numbers.
         encoding: Of a CSV file that is not Unicode.
-        client: A `dask.distributed.Client` to spread the batches of 24 rows over.
+        client: A `dask.distributed.Client` to spread the batches, of 24 rows or a day, over.
         wait_s: How long to wait while that cluster has no workers.
         checkpoint: A folder to save finished batches in, and to resume from.
         progress: Whether to show a progress bar with the time left.
         settings: Those of `couple`; `mechanism` may also be "central".
     """
-    reading = Reading(
+    forecasts = Forecasts(
+        profiles=profiles,
+        update=update,
         columns=columns,
         timezone=timezone,
         dayfirst=dayfirst,
@@ -94,59 +109,82 @@ def run_series(
         allow_gaps=allow_gaps,
         encoding=encoding,
     )
-    market, method = split_keywords(settings)
-    if market.day_ahead == "net":
-        raise InputError("The net's own schedule suits one hour only. Use day_ahead='joint'.")
-    grid = checked_grid(net, market, method)
-    rows = read_profiles(profiles, grid, reading)
-    for note in (notes := (*rows.notes, *_storage_notes(grid))):
-        warn(note)
-    grid = replace(grid, notes=grid.notes + notes)
+    if not forecasts.has_periods:
+        raise InputError("profiles must be a DataFrame or a path, not None.")
+    (market, method), rolling = split_keywords(settings), Rolling(horizon, step, carry)
+    is_linked = rolling.horizon > 1
+    grid, rows = with_forecasts(
+        checked_grid(net, market, method, is_linked), forecasts, market, method, is_linked
+    )
+    if isinstance(market.day_ahead, xr.Dataset):
+        earlier_schedules(market.day_ahead, grid, rows.periods[:1])  # to fail at once
 
-    def inputs() -> dict[str, str]:
-        return {
-            "network": network_digest(grid),
-            "limits": limits_digest(grid),
-            "settings": settings_digest(grid, market, method),
-            "profiles": digest(rows.time.astype(str), rows.names, rows.values),
-        }
-
-    parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.time), BATCH_ROWS)]
-    batches = [
-        Batch(
-            partial(_hours, grid, market, method, part, client is None),
-            len(part.time),
-            partial(upgraded_batch, _grids(grid, market, part), market),
-        )
-        for part in parts
-    ]
+    if is_linked:
+        batches = [
+            Batch(partial(roll, grid, market, method, own, client is None), own.size, lambda ds: ds)
+            for own in stretches(rows, rolling)
+        ]
+    else:
+        parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
+        batches = [
+            Batch(
+                partial(_hours, grid, market, method, part, client is None),
+                len(part.periods),
+                partial(upgraded_batch, _grids(grid, market, part), market),
+            )
+            for part in parts
+        ]
     cluster = None if client is None else Cluster(client, wait_s)
-    ds = concatenated(run_batches(batches, inputs, cluster, checkpoint, progress))
-    ds = timed(ds.assign(to_dataset(error_tables(grid, market), {})), rows)
+    inputs = partial(series_digests, grid, market, method, rows, rolling)
+    results = run_batches(batches, inputs, cluster, checkpoint, progress, is_linked and carry)
+    ds = timed(
+        concatenated([own.drop_vars(CARRIED, errors="ignore") for own in results]), rows.periods
+    )
+    ds = ds.assign(to_dataset(error_tables(grid, market), {}))
+    ds = ds.assign_attrs(horizon=rolling.horizon, step=rolling.stride, carry=int(carry))
+    if update is not None or isinstance(market.day_ahead, xr.Dataset):
+        ds.attrs["updated"] = 1
     warn_of_points(ds, grid.notes)
     return ds
 
 
-def _storage_notes(grid: Grid) -> list[str]:
-    stores = [label for label in grid.unit if label.startswith("storage:")]
-    said = (
-        f"Each period stands alone, so {listed(stores, 3)} can give power in all of them, "
-        "whatever it holds. Give it a profile, or take it out of service."
-    )
-    return [said] * bool(stores)
+def series_digests(
+    grid: Grid, settings: Settings, method: Method, rows: Profiles, rolling: Rolling
+) -> dict[str, str]:
+    """Of all that a checkpoint must have been made from."""
+    periods, later = rows.periods, rows.update
+    inputs = {
+        "network": network_digest(grid),
+        "limits": limits_digest(grid),
+        "settings": settings_digest(grid, settings, method),
+        "profiles": digest(periods.time.astype(str), rows.names, rows.values),
+    }
+    if later:
+        issued = None if later.issued is None else later.issued.astype(str)
+        inputs["update"] = digest(later.period, issued, later.names, later.values)
+    if rolling.horizon > 1:
+        windows = rolling.horizon, rolling.stride, bool(rolling.carry), periods.local_timezone
+        inputs |= {"windows": digest(periods.duration_h, *windows), "stores": stores_digest(grid)}
+    return inputs
 
 
 def _grids(grid: Grid, settings: Settings, rows: Profiles) -> Iterator[Grid]:
-    for row in range(len(rows.time)):
-        hour = with_reserve(rows.applied(grid, row), settings, faults := Faults())
-        faults.raise_if_any()
-        yield constrained(hour, settings)
+    for row in range(len(rows.periods)):
+        yield constrained(in_period(grid, settings, rows, row), settings)
 
 
 def _hours(
     grid: Grid, settings: Settings, method: Method, rows: Profiles, threads: bool
 ) -> xr.Dataset:
+    points, earlier = [], settings.day_ahead
     with Session(grid, method, threads=threads) as session:
         solver = PointSolver(session, settings, method)
-        points = [solver.solve(hour) | source_values(hour) for hour in _grids(grid, settings, rows)]
+        for row, (hour, now) in enumerate(
+            zip(_grids(grid, settings, rows), rows.periods.time, strict=True)
+        ):
+            later = in_period(grid, settings, rows, row, now) if rows.update else None
+            schedule = None
+            if isinstance(earlier, xr.Dataset) and "time" in earlier.dims:
+                schedule = earlier.reindex(time=[now])
+            points.append(solver.solve(hour, later, schedule) | source_values(later or hour))
     return stacked(points, attributes(grid, settings, method))

@@ -125,7 +125,7 @@ def _points(
         faults, key = Faults(), id(market.areas)
         if key not in read:
             read[key] = read_net(net, market.areas, faults)
-        yield prepared(read[key], market, method, faults), market, method
+        yield prepared(read[key], market, method, faults, False), market, method
 
 
 def _length(values: Any) -> int:

@@ -59,7 +59,7 @@ def _checked(
     if d.status == "infeasible":
         return result_values(grid, None, factories)
     try:
-        grid = model.day_ahead(grid, follow_net=settings.day_ahead == "net")
+        grid = model.day_ahead(grid, follow_net=settings.follows_net)
     except CouplingError:
         return None
     flow, total = d.flow_mw, grid.interface_matrix @ d.flow_mw
@@ -72,7 +72,11 @@ def _checked(
     cost = grid.day_ahead_area_cost.sum()
     if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > _NOISE * abs(cost):
         return None
-    balance = grid.spare_mw(d.p_mw, flow) - d.reserve_mw, d.required_reserve_mw - d.reserve_mw
+    balance: tuple[Any, ...] = (
+        grid.spare_mw(d.p_mw, flow) - d.reserve_mw,
+        d.required_reserve_mw - d.reserve_mw,
+    )
+    balance += (d.required_reserve_mw - grid.required_reserve_mw,)
     sums = d.area_cost.sum(), grid.costs(d.p_mw, flow).sum()
     is_damaged = (np.abs(balance) > noise).any() or not np.allclose(sums, d.cost, _NOISE)
     if d.status == "ok" and is_damaged:  # there was no checksum

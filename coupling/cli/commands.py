@@ -27,7 +27,7 @@ from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED
 from coupling.errors import InputError, WorkerError
 from coupling.files.areas import read_area_table
 from coupling.files.nets import BUNDLED, load_network, pandapower_cases
-from coupling.files.reading import Reading, check_zone
+from coupling.files.reading import Forecasts, check_zone
 from coupling.keywords import described
 from coupling.market.clearing import MESSAGE_LOG, Coupling
 from coupling.mechanisms.choice import CENTRAL, MECHANISMS
@@ -44,9 +44,7 @@ _OPTIONS = ("gap", "step", "beta", "capacity_rule")
 
 
 def run(given: Namespace) -> int:
-    _check_outputs(
-        [(given.output, RESULT), (given.message_log, MESSAGE_LOG)], [given.network, given.areas]
-    )
+    _check_outputs([(given.output, RESULT), (given.message_log, MESSAGE_LOG)], _input_files(given))
     check_count("--samples", given.samples or 0, least=0, most=MOST_SAMPLES)
     check_count("--seed", given.seed, least=0)
     net, market, method = _inputs(given)
@@ -54,7 +52,11 @@ def run(given: Namespace) -> int:
         raise InputError("The central benchmark has no messages or workers. Drop those flags.")
     with _cluster(given) as client:
         options = Coupling(
-            **market, **method, **_running(given, client), message_log=given.message_log
+            **market,
+            **method,
+            **_reading(given),
+            **_running(given, client),
+            message_log=given.message_log,
         )
         ds = study(net, options, given.samples, given.seed, lambda ds: _deliver(ds, given.output))
     _deliver(ds, given.output)
@@ -62,12 +64,15 @@ def run(given: Namespace) -> int:
 
 
 def series(given: Namespace) -> int:
-    _check_outputs([(given.output, RESULT)], [given.network, given.areas, given.profiles])
+    _check_outputs([(given.output, RESULT)], _input_files(given))
+    if given.step is not None and given.mechanism != "paper" and given.advance is None:
+        given.advance, given.step = int(given.step) if given.step % 1 == 0 else given.step, None
+    windows = {"horizon": given.horizon, "step": given.advance, "carry": given.carry}
     net, market, method = _inputs(given)
     checkpoint = Path(given.checkpoint or f"{given.output}.checkpoint")
     with _cluster(given) as client:
         running: dict[str, Any] = _running(given, client) | {"checkpoint": checkpoint}
-        ds = run_series(net, given.profiles, **_reading(given), **running, **market, **method)
+        ds = run_series(net, **_reading(given), **windows, **running, **market, **method)
     save_result(ds, given.output)
     if not given.checkpoint:
         discard(checkpoint)
@@ -116,6 +121,10 @@ def networks(_: Namespace) -> int:
     return 0
 
 
+def _input_files(given: Namespace) -> list[Any]:
+    return [given.network, given.areas, given.profiles, given.update, given.day_ahead]
+
+
 def _check_outputs(outputs: list[tuple[Any, Kind]], inputs: list[Any]) -> None:
     """Before any work is done: each output can be written, and would destroy no input."""
     taken = {
@@ -141,6 +150,8 @@ def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
 
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     market, name, options = chosen(tuple(MARKET)), given.mechanism or "offers", chosen(_OPTIONS)
+    if given.day_ahead not in (None, "joint", "net") and Path(given.day_ahead).suffix:
+        market["day_ahead"] = load_result(given.day_ahead)
     if given.uncertainty == "distribution-free":
         market["uncertainty"] = DistributionFree()
     known = [field.name for field in fields(MECHANISMS[name])] if name in MECHANISMS else []  # type: ignore[arg-type]
@@ -173,7 +184,7 @@ def _reading(given: Namespace) -> dict[str, Any]:
     columns: dict[str, list[str]] = {}
     for heading, target in given.column or ():
         columns.setdefault(heading, []).append(target)
-    chosen = {name: getattr(given, name) for name in described(Reading) if name != "columns"}
+    chosen = {name: getattr(given, name) for name in described(Forecasts) if name != "columns"}
     return chosen | {"columns": columns or None}
 
 

@@ -63,6 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         "rts96-uneven --risk A=0.01 -o run.nc",
     )
     _add_market(run)
+    _add_profiles(run, "all rows are one market")
     extras = run.add_argument_group("analysis")
     extras.add_argument(
         "--samples",
@@ -84,7 +85,26 @@ def build_parser() -> argparse.ArgumentParser:
         "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
     )
     _add_market(series)
-    times = _add_profiles(series)
+    times = _add_profiles(series, "by default each row is a market")
+    times.add_argument(
+        "--horizon",
+        type=int,
+        default=1,
+        metavar="ROWS",
+        help="of each intraday window; above 1, ramps and stores link the rows (default: 1)",
+    )
+    times.add_argument(
+        "--advance",
+        type=int,
+        metavar="ROWS",
+        help="from window to window; also --step, but not for paper (default: the horizon)",
+    )
+    times.add_argument(
+        "--carry",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="output and charge from day to day; without, workers share the days (default: carry)",
+    )
     times.add_argument(
         "--checkpoint",
         metavar="FOLDER",
@@ -125,13 +145,16 @@ def _column(text: str) -> tuple[str, str]:
     return heading.strip(), target.strip()
 
 
-def _add_profiles(parser: argparse.ArgumentParser) -> Any:
-    times, meanings = parser.add_argument_group("profiles"), described(Reading)
+def _add_profiles(parser: argparse.ArgumentParser, about: str) -> Any:
+    times, meanings = parser.add_argument_group("profiles", about), described(Reading)
     times.add_argument(
         "--profiles",
-        required=True,
+        required=parser.prog.endswith("series"),
         metavar="FILE",
         help="CSV or xlsx: times, and factors or MW in columns such as load, load@A, sgen:3 MW",
+    )
+    times.add_argument(
+        "--update", metavar="FILE", help="such a table with a later forecast, for intraday"
     )
     times.add_argument(
         "--column",
@@ -190,10 +213,11 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
             if rules.per_area
             else {"type": float, "metavar": "N"}
         )
+        kind = {"choices": rules.choices} if rules.choices else kind
         market.add_argument(
             f"--{name.replace('_', '-')}",
             help=rules.meaning.replace("`", "") + f" (default: {default})" * (default is not None),
-            **({"choices": rules.choices} if rules.choices else kind),
+            **({"metavar": "{joint,net,FILE.nc}"} if name == "day_ahead" else kind),
         )
 
     how = parser.add_argument_group("mechanism")

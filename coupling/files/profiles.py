@@ -16,7 +16,7 @@ from coupling.files.moments import Complain
 from coupling.files.reading import Reading
 from coupling.files.tables import check_rows, read_table
 from coupling.files.time_columns import Stamps, find_stamps, is_about_time
-from coupling.files.times import Times, read_times
+from coupling.files.times import Times, read_instants, read_times
 from coupling.labelled import Array, area_key, name_key, plain_name
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -27,7 +27,7 @@ _UNIT = re.compile(r"(?:^|[ _:]+|\s*[(\[])(?:p_)?([kmg]wh?|%|relative)[)\]]?$", 
 _UNIT_WITHIN = re.compile(r"[(\[]([kmg]wh?|%)[)\]]", re.IGNORECASE)
 _MISSING = ("", "-", "n/e", "n/a", "na", "nan", "#n/a", "null")
 _NUMBER = re.compile(r"['+\u2212-]*[\d.,][\d.,'\u2019 ]*([eE][+-]?\d+)?%?")
-_LENGTH = "duration_h"
+_LENGTH, _ISSUED = "duration_h", "issued"
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,10 @@ class ProfileTable:
 
     times: Times
     names: list[str]
-    values: Array  # (period, name)
-    complain: Complain  # of a period
+    values: Array  # (row, name), in the order of the periods, and then of issue
+    period: Array  # of each row
+    issued: Array | None
+    complain: Complain  # of a row
     left_out: list[str]  # the headings that `columns` doesn't name
 
 
@@ -59,7 +61,11 @@ class _Series:
     rows: Array
 
 
-def read_profile_table(source: Source, options: Reading, faults: Faults) -> ProfileTable:
+def read_profile_table(
+    source: Source, options: Reading, faults: Faults, is_update: bool = False
+) -> ProfileTable:
+    """An update may have gaps, and may lack some of the headings that `columns` names."""
+    options = replace(options, allow_gaps=True) if is_update else options
     sheet = _sheet(source, options)
     told = {
         heading: target
@@ -76,12 +82,17 @@ def read_profile_table(source: Source, options: Reading, faults: Faults) -> Prof
             f"The profiles have no times; the columns are {_quoted(sheet.cells)}. Name the one "
             "that has them 'time'."
         )
-    length = next((h for h in sheet.cells if plain_name(told.get(h, h)) == _LENGTH), None)
-    headings = [heading for heading in sheet.cells if heading not in (*stamps.used, length)]
+    length, issue = (
+        next((h for h in sheet.cells if plain_name(told.get(h, h)) == own), None)
+        for own in (_LENGTH, _ISSUED)
+    )
+    headings = [heading for heading in sheet.cells if heading not in (*stamps.used, length, issue)]
     rows, series, texts = _series(sheet, stamps, headings)
     if options.columns is None and texts:
         faults.note(f"The column {_quoted(texts)} has no numbers, and is not used as a profile.")
-    targets = _targets(list(series), options, texts)
+    pairs = [(key, target) for key, target in options.pairs() if not _is_time(target)]
+    pairs = [pair for pair in pairs if not is_update or _matches(pair[0], list(series))]
+    targets = _targets(list(series), pairs, texts)
     if not targets:
         raise InputError("The profiles are empty. Give rows of times, and a column such as 'load'.")
 
@@ -90,29 +101,60 @@ def read_profile_table(source: Source, options: Reading, faults: Faults) -> Prof
     )
     numbers = dict(zip(wanted, sheet.numbers(wanted).T, strict=True))  # type: ignore[arg-type]
     values = np.transpose([numbers[series[name].heading][series[name].rows] for name, _ in targets])
+    # Forecasts of several issues repeat their times, so each time is read just once.
+    own, same = _distinct(_at(stamps, rows)) if issue else (np.arange(len(rows)),) * 2
     times = read_times(
-        _at(stamps, rows),
+        _at(stamps, rows[own]),
         options,
-        lambda row, problem: sheet.complain(rows[row], problem),
-        np.isnan(values).all(axis=1),
-        numbers[length][rows] if length else None,
+        lambda row, problem: sheet.complain(rows[own[row]], problem),
+        np.isnan(values[own]).all(axis=1) & (not issue),
+        numbers[length][rows[own]] if length else None,
         faults,
     )
-    for (name, _), column in zip(targets, values[times.order].T, strict=True):
+    period, issued = np.full(len(own), -1), None
+    period[times.order] = np.arange(len(times.order))
+    period, order = period[same], own[times.order]
+    if issue:
+        issued = read_instants(
+            [*map(list(sheet.cells[issue]).__getitem__, rows)],
+            times,
+            stamps.zone,
+            options,
+            lambda row, problem: sheet.complain(rows[row], problem),
+        )
+        order = np.lexsort([issued, period])
+        if (
+            twice := (np.diff(period[order]) == 0) & (issued[order][1:] == issued[order][:-1])
+        ).any():
+            raise sheet.complain(
+                rows[order[twice.argmax()]], "its time and issue come twice. Keep one"
+            )
+    for (name, _), column in zip(targets, values[order].T, strict=True):
         if (odd := ~np.isfinite(column)).any():
             raise sheet.complain(
-                series[name].rows[times.order[odd.argmax()]],
+                series[name].rows[order[odd.argmax()]],
                 f"{name!r} has no number. Fill it in, or pass allow_gaps=True (--allow-gaps) to "
                 "leave out rows that have none. If the clocks changed, pass timezone= (--timezone)",
             )
-    names, values = _in_our_units(targets, values[times.order], times.duration_h)
     return ProfileTable(
         times,
-        names,
-        values,
-        lambda period, problem: sheet.complain(rows[times.order[period]], problem),
+        *_in_our_units(targets, values[order], times.duration_h[period[order]]),
+        period[order],
+        None if issued is None else issued[order],
+        lambda row, problem: sheet.complain(rows[order[row]], problem),
         [name for name in series if name not in dict(targets)],
     )
+
+
+def _distinct(stamps: Stamps) -> tuple[Array, Array]:
+    """The first row of each time, and which of those each row has."""
+    same, _ = pd.factorize(_keys(stamps))
+    return np.unique(same, return_index=True)[1], same
+
+
+def _keys(stamps: Stamps) -> Array:
+    numbers = stamps.numbers or [""] * len(stamps.cells)
+    return np.array([f"{cell} {own}" for cell, own in zip(stamps.cells, numbers, strict=True)])
 
 
 def _quoted(headings: Any) -> str:
@@ -120,7 +162,7 @@ def _quoted(headings: Any) -> str:
 
 
 def _is_time(target: str) -> bool:
-    return is_about_time(target) or plain_name(target) == _LENGTH
+    return is_about_time(target) or plain_name(target) in (_LENGTH, _ISSUED)
 
 
 def _sheet(source: Source, options: Reading) -> _Sheet:
@@ -146,6 +188,7 @@ def _sheet(source: Source, options: Reading) -> _Sheet:
 
 def _from_frame(frame: pd.DataFrame) -> _Sheet:
     check_rows("The profiles", len(frame))
+    frame = frame.reset_index() if isinstance(frame.index, pd.MultiIndex) else frame
     cells = {area_key(name): frame.iloc[:, k] for k, name in enumerate(frame.columns)}
     if len(cells) < frame.shape[1]:
         raise InputError("Two columns of the profiles have the same name. Keep one.")
@@ -174,11 +217,7 @@ def _series(
     """
     texts = [heading for heading in headings if _is_text(sheet.cells[heading])]
     numeric, every = [h for h in headings if h not in texts], np.arange(len(stamps.cells))
-    times = (
-        np.array(list(map(str, zip(stamps.cells, stamps.numbers or every * 0, strict=True))))
-        if texts
-        else every
-    )
+    times = _keys(stamps) if texts else every
     groups = [pd.Series(every).groupby(np.array(sheet.cells[h], str)).indices for h in texts]
     for key, own in sorted(zip(texts, groups, strict=True), key=lambda pair: -len(pair[1])):
         first, *rest = own.values()
@@ -197,7 +236,7 @@ def _series(
 
 
 def _is_text(cells: Any) -> bool:
-    if isinstance(cells, pd.Series) and cells.dtype.kind in "fiu":
+    if isinstance(cells, pd.Series) and cells.dtype.kind in "fiub":
         return False
     return not any(
         _NUMBER.fullmatch(cell) if isinstance(cell, str) else not isinstance(cell, bool | np.bool_)
@@ -224,9 +263,10 @@ def _matches(key: Any, names: list[str]) -> list[str]:
     return next(filter(None, ([n for n in names if way(name_key(n))] for way in ways)), [])
 
 
-def _targets(names: list[str], options: Reading, texts: list[str]) -> list[tuple[str, str]]:
+def _targets(
+    names: list[str], pairs: list[tuple[Any, str]], texts: list[str]
+) -> list[tuple[str, str]]:
     """Each column that is used, with what it stands for."""
-    pairs = [(key, target) for key, target in options.pairs() if not _is_time(target)]
     if not pairs:
         return [(name, name) for name in names]
     targets: list[tuple[str, str]] = []

@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from coupling.errors import InputError, shown
 from coupling.keywords import about
+
+if TYPE_CHECKING:
+    import os
+
+    import pandas as pd
+
+    Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,3 +80,25 @@ def check_zone(name: str) -> None:
         raise InputError(
             f"{shown(name)} is no time zone. Use a name like 'Europe/Berlin'."
         ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecasts(Reading):
+    profiles: Source | None = field(
+        default=None,
+        metadata=about(
+            "A DataFrame or a table of load and available power, with a row for each period. All "
+            "rows are one market, linked by ramps and stores, and the result lies along `time`."
+        ),
+    )
+    update: Source | None = field(
+        default=None,
+        metadata=about(
+            "Such a table with a later forecast, on which the intraday market clears. What it "
+            "leaves out stays as in `profiles`."
+        ),
+    )
+
+    @property
+    def has_periods(self) -> bool:
+        return self.profiles is not None or self.update is not None

@@ -70,6 +70,25 @@ def read_times(
     )
 
 
+def read_instants(
+    cells: list[Any], times: Times, zone: str | None, options: Reading, complain: Complain
+) -> Array:
+    """Further times, such as those of issue, in the terms of `times`. If in doubt, the later."""
+    if any(is_empty := [cell == "" or pd.isna(cell) for cell in cells]):
+        raise complain(is_empty.index(True), "the time of issue is missing. Fill it in")
+    if times.values.dtype.kind != "M":
+        found = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
+        if np.isnan(found).any():
+            raise complain(
+                np.isnan(found).argmax(), "the times are hour numbers. Give its issue as one"
+            )
+        return found
+    clock = Clock(_moments(cells, options, complain), zone or options.timezone, complain)
+    if clock.has_zone != (times.timezone == "UTC"):
+        raise complain(0, "only one of its time and its issue has a zone. Give it for both")
+    return clock.latest()
+
+
 def _counts(cells: Sequence[Any], complain: Complain) -> Array | None:
     if not all(isinstance(c, Real) or re.fullmatch(r"\d{1,7}([.,]\d+)?", str(c)) for c in cells):
         return None

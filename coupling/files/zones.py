@@ -51,7 +51,7 @@ class Clock:
         An end may be written by the clock that ran during its period, or by the one after it.
         """
         if self._known is not None or self.zone is None:
-            return (self.wall if self._known is None else self._known).to_numpy(), bool(is_ending)
+            return self.latest(), bool(is_ending)
         steps = np.diff(np.sort(self.wall[~is_blank]))
         step = min([_HOUR, *map(pd.Timedelta, np.unique(steps[steps > np.timedelta64(0)])[:1])])
         plain, problem = self.localised(self.wall, is_blank)
@@ -69,6 +69,13 @@ class Clock:
             "Pass hour_ending=True (--hour-ending) to say so."
         )
         return during, True
+
+    def latest(self) -> Array:
+        """Each time in UTC, and of one that comes twice the second."""
+        if self._known is not None or self.zone is None:
+            return (self.wall if self._known is None else self._known).to_numpy()
+        winter = np.zeros(len(self.wall), bool)
+        return self.wall.tz_localize(self.zone, winter, "shift_forward").tz_convert(None).to_numpy()
 
     def checked(self, utc: Array, problem: tuple[int, str] | None) -> Array:
         if problem:

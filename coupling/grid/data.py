@@ -61,6 +61,17 @@ class Columns(Generic[T]):
     ramp_down_mw: Annotated[T, "unit"]
     scheduled_p_mw: Annotated[T, "unit"]
     day_ahead_p_mw: Annotated[T, "unit"]
+    is_on: Annotated[T, "unit"]
+    follows_weather: Annotated[T, "unit"]  # so that `cv` applies to its `max_p_mw`
+    unit_sigma_mw: Annotated[T, "unit"]  # NaN if none is given
+    initial_p_mw: Annotated[T, "unit"]  # before the first period; NaN if it is free
+    min_e_mwh: Annotated[T, "unit"]  # at the period's end
+    max_e_mwh: Annotated[T, "unit"]
+    initial_e_mwh: Annotated[T, "unit"]
+    charge_efficiency: Annotated[T, "unit"]
+    discharge_efficiency: Annotated[T, "unit"]
+    day_ahead_energy_mwh: Annotated[T, "unit"]
+    day_ahead_cycled_mw: Annotated[T, "unit"]  # charged and discharged at once
 
     source: Annotated[T, "source"]
     source_name: Annotated[T, "source"]
@@ -117,6 +128,7 @@ class Columns(Generic[T]):
     subtotal_sign: Annotated[T, "subtotal"]  # in an area's grid: 1 if it is the keeper, else -1
 
     area: Annotated[T, "area"]
+    area_operator: Annotated[T, "area"]  # itself, unless the grid has linked periods
     required_reserve_mw: Annotated[T, "area"]
     sigma_mw: Annotated[T, "area"]
     cv: Annotated[T, "area"]
@@ -137,6 +149,31 @@ def dims_of(kind: type) -> dict[str, str]:
 DIM = dims_of(Columns)
 
 
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """When each period starts, and how long it is."""
+
+    time: Array  # datetime64, or whole numbers that count hours
+    duration_h: Array
+    since_h: Array  # from the end of the period before to its own end
+    timezone: str = "none"  # "UTC" if the times have a zone
+    local_timezone: str = "none"
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | Array) -> Periods:
+        own = {name: getattr(self, name)[rows] for name in ("time", "duration_h", "since_h")}
+        return replace(self, **own)
+
+    @staticmethod
+    def of(time: Array, duration_h: Array, *zones: str) -> Periods:
+        steps = np.diff(time) / (np.timedelta64(3600, "s") if time.dtype.kind == "M" else 1)
+        return Periods(
+            time, duration_h, np.append(duration_h[0], steps + np.diff(duration_h)), *zones
+        )
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Grid(Columns[Array]):
     """A whole grid, or one area's part of it. Demand and limits may have a leading axis of time."""
@@ -147,6 +184,9 @@ class Grid(Columns[Array]):
     time: Array | None = None
     extensions: tuple[Extension, ...] = ()
     notes: tuple[str, ...] = ()  # what is doubtful in the input
+    is_updated: bool = False  # whether the day-ahead schedule was made for other data
+    periods: Periods | None = None  # of linked periods, side by side: see `periods.py`
+    first_period: Grid | None = None  # and the first of them as it was; an area's grid has none
 
     @staticmethod
     def of(columns: Mapping[str, Array], **rest: Any) -> Grid:
@@ -189,6 +229,33 @@ class Grid(Columns[Array]):
     def in_area(self) -> Array:
         """The position of each node's area."""
         return positions(self.area, self.node_area)
+
+    @property
+    def period_count(self) -> int:
+        return 1 if self.periods is None else len(self.periods)
+
+    @property
+    def duration_h(self) -> Array:
+        """By period: the hours that its costs stand for."""
+        return np.ones(1) if self.periods is None else self.periods.duration_h
+
+    @property
+    def operators(self) -> Array:
+        """Who takes part in a mechanism. Each runs one area, in every period."""
+        return self.area_operator[: len(self.area) // self.period_count]
+
+    @property
+    def operator_of(self) -> Array:
+        """The position of each area's operator."""
+        return np.arange(len(self.area)) % len(self.operators)
+
+    def belongs_to(self, operator: Any, areas: Array) -> Array:
+        own = self.area[self.area_operator == operator]
+        return areas == own[0] if len(own) == 1 else positions(own, areas) >= 0
+
+    @cached_property
+    def is_store(self) -> Array:
+        return np.array([label.startswith("storage:") for label in self.unit], dtype=bool)
 
     @cached_property
     def kinked(self) -> Array:
@@ -247,11 +314,13 @@ class Grid(Columns[Array]):
     @property
     def lower_p_mw(self) -> Array:
         """The tighter of a unit's generation limit (3) and, once it has one, its ramp limit (4)."""
-        return np.fmax(self.min_p_mw, self.day_ahead_p_mw - self.ramp_down_mw)
+        within = np.fmax(self.min_p_mw, self.day_ahead_p_mw - self.ramp_down_mw)
+        return np.minimum(within, self.max_p_mw)  # a unit can't give what it has lost since
 
     @property
     def upper_p_mw(self) -> Array:
-        return np.fmin(self.max_p_mw, self.day_ahead_p_mw + self.ramp_up_mw)
+        within = np.fmin(self.max_p_mw, self.day_ahead_p_mw + self.ramp_up_mw)
+        return np.maximum(within, self.min_p_mw)
 
     @property
     def node_need_mw(self) -> Array:

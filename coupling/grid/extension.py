@@ -1,4 +1,4 @@
-"""What a user's function has added to one area's market, as plain arrays."""
+"""What is added to one area's market, by a user's function or by linking periods."""
 
 from __future__ import annotations
 
@@ -32,6 +32,8 @@ class Extension:
     row_upper: Array
     variables: dict[str, xr.DataArray]
     rows: dict[str, xr.DataArray]
+    period: Array  # by column; -1 for a variable that belongs to no one period
+    is_link: bool = False  # the ramps and stores, and not a user's
 
     def reduced_costs(self, x: Array, row_dual: Array) -> Array:
         """By column: the slope of its cost, less what the duals of its rows explain."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,13 @@ _UNIT = {
     "scheduled_p_mw": np.nan,
     "dispatchable": True,
     "slack_angle_degree": np.nan,
+    "is_on": True,
+    "follows_weather": False,
+    "unit_sigma_mw": np.nan,
+    **dict.fromkeys(("min_e_mwh", "max_e_mwh", "initial_e_mwh"), np.nan),
+    **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), 1.0),
 }
+_WEATHER = re.compile(r"(?i)wp|wt|pv|.*(wind|solar|photovolt).*")  # as a unit's `type`
 _SOURCE = {
     "source": "",
     "source_bus": 0,
@@ -99,6 +106,35 @@ def _units(table: Elements, free: Array) -> dict[str, Array]:
         "scheduled_p_mw": scheduled,
         "dispatchable": free,
         "slack_angle_degree": slack_angle,
+        **(_energy(table) if table.name == "storage" else _weather(table, free)),
+    }
+
+
+def _weather(table: Elements, free: Array) -> dict[str, Array]:
+    if table.name not in ("gen", "sgen"):
+        return {}
+    sigma = table.size("sigma_mw")
+    table.fault(np.isinf(sigma), "sigma_mw", "infinite", "Give a finite number")
+    kinds = table.frame["type"] if "type" in table.frame else [""] * len(table)
+    follows = np.array([bool(_WEATHER.fullmatch(str(kind))) for kind in kinds], dtype=bool)
+    return {"follows_weather": follows & free, "unit_sigma_mw": sigma}
+
+
+def _energy(table: Elements) -> dict[str, Array]:
+    """These are checked once periods are linked, as a single one has no use for them."""
+
+    def column(field: str, default: float) -> Array:
+        is_given = table.frame[field].notna() if field in table.frame else False
+        return np.where(is_given, numbers(table.frame, field), default)
+
+    size = column("max_e_mwh", np.nan)
+    return {
+        "min_e_mwh": column("min_e_mwh", 0.0),
+        "max_e_mwh": size,
+        "initial_e_mwh": np.where(np.isinf(size), np.nan, size)
+        * column("soc_percent", np.nan)
+        / 100,
+        **{name: column(name, 1.0) for name in ("charge_efficiency", "discharge_efficiency")},
     }
 
 

@@ -114,7 +114,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
             "kink_mw": curves.kink_mw,
             "kink_slope": curves.kink_slope,
         },
-        "area": {"area": np.unique(node_area)},
+        "area": dict.fromkeys(("area", "area_operator"), np.unique(node_area)),
         **read_interfaces(net, branches["branch"], faults),
     }
     return Grid.of(
@@ -238,10 +238,13 @@ def _curves(
     sign = [INJECTION_SIGN[label.partition(":")[0]] for label in units["unit"]]
     owners = np.concatenate([units["unit"], branches["branch"]])
     curves = read_costs(net, owners, np.append(sign, branches.pop("flow_direction")), faults)
-    free = units.pop("dispatchable")
+    is_dispatchable = units.pop("dispatchable")
+    free = is_dispatchable & np.array(
+        [not label.startswith("storage:") for label in units["unit"]], dtype=bool
+    )
     unpriced = free & ~curves.priced[:count]
     if net.poly_cost.empty and net.pwl_cost.empty:
-        curves.coefficients[1, :count] = free
+        curves.coefficients[1, :count] = is_dispatchable
         message = "The net has no costs, so every dispatchable unit costs 1 per MWh injected"
     else:
         message = f"No cost is given for {listed(units['unit'][unpriced])}, so that power is free"

@@ -18,8 +18,9 @@ _BRANCH = ("max_loading_percent", "min_angle_degree", "max_angle_degree")
 #: The columns that are read, beside those that an empty net has.
 _OPTIONAL = {
     "bus": ("area",),
-    **dict.fromkeys(("gen", "ext_grid"), (*_UNIT, "p_mw")),
-    **dict.fromkeys(("sgen", "load", "storage"), (*_UNIT, "sigma_mw")),
+    "ext_grid": (*_UNIT, "p_mw"),
+    **dict.fromkeys(("gen", "sgen", "load"), (*_UNIT, "sigma_mw")),
+    "storage": (*_UNIT, "sigma_mw", "charge_efficiency", "discharge_efficiency"),
     **dict.fromkeys(("line", "trafo", "trafo3w", "impedance"), _BRANCH),
     "dcline": ("min_p_mw",),
     "pwl_cost": ("cp0_eur",),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 
 from coupling.errors import Faults
 from coupling.grid.data import DIM, Grid
+from coupling.grid.periods import along_time
 from coupling.labelled import Array, positions
 
 #: What a user's market or constraints are shown of their area.
@@ -21,10 +23,15 @@ _SHOWN = (
     *("from_share", "to_share", "flow_c0", "flow_c1", "flow_c2"),
     *("kink_owner", "kink_mw", "kink_slope", "area", "required_reserve_mw"),
 )
+#: And this too, if its periods are linked.
+_LINKED = (
+    *("ramp_up_mw_per_min", "ramp_down_mw_per_min", "initial_p_mw", "initial_e_mwh"),
+    *("min_e_mwh", "max_e_mwh", "charge_efficiency", "discharge_efficiency"),
+)
 _KNOWN = (
     *(*_SHOWN, "kink", "from_area", "to_area", "subtotal", "subtotal_interface"),
     *("interface", "interface_min_mw", "interface_max_mw"),
-    *("member", "member_interface", "member_branch", "member_sign"),
+    *("member", "member_interface", "member_branch", "member_sign", "area_operator", *_LINKED),
 )
 _OWN_LABELS = (
     *("node", "unit", "unit_node", "branch", "from_node", "to_node", "kink", "kink_owner"),
@@ -73,18 +80,19 @@ def with_keepers(grid: Grid, is_black_box: Array, faults: Faults) -> Grid:
 
 
 def own_rows(grid: Grid, area: Any) -> dict[str, Array]:
-    """The rows of each dim that belong to an area. A tie belongs to both of its areas."""
-    node, sends, holds = grid.node_area == area, grid.from_area == area, grid.member_area == area
+    """The rows of each dim that belong to an operator. A tie belongs to both of its areas."""
+    is_own = partial(grid.belongs_to, area)
+    node, sends, holds = map(is_own, (grid.node_area, grid.from_area, grid.member_area))
     unit = node[grid.at]
     return {
         "node": np.flatnonzero(node),
         "unit": np.flatnonzero(unit),
-        "branch": np.flatnonzero(sends | (grid.to_area == area)),
+        "branch": np.flatnonzero(sends | is_own(grid.to_area)),
         "kink": np.flatnonzero(np.append(unit, sends)[grid.kinked]),
-        "area": np.flatnonzero(grid.area == area),
+        "area": np.flatnonzero(grid.area_operator == area),
         "interface": np.unique(positions(grid.interface, grid.member_interface[holds])),
         "member": np.flatnonzero(holds),
-        "subtotal": np.flatnonzero((grid.subtotal_area == area) | (grid.subtotal_keeper == area)),
+        "subtotal": np.flatnonzero(is_own(grid.subtotal_area) | is_own(grid.subtotal_keeper)),
     }
 
 
@@ -92,15 +100,16 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
     """One area's own nodes, units, branches and tie ends, copied out of a prepared grid."""
     rows = rows or own_rows(grid, area)
     own = {name: getattr(grid, name)[..., rows[DIM[name]]] for name in _KNOWN}
+    is_own = partial(grid.belongs_to, area)
     for name in ("flow_c0", "flow_c1", "flow_c2"):  # a DC link's cost falls on its from-end
-        own[name][own["from_area"] != area] = 0.0
+        own[name][~is_own(own["from_area"])] = 0.0
     # An area's part of an interface, less its subtotal, is zero. The keeper adds the subtotals up.
     for name in ("interface_min_mw", "interface_max_mw"):
-        own[name][grid.interface_keeper[rows["interface"]] != area] = 0.0
-    own["subtotal_sign"] = np.where(grid.subtotal_keeper[rows["subtotal"]] == area, 1.0, -1.0)
+        own[name][~is_own(grid.interface_keeper[rows["interface"]])] = 0.0
+    own["subtotal_sign"] = np.where(is_own(grid.subtotal_keeper[rows["subtotal"]]), 1.0, -1.0)
     extensions = tuple(each for each in grid.extensions if each.area == area)
     public = {"angle_scale": grid.angle_scale, "reserve": grid.reserve, "time": grid.time}
-    return Grid.of(own, extensions=extensions, **public)
+    return Grid.of(own, extensions=extensions, periods=grid.periods, **public)
 
 
 def side_by_side(areas: list[Grid]) -> Grid:
@@ -118,6 +127,7 @@ def side_by_side(areas: list[Grid]) -> Grid:
 
 def as_dataset(own: Grid) -> xr.Dataset:
     """An area's grid as a user's market or constraints get it: a copy, with its ties by label."""
+    periods, own = own.periods, along_time(own)
     ties = own.select(branch=own.is_tie)
     sends = ties.start >= 0
     border = {
@@ -129,6 +139,11 @@ def as_dataset(own: Grid) -> xr.Dataset:
         "tie_min_mw": ties.min_flow_mw,
         "tie_max_mw": ties.max_flow_mw,
     }
-    data = {name: (DIM[name], getattr(own, name).copy()) for name in _SHOWN}
-    data |= {name: ("tie", values) for name, values in border.items()}
+    shown = {name: (DIM[name], getattr(own, name)) for name in _SHOWN + _LINKED * bool(periods)}
+    shown |= {name: ("tie", values) for name, values in border.items()}
+    data = {name: (("time", dim)[-v.ndim :], v.copy()) for name, (dim, v) in shown.items()}
+    if periods:
+        data |= {
+            name: (("time",), getattr(periods, name).copy()) for name in ("time", "duration_h")
+        }
     return xr.Dataset(data, attrs={"angle_scale": own.angle_scale, "reserve": own.reserve})

@@ -10,25 +10,26 @@ import numpy as np
 
 from coupling.errors import Faults, InputError
 from coupling.grid.data import Grid
+from coupling.grid.periods import along_time
 from coupling.grid.split import area_grid
 from coupling.grid.view import Labelled
 from coupling.keywords import about, takes
 from coupling.labelled import area_key
-from coupling.market.session import Session, checked_grid
+from coupling.market.clearing import Clearing, intraday_market
 from coupling.mechanisms.choice import CENTRAL, Method
 from coupling.model.area import angle_groups
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.constraints import area_data
+from coupling.model.links import links_of, period_ramps, storage_balance
 from coupling.model.markets import area_market, central_market, new_model
 from coupling.model.reserve import by_area
-from coupling.model.settings import Settings
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
 @dataclass(frozen=True, kw_only=True)
-class Building(Settings):
+class Building(Clearing):
     area: Any = field(
         default=None, metadata=about("An area, for its own model on its day-ahead boundary.")
     )
@@ -39,47 +40,47 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
     """The central intraday market as a `linopy.Model`, once the day-ahead market has been cleared.
 
     Its variables `p` and `flow` lie along `unit` and `branch`, labelled as in a result. Its
-    objective leaves out the costs' constant terms.
+    objective leaves out the costs' constant terms. With `profiles` all have the dim `time` too,
+    and the objective is the cost of all periods together.
     """
-    central = Method(mechanism=CENTRAL)
-    grid = checked_grid(net, options, central)
-    keys = [area_key(area) for area in grid.area]
+    with intraday_market(net, options, Method(mechanism=CENTRAL)) as (_, grid):
+        keys = [area_key(area) for area in grid.operators]
     if options.area is not None and area_key(options.area) not in keys:
         raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")
-    with Session(grid, central) as session:
-        grid = session.day_ahead(grid, options)
-    functions = dict(
-        zip(
-            grid.area, by_area("constraints", options.constraints, grid.area, Faults()), strict=True
-        )
-    )
+    given = by_area("constraints", options.constraints, grid.operators, Faults())
+    functions, owners = dict(zip(grid.operators, given, strict=True)), grid.operators
     with new_model(sparse=False) as model:
         if options.area is None:
-            central_market(model, grid)
+            central_market(model, along_time(grid, per_hour=False))
         else:
             _held_area_market(model, grid, k := keys.index(area_key(options.area)))
-            functions = {grid.area[k]: functions[grid.area[k]]}
+            functions, owners = {owners[k]: functions[owners[k]]}, owners[k : k + 1]
+        if grid.periods:
+            links = links_of(grid, owners)
+            period_ramps(model, links)
+            storage_balance(model, links)
         _constrain(model, grid, {area: own for area, own in functions.items() if own})
     return model
 
 
 def _held_area_market(model: linopy.Model, grid: Grid, area: int) -> None:
-    own = area_grid(grid, grid.area[area])
+    own = area_grid(grid, grid.operators[area])
     floats = np.isin(own.pieces, angle_groups(own))  # its border angles fix those pieces
     own = replace(own, reference_angle_rad=np.where(floats, np.nan, own.reference_angle_rad))
-    area_market(model, own, as_printed=False)
-    ties, held = Labelled(own.select(branch=own.is_tie)), day_ahead_boundary(grid)
+    area_market(model, shown := along_time(own, per_hour=False), as_printed=False)
+    ties, held = Labelled(shown.select(branch=shown.is_tie)), day_ahead_boundary(grid)
     parts = np.split(held[boundary_of(grid).of(area)[0]], np.cumsum([own.is_tie.sum()] * 2))
     shared = (("flow", "branch"), ("border_angle", "branch"), ("subtotal", "subtotal"))
     for (name, dim), values in zip(shared, parts, strict=True):
         if len(values):
+            values = values.reshape(grid.period_count, -1) if grid.periods else values
             entries = model.variables[name].sel({dim: ties.index(dim)})
             model.add_constraints(entries == ties.along(dim, values), name=f"day_ahead_{name}")
 
 
 def _constrain(model: linopy.Model, grid: Grid, functions: dict[Any, Any]) -> None:
     """A constraint's name that several areas use gets each area's label after it."""
-    extensions = [each for each in grid.extensions if each.area in functions]
+    extensions = [each for each in grid.extensions if each.area in functions and not each.is_link]
     variables = [name for each in extensions for name in each.variables]
     rows = [name for each in extensions for name in each.rows]
     taken = [name for name in variables if variables.count(name) > 1 or name in model.variables]

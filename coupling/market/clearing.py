@@ -8,24 +8,29 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 from tqdm.auto import tqdm
 
 from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.errors import InputError, NotConvergedWarning, warn
+from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.keywords import about, takes
+from coupling.market.horizons import Horizons, naming_periods, with_forecasts
 from coupling.market.session import Session, checked_grid
 from coupling.mechanisms.choice import CENTRAL, Method
 from coupling.mechanisms.loop import Round
+from coupling.model.horizon import State
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
+from coupling.results.error_tables import error_tables
 from coupling.results.joining import Cleared
+from coupling.results.linked import presented
 from coupling.results.outputs import Kind, holds, replacing
-from coupling.results.schema import to_dataset
+from coupling.results.schema import SCHEMA, to_dataset
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -35,7 +40,16 @@ MESSAGE_LOG = Kind("message log", (".jsonl", ".json", ".txt"), holds(b'"received
 
 
 @dataclass(frozen=True, kw_only=True)
-class Coupling(Method, Settings):
+class Clearing(Forecasts, Settings):
+    """All keywords of `clear_centrally`."""
+
+    def __post_init__(self) -> None:
+        Settings.__post_init__(self)
+        Forecasts.__post_init__(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coupling(Method, Clearing):
     """All keywords of `couple`."""
 
     progress: Progress = field(
@@ -56,7 +70,7 @@ class Coupling(Method, Settings):
     )
 
     def __post_init__(self) -> None:
-        Settings.__post_init__(self)
+        Clearing.__post_init__(self)
         Method.__post_init__(self)
 
 
@@ -72,48 +86,89 @@ def couple(net: pandapowerNet, options: Coupling) -> xr.Dataset:
     """
     if options.options is None:
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
-    with cleared_market(net, options) as (_, _, ds):
-        return ds
+    with cleared_market(net, options) as market:
+        return market.ds
 
 
-@takes(Settings)
-def clear_centrally(net: pandapowerNet, settings: Settings) -> xr.Dataset:
+@takes(Clearing)
+def clear_centrally(net: pandapowerNet, settings: Clearing) -> xr.Dataset:
     """The paper's benchmark: the same market, cleared by one operator who knows every area.
 
     The errors and the dataset are those of `couple`.
     """
-    with cleared_market(net, Coupling(**vars(settings), mechanism=CENTRAL)) as (_, _, ds):
-        return ds
+    with cleared_market(net, Coupling(**vars(settings), mechanism=CENTRAL)) as market:
+        return market.ds
+
+
+class ClearedMarket(NamedTuple):
+    """`flat` is the result along the grid's own labels, and `ds` as users get it."""
+
+    session: Session
+    grid: Grid
+    flat: xr.Dataset
+    ds: xr.Dataset
+
+
+@contextmanager
+def intraday_market(
+    net: pandapowerNet, options: Clearing, method: Method, **keywords: Any
+) -> Iterator[tuple[Session, Grid]]:
+    """Clear the day-ahead market. Gives a session with these keywords, and the intraday grid."""
+    grid = checked_grid(net, options, method, options.has_periods)
+    if not options.has_periods:
+        with Session(grid, method, **keywords) as session:
+            yield session, session.day_ahead(grid, options)
+        return
+    grid, rows = with_forecasts(grid, options, options, method, is_linked=True)
+    with Horizons(grid, options, method, **keywords) as horizons:
+        linked = horizons.intraday(rows, horizons.day_ahead(rows, State.of(grid)), State.of(grid))
+        for note in linked.notes[len(grid.notes) :]:
+            warn(note)
+        with naming_periods(linked):
+            yield horizons.session(linked), linked
 
 
 @contextmanager
 def cleared_market(
     net: pandapowerNet, options: Coupling, for_audit: bool = False
-) -> Iterator[tuple[Session, Grid, xr.Dataset]]:
+) -> Iterator[ClearedMarket]:
     """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
-    grid, display = checked_grid(net, options, options), _Display(options.progress)
     cluster = None if options.client is None else Cluster(options.client, options.wait_s)
-    with Session(grid, options, cluster, pulse=display.pulse, for_audit=for_audit) as session:
+    display = _Display(options.progress)
+    running = {"cluster": cluster, "pulse": display.pulse, "for_audit": for_audit}
+    with closing(display), intraday_market(net, options, options, **running) as (session, grid):
         with closing(display), _logging(options.message_log) as log:
-            grid = session.day_ahead(grid, options)
             cleared = session.intraday(grid, display.watch, log)
         values = result_values(grid, cleared, session.factories)
         for finding in values["warnings"].splitlines()[len(grid.notes) :]:
             warn(finding)
         if not cleared.converged:
-            warn(message := stopped_early(cleared, options), NotConvergedWarning)
+            warn(message := stopped_early(grid, cleared, options), NotConvergedWarning)
             values["warnings"] = f"{message}\n{values['warnings']}".strip()
-        yield session, grid, to_dataset(values, attributes(grid, options, options))
+        yield ClearedMarket(session, grid, *datasets(grid, values, options, options))
 
 
-def stopped_early(cleared: Cleared, method: Method) -> str:
+def datasets(
+    grid: Grid, values: dict[str, Any], settings: Settings, method: Method
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """A result along the grid's own labels, and as users get it."""
+    attrs = attributes(grid, settings, method)
+    if grid.periods is None or grid.first_period is None:
+        return (to_dataset(values, attrs),) * 2
+    added = {name: own for name, own in values.items() if name not in SCHEMA}
+    flat = to_dataset({name: own for name, own in values.items() if name in SCHEMA}, attrs)
+    errors = to_dataset(error_tables(grid.first_period, settings), {})
+    return flat, presented(grid, flat, added).assign(errors)
+
+
+def stopped_early(grid: Grid, cleared: Cleared, method: Method) -> str:
     """What an unconverged result is, and is not."""
     opening = (
         f"The {method.attributes()['mechanism']} mechanism did not converge in "
         f"{len(cleared.rounds)} rounds."
     )
     if cleared.feasible:
-        above = cleared.outcome.cost.sum() - cleared.lower_bound
+        above = (cleared.outcome.cost.sum() - cleared.lower_bound) / grid.duration_h.sum()
         proof = (
             f"at most {above:,.2f} per hour above the optimum"
             if math.isfinite(above)

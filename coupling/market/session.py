@@ -9,10 +9,11 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import xarray as xr
 
 from coupling.areas.cluster import Cluster
 from coupling.areas.hosts import Hosts, LocalHosts
-from coupling.errors import Faults, InfeasibleError, SolverError, warn
+from coupling.errors import Faults, InfeasibleError, SolverError, listed, warn
 from coupling.grid.data import Grid
 from coupling.grid.read import read_net
 from coupling.grid.split import with_keepers
@@ -31,8 +32,10 @@ from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings
 from coupling.model.shortfall import reserve_shortfall, shortfall_error
+from coupling.model.stored import without_idle_cycling
 from coupling.results.added import check_names
 from coupling.results.joining import Cleared, joined
+from coupling.results.schedules import earlier_schedules, schedule_of
 from coupling.solver.program import Unbounded
 from coupling.solver.threads import single_threaded_algebra
 
@@ -40,16 +43,20 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-def checked_grid(net: pandapowerNet, settings: Settings, method: Method) -> Grid:
+def checked_grid(
+    net: pandapowerNet, settings: Settings, method: Method, is_linked: bool = False
+) -> Grid:
     """The net's grid under these settings. Raises one error for all faults of either."""
     faults = Faults()
-    grid = prepared(read_net(net, settings.areas, faults), settings, method, faults)
+    grid = prepared(read_net(net, settings.areas, faults), settings, method, faults, is_linked)
     for note in grid.notes:
         warn(note)
     return grid
 
 
-def prepared(grid: Grid, settings: Settings, method: Method, faults: Faults) -> Grid:
+def prepared(
+    grid: Grid, settings: Settings, method: Method, faults: Faults, is_linked: bool
+) -> Grid:
     """A grid that has just been read, under these settings. `faults` are those of the reading."""
     grid = with_reserve(grid, settings, faults)
     is_black_box = np.array(
@@ -68,15 +75,25 @@ def prepared(grid: Grid, settings: Settings, method: Method, faults: Faults) -> 
     grid = with_keepers(grid, is_black_box, faults)
     if method.options and method.options.with_tolls:
         _refuse_shared_interfaces(grid, faults)
-    if settings.day_ahead == "net":
+    if settings.follows_net:
         net_schedule(grid, faults)
     faults.raise_if_any()
-    return constrained(grid, settings)
+    if is_linked:
+        return grid
+    said = (
+        f"Each period stands alone, so {listed(grid.unit[grid.is_store], 3)} can give power "
+        "whatever it holds. Link the periods with profiles=, or in a series with a horizon above 1."
+    )
+    return constrained(
+        replace(grid, notes=grid.notes + (said,) * bool(grid.is_store.any())), settings
+    )
 
 
 def constrained(grid: Grid, settings: Settings) -> Grid:
     """The grid with what the user's constraints add to it, on its data as it now stands."""
-    grid = with_constraints(grid, by_area("constraints", settings.constraints, grid.area, Faults()))
+    grid = with_constraints(
+        grid, by_area("constraints", settings.constraints, grid.operators, Faults())
+    )
     check_names(grid)
     return grid
 
@@ -107,8 +124,8 @@ class Session:
     ) -> None:
         """`pulse` is called again and again while the areas are at work."""
         self._method, self._cluster, self._threads, self._pulse = method, cluster, threads, pulse
-        self._areas: list[Any] = grid.area.tolist()
-        self.factories = by_area("markets", method.markets, grid.area, Faults())
+        self._areas: list[Any] = grid.operators.tolist()
+        self.factories = method.factories(grid.operators)
         self.models = Models(grid, for_audit or bool(method.options and method.options.with_tolls))
         self._last_optimum: tuple[Grid, Optimum] | None = None
         self._hosts: Hosts | None = None
@@ -122,8 +139,14 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def day_ahead(self, grid: Grid, settings: Settings) -> Grid:
-        grid = self.models.central.day_ahead(grid, follow_net=settings.day_ahead == "net")
+    def day_ahead(self, grid: Grid, settings: Settings, later: Grid | None = None) -> Grid:
+        """The grid of one period's intraday market. `later` has any newer forecast."""
+        if isinstance(settings.day_ahead, xr.Dataset):
+            (schedule,), later = earlier_schedules(settings.day_ahead, grid), later or grid
+        else:
+            cleared = self.models.central.day_ahead(grid, settings.follows_net)
+            schedule = schedule_of(cleared)
+        grid = replace(later or grid, **schedule, is_updated=later is not None)
         return constrained(grid, settings)
 
     def optimum(self, grid: Grid) -> Optimum:
@@ -140,7 +163,7 @@ class Session:
     ) -> Cleared:
         """Clear a grid that has its day-ahead schedule."""
         if (mechanism := self._method.options) is None:
-            return from_optimum(grid, self.optimum(grid))
+            return _tidied(grid, from_optimum(grid, self.optimum(grid)))
 
         def clear(directed: Grid) -> Cleared:
             try:
@@ -153,7 +176,7 @@ class Session:
 
         search = cleared_one_way(grid, clear)
         return replace(
-            search.best,
+            _tidied(grid, search.best),
             lower_bound=search.lower_bound,
             converged=all(each.converged for each in search.results),
             solves=sum(each.solves for each in search.results),
@@ -215,7 +238,7 @@ class Session:
         short = reserve_shortfall(grid)
         if short != {}:
             error = shortfall_error(grid, short)
-            return InfeasibleError(f"{error} {refusal}", error.shortfall_mw)
+            return InfeasibleError(f"{error} {refusal}", error.shortfall_mw, error.surplus_mw)
         if self._method.options and self._method.options.with_tolls:
             return InfeasibleError(
                 f"{refusal} The market itself is feasible: use mechanism='offers'."
@@ -223,6 +246,12 @@ class Session:
         return SolverError(
             f"{refusal} Yet the market is feasible, if only just. Try another mechanism or start."
         )
+
+
+def _tidied(grid: Grid, cleared: Cleared) -> Cleared:
+    if grid.periods:
+        without_idle_cycling(grid, cleared.outcome)
+    return cleared
 
 
 def from_optimum(grid: Grid, optimum: Optimum) -> Cleared:

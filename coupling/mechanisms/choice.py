@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from coupling.checks import check_choice, check_count
-from coupling.errors import InputError
+from coupling.errors import Faults, InputError
 from coupling.keywords import about
+from coupling.labelled import Array
 from coupling.mechanisms.admm import ADMM
 from coupling.mechanisms.loop import Mechanism
 from coupling.mechanisms.offers import Offers
 from coupling.mechanisms.paper import Paper
 from coupling.model.protocol import MarketFactory
+from coupling.model.reserve import by_area
 
 MECHANISMS: dict[str, type[Mechanism]] = {kind.name: kind for kind in (Offers, ADMM, Paper)}
 CENTRAL = "central"
@@ -70,6 +72,9 @@ class Method:
     @property
     def rounds(self) -> int:
         return self.max_rounds or (self.options.default_rounds if self.options else 0)
+
+    def factories(self, areas: Array) -> list[MarketFactory | None]:
+        return by_area("markets", self.markets, areas, Faults())
 
     def attributes(self) -> dict[str, Any]:
         options = self.options

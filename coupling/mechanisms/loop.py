@@ -82,7 +82,7 @@ class Run:
         self.size_mw = float(sizes.mean()) or 1.0
         quoted = weighted_median(levels, sizes * (levels > 0))
         self.price_level = max(quoted, typical(start.end_price, 0.0)) or 1.0
-        self.least_cost_scale = 1e-4 * self.price_level * self.size_mw
+        self.least_cost_scale = 1e-4 * self.price_level * self.size_mw * len(shared.by_period)
         self.reach_mw = 2 * self.size_mw * len(sizes)
         inner = typical(susceptances, np.inf) * _STIFFEST / self.ties.angle_scale
         self.weight = np.where(shared.is_angle, min(inner, 1.0), 1.0)
@@ -151,19 +151,37 @@ class Run:
         return apart
 
     @cached_property
-    def shifts(self) -> Array:
-        """(entry, shift): a basis of the mismatches that the areas remove by shifting angles."""
-        shifts = []
+    def in_a_period(self) -> list[tuple[Array, Array, Array]]:
+        """By area: its entries among those of one period, its side of each, and their groups."""
+        first, found = self.shared.by_period[0], []
         for (entry, side), opening in zip(self.own, self.openings, strict=True):
-            own = angle_shifts(opening.groups)
-            shifts.append(np.zeros((len(own), len(self.weight))))
+            own = np.isin(entry, first)
+            found.append((np.searchsorted(first, entry[own]), side[own], opening.groups[own]))
+        return found
+
+    @cached_property
+    def shifts(self) -> Array:
+        """(a period's entry, shift): a basis of the mismatches that shifting angles removes."""
+        shifts, first = [], self.shared.by_period[0]
+        for entry, side, groups in self.in_a_period:
+            own = angle_shifts(groups)
+            shifts.append(np.zeros((len(own), len(first))))
             shifts[-1][:, entry] = own * (1 - 2 * side)
         every = np.vstack(shifts).T
         basis = linalg.orth(every, rcond=1e-9) if every.size else every
-        return basis * self.shared.is_angle[:, None]
+        return basis * self.shared.is_angle[first, None]
 
     def without_shifts(self, values: Array) -> Array:
-        return values - self.shifts @ (values @ self.shifts)
+        return self.joined(
+            [own - self.shifts @ (own @ self.shifts) for own in values[self.shared.by_period]]
+        )
+
+    def joined(self, by_period: Any) -> Array:
+        """(..., entry): values by (period, ..., a period's entry) along the whole boundary."""
+        values = np.moveaxis(by_period, 0, -2)
+        whole = np.zeros((*values.shape[:-2], len(self.weight)))
+        whole[..., self.shared.by_period] = values
+        return whole
 
     def agrees(self, result: Round, tolerance_mw: float) -> bool:
         """Whether the sides agree, also on a small grid, and on the flow that an angle drives."""

@@ -19,15 +19,17 @@ from coupling.checks import check_number
 from coupling.errors import SolverError
 from coupling.labelled import Array, typical
 from coupling.mechanisms.exchange import Exchange
+from coupling.mechanisms.joint_clearing import Blends, JointClearing
 from coupling.mechanisms.loop import Ending, Mechanism, Round, Run, Start
 from coupling.mechanisms.path import STIFFEST, Path
-from coupling.mechanisms.tie_clearing import Blend, OfferBook, Origin, TieClearing
+from coupling.mechanisms.tie_clearing import OfferBook, Origin, TieClearing
 from coupling.model.boundary import Boundary
 from coupling.model.protocol import Terms
 
 _HOLDING = 1e4  # the penalty, in penalties, that keeps an area at its day-ahead boundary
 _NEAR = 300.0  # in gaps: how little must still change for a bound to be worth asking for
 _BOUND_EVERY = 5  # rounds, in any case
+_LINK_TOLERANCE = 1e-7  # of the mean area's size
 _SETTLED = 1e-4  # of the price level
 
 
@@ -53,73 +55,96 @@ class Offers(Mechanism):
 
 
 class _OffersRun(Run):
-    """Its books, schedule and prices are in weighted entries, in which all distances are alike."""
+    """Its books, schedule and prices are in weighted entries, in which all distances are alike.
+
+    Each period has its own books, and its own path with its own length of steps.
+    """
 
     def __init__(self, options: Offers, shared: Boundary, start: Start, exchange: Exchange) -> None:
         super().__init__(shared, start, exchange)
-        self._options = options
-        pairs = zip(self.own, self.openings, strict=True)
-        self._books = [OfferBook(*own, opening.groups) for own, opening in pairs]
-        self._clearing = TieClearing(self._books, self.shifts)
-        price = self.without_shifts(start.price / self.weight)
-        self._path = Path(start.boundary * self.weight, price, self.size_mw, self.price_level)
+        self._options, by_period, hours = options, shared.by_period, shared.duration_h
+        periods = [
+            TieClearing([OfferBook(*own) for own in self.in_a_period], self.shifts) for _ in hours
+        ]
+        self._clearing = JointClearing(periods, self.size_mw)
+        schedule, price = (
+            start.boundary * self.weight,
+            self.without_shifts(start.price / self.weight),
+        )
+        self._paths = [
+            Path(schedule[own], price[own], self.size_mw, self.price_level * length)
+            for own, length in zip(by_period, hours / np.median(hours), strict=True)
+        ]
         self._bound, self._proved, self._is_near, self._cost = -np.inf, False, True, np.nan
 
-    def step(self) -> Round:
-        apart, path = self._gather_offers(), self._path
-        blend, price = self._clear(path.stiffness)
-        self._clearing.adopt(blend)
-        path.advance(self.by_side(blend.boundaries), self.without_shifts(price))
-        result = self._round(blend)
-        self._check_bound(result)
+    def _each(self, name: str) -> Array:
+        """An attribute of the periods' paths, along the whole boundary."""
+        size = self.shared.by_period.shape[1]
+        return self.joined([np.broadcast_to(getattr(path, name), size) for path in self._paths])
 
-        repriced = np.abs(path.repriced).max(initial=0)
+    def step(self) -> Round:
+        apart = self._gather_offers()
+        self._last = blends = self._clear([path.stiffness for path in self._paths])
+        self._clearing.adopt(blends)
+        sides, price = self._sides(blends), self.without_shifts(self.joined(blends.prices))
+        for path, own in zip(self._paths, self.shared.by_period, strict=True):
+            path.advance(sides[:, own], price[own])
+        result = self._round(blends)
+        self._check_bound(result)
+        repriced = np.array([np.abs(path.repriced).max(initial=0) for path in self._paths])
         unrest = min(
-            repriced * self.size_mw, 30 * (abs(result.cost - self._cost) + self.worth(result))
+            repriced.sum() * self.size_mw, 30 * (abs(result.cost - self._cost) + self.worth(result))
         )
         self._is_near = not unrest > _NEAR * self._options.gap * self.cost_scale(result.cost)
         # A small gap still leaves room in prices and dispatch, so a run whose prices have just
         # moved takes one more round. No more than one: prices that aren't unique never settle.
-        was_proved, self._proved, self._cost = self._proved, self._is_proved(result), result.cost
-        converged = self._proved and bool(repriced <= _SETTLED * self.price_level or was_proved)
-        return replace(result, converged=converged, seems_infeasible=apart)
+        was_proved, self._proved, self._cost = self._proved, self._is_proved(blends), result.cost
+        is_settled = bool(repriced.max() <= _SETTLED * self.price_level or was_proved)
+        return replace(result, converged=self._proved and is_settled, seems_infeasible=apart)
 
     def _gather_offers(self) -> bool:
         """One exchange. Beside its probes, each area answers some terms exactly.
 
         Returns whether a test has found the areas apart.
         """
-        number, weight, path = self.exchange.round, self.weight, self._path
+        number, weight, paths = self.exchange.round, self.weight, self._paths
         exact: dict[str, list[Exact]] = {}
         if number == 1 and not self.start.is_flat:  # so that the offers overlap from the start
             held = self._terms(self.start.day_ahead * weight, _HOLDING)
             exact["held"] = [Exact(each, np.full(len(each.price), np.inf)) for each in held]
         if self._is_near or number % _BOUND_EVERY == 0:
-            exact["bound"] = self.bounding(path.price * weight, self.start.boundary)
-        if path.is_stalled():
-            exact["apart"] = self.separating(path.repriced * weight, self.start.boundary)
-        answers = self._ask(self._terms(path.ahead()), path.radius, exact)
-        return "apart" in exact and self.are_apart(*answers["apart"], path.mismatches[-1] / weight)
-
-    def _terms(self, target: Array, penalties: float = 1.0) -> list[Terms]:
-        weight, path = self.weight, self._path
-        return self.terms(
-            path.price * weight, target / weight, penalties * path.penalty * weight**2
+            exact["bound"] = self.bounding(self._each("price") * weight, self.start.boundary)
+        if any(stalled := [path.is_stalled() for path in paths]):
+            direction = self.joined(
+                [own.repriced * k for own, k in zip(paths, stalled, strict=True)]
+            )
+            exact["apart"] = self.separating(direction * weight, self.start.boundary)
+        ahead = self.joined([path.ahead() for path in paths])
+        answers = self._ask(self._terms(ahead), self._each("radius"), exact)
+        if "apart" not in exact:
+            return False
+        return self.are_apart(
+            *answers["apart"], self.joined([own.mismatches[-1] for own in paths]) / weight
         )
 
+    def _terms(self, target: Array, penalties: float = 1.0) -> list[Terms]:
+        weight, price, penalty = self.weight, self._each("price"), self._each("penalty")
+        return self.terms(price * weight, target / weight, penalties * penalty * weight**2)
+
     def _ask(
-        self, terms: list[Terms], radius: float, exact: dict[str, list[Exact]]
+        self, terms: list[Terms], radius: Array, exact: dict[str, list[Exact]]
     ) -> dict[str, tuple[Array, Array]]:
         """Add the areas' offers to the books. Give the values of `exact`, and whether they hold."""
         probes = []
+        drifts = [self.joined([own.drifts(sign) for own in self._paths]) for sign in (1, -1)]
         for area, (own, (entry, side)) in enumerate(zip(terms, self.own, strict=True)):
             weight, asked = self.weight[entry], tuple(each[area] for each in exact.values())
-            drifts = self._path.drifts(entry, 1 - 2 * side) / weight
-            probes.append(Probe(own, radius / weight, self.exchange.round, drifts, asked))
+            moves = np.where(side, drifts[1][:, entry], drifts[0][:, entry]) / weight
+            probes.append(Probe(own, radius[entry] / weight, self.exchange.round, moves, asked))
         replies = self.exchange.ask(probes)
-        for area, (book, bids) in enumerate(zip(self._books, replies, strict=True)):
-            book.add(bids.boundary * self.weight[book.entries], bids.cost)
-            if not len(book.cost):
+        for area, bids in enumerate(replies):
+            self._clearing.add(area, bids, self.weight[self.shared.by_period[0]])
+            if not len(self._clearing.periods[0].books[area].cost):
                 raise self.refusal(area)
         values, hold = np.transpose([(bids.values, bids.hold) for bids in replies], (1, 2, 0))
         answers = dict(zip(exact, zip(values, hold, strict=True), strict=True))
@@ -127,30 +152,47 @@ class _OffersRun(Run):
             self._bound = max(self._bound, answers["bound"][0].sum())
         return answers
 
-    def _clear(self, stiffness: float) -> tuple[Blend, Array]:
+    def _clear(self, stiffnesses: list[float]) -> Blends:
         """A price moves by at most its own size plus the price level.
 
         Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
         """
-        path = self._path
-        origin = Origin(path.schedule, path.price, path.radius, path.level)
-        return self._clearing.clear(origin, stiffness * path.penalty, abs(path.price) + path.level)
+        mw = max(path.radius for path in self._paths)
+        origins = [
+            Origin(p.schedule, p.price, mw, p.level, own * p.penalty, abs(p.price) + p.level)
+            for p, own in zip(self._paths, stiffnesses, strict=True)
+        ]
+        blends = self._clearing.clear(origins)
+        assert blends, "with a cap, any mismatch is allowed"
+        return blends
 
-    def _round(self, blend: Blend) -> Round:
-        sides, price = self.by_side(blend.boundaries) / self.weight, self._path.price * self.weight
-        return Round(sides, price, cost=blend.cost, lower_bound=self._bound)
+    def _sides(self, blends: Blends) -> Array:
+        sides = np.zeros((len(blends.periods), 2, self.shared.by_period.shape[1]))
+        for own, blend in zip(sides, blends.periods, strict=True):
+            for (entry, side, _), boundary in zip(self.in_a_period, blend.boundaries, strict=True):
+                own[side, entry] = boundary
+        return self.joined(sides)
 
-    def _is_proved(self, result: Round) -> bool:
+    def _round(self, blends: Blends) -> Round:
+        sides, price = self._sides(blends) / self.weight, self._each("price") * self.weight
+        return Round(sides, price, cost=blends.cost, lower_bound=self._bound)
+
+    def _fits(self, blends: Blends) -> bool:
+        """Whether the sides agree, and each area's blends keep to its links."""
+        is_within = blends.violation_mw <= _LINK_TOLERANCE * self.size_mw
+        return is_within and self.agrees(self._round(blends), self._options.tolerance_mw)
+
+    def _is_proved(self, blends: Blends) -> bool:
         """A mismatch could make the cost look better than it is, so its worth counts as gap.
 
         Constant terms or the value of demand can swell the cost, and must not loosen the result.
         """
+        result = self._round(blends)
         gap = abs(result.cost - self._bound) + self.worth(result)
-        turnover = (
-            2 * max(self.price_level, typical(result.price, 0.0)) * self.size_mw * len(self.own)
-        )
+        mw = self.size_mw * len(self.own) * len(self._paths)
+        turnover = 2 * max(self.price_level, typical(result.price, 0.0)) * mw
         scale = min(self.cost_scale(result.cost), max(turnover, 1e-3 * abs(result.cost)))
-        return self.agrees(result, self._options.tolerance_mw) and gap <= self._options.gap * scale
+        return self._fits(blends) and gap <= self._options.gap * scale
 
     def _check_bound(self, result: Round) -> None:
         """No schedule on which the areas agree can cost less than a true bound."""
@@ -167,42 +209,43 @@ class _OffersRun(Run):
         final = last
         better = self._polished(last) if last.converged else self._best_agreed()
         if better:
-            self._clearing.adopt(better)
+            self._last = better
             final = replace(self._round(better), converged=last.converged)
         if agreed := last.converged or better is not None:
             self._check_bound(final)
         final = replace(final, lower_bound=self._bound - agreed * self.worth(final))
-        pairs = zip(self._books, self._terms(self._path.schedule), strict=True)
-        return Ending(final, [Close(book.weights, terms) for book, terms in pairs], agreed)
+        closes = [
+            Close(self._clearing.weights(area, self._last.periods), terms, self._last.values[area])
+            for area, terms in enumerate(self._terms(self._each("schedule")))
+        ]
+        return Ending(final, closes, agreed)
 
-    def _polished(self, last: Round) -> Blend | None:
+    def _polished(self, last: Round) -> Blends | None:
         """The same offers cleared once more, stiffly, so that no mismatch is left to speak of."""
         if last.mismatch_mw <= 1e-10 * self.size_mw:
             return None
         with suppress(SolverError):
-            blend, _ = self._clear(STIFFEST)
-            result = self._round(blend)
-            if result.mismatch_mw < last.mismatch_mw and self._is_proved(result):
-                return blend
+            blends = self._clear([STIFFEST] * len(self._paths))
+            if self._round(blends).mismatch_mw < last.mismatch_mw and self._is_proved(blends):
+                return blends
         return None
 
-    def _best_agreed(self) -> Blend | None:
+    def _best_agreed(self) -> Blends | None:
         """The cheapest schedule in the offers, after one closing exchange.
 
         In it each area offers its day-ahead boundary if it can keep that, and its day-ahead flows
         at whichever angles it can carry them.
         """
-        path, day_ahead = (
-            self._path,
-            self.start.day_ahead.clip(self.shared.lower, self.shared.upper),
-        )
+        day_ahead = self.start.day_ahead.clip(self.shared.lower, self.shared.upper)
         held, turning = [], []
         for terms, opening in zip(self._terms(day_ahead * self.weight), self.openings, strict=True):
             w, loose = terms.target, np.where(opening.groups >= 0, np.inf, 0.0)
             turning.append(replace(terms, price=0 * w, lower=w - loose, upper=w + loose))
             held.append(Exact(replace(turning[-1], penalty=0 * w, lower=w, upper=w), 1 + 0 * w))
-        bound = self.bounding(path.price * self.weight, self.start.boundary)
-        self._ask(turning, 10 * self.size_mw, {"held": held, "bound": bound})
-        blend = self._clearing.agree(Origin(path.schedule, path.price, self.size_mw, path.level))
-        fits = blend and self.agrees(self._round(blend), self._options.tolerance_mw)
-        return blend if fits else None
+        bound = self.bounding(self._each("price") * self.weight, self.start.boundary)
+        self._ask(
+            turning, np.full(len(day_ahead), 10 * self.size_mw), {"held": held, "bound": bound}
+        )
+        origins = [Origin(own.schedule, own.price, self.size_mw, own.level) for own in self._paths]
+        blends = self._clearing.clear(origins)
+        return blends if blends and self._fits(blends) else None

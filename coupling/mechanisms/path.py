@@ -59,12 +59,12 @@ class Path:
         """Where the schedule is heading, and so where offers are of most use."""
         return self.schedule + self._momentum * self.moved
 
-    def drifts(self, entries: Array, sign: Array) -> Array:
-        """Moves of an area's target along the last change of its terms, and of the schedule."""
+    def drifts(self, sign: int) -> Array:
+        """Moves of a side's target along the last change of its terms, and of the schedule."""
         if not self._schedules:
-            return np.zeros((0, len(entries)))
-        of_terms = self.moved[entries] + sign * self.repriced[entries] / self.penalty
-        changes = self.moved[entries], (self.schedule - self._schedules[0])[entries]
+            return np.zeros((0, len(self.price)))
+        of_terms = self.moved + sign * self.repriced / self.penalty
+        changes = self.moved, self.schedule - self._schedules[0]
         moves = [np.outer(_OF_SCHEDULE, change) for change in changes[: len(self._schedules)]]
         return np.vstack([np.outer(_OF_TERMS, of_terms), *moves])
 

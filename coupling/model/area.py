@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.grid.data import Grid
-from coupling.labelled import Array, typical
+from coupling.labelled import Array, total_by, typical
 from coupling.model.compiled import Compiled, compiled_areas
 from coupling.model.protocol import Terms
 from coupling.solver.checked import Solver
@@ -30,6 +30,15 @@ _AS_PRINTED = ("rise", "fall", "toll_free", "far_angle")
 def angle_groups(grid: Grid) -> Array:
     """By tie: the area's piece at it, or -1 for a DC link. A piece's angles can all shift."""
     return np.where(grid.susceptance[grid.is_tie] != 0, grid.pieces[grid.tie_nodes.max(axis=0)], -1)
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """One period's part of an answer for all, what the links charge, and the columns they bind."""
+
+    x: Array
+    charge: Array
+    columns: Array
 
 
 class AreaModel:
@@ -98,13 +107,22 @@ class AreaModel:
         return found
 
     def probe(
-        self, terms: Terms, moves: Array, tick: Callable[[], None]
+        self, terms: Terms, moves: Array, tick: Callable[[], None], anchor: Anchor | None = None
     ) -> tuple[Solution | None, Array]:
         """A feasible and nearly optimal answer; and its x, with one for each move of the target.
 
-        A move that finds no answer is dropped.
+        A move that finds no answer is dropped. With an anchor, moves cover its columns too.
         """
         program, dense = self.posed(terms), self._dense(terms, _PROBE_DAMPING)
+        priced, penalty = self.boundary, terms.penalty
+        if anchor:
+            pull = np.full(len(anchor.columns), penalty.max(initial=0))
+            program.cost[:] += anchor.charge
+            program.cost[anchor.columns] -= pull * anchor.x[anchor.columns]
+            program.curvature[anchor.columns] += pull
+            priced, penalty = np.append(priced, anchor.columns), np.append(penalty, pull)
+        if dense:
+            dense.reprice(priced)
         point = dense.solve(program, recentrings=1) if dense else None
         middle = None if point else self._sparsely(terms, program)
         for surpluses in _SURPLUSES:
@@ -113,16 +131,15 @@ class AreaModel:
                 point = dense.solve(program, recentrings=1)
         if dense and point:
             reduced = program.gradient(point[0]) - point[1] @ program.matrix
-            return Solution(*point, reduced), dense.sweep(program, -terms.penalty * moves, tick)
-        answers = [middle]
-        for move in (
-            moves[:: 1 + int(len(moves) * len(program.cost) / _SPARSE_WORK)] if middle else ()
-        ):
+            return Solution(*point, reduced), dense.sweep(program, -penalty * moves, tick)
+        answers, stride = [middle], 1 + int(len(moves) * len(program.cost) / _SPARSE_WORK)
+        for move in moves[::stride] if middle else ():
             tick()
             with suppress(SolverError):
-                moved = replace(terms, target=terms.target + move)
-                answers.append(self._sparsely(moved, self.posed(moved)))
-        return middle, np.array([found.x for found in answers if found])
+                cost = program.cost - total_by(priced, penalty * move, len(program.cost))
+                answers.append(self._sparsely(terms, replace(program, cost=cost)))
+        found = [each.x for each in answers if each]
+        return middle, np.reshape(found, (len(found), len(program.cost)))
 
     def packed(self, x: Array) -> sparse.csr_array:
         """Schedules in less memory. A blend of packed schedules unpacks to the same blend."""
@@ -169,7 +186,7 @@ class AreaModel:
 
     @cached_property
     def _factors(self) -> ShiftFactors | None:
-        if self._with_tolls:
+        if self._with_tolls or self.grid.periods:
             return None
         return self.compiled.shift_factors(self.grid, with_surpluses=not self.grid.deliverable)
 

@@ -67,6 +67,8 @@ class Boundary:
     lower: Array
     upper: Array
     is_angle: Array
+    by_period: Array  # (period, entry): the positions of each period's own
+    duration_h: Array
 
     def of(self, area: int) -> tuple[Array, Array]:
         """An area's entries, and its side of each."""
@@ -86,9 +88,9 @@ def _own(ends: Array, area: int) -> tuple[Array, Array]:
 def ties_of(grid: Grid) -> Ties:
     tie = grid.is_tie
     return Ties(
-        areas=grid.area,
+        areas=grid.operators,
         labels=grid.branch[tie],
-        ends=grid.in_area[grid.tie_nodes],
+        ends=grid.operator_of[grid.in_area[grid.tie_nodes]],
         susceptance=grid.susceptance[tie],
         shift_rad=grid.shift_rad[tie],
         shares=np.stack([grid.from_share[tie], grid.to_share[tie]]),
@@ -102,7 +104,8 @@ def boundary_of(grid: Grid) -> Boundary:
     ties = ties_of(grid)
     count, subtotals = len(ties.labels), len(grid.subtotal)
     free = np.append(np.where(ties.susceptance != 0, np.inf, 0.0), np.full(subtotals, np.inf))
-    holders = [positions(grid.area, side) for side in (grid.subtotal_area, grid.subtotal_keeper)]
+    sides = grid.subtotal_area, grid.subtotal_keeper
+    holders = [grid.operator_of[positions(grid.area, side)] for side in sides]
     kinds = "the flow of " + ties.labels, "the angle of " + ties.labels, grid.subtotal
     return Boundary(
         ties=ties,
@@ -111,7 +114,16 @@ def boundary_of(grid: Grid) -> Boundary:
         lower=np.append(ties.min_flow_mw, -free),
         upper=np.append(ties.max_flow_mw, free),
         is_angle=np.repeat([False, True, False], [count, count, subtotals]),
+        by_period=entries_by_period(grid),
+        duration_h=grid.duration_h,
     )
+
+
+def entries_by_period(grid: Grid) -> Array:
+    """(period, entry): positions in the boundary of a whole grid, or of an area."""
+    ties, periods = int(grid.is_tie.sum()), grid.period_count
+    kinds = np.split(np.arange(2 * ties + len(grid.subtotal)), [ties, 2 * ties])
+    return np.hstack([own.reshape(periods, len(own) // periods) for own in kinds])
 
 
 def day_ahead_boundary(grid: Grid) -> Array:

@@ -12,6 +12,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
 from coupling.model.compiled import Compiled, compiled_grid
 from coupling.model.day_ahead import net_schedule
+from coupling.model.links import links_of
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.shortfall import (
@@ -22,9 +23,12 @@ from coupling.model.shortfall import (
     unbounded_error,
     without_reserve,
 )
+from coupling.model.stored import link_values, without_idle_cycling
 from coupling.solver.checked import Solver
 from coupling.solver.dual_ranges import dual_ranges
 from coupling.solver.program import NoSolution, Solution, Unbounded
+
+_MOST_NODES_FOR_RANGES = 5000  # of linked periods, in all; the work grows with their cube
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,8 @@ class Optimum:
     def price_ranges(self, grid: Grid) -> Array:
         """(2, area): the least and the most that its demand-weighted price is at any optimum."""
         m, areas = self.posed, len(grid.area)
-        if (factors := m.shift_factors(grid, with_surpluses=True)) is None:
+        is_vast = grid.period_count > 1 and len(grid.node) > _MOST_NODES_FOR_RANGES
+        if is_vast or (factors := m.shift_factors(grid, with_surpluses=True)) is None:
             return np.full((2, areas), np.nan)
         demand = incidence(grid.in_area, areas, grid.demand_mw.clip(0) + 1e-12).toarray()
         weights = np.zeros((areas, len(m.program.row_lower)))
@@ -67,6 +72,12 @@ class CentralModel:
             result = self._power_flow(replace(plain, extensions=()))
         else:
             result = cleared_one_way(plain, self._dc_opf).best.outcome
+        energy, cycled = np.full((2, len(grid.unit)), np.nan)
+        if grid.periods:
+            without_idle_cycling(grid, result)
+            found, stores = link_values(grid, result), links_of(grid).stores
+            energy[stores] = found["energy"]
+            cycled[stores] = np.minimum(found["charge"], found["discharge"])
         unpriced = np.nan if follow_net else 0.0  # a given schedule has no prices
         return replace(
             grid,
@@ -77,6 +88,8 @@ class CentralModel:
             day_ahead_flow_dual=result.flow_dual + unpriced,
             day_ahead_interface_dual=result.interface_dual + unpriced,
             day_ahead_area_cost=result.cost,
+            day_ahead_energy_mwh=energy,
+            day_ahead_cycled_mw=cycled,
         )
 
     def intraday(self, grid: Grid) -> Optimum:

@@ -230,7 +230,7 @@ def compiled_areas(areas: list[Grid], with_tolls: bool) -> list[Compiled]:
         for name, family in families.items():
             *_, labels = family.indexes.values()
             if labels.name == "area":
-                owners[name] = np.arange(len(areas))
+                owners[name] = np.repeat(np.arange(len(areas)), [len(own.area) for own in areas])
             else:
                 owners[name] = np.array([label.rpartition(" ")[2] for label in labels], dtype=int)
 

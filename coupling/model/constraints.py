@@ -18,9 +18,10 @@ from scipy import sparse
 from coupling.errors import InputError, listed
 from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
+from coupling.grid.periods import along_time, in_period
 from coupling.grid.split import area_grid, as_dataset
 from coupling.grid.view import Labelled
-from coupling.labelled import Array
+from coupling.labelled import Array, positions
 from coupling.model import equations as eq
 from coupling.model.compiled import places, program_of
 from coupling.model.markets import new_model
@@ -30,9 +31,13 @@ Constraints = Callable[[linopy.Model, xr.Dataset], object]
 
 def with_constraints(grid: Grid, functions: Sequence[Constraints | None]) -> Grid:
     """The grid with what each area's function adds, given its data as it now stands."""
-    pairs = zip(grid.area.tolist(), functions, strict=True)
-    extensions = tuple(_extension(grid, area, function) for area, function in pairs if function)
-    return replace(grid, extensions=extensions) if extensions or grid.extensions else grid
+    if not any(functions) and all(each.is_link for each in grid.extensions):
+        return grid
+    extensions = []
+    for area, function in zip(grid.operators.tolist(), functions, strict=True):
+        extensions += [each for each in grid.extensions if each.is_link and each.area == area]
+        extensions += [_extension(grid, area, function)] if function else []
+    return replace(grid, extensions=tuple(extensions))
 
 
 def area_data(grid: Grid, area: Any) -> xr.Dataset:
@@ -46,7 +51,7 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
     def refusal(problem: str) -> InputError:
         return InputError(f"The constraints of area {area} {problem}.")
 
-    data, labelled = area_data(grid, area), Labelled(grid)
+    data, labelled = area_data(grid, area), Labelled(along_time(grid))
     with new_model(sparse=False) as model:
         eq.unit_limits(model, labelled)
         eq.flow_limits(model, labelled)
@@ -71,7 +76,7 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
     read = program_of(matrices)
     matrix, cost, curvature = read.matrix, read.cost, read.curvature
     own = [
-        columns(name).sel({dim: data[dim]}).values
+        columns(name).sel({dim: data[dim]}).values.ravel()
         for name, dim in (("p", "unit"), ("flow", "branch"))
         if name in given
     ]
@@ -94,10 +99,15 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
     added = {
         name: (columns(name) - first).clip(-1) for name in model.variables if name not in given
     }
+    period = np.full(len(cost) + 1, -1)
+    for place in map(columns, model.variables):
+        if "time" in place.dims:
+            own_period = positions(labelled.plain.time, place["time"].values)
+            period[place.transpose(..., "time").values] = own_period
     return Extension(
         area=area,
-        unit=data["unit"].values,
-        branch=data["branch"].values,
+        unit=in_period(grid, "unit", data["unit"].values),
+        branch=in_period(grid, "branch", data["branch"].values),
         matrix=matrix[:, kept],
         cost=cost[kept],
         curvature=curvature[kept],
@@ -107,6 +117,7 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
         row_upper=read.row_upper,
         variables=added,
         rows=rows,
+        period=period[kept],
     )
 
 
@@ -142,7 +153,7 @@ def _foreign(name: str, columns: xr.DataArray, touched: Array) -> str:
         return "use the angles, which an area knows only up to a shift. Use the flows instead"
     if name == "unserved":
         return "use the unserved load. Give its price with value_of_lost_load instead"
-    dim = columns.dims[0]
+    dim, touched = columns.dims[-1], np.atleast_2d(touched).sum(axis=0) > 0
     return (
         f"touch {name!r} of {listed(columns[dim].values[touched], 5)}, which another area owns. "
         f"Select the area's own with .sel({dim}=data.{dim})"

@@ -26,7 +26,8 @@ def extension_charges(n: Grid, o: Outcome) -> tuple[Array, Array]:
     charge = np.zeros((2, len(n.unit) + len(n.branch)))
     for each, x, dual in extension_values(n, o):
         places = each.places(n.unit, n.branch)
-        is_to_end = np.append(np.zeros(len(n.unit), bool), n.from_area != each.area)[places]
+        receives = ~n.belongs_to(each.area, n.from_area)
+        is_to_end = np.append(np.zeros(len(n.unit), bool), receives)[places]
         charge[is_to_end.astype(int), places] = each.reduced_costs(x, dual)[: len(places)]
     return charge[0, : len(n.unit)], charge[:, len(n.unit) :]
 

@@ -35,7 +35,9 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
         "unit_bus": grid.source_bus[loads][first],
         "max_p_mw": total_by(at, grid.source_mw[loads].clip(0), len(grid.node))[node],
         "cost_c1": price[node],
-        "day_ahead_p_mw": np.nan,
+        **dict.fromkeys(("day_ahead_p_mw", "initial_p_mw", "unit_sigma_mw"), np.nan),
+        "is_on": True,
+        "follows_weather": False,
     }
     columns: dict[str, Any] = {}
     for name in (name for name, dim in DIM.items() if dim == "unit"):

@@ -18,7 +18,7 @@ class Models:
 
     def __init__(self, grid: Grid, with_tolls: bool = False) -> None:
         self._grid, self._with_tolls = grid, with_tolls
-        self.rows = [own_rows(grid, area) for area in grid.area]
+        self.rows = [own_rows(grid, area) for area in grid.operators]
 
     @cached_property
     def central(self) -> CentralModel:
@@ -29,4 +29,4 @@ class Models:
         return compiled_areas(self.area_grids(self._grid), self._with_tolls)
 
     def area_grids(self, grid: Grid) -> list[Grid]:
-        return [area_grid(grid, *own) for own in zip(grid.area, self.rows, strict=True)]
+        return [area_grid(grid, *own) for own in zip(grid.operators, self.rows, strict=True)]

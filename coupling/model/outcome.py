@@ -77,7 +77,9 @@ def area_costs(grid: Grid, o: Outcome) -> Array:
     payer = np.append(grid.in_area, -1)[np.concatenate([grid.at, grid.start])]
     costs = total_by(payer, grid.costs(o.p_mw, o.flow_mw), len(grid.area))
     for each, x, _ in extension_values(grid, o):
-        costs[grid.area == each.area] += x @ each.cost + x**2 @ each.curvature / 2
+        own, hours = x * each.cost + x**2 * each.curvature / 2, grid.duration_h
+        shared = own[each.period < 0].sum() * hours / hours.sum()
+        costs[grid.area_operator == each.area] += total_by(each.period, own, len(hours)) + shared
     return costs
 
 

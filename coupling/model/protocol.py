@@ -42,6 +42,9 @@ class Answer:
 
     `cost` is the area's own cost per hour, without the terms. `price` is the marginal cost of
     demand at each of its nodes. `p_mw` and `reliability_price` are only reported, and optional.
+
+    A market of linked periods gives each with a first axis of time. `links` is then each period's
+    share in the sums that its `link_limits` bound, and `energy_mwh` what each unit has stored.
     """
 
     boundary: Array
@@ -49,6 +52,8 @@ class Answer:
     price: Array
     p_mw: Array | None = None
     reliability_price: float | None = None
+    links: Array | None = None
+    energy_mwh: Array | None = None
 
 
 class Market(Protocol):

@@ -46,18 +46,17 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     demand = total_by(source_node, grid.source_mw, len(grid.node))
     share, independent = np.zeros((2, len(grid.node)))
     required, sigma = np.zeros((2, len(grid.area)))
-    blocks = []
+    blocks, (erring, forecast, given) = [], _forecasts(grid, source_node)
     tables = {
         id(model): (own := model.table()) and by_node(grid, own, faults)
         for model in dict.fromkeys(models)
     }
     for k, area in enumerate(grid.area):
-        own, here = np.flatnonzero(grid.in_area == k), grid.in_area[source_node] == k
-        given = grid.source_sigma_mw[here]
-        sigmas = np.where(np.isnan(given), cv[k] * np.abs(grid.source_mw[here]), given)
+        own, here = np.flatnonzero(grid.in_area == k), grid.in_area[erring] == k
+        sigmas = np.where(np.isnan(given[here]), cv[k] * forecast[here], given[here])
         try:
             if (table := tables[id(models[k])]) is None:
-                at = np.searchsorted(own, source_node[here])
+                at = np.searchsorted(own, erring[here])
                 errors = _equally_correlated(sigmas, at, len(own), correlation[k])
             else:
                 errors = _from_table(models[k], table, own, bool(demand[own].any()))
@@ -93,6 +92,17 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
         ramp_down_mw=_reach(grid.ramp_down_mw_per_min, settings.window_min),
         reserve=settings.reserve,
     )
+
+
+def _forecasts(grid: Grid, source_node: Array) -> tuple[Array, Array, Array]:
+    """The node, the size and any given sigma of each fixed injection, and of wind and sun.
+
+    The error of a unit that can be curtailed is that of the power that it has available.
+    """
+    own = grid.follows_weather | ~np.isnan(grid.unit_sigma_mw)
+    available = np.nan_to_num(grid.max_p_mw[own], posinf=0.0).clip(0)
+    sigma = np.append(grid.source_sigma_mw, grid.unit_sigma_mw[own] * grid.is_on[own])
+    return np.append(source_node, grid.at[own]), np.append(np.abs(grid.source_mw), available), sigma
 
 
 def _reach(rate: Array, minutes: float) -> Array:
@@ -134,8 +144,8 @@ def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Ar
     the error of its net demand. An area's is shared among its nodes in proportion to their power.
     """
     labels, values = table
-    source_node = positions(g.node, g.source_node)
-    source = positions(g.source, labels)
+    source_node, supplies = positions(g.node, g.source_node), ("sgen:", "gen:")
+    source, unit = positions(g.source, labels), positions(g.unit, labels)
     bus = positions([area_key(b) for b in g.bus], [label.removeprefix("bus:") for label in labels])
     bus_node = positions(g.node, g.bus_node)
     area = positions([f"area:{area_key(area)}" for area in g.area], labels)
@@ -143,7 +153,9 @@ def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Ar
     spread = np.zeros((len(labels), len(g.node)))
     for k, label in enumerate(labels):
         if source[k] >= 0:
-            spread[k, source_node[source[k]]] = -1.0 if label.startswith("sgen:") else 1.0
+            spread[k, source_node[source[k]]] = -1.0 if label.startswith(supplies) else 1.0
+        elif unit[k] >= 0 and label.startswith(supplies):
+            spread[k, g.at[unit[k]]] = -1.0
         elif bus[k] >= 0 and bus_node[bus[k]] >= 0:
             spread[k, bus_node[bus[k]]] = 1.0
         elif area[k] >= 0:
@@ -154,7 +166,7 @@ def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Ar
         "column",
         np.array(labels, dtype=object)[~spread.any(axis=1)],
         "",
-        "not a fixed load or sgen, a bus or an area in service",
+        "not a fixed load, an sgen or gen, a bus or an area in service",
         "Label forecast errors like 'load:3', 'sgen:0', a bus index or 'area:A'",
     )
     return values @ spread, np.abs(spread).sum(axis=0) > 0

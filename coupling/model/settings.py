@@ -14,6 +14,8 @@ from coupling.errors import InputError
 from coupling.keywords import about, described
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from coupling.grid.areas import Areas
     from coupling.model.constraints import Constraints
     from coupling.model.uncertainty import Uncertainty
@@ -33,8 +35,8 @@ class Settings:
     cv: PerArea = field(
         default=0.06,
         metadata=about(
-            "The standard deviation of a fixed load's or sgen's error, over its power, unless its "
-            "`sigma_mw` says otherwise.",
+            "The standard deviation of the error of a load or of wind and sun, over its power, "
+            "unless its `sigma_mw` says otherwise.",
             valid=lambda value: 0 <= value <= 1e3,
             wanted="a number from 0 to 1000, such as 0.06 for 6 %",
             per_area=True,
@@ -66,10 +68,11 @@ class Settings:
             wanted="a number of minutes from 0",
         ),
     )
-    day_ahead: str = field(
+    day_ahead: str | xr.Dataset = field(
         default="joint",
         metadata=about(
-            '"joint" is a DC OPF of the whole grid, and "net" takes the net\'s own `p_mw`.',
+            '"joint" is a DC OPF of the whole grid, and "net" takes the net\'s own `p_mw`. '
+            "An earlier result gives its own day-ahead schedule.",
             choices=("joint", "net"),
         ),
     )
@@ -105,12 +108,16 @@ class Settings:
         ),
     )
 
+    @property
+    def follows_net(self) -> bool:
+        return isinstance(self.day_ahead, str) and self.day_ahead == "net"
+
     def __post_init__(self) -> None:
         from coupling.model.uncertainty import Uncertainty
 
         for name, rules in described(Settings).items():
             given, is_optional = getattr(self, name), getattr(Settings, name) is None
-            if rules.choices:
+            if rules.choices and not (name == "day_ahead" and hasattr(given, "data_vars")):
                 check_choice(name, given, rules.choices)
             entries = [(name, given)]
             if rules.per_area and is_by_area(given):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def _elastic(n: Grid) -> Compiled:
 
 
 def _own_constraints(n: Grid) -> str:
-    areas = listed(each.area for each in n.extensions)
+    areas = listed(each.area for each in n.extensions if not each.is_link)
     return f" Or relax the constraints that you gave for area {areas}." * bool(areas)
 
 
@@ -95,7 +96,7 @@ def _phrase(mw: dict[object, float]) -> str:
     )
 
 
-def day_ahead_error(n: Grid) -> InfeasibleError:
+def day_ahead_error(n: Grid, market: str = "day-ahead") -> InfeasibleError:
     """The error for a forecast that no dispatch meets."""
     # A lack is told where it is felt, and a surplus where it is made, unless that takes more MW.
     lacks = total_by(n.in_area, n.demand_mw, len(n.area))
@@ -124,7 +125,7 @@ def day_ahead_error(n: Grid) -> InfeasibleError:
         x = Solver(program.matrix, n.typical_mw).solve(program).x
     except NoSolution:
         return InfeasibleError(
-            "The day-ahead market is infeasible: whatever is injected, the phase shifts or the "
+            f"The {market} market is infeasible: whatever is injected, the phase shifts or the "
             "least flows that are asked for break a limit. Check shift_degree, and the limits of "
             "branches, angles and interfaces." + _own_constraints(n)
         )
@@ -136,9 +137,11 @@ def day_ahead_error(n: Grid) -> InfeasibleError:
         "limits or lower the load." * bool(short),
         f"The least possible output exceeds what can be used in {_phrase(over)}: lower min_p_mw, "
         "take units out of service or raise branch limits." * bool(over),
+        "Ramp rates and the stores' energy count too." * (n.periods is not None),
+        "Units stay within window_min of the day-ahead schedule." * (market != "day-ahead"),
     ]
     return InfeasibleError(
-        " ".join(["The day-ahead market is infeasible.", *filter(None, reasons)])
+        " ".join([f"The {market} market is infeasible.", *filter(None, reasons)])
         + _own_constraints(n),
         short,
         over,
@@ -197,6 +200,9 @@ def reserve_error(n: Grid) -> InfeasibleError:
 
 
 def shortfall_error(n: Grid, short: dict[object, float] | None) -> InfeasibleError:
+    if short is None and (n.is_updated or n.periods):
+        limits: dict[str, Any] = {"min_p_mw": n.lower_p_mw, "max_p_mw": n.upper_p_mw}
+        return day_ahead_error(replace(without_reserve(n), **limits), "intraday")
     if short is None:
         over, _ = day_ahead_overloads(n)
         if not len(over) and n.extensions:

@@ -20,7 +20,7 @@ from coupling.results.outputs import Kind, replacing
 from coupling.results.schema import PURE, SCHEMA, require
 
 _TABLES = {"area": "areas", "tie": "ties", "bus": "buses", "unit": "units", "branch": "branches"}
-_TABLES |= {"interface": "interfaces", "source": "fixed injections"}
+_TABLES |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
 _FOLDED = ("scope", "check")  # short dims, whose labels become columns
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
 _MAKER = "pandapower-coupling"
@@ -57,7 +57,7 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     markets = [str(dim) for dim in example.dims if dim != "area"]
     tables = {"summary": _table(ds, markets, None)}
     for dim, name in _TABLES.items():
-        if dim in ds.dims and (ds.sizes[dim] or dim not in ("interface", "source")):
+        if dim in ds.dims and (ds.sizes[dim] or dim not in ("interface", "source", "storage")):
             tables[name] = _table(ds, markets, dim)
     settings = pd.Series(ds.attrs, dtype=object)
     tables["settings"] = settings.rename_axis("setting").to_frame("value")

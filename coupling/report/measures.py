@@ -14,11 +14,11 @@ CONGESTED_PRICE = 1e-3  # $/MWh; a limit that is worth less counts as not bindin
 
 
 def solved(ds: xr.Dataset, purpose: str) -> xr.Dataset:
-    """The rows of a series whose status is ok."""
-    require(ds, ("status", "price", "capacity_price"), purpose, single=False)
-    if ds["status"].dims != ("time",):
-        raise InputError(f"{purpose} needs the dataset of run_series, which lies along time.")
-    return ds.isel(time=ds["status"].values == "ok")
+    """The rows of a series whose status is ok, or all periods of a linked market."""
+    require(ds, ("price", "capacity_price"), purpose, single=False)
+    if ds["capacity_price"].dims != ("time", "tie"):
+        raise InputError(f"{purpose} needs a result that lies along time, as run_series gives.")
+    return ds.isel(time=ds["status"].values == "ok") if "status" in ds else ds
 
 
 def area_prices(ds: xr.Dataset) -> Array:

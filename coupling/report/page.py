@@ -52,7 +52,14 @@ def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
     plots: dict[str, list[tuple[str, Plot, float]]] = {}
     if "gain" in ds:
         plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
+    if ds.sizes.get("round") and ds.sizes["tie"] and ds["rounds"].ndim == 0:
+        plots["Convergence"] = [
+            ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8),
+            ("Mismatch over the rounds", plot_rounds, 2.8),
+        ]
     if "time" in ds.dims:
+        if ds.sizes.get("storage"):
+            plots["Storage"] = [("Stored energy", partial(plot_over_time, show="energy_mwh"), 3.2)]
         plots["Prices"] = [
             ("Prices by area over time", plot_over_time, 3.2),
             ("Price duration by area", plot_price_duration, 3.2),
@@ -65,11 +72,6 @@ def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
         return plots
     plots["Ties"] = [("The grid by area, with tie flows", plot_grid, 5.6)]
     plots["Prices"] = [("Prices by bus", plot_prices, 3.6)]
-    if ds.sizes.get("round") and ds.sizes["tie"]:
-        plots["Convergence"] = [
-            ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8),
-            ("Mismatch over the rounds", plot_rounds, 2.8),
-        ]
     return plots
 
 

@@ -19,15 +19,27 @@ from coupling.report.measures import (
     total,
     zone_of,
 )
-from coupling.report.wording import Amounts, Section, counted, tabled, tie_labels, unit_labels
+from coupling.report.wording import (
+    NO_SETTLEMENT,
+    Amounts,
+    Section,
+    counted,
+    tabled,
+    tie_labels,
+    unit_labels,
+)
 
 _MOST_WARNINGS = 8
 
 
 def series_sections(ds: xr.Dataset) -> list[Section]:
     good = solved(ds, "A summary")
-    parts = (_warnings, _outcome, _gains, _ties, _prices, _dispatch, _reliability, _convergence)
-    return [part(ds, good) for part in parts]
+    last = _reliability(ds, good), _convergence(ds, good)
+    return [_warnings(ds, good), _outcome(ds, good), *totals_over_time(ds, good), *last]
+
+
+def totals_over_time(ds: xr.Dataset, good: xr.Dataset) -> list[Section]:
+    return [part(ds, good) for part in (_gains, _ties, _prices, _dispatch, _storage)]
 
 
 def _times(ds: xr.Dataset) -> pd.Index:
@@ -35,6 +47,11 @@ def _times(ds: xr.Dataset) -> pd.Index:
     return (
         times.strftime("%Y-%m-%d %H:%M") if times.dtype.kind == "M" else "hour " + times.astype(str)
     )
+
+
+def span(ds: xr.Dataset) -> str:
+    times = _times(ds)
+    return f"from {times[0]} to {times[-1]}{f' ({zone_of(ds)})' * bool(zone_of(ds))}"
 
 
 def _first_of_each_status(ds: xr.Dataset) -> pd.DataFrame:
@@ -72,8 +89,8 @@ def _warnings(ds: xr.Dataset, _: xr.Dataset) -> Section:
 
 def _outcome(ds: xr.Dataset, good: xr.Dataset) -> Section:
     times, kinds, amounts = _times(ds), _first_of_each_status(ds), Amounts(ds)
-    span = f"from {times[0]} to {times[-1]}{f' ({zone_of(ds)})' * bool(zone_of(ds))}"
-    said = [f"{good.sizes['time']:,} of {counted(len(times), 'market')} {span} were solved."]
+    kind = "period" if "energy_mwh" in ds else "market"
+    said = [f"{good.sizes['time']:,} of {counted(len(times), kind)} {span(ds)} were solved."]
     if len(kinds) > 1:
         said.append("The totals leave out the rest.")
     cost, gain = (amounts.one(total(good, good[name]).sum(), 0) for name in ("cost", "gain"))
@@ -87,6 +104,8 @@ def _outcome(ds: xr.Dataset, good: xr.Dataset) -> Section:
 
 
 def _gains(ds: xr.Dataset, good: xr.Dataset) -> Section:
+    if "gain" not in ds:
+        return NO_SETTLEMENT
     names = ("cost_with_trade", "payment", "gain", "congestion_rent")
     columns = {name.replace("_", " "): Amounts(ds)(total(good, good[name]), 0) for name in names}
     columns["hours that need trade"] = _hours(total(good, ~good["feasible_without_trade"]).values)
@@ -140,6 +159,22 @@ def _dispatch(ds: xr.Dataset, good: xr.Dataset) -> Section:
     }
     said = "Injections, with the units that ran most first."
     return Section("Dispatch", [said], tabled(unit_labels(good), columns), is_detail=True)
+
+
+def _storage(ds: xr.Dataset, good: xr.Dataset) -> Section:
+    if not (ds.sizes.get("storage") and good.sizes["time"]):
+        return Section("Storage")
+    amounts, units = Amounts(ds), good.sel(unit=ds["storage"].values)
+    price = good["price"].sel(bus=units["unit_bus"].values).values
+    columns = {
+        "size MWh": amounts(ds["max_energy_mwh"], 1),
+        "taken MWh": amounts(total(good, -units["p_mw"].clip(max=0)), 1),
+        "given MWh": amounts(total(good, units["p_mw"].clip(min=0)), 1),
+        "at the end MWh": amounts(good["energy_mwh"][-1], 1),
+        "earned $": amounts(total(good, units["p_mw"] * price), 0),
+    }
+    said = "What a store earns is its power at the intraday prices of its bus."
+    return Section("Storage", [said], tabled(unit_labels(units), columns))
 
 
 def _reliability(ds: xr.Dataset, good: xr.Dataset) -> Section:

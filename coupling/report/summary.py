@@ -9,9 +9,10 @@ import xarray as xr
 
 from coupling.errors import listed
 from coupling.labelled import Array
-from coupling.report.measures import CONGESTED_PRICE, area_prices
-from coupling.report.series_summary import series_sections
+from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
+from coupling.report.series_summary import series_sections, span, totals_over_time
 from coupling.report.wording import (
+    NO_SETTLEMENT,
     Amounts,
     Section,
     counted,
@@ -20,7 +21,10 @@ from coupling.report.wording import (
     tie_labels,
     unit_labels,
 )
+from coupling.results.schema import RELIABILITY
 
+_SUMMED = ("cost", "day_ahead_cost", "central_cost", "cost_without_trade", "gain", "unserved_mw")
+_AVERAGED = ("export_mw", "reserve_mw", "required_reserve_mw")
 _WIDE = 0.01  # a range of valid prices, as a share of the mean price
 
 
@@ -30,7 +34,27 @@ def market_sections(ds: xr.Dataset) -> list[Section]:
     return [part(ds) for part in parts]
 
 
-def _outcome(ds: xr.Dataset) -> Section:
+def linked_sections(ds: xr.Dataset) -> list[Section]:
+    """One market of several periods: its totals, and each area's reliability at its worst."""
+    timed = [name for name in _SUMMED if name in ds]
+    totals = {name: total(ds, ds[name]).where(ds[name].notnull().all("time")) for name in timed}
+    whole = ds.assign(totals)
+    if "gain" in ds:
+        whole["feasible_without_trade"] = ds["feasible_without_trade"].all("time")
+    outcome = _outcome(whole, "$", "MWh")
+    outcome.sentences.insert(
+        0, f"One market links {counted(len(ds['time']), 'period')} {span(ds)}."
+    )
+    worst = ds.assign({name: mean(ds, ds[name]) for name in _AVERAGED})
+    if "shortfall_probability" in ds:
+        when = ds["shortfall_probability"].argmax("time")
+        worst = worst.assign({name: ds[name].isel(time=when, drop=True) for name in RELIABILITY})
+    reliability = _reliability(worst)
+    reliability.sentences.append("MW are means over time; chances are of the worst period.")
+    return [_warnings(worst), outcome, *totals_over_time(ds, ds), reliability, _convergence(ds)]
+
+
+def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
     amounts = Amounts(ds)
     mechanism, rounds = ds.attrs.get("mechanism", "chosen"), counted(ds["rounds"], "round")
     if mechanism == "central":
@@ -51,12 +75,12 @@ def _outcome(ds: xr.Dataset) -> Section:
     if "gain" in ds and ds["feasible_without_trade"].all():
         costs["intraday, without trade"] = ds["cost_without_trade"].sum()
         if ds["feasible"]:
-            said.append(f"Trade saves them {amounts.one(ds['gain'].sum())} $/h together.")
+            said.append(f"Trade saves them {amounts.one(ds['gain'].sum())} {money} together.")
     elif "gain" in ds:
         needy = _areas(ds, ~ds["feasible_without_trade"].values)
         said.append(f"Without trade there is no feasible schedule in {needy}.")
     if (unserved := amounts.one(ds.get("unserved_mw", xr.DataArray(0.0)).sum())).strip("0."):
-        said.append(f"{unserved} MW of load go unserved, at the value of lost load.")
+        said.append(f"{unserved} {power} of load go unserved, at the value of lost load.")
     costs["intraday, this result"] = ds["cost"]
     if "central_cost" in ds and mechanism != "central":
         costs["intraday, central benchmark"] = central = float(ds["central_cost"])
@@ -66,11 +90,11 @@ def _outcome(ds: xr.Dataset) -> Section:
             "The cost is the central benchmark's, to the cent."
             if abs(excess) < 0.005
             else (
-                f"The cost is {number(abs(excess))} $/h ({share:.2g} %) "
+                f"The cost is {number(abs(excess))} {money} ({share:.2g} %) "
                 f"{'above' if excess > 0 else 'below'} the central benchmark's."
             )
         )
-    table = tabled({"cost": list(costs)}, {"$/h": amounts([float(own) for own in costs.values()])})
+    table = tabled({"cost": list(costs)}, {money: amounts([float(own) for own in costs.values()])})
     return Section("Outcome", said, table)
 
 
@@ -95,7 +119,7 @@ def _dispatch(ds: xr.Dataset) -> Section:
 
 def _gains(ds: xr.Dataset) -> Section:
     if "gain" not in ds:
-        return Section("Gains", ["This file holds no settlement. `coupling run` stores one."])
+        return NO_SETTLEMENT
     said = ["In $/h. An area's gain is what it saves in generation plus what it is paid."]
     for area, fine, short in zip(
         *(ds[n].values for n in ("area", "feasible_without_trade", "shortfall_without_trade_mw")),
@@ -256,7 +280,8 @@ def _convergence(ds: xr.Dataset) -> Section:
 
 
 def sections(ds: xr.Dataset) -> list[Section]:
-    every = series_sections(ds) if "time" in ds.dims else market_sections(ds)
+    over_time = series_sections if "status" in ds else linked_sections
+    every = over_time(ds) if "time" in ds.dims else market_sections(ds)
     return [section for section in every if section.sentences]
 
 

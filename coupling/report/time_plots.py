@@ -1,4 +1,4 @@
-"""A series over time, in the user's zone."""
+"""A series or a linked market over time, in the user's zone."""
 
 from __future__ import annotations
 
@@ -51,16 +51,24 @@ class _Steps:
     def line(self, values: Array, colour: Any, lw: float = 1.4, ls: str = "-") -> Any:
         return self.ax.plot(self._x[self._kept], self._y(values), color=colour, lw=lw, ls=ls)[0]
 
+    def level(self, first: float, at_ends: Array, colour: Any, **look: Any) -> Any:
+        """A stock, which moves evenly through each period."""
+        if self.days:
+            return self.line(at_ends, colour, **look)
+        y = np.column_stack([np.append(first, at_ends[:-1]), at_ends, np.nan * at_ends])
+        return self.ax.plot(self._x[self._kept], y[self._kept], color=colour, **look)[0]
+
     def band(self, low: Array, high: Array, colour: Any, **look: Any) -> Any:
         x = self._x[self._kept]
         return self.ax.fill_between(x, self._y(low), self._y(high), fc=colour, lw=0, **look)
 
 
 def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price") -> Axes:
-    """A quantity of a series over time. A long one is drawn as means over days.
+    """A quantity of a series or a linked market over time. A long one is drawn as means over days.
 
     `show` is "price" for each area's, weighted by demand; "dispatch" for each area's supply;
-    "export_mw"; or "tie_flow_mw" for the busiest ties against their day-ahead schedule.
+    "export_mw"; "tie_flow_mw" for the busiest ties against their day-ahead schedule; or
+    "energy_mwh" for the largest stores' charge against theirs.
     """
     check_choice("show", show, tuple(_QUANTITIES))
     require(ds, ("price", "p_mw", "tie_flow_mw"), "plot_over_time", single=False)
@@ -126,9 +134,25 @@ def _tie_flows(ds: xr.Dataset, steps: _Steps) -> Legend:
     return [*handles, schedule], [*(names[k] for k in shown), "day-ahead"]
 
 
+def _stored(ds: xr.Dataset, steps: _Steps) -> Legend:
+    if not ds.sizes.get("storage"):
+        raise InputError("This result has no stored energy. It needs a store, and linked periods.")
+    shown = ds.isel(storage=np.sort(np.argsort(-ds["max_energy_mwh"].values)[:_MOST_TIES]))
+    handles, names = [], []
+    for k, colour in enumerate(style.colours(shown.sizes["storage"])):
+        own = shown.isel(storage=k)
+        unit, first = ds.sel(unit=own["storage"].item()), float(own["initial_energy_mwh"])
+        steps.level(first, own["day_ahead_energy_mwh"].values, colour, ls=":", lw=1.1)
+        handles.append(steps.level(first, own["energy_mwh"].values, colour, lw=1.4))
+        name = unit["unit_name"].item() or own["storage"].item()
+        names.append(f"{name} in {unit['unit_area'].item()}")
+    return [*handles, Line2D([], [], color=style.MUTED, ls=":")], [*names, "day-ahead"]
+
+
 _QUANTITIES: dict[str, tuple[Callable[[xr.Dataset, _Steps], Legend], str, str]] = {
     "price": (lambda ds, steps: _by_area(ds, steps, area_prices(ds)), "Prices", "$/MWh"),
     "dispatch": (_dispatch, "Dispatch by area", "MW"),
     "export_mw": (lambda ds, to: _by_area(ds, to, ds["export_mw"].values), "Exports", "MW"),
     "tie_flow_mw": (_tie_flows, "Flows on the busiest ties", "MW"),
+    "energy_mwh": (_stored, "Stored energy", "MWh"),
 }

@@ -39,6 +39,9 @@ class Section:
     is_detail: bool = False  # too long for the terminal
 
 
+NO_SETTLEMENT = Section("Gains", ["This file holds no settlement. `coupling run` stores one."])
+
+
 class Amounts:
     """Writes power and money with as many more digits as a small grid needs."""
 

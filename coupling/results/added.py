@@ -22,6 +22,8 @@ from coupling.results.schema import SCHEMA
 
 def _families(each: Extension) -> Iterator[tuple[str, xr.DataArray, bool]]:
     """Each name in the result, its positions, and whether it is a dual."""
+    if each.is_link:
+        return
     yield from ((name, place, False) for name, place in each.variables.items())
     yield from ((f"{name}_dual", place, True) for name, place in each.rows.items())
 

@@ -8,6 +8,8 @@ from importlib.metadata import version
 from numbers import Integral, Real
 from typing import Any
 
+import xarray as xr
+
 from coupling.grid.data import Grid
 from coupling.keywords import described
 from coupling.labelled import area_key
@@ -24,11 +26,18 @@ def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]
     if is_by_area(settings.areas):
         chosen["areas"] = "mapping"
     texts = {name: described_value(value) for name, value in (chosen | method.attributes()).items()}
-    return {"network": grid.name, **texts, **_versions()}
+    return {
+        "network": grid.name,
+        **texts,
+        **({"updated": 1} if grid.is_updated else {}),
+        **_versions(),
+    }
 
 
 def described_value(value: Any) -> str | int | float:
     """A number or text as it is, and anything else as text."""
+    if isinstance(value, xr.Dataset):
+        return "result"
     if is_by_area(value):
         entries = {area_key(key): described_value(each) for key, each in value.items()}
         return json.dumps(entries, ensure_ascii=False)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from coupling.grid.data import Grid
+from coupling.grid.periods import told
 from coupling.labelled import Array, positions, total_by
 from coupling.model.boundary import Ties, ties_of
 from coupling.model.delivery import undelivered
@@ -17,6 +18,7 @@ from coupling.results.added import added_values
 from coupling.results.findings import findings
 from coupling.results.joining import Cleared
 from coupling.results.schema import SCHEMA
+from coupling.results.stores import store_values
 
 
 class Buses:
@@ -60,13 +62,19 @@ def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) ->
         | _settings(n, buses, factories)
         | {"reserve_overload_mw": overload},
     )
-    values["warnings"] = "\n".join([*n.notes, *findings(n, values, elsewhere)])
-    return values | added_values(n, cleared.outcome)
+    if n.periods:
+        values |= source_values(n) | store_values(n, cleared.outcome)
+    said = [*n.notes, *findings(n, values, elsewhere)]
+    return (
+        values | {"warnings": told("\n".join(said), n.periods)} | added_values(n, cleared.outcome)
+    )
 
 
 def source_values(n: Grid) -> dict[str, Any]:
     """What a period's result adds, so that it can be put back on the net."""
-    return {"source": n.source, "source_name": n.source_name, "source_demand_mw": n.source_mw}
+    of_units = {"unit_is_on": n.is_on > 0, "unit_follows_weather": n.follows_weather > 0}
+    of_sources = {"source": n.source, "source_name": n.source_name, "source_demand_mw": n.source_mw}
+    return of_sources | own_units_only(n, of_units)
 
 
 def own_units_only(n: Grid, values: dict[str, Any]) -> dict[str, Any]:
@@ -121,7 +129,7 @@ def _day_ahead(n: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
 def exports_mw(n: Grid, ties: Ties, flow: Array) -> Array:
     """By area: its net export."""
     carried = ties.shares * flow[n.is_tie] * [[1], [-1]]
-    return total_by(ties.ends.ravel(), carried.ravel(), len(n.area))
+    return total_by(n.in_area[n.tie_nodes].ravel(), carried.ravel(), len(n.area))
 
 
 def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, Any]:
@@ -208,7 +216,7 @@ def _run(n: Grid, ties: Ties, cleared: Cleared) -> dict[str, Any]:
         "round_angle_price": np.radians(price[:, 1] * ties.angle_scale),
         "round_reliability_price": np.zeros((0, len(n.area)))
         if reliability is None
-        else reliability,
+        else reliability[:, n.operator_of],
     }
 
 
@@ -243,7 +251,7 @@ def _settings(n: Grid, buses: Buses, factories: Sequence[Any]) -> dict[str, Any]
             f"area_{name}": getattr(n, name)
             for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
         },
-        "area_is_black_box": np.array([factory is not None for factory in factories]),
+        "area_is_black_box": np.array([own is not None for own in factories])[n.operator_of],
         "sigma_mw": n.sigma_mw,
         "required_reserve_mw": n.required_reserve_mw,
         "reserve_share": buses.placed(n.reserve_share),

@@ -19,7 +19,7 @@ _NOISE = 1e-4  # of the typical power or price
 def findings(n: Grid, values: dict[str, Any], undelivered_mw: float) -> list[str]:
     """`undelivered_mw` is what the reserve lacks on interfaces and islands."""
     d = SimpleNamespace(**values)
-    said = [_overloaded_schedule(n)]
+    said = [_overloaded_schedule(n), *(_cycling(n, d) if n.periods else ())]
     if d.feasible and not n.deliverable:
         said += [_dumping(n, d), _cheap_reserve(n, d), _undeliverable(n, d, undelivered_mw)]
     return list(filter(None, said))
@@ -38,8 +38,22 @@ def _overloaded_schedule(n: Grid) -> str:
     return (
         f"The day-ahead schedule overloads {_amounts(labels, mw)}. "
         + "No-trade keeps that flow on the tie, so it is infeasible, and has no cost. " * on_a_tie
-        + "Correct the units' p_mw, or use day_ahead='joint'."
+        + "Correct the units' p_mw, or use day_ahead='joint'." * (not n.is_updated)
     )
+
+
+def _cycling(n: Grid, d: SimpleNamespace) -> list[str]:
+    markets = {
+        "Day-ahead": n.day_ahead_cycled_mw[n.is_store],
+        "Intraday": np.minimum(d.charge_mw, d.discharge_mw),
+    }
+    return [
+        f"{market}, a store charges and discharges at once, which burns energy that is worth "
+        f"nothing or less: {_amounts(d.storage, mw * (mw > _NOISE * n.typical_mw), 'with')}. A "
+        "real one may not be able to."
+        for market, mw in markets.items()
+        if (mw > _NOISE * n.typical_mw).any()
+    ]
 
 
 def _dumping(n: Grid, d: SimpleNamespace) -> str:
@@ -56,14 +70,14 @@ def _dumping(n: Grid, d: SimpleNamespace) -> str:
 
 def _cheap_reserve(n: Grid, d: SimpleNamespace) -> str:
     saved = d.day_ahead_cost - d.cost
-    is_optimum = not np.isnan(d.day_ahead_price).all()  # the net's own schedule is none
+    is_optimum = not (n.is_updated or np.isnan(d.day_ahead_price).all())  # of this same market
     is_lower = is_optimum and saved > 1e-5 * abs(d.cost) + _NOISE * n.typical_mw * typical(d.price)
     has_reserve = d.required_reserve_mw > 0
     negative = d.converged & has_reserve & (d.reliability_price < -10 * _NOISE * typical(d.price))
     if not has_reserve.any() or not (is_lower or negative.any()):
         return ""
     how = (
-        f"lowers the cost by {saved:,.2f} per hour"
+        f"lowers the cost by {saved / n.duration_h.sum():,.2f} per hour"
         if is_lower
         else f"lowers the cost at the margin in area {listed(n.area[negative])}"
     )

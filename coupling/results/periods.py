@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from coupling.grid.profiles import Profiles
+from coupling.grid.data import Periods
 from coupling.labelled import Array
 from coupling.results.schema import (
     COORDINATES,
@@ -21,15 +21,16 @@ from coupling.results.schema import (
 )
 
 #: What no profile changes.
-_FIXED = (
+FIXED = (
     *(name for name in COORDINATES if name not in ("end", "round", "error_row")),
     *("limit_mw", "tie_limit_mw", "min_flow_mw", "max_flow_mw", "susceptance", "shift_degree"),
     *("min_interface_mw", "max_interface_mw", "ramp_up_mw", "ramp_down_mw"),
     *("area_cv", "area_correlation", "area_risk", "area_uncertainty", "area_is_black_box"),
-    "area_value_of_lost_load",
+    *("area_value_of_lost_load", "unit_follows_weather", "initial_energy_mwh", "max_energy_mwh"),
+    *("charge_efficiency", "discharge_efficiency"),
 )
 #: Too large to keep for each period. The errors are worked out again when they are needed.
-_DROPPED = (
+DROPPED = (
     *("end", "round", "error_row", "error_mw", "independent_error_mw"),
     *(name for name, entry in SCHEMA.items() if entry.dims.startswith("round ")),
 )
@@ -38,11 +39,11 @@ _DROPPED = (
 def stacked(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> xr.Dataset:
     """Each market's variables as a dataset whose `time` has no labels yet."""
     first = markets[0]
-    ds = to_dataset({name: first[name] for name in _FIXED if name in first}, attrs)
+    ds = to_dataset({name: first[name] for name in FIXED if name in first}, attrs)
     by_time = {
         name: _joined([np.asarray(market[name])[None] for market in markets])
         for name in first
-        if name in SCHEMA and name not in (*_FIXED, *_DROPPED)
+        if name in SCHEMA and name not in (*FIXED, *DROPPED)
     }
     added = [xr.Dataset({k: own for k, own in each.items() if k not in SCHEMA}) for each in markets]
     return _with_time(ds, by_time, added)
@@ -64,7 +65,7 @@ def concatenated(parts: Sequence[xr.Dataset]) -> xr.Dataset:
     return _with_time(fixed, by_time, added)
 
 
-def timed(ds: xr.Dataset, rows: Profiles) -> xr.Dataset:
+def timed(ds: xr.Dataset, rows: Periods) -> xr.Dataset:
     """The dataset with each period's start and length."""
     about = {"long_name": "start of the period"} | (
         {} if rows.time.dtype.kind == "M" else {"units": PURE}

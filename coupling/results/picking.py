@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from coupling.errors import InputError, shown
 from coupling.results.schema import SCHEMA, require
 
 #: For each dim, a variable that is NaN only at a label that belongs to other points of a sweep.
@@ -39,3 +42,21 @@ def one_market(ds: Any, names: tuple[str, ...], purpose: str) -> xr.Dataset:
     if "round" in ds.dims and "rounds" in ds and ds["rounds"].ndim == 0:
         own["round"] = ds["round"].values <= ds["rounds"].item()
     return ds.isel(own)
+
+
+def at_time(ds: Any, time: Any) -> Any:
+    """The period that starts then. A time with no zone is read in the result's own."""
+    if time is None:
+        return ds
+    require(ds, ("duration_h",), "time=", single=False)
+    times, zone = ds.indexes.get("time", pd.Index([])), ds.attrs.get("local_timezone", "none")
+    with suppress(ValueError, TypeError):
+        start = time.values[()] if isinstance(time, xr.DataArray) else time
+        if times.dtype.kind == "M":
+            is_local = zone != "none" and not isinstance(start, np.datetime64)
+            start = pd.Timestamp(start)
+            start = start.tz_localize(zone) if is_local and start.tz is None else start
+            start = start if start.tz is None else start.tz_convert(None)
+        if start in times:
+            return ds.sel(time=start)
+    raise InputError(f"No period starts at {shown(time)}. Use one of ds.time.")

@@ -42,6 +42,7 @@ COORDINATES = _entries(
         "check": ("check", PURE, "what the audit checks"),
         "scope": ("scope", PURE, "on the area's total, or within the network's limits"),
         "source": ("source", PURE, "fixed injection, as table:index"),
+        "storage": ("storage", PURE, "unit that stores energy, as storage:index"),
         "bus_name": ("bus", PURE, "name of the bus in the net; empty if none"),
         "unit_name": ("unit", PURE, "name of the unit"),
         "branch_name": ("branch", PURE, "name of the branch"),
@@ -233,14 +234,36 @@ PERIODS = _entries(
     {
         "duration_h": ("", "h", "length of the period"),
         "source_demand_mw": ("source", MW, "what the fixed injection draws; negative if it feeds"),
+        "unit_is_on": ("unit", PURE, "whether the profiles leave the unit switched on"),
+        "unit_follows_weather": ("unit", PURE, "whether cv applies to its available power"),
         "bus_error_table_mw": ("error_row bus", MW, "errors that a table gives by element or bus"),
         "area_error_table_mw": ("error_row area", MW, "errors that it gives for the whole area"),
     }
 )
 
+LINKS = _entries(
+    {
+        "total_cost": ("", "$", "cost of all periods together"),
+        "day_ahead_total_cost": ("", "$", "day-ahead cost of all periods together"),
+        "total_gain": ("area", "$", "gain over all periods, from settle"),
+        "energy_mwh": ("storage", "MWh", "charge at the period's end"),
+        "day_ahead_energy_mwh": ("storage", "MWh", "day-ahead charge at the period's end"),
+        "charge_mw": ("storage", MW, "power that the store takes"),
+        "discharge_mw": ("storage", MW, "power that the store gives"),
+        "stored_energy_value": ("storage", PRICE, "worth of one more MWh in the store"),
+        "storage_power_dual": ("storage", PRICE, "dual of p = discharge - charge"),
+        "period_ramp_up_dual": ("unit", "$/MW", "dual of the rise from the period before"),
+        "period_ramp_down_dual": ("unit", "$/MW", "dual of the fall from the period before"),
+        "initial_energy_mwh": ("storage", "MWh", "charge before the first period"),
+        "max_energy_mwh": ("storage", "MWh", "greatest charge"),
+        "charge_efficiency": ("storage", PURE, "share of what it takes that is stored"),
+        "discharge_efficiency": ("storage", PURE, "share of what leaves the store that it gives"),
+    }
+)
+
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
-    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS
+    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS
 )  # fmt: skip
 
 

@@ -12,6 +12,7 @@ from coupling.errors import listed, warn
 from coupling.grid.injections import INJECTION_SIGN
 from coupling.model.balancing import balanced
 from coupling.model.constraints import Constraints
+from coupling.results.picking import at_time
 from coupling.results.restore import refuse_black_boxes, restore, under_constraints
 from coupling.results.write_back import served_mw
 
@@ -22,17 +23,22 @@ _IDLE_MW = 1e-9  # pandapower reads a DC link's direction from the sign of its p
 
 
 def write_set_points(
-    net: pandapowerNet, ds: xr.Dataset, *, constraints: Mapping[Any, Constraints] | None = None
+    net: pandapowerNet,
+    ds: xr.Dataset,
+    *,
+    time: Any = None,
+    constraints: Mapping[Any, Constraints] | None = None,
 ) -> None:
     """Set the net's `p_mw` to a dispatch of this result that balances the mean demand.
 
     A schedule holds each area's reserve too. So its units are first backed down, the dearest first,
     with every branch within its limit and each area's export as scheduled. The loads get the
     demand that is served, and a power flow's slack is left with the losses. Pass `constraints`
-    again if the run had them.
+    again if the run had them. `time` names one period of several.
     """
-    grid, ds, schedule = under_constraints(restore(net, ds, "write_set_points"), constraints)
-    refuse_black_boxes(ds, "write_set_points")
+    result = under_constraints(restore(net, at_time(ds, time), "write_set_points"), constraints)
+    refuse_black_boxes(result, "write_set_points")
+    grid, ds, schedule = result
     dispatch, moved = balanced(grid, schedule)
     if (far := np.abs(moved) > 1e-4 * grid.typical_mw + 2 * float(ds["mismatch_mw"])).any():
         changes = listed(

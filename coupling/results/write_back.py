@@ -15,6 +15,7 @@ from coupling.grid.injections import INJECTION_SIGN
 from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.lost_load import is_load
+from coupling.results.picking import at_time
 from coupling.results.restore import restore, warn_if_unsettled
 
 if TYPE_CHECKING:
@@ -30,14 +31,16 @@ _ENDS = {
 }
 
 
-def write_results(net: pandapowerNet, ds: xr.Dataset) -> None:
+def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> None:
     """Replace all of the net's result tables, and `res_cost`, with this result.
 
     Loads show their mean demand and units their schedule,
     so the units' total exceeds the loads' by the reserve; `res_bus.reserve_mw` shows where the
     flows put it. A dataset from another net is refused, and the net then stays as it was.
+
+    A net holds one period. So of a result along `time`, name one, or pick it first.
     """
-    n, ds, outcome = restore(net, ds, "write_results")
+    n, ds, outcome = restore(net, at_time(ds, time), "write_results")
     if not ds["feasible"]:
         warn_if_unsettled(ds, "the flows on its ties don't balance both sides")
     angle = ds["angle_degree"].to_series()
@@ -52,6 +55,9 @@ def write_results(net: pandapowerNet, ds: xr.Dataset) -> None:
     columns["dcline"] |= _dcline_ends(net, n, outcome.flow_mw, power)
     stars = dict(zip(ds["star"].values, ds["star_angle_degree"].values, strict=True))
     columns["trafo3w"]["va_internal_degree"] = _looked_up(stars, net.trafo3w, "trafo3w", np.nan)
+    if "energy_mwh" in ds:
+        full = (100 * ds["energy_mwh"] / ds["max_energy_mwh"]).to_series().to_dict()
+        columns["storage"]["soc_percent"] = _looked_up(full, net.storage, "storage", np.nan)
     columns["switch"] = _switches(net, flow)
 
     at = net.bus.index.get_indexer(np.append(n.unit_bus[real], n.source_bus))

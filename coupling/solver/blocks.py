@@ -8,12 +8,16 @@ solvers can't use that structure, and take five to ten times as long. The steps 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from coupling.labelled import Array, incidence, total_by
+from coupling.labelled import Array, total_by
 from coupling.solver.program import Program
 
 _TOLERANCE, _GOOD_ENOUGH = 1e-9, 1e-7
@@ -23,24 +27,34 @@ _FREE = 1e-9  # the curvature that stands in for none, in a step
 
 @dataclass(frozen=True)
 class BlockProgram:
-    """The columns are those of each block in turn, and then some that have a single entry."""
+    """The columns are those of each block in turn, and then the `rest`, which have few entries.
+
+    Where each row has a `time`, and columns join only rows of like times, the normal equations are
+    banded. `weight` and `row_weight` are the sizes of the costs and duals, if those differ a lot.
+    """
 
     blocks: list[tuple[Array, Array]]  # the rows that a block touches, and its (column, row) values
-    single_rows: Array
-    single_values: Array
+    rest: sparse.coo_array
     right: Array
     cost: Array
     curvature: Array
     bounded: Array
+    time: Array | None = None
+    weight: Array | float = 1.0
+    row_weight: Array | float = 1.0
+
+    def matrix(self) -> sparse.csc_array:
+        heights = np.concatenate([np.full(len(values), len(rows)) for rows, values in self.blocks])
+        entries = (
+            np.concatenate([values.ravel() for _, values in self.blocks]),
+            np.concatenate([np.tile(rows, len(values)) for rows, values in self.blocks]),
+            np.append(0, np.cumsum(heights)),
+        )
+        dense = sparse.csc_array(entries, (len(self.right), len(heights)))
+        return sparse.hstack([dense, self.rest.tocsc()], format="csc")
 
     def as_program(self) -> Program:
-        parts = []
-        for rows, values in self.blocks:
-            starts = len(rows) * np.arange(len(values) + 1)
-            entries = values.ravel(), np.tile(rows, len(values)), starts
-            parts.append(sparse.csc_array(entries, (len(self.right), len(values))))
-        singles = incidence(self.single_rows, len(self.right), self.single_values)
-        matrix = sparse.hstack([*parts, singles], format="csr")
+        matrix = self.matrix().tocsr()
         matrix.data[np.abs(matrix.data) < 1e-13] = 0.0
         matrix.eliminate_zeros()
         lower, upper = np.where(self.bounded, 0.0, -np.inf), np.full(len(self.cost), np.inf)
@@ -48,11 +62,13 @@ class BlockProgram:
 
 
 class _Matrix:
+    """Each of the `rest` has a single entry."""
+
     def __init__(self, program: BlockProgram) -> None:
         ends = np.cumsum([0, *(len(values) for _, values in program.blocks)])
         spans = map(slice, ends[:-1], ends[1:])
         self._blocks = [(*block, span) for block, span in zip(program.blocks, spans, strict=True)]
-        self._rows, self._values = program.single_rows, program.single_values
+        self._rows, self._values = program.rest.row, program.rest.data
         self._size, self._end = len(program.right), ends[-1]
 
     def times(self, x: Array) -> Array:
@@ -65,27 +81,78 @@ class _Matrix:
         parts = [values @ y[rows] for rows, values, _ in self._blocks]
         return np.concatenate([*parts, self._values * y[self._rows]])
 
-    def normal(self, weight: Array) -> Array:
-        """matrix @ diag(weight) @ matrix.T"""
+    def inverse(self, weight: Array) -> Callable[[Array], Array]:
+        """Of matrix @ diag(weight) @ matrix.T"""
         total = np.diag(total_by(self._rows, self._values**2 * weight[self._end :], self._size))
         for rows, values, span in self._blocks:
             weighted = values * np.sqrt(weight[span, None])
             total[rows[:, None], rows] += weighted.T @ weighted
-        return total
+        total[np.diag_indices(len(total))] *= 1 + 1e-14
+        factor = linalg.cho_factor(total.T, lower=True, overwrite_a=True, check_finite=False)
+        return partial(linalg.cho_solve, factor, check_finite=False)
+
+
+class _BandedMatrix(_Matrix):
+    def __init__(self, program: BlockProgram, time: Array) -> None:
+        super().__init__(program)
+        self._matrix, self._order = program.matrix(), np.argsort(time, kind="stable")
+        self._matrix.eliminate_zeros()
+        self._transposed, rest = self._matrix.T, program.rest.tocsc()
+        rank, counts = np.argsort(self._order), np.diff(rest.indptr)
+        self._column = np.repeat(np.arange(len(counts)), counts**2)  # of each pair of entries
+        pair = np.arange(len(self._column)) - (np.cumsum(counts**2) - counts**2)[self._column]
+        one, other = rest.indptr[self._column] + np.array(np.divmod(pair, counts[self._column]))
+        self._products = rest.data[one] * rest.data[other]
+        pairs: list[Any] = [np.meshgrid(rank[rows], rank[rows]) for rows, *_ in self._blocks]
+        pairs.append([rank[rest.indices[one]], rank[rest.indices[other]]])
+        row, column = (np.concatenate([own[k].ravel() for own in pairs]) for k in (0, 1))
+        self._is_lower, self._band = row >= column, 1 + np.abs(row - column).max(initial=0)
+        self._places = (column * self._band + row - column)[self._is_lower]
+
+    def times(self, x: Array) -> Array:
+        return self._matrix @ x
+
+    def transposed_times(self, y: Array) -> Array:
+        return self._transposed @ y
+
+    def inverse(self, weight: Array) -> Callable[[Array], Array]:
+        parts = [((values.T * weight[span]) @ values).ravel() for _, values, span in self._blocks]
+        entries = np.concatenate([*parts, self._products * weight[self._end + self._column]])
+        total = np.bincount(self._places, entries[self._is_lower], self._size * self._band)
+        total = total.reshape(self._size, self._band).T
+        for lift in (1e-14, 1e-11, 1e-8):  # rows may depend on each other, as a unit's two ramps do
+            total[0] = total[0] * (1 + lift) + 1e-30
+            with suppress(linalg.LinAlgError):
+                factor = linalg.cholesky_banded(total, lower=True, check_finite=False)
+                break
+        else:
+            raise linalg.LinAlgError
+
+        def solved(right: Array) -> Array:
+            found = np.empty(len(right))
+            found[self._order] = linalg.cho_solve_banded(
+                (factor, True), right[self._order], check_finite=False
+            )
+            return found
+
+        return solved
 
 
 def solve_blocks(program: BlockProgram) -> tuple[Array, Array] | None:
     """x and the row duals, or None if the steps stall short of the optimum."""
-    matrix, bounded = _Matrix(program), program.bounded
-    x, y = np.where(bounded, 0.01, 0.0), np.zeros(len(program.right))
-    z = np.where(bounded, 0.1 + np.abs(program.cost), 0.0)
+    is_banded, bounded, weight = program.time is not None, program.bounded, program.weight
+    matrix = _Matrix(program) if program.time is None else _BandedMatrix(program, program.time)
+    x, y = np.where(bounded, 1.0 if is_banded else 0.01, 0.0), np.zeros(len(program.right))
+    z = np.where(bounded, (1.0 if is_banded else 0.1) * weight + np.abs(program.cost), 0.0)
     best, least = (x, y), np.inf
-    for _ in range(_MOST_STEPS):
+    times = 1 + np.ptp(program.time) if program.time is not None else 1.0
+    for _ in range(_MOST_STEPS * (1 + is_banded)):
         primal = program.right - matrix.times(x)
         dual = program.cost + program.curvature * x - matrix.transposed_times(y) - z
-        error = max(np.abs(primal).max(), np.abs(dual).max() / (1 + np.abs(y).max()), x @ z / 100)
+        off = np.abs(dual / weight).max() / (1 + np.abs(y / program.row_weight).max())
+        error = max(np.abs(primal).max(), off, x @ (z / weight) / 100 / times)
         if error < least:
-            best, least = (x, y), error
+            best, least = (x, y), float(error)
         if least <= _TOLERANCE or not error < 1e4 * least:
             break
         try:
@@ -101,25 +168,26 @@ def _direction(
     program: BlockProgram, matrix: _Matrix, x: Array, z: Array, primal: Array, dual: Array
 ) -> tuple[Array, Array, Array]:
     """Newton's direction to the optimum, corrected by what a trial of it shows."""
-    bounded = program.bounded
+    bounded, scale = program.bounded, program.weight
     size = np.where(bounded, x, 1.0)
-    weight = 1 / (program.curvature + z / size + _FREE)
-    normal = matrix.normal(weight)
-    normal[np.diag_indices(len(normal))] *= 1 + 1e-14
-    factor = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
+    weight = 1 / (program.curvature + z / size + _FREE * scale)
+    inverse = matrix.inverse(weight)
 
     def newton(wanted: Array, refinements: int) -> tuple[Array, Array, Array]:
         """The step that changes each product x * z by `wanted`."""
         dx, dy = weight * (wanted / size - dual), np.zeros(len(primal))
         for _ in range(1 + refinements):
-            change = linalg.cho_solve(factor, primal - matrix.times(dx), check_finite=False)
+            change = inverse(primal - matrix.times(dx))
             dx, dy = dx + weight * matrix.transposed_times(change), dy + change
         return dx, dy, (wanted - z * dx) / size
 
     dx, _, dz = newton(-x * z, 0)
-    trial = (x + _longest(x, dx, bounded) * dx) @ (z + _longest(z, dz, bounded) * dz)
-    centring = (trial / (x @ z)) ** 3
-    return newton(bounded * (centring * (x @ z) / bounded.sum() - x * z - dx * dz), 1)
+    forward, back = _longest(x, dx, bounded), _longest(z, dz, bounded)
+    trial = (x + forward * dx) @ ((z + back * dz) / scale)
+    if program.time is not None:  # after a short trial, the whole correction would overshoot
+        dx = dx * min(1.0, 2 * min(forward, back))
+    now = x @ (z / scale)
+    return newton(bounded * ((trial / now) ** 3 * now / bounded.sum() * scale - x * z - dx * dz), 1)
 
 
 def _longest(values: Array, change: Array, bounded: Array) -> float:

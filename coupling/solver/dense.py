@@ -57,6 +57,10 @@ class DenseQP:
         if not all(old < 3 * new and new < 3 * old for old, new in pairs):
             self._units, self._qp = units, None
 
+    def reprice(self, priced: Array) -> None:
+        if not np.array_equal(priced, self._priced):
+            self._priced, self._program = priced, None
+
     def start_at(self, program: Program, x: Array, surpluses: int) -> None:
         """Put in play what is off its bounds at x; of the rows, only the largest surpluses."""
         inputs, width = self._factors.inputs, self._factors.width

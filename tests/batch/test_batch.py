@@ -90,7 +90,7 @@ def test_an_interrupted_series_resumes(tmp_path, monkeypatch):
     net, run, started = two_bus(200, 0, 150), series._hours, []
 
     def interrupted(*arguments):
-        started.append(arguments[3].time[0])
+        started.append(arguments[3].periods.time[0])
         if len(started) == 3:
             raise KeyboardInterrupt
         return run(*arguments)
@@ -130,7 +130,9 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
     folder = shutil.copytree(Path(__file__).parents[1] / "formats/checkpoint-1", tmp_path / "saved")
     net, run, sizes = two_bus(200, 0, 150), series._hours, []
     whole = coupling.run_series(net, hours(26), mechanism="central")
-    monkeypatch.setattr(series, "_hours", lambda *a: sizes.append(len(a[3].time)) or run(*a))
+    monkeypatch.setattr(
+        series, "_hours", lambda *a: sizes.append(len(a[3].periods.time)) or run(*a)
+    )
     resumed = coupling.run_series(net, hours(26), mechanism="central", checkpoint=folder)
     kept = [*coupling.load_result(folder / "batch-000000.nc"), "unserved_mw", "warnings"]
     xr.testing.assert_allclose(resumed[kept], whole[kept], atol=1e-6)

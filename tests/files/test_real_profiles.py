@@ -34,9 +34,9 @@ def read(tmp_path_factory):
 
 
 def assert_periods(rows, first, hours):
-    np.testing.assert_allclose(rows.duration_h, hours)
+    np.testing.assert_allclose(rows.periods.duration_h, hours)
     starts = pd.Timestamp(first) + pd.to_timedelta(np.cumsum([0, *hours[:-1]]), "h")
-    np.testing.assert_array_equal(rows.time, starts.round("s"))
+    np.testing.assert_array_equal(rows.periods.time, starts.round("s"))
 
 
 @pytest.mark.parametrize(
@@ -183,14 +183,17 @@ def test_the_end_of_a_day_in_a_workbook(tmp_path, read, form):
 def test_lengths_from_the_steps(read, minutes, options, hours):
     times = pd.Timestamp("2026-01-01") + pd.to_timedelta(minutes, "min")
     np.testing.assert_allclose(
-        read(pd.DataFrame({"load": 1.0}, times), **options).duration_h, hours
+        read(pd.DataFrame({"load": 1.0}, times), **options).periods.duration_h, hours
     )
 
 
 def test_days_across_a_change_of_the_clocks(read):
     days = pd.date_range("2026-03-28", periods=4, tz="Europe/Berlin")
     rows = read(pd.DataFrame({"load": 1.0}, days))
-    assert (list(rows.duration_h), rows.local_timezone) == ([24, 23, 24, 24], "Europe/Berlin")
+    assert (list(rows.periods.duration_h), rows.periods.local_timezone) == (
+        [24, 23, 24, 24],
+        "Europe/Berlin",
+    )
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,9 @@ def read(grid, source, **options):
 )
 def test_times_and_numbers_as_people_write_them(tmp_path, grid, content):
     rows = read(grid, saved(tmp_path, content))
-    np.testing.assert_array_equal(rows.time, pd.date_range("2026-02-13 23:00", periods=2, freq="h"))
+    np.testing.assert_array_equal(
+        rows.periods.time, pd.date_range("2026-02-13 23:00", periods=2, freq="h")
+    )
     np.testing.assert_array_equal(rows.values, [[1200.5], [900]])
 
 
@@ -123,7 +125,8 @@ def test_day_and_month_are_never_guessed(grid):
     with pytest.raises(coupling.InputError, match=r"ambiguous.*dayfirst"):
         read(grid, times)
     assert [
-        pd.Timestamp(read(grid, times, dayfirst=told).time[0]).month for told in (True, False)
+        pd.Timestamp(read(grid, times, dayfirst=told).periods.time[0]).month
+        for told in (True, False)
     ] == [2, 1]
 
 
@@ -137,8 +140,8 @@ def test_daylight_saving_days(grid, day, hours):
         read(grid, on_the_clock, timezone="Europe/Berlin"),
         read(grid, frame(true).set_index("time")),
     ):
-        np.testing.assert_array_equal(rows.time, true.tz_convert("UTC").tz_localize(None))
-        assert rows.timezone == "UTC"
+        np.testing.assert_array_equal(rows.periods.time, true.tz_convert("UTC").tz_localize(None))
+        assert rows.periods.timezone == "UTC"
 
 
 @pytest.mark.parametrize(
@@ -166,7 +169,7 @@ def test_doubtful_times_are_refused(grid, times, options, message):
 
 
 def test_gaps_may_be_allowed(grid):
-    assert list(read(grid, frame([3, 0, 1]), allow_gaps=True).time) == [0, 1, 3]
+    assert list(read(grid, frame([3, 0, 1]), allow_gaps=True).periods.time) == [0, 1, 3]
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,11 @@
 `python -m market.test_properties 1000`, in `tests/`, checks that many, and counts the outcomes.
 """
 
-import sys
 import warnings
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
+from checks import count_outcomes
 from grids import hard_net
 from reference import least_cost
 
@@ -73,18 +71,5 @@ def test_those_grids_have_every_trait():
     assert len({trait for seed in SEEDS for trait in hard_net(seed)[2]}) == 10
 
 
-def _outcome(seed):
-    try:
-        said = check(seed)
-    except (AssertionError, pytest.fail.Exception, coupling.CouplingError) as error:
-        said = [f"WRONG ({type(error).__name__})"]
-    if said[-1] not in ("certified", "infeasible day-ahead", "infeasible intraday"):
-        print(seed, said[-1], flush=True)
-    return said
-
-
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
-        outcomes = pool.map(_outcome, range(int(sys.argv[1])))
-        for outcome, count in Counter(each for said in outcomes for each in said).most_common():
-            print(f"{count:6} {outcome}")
+    count_outcomes(check)

@@ -94,8 +94,10 @@ def test_the_block_method_against_the_simplex_method(seed):
     random = np.random.default_rng(seed)
     rows = [np.array([0, 1, 2, 4]), np.array([1, 2, 3, 5])]
     blocks = [(own, np.column_stack([random.normal(size=(40, 3)), np.ones(40)])) for own in rows]
-    cost, none = random.random(80), np.zeros(0, int)
-    program = BlockProgram(blocks, none, none, np.arange(6) // 4.0, cost, 0 * cost, cost >= 0)
+    cost = random.random(80)
+    program = BlockProgram(
+        blocks, sparse.coo_array((6, 0)), np.arange(6) // 4.0, cost, 0 * cost, cost >= 0
+    )
     x, dual = solve_blocks(program)
     simplex = linprog(cost, A_eq=program.as_program().matrix, b_eq=program.right)
     np.testing.assert_allclose(x, simplex.x, atol=1e-6)

@@ -1,0 +1,135 @@
+"""Linked periods as one grid: a copy of the network for each, side by side.
+
+A copy's labels end in " in period k", and its costs are those of the whole period, not of an hour.
+So each area of such a grid is one area in one period, and `area_operator` says whose it is. The
+models, mechanisms and analyses then need no word on time. Only ramps and stores join the copies.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coupling.grid.data import DIM, Grid, Periods
+from coupling.labelled import Array, area_key, positions
+
+_IN_PERIOD = re.compile(r" in period (\d+)\b")
+_LABELS = (
+    *("bus", "bus_node", "bus_area", "node", "node_area", "unit", "unit_bus", "unit_node"),
+    *("source", "source_bus", "source_node", "branch", "from_node", "to_node", "from_bus"),
+    *("to_bus", "from_area", "to_area", "kink", "kink_owner", "interface", "interface_keeper"),
+    *("member", "member_interface", "member_branch", "member_area", "subtotal", "area"),
+    *("subtotal_interface", "subtotal_area", "subtotal_keeper"),
+)
+_MONEY = (
+    *("cost_c0", "cost_c1", "cost_c2", "flow_c0", "flow_c1", "flow_c2", "kink_slope"),
+    *("day_ahead_price", "day_ahead_flow_dual", "day_ahead_interface_dual", "day_ahead_area_cost"),
+)
+#: What can differ from period to period, beside money.
+_VARYING = (
+    *("demand_mw", "reserve_share", "required_reserve_mw", "min_p_mw", "max_p_mw", "min_e_mwh"),
+    *("day_ahead_p_mw", "day_ahead_flow_mw", "day_ahead_angle_rad", "min_flow_mw", "max_flow_mw"),
+)
+SCHEDULE = tuple(name for name in DIM if name.startswith("day_ahead_"))
+
+
+def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
+    """One grid from that of each period."""
+    first, count = grids[0], len(grids)
+    suffixes = np.array([f" in period {k}" for k in range(count)], object)[:, None]
+    columns: dict[str, Any] = {"error_mw": np.zeros((0, count * len(first.node)))}
+    for name in (name for name in DIM if name not in columns):
+        if name in _LABELS:
+            own = np.array([str(label) for label in getattr(first, name)], object)
+            block = np.where(own == "", own, own + suffixes)
+        else:
+            block = np.array([getattr(grid, name) for grid in grids])
+        if name in _MONEY:
+            block = block * periods.duration_h[:, None]
+        if name == "island":
+            block = block + (1 + first.island.max()) * np.arange(count)[:, None]
+        columns[name] = joined(block, first.is_lost_load if DIM[name] == "unit" else None)
+    return replace(first, **columns, periods=periods, first_period=first, extensions=())
+
+
+def joined(block: Array, is_lost_load: Array | None = None) -> Array:
+    """Values by (period, label) in such a grid's order, which has the net's own units first."""
+    if is_lost_load is None:
+        return block.ravel()
+    return np.append(block[:, ~is_lost_load], block[:, is_lost_load])
+
+
+def period_rows(grid: Grid, dim: str) -> Array:
+    """(period, label): the positions along a dim."""
+    count, size = grid.period_count, len(getattr(grid, dim))
+    cut = int((~grid.is_lost_load).sum()) if dim == "unit" else size
+    parts = np.arange(cut), np.arange(cut, size)
+    return np.hstack([part.reshape(count, len(part) // count) for part in parts])
+
+
+def split_periods(grid: Grid) -> list[Grid]:
+    """Each period's part, with its labels and costs as they are."""
+    rows = {dim: period_rows(grid, dim) for dim in set(DIM.values())}
+    whole = replace(grid, periods=None, first_period=None, extensions=())
+    return [
+        whole.select(**{dim: own[k] for dim, own in rows.items()}) for k in range(grid.period_count)
+    ]
+
+
+def by_period(grid: Grid, name: str) -> Array:
+    """(period, label): a column, with any money per hour."""
+    assert grid.periods
+    values = getattr(grid, name)[period_rows(grid, DIM[name])]
+    return values / grid.periods.duration_h[:, None] if name in _MONEY else values
+
+
+def along_time(grid: Grid, per_hour: bool = True) -> Grid:
+    """The grid as users are shown it: with its own labels, and an axis of time on what varies."""
+    if grid.periods is None:
+        return grid
+    columns: dict[str, Any] = {}
+    operator = dict(zip(grid.area, grid.area_operator, strict=True))
+    for name in (name for name in DIM if name != "error_mw"):
+        block = (
+            by_period(grid, name) if per_hour else getattr(grid, name)[period_rows(grid, DIM[name])]
+        )
+        if name in _LABELS:
+            labels = [operator.get(own, _IN_PERIOD.sub("", str(own))) for own in block[0]]
+            is_area = all(own in operator for own in block[0]) and len(labels) > 0
+            columns[name] = np.array(labels, grid.area_operator.dtype if is_area else object)
+        else:
+            varies = name in (*_VARYING, "cost_c0") or (name in _MONEY and not per_hour)
+            columns[name] = block if varies else block[0]
+    columns["error_mw"] = np.zeros((0, len(columns["node"])))
+    return replace(grid, **columns, time=grid.periods.time, periods=None, extensions=())
+
+
+def in_period(grid: Grid, dim: str, labels: Array) -> Array:
+    """Such a grid's labels of these elements, period by period. A plain grid's are their own."""
+    if grid.periods is None:
+        return labels
+    rows = period_rows(grid, dim)
+    first = [_IN_PERIOD.sub("", label) for label in getattr(grid, dim)[rows[0]]]
+    return getattr(grid, dim)[rows[:, positions(first, labels)].ravel()]
+
+
+def told(text: str, periods: Periods | None) -> str:
+    """The text with each period by its time."""
+    if periods is None:
+        return text
+    return _IN_PERIOD.sub(lambda found: f" at {moment(periods, int(found[1]))}", text)
+
+
+def moment(periods: Periods, period: int) -> str:
+    start = periods.time[period]
+    if periods.time.dtype.kind != "M":
+        return f"hour {area_key(start)}"
+    start = pd.Timestamp(start)
+    if periods.local_timezone == "none":
+        return f"{start:%Y-%m-%d %H:%M}"
+    return f"{start.tz_localize('UTC').tz_convert(periods.local_timezone):%Y-%m-%d %H:%M %Z}"

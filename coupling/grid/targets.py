@@ -1,0 +1,151 @@
+"""Which elements of a grid a profile's name stands for, and what it sets of them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coupling.errors import Faults, listed
+from coupling.files.profiles import IN_MW, MAPPING
+from coupling.grid.data import Grid
+from coupling.labelled import Array, area_key, name_key, positions
+
+SIZE, LEAST, ON = range(3)  # what a column can set
+_KINDS = ("load", "sgen", "gen", "storage", "ext_grid")
+_ASPECT = re.compile(r"(?i)(.+?)[ _:]+(max|min|on|in_service)")
+_ASPECTS = {"max": SIZE, "min": LEAST, "on": ON, "in_service": ON}
+
+
+@dataclass(frozen=True)
+class Match:
+    """By (aspect, element), with the sources and then the units: a column or -1, and its factor."""
+
+    column: Array
+    weight: Array
+
+    def settings(self, values: Array) -> Array:
+        """What a row of values sets each aspect of each element to, or NaN."""
+        return self.weight * np.append(values, np.nan)[self.column]
+
+
+def with_settings(g: Grid, settings: Array) -> Grid:
+    """A unit's size is its limit, and a fixed gen's its output. One that is off costs nothing."""
+    size, least = np.where(np.isnan(settings[:ON]), _base_mw(g), settings[:ON])
+    is_on, units = settings[ON] != 0, slice(len(g.source), None)
+    consumes, is_given = _consumes(g), ~np.isnan(settings[LEAST, units])
+    is_fixed, most, least = (g.min_p_mw == g.max_p_mw) & ~is_given, size[units], least[units]
+    low = np.where(consumes | is_fixed, most, np.minimum(least, most))
+    high = np.where(consumes & ~is_fixed, np.maximum(least, most), most)
+    return replace(
+        g,
+        source_mw=(size * is_on)[: len(g.source)],
+        source_sigma_mw=g.source_sigma_mw * is_on[: len(g.source)],
+        min_p_mw=np.where(is_on[units], low, 0.0),
+        max_p_mw=np.where(is_on[units], high, 0.0),
+        cost_c0=g.cost_c0 * is_on[units],
+        is_on=is_on[units],
+    )
+
+
+def _consumes(g: Grid) -> Array:
+    return np.array([label.startswith(("load:", "storage:")) for label in g.unit], dtype=bool)
+
+
+def _base_mw(g: Grid) -> Array:
+    """(2, element): the size and the least power that the net gives, as demand or injection."""
+    limits = np.array([g.max_p_mw, g.min_p_mw])
+    return np.hstack([[g.source_mw] * 2, np.where(_consumes(g), limits[::-1], limits)])
+
+
+def _key(name: str) -> str:
+    return name_key(name.replace("_", " "))
+
+
+class Targets:
+    """A grid's sources and then units, and what a column may call them."""
+
+    def __init__(self, g: Grid) -> None:
+        self._labels, self._base = np.append(g.source, g.unit), _base_mw(g)
+        self._kinds = np.array([label.partition(":")[0] for label in self._labels])
+        node = positions(g.node, np.append(g.source_node, g.unit_node))
+        self._areas = np.array([area_key(area) for area in g.node_area])[node]
+        self._names = np.array([_key(name) for name in (*g.source_name, *g.unit_name)])
+        self._buses = np.append(g.source_bus, g.unit_bus)
+        bus_names = g.bus_name[positions(g.bus, self._buses)]
+        self._bus_names = np.array([_key(name) for name in bus_names])
+        self._is_unit = is_unit = np.arange(len(node)) >= len(g.source)
+        # From a table's p_mw to a unit's injection, or to a source's demand.
+        self._sign = np.where(is_unit == np.isin(self._kinds, ("load", "storage")), -1.0, 1.0)
+
+    def matched(self, names: list[str]) -> Match:
+        """The most specific column wins."""
+        shape, faults = (3, len(self._labels)), Faults()
+        column, weight, rank = np.full(shape, -1), np.zeros(shape), np.zeros(shape)
+
+        def fault(name: str, problem: str, remedy: str) -> None:
+            faults.add("profile", [repr(name)], "", problem, remedy)
+
+        unknown = []
+        for k, name in enumerate(names):
+            target = IN_MW.sub("", name)
+            chosen, own_rank, aspect = self.meant(target)
+            if not chosen.any():
+                unknown.append(repr(name))
+                continue
+            if (own_rank == 4 and chosen.sum() > 1) or (
+                own_rank == 3 and len(set(self._buses[chosen])) > 1
+            ):
+                labels = listed(self._labels[chosen], 5)
+                fault(name, f"that name could mean any of {labels}", "Use those labels")
+            if (rank[aspect, chosen] == own_rank).any():
+                fault(name, "another column sets the same elements", "Keep one")
+            sign = self._sign[chosen]
+            share = np.ones(len(sign)) if aspect == ON else self._base[aspect, chosen]
+            if target != name and aspect != ON:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    share = sign if chosen.sum() == 1 else share / (sign * share).sum()
+            if not np.isfinite(share).all():
+                fault(name, "its elements have no size to scale", "Give each a column in MW")
+            wins = rank[aspect, chosen] < own_rank
+            at = np.flatnonzero(chosen)[wins]
+            column[aspect, at], weight[aspect, at], rank[aspect, at] = k, share[wins], own_rank
+        remedy = (
+            "Name it 'load' or 'sgen', 'load@AREA', like 'load:3', or as an element is named; or "
+            f"map it with {MAPPING}. The columns are {listed(map(repr, names), 30)}, and the areas "
+            f"{listed(dict.fromkeys(self._areas))}"
+        )
+        faults.add("profile", unknown, "", "it matches no element in service", remedy)
+        faults.raise_if_any()
+        return Match(column, weight)
+
+    def meant(self, target: str) -> tuple[Array, int, int]:
+        """`_elements`, and the aspect of them that the end of the name asks for."""
+        chosen, rank = self._elements(target)
+        if chosen.any() or not (parts := _ASPECT.fullmatch(target)):
+            return chosen, rank, SIZE
+        (chosen, rank), aspect = self._elements(parts[1]), _ASPECTS[parts[2].casefold()]
+        return chosen & (self._is_unit | (aspect != LEAST)), rank, aspect
+
+    def _elements(self, target: str) -> tuple[Array, int]:
+        """The elements that a name stands for, and how specific it is: all, area, bus or one."""
+        kinds, folded = self._kinds, name_key(target)
+        kind, at, place = (part.strip() for part in target.partition("@"))
+        kind, place = (
+            (kind.casefold(), place) if at and target not in self._areas else ("load", target)
+        )
+        in_area = self._areas == place
+        if not in_area.any():
+            in_area = np.array([name_key(area) == name_key(place) for area in self._areas])
+        own_kind, _, own_name = folded.partition(":")
+        readings = (
+            (self._labels == folded.replace(" ", ""), 4),
+            ((kinds == folded) & (folded in ("load", "sgen") and target not in self._areas), 1),
+            ((kinds == kind) & in_area, 2),
+            ((self._names == _key(target)) & bool(folded), 4),
+            ((kinds == own_kind) & (self._names == _key(own_name)) & bool(own_name), 4),
+            ((kinds == kind) & (self._bus_names == _key(place)) & bool(place), 3),
+        )
+        usable = ((chosen & np.isin(kinds, _KINDS), rank) for chosen, rank in readings)
+        return next((own for own in usable if own[0].any()), (kinds == "", 0))

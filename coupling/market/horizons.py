@@ -1,0 +1,121 @@
+"""Markets of linked periods on one network, with a session for each shape of horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import xarray as xr
+
+from coupling.errors import Faults, InfeasibleError, InputError, warn
+from coupling.files.reading import Forecasts
+from coupling.grid.data import Grid
+from coupling.grid.periods import SCHEDULE, by_period, told
+from coupling.grid.profiles import Profiles, read_profiles
+from coupling.market.session import Session, constrained
+from coupling.mechanisms.choice import Method
+from coupling.model.horizon import State, linked
+from coupling.model.links import check_stores
+from coupling.model.reserve import with_reserve
+from coupling.model.settings import Settings
+from coupling.results.schedules import Schedule, earlier_schedules
+
+
+def with_forecasts(
+    grid: Grid, options: Forecasts, settings: Settings, method: Method, is_linked: bool
+) -> tuple[Grid, Profiles]:
+    """The profiles, and the grid with what they and the linking of periods say of it."""
+    if settings.follows_net:
+        raise InputError("The net's own schedule suits one hour only. Use day_ahead='joint'.")
+    rows = read_profiles(options.profiles, grid, options, options.update)
+    marked = rows.marked(grid)
+    if is_linked:
+        check_stores(grid)
+        factories = method.factories(grid.area)
+        said = tuple(
+            f"The market of area {area} is for one period, so nothing links its periods: it has no "
+            "ramps between them, and no stored energy. Give it linked = True for those."
+            for area, own in zip(grid.area, factories, strict=True)
+            if own and not getattr(own, "linked", False)
+        )
+        marked = replace(marked, notes=marked.notes + said)
+    for note in marked.notes[len(grid.notes) :]:
+        warn(note)
+    return marked, rows
+
+
+def in_period(grid: Grid, settings: Settings, rows: Profiles, row: int, now: Any = None) -> Grid:
+    """The grid with one period's demand and reserve, day-ahead or as they are known by `now`."""
+    period = with_reserve(rows.applied(grid, row, now), settings, faults := Faults())
+    faults.raise_if_any()
+    return period
+
+
+class Horizons:
+    """`sessions` are the further keywords of each `Session`."""
+
+    def __init__(self, grid: Grid, settings: Settings, method: Method, **sessions: Any) -> None:
+        self._grid, self._settings, self._method, self._keywords = grid, settings, method, sessions
+        self._sessions: dict[bytes, Session] = {}
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def session(self, grid: Grid) -> Session:
+        if (shape := grid.duration_h.tobytes()) not in self._sessions:
+            self._sessions[shape] = self._stack.enter_context(
+                Session(grid, self._method, **self._keywords)
+            )
+        return self._sessions[shape]
+
+    def day_ahead(self, rows: Profiles, before: State) -> list[Schedule]:
+        """Each period's schedule, from one market for them all."""
+        settings, count = self._settings, len(rows.periods)
+        if isinstance(settings.day_ahead, xr.Dataset):
+            return earlier_schedules(settings.day_ahead, self._grid, rows.periods)
+        grids = [in_period(self._grid, settings, rows, row) for row in range(count)]
+        grid = constrained(linked(grids, rows.periods, before), settings)
+        with naming_periods(grid):
+            grid = self.session(grid).models.central.day_ahead(grid, follow_net=False)
+        columns = {name: by_period(grid, name) for name in SCHEDULE}
+        return [{name: own[row] for name, own in columns.items()} for row in range(count)]
+
+    def intraday(self, rows: Profiles, schedules: Sequence[Schedule], before: State) -> Grid:
+        """The grid of the intraday market, with the forecasts that are known at its start."""
+        settings, now = self._settings, rows.periods.time[0]
+        is_updated = rows.update is not None or isinstance(settings.day_ahead, xr.Dataset)
+        grids = [
+            replace(in_period(self._grid, settings, rows, row, now), **own, is_updated=is_updated)
+            for row, own in enumerate(schedules)
+        ]
+        return constrained(linked(grids, rows.periods, before), settings)
+
+
+@contextmanager
+def naming_periods(grid: Grid) -> Iterator[None]:
+    """An error of a linked market gets its periods by their times, and its areas as they are."""
+    try:
+        yield
+    except InfeasibleError as error:
+        if (periods := grid.periods) is None:
+            raise
+        times = [start for start in periods.time for _ in grid.operators]
+        place = dict(
+            zip(grid.area, zip(times, grid.area_operator.tolist(), strict=True), strict=True)
+        )
+        worst: list[dict[Any, float]] = [{}, {}]
+        for own, amounts in zip(worst, (error.shortfall_mw, error.surplus_mw), strict=True):
+            for area, mw in amounts.items():
+                own[place[area][1]] = max(mw, own.get(place[area][1], 0.0))
+        signed = {area: -mw for area, mw in error.surplus_mw.items()} | error.shortfall_mw
+        each = {place[area]: mw for area, mw in signed.items()}
+        raise InfeasibleError(told(str(error), periods), worst[0], worst[1], each) from None
+    except InputError as error:
+        error.args = (told(str(error), grid.periods),)
+        raise

@@ -1,0 +1,85 @@
+"""An earlier result's day-ahead schedule, for a net that may have changed since."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.errors import InputError
+from coupling.grid.data import Grid, Periods
+from coupling.grid.periods import SCHEDULE, moment
+from coupling.labelled import Array, positions
+from coupling.model.outcome import Outcome, area_costs
+from coupling.results.dataset import Buses
+from coupling.results.picking import one_market
+from coupling.results.schema import require
+
+Schedule = dict[str, Any]  # a grid's `SCHEDULE` columns
+_NEEDED = ("day_ahead_p_mw", "day_ahead_flow_mw", "day_ahead_angle_degree", "day_ahead_price")
+_PURPOSE = "day_ahead="
+
+
+def schedule_of(grid: Grid) -> Schedule:
+    return {name: getattr(grid, name) for name in SCHEDULE}
+
+
+def earlier_schedules(ds: xr.Dataset, grid: Grid, periods: Periods | None = None) -> list[Schedule]:
+    """For each period, or for a lone market. A new element was scheduled at nothing."""
+    require(ds, _NEEDED, _PURPOSE, single=False)
+    kept = [name for name in ds.data_vars if str(name).startswith("day_ahead_")]
+    ds = ds[[*kept, *{"area_risk", "demand_mw", "max_p_mw", "limit_mw"} & set(ds)]]
+    if periods is None or (len(periods) == 1 and "time" not in ds.dims):
+        return [_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
+    rows = ds.indexes["time"].get_indexer(periods.time) if "time" in ds.dims else np.array([-1])
+    if (rows < 0).any():
+        raise InputError(
+            f"The result in day_ahead= has no period at {moment(periods, int(rows.argmin()))}. "
+            "Give one that was cleared for these times."
+        )
+    return [
+        _schedule(
+            one_market(ds.isel(time=row), _NEEDED, _PURPOSE), grid, f" at {moment(periods, k)}"
+        )
+        for k, row in enumerate(rows)
+    ]
+
+
+def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
+    def looked_up(name: str, labels: Array, default: float = 0.0) -> Array:
+        if name not in ds:
+            return np.full(len(labels), default)
+        return np.append(ds[name].values, default)[positions(ds[ds[name].dims[0]].values, labels)]
+
+    if ds["day_ahead_p_mw"].isnull().any():
+        raise InputError(f"The result in day_ahead= has no schedule{when}. Give one that has.")
+    if (
+        not np.isin(n.unit, ds["unit"].values).any()
+        or (positions(ds["bus"].values, n.bus) < 0).all()
+    ):
+        raise InputError("The result in day_ahead= is of another net. Give one of this net.")
+    buses, lost = Buses(n), n.is_lost_load
+    p, flow = looked_up("day_ahead_p_mw", n.unit), looked_up("day_ahead_flow_mw", n.branch)
+    p[lost] = buses.by_node(looked_up("day_ahead_unserved_mw", n.bus))[n.at[lost]]
+    price = buses.by_node(looked_up("day_ahead_price", n.bus, np.nan), np.nan)
+    if np.isfinite(price).any():
+        price = np.where(np.isnan(price), np.nanmean(price), price)
+    if set(ds["area"].values.tolist()) == set(n.area.tolist()):
+        cost = looked_up("day_ahead_area_cost", n.area)
+    else:
+        plain = replace(n, extensions=())
+        cost = area_costs(plain, replace(Outcome.unknown(plain), p_mw=p, flow_mw=flow))
+    angle = np.nan_to_num(looked_up("day_ahead_angle_degree", n.bus))
+    return {
+        "day_ahead_p_mw": p,
+        "day_ahead_flow_mw": flow,
+        "day_ahead_angle_rad": np.radians(buses.by_node(angle)),
+        "day_ahead_price": price,
+        "day_ahead_flow_dual": price[n.start] - price[n.end],
+        "day_ahead_interface_dual": np.zeros(len(n.interface)),
+        "day_ahead_area_cost": cost,
+        "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", n.unit, np.nan),
+        "day_ahead_cycled_mw": np.zeros(len(n.unit)),
+    }
