@@ -79,10 +79,13 @@ def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price
     if steps.is_dated:
         zone = local_times(ds).tz
         ax.xaxis.set_major_locator(ticks := matplotlib.dates.AutoDateLocator(tz=zone, maxticks=9))
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks, tz=zone))
+        dates = matplotlib.dates.ConciseDateFormatter(ticks, tz=zone, show_offset=False)
+        ax.xaxis.set_major_formatter(dates)
     ax.margins(x=0)
     means = {0: "", 1: ", daily means"}.get(steps.days, f", means over {steps.days} days")
-    axis = f"time{f', {zone_of(ds)}' * bool(zone_of(ds))}" if steps.is_dated else "hour"
+    axis = "hour"
+    if steps.is_dated:
+        axis = f"time from {local_times(ds)[0]:%Y-%m-%d}{f', {zone_of(ds)}' * bool(zone_of(ds))}"
     return style.finish(ax, title + means, axis, unit)
 
 

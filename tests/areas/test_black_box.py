@@ -4,15 +4,16 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from grids import two_bus
+from grids import add_gen, add_store, two_bus
 from scipy.optimize import brentq, minimize_scalar
 
 import coupling
 
-ZonalMarket = runpy.run_path(str(Path(__file__).parents[2] / "examples/own_market.py"))[
-    "ZonalMarket"
-]
+EXAMPLES = Path(__file__).parents[2] / "examples"
+ZonalMarket = runpy.run_path(str(EXAMPLES / "own_market.py"))["ZonalMarket"]
+LinkedZone = runpy.run_path(str(EXAMPLES / "linked_market.py"))["LinkedZone"]
 
 
 class Exponential:
@@ -106,3 +107,29 @@ def test_a_bad_answer_names_the_area(answer, error, message):
 
     with pytest.raises(error, match=message):
         coupling.couple(two_bus(400), mechanism="admm", markets={"B": Broken})
+
+
+@pytest.mark.parametrize("mechanism", ["offers", "admm"])
+def test_a_linked_black_box_keeps_its_ramps_and_its_store(mechanism):
+    net = two_bus(130.0, 10.0, 20.0)
+    net.gen["ramp_mw_per_min"] = [np.nan, 1.5]
+    add_store(net, 1, 40.0, 30.0)
+    day = pd.DataFrame({"load": [0.5, 1.1, 1.2, 0.6], "duration_h": [1, 1, 1, 0.5]})
+    day.index = pd.date_range("2026-01-05", periods=4, freq="h")
+    markets, settings = {"B": LinkedZone}, {"profiles": day, "window_min": 1e4}
+    ds = coupling.couple(net, **settings, markets=markets, mechanism=mechanism)
+    central = coupling.clear_centrally(net, **settings)
+    assert float(ds.total_cost) == pytest.approx(float(central.total_cost), rel=1e-5)
+    np.testing.assert_allclose(ds.energy_mwh, central.energy_mwh, atol=0.5)
+    np.testing.assert_allclose(ds.price, central.price, atol=0.05)
+    assert central.period_ramp_up_dual.max() > 0.1
+    assert (coupling.settle(net, ds, markets=markets).total_gain > -0.05).all()
+
+
+def test_a_black_box_for_one_period_is_made_for_each_period():
+    net, day = two_bus(130.0, 10.0, 20.0), pd.DataFrame({"load": [0.5, 1.0]})
+    add_gen(net, 1, 25.0, 0.02)
+    markets = {"B": ZonalMarket}
+    with pytest.warns(coupling.CouplingWarning, match="nothing links its periods"):
+        ds = coupling.couple(net, profiles=day, markets=markets)
+    np.testing.assert_allclose(ds.cost, coupling.run_series(net, day, markets=markets).cost, 1e-5)
