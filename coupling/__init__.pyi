@@ -1,5 +1,6 @@
 from .analysis.audit import audit as audit
 from .analysis.reliability import stress_test as stress_test
+from .analysis.screening import screen as screen
 from .analysis.settlement import settle as settle
 from .batch.series import run_series as run_series
 from .batch.sweeps import sweep as sweep

@@ -43,6 +43,7 @@ class InfeasibleError(CouplingError):
     `shortfall_mw` maps each short area to its missing MW, and `surplus_mw` each area that can't
     get rid of its least output to the MW too many. Of linked periods they give each area's worst,
     and `by_period` maps each (time, area) to what it lacks, or as a negative has too much.
+    `overload_mw` maps each (outage, branch) that can't be made secure to its least overload.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class InfeasibleError(CouplingError):
         super().__init__(message)
         self.shortfall_mw, self.surplus_mw = dict(shortfall_mw or {}), dict(surplus_mw or {})
         self.by_period = dict(by_period or {})
+        self.overload_mw: dict[tuple[str, str], float] = {}
 
 
 class SolverError(CouplingError):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 import unicodedata
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,6 +21,8 @@ Array = NDArray[Any]
 
 #: The largest power or price that is taken as meant. A limit beyond it is no limit.
 LARGEST = 1e12
+#: In typical susceptances: that of a branch with no reactance, where flows must follow from angles.
+RIGID = 1e10
 
 
 def arrays(data: xr.Dataset) -> SimpleNamespace:
@@ -67,6 +71,15 @@ def weighted_median(values: Array, weights: Array) -> float:
     if not weights.any():
         return 0.0
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def fingerprint(parts: Iterable[Array]) -> bytes:
+    digest = hashlib.sha256()
+    for own in parts:
+        digest.update(
+            (repr(own.tolist()).encode() if own.dtype == object else own.tobytes()) + b"|"
+        )
+    return digest.digest()
 
 
 def area_key(label: Any) -> str:

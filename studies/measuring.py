@@ -80,6 +80,8 @@ class PyPSA:
         arrays = {str(name): v.values for name, v in ds.variables.items() if v.dtype.kind in "if"}
         arrays |= {"c0": costs.cp0_eur, "c1": costs.cp1_eur_per_mw, "c2": costs.cp2_eur_per_mw2}
         arrays["is_store"] = np.char.startswith(ds["unit"].values.astype(str), "storage:")
+        if "secure" in ds:
+            arrays["outages"] = np.flatnonzero(ds["branch_outage"].values != "")
         with tempfile.TemporaryDirectory() as folder:
             np.savez(Path(folder) / "case.npz", **arrays, patience=patience)  # type: ignore[arg-type]
             print(Path(folder) / "case.npz", file=self._process.stdin, flush=True)

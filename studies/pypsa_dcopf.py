@@ -10,6 +10,7 @@ import signal
 import sys
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,10 @@ def network(case: dict[str, np.ndarray]) -> pypsa.Network:
         marginal_cost_quadratic=case["c2"],
         **_ramps(case, size, is_gen),
     )
+    if np.isfinite(worth := case["area_value_of_lost_load"].max()):
+        own = demand > 0
+        shed = names("unserved", own.sum())
+        n.add("Generator", shed, bus=bus[own], p_nom=demand[own], marginal_cost=worth)
     if not is_gen.all():
         at_the_end = pd.DataFrame(np.nan, n.snapshots, names("store", (~is_gen).sum()))
         at_the_end.iloc[-1] = case["initial_energy_mwh"]
@@ -86,9 +91,15 @@ def network(case: dict[str, np.ndarray]) -> pypsa.Network:
 def solved(case: dict[str, np.ndarray]) -> dict[str, Any]:
     """A solve that takes longer than the case's `patience` ends the process."""
     grid = network(case)
+    optimize = grid.optimize
+    if "outages" in case:
+        lost = pd.MultiIndex.from_product(
+            [["Transformer"], grid.transformers.index[case["outages"]]]
+        )
+        optimize = partial(optimize.optimize_security_constrained, branch_outages=lost)
     signal.setitimer(signal.ITIMER_REAL, float(case["patience"]))
     began = time.perf_counter()
-    _, condition = grid.optimize(solver_name="highs", log_to_console=False, output_flag=False)
+    _, condition = optimize(solver_name="highs", log_to_console=False, output_flag=False)
     seconds = time.perf_counter() - began
     signal.setitimer(signal.ITIMER_REAL, 0)
     cost = (
@@ -100,7 +111,10 @@ def solved(case: dict[str, np.ndarray]) -> dict[str, Any]:
 def report(path: str) -> None:
     """A small case is solved four times, the first to warm up."""
     saved = dict(np.load(path))
-    answers = [solved(saved) for _ in range(4 if saved["demand_mw"].size < 1000 else 1)]
+    answers = [
+        solved(saved)
+        for _ in range(4 if saved["demand_mw"].size < 1000 and "outages" not in saved else 1)
+    ]
     median = np.median([answer["seconds"] for answer in answers[-3:]])
     print(json.dumps(answers[-1] | {"seconds": median}), flush=True)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
+import pandapower.topology
 import pandas as pd
 import pytest
 
@@ -101,3 +102,37 @@ def _outcome(check, seed):
     if said[-1] not in ("certified", "infeasible day-ahead", "infeasible intraday"):
         print(seed, said[-1], flush=True)
     return said
+
+
+def loadings_after_outages(solved):
+    """(outage, branch): flows over ratings by pandapower, with one circuit out at a time.
+
+    An outage that leaves a load or a unit without supply is left out.
+    """
+    net, found = copy.deepcopy(solved), {}
+    used = [bus for table in (net.load, net.gen, net.sgen, net.ext_grid) for bus in table.bus]
+    for table in ("line", "trafo", "trafo3w"):
+        for index in net[table].index[net[table].in_service]:
+            circuits = net[table].get("parallel", {}).get(index, 1)
+            column, kept = ("parallel", circuits) if circuits > 1 else ("in_service", True)
+            net[table].loc[index, column] = circuits - 1 if circuits > 1 else False
+            graph = pp.topology.create_nxgraph(net, include_dclines=False)
+            if set(used) <= set(pp.topology.connected_component(graph, used[0])):
+                pp.rundcpp(net)
+                found[f"{table}:{index}"] = _loadings(net)
+            net[table].loc[index, column] = kept
+    return pd.DataFrame(found).T.fillna(0)
+
+
+def _loadings(net):
+    line, trafo, kv = net.line, net.trafo, net.bus.vn_kv[net.line.from_bus].to_numpy()
+    parts = [
+        (net.res_line.p_from_mw / (line.max_i_ka * line.parallel * 3**0.5 * kv)).add_prefix(
+            "line:"
+        ),
+        (net.res_trafo.p_hv_mw / (trafo.sn_mva * trafo.parallel)).add_prefix("trafo:"),
+    ]
+    for side in ("hv", "mv", "lv"):
+        own = net.res_trafo3w[f"p_{side}_mw"] / net.trafo3w[f"sn_{side}_mva"]
+        parts.append(own.add_prefix("trafo3w:").add_suffix(f":{side}"))
+    return pd.concat([own for own in parts if len(own)]).abs()

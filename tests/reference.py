@@ -6,6 +6,7 @@ is replaced by tangents, more of them until the cost is known to 1e-10.
 
 from collections import defaultdict
 
+import networkx as nx
 import numpy as np
 import swiglpk as glpk
 from grids import KV
@@ -70,10 +71,39 @@ def _or(value, default):
     return default if np.isnan(value) else value
 
 
-def least_cost(net, cv=0.0, reserve="aggregate", value_of_lost_load=None, day_ahead_p=None):
+def least_cost(
+    net,
+    cv=0.0,
+    reserve="aggregate",
+    value_of_lost_load=None,
+    day_ahead_p=None,
+    emergency_rating=None,
+):
     """The DC OPF; or, given the day-ahead output by unit, the intraday market."""
-    _add_period(lp := Program(), net, cv, reserve, value_of_lost_load, day_ahead_p)
+    _, flows = _add_period(lp := Program(), net, cv, reserve, value_of_lost_load, day_ahead_p)
+    for lost in net.line.index if emergency_rating else ():
+        _add_outage(lp, net, flows, lost, emergency_rating)
     return lp.optimum()
+
+
+def _add_outage(lp, net, flows, lost, emergency_rating):
+    """A second copy of the lines, without one, which takes the same power from each bus."""
+    rest = net.line.drop(lost)
+    graph = nx.Graph(zip(rest.from_bus, rest.to_bus, strict=True))
+    if len(graph) < len(net.bus) or not nx.is_connected(graph):
+        return
+    angle, taken = [lp.variable() for _ in net.bus.index], defaultdict(list)
+    for line in net.line.itertuples():
+        change = [(flows[f"line:{line.Index}"], -1)]
+        if line.Index != lost:
+            limit = emergency_rating * _or(line.max_i_ka * np.sqrt(3) * KV, np.inf)
+            change.append((flow := lp.variable(-limit, limit), 1))
+            across = [(angle[line.from_bus], 1), (angle[line.to_bus], -1)]
+            lp.row([*across, (flow, -line.x_ohm_per_km)], 0, 0)
+        taken[line.from_bus] += change
+        taken[line.to_bus] += [(column, -sign) for column, sign in change]
+    for terms in taken.values():
+        lp.row(terms, 0, 0)
 
 
 def least_day_cost(net, day, cv=0.0, reserve="aggregate", value_of_lost_load=None, schedule=None):
@@ -94,7 +124,8 @@ def least_day_cost(net, day, cv=0.0, reserve="aggregate", value_of_lost_load=Non
             held[store.Index] = energy
             stored += [(store.bus, given, 1), (store.bus, taken, -1)]
         planned = None if schedule is None else schedule.day_ahead_p_mw[k].to_series()
-        power = _add_period(lp, net, cv, reserve, value_of_lost_load, planned, load, hours, stored)
+        settings = cv, reserve, value_of_lost_load
+        power, _ = _add_period(lp, net, *settings, planned, load, hours, stored)
         for gen, rate in net.gen.ramp_mw_per_min.dropna().items() if k else ():
             most = 60 * hours * rate
             lp.row([(power["gen", gen], 1), (before["gen", gen], -1)], -most, most)
@@ -147,4 +178,4 @@ def _add_period(lp, net, cv, reserve, value_of_lost_load, day_ahead_p, load=1, h
             lp.row([*supply[bus], (drawn[-1][0], -1)], demand[bus], demand[bus])
         if reserve != "deliverable":
             lp.row(drawn, needed.sum(), np.inf if reserve == "as_printed" else needed.sum())
-    return powers
+    return powers, flows

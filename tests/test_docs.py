@@ -13,7 +13,7 @@ import pytest
 
 import coupling
 from coupling.cli import main
-from coupling.results.schema import SCHEMA
+from coupling.results.schema import PAIRS, SCHEMA
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,7 +56,7 @@ def test_the_dataset_page_is_the_schema():
     rows = re.findall(
         r"^\| `(\w+)` \|.* \| (.*) \|$", (ROOT / "docs/dataset.md").read_text(), re.MULTILINE
     )
-    assert dict(rows) == {name: entry.long_name for name, entry in SCHEMA.items()}
+    assert dict(rows) == {name: entry.long_name for name, entry in (SCHEMA | PAIRS).items()}
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -16,6 +16,7 @@ from coupling.model.duals import (
     limit_duals,
 )
 from coupling.model.outcome import Outcome, extension_values
+from coupling.model.security import overload_mw
 
 
 def largest(*parts: Any) -> float:
@@ -63,6 +64,7 @@ def infeasibility_mw(n: Grid, o: Outcome) -> float:
         o.flow_mw - np.clip(o.flow_mw, n.min_flow_mw, n.max_flow_mw),
         summed - np.clip(summed, n.interface_min_mw, n.interface_max_mw),
         off_angles_mw(n, o),
+        overload_mw(n, o.flow_mw),
         np.where(n.may_spill, np.minimum(nodal, 0), nodal),
         np.minimum(total, 0) if n.as_printed else total,
     )
@@ -82,13 +84,14 @@ def kkt_residual(n: Grid, o: Outcome, mw: float, price: float) -> float:
     weight = total_by(np.append(n.start, n.end), np.tile(stiffness, 2), nodes)
     on_angles = total_by(n.start, pull, nodes) - total_by(n.end, pull, nodes)
     spread = n.from_share * o.price[n.start] - n.to_share * o.price[n.end]
-    summed = n.interface_matrix @ o.flow_mw
+    summed, emergency = n.interface_matrix @ o.flow_mw, np.tile(o.pairs.limit_mw, n.period_count)
     parts = [
         _dispatch_residual(n, o, limit_dual - o.flow_dual - spread, mw, price),
         on_angles / np.maximum(weight, 1e-300) / price,
         xi[rigid] / price,
         unexplained(o.flow_dual, o.flow_mw, n.min_flow_mw, n.max_flow_mw)[n.susceptance != 0],
         unexplained(o.interface_dual, summed, n.interface_min_mw, n.interface_max_mw),
+        unexplained(o.pair_dual, n.pair_matrix(o.pairs) @ o.flow_mw, -emergency, emergency),
         *(unexplained(dual, *bounded) for *bounded, dual in _extension_bounds(n, o)),
     ]
     (nodal, total), alpha = surplus(n, o), o.price - o.reliability_price[n.in_area]

@@ -15,6 +15,7 @@ from coupling.mechanisms.paper import trade_terms
 from coupling.model.boundary import Ties, ties_of
 from coupling.model.duals import (
     extension_charges,
+    shared_duals,
     tie_prices,
 )
 from coupling.model.models import Models
@@ -33,14 +34,14 @@ def _toll_free(ds: xr.Dataset, ties: Ties, d: SimpleNamespace) -> Array:
 def regrets(n: Grid, models: Models, ds: xr.Dataset, o: Outcome) -> Array:
     """By area: its objective (1) at the result, less its optimum. NaN if it has no response.
 
-    An interface's limit is left to its price, as a tie's is. So is whatever a neighbour's own
-    constraints put on a tie. Of linked periods, the first has the whole.
+    The limit of an interface, or after an outage, is left to its price, as a tie's is. So is what a
+    neighbour's own constraints put on a tie. Of linked periods, the first has the whole.
     """
     ties, d, ends = ties_of(n), arrays(ds), n.tie_nodes
     toll, toll_free = d.capacity_price * (ties.susceptance != 0), _toll_free(ds, ties, d)
     state = o.price[ends], o.angle_rad[ends], toll, toll_free
     boundary = ties.boundary(d.tie_flow_mw, o.angle_rad[ends])
-    charge, by_neighbours = -o.interface_dual @ n.interface_matrix, extension_charges(n, o)[1][::-1]
+    charge, by_neighbours = -shared_duals(n, o), extension_charges(n, o)[1][::-1]
     regret = np.where(np.arange(len(n.area)) < len(n.operators), np.nan, 0.0)
     if not all(np.isfinite(part).all() for part in (*state, boundary, charge)) or (toll < 0).any():
         return regret

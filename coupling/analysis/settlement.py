@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from coupling.areas.linked_markets import AreaMarket, area_market
 from coupling.errors import Faults, InfeasibleError, InputError, listed
 from coupling.grid.data import Grid
-from coupling.labelled import Array, arrays, positions, total_by
+from coupling.labelled import Array, arrays, incidence, positions, total_by
 from coupling.mechanisms.choice import Method
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.constraints import Constraints
@@ -86,17 +87,18 @@ class Settler:
         entries = np.append(held, day_ahead_boundary(n)[held.size :])
         overloads = beyond_limits(entries, shared.lower, shared.upper, n.typical_mw) > 0
         alone, flow_alone = np.full(len(n.area), np.nan), n.day_ahead_flow_mw.copy()
-        for area, own in enumerate(data):
+        for area, own in enumerate(() if n.is_secured else data):  # security binds areas together
             entry, _ = shared.of(area)
             if not overloads[entry].any() and (found := self._alone(area, own, entries[entry])):
                 alone[n.operator_of == area] = found.cost
                 flow_alone[positions(n.branch, own.branch)] = found.flow_mw
         short = alone * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
+        angles = ties.end_angles_rad(held) if n.is_secured else None
         if (
             np.isnan(alone).any()
             and not any(self._factories)
-            and (kept := self._models.central.on_day_ahead_flows(n))
+            and (kept := self._models.central.on_day_ahead_flows(n, angles))
         ):
             schedule, short = kept
             held, flow_alone = ties.boundary(held[0], schedule.angle_rad[ends]), schedule.flow_mw
@@ -109,7 +111,7 @@ class Settler:
         traded = flow - held[0]
         turned = result["border_angle_degree"] - np.degrees(held[1] / ties.angle_scale)
         paid = result["tie_price"] * traded + result["angle_price"] * turned
-        payment = on_sides(paid, -paid) + _interface_payments(n, outcome, flow_alone)
+        payment = on_sides(paid, -paid) + _payments_for_use(n, outcome, flow_alone)
         spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
         return {
             "cost_with_trade": result["area_cost"],
@@ -146,18 +148,17 @@ class Settler:
             return None
 
 
-def _interface_payments(n: Grid, outcome: Outcome, flow_alone: Array) -> Array:
-    """By area: it pays for its further use of each interface, and the takings are shared evenly.
+def _payments_for_use(n: Grid, outcome: Outcome, flow_alone: Array) -> Array:
+    """By area: it pays for its further use of each interface and each row of security.
 
-    A tie's use counts half for each side.
+    A row's takings are shared evenly among its areas. A tie's use counts half for each side.
     """
-    branch = positions(n.branch, n.member_branch)
-    further = n.member_sign * (outcome.flow_mw - flow_alone)[branch]
-    interface, areas = positions(n.interface, n.member_interface), len(n.area)
-    charges, takes_part = np.zeros((2, len(n.interface), areas))
-    for node in (n.start, n.end):
-        place = interface, n.in_area[node[branch]]
-        np.add.at(charges, place, -outcome.interface_dual[interface] * further / 2)
-        takes_part[place] = 1.0
+    rows = sparse.vstack([n.interface_matrix, n.pair_matrix(outcome.pairs)], format="csr")
+    dual = np.append(outcome.interface_dual, outcome.pair_dual)
+    at_start, at_end = (incidence(n.in_area[node], len(n.area), 0.5) for node in (n.start, n.end))
+    halves = (at_start + at_end).T
+    further = sparse.diags_array(outcome.flow_mw - flow_alone)
+    charges = -dual[:, None] * (rows @ further @ halves).toarray()
+    takes_part = (abs(rows) @ halves).toarray() > 0
     shares = takes_part / takes_part.sum(axis=1, keepdims=True)
     return charges.sum(axis=1) @ shares - charges.sum(axis=0)

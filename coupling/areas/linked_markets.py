@@ -26,6 +26,7 @@ from coupling.model.compiled import Compiled, Families
 from coupling.model.outcome import Outcome
 from coupling.model.protocol import Answer, Market, MarketFactory, Terms
 
+_POSED = ("added", "relayed", "relay", "security")  # families that are not built in
 _BINDS = 1e-6  # of the typical power
 _RETRACED = (-0.75, -0.5, -0.3, -0.15, 0.25, 0.5, 1.0)  # multiples of the last change
 
@@ -44,13 +45,13 @@ class LinkedMarket(BuiltInMarket):
 
     def update(self, grid: Grid) -> None:
         super().update(grid)
-        self._last_aims = None
-        for name in ("periods", "linking"):
+        self._entries, self._last_aims = entries_by_period(grid), None
+        for name in ("periods", "linking", "_columns"):
             vars(self).pop(name, None)
 
     def _of_period(self, families: Families, period: int) -> Families:
         count = self.grid.period_count
-        own = {name: each for name, each in families.items() if name != "added"}
+        own = {name: each for name, each in families.items() if name not in _POSED}
         return Families({name: np.split(each, count)[period] for name, each in own.items()})
 
     @cached_property

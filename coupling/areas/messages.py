@@ -119,7 +119,96 @@ class Close:
     own: Array | None = None  # the values of its `OwnVariables`
 
 
-Request = Open | Ask | Probe | Close
+@dataclass(frozen=True)
+class Describe:
+    """Begin the steps of `mechanisms/screening.py`. The reply is an `Equivalent`."""
+
+
+@dataclass(frozen=True)
+class Equivalent:
+    """An area as its ties see it."""
+
+    impedance: Array  # (own tie, own tie), in rad/MW
+    piece: Array  # by own tie: ties with the same number are joined inside the area
+
+
+@dataclass(frozen=True)
+class Admittance:
+    """(own tie, any tie): what all equivalents together let through. The own ties come first."""
+
+    values: Array
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Screen the schedule that such a `Close` would give. The reply is `Shifts`."""
+
+    weights: Array | None = None
+    own: Array | None = None
+    is_day_ahead: bool = False
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """(period, any tie): the least and the most that the area's outages add to its flow."""
+
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Weigh:
+    """The other areas' `Shifts`, by (area, period, own tie). The reply is `Margins`."""
+
+    low: Array
+    high: Array
+    with_near: bool  # whether to count a branch that would come near its limit
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Some branch is overloaded if direction @ the ties' shifts > room. The reply is `Threats`."""
+
+    direction: Array  # (margin, tie), each of length 1
+    room: Array  # (period, margin)
+    tie: Array  # by margin: the own tie that it is, or -1
+
+
+@dataclass(frozen=True)
+class Threats:
+    """Outages that break a margin, by factor @ their lost flows. The reply is `Needs`."""
+
+    margin: Array
+    outage: Array
+    lost: Array  # (2, threat)
+    factor: Array  # (2, threat)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Whether the area has found new rows, and the other areas' flows that those need."""
+
+    has_rows: bool
+    flows: Array
+
+
+@dataclass(frozen=True)
+class Relay:
+    """Keep the new rows, and add these flows to the boundary. The reply is `Relayed`."""
+
+    branches: Array
+
+
+@dataclass(frozen=True)
+class Relayed:
+    """(period, branch), for those that are the area's own."""
+
+    day_ahead_mw: Array
+    flow_mw: Array
+
+
+ToScreen = Describe | Admittance | Screen | Weigh | Margins | Threats | Relay
+Request = Open | Ask | Probe | Close | ToScreen
 
 
 def angle_shifts(groups: Array) -> Array:

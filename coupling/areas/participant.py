@@ -12,17 +12,26 @@ from scipy import sparse
 from coupling.areas.linked_markets import area_market
 from coupling.areas.markets import Solved, value
 from coupling.areas.messages import (
+    Admittance,
     Ask,
     Bids,
     Close,
+    Describe,
     Exact,
+    Margins,
     Open,
     Opening,
     Probe,
     Quote,
+    Relay,
     Request,
+    Screen,
+    Threats,
+    ToScreen,
+    Weigh,
 )
 from coupling.areas.offering import Disclosure, Moves
+from coupling.areas.screening import Screener
 from coupling.errors import SolverError
 from coupling.grid.data import Grid
 from coupling.labelled import LARGEST, Array, typical, weighted_median
@@ -68,17 +77,18 @@ class Participant:
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         self._market, self._tick = area_market(data, factory, with_tolls, built), tick
-        ties, subtotals = data.is_tie.sum(), len(data.subtotal)
-        self._groups = np.concatenate(
-            [np.full(ties, -1), self._market.groups, np.full(subtotals, -1)]
-        )
-        self._by_period = entries_by_period(data)
-        self._reset()
+        self._forget_history()
 
-    def _reset(self) -> None:
+    def _begin(self) -> None:
+        """New rows of security make a run begin again, perhaps on a longer boundary."""
+        self._by_period, groups = entries_by_period(self._market.grid), self._market.groups
+        self._groups = np.full(self._by_period.size, -1)
+        self._groups[len(groups) : 2 * len(groups)] = groups
         self._current: Solved | None = None
         self._offers: list[tuple[int, sparse.csr_array]] = []  # each with its period
         self._disclosure: Disclosure | None = None
+
+    def _forget_history(self) -> None:
         self._reliability_prices: list[float] = []
         self._costs: list[float] = []
         self._solves = 0
@@ -86,11 +96,12 @@ class Participant:
     def update(self, data: Grid) -> None:
         """Take the next market on the same network."""
         self._market.update(data)
+        self._forget_history()
 
-    def reply(self, request: Request) -> Opening | Quote | Bids | Report | None:
+    def reply(self, request: Request) -> object:
         match request:
             case Open():
-                self._reset()
+                self._begin()
                 sizes = map(_coarse, _magnitudes(self._market.grid))
                 return Opening(*sizes, self._groups)  # type: ignore[call-arg,arg-type]
             case Ask():
@@ -99,6 +110,34 @@ class Participant:
                 return self._bid(request)
             case Close():
                 return self._close(request)
+        return self._screen(request)
+
+    def _screen(self, request: ToScreen) -> object:
+        match request:
+            case Describe():
+                self._screener = Screener(self._market.grid)
+                return self._screener.equivalent()
+            case Admittance():
+                self._screener.connect(request)
+                return None
+            case Screen(is_day_ahead=True):
+                return self._screener.shifts(self._market.grid.day_ahead_flow_mw)
+            case Screen():
+                assert self._current, "a schedule is screened only after every area has answered"
+                schedule = self._schedule(request, self._current)
+                return self._screener.shifts(
+                    self._market.outcome(schedule, self._current.duals).flow_mw
+                )
+            case Weigh():
+                return self._screener.margins(request)
+            case Margins():
+                return self._screener.threats(request)
+            case Threats():
+                return self._screener.needs(request)
+            case Relay():
+                relayed = self._screener.relay(request)
+                self._market.update(self._screener.grid)
+                return relayed
 
     def _solve(self, terms: Terms) -> Solved | None:
         self._tick()
@@ -193,8 +232,11 @@ class Participant:
         of_period = np.repeat(np.arange(len(costs)), list(map(len, costs)))
         return replace(bids, period=of_period, links=self._disclosure.add(all_shares))
 
-    def _blended(self, weights: Array, own: Array | None) -> Array:
-        periods, sums = self._market.periods, dict[int, Any]()
+    def _schedule(self, request: Close | Screen, last: Solved) -> Array:
+        """A blend of the offers, or with no weights the last answer."""
+        if (weights := request.weights) is None:
+            return last.schedule
+        periods, sums, own = self._market.periods, dict[int, Any](), request.own
         for period, packed in self._offers:
             taken, weights = np.split(weights, [packed.shape[0]])
             if taken.any():
@@ -206,9 +248,7 @@ class Participant:
         if request.terms is not None:
             final = self._solve(request.terms) or final
         assert final is not None, "a run closes only after every area has answered"
-        weights = request.weights
-        schedule = final.schedule if weights is None else self._blended(weights, request.own)
-        self._offers = []
+        schedule, self._offers = self._schedule(request, final), []
         return Report(
             market.outcome(schedule, final.duals),
             market.boundary(schedule),

@@ -106,6 +106,7 @@ def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     lost_load = grid.value_of_lost_load
     # What the first release didn't know counts only where it is used.
     later = [lost_load] * bool(np.isfinite(lost_load).any())
+    later += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
     if isinstance(earlier := settings.day_ahead, xr.Dataset):
         later += [own.values for name, own in earlier.items() if str(name).startswith("day_ahead_")]
     return digest(chosen, *by_area, *tables, *later)

@@ -58,7 +58,7 @@ def sweep(
 
     The settings are those of `couple`, and `mechanism` may also be "central". Each list becomes a
     dim of the dataset. A point that is infeasible or doesn't converge has that as its `status`,
-    with a `reason`, and the rest go on.
+    with a `reason`, and the rest go on. To sweep `contingencies`, give `[None, "all"]` or lists.
 
     Args:
         net: One net, or a list or a mapping of several, which become the dim `net`.
@@ -68,7 +68,7 @@ def sweep(
         progress: Whether to show a progress bar with the time left.
     """
     nets = _named(net)
-    lists = {name: values for name, values in settings.items() if _is_list(values)}
+    lists = {name: values for name, values in settings.items() if _is_swept(name, values)}
     count = math.prod(map(_length, [nets or [net], *lists.values()]))
     check_count("The number of points", max(count, 0), least=0, most=MOST_POINTS)
     swept = {name: list(values) for name, values in lists.items()}
@@ -135,8 +135,12 @@ def _length(values: Any) -> int:
     )
 
 
-def _is_list(values: Any) -> bool:
-    return isinstance(values, _LISTS) and getattr(values, "ndim", 1) > 0
+def _is_swept(name: str, values: Any) -> bool:
+    """A list of branches is one setting, unless it also holds None, "all" or further lists."""
+    is_list = isinstance(values, _LISTS) and getattr(values, "ndim", 1) > 0
+    if is_list and name in ("contingencies", "monitored"):
+        return not all(isinstance(own, str) and own != "all" for own in values)
+    return is_list
 
 
 def _labels(name: str, values: list[Any]) -> Array:
@@ -182,7 +186,7 @@ def _combined(points: list[xr.Dataset], labels: dict[str, Array]) -> xr.Dataset:
         fill = {"O": "", "U": "", "b": False, "i": -1}.get(first.dtype.kind, np.nan)
         each = [
             _widened(
-                point[name] if name in point.variables else xr.full_like(first, np.nan), union, fill
+                point[name] if name in point.variables else xr.full_like(first, fill), union, fill
             )
             for point in points
         ]

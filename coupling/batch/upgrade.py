@@ -22,11 +22,13 @@ from coupling.model.central import CentralModel
 from coupling.model.one_way import counterflow_mw, opposed_links
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
+from coupling.results.attributes import described_value
 from coupling.results.dataset import Buses, result_values, source_values
 from coupling.results.joining import Cleared
 from coupling.results.periods import stacked
 from coupling.results.schema import to_dataset
 
+_LATER = ("value_of_lost_load", "contingencies", "monitored", "emergency_rating", "constraints")
 _NOISE = 1e-5  # of the typical power, or of the cost
 
 
@@ -46,7 +48,7 @@ def upgraded_batch(
     fresh = stacked(markets, {}) if leading else to_dataset(markets[0], {})
     added = fresh.drop_vars([name for name in saved.variables if name in fresh.variables])
     saved = saved.assign_coords(added.coords).assign(added.data_vars)
-    return saved.assign_attrs(value_of_lost_load="default", constraints="default")
+    return saved.assign_attrs({name: described_value(getattr(settings, name)) for name in _LATER})
 
 
 def _checked(

@@ -17,13 +17,14 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from coupling.analysis.reliability import MOST_SAMPLES
+from coupling.analysis.screening import screen as screened
 from coupling.analysis.study import study
 from coupling.areas.cluster import WAIT_S
 from coupling.batch.checkpoint import discard
 from coupling.batch.points import split_keywords
 from coupling.batch.series import run_series
 from coupling.checks import check_count
-from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED
+from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED, SECURITY
 from coupling.errors import InputError, WorkerError
 from coupling.files.areas import read_area_table
 from coupling.files.nets import BUNDLED, load_network, pandapower_cases
@@ -33,7 +34,9 @@ from coupling.market.clearing import MESSAGE_LOG, Coupling
 from coupling.mechanisms.choice import CENTRAL, MECHANISMS
 from coupling.model.uncertainty import DistributionFree
 from coupling.report.export import export as exported
+from coupling.report.security_summary import security_sections
 from coupling.report.summary import headline, sections
+from coupling.report.wording import Section
 from coupling.results.netcdf import RESULT, load_result, save_result
 from coupling.results.outputs import Kind, replacing, writable
 
@@ -81,6 +84,17 @@ def series(given: Namespace) -> int:
     if statuses == {"infeasible"}:
         return INFEASIBLE
     return FAILED if "failed" in statuses else NOT_CONVERGED if "not_converged" in statuses else 0
+
+
+def screen(given: Namespace) -> int:
+    _check_outputs([(given.output, RESULT)], [given.network, given.result])
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    net = load_network(given.network, encoding=given.encoding)
+    ds = screened(net, load_result(given.result), **_chosen(given, *SECURITY))
+    if given.output:
+        save_result(ds, given.output)
+    _print_sections(security_sections(ds), given.output)
+    return 0
 
 
 def report(given: Namespace) -> int:
@@ -142,14 +156,15 @@ def _check_outputs(outputs: list[tuple[Any, Kind]], inputs: list[Any]) -> None:
         taken.add(writable(output, kind))
 
 
+def _chosen(given: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
+
+
 def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """The net, the market's keywords and the mechanism's."""
-
-    def chosen(names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
-
     logging.getLogger("pandapower").setLevel(logging.ERROR)
-    market, name, options = chosen(tuple(MARKET)), given.mechanism or "offers", chosen(_OPTIONS)
+    market, options = _chosen(given, *MARKET, *SECURITY), _chosen(given, *_OPTIONS)
+    name = given.mechanism or "offers"
     if given.day_ahead not in (None, "joint", "net") and Path(given.day_ahead).suffix:
         market["day_ahead"] = load_result(given.day_ahead)
     if given.uncertainty == "distribution-free":
@@ -162,7 +177,7 @@ def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
         )
     method = {
         "mechanism": MECHANISMS[name](**options) if options else name,
-        **chosen(("max_rounds", "start")),
+        **_chosen(given, "max_rounds", "start"),
     }
     split_keywords(market | method)  # a wrong setting is told before a large file is read
     net = load_network(given.network, encoding=given.encoding)
@@ -245,9 +260,13 @@ def _deliver(ds: xr.Dataset, output: str | None) -> None:
 
 
 def _print_summary(ds: xr.Dataset, output: str | None) -> None:
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     print(headline(ds))
-    for section in sections(ds):
+    _print_sections(sections(ds), output)
+
+
+def _print_sections(parts: list[Section], output: str | None) -> None:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    for section in parts:
         if section.is_detail:
             continue
         paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]

@@ -12,6 +12,7 @@ from coupling.model.settings import Settings
 
 #: The settings that are a number or a choice, and so have a flag of the same name.
 MARKET = {name: each for name, each in described(Settings).items() if each.valid or each.choices}
+SECURITY = ("contingencies", "monitored", "emergency_rating")
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
 _EXIT_CODES = """exit codes:
@@ -134,6 +135,17 @@ def build_parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="PATH", help="an .xlsx file or a folder (default: FILE.xlsx)"
     )
 
+    screen = command(
+        "screen",
+        "check a result against single outages",
+        "rts96-uneven run.nc --emergency-rating 1.2",
+    )
+    screen.add_argument("network", metavar="NETWORK", help="the one that was cleared")
+    screen.add_argument("result", metavar="FILE.nc", help="of `coupling run` or `coupling series`")
+    screen.add_argument("-o", "--output", metavar="FILE", help="the NetCDF file to write")
+    screen.add_argument("--encoding", help="of a network file that is not Unicode, such as cp1252")
+    _add_security(screen, "all")
+
     command("networks", "list the networks that can be run by name", "")
     return parser
 
@@ -207,6 +219,8 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         help="how errors are distributed (default: gaussian)",
     )
     for name, rules in MARKET.items():
+        if name in SECURITY:
+            continue
         default = getattr(Settings, name)
         kind: dict[str, Any] = (
             {"type": _per_area, "metavar": "X"}
@@ -219,6 +233,7 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
             help=rules.meaning.replace("`", "") + f" (default: {default})" * (default is not None),
             **({"metavar": "{joint,net,FILE.nc}"} if name == "day_ahead" else kind),
         )
+    _add_security(parser, "none")
 
     how = parser.add_argument_group("mechanism")
     how.add_argument(
@@ -243,6 +258,22 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         choices=("adjustment", "flow"),
         help="paper: what the capacity price is charged on (default: adjustment)",
     )
+
+
+def _branches(text: str) -> str | list[str]:
+    return text if "," not in text else [own.strip() for own in text.split(",") if own.strip()]
+
+
+def _add_security(parser: argparse.ArgumentParser, outages: str) -> None:
+    about = "BRANCHES is all, or labels or names: line:3,trafo:0"
+    group, rating = parser.add_argument_group("N-1 security", about), MARKET["emergency_rating"]
+    for flag, meaning in (
+        ("--contingencies", f"the single outages to withstand (default: {outages})"),
+        ("--monitored", "whose limits hold after an outage (default: all)"),
+    ):
+        group.add_argument(flag, type=_branches, metavar="BRANCHES", help=meaning)
+    meaning = f"{rating.meaning.replace('`', '')} (default: 1)"
+    group.add_argument("--emergency-rating", type=float, metavar="N", help=meaning)
 
 
 def _add_cluster(parser: argparse.ArgumentParser, what: str) -> None:

@@ -105,6 +105,9 @@ def _add_branches(net: pandapowerNet, branch: Array, base: float) -> Array:
         labels[k] = [f"{table}:{index}" for index in net[table].index]
         if not np.isnan(angles[k]).all():
             net[table][["min_angle_degree", "max_angle_degree"]] = angles[k]
+        if (rate_c := branch[k, 7]).any():
+            percent = np.where(rate_c > 0, 100 * rate_c / rating[k], np.nan)
+            net[table]["max_loading_percent_nminus1"] = percent
     return labels
 
 

@@ -26,6 +26,8 @@ _BRANCH = {
     "max_flow_mw": np.inf,
     "min_rated_mw": -np.inf,
     "max_rated_mw": np.inf,
+    "given_emergency_mw": np.nan,
+    "circuits": 1.0,
     "from_share": 1.0,
     "to_share": 1.0,
     "scheduled_flow_mw": np.nan,
@@ -160,6 +162,15 @@ def _rated_share(table: Elements) -> Array:
     return share
 
 
+def _after_outages(table: Elements, rating: Array, circuits: Array | float = 1.0) -> dict[str, Any]:
+    """Here too 0 is no limit. With NaN, the setting `emergency_rating` decides."""
+    limit = table.size("max_loading_percent_nminus1") / 100 * rating
+    return {
+        "given_emergency_mw": np.where(limit == 0, np.inf, limit),
+        "circuits": np.broadcast_to(circuits, len(table)),
+    }
+
+
 def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:
     start, end = table.bus["from_bus"], table.bus["to_bus"]
     parallel = table.positive("parallel")
@@ -168,7 +179,7 @@ def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:
     ohm = table.number("x_ohm_per_km") * length / parallel
     rating = table.size("max_i_ka") * table.size("df", 1.0) * parallel * np.sqrt(3) * bus_kv[start]
     columns = _ac(table.labels, start, end, ohm / bus_kv[start] ** 2, _rated_share(table) * rating)
-    return _within_angles(table, columns)
+    return _within_angles(table, columns | _after_outages(table, rating, parallel))
 
 
 def _converted(
@@ -202,6 +213,7 @@ def _trafos(net: pandapowerNet, table: Elements, bus_kv: Array) -> dict[str, Arr
     rating = table.positive("sn_mva") * table.positive("df") * table.positive("parallel")
     limit = _rated_share(table) * rating
     columns = _ac(table.labels, table.bus["hv_bus"], table.bus["lv_bus"], reactance, limit)
+    columns |= _after_outages(table, rating, table.positive("parallel"))
     return _within_angles(table, columns | {"shift_rad": shift})
 
 
@@ -217,9 +229,10 @@ def _trafo3w_legs(
         ends = zip(table.labels, net.bus.index[bus], strict=True)
         kept = live_bus[bus] & np.array([at not in opened.get(label, ()) for label, at in ends])
         star_bus = np.where(kept & (star_bus < 0), bus, star_bus)
-        limit = _rated_share(table) * table.positive(f"sn_{winding}_mva")
+        rating = table.positive(f"sn_{winding}_mva")
         start, end = (bus, star) if winding == "hv" else (star, bus)
-        leg = _ac(table.labels + f":{winding}", start, end, x, limit) | {"shift_rad": angle}
+        leg = _ac(table.labels + f":{winding}", start, end, x, _rated_share(table) * rating)
+        leg |= {"shift_rad": angle} | _after_outages(table, rating)
         legs.append(kept_rows(leg, kept))
     return legs, np.where(star_bus < 0, table.bus["hv_bus"], star_bus)
 
@@ -228,7 +241,7 @@ def _impedances(table: Elements) -> dict[str, Array]:
     rating = table.positive("sn_mva")
     reactance = table.number("xft_pu") / rating
     columns = _ac(table.labels, table.bus["from_bus"], table.bus["to_bus"], reactance, rating)
-    return _within_angles(table, columns)
+    return _within_angles(table, columns | _after_outages(table, rating))
 
 
 def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -9,7 +9,7 @@ Everything that is out of service, or cut off with nothing on it, is left out, e
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar, get_type_hints
 
@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from coupling.grid.extension import Extension
+from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, components, incidence, positions, total_by, typical
 
 T = TypeVar("T")
@@ -72,6 +73,7 @@ class Columns(Generic[T]):
     discharge_efficiency: Annotated[T, "unit"]
     day_ahead_energy_mwh: Annotated[T, "unit"]
     day_ahead_cycled_mw: Annotated[T, "unit"]  # charged and discharged at once
+    day_ahead_unsecured_p_mw: Annotated[T, "unit"]  # had there been no contingencies
 
     source: Annotated[T, "source"]
     source_name: Annotated[T, "source"]
@@ -103,6 +105,11 @@ class Columns(Generic[T]):
     scheduled_flow_mw: Annotated[T, "branch"]
     day_ahead_flow_mw: Annotated[T, "branch"]
     day_ahead_flow_dual: Annotated[T, "branch"]
+    plain_branch: Annotated[T, "branch"]  # its label with no period
+    circuits: Annotated[T, "branch"]  # of which an outage takes one
+    given_emergency_mw: Annotated[T, "branch"]  # NaN if the net gives none
+    emergency_mw: Annotated[T, "branch"]  # inf if it isn't monitored
+    outage: Annotated[T, "branch"]  # the contingency in which it is lost, or ""
 
     kink: Annotated[T, "kink"]
     kink_owner: Annotated[T, "kink"]  # a unit or a branch
@@ -187,6 +194,11 @@ class Grid(Columns[Array]):
     is_updated: bool = False  # whether the day-ahead schedule was made for other data
     periods: Periods | None = None  # of linked periods, side by side: see `periods.py`
     first_period: Grid | None = None  # and the first of them as it was; an area's grid has none
+    idle_branches: tuple[str, ...] = ()  # the net's other lines and transformers
+    is_secured: bool = False  # whether there are contingencies
+    skipped: Mapping[str, str] = field(default_factory=dict)  # outages, each with the reason
+    pairs: Pairs = NO_PAIRS  # the rows of security that its models keep
+    relayed: tuple[str, ...] = ()  # of an area: the flows that it sends or gets for such rows
 
     @staticmethod
     def of(columns: Mapping[str, Array], **rest: Any) -> Grid:
@@ -289,6 +301,11 @@ class Grid(Columns[Array]):
         column = positions(self.branch, self.member_branch)
         shape = len(self.interface), len(self.branch)
         return sparse.csr_array((self.member_sign.astype(float), (row, column)), shape)
+
+    def pair_matrix(self, pairs: Pairs) -> sparse.csr_array:
+        """(period and pair, branch): the flows after the outages, in a whole grid."""
+        columns = np.arange(len(self.branch)).reshape(self.period_count, -1)
+        return pairs.matrix(self.plain_branch[columns[0]], columns, len(self.branch))
 
     @cached_property
     def angle_unit(self) -> float:

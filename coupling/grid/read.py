@@ -14,6 +14,7 @@ from coupling.files.areas import ONE_SPELLING, alike_areas
 from coupling.grid.areas import Areas, given_areas, is_count, typed_labels
 from coupling.grid.branches import Wiring, read_branches
 from coupling.grid.columns import flags, kept_rows, names, numbers
+from coupling.grid.contingencies import CAN_FAIL
 from coupling.grid.costs import Curves, read_costs
 from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN, read_injections
@@ -103,7 +104,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
             "source_node": node[point_node[sources["source_bus"]]],
         },
         "branch": branches
-        | {"branch_name": _names(net, branches["branch"])}
+        | {"branch_name": _names(net, branches["branch"]), "plain_branch": branches["branch"]}
         | {"from_node": node[start], "to_node": node[end]}
         | {"from_bus": bus[point_bus[start_point]], "to_bus": bus[point_bus[end_point]]}
         | {"from_area": node_area[start], "to_area": node_area[end]}
@@ -121,6 +122,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
         {name: values for group in columns.values() for name, values in group.items()},
         name=str(net.get("name") or ""),
         notes=tuple(faults.notes),
+        idle_branches=_idle(net, branches["branch"]),
         angle_scale=typical(branches["susceptance"][is_tie], typical(branches["susceptance"])),
     )
 
@@ -155,6 +157,12 @@ def _checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
                 "Take it out of service, or replace it with a load, sgen, impedance or dcline",
             )
     return net
+
+
+def _idle(net: pandapowerNet, live: Array) -> tuple[str, ...]:
+    known = {*live, *(label[:-3] for label in live if label.startswith("trafo3w:"))}
+    every = (f"{table}:{index}" for table in CAN_FAIL for index in net[table].index)
+    return tuple(label for label in every if label not in known)
 
 
 def _names(net: pandapowerNet, labels: Array) -> Array:

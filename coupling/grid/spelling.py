@@ -14,7 +14,8 @@ from coupling.grid.transformers import blank_net
 from coupling.labelled import plain_name
 
 _UNIT = ("min_p_mw", "max_p_mw", "controllable", "ramp_mw_per_min", "ramp_down_mw_per_min")
-_BRANCH = ("max_loading_percent", "min_angle_degree", "max_angle_degree")
+_LOADINGS = ("max_loading_percent", "max_loading_percent_nminus1")
+_BRANCH = (*_LOADINGS, "min_angle_degree", "max_angle_degree")
 #: The columns that are read, beside those that an empty net has.
 _OPTIONAL = {
     "bus": ("area",),
@@ -28,7 +29,7 @@ _OPTIONAL = {
     **dict.fromkeys(("switch", "shunt", "ward", "xward", "motor", "poly_cost"), ()),
 }
 #: pandapower's own, which look like ours.
-_OTHERS = ("min_q_mvar", "max_q_mvar", "min_e_mwh", "max_e_mwh", "max_loading_percent_nminus1")
+_OTHERS = ("min_q_mvar", "max_q_mvar", "min_e_mwh", "max_e_mwh")
 
 
 @cache

@@ -32,6 +32,7 @@ _KNOWN = (
     *(*_SHOWN, "kink", "from_area", "to_area", "subtotal", "subtotal_interface"),
     *("interface", "interface_min_mw", "interface_max_mw"),
     *("member", "member_interface", "member_branch", "member_sign", "area_operator", *_LINKED),
+    *("plain_branch", "circuits", "emergency_mw", "outage", "day_ahead_flow_mw"),
 )
 _OWN_LABELS = (
     *("node", "unit", "unit_node", "branch", "from_node", "to_node", "kink", "kink_owner"),
@@ -107,8 +108,12 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
     for name in ("interface_min_mw", "interface_max_mw"):
         own[name][~is_own(grid.interface_keeper[rows["interface"]])] = 0.0
     own["subtotal_sign"] = np.where(is_own(grid.subtotal_keeper[rows["subtotal"]]), 1.0, -1.0)
+    if grid.is_secured:  # only the area of its star point knows all of a transformer's windings
+        own["outage"][(own["outage"] != own["plain_branch"]) & ~is_own(own["from_area"])] = ""
     extensions = tuple(each for each in grid.extensions if each.area == area)
-    public = {"angle_scale": grid.angle_scale, "reserve": grid.reserve, "time": grid.time}
+    public = {
+        name: getattr(grid, name) for name in ("angle_scale", "reserve", "time", "is_secured")
+    }
     return Grid.of(own, extensions=extensions, periods=grid.periods, **public)
 
 

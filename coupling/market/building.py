@@ -14,18 +14,22 @@ from coupling.grid.periods import along_time
 from coupling.grid.split import area_grid
 from coupling.grid.view import Labelled
 from coupling.keywords import about, takes
-from coupling.labelled import area_key
+from coupling.labelled import area_key, positions
 from coupling.market.clearing import Clearing, intraday_market
 from coupling.mechanisms.choice import CENTRAL, Method
 from coupling.model.area import angle_groups
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.constraints import area_data
+from coupling.model.equations import security_limits
 from coupling.model.links import links_of, period_ramps, storage_balance
 from coupling.model.markets import area_market, central_market, new_model
 from coupling.model.reserve import by_area
+from coupling.model.security import possible_pairs
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+_MOST_ROWS = 2_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +59,8 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
         else:
             _held_area_market(model, grid, k := keys.index(area_key(options.area)))
             functions, owners = {owners[k]: functions[owners[k]]}, owners[k : k + 1]
+        if grid.is_secured:
+            _add_security(model, grid)
         if grid.periods:
             links = links_of(grid, owners)
             period_ramps(model, links)
@@ -76,6 +82,17 @@ def _held_area_market(model: linopy.Model, grid: Grid, area: int) -> None:
             values = values.reshape(grid.period_count, -1) if grid.periods else values
             entries = model.variables[name].sel({dim: ties.index(dim)})
             model.add_constraints(entries == ties.along(dim, values), name=f"day_ahead_{name}")
+
+
+def _add_security(model: linopy.Model, grid: Grid) -> None:
+    """An area keeps its own branches' rows, with other areas' flows as they are day-ahead."""
+    pairs, own = possible_pairs(grid, _MOST_ROWS), model.variables["flow"].indexes["branch"]
+    pairs, whole = pairs[positions(own, pairs.branch) >= 0], along_time(grid)
+    if (is_foreign := np.isin(whole.branch, np.setdiff1d(pairs.lost, own))).any():
+        held = Labelled(whole.select(branch=is_foreign)).day_ahead_flow_mw
+        model.add_variables(held, held, name="relayed_flow")
+    if len(pairs):
+        security_limits(model, pairs)
 
 
 def _constrain(model: linopy.Model, grid: Grid, functions: dict[Any, Any]) -> None:

@@ -179,8 +179,9 @@ def stopped_early(grid: Grid, cleared: Cleared, method: Method) -> str:
             "its prices are provisional."
         )
     else:
+        kind = "secure" if grid.is_secured else "feasible"
         state = (
-            "There is no feasible schedule yet on which all areas agree: the result is the last "
+            f"There is no {kind} schedule yet on which all areas agree: the result is the last "
             f"round's, with a mismatch of {cleared.mismatch_mw:.3g} MW."
         )
     return f"{opening} {state} Raise max_rounds to go on."

@@ -115,7 +115,9 @@ def naming_periods(grid: Grid) -> Iterator[None]:
                 own[place[area][1]] = max(mw, own.get(place[area][1], 0.0))
         signed = {area: -mw for area, mw in error.surplus_mw.items()} | error.shortfall_mw
         each = {place[area]: mw for area, mw in signed.items()}
-        raise InfeasibleError(told(str(error), periods), worst[0], worst[1], each) from None
+        error.args, error.by_period = (told(str(error), periods),), each
+        error.shortfall_mw, error.surplus_mw = worst
+        raise
     except InputError as error:
         error.args = (told(str(error), grid.periods),)
         raise

@@ -14,6 +14,7 @@ import xarray as xr
 from coupling.areas.cluster import Cluster
 from coupling.areas.hosts import Hosts, LocalHosts
 from coupling.errors import Faults, InfeasibleError, SolverError, listed, warn
+from coupling.grid.contingencies import with_contingencies
 from coupling.grid.data import Grid
 from coupling.grid.read import read_net
 from coupling.grid.split import with_keepers
@@ -73,6 +74,10 @@ def prepared(
         "Impose them in your own market",
     )
     grid = with_keepers(grid, is_black_box, faults)
+    chosen = settings.contingencies, settings.monitored, settings.emergency_rating
+    if (grid := with_contingencies(grid, *chosen, faults)).is_secured:
+        problem = "it is a black box, whose flows after an outage can't be known"
+        faults.add("area", grid.area[is_black_box], "contingencies", problem, "Drop one of the two")
     if method.options and method.options.with_tolls:
         _refuse_shared_interfaces(grid, faults)
     if settings.follows_net:
@@ -106,8 +111,10 @@ def _refuse_shared_interfaces(n: Grid, faults: Faults) -> None:
         [label.partition(":")[2] for label in shared],
         "branches",
         "the paper's algorithm has no price for a limit that areas share",
-        "Use mechanism='offers' or 'admm'",
+        remedy := "Use mechanism='offers' or 'admm'",
     )
+    problem = "the paper's algorithm has no price for an outage"
+    faults.add("setting", ["contingencies"] * n.is_secured, "", problem, remedy)
 
 
 class Session:
@@ -162,6 +169,17 @@ class Session:
         log: Callable[[dict[str, Any]], None] | None = None,
     ) -> Cleared:
         """Clear a grid that has its day-ahead schedule."""
+        cleared = self._cleared(grid, watch, log)
+        if not grid.is_secured:
+            return cleared
+        return replace(cleared, unsecured_cost=self.models.central.without_contingencies(grid))
+
+    def _cleared(
+        self,
+        grid: Grid,
+        watch: Callable[[Round], None],
+        log: Callable[[dict[str, Any]], None] | None,
+    ) -> Cleared:
         if (mechanism := self._method.options) is None:
             return _tidied(grid, from_optimum(grid, self.optimum(grid)))
 
@@ -203,7 +221,9 @@ class Session:
         @cache
         def check_feasibility() -> None:
             """Outside the mechanism, from the whole net. It is no help with a black box."""
-            if not any(self.factories) and (short := reserve_shortfall(grid)) != {}:
+            if grid.is_secured:
+                self.optimum(grid)
+            elif not any(self.factories) and (short := reserve_shortfall(grid)) != {}:
                 raise shortfall_error(grid, short)
 
         def follow(result: Round) -> None:
@@ -211,11 +231,14 @@ class Session:
             if result.seems_infeasible:
                 check_feasibility()
 
-        run = mechanism.begin(shared, start, Exchange(self._hosts, self._areas, log))
-        record = run_rounds(run, self._method.rounds, follow)
-        final = record.ending.final
+        exchange, most = Exchange(self._hosts, self._areas, log), self._method.rounds
+        record = run_rounds(mechanism.begin, shared, start, exchange, most, follow, grid.is_secured)
+        final, own = record.ending.final, slice(len(base.price))
         if final.converged and not mechanism.with_tolls and not base.is_flat:
-            self._lead = final.sides.mean(axis=0) - base.boundary, final.price - base.price
+            self._lead = (
+                final.sides.mean(axis=0)[own] - base.boundary,
+                final.price[own] - base.price,
+            )
         if not record.ending.agreed:  # the paper's rule has no test, and the others may stop first
             check_feasibility()
         return joined(grid, shared, self.models.rows, record)
@@ -235,8 +258,12 @@ class Session:
         """A mechanism knows that the areas can't agree. The caller's net shows who is short."""
         if any(self.factories):
             return InfeasibleError(f"{refusal} Relax the areas' own constraints.")
-        short = reserve_shortfall(grid)
-        if short != {}:
+        if grid.is_secured:
+            try:
+                self.optimum(grid)
+            except InfeasibleError as insecure:
+                return insecure
+        elif (short := reserve_shortfall(grid)) != {}:
             error = shortfall_error(grid, short)
             return InfeasibleError(f"{error} {refusal}", error.shortfall_mw, error.surplus_mw)
         if self._method.options and self._method.options.with_tolls:

@@ -25,6 +25,7 @@ from coupling.model.boundary import Boundary
 _FIRST_PENALTY, _PENALTY_RANGE = 5.0, (1e-4, 1e5)
 _FIRST_PERIOD, _PERIOD_GROWTH = 6.0, 1.2  # rounds between changes, ever more, so that they die out
 _IMBALANCE = 2.0  # between the two residuals, beyond which the penalty changes
+_NEAR = 100.0  # in tolerances
 _WORTH = 3e-6  # the most that the last mismatch may be worth, as a share of the cost
 
 
@@ -85,7 +86,8 @@ class _ADMMRun(Run):
             and self.worth(result) <= _WORTH * self.cost_scale(result.cost)
             and price_gap <= self._options.price_tolerance * self.price_level
         )
-        return replace(result, converged=bool(converged), seems_infeasible=apart)
+        is_near = self.agrees(result, _NEAR * self._options.tolerance_mw)
+        return replace(result, converged=bool(converged), seems_infeasible=apart, is_near=is_near)
 
     def _ask(self) -> tuple[list[Any], bool]:
         """The areas' quotes, and whether a test has found them apart."""

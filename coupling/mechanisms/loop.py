@@ -14,6 +14,7 @@ from coupling.areas.messages import Close, Exact, Open, Opening, angle_shifts
 from coupling.errors import InfeasibleError
 from coupling.labelled import Array, typical, weighted_median
 from coupling.mechanisms.exchange import Exchange
+from coupling.mechanisms.screening import Screening
 from coupling.model.boundary import Boundary
 from coupling.model.protocol import Terms
 
@@ -32,6 +33,7 @@ class Start:
     price: Array  # of the boundary, as paid to the from-side
     end_price: Array  # (end, tie)
     is_flat: bool = False
+    lower_bound: float = -np.inf  # from a run with fewer rows
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Round:
     lower_bound: float = np.nan
     converged: bool = False
     seems_infeasible: bool = False  # as far as the areas have looked, which is no proof
+    is_near: bool = False  # to the end, so that its schedule is worth screening
 
     @property
     def mismatch_mw(self) -> float:
@@ -90,8 +93,12 @@ class Run:
     def step(self) -> Round:
         raise NotImplementedError
 
+    def closes(self) -> list[Close]:
+        """What would give each area its schedule of the last round."""
+        return [Close()] * len(self.own)
+
     def end(self, last: Round) -> Ending:
-        return Ending(last, [Close()] * len(self.own), last.converged)
+        return Ending(last, self.closes(), last.converged)
 
     def terms(self, price: Array, target: Array, penalty: Array | float) -> list[Terms]:
         """Each area's terms, within the ties' limits. `price` is what the from-side is paid."""
@@ -233,14 +240,51 @@ class Record:
     reports: list[Any]
     bytes: int
     least_cost_scale: float
+    screenings: int
 
 
-def run_rounds(run: Run, max_rounds: int, watch: Callable[[Round], None]) -> Record:
-    rounds: list[Round] = []
-    while len(rounds) < max_rounds and not (rounds and rounds[-1].converged):
-        run.exchange.round += 1
-        rounds.append(run.step())
+def run_rounds(
+    begin: Callable[[Boundary, Start, Exchange], Run],
+    shared: Boundary,
+    start: Start,
+    exchange: Exchange,
+    max_rounds: int,
+    watch: Callable[[Round], None],
+    is_secured: bool = False,
+) -> Record:
+    """Whenever a screening finds rows of security, the run begins again from where it is."""
+    screening = Screening(shared, exchange) if is_secured else None
+    if screening and screening.finds_rows(None):
+        start = _with_rows(screening, start)
+    run, rounds = begin(screening.shared if screening else shared, start, exchange), list[Round]()
+    while True:
+        exchange.round += 1
+        last, is_final = run.step(), len(rounds) + 1 == max_rounds
+        ending = run.end(last) if last.converged or is_final else None
+        is_due = last.is_near or (ending and ending.agreed)
+        is_insecure = bool(
+            screening and is_due and screening.finds_rows(ending.closes if ending else run.closes())
+        )
+        rounds.append(replace(last, converged=last.converged and not is_insecure))
         watch(rounds[-1])
-    ending = run.end(rounds[-1])
-    reports = run.exchange.ask(ending.closes)
-    return Record(rounds, ending, reports, run.exchange.bytes, run.least_cost_scale)
+        if ending and (is_final or not is_insecure):
+            break
+        if screening and is_insecure:
+            reached = {"boundary": last.sides.mean(axis=0), "price": last.price, "is_flat": False}
+            start = replace(start, **reached, lower_bound=np.fmax(last.lower_bound, -np.inf))
+            start = _with_rows(screening, start)
+            run = begin(screening.shared, start, exchange)
+    if is_insecure:
+        ending = Ending(replace(ending.final, converged=False), ending.closes, agreed=False)
+    reports, screenings = exchange.ask(ending.closes), screening.count if screening else 0
+    return Record(rounds, ending, reports, exchange.bytes, run.least_cost_scale, screenings)
+
+
+def _with_rows(screening: Screening, start: Start) -> Start:
+    widened, (day_ahead, flow) = screening.shared.widened, screening.add_rows()
+    return replace(
+        start,
+        day_ahead=widened(start.day_ahead, day_ahead),
+        boundary=widened(start.boundary, flow),
+        price=widened(start.price, 0 * flow),
+    )

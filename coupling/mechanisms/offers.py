@@ -75,7 +75,8 @@ class _OffersRun(Run):
             Path(schedule[own], price[own], self.size_mw, self.price_level * length)
             for own, length in zip(by_period, hours / np.median(hours), strict=True)
         ]
-        self._bound, self._proved, self._is_near, self._cost = -np.inf, False, True, np.nan
+        self._bound, self._first_round = start.lower_bound, exchange.round + 1
+        self._proved, self._is_near, self._cost = False, True, np.nan
 
     def _each(self, name: str) -> Array:
         """An attribute of the periods' paths, along the whole boundary."""
@@ -100,7 +101,8 @@ class _OffersRun(Run):
         # moved takes one more round. No more than one: prices that aren't unique never settle.
         was_proved, self._proved, self._cost = self._proved, self._is_proved(blends), result.cost
         is_settled = bool(repriced.max() <= _SETTLED * self.price_level or was_proved)
-        return replace(result, converged=self._proved and is_settled, seems_infeasible=apart)
+        converged, is_near = self._proved and is_settled, self._is_near
+        return replace(result, converged=converged, seems_infeasible=apart, is_near=is_near)
 
     def _gather_offers(self) -> bool:
         """One exchange. Beside its probes, each area answers some terms exactly.
@@ -109,7 +111,7 @@ class _OffersRun(Run):
         """
         number, weight, paths = self.exchange.round, self.weight, self._paths
         exact: dict[str, list[Exact]] = {}
-        if number == 1 and not self.start.is_flat:  # so that the offers overlap from the start
+        if number == self._first_round and not self.start.is_flat:  # so that the offers overlap
             held = self._terms(self.start.day_ahead * weight, _HOLDING)
             exact["held"] = [Exact(each, np.full(len(each.price), np.inf)) for each in held]
         if self._is_near or number % _BOUND_EVERY == 0:
@@ -214,11 +216,13 @@ class _OffersRun(Run):
         if agreed := last.converged or better is not None:
             self._check_bound(final)
         final = replace(final, lower_bound=self._bound - agreed * self.worth(final))
-        closes = [
+        return Ending(final, self.closes(), agreed)
+
+    def closes(self) -> list[Close]:
+        return [
             Close(self._clearing.weights(area, self._last.periods), terms, self._last.values[area])
             for area, terms in enumerate(self._terms(self._each("schedule")))
         ]
-        return Ending(final, closes, agreed)
 
     def _polished(self, last: Round) -> Blends | None:
         """The same offers cleared once more, stiffly, so that no mismatch is left to speak of."""

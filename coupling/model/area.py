@@ -58,16 +58,16 @@ class AreaModel:
                 -np.inf,
                 np.inf,
             )
-        shared = columns["flow"][grid.is_tie], columns["border_angle"], columns["subtotal"]
-        self.boundary = np.concatenate(shared)
         self._solvers: dict[object, Solver] = {}
         self.update(grid)
 
     def update(self, grid: Grid) -> None:
         """Take other demand, reserve and limits on the same network."""
         self.grid, self.compiled = grid, self._built.posed(grid)
-        self.program = self.compiled.program
-        if grid.extensions:  # their rows may differ from the last market's
+        self.program, columns = self.compiled.program, self.compiled.columns
+        shared = (columns[name] for name in ("border_angle", "subtotal", "relayed"))
+        self.boundary = np.concatenate([columns["flow"][grid.is_tie], *shared])
+        if grid.extensions or grid.is_secured:  # their rows may differ from the last market's
             self._solvers.clear()
             for name in ("_factors", "_dense_qp"):
                 vars(self).pop(name, None)

@@ -14,9 +14,10 @@ from coupling.model import equations as eq
 from coupling.model.compiled import compiled
 from coupling.model.markets import minimise, new_model, physics
 from coupling.model.outcome import Outcome, outcome
+from coupling.model.security import securely
 from coupling.model.shortfall import without_reserve
 from coupling.solver.checked import Solver
-from coupling.solver.program import NoSolution
+from coupling.solver.program import NoSolution, Solution
 
 _RISE, _EXPORT = 10.0, 1000.0  # the prices of departing from the schedule, in its highest prices
 
@@ -44,12 +45,19 @@ def balanced(grid: Grid, schedule: Outcome) -> tuple[Outcome, Array]:
             moved = eq.export_change(model, labelled, schedule.flow_mw)
             model.add_constraints(moved - more + less == 0, name="net_export")
         minimise(model, [*costs, _EXPORT * price * (more + less).sum()])
-        m = compiled(model).scaled(grid.angle_unit).posed(plain)
+        m = compiled(model).scaled(grid.angle_unit)
+
+    def solve(own: Grid) -> Solution:
+        program = m.posed(own).program
+        return Solver(program.matrix, grid.typical_mw).solve(program)
+
     try:
-        found = Solver(m.program.matrix, grid.typical_mw).solve(m.program)
+        found = securely(plain, solve, lambda own: own.x[m.columns["flow"]])
     except NoSolution:
         raise InfeasibleError(
             "The units can't ramp from their day-ahead output to the mean demand. Use a longer "
             "window_min."
         ) from None
-    return outcome(m, plain, found), found.x[m.columns["more"]] - found.x[m.columns["less"]]
+    return outcome(m.posed(plain), plain, found), found.x[m.columns["more"]] - found.x[
+        m.columns["less"]
+    ]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class Boundary:
 
     The entries, all in MW, are each tie's flow, each tie's border angle, and then each subtotal:
     one area's part of an interface whose limit another area keeps. A price is paid to an entry's
-    from-side, which for a subtotal is the area that has the part.
+    from-side, which for a subtotal is the area that has the part. Last come any inner flows that
+    an area relays to another, for that one's rows of security.
     """
 
     ties: Ties
@@ -69,10 +71,35 @@ class Boundary:
     is_angle: Array
     by_period: Array  # (period, entry): the positions of each period's own
     duration_h: Array
+    relayed: Array  # (period, flow): likewise
 
     def of(self, area: int) -> tuple[Array, Array]:
         """An area's entries, and its side of each."""
         return _own(self.ends, area)
+
+    def with_flows(self, labels: Array, ends: Array) -> Boundary:
+        """With these further flows, relayed in each period."""
+        first, (count, size) = len(self.labels) - self.relayed.size, self.by_period.shape
+
+        def widened(old: Array, new: Any) -> Array:
+            return self.widened(old, np.broadcast_to(new, (count, len(labels))))
+
+        relayed = first + np.arange(self.relayed.size + count * len(labels)).reshape(count, -1)
+        return replace(
+            self,
+            labels=widened(self.labels, "the flow of " + labels),
+            ends=np.stack(list(map(widened, self.ends, ends))),
+            lower=widened(self.lower, -np.inf),
+            upper=widened(self.upper, np.inf),
+            is_angle=widened(self.is_angle, False),
+            by_period=np.hstack([self.by_period[:, : size - self.relayed.shape[1]], relayed]),
+            relayed=relayed,
+        )
+
+    def widened(self, values: Array, new: Array) -> Array:
+        """Values by entry, with those of further relayed flows by (period, flow)."""
+        kept = values[: len(values) - self.relayed.size]
+        return np.append(kept, np.hstack([values[self.relayed], new]))
 
     def by_tie(self, values: Array) -> Array:
         """(..., 2, tie): the flows and the angles among values by entry."""
@@ -116,13 +143,15 @@ def boundary_of(grid: Grid) -> Boundary:
         is_angle=np.repeat([False, True, False], [count, count, subtotals]),
         by_period=entries_by_period(grid),
         duration_h=grid.duration_h,
+        relayed=np.zeros((grid.period_count, 0), int),
     )
 
 
 def entries_by_period(grid: Grid) -> Array:
     """(period, entry): positions in the boundary of a whole grid, or of an area."""
     ties, periods = int(grid.is_tie.sum()), grid.period_count
-    kinds = np.split(np.arange(2 * ties + len(grid.subtotal)), [ties, 2 * ties])
+    *ends, size = np.cumsum([ties, ties, len(grid.subtotal), periods * len(grid.relayed)])
+    kinds = np.split(np.arange(size), ends)
     return np.hstack([own.reshape(periods, len(own) // periods) for own in kinds])
 
 

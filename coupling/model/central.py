@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,9 +14,10 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
 from coupling.model.compiled import Compiled, compiled_grid
 from coupling.model.day_ahead import net_schedule
-from coupling.model.links import links_of
+from coupling.model.links import links_of, with_links
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
+from coupling.model.security import securely, security_error, unsecured, with_likely_pairs
 from coupling.model.shortfall import (
     beyond_limits,
     day_ahead_error,
@@ -69,15 +72,19 @@ class CentralModel:
         """The grid with its day-ahead schedule. `follow_net` takes the net's own `p_mw` for it."""
         plain = without_reserve(grid)
         if follow_net:
-            result = self._power_flow(replace(plain, extensions=()))
+            result = bare = self._power_flow(replace(plain, extensions=()))
         else:
-            result = cleared_one_way(plain, self._dc_opf).best.outcome
+            result = bare = cleared_one_way(unsecured(plain), self._dc_opf).best.outcome
+        if grid.is_secured and not follow_net:
+            likely = with_likely_pairs(plain, bare.flow_mw)
+            result = cleared_one_way(likely, partial(_secure, self._dc_opf)).best.outcome
         energy, cycled = np.full((2, len(grid.unit)), np.nan)
         if grid.periods:
             without_idle_cycling(grid, result)
             found, stores = link_values(grid, result), links_of(grid).stores
             energy[stores] = found["energy"]
             cycled[stores] = np.minimum(found["charge"], found["discharge"])
+        flow_dual = result.flow_dual + result.pair_dual @ grid.pair_matrix(result.pairs)
         unpriced = np.nan if follow_net else 0.0  # a given schedule has no prices
         return replace(
             grid,
@@ -85,24 +92,48 @@ class CentralModel:
             day_ahead_flow_mw=result.flow_mw,
             day_ahead_angle_rad=result.angle_rad,
             day_ahead_price=result.price + unpriced,
-            day_ahead_flow_dual=result.flow_dual + unpriced,
+            day_ahead_flow_dual=flow_dual + unpriced,
             day_ahead_interface_dual=result.interface_dual + unpriced,
             day_ahead_area_cost=result.cost,
             day_ahead_energy_mwh=energy,
             day_ahead_cycled_mw=cycled,
+            day_ahead_unsecured_p_mw=bare.p_mw,
         )
 
-    def intraday(self, grid: Grid) -> Optimum:
-        search = cleared_one_way(grid, self._benchmark)
+    def intraday(self, grid: Grid, held_angle_rad: Array | None = None) -> Optimum:
+        """`held_angle_rad` is by node, and NaN where the angle is free."""
+        clear = partial(_secure, partial(self._benchmark, held_angle_rad=held_angle_rad))
+        search = cleared_one_way(with_likely_pairs(grid, grid.day_ahead_flow_mw), clear)
         return replace(search.best, lower_bound=search.lower_bound)
 
-    def on_day_ahead_flows(self, grid: Grid) -> tuple[Outcome, Array] | None:
-        """The cheapest schedule that keeps every tie's flow, and the reserve that it lacks."""
+    def without_contingencies(self, grid: Grid) -> Array:
+        """By area: its cost had neither market been held to them, or NaN if there is none."""
+        bare = replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw)
+        if grid.periods:
+            added = *with_links(bare).extensions, *(e for e in grid.extensions if not e.is_link)
+            bare = replace(bare, extensions=added)
+        try:
+            return self.intraday(bare).outcome.cost
+        except InfeasibleError:
+            return np.full(len(grid.area), np.nan)
+
+    def on_day_ahead_flows(
+        self, grid: Grid, end_angles_rad: Array | None = None
+    ) -> tuple[Outcome, Array] | None:
+        """The cheapest schedule that keeps every tie's flow, and the reserve that it lacks.
+
+        It keeps these angles at the ties' ends too, if it can do so and lack nothing.
+        """
         flow, limits = grid.day_ahead_flow_mw, (grid.min_flow_mw, grid.max_flow_mw)
         if beyond_limits(flow, *limits, grid.typical_mw)[grid.is_tie].any():
             return None
         lower, upper = (np.where(grid.is_tie, flow, limit) for limit in limits)
         held = replace(grid, min_flow_mw=lower, max_flow_mw=upper)
+        if end_angles_rad is not None:
+            angle, ac = np.full(len(grid.node), np.nan), grid.susceptance[grid.is_tie] != 0
+            angle[grid.tie_nodes[0, ac]] = end_angles_rad[0, ac]
+            with suppress(InfeasibleError):
+                return self.intraday(held, angle).outcome, np.zeros(len(grid.area))
         if (short := least_shortfall(held)) is None:
             return None
         left = np.maximum(grid.required_reserve_mw - short * (1 + 1e-6), 0)
@@ -111,14 +142,21 @@ class CentralModel:
         except InfeasibleError:  # by no more than the solvers' tolerance
             return None
 
-    def _benchmark(self, grid: Grid) -> Optimum:
-        posed = self._built.posed(grid)
-        if self._solver is None or grid.extensions:
-            self._solver = Solver(posed.program.matrix, grid.typical_mw)
+    def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
+        posed, solver = self._built.posed(grid), self._solver
+        if grid.extensions or len(grid.pairs):  # their rows differ from market to market
+            solver = Solver(posed.program.matrix, grid.typical_mw)
+        elif solver is None:
+            solver = self._solver = Solver(posed.program.matrix, grid.typical_mw)
+        if held_angle_rad is not None:
+            _hold(posed, grid, held_angle_rad)
         try:
-            return _optimum(grid, posed, self._solver)
+            return _optimum(grid, posed, solver)
         except NoSolution:
-            raise reserve_error(grid) from None
+            if held_angle_rad is not None:
+                raise InfeasibleError("These angles can't be held.") from None
+            error = security_error(grid, self._built, "intraday")
+            raise error or reserve_error(unsecured(grid)) from None
 
     def _dc_opf(self, grid: Grid, posed: Compiled | None = None) -> Optimum:
         """A new solver each time. Among equally cheap schedules, the choice mustn't depend on what
@@ -128,7 +166,8 @@ class CentralModel:
         try:
             return _optimum(grid, posed, Solver(posed.program.matrix, grid.typical_mw))
         except NoSolution:
-            raise day_ahead_error(grid) from None
+            error = security_error(grid, self._built_without_reserve, "day-ahead")
+            raise error or day_ahead_error(unsecured(grid)) from None
 
     def _power_flow(self, grid: Grid) -> Outcome:
         """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
@@ -142,6 +181,18 @@ class CentralModel:
         slack = m.rows["nodal_balance"][~np.isnan(grid.reference_angle_rad)]
         program.row_lower[slack], program.row_upper[slack] = -np.inf, np.inf
         return self._dc_opf(grid, m).outcome
+
+
+def _secure(solve: Callable[[Grid], Optimum], grid: Grid) -> Optimum:
+    return securely(grid, solve, lambda found: found.outcome.flow_mw)
+
+
+def _hold(posed: Compiled, grid: Grid, angle_rad: Array) -> None:
+    """An island with such an angle needs no reference."""
+    held, columns = ~np.isnan(angle_rad), posed.columns["angle"]
+    floats = columns[np.isin(grid.island, grid.island[held])]
+    for bound, none in ((posed.program.lower, -np.inf), (posed.program.upper, np.inf)):
+        bound[floats], bound[columns[held]] = none, angle_rad[held] * grid.angle_unit
 
 
 def _optimum(grid: Grid, posed: Compiled, solver: Solver) -> Optimum:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import threading
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +13,7 @@ from scipy import sparse
 
 from coupling.grid.data import Grid
 from coupling.grid.split import side_by_side
-from coupling.labelled import Array, closes_a_loop, incidence
+from coupling.labelled import Array, closes_a_loop, fingerprint, incidence, positions
 from coupling.model.equations import ANGLE_SCALING
 from coupling.model.markets import area_market, central_market, new_model
 from coupling.solver.factors import ShiftFactors
@@ -96,7 +95,41 @@ class Compiled:
             lower[chance] = need = grid.area_need_mw
             upper[chance] = np.where(grid.as_printed | np.isinf(need), np.inf, need)
         posed = replace(self, program=self.program.within(lower, upper))
+        posed = posed._secured(grid) if len(grid.pairs) or grid.relayed else posed
         return posed._extended(grid) if grid.extensions else posed
+
+    def _secured(self, grid: Grid) -> Compiled:
+        """With the rows of `equations.security_limits`, which change too often to be built in.
+
+        Each flow that an area relays is a further column: a copy of its own, or else free.
+        """
+        old, count, labels = self.program, grid.period_count, np.array(grid.relayed, object)
+        (height, width), flow = old.matrix.shape, self.columns["flow"].reshape(count, -1)
+        branches = grid.plain_branch[: flow.shape[1]]
+        relayed, own = (
+            width + np.arange(count * len(labels)).reshape(count, -1),
+            positions(branches, labels),
+        )
+        size, sent = width + relayed.size, own >= 0
+        copies = incidence(relayed[:, sent].ravel(), size) - incidence(
+            flow[:, own[sent]].ravel(), size
+        )
+        flows = np.append(branches, labels[~sent]), np.hstack([flow, relayed[:, ~sent]])
+        widened = sparse.hstack([old.matrix, sparse.csr_array((height, relayed.size))])
+        limit = np.append(np.zeros(copies.shape[1]), np.tile(grid.pairs.limit_mw, count))
+        none = np.zeros(relayed.size)
+        program = Program(
+            sparse.vstack([widened, copies.T, grid.pairs.matrix(*flows, size)], format="csr"),
+            cost=np.append(old.cost, none),
+            curvature=np.append(old.curvature, none),
+            lower=np.append(old.lower, none - np.inf),
+            upper=np.append(old.upper, none + np.inf),
+            row_lower=np.append(old.row_lower, -limit),
+            row_upper=np.append(old.row_upper, limit),
+        )
+        relay, security = np.split(height + np.arange(len(limit)), [copies.shape[1]])
+        rows = Families(self.rows, relay=relay, security=security)
+        return Compiled(program, Families(self.columns, relayed=relayed.ravel()), rows)
 
     def _extended(self, grid: Grid) -> Compiled:
         """The added variables and rows of all extensions come last, as the families "added"."""
@@ -141,10 +174,13 @@ class Compiled:
         border = columns["border_angle"]
         border = border[grid.susceptance[grid.is_tie] != 0] if len(border) else border
         balance = rows["nodal_balance"][follows]
+        copies = np.intersect1d(columns["relayed"], self.program.matrix[rows["relay"]].indices)
         dependent = np.concatenate(
-            [columns["flow"][lines[fixed]], columns["angle"][follows], border]
+            [columns["flow"][lines[fixed]], columns["angle"][follows], border, copies]
         )
-        defining = np.concatenate([rows["branch_flow"][fixed], balance, rows["border_mean"]])
+        defining = np.concatenate(
+            [rows["branch_flow"][fixed], balance, rows["border_mean"], rows["relay"]]
+        )
         try:
             return ShiftFactors(
                 self.program.matrix, dependent, defining, balance[: None if with_surpluses else 0]
@@ -200,13 +236,9 @@ def places(active: Array, labels: Array) -> Array:
 
 def _fingerprint(grids: Grid | list[Grid], with_tolls: bool = False) -> tuple[object, ...]:
     """Of all that enters a model, and that `Compiled.posed` doesn't set again."""
-    grids, digest = [grids] if isinstance(grids, Grid) else grids, hashlib.sha256()
-    for values in (getattr(grid, name) for grid in grids for name in _BUILT_IN):
-        digest.update(
-            repr(values.tolist()).encode() if values.dtype == object else values.tobytes()
-        )
-        digest.update(b"|")
-    return digest.digest(), grids[0].deliverable, grids[0].angle_scale, with_tolls
+    grids = [grids] if isinstance(grids, Grid) else grids
+    digest = fingerprint(getattr(grid, name) for grid in grids for name in _BUILT_IN)
+    return digest, grids[0].deliverable, grids[0].angle_scale, with_tolls
 
 
 @cached(LRUCache(_KEPT), _fingerprint, threading.Lock())

@@ -12,10 +12,14 @@ from coupling.model.outcome import Outcome, extension_values
 
 
 def limit_duals(n: Grid, o: Outcome) -> Array:
-    """By branch: the dual of its own limit and of its interfaces, less what extensions charge."""
-    return (
-        o.flow_dual + o.interface_dual @ n.interface_matrix - extension_charges(n, o)[1].sum(axis=0)
-    )
+    """By branch: the duals of its own limit and of shared ones, less what extensions charge."""
+    return o.flow_dual + shared_duals(n, o) - extension_charges(n, o)[1].sum(axis=0)
+
+
+def shared_duals(n: Grid, o: Outcome) -> Array:
+    """By branch: the duals of the interfaces and the rows of security that it has a part in."""
+    dual = o.interface_dual @ n.interface_matrix
+    return dual + o.pair_dual @ n.pair_matrix(o.pairs) if len(o.pairs) else dual
 
 
 def extension_charges(n: Grid, o: Outcome) -> tuple[Array, Array]:

@@ -10,8 +10,10 @@ from typing import TypeAlias
 
 import linopy
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from coupling.grid.pairs import Pairs
 from coupling.grid.view import Labelled
 from coupling.labelled import Array
 
@@ -197,3 +199,24 @@ def export_change(model: linopy.Model, grid: Labelled, flow_mw: Array) -> linopy
     change = flow - ties.along("branch", flow_mw[..., grid.plain.is_tie])
     sent, received = (total(change, end, grid, "area") for end in (ties.from_area, ties.to_area))
     return sent - received
+
+
+def security_limits(model: linopy.Model, pairs: Pairs) -> None:
+    """After an outage, a branch carries its flow and a share of the lost one, within its limit.
+
+    In an area's model the flows that it lacks are the variable `relayed_flow`.
+    """
+    known = (model.variables.data.get(name) for name in ("flow", "relayed_flow"))
+    flow = linopy.merge([1.0 * own for own in known if own is not None], dim="branch")
+
+    def along(values: Array) -> xr.DataArray:
+        return xr.DataArray(values, [pd.Index(pairs.labels, object, name="pair")])
+
+    def of(labels: Array) -> linopy.LinearExpression:
+        return flow.sel(branch=along(labels)).drop_vars("branch")
+
+    after = of(pairs.branch)
+    for lost, factor in zip(pairs.lost, pairs.factor, strict=True):
+        after = after + along(factor) * of(lost) if factor.any() else after
+    model.add_constraints(after <= along(pairs.limit_mw), name="security_max")
+    model.add_constraints(after >= -along(pairs.limit_mw), name="security_min")

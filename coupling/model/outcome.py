@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
+from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, total_by
 from coupling.model.compiled import Compiled
 from coupling.solver.program import Solution
@@ -29,6 +30,8 @@ class Outcome:
     added: Array  # the variables of each extension in turn
     added_dual: Array  # and the duals of its rows
     cost: Array  # by area
+    pairs: Pairs = NO_PAIRS  # the rows of security that it was held to
+    pair_dual: Array = field(default_factory=lambda: np.zeros(0))  # by period, and then by pair
 
     @staticmethod
     def unknown(grid: Grid) -> Outcome:
@@ -48,10 +51,10 @@ class Outcome:
             rows,
             area,
         )
-        return Outcome(*(np.full(size, np.nan) for size in sizes))
+        return Outcome(*(np.full(size, np.nan) for size in sizes))  # type: ignore[arg-type]
 
     def parts(self) -> dict[str, Array]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
 
 def prices(m: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:
@@ -97,6 +100,8 @@ def outcome(m: Compiled, grid: Grid, found: Solution) -> Outcome:
         added=found.x[m.columns["added"]],
         added_dual=found.row_dual[m.rows["added"]],
         cost=np.zeros(len(grid.area)),
+        pairs=grid.pairs,
+        pair_dual=found.row_dual[m.rows["security"]],
     )
     read.cost[:] = area_costs(grid, read)
     return read

@@ -5,7 +5,7 @@ It imports nothing heavy, so that the command's `--help` is quick.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from coupling.model.uncertainty import Uncertainty
 
 PerArea = float | Mapping[Any, float]
+Branches = str | Collection[str] | Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +99,28 @@ class Settings:
             valid=lambda value: 0 < value <= 1e12,
             wanted="a price above 0, up to 1e12",
             per_area=True,
+        ),
+    )
+    contingencies: Branches | None = field(
+        default=None,
+        metadata=about(
+            'The single outages that both markets must withstand: "all", labels or names of lines '
+            "and transformers, or pandapower's `nminus1_cases`. By default none."
+        ),
+    )
+    monitored: Branches = field(
+        default="all",
+        metadata=about(
+            "The branches whose limits hold after those outages, given in the same way."
+        ),
+    )
+    emergency_rating: float = field(
+        default=1.0,
+        metadata=about(
+            "What a branch may carry after an outage, over its normal limit, unless its "
+            "`max_loading_percent_nminus1` says otherwise.",
+            valid=lambda value: 0 < value <= 10,
+            wanted="a factor above 0 and up to 10, such as 1.2 for 120 %",
         ),
     )
     constraints: Mapping[Any, Constraints] | None = field(

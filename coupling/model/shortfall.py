@@ -14,6 +14,7 @@ from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
 from coupling.model.compiled import Compiled, compiled
 from coupling.model.markets import minimise, new_model, physics
+from coupling.model.security import securely
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Program, Unbounded
 
@@ -77,7 +78,7 @@ def _elastic(n: Grid) -> Compiled:
             )
         model.add_constraints(short.sum() <= np.inf, name="total")
         minimise(model, [short.sum()])
-        return compiled(model).scaled(n.angle_unit).posed(_at_no_cost(n))
+        return compiled(model).scaled(n.angle_unit)
 
 
 def _own_constraints(n: Grid) -> str:
@@ -154,7 +155,7 @@ def reserve_shortfall(n: Grid) -> dict[object, float] | None:
     Many splits have the same total. This one is in proportion to what each area lacks on its
     day-ahead tie flows, as far as the network allows, so that a sound area is not named.
     """
-    m = _elastic(n)
+    m = _elastic(n).posed(_at_no_cost(n))
     free = m.program
     short = m.columns["shortfall"]
 
@@ -187,8 +188,13 @@ def reserve_shortfall(n: Grid) -> dict[object, float] | None:
 def least_shortfall(n: Grid) -> Array | None:
     """By area, the least reserve to give up in all; None if giving up all would not do."""
     m = _elastic(n)
+
+    def solve(own: Grid) -> Array:
+        program = m.posed(_at_no_cost(own)).program
+        return Solver(program.matrix, n.typical_mw).solve(program).x
+
     try:
-        missing = Solver(m.program.matrix, n.typical_mw).solve(m.program).x[m.columns["shortfall"]]
+        missing = securely(n, solve, lambda x: x[m.columns["flow"]])[m.columns["shortfall"]]
     except NoSolution:
         return None
     return np.where(missing > _NOISE * n.typical_mw, missing, 0.0)

@@ -21,6 +21,8 @@ from coupling.results.schema import PURE, SCHEMA, require
 
 _TABLES = {"area": "areas", "tie": "ties", "bus": "buses", "unit": "units", "branch": "branches"}
 _TABLES |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
+_TABLES |= {"pair": "binding outages", "skipped_outage": "skipped outages"}
+_ALWAYS = ("area", "tie", "bus", "unit", "branch")  # also with no rows
 _FOLDED = ("scope", "check")  # short dims, whose labels become columns
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
 _MAKER = "pandapower-coupling"
@@ -53,11 +55,12 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     require(ds, (), "export")
     if "area" not in ds.dims or "schema_version" not in ds.attrs:
         raise InputError("export needs a result of coupling, with all its areas. Pass one.")
-    example = next((ds[name] for name in ("cost", "gain", "regret") if name in ds), ds["area"])
+    marks = "cost", "gain", "regret", "secure"
+    example = next((ds[name] for name in marks if name in ds), ds["area"])
     markets = [str(dim) for dim in example.dims if dim != "area"]
     tables = {"summary": _table(ds, markets, None)}
     for dim, name in _TABLES.items():
-        if dim in ds.dims and (ds.sizes[dim] or dim not in ("interface", "source", "storage")):
+        if dim in ds.dims and (ds.sizes[dim] or dim in _ALWAYS):
             tables[name] = _table(ds, markets, dim)
     settings = pd.Series(ds.attrs, dtype=object)
     tables["settings"] = settings.rename_axis("setting").to_frame("value")

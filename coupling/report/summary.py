@@ -10,6 +10,7 @@ import xarray as xr
 from coupling.errors import listed
 from coupling.labelled import Array
 from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
+from coupling.report.security_summary import security_sections
 from coupling.report.series_summary import series_sections, span, totals_over_time
 from coupling.report.wording import (
     NO_SETTLEMENT,
@@ -66,6 +67,8 @@ def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
             f"NOT CONVERGED after {rounds}: this is the best agreed schedule so far, and its "
             "prices are provisional."
         ]
+    elif ds.get("outage_overload_mw", xr.DataArray(0)).max() > 0:
+        said = [f"NOT CONVERGED after {rounds}: this is no secure schedule."]
     else:
         said = [
             f"NOT CONVERGED after {rounds}: the areas still differ by "
@@ -282,6 +285,8 @@ def _convergence(ds: xr.Dataset) -> Section:
 def sections(ds: xr.Dataset) -> list[Section]:
     over_time = series_sections if "status" in ds else linked_sections
     every = over_time(ds) if "time" in ds.dims else market_sections(ds)
+    after = 1 + [section.title for section in every].index("Outcome")
+    every[after:after] = security_sections(ds)
     return [section for section in every if section.sentences]
 
 

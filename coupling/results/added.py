@@ -17,7 +17,7 @@ from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
 from coupling.labelled import Array
 from coupling.model.outcome import Outcome, extension_values
-from coupling.results.schema import SCHEMA
+from coupling.results.schema import PAIRS, SCHEMA
 
 
 def _families(each: Extension) -> Iterator[tuple[str, xr.DataArray, bool]]:
@@ -35,7 +35,8 @@ def _signs(each: Extension) -> Array:
 def check_names(grid: Grid) -> None:
     for each in grid.extensions:
         names = [name for name, *_ in _families(each)]
-        if taken := [n for n in names if n in SCHEMA or names.count(n) > 1 or "/" in n]:
+        ours = SCHEMA | PAIRS
+        if taken := [n for n in names if n in ours or names.count(n) > 1 or "/" in n]:
             raise InputError(
                 f"The constraints of area {each.area} would put {taken[0]!r} in the result, where "
                 "that name is taken or can't be saved. Choose another."

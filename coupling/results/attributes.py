@@ -9,7 +9,9 @@ from numbers import Integral, Real
 from typing import Any
 
 import xarray as xr
+from pandas.api.types import is_list_like
 
+from coupling.errors import listed
 from coupling.grid.data import Grid
 from coupling.keywords import described
 from coupling.labelled import area_key
@@ -41,6 +43,8 @@ def described_value(value: Any) -> str | int | float:
     if is_by_area(value):
         entries = {area_key(key): described_value(each) for key, each in value.items()}
         return json.dumps(entries, ensure_ascii=False)
+    if is_list_like(value):
+        return listed(value) or "none"
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, Uncertainty):

@@ -18,6 +18,7 @@ from coupling.results.added import added_values
 from coupling.results.findings import findings
 from coupling.results.joining import Cleared
 from coupling.results.schema import SCHEMA
+from coupling.results.security import binding_pairs, security_values
 from coupling.results.stores import store_values
 
 
@@ -64,6 +65,8 @@ def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) ->
     )
     if n.periods:
         values |= source_values(n) | store_values(n, cleared.outcome)
+    if n.is_secured:
+        values |= security_values(n, cleared) | binding_pairs(n, cleared.outcome)
     said = [*n.notes, *findings(n, values, elsewhere)]
     return (
         values | {"warnings": told("\n".join(said), n.periods)} | added_values(n, cleared.outcome)
@@ -188,9 +191,8 @@ def _run(n: Grid, ties: Ties, cleared: Cleared) -> dict[str, Any]:
         return np.array(values, dtype=float)
 
     def by_tie(name: str, *shape: int) -> Array:
-        return history(name, *shape, 2 * count)[..., : 2 * count].reshape(
-            len(rounds), *shape, 2, count
-        )
+        values = [getattr(each, name)[..., : 2 * count] for each in rounds]
+        return np.array(values, dtype=float).reshape(len(rounds), *shape, 2, count)
 
     sides, price = by_tie("sides", 2).transpose(2, 0, 3, 1), by_tie("price")
     cost, reliability = cleared.outcome.cost.sum(), cleared.round_reliability_price

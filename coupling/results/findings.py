@@ -20,6 +20,9 @@ def findings(n: Grid, values: dict[str, Any], undelivered_mw: float) -> list[str
     """`undelivered_mw` is what the reserve lacks on interfaces and islands."""
     d = SimpleNamespace(**values)
     said = [_overloaded_schedule(n), *(_cycling(n, d) if n.periods else ())]
+    if n.is_secured and (d.outage_overload_mw > 0).any():
+        over = _amounts(n.branch, np.nan_to_num(d.outage_overload_mw))
+        said.append(f"The schedule is not secure: an outage would overload {over}.")
     if d.feasible and not n.deliverable:
         said += [_dumping(n, d), _cheap_reserve(n, d), _undeliverable(n, d, undelivered_mw)]
     return list(filter(None, said))

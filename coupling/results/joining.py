@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from coupling.grid.data import Grid
-from coupling.labelled import Array
+from coupling.grid.pairs import NO_PAIRS, Pairs
+from coupling.labelled import Array, positions
 from coupling.mechanisms.loop import Record, Round
 from coupling.model.boundary import Boundary, Ties
 from coupling.model.duals import limit_duals
@@ -43,6 +44,8 @@ class Cleared:
     round_reliability_price: Array | None = None
     solves: int = 0
     bytes: int = 0
+    screenings: int = 0
+    unsecured_cost: Array | float = np.nan  # by area, had there been no contingencies
 
 
 def joined(n: Grid, shared: Boundary, rows: list[dict[str, Array]], record: Record) -> Cleared:
@@ -64,6 +67,7 @@ def joined(n: Grid, shared: Boundary, rows: list[dict[str, Array]], record: Reco
     whole.flow_mw[tie] = boundary[0]
     whole.added[:] = np.concatenate([report.outcome.added for report in record.reports])
     whole.added_dual[:] = np.concatenate([report.outcome.added_dual for report in record.reports])
+    whole = _with_pairs(whole, [report.outcome for report in record.reports], n.period_count)
 
     references = np.flatnonzero(~np.isnan(n.reference_angle_rad))
     shift = np.zeros(len(references))
@@ -101,7 +105,17 @@ def joined(n: Grid, shared: Boundary, rows: list[dict[str, Array]], record: Reco
         ),
         solves=sum(report.solves for report in record.reports),
         bytes=record.bytes,
+        screenings=record.screenings,
     )
+
+
+def _with_pairs(whole: Outcome, parts: list[Outcome], periods: int) -> Outcome:
+    """Both areas of a tie may have kept the same row. Its dual is then the sum of theirs."""
+    pairs = NO_PAIRS | Pairs.joined([own.pairs for own in parts])
+    dual = np.zeros((periods, len(pairs)))
+    for own in parts:
+        dual[:, positions(pairs.labels, own.pairs.labels)] += own.pair_dual.reshape(periods, -1)
+    return replace(whole, pairs=pairs, pair_dual=dual.ravel())
 
 
 def _dual_from_prices(n: Grid, ties: Ties, tie: Array, whole: Outcome, angle_price: Array) -> Array:

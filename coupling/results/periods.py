@@ -28,6 +28,7 @@ FIXED = (
     *("area_cv", "area_correlation", "area_risk", "area_uncertainty", "area_is_black_box"),
     *("area_value_of_lost_load", "unit_follows_weather", "initial_energy_mwh", "max_energy_mwh"),
     *("charge_efficiency", "discharge_efficiency"),
+    *("emergency_limit_mw", "branch_outage", "skip_reason"),
 )
 #: Too large to keep for each period. The errors are worked out again when they are needed.
 DROPPED = (

@@ -27,6 +27,7 @@ from coupling.results.linked import flattened
 from coupling.results.periods import FIXED
 from coupling.results.picking import one_market
 from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
+from coupling.results.security import read_pairs
 from coupling.results.stores import read_links, store_values
 
 if TYPE_CHECKING:
@@ -135,6 +136,10 @@ def _read(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> tuple[Grid, xr.Da
         ds = ds.sel(labels | {"area": n.area, "tie": n.branch[n.is_tie]})
     except KeyError:
         raise _another_net("its areas or ties differ") from None
+    if not str(setting(ds, "contingencies") or "default").startswith("default"):
+        require(ds, names := ("branch_outage", "emergency_limit_mw"), purpose)
+        outage, limit = (ds[name].values for name in names)
+        n = replace(n, is_secured=True, outage=outage.astype(object), emergency_mw=limit)
     return replace(n, is_updated=bool(setting(ds, "updated"))), ds, settings
 
 
@@ -198,6 +203,7 @@ def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restore
     unit_dual = d.min_p_dual + d.ramp_down_dual - d.max_p_dual - d.ramp_up_dual
     price, none = buses.by_node(d.price, d.star_price), np.zeros(0)
     added, added_dual = read_added(grid, ds if shown is None else shown)
+    pairs, pair_dual = read_pairs(grid, ds if shown is None else shown)
     outcome = Outcome(
         p_mw=with_unserved(""),
         flow_mw=d.flow_mw,
@@ -210,6 +216,8 @@ def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restore
         added=added,
         added_dual=added_dual,
         cost=d.area_cost,
+        pairs=pairs,
+        pair_dual=pair_dual,
     )
     if grid.periods:
         read_links(grid, d, outcome)

@@ -82,4 +82,5 @@ def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
         "day_ahead_area_cost": cost,
         "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", n.unit, np.nan),
         "day_ahead_cycled_mw": np.zeros(len(n.unit)),
+        "day_ahead_unsecured_p_mw": p,
     }

@@ -9,9 +9,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from coupling.errors import InputError
+from coupling.grid.pairs import AFTER
 
 SCHEMA_VERSION = 1
 MW, PRICE, MONEY, DEGREE, PURE = "MW", "$/MWh", "$/h", "degree", "1"
@@ -43,6 +45,7 @@ COORDINATES = _entries(
         "scope": ("scope", PURE, "on the area's total, or within the network's limits"),
         "source": ("source", PURE, "fixed injection, as table:index"),
         "storage": ("storage", PURE, "unit that stores energy, as storage:index"),
+        "skipped_outage": ("skipped_outage", PURE, "contingency that is not studied"),
         "bus_name": ("bus", PURE, "name of the bus in the net; empty if none"),
         "unit_name": ("unit", PURE, "name of the unit"),
         "branch_name": ("branch", PURE, "name of the branch"),
@@ -261,9 +264,38 @@ LINKS = _entries(
     }
 )
 
+SECURITY = _entries(
+    {
+        "secure": ("", PURE, "whether no outage overloads a monitored branch"),
+        "security_cost": ("area", MONEY, "area_cost less what it is with no contingencies"),
+        "worst_loading_percent": ("branch", "%", "highest flow after an outage, over its limit"),
+        "worst_outage": ("branch", PURE, "the outage that gives it"),
+        "outage_overload_mw": ("branch", MW, "that flow beyond the emergency limit"),
+        "emergency_limit_mw": ("branch", MW, "limit after an outage; inf if not monitored"),
+        "branch_outage": ("branch", PURE, "the contingency in which it is lost; empty if none"),
+        "skip_reason": ("skipped_outage", PURE, "why it is not studied"),
+        "screenings": ("", PURE, "times that the areas looked for overloads"),
+    }
+)
+
+#: The pairs differ from market to market. So these are joined by label, as users' variables are.
+PAIRS = _entries(
+    {
+        "pair": (
+            "pair",
+            PURE,
+            "branch that an outage holds at its limit, as 'branch after outage'",
+        ),
+        "pair_branch": ("pair", PURE, "the branch"),
+        "pair_outage": ("pair", PURE, "the outage"),
+        "security_price": ("pair", PRICE, "dual of the emergency limit; 0 where it doesn't bind"),
+        "pair_flow_mw": ("pair", MW, "the branch's flow after the outage, where it binds"),
+    }
+)
+
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
-    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS
+    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS | SECURITY
 )  # fmt: skip
 
 
@@ -279,9 +311,24 @@ def storable(ds: xr.Dataset) -> xr.Dataset:
     Text stored any other way is read back with a fixed width, to which longer labels are silently
     cut when the user concatenates results and writes them again.
     """
-    ds = ds.copy()
+    ds = _with_pair_ends(ds) if "pair" in ds.dims and "security_price" in ds else ds.copy()
     for each in ds.variables.values():
         each.encoding = {"dtype": "S1"} if each.dtype.kind in "OU" else {}
+    return ds
+
+
+def _with_pair_ends(ds: xr.Dataset) -> xr.Dataset:
+    """After a join of markets: each pair's two ends, and no price where only others had it."""
+    labels = ds["pair"].values.astype(object)
+    branch, outage = (np.array([own.split(AFTER)[k] for own in labels], object) for k in (0, 1))
+    coords = {
+        name: ("pair", own, {"units": PURE, "long_name": PAIRS[name].long_name})
+        for name, own in {"pair": labels, "pair_branch": branch, "pair_outage": outage}.items()
+    }
+    ds = ds.drop_vars(list(coords), errors="ignore").assign_coords(coords).copy()
+    if "cost" in ds:
+        price = ds["security_price"]
+        ds["security_price"] = price.fillna(0 * ds["cost"]).assign_attrs(price.attrs)
     return ds
 
 

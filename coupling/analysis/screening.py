@@ -1,0 +1,64 @@
+"""A finished result, checked against single outages."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.errors import Faults, InputError, warn
+from coupling.grid.contingencies import with_contingencies
+from coupling.model.settings import Branches, Settings
+from coupling.results.attributes import described_value
+from coupling.results.periods import stacked
+from coupling.results.restore import refuse_black_boxes, restore, warn_if_unsettled
+from coupling.results.schema import require, storable, to_dataset
+from coupling.results.security import contingency_values, screened_values
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_KEPT = ("branch", "branch_name", "branch_from_bus", "branch_to_bus", "area")
+
+
+def screen(
+    net: pandapowerNet,
+    ds: xr.Dataset,
+    *,
+    contingencies: Branches = "all",
+    monitored: Branches = "all",
+    emergency_rating: float = 1.0,
+) -> xr.Dataset:
+    """Take each branch out in turn from a result's flows, be it of one market or along `time`.
+
+    It gives whether the result is `secure`, and for each branch its `worst_loading_percent`, the
+    `worst_outage` that causes it, and any `outage_overload_mw`. The keywords are those of `couple`.
+    """
+    chosen: dict[str, Any] = {"contingencies": contingencies, "monitored": monitored}
+    chosen["emergency_rating"] = Settings(emergency_rating=emergency_rating).emergency_rating
+    if contingencies is None:
+        raise InputError('screen needs contingencies, such as "all".')
+    require(ds, ("cost", "flow_mw", "mismatch_mw", "feasible"), "screen", single=False)
+    is_timed = ds["cost"].dims == ("time",)
+    result = restore(
+        net, ds.isel(time=ds["cost"].notnull().values.argmax()) if is_timed else ds, "screen"
+    )
+    refuse_black_boxes(result, "screen")
+    warn_if_unsettled(result.ds, "its flows are provisional")
+    grid = with_contingencies(replace(result.grid, notes=()), *chosen.values(), faults := Faults())  # type: ignore[call-arg]
+    faults.raise_if_any()
+    for note in grid.notes:
+        warn(note)
+
+    shown = ds.sel(branch=grid.branch) if is_timed else result.ds
+    flows = np.atleast_2d(shown["flow_mw"].transpose(..., "branch").values)
+    mismatch = np.broadcast_to((shown["mismatch_mw"] * shown["feasible"]).values, len(flows))
+    markets = [screened_values(grid, *own) for own in zip(flows, mismatch, strict=True)]
+    markets[0] |= contingency_values(grid) | {k: shown[k].values for k in _KEPT if k in shown}
+    attrs = ds.attrs | {name: described_value(value) for name, value in chosen.items()}
+    if not is_timed:
+        return to_dataset(markets[0], attrs)
+    found = stacked(markets, attrs).assign_coords(time=ds["time"].variable)
+    return storable(found.assign(duration_h=ds["duration_h"].variable))

@@ -1,0 +1,60 @@
+"""Pairs of an outage and a branch that it could overload: the rows of N-1 security."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from coupling.labelled import Array, positions
+
+AFTER = " after "
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Each says: abs(the branch's flow + factor @ the lost flows) <= limit, in every period.
+
+    An outage loses one flow, or two of a three-winding transformer. A lone one is named twice.
+    """
+
+    branch: Array
+    outage: Array
+    limit_mw: Array
+    lost: Array  # (2, pair)
+    factor: Array  # (2, pair)
+
+    def __len__(self) -> int:
+        return len(self.branch)
+
+    def __getitem__(self, rows: Array) -> Pairs:
+        return Pairs(*(own[..., rows] for own in vars(self).values()))
+
+    def __or__(self, other: Pairs) -> Pairs:
+        """These, and then those of the others that are new."""
+        both = Pairs.joined([self, other])
+        return both[np.sort(np.unique(both.labels, return_index=True)[1])]
+
+    @staticmethod
+    def joined(parts: Sequence[Pairs]) -> Pairs:
+        columns = zip(*(vars(own).values() for own in (NO_PAIRS, *parts)), strict=True)
+        return Pairs(*(np.concatenate(own, axis=-1) for own in columns))
+
+    @property
+    def labels(self) -> Array:
+        return self.branch + AFTER + self.outage
+
+    def matrix(self, flows: Array, columns: Array, width: int) -> sparse.csr_array:
+        """The rows, period by period. The `flows` of each period stand in its row of `columns`."""
+        place = positions(flows, np.append(self.branch, self.lost)).reshape(3, len(self))
+        rows = np.arange(len(columns) * len(self)).reshape(len(columns), 1, len(self))
+        values, rows, columns = np.broadcast_arrays(
+            np.vstack([np.ones(len(self)), self.factor]), rows, columns[:, place]
+        )
+        entries = values.ravel(), (rows.ravel(), columns.ravel())
+        return sparse.csr_array(entries, shape=(len(rows) * len(self), width))
+
+
+NO_PAIRS = Pairs(*np.zeros((2, 0), object), np.zeros(0), np.zeros((2, 0), object), np.zeros((2, 0)))  # type: ignore[call-arg]
