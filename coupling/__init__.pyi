@@ -4,6 +4,10 @@ from .analysis.screening import screen as screen
 from .analysis.settlement import settle as settle
 from .batch.series import run_series as run_series
 from .batch.sweeps import sweep as sweep
+from .comparison.compare import compare as compare
+from .comparison.cts import CTS as CTS
+from .comparison.flow_based import FlowBased as FlowBased
+from .comparison.ntc import NTC as NTC
 from .errors import CouplingError as CouplingError
 from .errors import CouplingWarning as CouplingWarning
 from .errors import InfeasibleError as InfeasibleError
@@ -12,6 +16,7 @@ from .errors import NotConvergedWarning as NotConvergedWarning
 from .errors import SolverError as SolverError
 from .errors import WorkerError as WorkerError
 from .files.nets import load_network as load_network
+from .files.rts_gmlc import load_profiles as load_profiles
 from .market.building import build_model as build_model
 from .market.clearing import clear_centrally as clear_centrally
 from .market.clearing import couple as couple

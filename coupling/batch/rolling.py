@@ -83,6 +83,13 @@ def stretches(rows: Profiles, rolling: Rolling) -> list[Stretch]:
     return found
 
 
+def whole_days(rows: Profiles) -> list[Stretch]:
+    """Each day as one window."""
+    days = _days(rows.periods, 1).tolist()
+    counts = zip(days, np.diff(days).tolist(), strict=False)
+    return [Stretch(rows.part(first, n), np.array([0, n]), [(0, n, n)]) for first, n in counts]
+
+
 def _days(periods: Periods, horizon: int) -> Array:
     """The first row of each day-ahead market, and then the end. A day is 24 hours on the clock."""
     if periods.time.dtype.kind != "M":
@@ -122,9 +129,27 @@ def roll(
     return ds.assign({CARRIED: (("market", "quantity", "any_unit"), np.array(states))})
 
 
-class _Roller:
-    """The day-ahead markets follow on from each other, as each is cleared before its day."""
+def day_ahead_markets(
+    horizons: Horizons, stretch: Stretch, before: State
+) -> tuple[list[Schedule | CouplingError], list[State]]:
+    """Each row's schedule or why it has none, and the state at each day's start and at the end.
 
+    The markets follow on from each other, as each is cleared before its day.
+    """
+    schedules, states = list[Schedule | CouplingError](), [before]
+    for first, count in zip(stretch.days[:-1], np.diff(stretch.days), strict=True):
+        try:
+            *_, last = found = horizons.day_ahead(stretch.rows.part(first, count), states[-1])
+        except CouplingError as error:
+            schedules += [error] * count
+            states.append(idle(states[-1]))
+        else:
+            schedules += found
+            states.append(after(states[-1], last["day_ahead_p_mw"], last["day_ahead_energy_mwh"]))
+    return schedules, states
+
+
+class _Roller:
     def __init__(
         self,
         grid: Grid,
@@ -138,20 +163,7 @@ class _Roller:
         self._rows, self._horizons = stretch.rows, horizons
         self._solvers: dict[object, PointSolver] = {}
         self.factories = method.factories(grid.area)
-        self._schedules: list[Schedule | CouplingError] = []
-        self.day_starts = [before]
-        for first, count in zip(stretch.days[:-1], np.diff(stretch.days), strict=True):
-            try:
-                found = horizons.day_ahead(self._rows.part(first, count), before)
-            except CouplingError as error:
-                self._schedules += [error] * count
-                before = _idle(before)
-            else:
-                self._schedules += found
-                before = _after(
-                    before, found[-1]["day_ahead_p_mw"], found[-1]["day_ahead_energy_mwh"]
-                )
-            self.day_starts.append(before)
+        self._schedules, self.day_starts = day_ahead_markets(horizons, stretch, before)
 
     def window(
         self, first: int, fixed: int, end: int, state: State
@@ -162,9 +174,9 @@ class _Roller:
         """
         if isinstance(failure := self._schedules[first], CouplingError):
             rest = (
-                self.window(first + 1, fixed, end, _idle(state))
+                self.window(first + 1, fixed, end, idle(state))
                 if first + 1 < fixed
-                else ([], _idle(state))
+                else ([], idle(state))
             )
             return [self._unsolved(first, first, failure), *rest[0]], rest[1]
         lacking = [k for k in range(first, end) if isinstance(self._schedules[k], CouplingError)]
@@ -177,7 +189,7 @@ class _Roller:
             return self._cleared(first, fixed, end, state)
         except CouplingError as error:
             if end == fixed:
-                return [self._unsolved(row, first, error) for row in range(first, fixed)], _idle(
+                return [self._unsolved(row, first, error) for row in range(first, fixed)], idle(
                     state
                 )
             said = f"The window from here failed, so it looks no further than it fixes. {error}"
@@ -207,12 +219,12 @@ class _Roller:
             for k in range(fixed - first)
         ]
         if not values["feasible"]:
-            return markets, _idle(state)
+            return markets, idle(state)
         p, energy = np.full((2, len(self._grid.unit)), np.nan)
         p[~self._grid.is_lost_load], energy[self._grid.is_store] = (
             markets[-1][name] for name in ("p_mw", "energy_mwh")
         )
-        return markets, _after(state, p, energy)
+        return markets, after(state, p, energy)
 
     def _unsolved(self, row: int, first: int, error: CouplingError) -> dict[str, Any]:
         grid = in_period(
@@ -226,11 +238,11 @@ class _Roller:
         return values | {"shortfall_mw": np.array(short)}
 
 
-def _idle(state: State) -> State:
+def idle(state: State) -> State:
     """After a market that failed, the stores are as they were, and the units' output is free."""
     return State(np.nan * state.p_mw, state.energy_mwh)
 
 
-def _after(before: State, p_mw: Array, energy_mwh: Array) -> State:
+def after(before: State, p_mw: Array, energy_mwh: Array) -> State:
     """A black box may not tell its energy."""
     return State(p_mw, np.where(np.isnan(energy_mwh), before.energy_mwh, energy_mwh))

@@ -21,7 +21,7 @@ def read_matpower(path: Path, encoding: str | None) -> pandapowerNet:
     base = float(case["baseMVA"].flat[0])
     net = pp.create_empty_network(name=path.stem, sn_mva=base)
     _add_buses(net, case["bus"])
-    labels = _add_branches(net, case["branch"], base)
+    labels = add_branches(net, case["branch"], base)
     _add_interfaces(net, labels, case["if.map"], case["if.lims"])
     _add_gens(net, case)
     _add_dclines(net, case["dcline"], case["dclinecost"])
@@ -54,7 +54,7 @@ def _add_buses(net: pandapowerNet, bus: Array) -> None:
         pp.create_shunts(net, number[has], q_mvar=-bus[has, 5], p_mw=bus[has, 4], vn_kv=kv[has])
 
 
-def _add_branches(net: pandapowerNet, branch: Array, base: float) -> Array:
+def add_branches(net: pandapowerNet, branch: Array, base: float) -> Array:
     """Returns the label of each row."""
     start, end = branch[:, :2].astype(int).T
     from_kv, to_kv = (net.bus["vn_kv"].loc[side].to_numpy() for side in (start, end))

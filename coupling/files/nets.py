@@ -20,6 +20,7 @@ from pandapower import pandapowerNet
 from coupling.errors import CouplingError, InputError
 from coupling.files.exchange_formats import read_cgmes, read_ucte
 from coupling.files.matpower import read_matpower
+from coupling.files.rts_gmlc import NAME, is_rts_gmlc, read_rts_gmlc
 from coupling.files.tables import check_decoded, check_encoding, checked_file, decoded
 from coupling.files.workbook import read_workbook
 
@@ -29,16 +30,25 @@ BUNDLED = {
 }
 
 
-def load_network(source: str | os.PathLike[str], *, encoding: str | None = None) -> pandapowerNet:
+def load_network(
+    source: str | os.PathLike[str], *, encoding: str | None = None, committed: bool = False
+) -> pandapowerNet:
     """A pandapower net, from a name or a file.
 
     A name is a bundled one (`"rts96"`, `"rts96-uneven"`) or a case of `pandapower.networks`, such
     as `"case118"`. A file is pandapower JSON or Excel (`.json`, `.xlsx`), a MATPOWER case (`.m`,
     `.mat`), a UCTE model (`.uct`) or a CGMES one (`.zip`, `.xml` or a folder), of at most 256 MiB.
     `encoding` is that of a text file that is not Unicode.
+
+    `"rts-gmlc"` needs the extra of that name, or give the folder of your own copy. Its thermal
+    units run from zero on the convex hull of their costs, unless they are all `committed`.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load_network takes a name or a path, not {type(source).__name__}.")
+    if source not in BUNDLED and is_rts_gmlc(source):
+        return read_rts_gmlc(source, committed)
+    if committed:
+        raise InputError("Only rts-gmlc can be loaded as committed. Drop committed=.")
     if source in BUNDLED:
         text = (resources.files("coupling.networks") / f"{source}.json").read_text("utf-8")
         return pp.from_json_string(text)  # unconverted, so that an older pandapower takes it
@@ -60,7 +70,7 @@ def load_network(source: str | os.PathLike[str], *, encoding: str | None = None)
             "load it yourself and save it with pandapower.to_json."
         )
     if suffix not in readers:
-        close = difflib.get_close_matches(str(source), [*BUNDLED, *cases], n=1)
+        close = difflib.get_close_matches(str(source), [*BUNDLED, NAME, *cases], n=1)
         hint = f"Did you mean {close[0]!r}?" if close else "`coupling networks` lists the names."
         raise InputError(
             f"{str(source)!r} is neither a known network nor a {', '.join(readers)} file. {hint}"

@@ -11,6 +11,7 @@ from coupling.errors import Faults, InputError, listed
 from coupling.files.profiles import IN_MW, ProfileTable, Source, read_profile_table
 from coupling.files.reading import Reading
 from coupling.grid.data import Grid, Periods
+from coupling.grid.periods import moment
 from coupling.grid.targets import ON, SIZE, Match, Targets, with_settings
 from coupling.labelled import Array
 
@@ -50,10 +51,14 @@ class Profiles:
     match: Match
     notes: tuple[str, ...]
     update: Update | None = None
+    actual: Update | None = None
 
     def part(self, start: int, rows: int) -> Profiles:
-        own, update = slice(start, start + rows), self.update and self.update.part(start, rows)
-        return replace(self, periods=self.periods[own], values=self.values[own], update=update)
+        own = slice(start, start + rows)
+        update, actual = (each and each.part(start, rows) for each in (self.update, self.actual))
+        return Profiles(
+            self.periods[own], self.names, self.values[own], self.match, self.notes, update, actual
+        )
 
     def marked(self, g: Grid) -> Grid:
         """The grid with the notes. A controllable sgen that has a forecast is wind or sun."""
@@ -63,22 +68,32 @@ class Profiles:
         follows = g.follows_weather | (has_forecast & is_sgen)
         return replace(g, follows_weather=follows, notes=g.notes + self.notes)
 
-    def applied(self, g: Grid, row: int, now: Any = None) -> Grid:
+    def applied(self, g: Grid, row: int, now: Any = None, has_happened: bool = False) -> Grid:
         """The grid in one period, as the day-ahead market sees it, or as it is known by `now`."""
         settings = self.match.settings(self.values[row])
-        if self.update and now is not None:
-            later = self.update.settings(row, now)
-            settings = np.where(np.isnan(later), settings, later)
+        for table, is_known in ((self.update, now is not None), (self.actual, has_happened)):
+            if table and is_known:
+                later = table.settings(row, now)
+                settings = np.where(np.isnan(later), settings, later)
         return with_settings(g, settings)
 
 
 def read_profiles(
-    source: Source | None, grid: Grid, options: Reading, update: Source | None = None
+    source: Source | None,
+    grid: Grid,
+    options: Reading,
+    update: Source | None = None,
+    actual: Source | None = None,
 ) -> Profiles:
     """With only an update, the day-ahead market has the net's own power in each of its periods."""
     faults, targets = Faults(), Targets(grid)
-    later = None if update is None else _read(update, targets, options, faults, is_update=True)
-    table, match = later if later and source is None else _read(source, targets, options, faults)
+    later, real = (
+        None if own is None else _read(own, targets, options, faults, is_update=True)
+        for own in (update, actual)
+    )
+    if real and real[0].issued is not None:
+        raise InputError("actual has a column 'issued', which only a forecast can have. Drop it.")
+    table, match = (source is None and (later or real)) or _read(source, targets, options, faults)
     times = table.times
     periods = Periods.of(times.values, times.duration_h, times.timezone, times.local_timezone)
     if source is None:
@@ -86,8 +101,11 @@ def read_profiles(
         match = targets.matched([])
     elif table.issued is not None:
         raise InputError("The profiles have a column 'issued'. Pass such forecasts as update=.")
-    rows = later and _update(*later, periods)
-    return Profiles(periods, table.names, table.values, match, tuple(faults.notes), rows)
+    rows = later and _update(*later, periods, "update"), real and _update(*real, periods, "actual")
+    if rows[1] and (missing := np.setdiff1d(np.arange(len(periods)), rows[1].period)).size:
+        when = moment(periods, missing[0])
+        raise InputError(f"actual has no row at {when}. Give it one for each period.")
+    return Profiles(periods, table.names, table.values, match, tuple(faults.notes), *rows)
 
 
 def _read(
@@ -113,12 +131,12 @@ def _read(
     return table, match
 
 
-def _update(table: ProfileTable, match: Match, periods: Periods) -> Update:
+def _update(table: ProfileTable, match: Match, periods: Periods, name: str) -> Update:
     """A forecast with a time of issue may reach beyond the periods. Nothing else may miss one."""
     times = table.times
     if (times.values.dtype.kind, times.timezone) != (periods.time.dtype.kind, periods.timezone):
         raise InputError(
-            "The update and the profiles give their times in different ways. Give both as dates "
+            f"The {name} and the profiles give their times in different ways. Give both as dates "
             "with a zone, as dates without one, or as whole numbers."
         )
     starts = times.values[table.period]
@@ -136,7 +154,7 @@ def _update(table: ProfileTable, match: Match, periods: Periods) -> Update:
         and (hours > periods.duration_h[period] + 1e-9)[is_known].all()
     ):
         raise InputError(
-            "The update's rows are longer than the profiles'. Give it a row for each period, or a "
+            f"The {name}'s rows are longer than the profiles'. Give it a row for each period, or a "
             "column duration_h if it is meant for only some."
         )
     issued = None if table.issued is None else table.issued[is_known]

@@ -24,12 +24,17 @@ from coupling.results.schedules import Schedule, earlier_schedules
 
 
 def with_forecasts(
-    grid: Grid, options: Forecasts, settings: Settings, method: Method, is_linked: bool
+    grid: Grid,
+    options: Forecasts,
+    settings: Settings,
+    method: Method,
+    is_linked: bool,
+    actual: Any = None,
 ) -> tuple[Grid, Profiles]:
     """The profiles, and the grid with what they and the linking of periods say of it."""
     if settings.follows_net:
         raise InputError("The net's own schedule suits one hour only. Use day_ahead='joint'.")
-    rows = read_profiles(options.profiles, grid, options, options.update)
+    rows = read_profiles(options.profiles, grid, options, options.update, actual)
     marked = rows.marked(grid)
     if is_linked:
         check_stores(grid)
@@ -87,14 +92,18 @@ class Horizons:
         return [{name: own[row] for name, own in columns.items()} for row in range(count)]
 
     def intraday(self, rows: Profiles, schedules: Sequence[Schedule], before: State) -> Grid:
-        """The grid of the intraday market, with the forecasts that are known at its start."""
+        """The grid of the intraday market."""
+        grid = linked(self.as_known(rows, schedules), rows.periods, before)
+        return constrained(grid, self._settings)
+
+    def as_known(self, rows: Profiles, schedules: Sequence[Schedule]) -> list[Grid]:
+        """Each period's grid, with the forecasts that are known at the start of the first."""
         settings, now = self._settings, rows.periods.time[0]
         is_updated = rows.update is not None or isinstance(settings.day_ahead, xr.Dataset)
-        grids = [
+        return [
             replace(in_period(self._grid, settings, rows, row, now), **own, is_updated=is_updated)
             for row, own in enumerate(schedules)
         ]
-        return constrained(linked(grids, rows.periods, before), settings)
 
 
 @contextmanager

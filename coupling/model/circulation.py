@@ -35,6 +35,7 @@ class Circulation:
         order = np.argsort(~at_a_tie, kind="stable")  # so that no inner node shows at the border
         free = np.ones(nodes, bool)
         free[order[np.unique(grid.pieces[order], return_index=True)[1]]] = False
+        self._free = free
         self._leaving = leaving = (incidence(start, nodes) - incidence(end, nodes))[free].tocsc()
         rigid = leaving[:, self._rigid]
         blocks = [
@@ -64,6 +65,11 @@ class Circulation:
         flow = b * (leaving.T @ angle + source)
         flow[self._rigid] = through
         return flow, angle
+
+    def carrying(self, injection: Array) -> Array:
+        """(branch, case): the flows of injections by (node, case), balanced at a reference."""
+        source = np.zeros((len(self._susceptance), injection.shape[1]))
+        return self._solve(source, injection[self._free])[0]
 
     def driven_by(self, branches: Array, admittance: Array) -> Array:
         """(source, branch and then tie): M, and the flows on all of the whole grid's ties.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -89,8 +90,8 @@ class Compiled:
         flow, need = self.columns["flow"], grid.node_need_mw
         lower[self.units], upper[self.units] = grid.lower_p_mw, grid.upper_p_mw
         lower[flow], upper[flow] = grid.min_flow_mw, grid.max_flow_mw
-        balance = width + self.rows["nodal_balance"]
-        lower[balance], upper[balance] = need, np.where(grid.may_spill, np.inf, need)
+        if len(balance := width + self.rows["nodal_balance"]):
+            lower[balance], upper[balance] = need, np.where(grid.may_spill, np.inf, need)
         if len(chance := width + self.rows["chance_constraint"]):
             lower[chance] = need = grid.area_need_mw
             upper[chance] = np.where(grid.as_printed | np.isinf(need), np.inf, need)
@@ -245,6 +246,14 @@ def _fingerprint(grids: Grid | list[Grid], with_tolls: bool = False) -> tuple[ob
 def compiled_grid(grid: Grid) -> Compiled:
     with new_model() as model:
         central_market(model, grid)
+        return compiled(model).scaled(grid.angle_unit)
+
+
+@cached(LRUCache(8 * _KEPT), lambda build, grid: (build, _fingerprint(grid)), threading.Lock())
+def compiled_by(build: Callable[[linopy.Model, Grid], None], grid: Grid) -> Compiled:
+    """Any other model of a whole grid."""
+    with new_model() as model:
+        build(model, grid)
         return compiled(model).scaled(grid.angle_unit)
 
 

@@ -36,10 +36,10 @@ def physics(model: linopy.Model, grid: Labelled) -> linopy.LinearExpression:
     return eq.injection(model, grid)
 
 
-def central_market(model: linopy.Model, plain: Grid) -> None:
+def central_market(model: linopy.Model, plain: Grid, dumped: linopy.Variable | None = None) -> None:
     """The benchmark (15)-(23). With no reserve and no ramps it is the day-ahead market."""
     grid = Labelled(plain)
-    supply = physics(model, grid)
+    supply = physics(model, grid) if dumped is None else physics(model, grid) - dumped
     eq.nodal_balance(model, grid, supply)
     if not plain.deliverable:
         eq.chance_constraint(model, grid, eq.total(supply, grid.node_area, grid, "area"))

@@ -29,6 +29,12 @@ def by_area(name: str, given: Any, areas: Array, faults: Faults) -> list[Any]:
     return [values.get(key, default) for key in keys]
 
 
+def with_demand(grid: Grid) -> Grid:
+    """The grid with its fixed injections summed up by node."""
+    node = positions(grid.node, grid.source_node)
+    return replace(grid, demand_mw=total_by(node, grid.source_mw, len(grid.node)))
+
+
 def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     """The grid with all that the models need of the settings."""
     cv, correlation, risk, models, lost_load = (
@@ -43,7 +49,7 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
         faults.add("element", labels[vast], "p_mw", f"beyond {LARGEST:g} MW", remedy)
         faults.raise_if_any()
     source_node = positions(grid.node, grid.source_node)
-    demand = total_by(source_node, grid.source_mw, len(grid.node))
+    demand = with_demand(grid).demand_mw
     share, independent = np.zeros((2, len(grid.node)))
     required, sigma = np.zeros((2, len(grid.area)))
     blocks, (erring, forecast, given) = [], _forecasts(grid, source_node)

@@ -46,6 +46,11 @@ COORDINATES = _entries(
         "source": ("source", PURE, "fixed injection, as table:index"),
         "storage": ("storage", PURE, "unit that stores energy, as storage:index"),
         "skipped_outage": ("skipped_outage", PURE, "contingency that is not studied"),
+        "design": ("design", PURE, "market design, with any options that are not the defaults"),
+        "design_kind": ("design", PURE, "no_trade, ntc, flow_based, cts, coupled or central"),
+        "domain": ("domain", PURE, "flow-based design"),
+        "element": ("element", PURE, "critical branch, or 'branch after outage'"),
+        "direction": ("direction", PURE, "forward is from the from-bus"),
         "bus_name": ("bus", PURE, "name of the bus in the net; empty if none"),
         "unit_name": ("unit", PURE, "name of the unit"),
         "branch_name": ("branch", PURE, "name of the branch"),
@@ -278,6 +283,40 @@ SECURITY = _entries(
     }
 )
 
+COMPARISON = _entries(
+    {
+        "market_cost": ("", MONEY, "cost that the design's market believes"),
+        "final_export_mw": ("area", MW, "net export after redispatch"),
+        "zonal_price": ("area", PRICE, "the market's price; if nodal, the mean by demand"),
+        "market_congestion_rent": (
+            "",
+            MONEY,
+            "the market's flows times price spreads, on all ties",
+        ),
+        "redispatch_mw": ("", MW, "what units move from the market's schedule, up and down"),
+        "countertrade_mw": ("", MW, "what the exports that rise in redispatch add up to"),
+        "area_unserved_mw": ("area", MW, "load that goes unserved on the forecast"),
+        "area_demand_mw": ("area", MW, "mean net demand"),
+        "day_ahead_export_mw": ("area", MW, "day-ahead net export"),
+        "attainable_gain": ("", MONEY, "market_cost of no trade, less the benchmark's cost"),
+        "gain_share": ("", PURE, "share of that gain which the design captures"),
+        "is_compared": ("", PURE, "whether the period counts in totals and shares"),
+        "zonal_ptdf": ("domain element area", PURE, "flow on the element per MW of export (Z)"),
+        "ram_mw": ("domain element direction", MW, "remaining available margin"),
+        "shadow_price": ("domain element direction", PRICE, "dual of that margin"),
+        "market_flow_mw": ("domain element", MW, "what the market's trade puts on it, forward"),
+        "realised_cost": ("", MONEY, "cost on what happened, with unserved load"),
+        "realised_unserved_mw": ("area", MW, "load that really goes unserved"),
+        "realised_countertrade_mw": ("", MW, "countertrade on what happened"),
+        "curtailed_mw": ("area", MW, "wind and sun that go unused, and power that is dumped"),
+        "reserve_shortfall_mw": ("area", MW, "how far the forecast error went beyond the reserve"),
+        "total_realised_cost": ("", "$", "realised cost of all periods together"),
+        "unserved_mwh": ("area", "MWh", "energy that really goes unserved"),
+        "curtailed_mwh": ("area", "MWh", "energy that is curtailed"),
+        "shortfall_frequency": ("area", PURE, "share of the time with a reserve shortfall"),
+    }
+)
+
 #: The pairs differ from market to market. So these are joined by label, as users' variables are.
 PAIRS = _entries(
     {
@@ -295,7 +334,7 @@ PAIRS = _entries(
 
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
-    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS | SECURITY
+    | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS | SECURITY | COMPARISON
 )  # fmt: skip
 
 

@@ -1,0 +1,124 @@
+"""From a design's schedule to one that the real grid can carry.
+
+Domestic redispatch holds each area's export. Where that can't be done, or only by shedding load,
+the least countertrade moves the exports first. Joint redispatch leaves them free.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import linopy
+import numpy as np
+
+from coupling.comparison.programs import TIE_BREAK, Programs, hours, price_level
+from coupling.errors import InfeasibleError
+from coupling.grid.data import Grid
+from coupling.grid.view import Labelled
+from coupling.labelled import Array, total_by
+from coupling.model import equations as eq
+from coupling.model.compiled import Compiled
+from coupling.model.markets import central_market
+from coupling.model.one_way import cleared_one_way
+from coupling.model.outcome import Outcome, outcome
+from coupling.model.security import securely, with_likely_pairs
+from coupling.solver.program import Solution
+
+_HOLDING = 100.0  # in typical prices: what keeps the exports in a first try
+_BEFORE = 1e3  # MW of countertrade that are better than one of load shed, or of power dumped
+_NOISE = 1e-6  # of the typical power
+
+
+def _redispatch(model: linopy.Model, plain: Grid) -> None:
+    """The benchmark's market, and by how much it departs from given exports and outputs."""
+    grid = Labelled(plain)
+    dumped = model.add_variables(0.0, np.inf, grid.coords("node"), "dumped")
+    central_market(model, plain, dumped)
+    more, less = (
+        model.add_variables(0.0, np.inf, grid.coords("area"), k) for k in ("more", "less")
+    )
+    export = eq.export_change(model, grid, np.zeros(len(plain.branch)))
+    model.add_constraints(export - more + less == 0, name="export")
+    countertrade = (grid.along("area", hours(plain, np.arange(len(plain.area)))) * more).sum()
+    model.add_constraints(countertrade <= np.inf, name="countertrade")
+
+
+def _with_moves(model: linopy.Model, plain: Grid) -> None:
+    _redispatch(model, plain)
+    units = Labelled(plain.select(unit=~plain.is_lost_load)).coords("unit")
+    up, down = (model.add_variables(0.0, np.inf, units, name) for name in ("up", "down"))
+    model.add_constraints(model.variables["p"] - up + down == 0, name="moved")
+
+
+@dataclass(frozen=True)
+class Redispatched:
+    """`countertrade_mw` is by area, and is the rise of its export."""
+
+    outcome: Outcome
+    countertrade_mw: Array
+    dumped_mw: Array  # by node
+    lower_bound: float = np.nan
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The flows whose exports are to be held, and the outputs from which moves count."""
+
+    flow_mw: Array
+    is_held: bool
+    p_mw: Array | None = None  # of the net's own units
+    markup: float = 0.0
+    may_dump: bool = False  # as a last resort
+
+
+def redispatched(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
+    solve = partial(_solved, aim=aim, programs=programs)
+    secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)
+    return cleared_one_way(with_likely_pairs(grid, grid.day_ahead_flow_mw), secure).best
+
+
+def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
+    m = _posed(grid, aim, programs)
+    program, columns, noise = m.program, m.columns, _NOISE * grid.typical_mw
+    more, dumped, shed = columns["more"], columns["dumped"], columns["unserved"]
+    length = hours(grid, np.arange(len(grid.area)))
+
+    def solve(**changes: Array) -> Solution:
+        return programs.solve("redispatch", replace(m, program=replace(program, **changes)), grid)
+
+    cost, found = program.cost.copy(), None
+    cost[more] = aim.is_held * _HOLDING * price_level(grid) * length
+    try:
+        found = solve(cost=cost)
+    except InfeasibleError:
+        if not aim.may_dump:
+            raise
+    if found is None or (aim.is_held and (found.x[np.append(more, shed)] > noise).any()):
+        harm, upper = 0 * cost, program.upper.copy()
+        harm[more], upper[dumped] = aim.is_held * length, np.inf if aim.may_dump else 0.0
+        harm[dumped] = _BEFORE * hours(grid, grid.in_area)
+        harm[shed] = _BEFORE * hours(grid, grid.in_area[grid.at[grid.is_lost_load]])
+        least = solve(cost=harm, curvature=0 * harm, upper=upper).x
+        program.upper[dumped] = np.where(least[dumped] > noise, least[dumped] + noise / 100, 0.0)
+        if aim.is_held:
+            program.row_upper[m.rows["countertrade"]] = length @ least[more] + noise / 100
+        found = solve()
+    moved = found.x[more] - found.x[columns["less"]]
+    moved[np.abs(moved) <= noise] = 0.0
+    return Redispatched(outcome(m, grid, found), moved, found.x[dumped])
+
+
+def _posed(grid: Grid, aim: Aim, programs: Programs) -> Compiled:
+    m = programs.built(_redispatch if aim.p_mw is None else _with_moves, grid).posed(grid)
+    m = replace(m, program=(program := replace(m.program, cost=m.program.cost.copy())))
+    sent = np.outer([1, -1], aim.flow_mw[grid.is_tie]).ravel()
+    export = total_by(grid.in_area[grid.tie_nodes].ravel(), sent, len(grid.area))
+    program.row_lower[m.rows["export"]] = program.row_upper[m.rows["export"]] = export
+    program.upper[m.columns["dumped"]] = 0.0
+    if aim.p_mw is not None:
+        program.row_lower[m.rows["moved"]] = program.row_upper[m.rows["moved"]] = aim.p_mw
+        length = hours(grid, grid.in_area[grid.at[~grid.is_lost_load]])
+        markup = (aim.markup or TIE_BREAK * price_level(grid)) * length
+        program.cost[m.columns["up"]] = program.cost[m.columns["down"]] = markup
+    return m
