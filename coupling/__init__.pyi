@@ -29,6 +29,8 @@ from .model.protocol import Terms as Terms
 from .model.uncertainty import DistributionFree as DistributionFree
 from .model.uncertainty import Empirical as Empirical
 from .model.uncertainty import Gaussian as Gaussian
+from .report.comparison_plots import plot_comparison as plot_comparison
+from .report.comparison_plots import plot_domain as plot_domain
 from .report.export import export as export
 from .report.grid_plot import plot_grid as plot_grid
 from .report.plots import plot_gains as plot_gains

@@ -41,7 +41,7 @@ class Program:
         """The least cost, or None if the program is infeasible."""
         options = glpk.glp_smcp()
         glpk.glp_init_smcp(options)
-        options.it_lim = 2000
+        options.it_lim = 20_000
         for _ in range(100):
             glpk.glp_simplex(self.lp, options)  # only to give the exact method a good start
             if glpk.glp_exact(self.lp, None):

@@ -34,7 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         codes = {InputError: BAD_INPUT, InfeasibleError: INFEASIBLE}
         return next((code for kind, code in codes.items() if isinstance(error, kind)), FAILED)
     except KeyboardInterrupt:
-        resume = " Run the same command to resume." * (arguments.command == "series")
+        resume = " Run the same command to resume." * (
+            arguments.command == "series" or _saves(arguments)
+        )
         print(f"\nInterrupted.{resume}", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # as under `| head`; the file is written before anything is printed
@@ -43,6 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"error: {error}", file=sys.stderr)
         return FAILED
+
+
+def _saves(arguments: Any) -> bool:
+    return arguments.command == "compare" and bool(arguments.output or arguments.checkpoint)
 
 
 @contextmanager

@@ -8,9 +8,10 @@ import signal
 import sys
 import textwrap
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,20 +68,35 @@ def run(given: Namespace) -> int:
 
 
 def series(given: Namespace) -> int:
-    _check_outputs([(given.output, RESULT)], _input_files(given))
+    return _in_batches(given, run_series, [])
+
+
+def compare(given: Namespace) -> int:
+    from coupling.cli.designs import typed_design  # so that the other commands start sooner
+    from coupling.comparison.compare import compare as compared
+
+    designs = given.design and [typed_design(own) for own in given.design]
+    chosen = _chosen(given, "redispatch", "markup", "actual")
+    return _in_batches(given, partial(compared, designs=designs, **chosen), [given.actual])
+
+
+def _in_batches(given: Namespace, clear: Callable[..., xr.Dataset], inputs: list[Any]) -> int:
+    """A run that has an output keeps a checkpoint beside it until it is done."""
+    _check_outputs([(given.output, RESULT)], _input_files(given) + inputs)
     if given.step is not None and given.mechanism != "paper" and given.advance is None:
         given.advance, given.step = int(given.step) if given.step % 1 == 0 else given.step, None
     windows = {"horizon": given.horizon, "step": given.advance, "carry": given.carry}
     net, market, method = _inputs(given)
-    checkpoint = Path(given.checkpoint or f"{given.output}.checkpoint")
+    checkpoint = given.checkpoint or (given.output and f"{given.output}.checkpoint")
     with _cluster(given) as client:
         running: dict[str, Any] = _running(given, client) | {"checkpoint": checkpoint}
-        ds = run_series(net, **_reading(given), **windows, **running, **market, **method)
-    save_result(ds, given.output)
-    if not given.checkpoint:
-        discard(checkpoint)
+        ds = clear(net, **_reading(given), **windows, **running, **market, **method)
+    if given.output:
+        save_result(ds, given.output)
+    if given.output and not given.checkpoint:
+        discard(Path(checkpoint))
     _print_summary(ds, given.output)
-    statuses = set(ds["status"].values)
+    statuses = set(ds["status"].values.ravel())
     if statuses == {"infeasible"}:
         return INFEASIBLE
     return FAILED if "failed" in statuses else NOT_CONVERGED if "not_converged" in statuses else 0
@@ -126,6 +142,8 @@ def networks(_: Namespace) -> int:
     print("Bundled:")
     for name, description in BUNDLED.items():
         print(f"  {name:14}{description}")
+    print("\nWith the extra of its name:")
+    print(f"  {'rts-gmlc':14}73 buses, three areas, wind, sun and a battery")
     print("\nFrom pandapower.networks (most have one area: add --areas 3, say):")
     print(
         textwrap.fill(

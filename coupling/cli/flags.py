@@ -86,42 +86,25 @@ def build_parser() -> argparse.ArgumentParser:
         "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
     )
     _add_market(series)
-    times = _add_profiles(series, "by default each row is a market")
-    times.add_argument(
-        "--horizon",
-        type=int,
-        default=1,
-        metavar="ROWS",
-        help="of each intraday window; above 1, ramps and stores link the rows (default: 1)",
-    )
-    times.add_argument(
-        "--advance",
-        type=int,
-        metavar="ROWS",
-        help="from window to window; also --step, but not for paper (default: the horizon)",
-    )
-    times.add_argument(
-        "--carry",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="output and charge from day to day; without, workers share the days (default: carry)",
-    )
-    times.add_argument(
-        "--checkpoint",
-        metavar="FOLDER",
-        help=(
-            "where to save as it goes, and resume from (default: FILE.checkpoint, deleted when "
-            "done)"
-        ),
-    )
+    _add_windows(_add_profiles(series, "by default each row is a market"), horizon=1)
     _add_cluster(series, "hours")
+
+    compare = command(
+        "compare",
+        "set ours against no trade, NTC, flow-based coupling and CTS",
+        "rts96-uneven -o designs.nc",
+    )
+    _add_market(compare)
+    _add_designs(compare)
+    times = _add_profiles(compare, "by default each day is a market")
+    times.add_argument("--actual", metavar="FILE", help="such a table of what really happened")
+    _add_windows(times, horizon=None)
+    _add_cluster(compare, "days")
 
     report = command(
         "report", "write one self-contained HTML page from a result file", "run.nc -o report.html"
     )
-    report.add_argument(
-        "result", metavar="FILE.nc", help="written by `coupling run` or `coupling series`"
-    )
+    report.add_argument("result", metavar="FILE.nc", help="written by run, series or compare")
     report.add_argument("-o", "--output", metavar="FILE", help="the page (default: FILE.html)")
     report.add_argument(
         "--timezone", metavar="ZONE", help="of the page's times (default: that of the run)"
@@ -148,6 +131,53 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("networks", "list the networks that can be run by name", "")
     return parser
+
+
+def _add_windows(times: Any, horizon: int | None) -> None:
+    meaning = "of each intraday window; above 1, ramps and stores link the rows"
+    default = f" (default: {horizon or 'a day'})"
+    times.add_argument(
+        "--horizon", type=int, default=horizon, metavar="ROWS", help=meaning + default
+    )
+    times.add_argument(
+        "--advance",
+        type=int,
+        metavar="ROWS",
+        help="from window to window; also --step, but not for paper (default: the horizon)",
+    )
+    times.add_argument(
+        "--carry",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="output and charge from day to day; without, workers share the days (default: carry)",
+    )
+    times.add_argument(
+        "--checkpoint",
+        metavar="FOLDER",
+        help=(
+            "where to save as it goes, and resume from (default: FILE.checkpoint, deleted when "
+            "done)"
+        ),
+    )
+
+
+def _add_designs(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("designs")
+    group.add_argument(
+        "--design",
+        action="append",
+        metavar="NAME[:OPTIONS]",
+        help="no_trade, ntc, flow_based, cts, coupled or central, such as ntc:share=0.3, "
+        "ntc:A/B=300 or flow_based:min_ram=0.2,gsk=load; give it once for each (default: all)",
+    )
+    group.add_argument(
+        "--redispatch",
+        choices=("domestic", "joint"),
+        default="domestic",
+        help="domestic holds the exports that a market set (default: domestic)",
+    )
+    meaning = "on each MWh that a unit moves in redispatch (default: 0)"
+    group.add_argument("--markup", type=float, default=0.0, metavar="PRICE", help=meaning)
 
 
 def _column(text: str) -> tuple[str, str]:

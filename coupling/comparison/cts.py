@@ -28,10 +28,13 @@ from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely, with_likely_pairs
 
+_MOST_TURNS = 10  # of each border
+_NO_GAIN = 1e-6  # of the cost
+
 
 @dataclass(frozen=True)
 class CTS(Design):
-    """The borders are scheduled once each, in the order of their areas.
+    """The borders are scheduled in turn, each on the others' latest schedules, until none gains.
 
     fee: what each MWh of change costs those who trade. With none this is tie optimisation.
     """
@@ -79,13 +82,19 @@ class _Scheduling:
                 grid, outage=outage, emergency_mw=np.where(grid.is_tie, np.inf, grid.emergency_mw)
             )
         grid = with_likely_pairs(grid, flow := grid.day_ahead_flow_mw)
-        for own in self._is_on:
+        least, settled = np.inf, 0
+        for own in np.tile(self._is_on, (_MOST_TURNS, 1)):
             try:
                 found = self._step(grid, flow, own)
             except InfeasibleError:  # some other area can't keep its flows, and must trade first
                 flow = self._step(grid, flow, self._is_on.any(axis=0), is_least=True).flow_mw
                 found = self._step(grid, flow, own)
-            flow = found.flow_mw
+            flow, length = found.flow_mw, hours(grid, grid.in_area[grid.start])
+            fees = self._fee * np.abs(flow - grid.day_ahead_flow_mw) @ (length * grid.is_tie)
+            cost = found.cost.sum() + fees
+            least, settled = cost, 1 if least - cost > _NO_GAIN * abs(cost) else settled + 1
+            if settled == len(self._is_on):
+                break
         return Proposal(found)
 
     def _step(self, grid: Grid, flow: Array, is_open: Array, is_least: bool = False) -> Outcome:

@@ -53,10 +53,7 @@ def _with_moves(model: linopy.Model, plain: Grid) -> None:
 
 @dataclass(frozen=True)
 class Redispatched:
-    """`countertrade_mw` is by area, and is the rise of its export."""
-
     outcome: Outcome
-    countertrade_mw: Array
     dumped_mw: Array  # by node
     lower_bound: float = np.nan
 
@@ -73,9 +70,25 @@ class Aim:
 
 
 def redispatched(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
-    solve = partial(_solved, aim=aim, programs=programs)
-    secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)
-    return cleared_one_way(with_likely_pairs(grid, grid.day_ahead_flow_mw), secure).best
+    """With no markup, it is the one among the cheapest schedules that moves least."""
+
+    def cleared(own: Grid, aim: Aim) -> Redispatched:
+        solve = partial(_solved, aim=aim, programs=programs)
+        secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)
+        return cleared_one_way(own, secure).best
+
+    grid, is_curved = with_likely_pairs(grid, grid.day_ahead_flow_mw), grid.cost_c2 > 0
+    if aim.p_mw is None or aim.markup or not is_curved.any():
+        return cleared(grid, aim)
+    # So faint a tie-break upsets a QP solver. The curved units have no ties, and are settled first.
+    first = cleared(grid, replace(aim, p_mw=None))
+    low, high = (
+        np.where(is_curved, first.outcome.p_mw, own) for own in (grid.min_p_mw, grid.max_p_mw)
+    )
+    try:
+        return cleared(replace(grid, min_p_mw=low, max_p_mw=high, pairs=first.outcome.pairs), aim)
+    except InfeasibleError:  # by no more than the solvers' tolerance
+        return first
 
 
 def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
@@ -104,14 +117,13 @@ def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
         if aim.is_held:
             program.row_upper[m.rows["countertrade"]] = length @ least[more] + noise / 100
         found = solve()
-    moved = found.x[more] - found.x[columns["less"]]
-    moved[np.abs(moved) <= noise] = 0.0
-    return Redispatched(outcome(m, grid, found), moved, found.x[dumped])
+    return Redispatched(outcome(m, grid, found), found.x[dumped])
 
 
 def _posed(grid: Grid, aim: Aim, programs: Programs) -> Compiled:
     m = programs.built(_redispatch if aim.p_mw is None else _with_moves, grid).posed(grid)
-    m = replace(m, program=(program := replace(m.program, cost=m.program.cost.copy())))
+    curvature = m.program.curvature * (aim.p_mw is None or m.program.lower < m.program.upper)
+    program = replace(m.program, cost=m.program.cost.copy(), curvature=curvature)
     sent = np.outer([1, -1], aim.flow_mw[grid.is_tie]).ravel()
     export = total_by(grid.in_area[grid.tie_nodes].ravel(), sent, len(grid.area))
     program.row_lower[m.rows["export"]] = program.row_upper[m.rows["export"]] = export
@@ -121,4 +133,4 @@ def _posed(grid: Grid, aim: Aim, programs: Programs) -> Compiled:
         length = hours(grid, grid.in_area[grid.at[~grid.is_lost_load]])
         markup = (aim.markup or TIE_BREAK * price_level(grid)) * length
         program.cost[m.columns["up"]] = program.cost[m.columns["down"]] = markup
-    return m
+    return replace(m, program=program)

@@ -62,6 +62,10 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     for dim, name in _TABLES.items():
         if dim in ds.dims and (ds.sizes[dim] or dim in _ALWAYS):
             tables[name] = _table(ds, markets, dim)
+    if "domain" in ds.dims:
+        each = [*(["time"] * ("time" in ds.dims)), "domain", "direction"]
+        tables["domain"] = _table(ds, each, "element").dropna(subset="ram_mw [MW]")
+        tables["zonal factors"] = _table(ds[["zonal_ptdf"]], ["domain", "area"], "element").dropna()
     settings = pd.Series(ds.attrs, dtype=object)
     tables["settings"] = settings.rename_axis("setting").to_frame("value")
     if path is not None:

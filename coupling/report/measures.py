@@ -43,6 +43,14 @@ def total(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     return (values * xr.DataArray(durations_h(ds), dims="time")).sum("time")
 
 
+def compared(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """Of a comparison: the total over the periods that count, or one market's own value."""
+    if "time" not in ds.dims:
+        return values
+    counts = ds["is_compared"]
+    return total(ds, values.where(counts)).where(values.where(counts).notnull().any("time"))
+
+
 def mean(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     """Over the time in which there is a value."""
     hours = total(ds, values.notnull())

@@ -14,6 +14,7 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
+from coupling.report.comparison_plots import plot_comparison, plot_domain
 from coupling.report.grid_plot import plot_grid
 from coupling.report.plots import plot_gains, plot_prices, plot_rounds
 from coupling.report.series_plots import plot_congestion, plot_price_duration
@@ -28,13 +29,13 @@ PAGE = Kind("report page", (".html", ".htm"), holds(b"<title>Market coupling, ")
 
 
 def report_page(ds: xr.Dataset) -> str:
-    """The page of one market, or of a series. Every text from the data is escaped."""
-    require(ds, needed := ("cost", "price", "tie_flow_mw"), "The report", single=False)
-    if ds["cost"].dims != ("time",):
-        ds = one_market(ds, needed, "The report")
+    """The page of one market, a series or a comparison. Every text from the data is escaped."""
+    if not (is_comparison := "design_kind" in ds.coords):
+        require(ds, needed := ("cost", "price", "tie_flow_mw"), "The report", single=False)
+        ds = ds if ds["cost"].dims == ("time",) else one_market(ds, needed, "The report")
     pictures = {
         title: [(alt, _picture(ds, plot, height)) for alt, plot, height in plots]
-        for title, plots in _plots(ds).items()
+        for title, plots in (_comparison_plots if is_comparison else _plots)(ds).items()
     }
     template = (resources.files("coupling.report") / "page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -46,6 +47,18 @@ def report_page(ds: xr.Dataset) -> str:
             name: value for name, value in ds.attrs.items() if value not in ("{}", "default")
         },
     )
+
+
+def _comparison_plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
+    height = 1.3 + 0.32 * ds.sizes["design"]
+    plots: dict[str, list[tuple[str, Plot, float]]] = {}
+    plots["Designs"] = [("Cost by design", plot_comparison, height)]
+    if "realised_cost" in ds:
+        plot = partial(plot_comparison, show="realised_cost")
+        plots["What happened"] = [("Realised cost by design", plot, height)]
+    if "domain" in ds.dims:
+        plots["Domain"] = [("A flow-based domain", plot_domain, 5.0)]
+    return plots
 
 
 def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:

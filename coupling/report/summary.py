@@ -9,6 +9,7 @@ import xarray as xr
 
 from coupling.errors import listed
 from coupling.labelled import Array
+from coupling.report.comparison_summary import comparison_sections
 from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
 from coupling.report.security_summary import security_sections
 from coupling.report.series_summary import series_sections, span, totals_over_time
@@ -283,6 +284,8 @@ def _convergence(ds: xr.Dataset) -> Section:
 
 
 def sections(ds: xr.Dataset) -> list[Section]:
+    if "design_kind" in ds.coords:
+        return [section for section in comparison_sections(ds) if section.sentences]
     over_time = series_sections if "status" in ds else linked_sections
     every = over_time(ds) if "time" in ds.dims else market_sections(ds)
     after = 1 + [section.title for section in every].index("Outcome")
@@ -292,4 +295,7 @@ def sections(ds: xr.Dataset) -> list[Section]:
 
 def headline(ds: xr.Dataset) -> str:
     sizes = ", ".join(counted(ds.sizes[dim], dim) for dim in ("area", "tie", "unit"))
-    return f"{ds.attrs.get('network') or 'Unnamed network'}: {ds.sizes['bus']:,} buses, {sizes}"
+    first = (
+        f"{ds.sizes['bus']:,} buses" if "bus" in ds.dims else counted(ds.sizes["design"], "design")
+    )
+    return f"{ds.attrs.get('network') or 'Unnamed network'}: {first}, {sizes}"

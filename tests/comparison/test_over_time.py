@@ -1,0 +1,153 @@
+"""Designs over days and series, and on what really happened."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client
+from grids import add_gen, add_lines, add_store, buses
+from small_gmlc import write_folder
+
+import coupling
+from coupling.cli import main
+
+STUDIES = Path(__file__).parents[2] / "studies"
+
+
+def windy(store=False):
+    """A has 100 MW of load, wind, and 50 MW at 40. B has 200 MW of load, and 400 MW at 20."""
+    net = buses("A", "B")
+    add_lines(net, 0, 1, limit_mw=200.0)
+    add_gen(net, 0, 40.0, high=50.0)
+    add_gen(net, 1, 20.0, 0.001 * store, high=400.0)
+    wind = pp.create_sgen(
+        net, 0, 0.0, min_p_mw=0.0, max_p_mw=300.0, controllable=True, sigma_mw=0.0
+    )
+    pp.create_poly_cost(net, wind, "sgen", 0.0)
+    pp.create_loads(net, [0, 1], [100.0, 200.0], sigma_mw=0.0)
+    if store:
+        add_store(net, 1, 40.0, 80.0, 0.95)
+    return net
+
+
+def wind(*mw, **columns):
+    times = pd.date_range("2026-01-05", periods=len(mw), freq="h")
+    return pd.DataFrame({"sgen:0 MW": mw, **columns}, times)
+
+
+@pytest.mark.parametrize("horizon", [None, 1, 2])
+def test_what_happened(horizon):
+    """Wind is 100 MW day-ahead and 200 intraday. Then comes more, a little less, and none."""
+    tables = {"profiles": wind(*[100] * 4), "update": wind(*[200] * 4)}
+    tables["actual"] = wind(250, 180, 0, 0, load=[1, 1, 1, 2])
+    with pytest.warns(coupling.CouplingWarning, match="counts at 10,000 per MWh"):
+        ds = coupling.compare(windy(), ["no_trade", "ntc", "coupled"], horizon=horizon, **tables)
+    np.testing.assert_allclose(ds.total_cost, [16_000, 8000, 8000], rtol=1e-6)
+    worst = 2000 + 8000 + 150 * 10_000
+    expected = [[4000, 4000, 7000, worst], *[[2000, 2800, 7000, worst]] * 2]
+    np.testing.assert_allclose(ds.realised_cost, expected, rtol=1e-5)
+    np.testing.assert_allclose(ds.realised_countertrade_mw[:, 2], [50, 150, 150], atol=1e-3)
+    np.testing.assert_allclose(ds.curtailed_mwh.sel(area="A"), [230, 50, 50], atol=1e-3)
+    np.testing.assert_allclose(ds.unserved_mwh.sum("area"), 150, atol=1e-3)
+    np.testing.assert_allclose(ds.shortfall_frequency, [[0.5, 0.25], [0.75, 0.25], [0.75, 0.25]])
+
+
+def test_a_reserve_covers_errors_up_to_its_size():
+    net = windy()
+    net.sgen["sigma_mw"] = 30 / 1.6448536269514722
+    ds = coupling.compare(net, "central", profiles=wind(150, 150), actual=wind(125, 115))
+    np.testing.assert_allclose(ds.reserve_shortfall_mw.sel(area="A"), [[0, 5]], atol=1e-6)
+
+
+def test_fixed_power_that_nothing_can_use_is_curtailed():
+    net = windy()
+    net.sgen["controllable"] = False
+    ds = coupling.compare(net, "central", profiles=wind(100, 100), actual=wind(100, 340))
+    np.testing.assert_allclose(ds.curtailed_mw.sum("area"), [[0, 40]], atol=1e-3)
+
+
+@pytest.mark.parametrize("windows", [{}, {"horizon": 3, "step": 1}])
+def test_ours_is_what_couple_and_run_series_give(windows):
+    net, day = windy(store=True), wind(290, 300, 20, 0, 150, load=[0.6, 0.7, 1.2, 1.4, 1.0])
+    later = wind(200, 300, 60, 0, 100)
+    ds = coupling.compare(net, profiles=day, update=later, **windows)
+    own = (coupling.run_series if windows else coupling.couple)(
+        net, profiles=day, update=later, **windows
+    )
+    np.testing.assert_allclose(ds.cost.sel(design="coupled"), own.cost, rtol=1e-4, atol=0.01)
+    assert ds.total_cost.sel(design="no_trade") > ds.total_cost.sel(design="central") + 100
+    if not windows:
+        joint = coupling.compare(net, redispatch="joint", profiles=day, update=later)
+        np.testing.assert_allclose(joint.total_cost, own.total_cost, rtol=1e-6)
+
+
+def test_batches_resume_and_spread(tmp_path):
+    random = np.random.default_rng(0)
+    tables = {k: wind(*random.uniform(50, 250, 30)) for k in ("profiles", "update", "actual")}
+    designs = ["flow_based", "cts"]
+
+    def run(**more):
+        return coupling.compare(windy(store=True), designs, **tables | more)
+
+    whole = run(checkpoint=tmp_path / "kept")
+    (tmp_path / "kept" / "batch-000001.nc").unlink()
+    xr.testing.assert_identical(run(checkpoint=tmp_path / "kept"), whole)
+    with pytest.raises(coupling.InputError, match="differs in actual"):
+        run(checkpoint=tmp_path / "kept", actual=tables["update"])
+    with pytest.raises(coupling.InputError, match="differs in designs"):
+        run(checkpoint=tmp_path / "kept", markup=1)
+    with Client(processes=False, n_workers=2, dashboard_address=None) as client:
+        xr.testing.assert_identical(run(carry=False, client=client), run(carry=False))
+    coupling.save_result(whole, tmp_path / "all.nc")
+    xr.testing.assert_identical(coupling.load_result(tmp_path / "all.nc"), whole)
+    assert main(["report", str(tmp_path / "all.nc")]) == 0
+    assert len(coupling.export(whole)["areas"]) == 2 * 30 * 2
+
+
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_totals_leave_out_a_period_that_fails(horizon):
+    day = wind(*[100] * 26, load=[1] * 24 + [9, 9])
+    with pytest.warns(coupling.CouplingWarning, match="not ok in 2 of 26 periods"):
+        ds = coupling.compare(windy(), ["flow_based"], profiles=day, horizon=horizon)
+    assert ds.is_compared.sum() == 24 and ds.total_cost.item() == pytest.approx(24 * 4000)
+    assert ds.ram_mw.sizes["time"] == 26 and ds.ram_mw.isel(time=25).isnull().all()
+
+
+def test_actual_needs_every_period():
+    with pytest.raises(coupling.InputError, match="actual has no row at 2026-01-05 02:00"):
+        coupling.compare(windy(), profiles=wind(1, 2, 3), actual=wind(1, 2))
+
+
+def test_changing_the_future_leaves_every_earlier_decision(tmp_path):
+    """From the data's own files to each design's figures: forecasts, reserve and outcome."""
+    days, found = runpy.run_path(str(STUDIES / "gmlc_days.py"))["Days"], []
+    for name, calm_from in (("as it was", None), ("calm", "2020-01-05 12:00")):
+        folder = write_folder(tmp_path / name, calm_from)
+        found.append(days(str(folder), 4, 2).compare(pd.Timestamp("2020-01-05"), 1, "empirical"))
+    before, calm = found
+    xr.testing.assert_identical(
+        *(
+            own.drop_vars([k for k in own if "time" not in own[k].dims]).isel(time=slice(12))
+            for own in found
+        )
+    )
+    xr.testing.assert_identical(before.p_mw[:, :14], calm.p_mw[:, :14])
+    assert (before.realised_cost[:, 12] != calm.realised_cost[:, 12]).all()
+    assert (before.cost[:, 14] != calm.cost[:, 14]).all()
+
+
+def test_the_study(tmp_path, monkeypatch, capsys):
+    folder = write_folder(tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(STUDIES)
+    chosen = ["--start", "2020-01-04", "--days", "2", "--horizon", "12", "--variants", "gaussian"]
+    monkeypatch.setattr(sys, "argv", ["rts_gmlc", "--data", str(folder), *chosen])
+    runpy.run_path(str(STUDIES / "rts_gmlc.py"), run_name="__main__")
+    daily = coupling.load_result("output/rts_gmlc_week.nc")
+    assert daily.sizes["day"] == 2 and daily.realised_cost.notnull().all()
+    assert "| coupled |" in capsys.readouterr().out
