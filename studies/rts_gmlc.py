@@ -28,7 +28,7 @@ DESIGNS: list[Any] = [
     "no_trade",
     *(NTC(share) for share in (0.7, 0.85, 0.3)),
     *(FlowBased(), FlowBased(min_ram=0.2), FlowBased(frm=0, min_ram=0.2)),
-    *(CTS(fee) for fee in (0, 5)),
+    *(CTS(), CTS(turns=10), CTS(fee=5)),
     "coupled",
     "central",
 ]

@@ -21,7 +21,7 @@ def typed_design(text: str) -> Design:
         key, _, given = (part.strip() for part in option.rpartition("="))
         value: Any = given
         with suppress(ValueError):
-            value = float(given)
+            value = int(given) if given.isdecimal() else float(given)
         if "/" in key and "mw" in known and isinstance(options.setdefault("mw", {}), dict):
             options["mw"][tuple(key.split("/"))] = value
         elif key.replace("-", "_") in known:

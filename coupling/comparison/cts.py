@@ -13,7 +13,7 @@ from typing import ClassVar
 import linopy
 import numpy as np
 
-from coupling.checks import check_number
+from coupling.checks import check_count, check_number
 from coupling.comparison.borders import borders_of
 from coupling.comparison.design import Design, Market, Proposal
 from coupling.comparison.programs import TIE_BREAK, Programs, hours, price_level
@@ -28,25 +28,27 @@ from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely, with_likely_pairs
 
-_MOST_TURNS = 10  # of each border
 _NO_GAIN = 1e-6  # of the cost
 
 
 @dataclass(frozen=True)
 class CTS(Design):
-    """The borders are scheduled in turn, each on the others' latest schedules, until none gains.
+    """The borders are scheduled one by one, each on the others' latest schedules.
 
     fee: what each MWh of change costs those who trade. With none this is tie optimisation.
+    turns: how often each border may be scheduled. More let trade pass through a third area.
     """
 
     fee: float = 0.0
+    turns: int = 1
     name: ClassVar[str] = "cts"
 
     def __post_init__(self) -> None:
         check_number("fee", self.fee, lambda v: 0 <= v <= 1e12, "a price from 0")
+        check_count("turns", self.turns, most=1000)
 
     def market(self, net: Grid, programs: Programs) -> Market:
-        return _Scheduling(self.fee, net, programs).clear
+        return _Scheduling(self, net, programs).clear
 
 
 def _own_grids(model: linopy.Model, plain: Grid) -> None:
@@ -65,8 +67,8 @@ class _Step:
 
 
 class _Scheduling:
-    def __init__(self, fee: float, net: Grid, programs: Programs) -> None:
-        self._fee, self._programs = fee, programs
+    def __init__(self, options: CTS, net: Grid, programs: Programs) -> None:
+        self._fee, self._turns, self._programs = options.fee, options.turns, programs
         signs, self._is_ac = borders_of(net).signs, net.susceptance[net.is_tie] != 0
         low, high = net.min_flow_mw[net.is_tie], net.max_flow_mw[net.is_tie]
         self._is_on, self._beside = signs != 0, np.zeros((len(low), len(low)))
@@ -83,7 +85,7 @@ class _Scheduling:
             )
         grid = with_likely_pairs(grid, flow := grid.day_ahead_flow_mw)
         least, settled = np.inf, 0
-        for own in np.tile(self._is_on, (_MOST_TURNS, 1)):
+        for own in np.tile(self._is_on, (self._turns, 1)):
             try:
                 found = self._step(grid, flow, own)
             except InfeasibleError:  # some other area can't keep its flows, and must trade first

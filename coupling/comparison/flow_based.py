@@ -15,7 +15,7 @@ from scipy import sparse
 
 from coupling.checks import check_choice, check_number
 from coupling.comparison.design import Design, Market, Proposal
-from coupling.comparison.programs import Programs
+from coupling.comparison.programs import Programs, price_level
 from coupling.comparison.shift_keys import KINDS, shift_keys
 from coupling.comparison.zonal import ZonalMarket
 from coupling.errors import InputError
@@ -28,6 +28,7 @@ from coupling.model.outages import outages_of
 from coupling.model.settings import is_by_area
 
 _NIL = 1e-9  # a factor that is no more than rounding
+_BINDS = 1e-6  # of the typical price
 _MOST_FACTORS = 5e7
 
 
@@ -116,6 +117,7 @@ class _Domain:
         ram = np.where(is_limited, np.maximum(left, self._options.min_ram * limit), np.inf)
         found = self._zonal.clear(grid, -ram[..., 1], ram[..., 0])
         price = (-found.dual[..., None] * ways).clip(0) / grid.duration_h[:, None, None]
+        price[price < _BINDS * price_level(grid)] = 0.0
         timed = {
             "ram_mw": ram,
             "shadow_price": price,

@@ -83,9 +83,9 @@ def plot_domain(
     points = np.vstack([ds["export_mw"].values, ds["day_ahead_export_mw"].values])[:, chosen[:2]]
 
     ax, reach = style.axes(ax, (7.5, 5.0)), np.nansum(np.abs(ds["area_demand_mw"].values)) or 1.0
-    corners = centre + reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
+    corners = centre + 100 * reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
     for row in np.flatnonzero(np.isfinite(limit) & (np.abs(normal).max(axis=1) > 1e-9)):
-        corners = _clipped(corners, normal[row], limit[row] + 1e-7 * reach)
+        corners = _clipped(corners, normal[row], limit[row] + 1e-8 * reach)
     if len(chosen) == 2:  # the domain is a stretch of the line on which the two exports cancel
         corners = np.outer(corners[:, 0], [1, -1])
     ax.add_patch(Polygon(corners, fc="#e3f3ec", ec=_COLOURS["flow_based"], lw=1.5))
@@ -106,11 +106,19 @@ def plot_domain(
             handles += ax.plot(*point, marker, color=_COLOURS[kinds[k]], ms=7, ls="")
             labels.append(label)
     style.legend(ax, handles, labels)
-    ax.autoscale_view()
+    seen = np.vstack([corners.clip(centre - 2 * reach, centre + 2 * reach), points])
+    low, high = np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)
+    margin = 0.05 * (high - low) + 1e-4 * reach
+    ax.set(
+        xlim=(low[0] - margin[0], high[0] + margin[0]),
+        ylim=(low[1] - margin[1], high[1] + margin[1]),
+    )
     x, y, *rest = (style.short(area) for area in ds["area"].values[chosen])
-    title = f"Domain of {style.short(design, 34)}" + "".join(f", balanced by {own}" for own in rest)
+    title = f"Domain of {style.short(design, 34)}" + "".join(
+        f", with area {own} as the balance" for own in rest
+    )
     when = f"    (at {local_times(ds.expand_dims('time'))[0]})" if "time" in ds.coords else ""
-    return style.finish(ax, title, f"export of {x}, MW{when}", f"export of {y}, MW")
+    return style.finish(ax, title, f"export of area {x}, MW{when}", f"export of area {y}, MW")
 
 
 def _one_domain(ds: xr.Dataset, design: str | None, time: Any) -> tuple[xr.Dataset, str]:

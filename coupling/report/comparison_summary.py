@@ -56,12 +56,12 @@ def _realised(ds: xr.Dataset) -> list[Section]:
         columns[f"{heading} {_units(ds)[1]}"] = compared(ds, ds[name].sum("area", skipna=False))
     often = 100 * ds["shortfall_frequency"].transpose("design", "area").values
     columns["reserve short, % by area"] = np.array(
-        [" ".join(number(v, 1) for v in own) for own in often], object
+        [" / ".join(number(v, 1) for v in own) for own in often], object
     )
-    promised = " ".join(f"{100 * own:g}" for own in ds["area_risk"].values)
+    promised = " / ".join(f"{100 * own:g}" for own in ds["area_risk"].values)
     said = (
         "The same redispatch on the actual load and wind, with no reserve left to hold. The areas "
-        f"promised that their reserve would fall short in no more than these %: {promised}."
+        f"promised that their reserve would fall short no more than {promised} % of the time."
     )
     return [
         Section("What happened", [said], tabled({"design": ds["design"]}, columns, _digits(ds)))
@@ -91,7 +91,12 @@ def _domain(ds: xr.Dataset) -> Section:
     rows = xr.Dataset(columns).stack(row=dims)
     weight = rows[list(columns)[-1]].values
     rows = rows.isel(row=np.argsort(-weight, kind="stable")[: (weight > 1e-6).sum()])
-    said = "These flow-based margins bind." if rows.sizes["row"] else "No flow-based margin binds."
+    said = (
+        "The table has the flow-based margins that bind."
+        if rows.sizes["row"]
+        else "No flow-based margin binds."
+    )
+    said += " The picture has them in red, and each design's exports."
     return Section(
         "Domain", [said], tabled({k: rows[k] for k in dims}, {k: rows[k] for k in columns})
     )

@@ -119,6 +119,17 @@ def test_a_fee_holds_cts_back():
     np.testing.assert_allclose(ds.export_mw.sel(area="A"), [215, 195, 175], atol=1e-3)
 
 
+def test_cts_reaches_through_a_third_area_only_in_further_turns():
+    """A is cheapest, but C's reserve can come from it only across both borders."""
+    net = buses("A", "B", "C")
+    add_lines(net, [0, 1], [1, 2], limit_mw=500.0)
+    for bus, price in enumerate([10.0, 15.0, 20.0]):
+        add_gen(net, bus, price)
+    pp.create_load(net, 2, 100.0, sigma_mw=50 / 1.6448536269514722)
+    ds = coupling.compare(net, ["cts", CTS(turns=2)])
+    np.testing.assert_allclose(ds.p_mw, [[100, 50, 0], [150, 0, 0]], atol=1e-4)
+
+
 def test_own_capacities():
     designs = {
         "one": NTC(mw=100),
@@ -183,7 +194,7 @@ def test_pictures(table):
     np.testing.assert_allclose([own.get_width() for own in bars], table.cost - table.cost.min())
     ds = coupling.compare(triangle(), FlowBased(frm=0, min_ram=0))
     corners = coupling.plot_domain(ds, Figure().subplots()).patches[0].get_xy()
-    assert np.abs(corners - [1500, -1500]).max(axis=1).min() < 0.01  # where AB and BC are full
+    assert np.abs(corners - [500, -2500]).max(axis=1).min() < 0.01  # where AB and BC are full
     assert np.abs(corners[:, 0] - corners[:, 1]).max() == pytest.approx(3000, abs=0.01)
     line = coupling.plot_domain(coupling.compare(two_bus(100.0), "flow_based"), Figure().subplots())
     np.testing.assert_allclose(np.abs(line.patches[0].get_xy()), 90, atol=0.01)
@@ -195,7 +206,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     designs = ["--design", "ntc:share=0,A/B=700", "--design", "flow-based:min_ram=0.2,gsk=load"]
     assert main(["compare", "net.json", *designs, "-o", "all.nc"]) == 0
     ds = coupling.load_result("all.nc")
-    assert list(ds.design) == ["ntc(share=0.0, mw=own)", "flow_based(gsk=load, min_ram=0.2)"]
+    assert list(ds.design) == ["ntc(share=0, mw=own)", "flow_based(gsk=load, min_ram=0.2)"]
     assert float(ds.export_mw[0, 0]) == pytest.approx(700)
     assert main(["report", "all.nc"]) == main(["export", "all.nc"]) == 0
     assert (tmp_path / "all.html").read_text().count("<img") == 2
