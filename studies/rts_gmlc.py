@@ -143,7 +143,7 @@ def main() -> None:
     data = Days(options.data, options.horizon, options.step or options.horizon)
     (kept := options.out / "rts_gmlc.checkpoints").mkdir(parents=True, exist_ok=True)
 
-    loopback = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    loopback = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         Client(n_workers=options.workers, **loopback)
         if options.workers

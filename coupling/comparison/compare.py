@@ -13,14 +13,16 @@ import xarray as xr
 
 from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.batch.checkpoint import digest
-from coupling.batch.points import network_digest, settings_digest, split_keywords
+from coupling.batch.points import limits_digest, network_digest, settings_digest, split_keywords
 from coupling.batch.rolling import Rolling, stretches, whole_days
 from coupling.batch.runner import Batch, run_batches
 from coupling.batch.series import BATCH_ROWS, series_digests
-from coupling.comparison.contest import LAST_RESORT, Contest
+from coupling.comparison.contest import Contest
 from coupling.comparison.design import Design
+from coupling.comparison.entrant import LAST_RESORT
 from coupling.comparison.figures import concatenated, with_totals
 from coupling.comparison.nodal import Central, NoTrade
+from coupling.comparison.programs import Programs
 from coupling.comparison.rules import Rules, labelled
 from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, warn
 from coupling.files.reading import Forecasts
@@ -88,12 +90,14 @@ def compare(
     if is_timed:
         grid, rows = with_forecasts(grid, forecasts, market, method, is_linked, actual)
     contest = Contest(grid, market, method, rules, threads=client is None)
-    contest.judges()  # to fail at once
+    for design in asked.values():
+        design.market(grid, Programs())  # to fail at once
 
     if not is_timed:
         batches = [Batch(replace(contest, is_strict=True).one_market, 1, _as_it_is)]
         inputs = {
             "network": network_digest(grid),
+            "limits": limits_digest(grid),
             "settings": settings_digest(grid, market, method),
         }
     else:
@@ -122,6 +126,8 @@ def _as_it_is(saved: xr.Dataset) -> xr.Dataset:
 def _rules(asked: dict[str, Design], redispatch: str, markup: float) -> Rules:
     """No trade and the benchmark measure the gain, so they always run, once, and stand last."""
     others = {k: own for k, own in asked.items() if own not in _REFERENCES.values()}
+    if taken := others.keys() & _REFERENCES.keys():
+        raise InputError(f"The label {taken.pop()!r} is taken. Choose another.")
     return Rules(others | _REFERENCES, redispatch, markup)
 
 

@@ -70,7 +70,7 @@ class Sheet:
     def enter(self, label: str, row: int, count: int, verdict: Verdict) -> None:
         doubt, domain = verdict.proposal.doubt, verdict.proposal.domain
         status = {"status": "not_converged" if doubt else "ok", "reason": doubt}
-        self.put(label, row, count, verdict.figures | status)
+        self.put(label, row, count, status | verdict.figures)
         if domain and label not in self._domains:
             blanks = {k: np.full((self._rows, *domain[k].shape[1:]), np.nan) for k in _OF_A_DOMAIN}
             self._domains[label] = domain | blanks

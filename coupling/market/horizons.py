@@ -11,7 +11,7 @@ import xarray as xr
 
 from coupling.errors import Faults, InfeasibleError, InputError, warn
 from coupling.files.reading import Forecasts
-from coupling.grid.data import Grid
+from coupling.grid.data import Grid, Periods
 from coupling.grid.periods import SCHEDULE, by_period, told
 from coupling.grid.profiles import Profiles, read_profiles
 from coupling.market.session import Session, constrained
@@ -85,7 +85,7 @@ class Horizons:
         if isinstance(settings.day_ahead, xr.Dataset):
             return earlier_schedules(settings.day_ahead, self._grid, rows.periods)
         grids = [in_period(self._grid, settings, rows, row) for row in range(count)]
-        grid = constrained(linked(grids, rows.periods, before), settings)
+        grid = self.joined(grids, rows.periods, before)
         with naming_periods(grid):
             grid = self.session(grid).models.central.day_ahead(grid, follow_net=False)
         columns = {name: by_period(grid, name) for name in SCHEDULE}
@@ -93,8 +93,11 @@ class Horizons:
 
     def intraday(self, rows: Profiles, schedules: Sequence[Schedule], before: State) -> Grid:
         """The grid of the intraday market."""
-        grid = linked(self.as_known(rows, schedules), rows.periods, before)
-        return constrained(grid, self._settings)
+        return self.joined(self.as_known(rows, schedules), rows.periods, before)
+
+    def joined(self, grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
+        """The first of these periods, one for each grid, as one market."""
+        return constrained(linked(grids, periods[: len(grids)], before), self._settings)
 
     def as_known(self, rows: Profiles, schedules: Sequence[Schedule]) -> list[Grid]:
         """Each period's grid, with the forecasts that are known at the start of the first."""

@@ -101,7 +101,7 @@ def test_batches_resume_and_spread(tmp_path):
         run(checkpoint=tmp_path / "kept", actual=tables["update"])
     with pytest.raises(coupling.InputError, match="differs in designs"):
         run(checkpoint=tmp_path / "kept", markup=1)
-    with Client(processes=False, n_workers=2, dashboard_address=None) as client:
+    with Client(processes=False, n_workers=2, dashboard_address="127.0.0.1:0") as client:
         xr.testing.assert_identical(run(carry=False, client=client), run(carry=False))
     coupling.save_result(whole, tmp_path / "all.nc")
     xr.testing.assert_identical(coupling.load_result(tmp_path / "all.nc"), whole)
