@@ -90,6 +90,8 @@ class Checkpoint:
         if changed := [
             name for name in known | self._inputs if known.get(name) != self._inputs.get(name)
         ]:
+            if "network" in changed:  # which says the same
+                changed = [name for name in changed if name != "limits"]
             raise InputError(
                 f"The checkpoint {self.folder} was made from other inputs: it differs in "
                 f"{' and '.join(changed)}. {remedy}"

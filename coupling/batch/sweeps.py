@@ -36,6 +36,7 @@ from coupling.mechanisms.choice import Method
 from coupling.mechanisms.loop import Mechanism
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes, described_value
+from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import COORDINATES, PURE, storable, to_dataset
 
 if TYPE_CHECKING:
@@ -125,7 +126,10 @@ def _points(
         faults, key = Faults(), id(market.areas)
         if key not in read:
             read[key] = read_net(net, market.areas, faults)
-        yield prepared(read[key], market, method, faults, False), market, method
+        grid = prepared(read[key], market, method, faults, False)
+        if isinstance(market.day_ahead, xr.Dataset):
+            earlier_schedules(market.day_ahead, grid)  # one that doesn't fit fails at once
+        yield grid, market, method
 
 
 def _length(values: Any) -> int:

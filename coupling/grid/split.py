@@ -110,6 +110,8 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
     own["subtotal_sign"] = np.where(is_own(grid.subtotal_keeper[rows["subtotal"]]), 1.0, -1.0)
     if grid.is_secured:  # only the area of its star point knows all of a transformer's windings
         own["outage"][(own["outage"] != own["plain_branch"]) & ~is_own(own["from_area"])] = ""
+    else:
+        del own["day_ahead_flow_mw"]  # of use only in screening
     extensions = tuple(each for each in grid.extensions if each.area == area)
     public = {
         name: getattr(grid, name) for name in ("angle_scale", "reserve", "time", "is_secured")

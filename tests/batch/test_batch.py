@@ -59,7 +59,7 @@ def test_a_sweep_over_mechanisms_and_areas(tmp_path):
         ({"risk": [0.1, 7]}, "risk must"),
         ({"window_min": range(10**9)}, "the limit is 100,000"),
         ({"cv": np.linspace(0, 1, 1000), "window_min": range(1000)}, "the limit is 100,000"),
-        ({"day_ahead": xr.Dataset({"cost": 1})}, "got a Dataset.$"),
+        ({"day_ahead": xr.Dataset({"cost": 1})}, "Pass a whole result"),
         ({"riks": [0.1]}, "not a setting"),
     ],
 )

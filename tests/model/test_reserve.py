@@ -119,7 +119,7 @@ def test_unserved_load_follows_a_profile_and_is_written_back(tmp_path, capsys):
     np.testing.assert_allclose(net.res_load.p_mw, [200, 230], atol=1e-4)
     pp.to_json(net, str(tmp_path / "net.json"))
     assert main(["run", str(tmp_path / "net.json"), "--value-of-lost-load", "3000"]) == 0
-    assert "70.00 MW of load go unserved" in capsys.readouterr().out
+    assert "70.00 MW of load go unserved" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize("value", [0, -1, np.inf, np.nan, "3000", {"A": -1}, {"X": 3000}])

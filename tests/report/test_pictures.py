@@ -119,7 +119,8 @@ def test_congestion_points_the_way_that_is_full(ax, backwards):
 
 def test_charts_over_time_are_in_the_users_zone(ax, backwards):
     coupling.plot_over_time(backwards, ax).figure.canvas.draw()
-    assert (ax.get_xlabel(), ax.get_xticklabels()[-1].get_text()) == ("time, Asia/Tokyo", "01:30")
+    assert ax.get_xlabel() == "time from 2026-06-01, Asia/Tokyo"
+    assert ax.get_xticklabels()[-1].get_text() == "01:30"
     np.testing.assert_allclose(ax.lines[0].get_ydata()[::2], backwards.price[:, 0])
     assert "from 2026-06-01 00:00 to 2026-06-01 01:15 (Asia/Tokyo)" in report_page(backwards)
 

@@ -118,7 +118,7 @@ def test_offers_works_with_few_units_in_play(monkeypatch, uneven, central):
 
 
 def test_offers_works_without_the_block_method(monkeypatch, uneven, central):
-    monkeypatch.setattr("coupling.mechanisms.tie_clearing.solve_blocks", says(None))
+    monkeypatch.setattr("coupling.mechanisms.joint_clearing.solve_blocks", says(None))
     assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
 
 
