@@ -113,7 +113,7 @@ def least_day_cost(net, day, cv=0.0, reserve="aggregate", value_of_lost_load=Non
         stored = []
         for store in net.storage.itertuples():
             taken, given = lp.variable(0.0, store.max_p_mw), lp.variable(0.0, -store.min_p_mw)
-            least = first = store.max_e_mwh * store.soc_percent / 100
+            least = first = store.max_e_mwh * (store.soc_percent / 100)
             if schedule is not None:
                 least = schedule.day_ahead_energy_mwh.values[-1, store.Index] * (1 - 1e-10)
             energy = lp.variable(least if k == len(day) - 1 else store.min_e_mwh, store.max_e_mwh)
