@@ -97,13 +97,10 @@ def tell(daily: xr.Dataset) -> None:
         print("Reserve by area, MW:", (ours["reserve_mwh"].mean("day") / 24).values.round())
         print("It falls short in %:", (ours["hours_short"].mean("day") / 0.24).values.round(1))
         print("Hours that did not converge:", int(ours["hours_not_ok"].sum()))
-        if "none" in daily["variant"]:
-            extra = ours["realised_cost"] - daily["realised_cost"].sel(
-                variant="none", design="coupled"
-            )
-            print(
-                "Realised, above ours with no reserve: {:z,.0f} ± {:,.0f}".format(*interval(extra))
-            )
+        if "none" in daily["variant"] and variant not in ("none", "joint"):  # the same redispatch
+            plain = daily["realised_cost"].sel(variant="none", design="coupled")
+            extra = interval(ours["realised_cost"] - plain)
+            print("Realised, above ours with no reserve: {:z,.0f} ± {:,.0f}".format(*extra))
 
 
 def draw(daily: xr.Dataset, path: Path) -> None:
