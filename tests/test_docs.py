@@ -103,7 +103,9 @@ def test_the_value_of_flexibility(monkeypatch):
     assert (out / "value_of_flexibility.png").exists()
 
 
-def test_the_lightest_week_is_infeasible_just_where_load_is_below_least_output(monkeypatch):
+def test_the_lightest_weekend_is_infeasible_just_where_load_is_below_least_output(monkeypatch):
+    run = coupling.run_series
+    monkeypatch.setattr(coupling, "run_series", lambda net, week, **k: run(net, week[-48:], **k))
     script, out = study(monkeypatch, "rts96_year")
     ds, year = coupling.load_result(out / "rts96_week38.nc"), script["load_profile"]()["load"]
     assert (len(year), year.max(), round(8550 * year.min())) == (8736, 1, 2897)

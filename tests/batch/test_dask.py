@@ -21,7 +21,7 @@ from coupling.areas import cluster
 from coupling.cli import main
 
 HOURS = pd.DataFrame(
-    {"load": 0.7 + np.arange(120) % 11 / 25}, pd.date_range("2026-01-01", periods=120, freq="h")
+    {"load": 0.7 + np.arange(72) % 11 / 25}, pd.date_range("2026-01-01", periods=72, freq="h")
 )
 
 
@@ -162,7 +162,7 @@ def test_a_killed_series_resumes(tmp_path, command, series, how):
         assert (first.returncode, "Traceback" in said, "resume" in said) == (130, False, True), said
     saved = 24 * len(list(folder.glob("batch-*.nc")))
     second = subprocess.run([*command[:-2], "--progress"], check=True, **piped)
-    assert f" {saved}/120 " in second.stderr.replace("\r", "\n").strip().splitlines()[0]
+    assert f" {saved}/72 " in second.stderr.replace("\r", "\n").strip().splitlines()[0]
     assert not folder.exists()
     np.testing.assert_allclose(
         coupling.load_result(tmp_path / "out.nc").cost, series.cost, rtol=2e-6

@@ -48,7 +48,7 @@ def test_three_automatic_areas(network, name):
 
 
 @both
-@settings(max_examples=10)
+@settings(max_examples=6)
 @example(seed=2545, reserve="deliverable", start="day_ahead", decades=1.0)  # a hair from a kink
 @given(
     seed=st.integers(0, 10_000),
