@@ -3,7 +3,7 @@
 python studies/overview.py [FOLDER]
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +11,9 @@ import matplotlib.pyplot as plt
 import coupling
 
 if __name__ == "__main__":
-    out = Path(sys.argv[1] if len(sys.argv) > 1 else "output")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", nargs="?", type=Path, default=Path("output"))
+    out = parser.parse_args().folder
     out.mkdir(parents=True, exist_ok=True)
     net = coupling.load_network("rts96-uneven")
     ds = coupling.couple(net)

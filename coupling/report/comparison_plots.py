@@ -96,7 +96,7 @@ def plot_domain(
         handles += ax.plot(
             *edge.T, dashes, color=style.ALERT, lw=2.5, marker="|" * (len(chosen) == 2)
         )
-        labels.append(f"{names[row]}")
+        labels.append(f"{names[row]} binds")
     kinds = [*ds["design_kind"].values, "no_trade"]
     for k, (point, label) in enumerate(
         zip(points, [*ds["design"].values, "day-ahead"], strict=True)

@@ -91,12 +91,7 @@ def _domain(ds: xr.Dataset) -> Section:
     rows = xr.Dataset(columns).stack(row=dims)
     weight = rows[list(columns)[-1]].values
     rows = rows.isel(row=np.argsort(-weight, kind="stable")[: (weight > 1e-6).sum()])
-    said = (
-        "The table has the flow-based margins that bind."
-        if rows.sizes["row"]
-        else "No flow-based margin binds."
-    )
-    said += " The picture has them in red, and each design's exports."
+    said = "These flow-based margins bind." if rows.sizes["row"] else "No flow-based margin binds."
     return Section(
         "Domain", [said], tabled({k: rows[k] for k in dims}, {k: rows[k] for k in columns})
     )
