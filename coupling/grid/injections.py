@@ -127,13 +127,11 @@ def _energy(table: Elements) -> dict[str, Array]:
         is_given = table.frame[field].notna() if field in table.frame else False
         return np.where(is_given, numbers(table.frame, field), default)
 
-    size = column("max_e_mwh", np.nan)
+    size, share = column("max_e_mwh", np.nan), column("soc_percent", np.nan) / 100
     return {
         "min_e_mwh": column("min_e_mwh", 0.0),
         "max_e_mwh": size,
-        "initial_e_mwh": np.where(np.isinf(size), np.nan, size)
-        * column("soc_percent", np.nan)
-        / 100,
+        "initial_e_mwh": np.where(np.isinf(size), np.nan, size) * share,
         **{name: column(name, 1.0) for name in ("charge_efficiency", "discharge_efficiency")},
     }
 

@@ -148,7 +148,8 @@ def check_stores(grid: Grid) -> None:
     index = np.array([label.partition(":")[2] for label in own.unit], object)
     index = np.array([int(row) if row.isdigit() else row for row in index], object)
     has_size = np.isfinite(own.max_e_mwh) & (own.min_e_mwh <= own.max_e_mwh)
-    is_within = (own.min_e_mwh - 1e-9 <= own.initial_e_mwh) & (own.initial_e_mwh <= own.max_e_mwh)
+    least = own.min_e_mwh - 1e-12 * np.abs(own.min_e_mwh)  # a percentage may round just below it
+    is_within = (least <= own.initial_e_mwh) & (own.initial_e_mwh <= own.max_e_mwh)
     problem = "not finite, or below min_e_mwh"
     faults.add("storage", index[~has_size], "max_e_mwh", problem, "Give its size in MWh")
     faults.add(

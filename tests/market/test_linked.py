@@ -113,6 +113,15 @@ def test_a_store_moves_energy_between_periods_of_mixed_lengths(clear):
     np.testing.assert_allclose([*ds.cost, ds.total_cost], [687.5, 3600, 3175], rtol=1e-4)
 
 
+@pytest.mark.parametrize(("size", "least", "soc"), [(10.979604349880791, 0, 100), (100, 29, 29)])
+def test_a_store_may_start_at_a_limit_however_that_rounds(size, least, soc):
+    net = two_bus(500.0)
+    add_store(net, 0, 20.0, size, soc_percent=soc)
+    net.storage["min_e_mwh"] = least
+    ds = coupling.clear_centrally(net, profiles=SHORT, cv=0)
+    assert ds.initial_energy_mwh.item() == pytest.approx(least or size)
+
+
 def test_charging_and_discharging_at_once_is_told():
     net = buses("A")
     add_gen(net, 0, -10.0)
