@@ -14,7 +14,7 @@ from coupling.analysis.kkt import infeasibility_mw, kkt_residual, largest, off_a
 from coupling.analysis.regret import regrets
 from coupling.checks import check_number
 from coupling.grid.data import Grid
-from coupling.labelled import Array, arrays, total_by, typical
+from coupling.labelled import Array, arrays, total_by
 from coupling.model.boundary import Ties, ties_of
 from coupling.model.central import Optimum
 from coupling.model.constraints import Constraints
@@ -71,7 +71,7 @@ def audited(result: Restored, models: Models, best: Optimum, tolerance: float = 
     running = n.marginal_costs(optimum.p_mw, optimum.flow_mw)[: len(n.unit)][
         optimum.p_mw > mw / 1e6
     ]
-    price = max(np.abs(optimum.price).mean(), typical(running, 0.0) / 10) or 1.0
+    price = max(np.abs(optimum.price).mean(), n.typical_price(running) / 10)
     money = max(min(np.abs(optimum.cost).sum(), 2 * price * np.abs(optimum.p_mw).sum()), mw * price)
 
     regret = regrets(n, models, ds, o)

@@ -26,6 +26,7 @@ class Opening:
 
     size_mw: float
     price_level: float
+    idle_price_level: float  # told only if all its running units are free
     susceptance: float
     groups: Array  # by entry: angles of one group can shift together; -1 for any other entry
 

@@ -260,15 +260,16 @@ class Participant:
         )
 
 
-def _magnitudes(n: Grid) -> tuple[float, float, float]:
-    """An area's size, price level and typical susceptance. An idle unit plays no part in them."""
+def _magnitudes(n: Grid) -> tuple[float, ...]:
+    """Those of an `Opening`. An idle unit plays no part in the size or the price level."""
     p = n.day_ahead_p_mw
     size = np.abs(n.demand_mw).sum() - p[p < 0].sum()
     marginal = np.abs(n.marginal_costs(p, np.zeros(len(n.branch)))[: len(p)])
     producing = (p > 1e-6 * n.typical_mw) & (marginal > 0)
     level = weighted_median(marginal[producing], p[producing])
     is_inner = (n.start >= 0) & (n.end >= 0)
-    return (size or np.abs(p).sum()) / n.period_count, level, typical(n.susceptance[is_inner], 0.0)
+    size, idle = (size or np.abs(p).sum()) / n.period_count, 0.0 if level else n.least_price
+    return size, level, idle, typical(n.susceptance[is_inner], 0.0)
 
 
 def _coarse(size: float) -> float:

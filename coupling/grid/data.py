@@ -370,6 +370,18 @@ class Grid(Columns[Array]):
         return c1 + 2 * c2 * x + kinks
 
     @cached_property
+    def least_price(self) -> float:
+        """The marginal cost of the cheapest unit that is not free, at a good output; or 0."""
+        p = np.clip(self.typical_mw, self.min_p_mw, self.max_p_mw)
+        sizes = np.abs(self.marginal_costs(p, np.zeros(len(self.branch)))[: len(p)])
+        return float(sizes[sizes > 0].min()) if (sizes > 0).any() else 0.0
+
+    def typical_price(self, prices: Array) -> float:
+        """Where free units set the prices, those are rounding errors, and no measure of size."""
+        size = typical(prices, 0.0)
+        return (size if size > 1e-8 * self.least_price else self.least_price) or 1.0
+
+    @cached_property
     def _coefficients(self) -> Array:
         of_units = self.cost_c0, self.cost_c1, self.cost_c2
         return np.hstack([of_units, (self.flow_c0, self.flow_c1, self.flow_c2)])

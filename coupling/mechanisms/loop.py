@@ -83,8 +83,10 @@ class Run:
             [(each.size_mw, each.price_level, each.susceptance) for each in self.openings]
         )
         self.size_mw = float(sizes.mean()) or 1.0
-        quoted = weighted_median(levels, sizes * (levels > 0))
-        self.price_level = max(quoted, typical(start.end_price, 0.0)) or 1.0
+        # If only free units run, the prices at the start may be mere rounding errors.
+        idle = min(filter(None, (each.idle_price_level for each in self.openings)), default=0.0)
+        quoted = weighted_median(levels, sizes * (levels > 0)) or idle or 1.0
+        self.price_level = max(quoted, typical(start.end_price, 0.0))
         self.least_cost_scale = 1e-4 * self.price_level * self.size_mw * len(shared.by_period)
         self.reach_mw = 2 * self.size_mw * len(sizes)
         inner = typical(susceptances, np.inf) * _STIFFEST / self.ties.angle_scale

@@ -9,7 +9,7 @@ import numpy as np
 
 from coupling.errors import listed
 from coupling.grid.data import Grid
-from coupling.labelled import Array, typical
+from coupling.labelled import Array
 from coupling.model.shortfall import day_ahead_overloads
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
@@ -74,9 +74,10 @@ def _dumping(n: Grid, d: SimpleNamespace) -> str:
 def _cheap_reserve(n: Grid, d: SimpleNamespace) -> str:
     saved = d.day_ahead_cost - d.cost
     is_optimum = not (n.is_updated or np.isnan(d.day_ahead_price).all())  # of this same market
-    is_lower = is_optimum and saved > 1e-5 * abs(d.cost) + _NOISE * n.typical_mw * typical(d.price)
+    noise = _NOISE * n.typical_price(d.price)
+    is_lower = is_optimum and saved > 1e-5 * abs(d.cost) + noise * n.typical_mw
     has_reserve = d.required_reserve_mw > 0
-    negative = d.converged & has_reserve & (d.reliability_price < -10 * _NOISE * typical(d.price))
+    negative = d.converged & has_reserve & (d.reliability_price < -10 * noise)
     if not has_reserve.any() or not (is_lower or negative.any()):
         return ""
     how = (

@@ -9,7 +9,7 @@ import xarray as xr
 
 from coupling.grid.data import Grid
 from coupling.grid.pairs import AFTER, NO_PAIRS, Pairs
-from coupling.labelled import Array, typical
+from coupling.labelled import Array
 from coupling.model.outages import outages_of
 from coupling.model.outcome import Outcome
 from coupling.model.security import overload_mw, worst_of
@@ -64,7 +64,7 @@ def binding_pairs(n: Grid, o: Outcome) -> dict[str, xr.DataArray]:
     """The pairs that have a price in any period."""
     shape, labels = (n.period_count, len(o.pairs)), o.pairs.labels
     price = np.abs(o.pair_dual).reshape(shape)
-    price *= price > _BINDS * typical(o.price)
+    price *= price > _BINDS * n.typical_price(o.price)
     flow = (n.pair_matrix(o.pairs) @ o.flow_mw).reshape(shape)
     own = np.flatnonzero(price.any(axis=0))
     own = own[np.argsort(labels[own])]

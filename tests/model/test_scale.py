@@ -211,3 +211,34 @@ def test_a_large_grid(name, day_ahead, intraday):
     assert [ds.day_ahead_cost, ds.cost] == pytest.approx([day_ahead, intraday], rel=1e-6)
     assert ds.rounds <= 40
     assert coupling.audit(net, ds).passed
+
+
+def windy(currency):
+    """Free wind meets all load day-ahead, so the prices are zero but for rounding."""
+    net = buses("A", "A", "B", "B")
+    add_lines(net, [0, 1, 2, 3], [1, 2, 3, 0], limit_mw=400.0)
+    for bus, price in ((0, 20.0), (2, 30.0)):
+        add_gen(net, bus, price * currency, high=500.0)
+        pp.create_sgen(net, bus, 0.0, min_p_mw=0.0, max_p_mw=300.0, controllable=True)
+        pp.create_poly_cost(net, net.sgen.index[-1], "sgen", 0.0)
+        pp.create_load(net, bus + 1, 250.0)
+    return net
+
+
+@pytest.mark.parametrize("currency", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("mechanism", ["offers", "admm"])
+def test_prices_that_are_rounding_errors_set_no_scale(mechanism, currency):
+    net = windy(currency)
+    earlier = coupling.clear_centrally(net, cv=0)
+    earlier["day_ahead_price"] += currency * 1e-12 * np.array([1, 2, 1, 3])
+    net.sgen["max_p_mw"] = 100.0
+    ds = coupling.couple(net, cv=0, day_ahead=earlier, mechanism=mechanism)
+    assert float(ds.cost) == pytest.approx(300 * 20 * currency, rel=1e-5)
+    assert ds.rounds <= (8 if mechanism == "offers" else 60)
+
+
+@pytest.mark.parametrize("clear", CLEARINGS)
+def test_a_market_of_free_units_passes_the_audit(clear):
+    ds = clear(net := windy(1.0), cv=0.01, reserve="deliverable")
+    assert float(ds.cost) == pytest.approx(0, abs=1e-3)
+    assert coupling.audit(net, ds).passed
