@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
@@ -25,6 +29,22 @@ RESULT = Kind("NetCDF result", (".nc", ".nc4"), lambda path: "schema_version" in
 _ANY_DATASET = Kind("NetCDF file", RESULT.suffixes, lambda path: _attributes(path) is not None)
 
 
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits until the end. Within xarray it can leave a lock held, and hang the process."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
+
+
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a dataset as NetCDF, whole or not at all. It replaces no file but an earlier result."""
     with replacing(path, RESULT if "schema_version" in ds.attrs else _ANY_DATASET) as draft:
@@ -37,7 +57,8 @@ def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
         if each.size > _WORTH_PACKING:
             each.encoding |= {"zlib": True, "complevel": 1, "shuffle": False}
     try:
-        ds.to_netcdf(draft, engine="netcdf4")
+        with _uninterrupted():
+            ds.to_netcdf(draft, engine="netcdf4")
     except (OSError, RuntimeError) as error:
         raise InputError(f"{path} can't be written ({error}). Check the disk's space.") from error
 
@@ -47,7 +68,8 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not Path(path).expanduser().is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     try:
-        ds = storable(xr.load_dataset(Path(path).expanduser(), engine="netcdf4"))
+        with _uninterrupted():
+            ds = storable(xr.load_dataset(Path(path).expanduser(), engine="netcdf4"))
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{path} is not a readable NetCDF file ({error}). Give a result file."

@@ -155,7 +155,10 @@ def test_a_killed_series_resumes(tmp_path, command, series, how):
             }
         finally:
             os.killpg(first.pid, how)
-        said = first.communicate(timeout=60)[1]
+        try:
+            said = first.communicate(timeout=60)[1]
+        finally:
+            first.kill()
     assert listening == {"127.0.0.1"}
     assert not (tmp_path / "out.nc").exists()
     if how == signal.SIGINT:

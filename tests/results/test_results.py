@@ -1,5 +1,6 @@
 """The dataset, its file, and writing it back to a net."""
 
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +132,22 @@ def test_a_dataset_of_many_markets_or_other_buses_is_refused(network, uneven, co
         coupling.write_results(uneven, xr.concat([coupled, coupled], "run"))
     with pytest.raises(coupling.InputError, match="another net"):
         coupling.write_results(network("case9"), coupled)
+
+
+def test_ctrl_c_waits_for_xarray_and_keeps_the_old_file(tmp_path, monkeypatch, central):
+    coupling.save_result(central, path := tmp_path / "run.nc")
+    before, write, finished = path.read_bytes(), xr.Dataset.to_netcdf, []
+
+    def interrupted(*arguments, **keywords):
+        signal.raise_signal(signal.SIGINT)
+        finished.append(write(*arguments, **keywords))
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", interrupted)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            coupling.save_result(central.assign(cost=0.0), path)
+    finally:
+        assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+    assert len(finished) == 1
+    assert [own.read_bytes() for own in tmp_path.iterdir()] == [before]
