@@ -15,8 +15,8 @@ from .errors import InputError as InputError
 from .errors import NotConvergedWarning as NotConvergedWarning
 from .errors import SolverError as SolverError
 from .errors import WorkerError as WorkerError
+from .files.frames import load_profiles as load_profiles
 from .files.nets import load_network as load_network
-from .files.rts_gmlc import load_profiles as load_profiles
 from .market.building import build_model as build_model
 from .market.clearing import clear_centrally as clear_centrally
 from .market.clearing import couple as couple

@@ -13,6 +13,7 @@ import numpy as np
 
 from coupling.files.matlab_expressions import (
     TEXT,
+    Budget,
     Expression,
     Unreadable,
     matrix,
@@ -46,7 +47,7 @@ def read_variables(text: str) -> tuple[dict[str, Any], list[str]]:
 
     A value that can't be worked out is an `Unreadable`, which matters only if it is used.
     """
-    script = _Script()
+    script = _Script(Budget(len(text)))
     with np.errstate(all="ignore"):
         for line, statement in _statements(_without_comments(text)):
             shown = " ".join(statement[:200].split())
@@ -61,13 +62,19 @@ def read_variables(text: str) -> tuple[dict[str, Any], list[str]]:
 
 def _without_comments(text: str) -> str:
     """A form feed stands for the end of a line that is continued."""
-    blocks = r"(?ms)^[ \t]*[%#]\{[ \t]*$.*?^[ \t]*[%#]\}[ \t]*$"
-    text = re.sub(blocks, lambda block: "\n" * block[0].count("\n"), text)
+    blocks = r"(?ms)^[ \t]*[%#]\{[ \t]*$.*?(?:^[ \t]*[%#]\}[ \t]*$|\Z)"
+    text = re.sub(blocks, _blanked, text)
     return re.sub(
         rf"(?=['\"%#.])(?:({TEXT})|[%#].*|(\.\.\..*\n))",
         lambda m: m[1] or "\f" * bool(m[2]),
         text,
     )
+
+
+def _blanked(block: re.Match[str]) -> str:
+    """A block comment that is never closed is only a line's comment."""
+    is_closed = block[0].rstrip(" \t").endswith(("%}", "#}"))
+    return "\n" * block[0].count("\n") if is_closed else block[0]
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
@@ -92,7 +99,8 @@ def _column_numbers(function: str) -> dict[str, Array]:
 
 
 class _Script:
-    def __init__(self) -> None:
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
         self.variables: dict[str, Any] = {}
         self.outputs: list[str] = []
         self.place = ""
@@ -128,7 +136,7 @@ class _Script:
         return True
 
     def _tested(self, condition: str) -> str:
-        value = matrix(Expression(condition, self.variables).whole())
+        value = matrix(Expression(condition, self.variables, self._budget).whole())
         return "taken" if value.size and value.all() else "waiting"
 
     def _do(self, word: str, rest: str, statement: str) -> None:
@@ -148,7 +156,7 @@ class _Script:
             self._assign(statement)
 
     def _assign(self, statement: str) -> None:
-        code, holder = Expression(statement, self.variables), self.variables
+        code, holder = Expression(statement, self.variables, self._budget), self.variables
         name = code.name()
         while code.takes("."):
             if isinstance(inner := holder.get(name, {}), Unreadable):
@@ -166,10 +174,13 @@ class _Script:
             if is_cell_entry:
                 raise Unreadable("an entry of a cell is not set")
             value = code.whole()
-            holder[name] = value if indices is None else _assigned(old, indices, matrix(value))
+            if indices is not None:
+                value = self._budget.charged(_assigned(old, indices, matrix(value)))
+            holder[name] = value
         except _MISTAKES as error:
             if _RUNS_CODE.search(statement):
                 raise
+            self._budget.charged(None)  # once that is spent, no later statement is tried
             holder[name] = self.located(error)
 
 

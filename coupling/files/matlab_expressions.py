@@ -39,6 +39,19 @@ class Unreadable(Exception):
     """Code that is not plain arithmetic. It also stands in for a value that such code gives."""
 
 
+class Budget:
+    """How many numbers a file may have worked out, so that a short one can't take long."""
+
+    def __init__(self, characters: int) -> None:
+        self._left = 5e6 + 1000 * characters
+
+    def charged(self, value: Any) -> Any:
+        self._left -= getattr(value, "size", 0)
+        if self._left < 0:
+            raise Unreadable("it works out far more numbers than a case of its size needs")
+        return value
+
+
 def matrix(value: Any) -> Array:
     if isinstance(value, str | list | dict | slice):
         raise Unreadable("a number is wanted")
@@ -133,12 +146,12 @@ class _Token:
 class Expression:
     """Reads one statement's text from left to right, and gives the values in it."""
 
-    def __init__(self, text: str, variables: dict[str, Any]) -> None:
+    def __init__(self, text: str, variables: dict[str, Any], budget: Budget) -> None:
         self._tokens = [
             _Token(str(m.lastgroup), m[str(m.lastgroup)], bool(m[1])) for m in _TOKEN.finditer(text)
         ]
         self._tokens += [_Token("end", "", False)] * 2
-        self._at, self._variables = 0, variables
+        self._at, self._variables, self._budget = 0, variables, budget
         self._in_brackets, self._last_index = False, np.nan
 
     @property
@@ -213,16 +226,17 @@ class Expression:
                 raise Unreadable(f"{sign!r} of two matrices is not worked out")
             else:
                 left = _paired(_BINARY[level][sign], left, right)
+            self._budget.charged(left)
         return left
 
     def _signed(self, operand: Callable[[], Any]) -> Any:
         if not (sign := self.takes("+", "-", "~", "!")):
             return operand()
-        value = matrix(self._signed(operand))
+        value = self._budget.charged(matrix(self._signed(operand)))
         return value == 0 if sign in "~!" else value * float(f"{sign}1")
 
     def _power(self) -> Any:
-        value = self._operand()
+        value = self._budget.charged(self._operand())
         while sign := self.takes("^", ".^", "'", ".'"):
             if "'" in sign:
                 is_cell = isinstance(value, list)
@@ -231,7 +245,7 @@ class Expression:
             base, exponent = matrix(value), matrix(self._signed(self._operand))
             if sign == "^" and base.size * exponent.size != 1:
                 raise Unreadable("'^' of a matrix is not worked out")
-            value = _paired(np.power, base, exponent)
+            value = self._budget.charged(_paired(np.power, base, exponent))
         return value
 
     def _operand(self) -> Any:
@@ -274,7 +288,7 @@ class Expression:
         rows = [row for row in rows if row]
         with suppress(ValueError):
             return np.array(rows, dtype=float) if rows else np.zeros((0, 0))
-        return Expression(f"{text[1:-1]}]", self._variables)._bracketed("[")
+        return Expression(f"{text[1:-1]}]", self._variables, self._budget)._bracketed("[")
 
     def _bracketed(self, opening: str) -> Any:
         outer, self._in_brackets = self._in_brackets, True

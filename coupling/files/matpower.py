@@ -12,10 +12,11 @@ import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
-from coupling.files.matpower_case import read_case
+from coupling.files.matpower_case import cost_points, read_case
 from coupling.labelled import Array
 
 
+@np.errstate(all="ignore")  # what overflows is refused by name when the net is checked
 def read_matpower(path: Path, encoding: str | None) -> pandapowerNet:
     case = read_case(path, encoding)
     base = float(case["baseMVA"].flat[0])
@@ -185,7 +186,9 @@ def _add_costs(
             terms = values[: int(count)][::-1][:3]
             polynomial[row, : len(terms)] = terms
             continue
-        mw, money = np.reshape(values[: 2 * int(count)], (-1, 2)).T
+        mw, money = cost_points(values[: 2 * int(count)])
+        if len(mw) == 1:  # a unit with one output has one cost
+            mw, money = np.append(mw, mw + 1), np.tile(money, 2)
         slope = np.diff(money) / np.diff(mw)
         points = np.column_stack([mw[:-1], mw[1:], slope]).tolist()
         index = pp.create_pwl_cost(net, owners[row], kind, points, check=False)

@@ -16,10 +16,12 @@ from coupling.errors import Faults, InputError, listed
 from coupling.files.matlab import read_variables
 from coupling.files.matlab_expressions import Unreadable
 from coupling.files.tables import decoded
-from coupling.labelled import Array
+from coupling.labelled import LARGEST, Array
 
 _COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 5}
 _COLUMNS |= {"dcline": 17, "dclinecost": 5, "if.map": 2, "if.lims": 3}
+#: The columns, from 0, that become whole numbers or flags, where a NaN would pass unnoticed.
+_NEEDED = {"bus": [0, 1, 6, 10], "gen": [0, 7], "branch": [0, 1, 10], "dcline": [0, 1, 2]}
 _NAMES = ("bus_name", "gen_name", "branch_name")
 _VERSION_ONE = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 #: Descriptions, and what a solver leaves in a case. A field of text alone is harmless too.
@@ -50,6 +52,13 @@ def read_case(path: Path, encoding: str | None) -> dict[str, Array]:
         if len(names_given := _names(path, name, fields.get(name, []), case)):
             case[name] = names_given
     return case
+
+
+def cost_points(values: Any) -> Array:
+    """(2, point): the MW and the money of a piecewise cost. A repeated point counts once."""
+    points = np.reshape(values, (-1, 2))
+    is_repeat = np.isclose(points[1:], points[:-1], rtol=1e-9, atol=0).all(axis=1)
+    return points[np.append(True, ~is_repeat)].T
 
 
 def _read_mat(path: Path) -> dict[str, Any]:
@@ -129,6 +138,11 @@ def _check(case: dict[str, Array]) -> None:
     def rows(wrong: Any) -> list[str]:
         return [f"row {row + 1}" for row in np.flatnonzero(wrong)]
 
+    for name, columns in _NEEDED.items():
+        is_odd = ~(np.abs(case[name][:, columns]) <= LARGEST)
+        problem = f"a number is NaN, or beyond {LARGEST:g}"
+        faults.add(f"mpc.{name}", rows(is_odd.any(axis=1)), "", problem, "Correct it")
+    faults.raise_if_any()
     repeated = np.ones(len(numbers), dtype=bool)
     repeated[np.unique(numbers, return_index=True)[1]] = False
     odd = repeated | (numbers != np.round(numbers))
@@ -151,9 +165,11 @@ def _check(case: dict[str, Array]) -> None:
         short = np.arange(len(case[owner])) >= (len(cost) or np.inf)
         faults.add(f"mpc.{name}", rows(short), "", "missing", f"Give a row for each {owner}")
         for row, (model, _, _, count, *values) in enumerate(cost):
-            used = np.array(values[: int(count) * (2 if model == 1 else 1)])
+            used = np.array(
+                values[: int(count) * (2 if model == 1 else 1)] if 0 <= count < 1e9 else []
+            )
             if model == 1:
-                sound = len(used) == 2 * count >= 4 and (np.diff(used[::2]) > 0).all()
+                sound = len(used) == 2 * count >= 4 and (np.diff(cost_points(used)[0]) > 0).all()
             else:
                 sound = model == 2 and len(used) == count and not used[:-3].any()
             if not sound:

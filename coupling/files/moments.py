@@ -35,7 +35,7 @@ class Moment(NamedTuple):
     end: datetime | None = None
 
 
-def read_moment(cell: Any, dayfirst: bool) -> Moment:
+def read_moment(cell: Any, dayfirst: bool | None) -> Moment:
     """Raises `ValueError` or `OverflowError`."""
     if isinstance(cell, np.datetime64):
         cell = pd.Timestamp(cell)
@@ -97,7 +97,13 @@ def _parts(cell: Any) -> list[tuple[str, str]]:
     ]
 
 
-def day_comes_first(cells: Sequence[Any], told: bool | None, complain: Complain) -> bool:
+def day_comes_first(
+    cells: Sequence[Any], told: bool | None, complain: Complain, usual: bool | None = None
+) -> bool | None:
+    """As told, or as the cells prove, or else as is `usual`. None if no cell depends on it.
+
+    Dates with dots have the day first.
+    """
     texts = ((row, _parts(cell)[0][0]) for row, cell in enumerate(cells) if isinstance(cell, str))
     found = [(row, m) for row, text in texts if (m := _YEAR_LAST.fullmatch(text))]
     if found and any(isinstance(cell, date) for cell in cells):
@@ -107,7 +113,7 @@ def day_comes_first(cells: Sequence[Any], told: bool | None, complain: Complain)
         )
         raise complain(found[0][0], f"{problem}. Import the column again as text")
     if told is not None or not found:
-        return bool(told)
+        return told
     day_first = [row for row, m in found if int(m[1]) > 12]
     month_first = [row for row, m in found if int(m[3]) > 12]
     if day_first and month_first:
@@ -118,17 +124,23 @@ def day_comes_first(cells: Sequence[Any], told: bool | None, complain: Complain)
         )
     could_be_years = [row for row, m in found if len(m[4]) == 2 and m[2] != "."]
     doubtful = could_be_years if day_first else [row for row, m in found if int(m[1]) != int(m[3])]
-    if doubtful and not month_first:
+    if month_first:
+        return False
+    if all(m[2] == "." for _, m in found):
+        return bool(day_first) or usual is not False
+    if doubtful and usual is not None:
+        return bool(day_first) or usual
+    if doubtful:
         raise complain(
             doubtful[0],
             f"{cells[doubtful[0]]!r} is ambiguous: nothing shows whether the day or the month "
             "comes first. Pass dayfirst=True or False (--dayfirst or --no-dayfirst), or write "
             "2026-03-29",
         )
-    return bool(day_first)
+    return bool(day_first) or usual
 
 
-def _moment(text: str, dayfirst: bool) -> datetime:
+def _moment(text: str, dayfirst: bool | None) -> datetime:
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         year, month, day, clock = match.groups()
     elif match := _YEAR_LAST.fullmatch(text):

@@ -174,14 +174,10 @@ def _add_store(net: pandapowerNet, unit: pd.Series, volumes: pd.DataFrame) -> No
     )
 
 
-def load_profiles(
-    source: str | os.PathLike[str], *, real_time: bool = False, minutes: int = 60
+def read_rts_gmlc_profiles(
+    source: str | os.PathLike[str], real_time: bool, minutes: int
 ) -> pd.DataFrame:
-    """A year of load, wind, sun and hydro in MW, for the net that `load_network(source)` gives.
-
-    `source` is "rts-gmlc", or your own copy of its folder. They are the day-ahead forecasts, or
-    with `real_time` what happened, as means over periods of so many `minutes`.
-    """
+    """A year of load, wind, sun and hydro in MW, as means over periods of so many `minutes`."""
     if minutes not in (5, 10, 15, 20, 30, 60):
         raise InputError(f"minutes must be 5, 10, 15, 20, 30 or 60; got {shown(minutes)}.")
     with _reading(folder := _tables(source)):

@@ -10,7 +10,8 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
+_WITH_MARKS = re.compile(r"[+-]?(\d+|\d{1,3}([.,]\d{3})+)[.,]\d+([eE][+-]?\d+)?%?")
 
 Row = tuple[int, list[Any]]
 
@@ -88,6 +92,12 @@ class Table:
     def error(self, line: int, problem: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {problem}.")
 
+    def only(self, rows: Array) -> Table:
+        if len(rows) == len(self.lines):
+            return self
+        columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+
     def texts(self, name: str) -> list[str]:
         texts = [area_key(cell) for cell in self.columns[name]]
         for line, text in zip(self.lines, texts, strict=True):
@@ -101,10 +111,12 @@ class Table:
                 raise self.error(line, f"{name} must be a whole number, not {value}. Correct it")
         return [int(value) for value in values]
 
-    def numbers(self, names: list[str], missing: tuple[str, ...] = ()) -> Array:
+    def numbers(
+        self, names: list[str], missing: tuple[str, ...] = (), mark: str | None = None
+    ) -> Array:
         """(row, name): the cells as numbers, under one decimal mark. The `missing` ones are NaN."""
         cells = [[_bare(cell) for cell in self.columns[name]] for name in names]
-        mark = self._decimal_mark(cells)
+        mark = mark or self.decimal_mark(names) or "."
         group = re.escape("," if mark == "." else ".")
         whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
         point = re.escape(mark)
@@ -124,27 +136,48 @@ class Table:
                 values[row, column] = cell
         return values
 
-    def _decimal_mark(self, cells: list[list[Any]]) -> str:
-        """The mark that the cells themselves prove. `1,234` alone proves nothing."""
+    def decimal_mark(self, names: list[str], usual: str | None = None) -> str | None:
+        """The mark that these columns prove, or else the `usual` one; None if none is needed.
+
+        `1,234` alone proves nothing. The table's other columns are then asked.
+        """
         doubtful: tuple[int, str] | None = None
-        for column in cells:
-            for line, cell in zip(self.lines, column, strict=True):
-                marks = re.findall(r"[.,]", cell) if isinstance(cell, str) else []
-                if not marks:
-                    continue
-                if len(marks) > 1 and len(set(marks)) == 1:
-                    return "," if marks[0] == "." else "."
-                if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?", cell):
-                    return marks[-1]
-                if not (self.delimiter == "," and marks == ["."]):
-                    doubtful = doubtful or (line, cell)
-        if doubtful:
-            raise self.error(
-                doubtful[0],
-                f"{doubtful[1]!r} is ambiguous: its mark may be a decimal mark or group thousands. "
-                "Save the numbers without grouping, or with other than three decimals",
-            )
-        return "."
+        for name in names:
+            for line, cell in zip(self.lines, map(_bare, self.columns[name]), strict=True):
+                if mark := _proven_mark(cell):
+                    return mark
+                if not doubtful and isinstance(cell, str) and _AMBIGUOUS.fullmatch(cell):
+                    doubtful = None if self.delimiter == "," and "." in cell else (line, cell)
+        if doubtful is None:
+            return None
+        if mark := usual or self._mark_of_the_rest(names):
+            return mark
+        raise self.error(
+            doubtful[0],
+            f"{doubtful[1]!r} is ambiguous: its mark may be a decimal mark or group thousands. "
+            "Save the numbers without grouping, or with other than three decimals",
+        )
+
+    def _mark_of_the_rest(self, names: list[str]) -> str | None:
+        """Where commas part the cells, `998` beside `"1,001"`, or a time with PM, shows it too."""
+        is_comma_separated = self.delimiter == ","
+        for name, cells in self.columns.items():
+            for cell in (cell for cell in map(_bare, cells) if isinstance(cell, str)):
+                if _WITH_MARKS.fullmatch(cell) and (mark := _proven_mark(cell)):
+                    return mark
+                is_hundreds = name in names and re.fullmatch(r"[+-]?[1-9]\d\d", cell)
+                if is_comma_separated and (is_hundreds or re.search(r":\d\d ?[AP]M$", cell)):
+                    return "."
+        return None
+
+
+def _proven_mark(cell: Any) -> str | None:
+    marks = re.findall(r"[.,]", cell) if isinstance(cell, str) else []
+    if not marks or _AMBIGUOUS.fullmatch(cell):
+        return None
+    if len(marks) > 1 and len(set(marks)) == 1:
+        return "," if marks[0] == "." else "."
+    return marks[-1]
 
 
 def read_table(
@@ -180,7 +213,9 @@ def read_table(
         sheets = " and ".join(repr(name) for _, name, _ in found)
         raise InputError(f"{path} has such a table on the sheets {sheets}. Keep one of them.")
     at, name, rows_of = min(found, key=lambda entry: entry[0])
-    return _table(path, rows_of(None)[at:], "" if in_sheets else name)
+    header_and_body = rows_of(None)[at:]
+    check_rows(path, len(header_and_body) - 1)
+    return _table(path, header_and_body, "" if in_sheets else name)
 
 
 def _places(header: list[Any], body: list[Row]) -> dict[str, int]:
@@ -231,7 +266,8 @@ def _delimited(path: Path, raw: bytes, encoding: str | None) -> list[Candidate]:
     if (nul := text.find("\0")) >= 0:
         line = 1 + text.count("\n", 0, nul)
         raise InputError(f"{path}, line {line}: it holds a NUL, so it is damaged or no CSV table.")
-    check_rows(path, text.count("\n") - _HEADER_WITHIN)
+    if text.count("\n") > MAX_ROWS:
+        check_rows(path, _least_data_rows(text))
 
     def rows_of(delimiter: str, most: int | None) -> list[Row]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -241,6 +277,14 @@ def _delimited(path: Path, raw: bytes, encoding: str | None) -> list[Candidate]:
             raise InputError(f"{path} is not a CSV table ({error}). Save it as one.") from error
 
     return [(mark, lambda most, mark=mark: rows_of(mark, most)) for mark in _DELIMITERS]  # type: ignore[misc]
+
+
+def _least_data_rows(text: str) -> int:
+    """A quick count, from the first line that starts with a digit, to spare reading them all."""
+    filled = (line for line in io.StringIO(text) if line.strip(f'{_DELIMITERS}" \n'))
+    head = list(islice(filled, _HEADER_WITHIN))
+    above = next((k for k, line in enumerate(head) if line.lstrip('"')[:1].isdigit()), len(head))
+    return len(head) - above + sum(1 for _ in filled)
 
 
 def check_rows(source: object, count: int) -> None:

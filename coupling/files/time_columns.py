@@ -5,11 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from coupling.errors import InputError
 from coupling.files.moments import kind_of, with_clock
-from coupling.labelled import area_key
+from coupling.labelled import Array, area_key
 
 _TIME_WORDS = {
     *("time", "timestamp", "datetime", "snapshot", "date", "day", "month", "year"),
@@ -28,6 +31,11 @@ _QUALIFIERS = {
     "trading",
     "market",
     "stamp",
+    "data",
+    "number",
+    "at",
+    "of",
+    "the",
 }
 _ZONES = {
     **dict.fromkeys(("utc", "gmt"), "UTC"),
@@ -51,6 +59,20 @@ class Stamps:
     is_ending: bool | None = None
     zone: str | None = None
     local_zone: str | None = None  # of another column, beside one in UTC
+    heading: str = ""  # of `cells`, if they are one column
+
+    def at(self, rows: Array) -> Stamps:
+        def picked(cells: Any) -> Any:
+            return cells and [cells[row] for row in rows]
+
+        cells, ends, numbers = map(picked, (self.cells, self.ends, self.numbers))
+        return replace(self, cells=cells, ends=ends, numbers=numbers)
+
+    @cached_property
+    def texts(self) -> Array:
+        """Each row's time as it is written. Rows with the same text have the same time."""
+        columns = (cells for cells in (self.cells, self.numbers, self.ends) if cells)
+        return np.array([" ".join(map(str, row)) for row in zip(*columns, strict=True)], object)
 
 
 @dataclass(frozen=True)
@@ -69,7 +91,7 @@ class _Column:
         return True if self.words & _ENDS else False if self.words & _STARTS else None
 
 
-def _words(heading: str) -> set[str]:
+def words_of(heading: str) -> set[str]:
     parted = re.sub(r"(?i)(date|time|day|hour|period|interval|utc)", r" \1 ", heading)
     for text in (heading, parted):  # as DeliveryDate has no break between its words
         if (words := set(re.findall(r"[^\W_]+", text.casefold()))) <= _VOCABULARY:
@@ -78,7 +100,7 @@ def _words(heading: str) -> set[str]:
 
 
 def is_about_time(heading: str) -> bool:
-    words = _words(heading)
+    words = words_of(heading)
     return words <= _VOCABULARY and bool(words & (_TIME_WORDS | _STARTS | _ENDS))
 
 
@@ -88,13 +110,24 @@ def find_stamps(columns: Mapping[str, list[Any]], told: Mapping[str, str]) -> St
     for heading, cells in columns.items():
         name = told.get(heading, heading)
         if is_about_time(name) or not name:
-            words, kind = _words(name), _kind(cells)
+            words, kind = words_of(name), _kind(cells)
             if words & _TIME_WORDS or kind in ("moment", "date", "clock") or not name:
                 found.append(_Column(heading, words, kind, cells))
     named = [own for own in found if own.heading or own.kind in ("moment", "date")]
     stamps = _combined(named or found)
     used = [own.heading for own in found]
     return stamps and replace(stamps, used=used)
+
+
+def with_zone_names(stamps: Stamps, names: Any) -> Stamps:
+    """NYISO gives EDT or EST in a column of its own. It tells the two halves of a repeated hour."""
+    cells = (
+        f"{cell} {name}"
+        if isinstance(cell, str) and re.fullmatch("[A-Z]{2,3}T", str(name))
+        else cell
+        for cell, name in zip(stamps.cells, names, strict=True)
+    )
+    return replace(stamps, cells=list(cells))
 
 
 def _kind(cells: list[Any]) -> str:
@@ -161,4 +194,5 @@ def _from_moments(columns: list[_Column], local_zone: str | None) -> Stamps:
         is_ending=first.is_ending,
         zone=first.zone,
         local_zone=local_zone,
+        heading=first.heading,
     )

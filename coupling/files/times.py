@@ -1,10 +1,14 @@
-"""A table's times as periods in order, each with its start and its length."""
+"""A table's times as periods in order, each with its start and its length.
+
+A later table, such as an update, may have only a few rows. It is read by the conventions of the
+forecast that it revises, and its rows are as long as that forecast's periods.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,14 +16,30 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import Faults
+from coupling.files.lengths import given_lengths, inferred_lengths
 from coupling.files.moments import Complain, Moment, day_comes_first, read_moment
 from coupling.files.reading import Reading
-from coupling.files.time_columns import Stamps
+from coupling.files.time_columns import Stamps, words_of
 from coupling.files.zones import Clock, numbered_periods
-from coupling.labelled import Array, area_key
+from coupling.labelled import Array, area_key, positions
 
 _HOUR = np.timedelta64(3600, "s")
-_SLACK_H = 61 / 3600  # a period may be written as ending a minute or a second before the next
+_SERIAL_DAYS = (25_569, 73_051)  # the years 1970 to 2099, as a spreadsheet counts them
+_YEARS = (1700, 2250)  # within which pandas can count nanoseconds
+_LONGEST_PERIOD_H = 10 * 8784
+_NOT_HOURS = {"date", "datum", "fecha", "day", "month", "year", "minute"}
+_HOURS = {"hour", "hr", "he", "stunde", "heure", "heures", "hora"}
+_PERIODS = {"period", "interval", "mtu"}
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a table writes its times. What its cells don't show is None."""
+
+    headings: frozenset[str] = frozenset()
+    dayfirst: bool | None = None
+    is_ending: bool | None = None
+    is_numbered: bool = False  # by the hour or the period within a day
 
 
 @dataclass(frozen=True)
@@ -29,6 +49,26 @@ class Times:
     order: Array  # the row of each
     timezone: str  # "UTC" for times with a zone, "none" for those without
     local_timezone: str  # the user's, or "none"
+    conventions: Conventions = Conventions()
+    texts: Array = field(default_factory=lambda: np.zeros(0, object))  # of each, as written
+
+    def period_at(self, starts: Array) -> Array:
+        """The period that starts at each of these times, or -1."""
+        if starts.dtype.kind != self.values.dtype.kind:
+            return np.full(len(starts), -1)
+        return pd.Index(self.values).get_indexer(starts)
+
+
+@dataclass(frozen=True)
+class _Instants:
+    """By row, before the rows are sorted and checked against each other."""
+
+    values: Array  # in UTC if they have a zone; NaT for a blank row whose time doesn't exist
+    wall: Array  # what the clock showed
+    lengths: list[Array]  # the readings that a row's own length may have, as the clocks change
+    are_ends: bool
+    zone: str | None
+    conventions: Conventions
 
 
 def read_times(
@@ -38,35 +78,34 @@ def read_times(
     is_blank: Array,
     lengths_h: Array | None,
     faults: Faults,
+    forecast: Times | None = None,
 ) -> Times:
     """A blank row is left out if its time doesn't exist, or if gaps are allowed."""
-    cells = stamps.cells
-    for row, cell in enumerate(cells):
-        if cell == "" or pd.isna(cell):
+    for row, cell in enumerate(stamps.cells):
+        if cell is pd.NA or cell == "" or pd.isna(cell):
             raise complain(row, "the time is missing. Fill it in, or drop the row")
-    if (counts := _counts(cells, complain)) is not None and counts.max() < 1e7:
-        rows = np.flatnonzero(~(is_blank & options.allow_gaps))
-        given = [] if lengths_h is None else [lengths_h]
-        return _in_order(counts, counts, rows, given, False, None, options, complain)
-
-    moments = _moments(cells if counts is None else counts.astype(str), options, complain)
-    is_ending = stamps.is_ending if options.hour_ending is None else options.hour_ending
-    clock = Clock(moments, stamps.zone or options.timezone, complain)
-    lengths = [] if lengths_h is None else [lengths_h]
-    if stamps.numbers is not None:
-        utc, length = numbered_periods(clock, stamps, is_ending, is_blank, faults)
-        lengths, is_ending = lengths or [np.full(len(cells), length)], False
-    else:
-        ends = [moment.end for moment in moments]
-        if stamps.ends is not None:
-            ends = [moment.start for moment in _moments(stamps.ends, options, complain, cells)]
-        has_ends = None not in ends
-        utc, is_ending = clock.instants(False if has_ends else is_ending, is_blank, faults)
-        lengths = lengths or (clock.lengths_h(utc, ends) if has_ends else [])
-    rows = np.flatnonzero(~(is_blank & (np.isnat(utc) | options.allow_gaps)))
-    local = clock.has_zone and (options.timezone or stamps.local_zone or clock.zone_name)
-    return _in_order(
-        utc, clock.wall.to_numpy(), rows, lengths, is_ending, local or None, options, complain
+    found = forecast and _as_in_the_forecast(stamps, forecast)
+    found = found or _instants(stamps, options, complain, is_blank, faults, forecast)
+    if lengths_h is not None:
+        found = replace(found, lengths=[lengths_h])
+    elif forecast and not found.lengths:
+        found = replace(found, lengths=[_lengths_in(forecast, found)])
+    is_dropped = is_blank & (pd.isna(found.values) | options.allow_gaps)
+    if is_dropped.all():
+        raise complain(0, "no row has numbers. Fill them in")
+    # A blank row's time still says where the row before it ends.
+    marks_an_end = pd.notna(found.values) & ~pd.Index(found.values).duplicated(keep=False)
+    rows = np.flatnonzero(~is_dropped | (marks_an_end & (not found.lengths)))
+    times = _in_order(found, rows, options, complain)
+    if times.values.dtype.kind != "M" and not found.lengths:
+        _check_hour_numbers(times, stamps.heading, complain, faults)
+    kept = ~is_dropped[times.order]
+    return replace(
+        times,
+        values=times.values[kept],
+        duration_h=times.duration_h[kept],
+        order=times.order[kept],
+        texts=stamps.texts[times.order[kept]],
     )
 
 
@@ -74,7 +113,7 @@ def read_instants(
     cells: list[Any], times: Times, zone: str | None, options: Reading, complain: Complain
 ) -> Array:
     """Further times, such as those of issue, in the terms of `times`. If in doubt, the later."""
-    if any(is_empty := [cell == "" or pd.isna(cell) for cell in cells]):
+    if any(is_empty := [cell is pd.NA or cell == "" or pd.isna(cell) for cell in cells]):
         raise complain(is_empty.index(True), "the time of issue is missing. Fill it in")
     if times.values.dtype.kind != "M":
         found = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
@@ -83,55 +122,136 @@ def read_instants(
                 np.isnan(found).argmax(), "the times are hour numbers. Give its issue as one"
             )
         return found
-    clock = Clock(_moments(cells, options, complain), zone or options.timezone, complain)
+    dayfirst = day_comes_first(cells, options.dayfirst, complain, times.conventions.dayfirst)
+    clock = Clock(_moments(cells, dayfirst, complain), zone or options.timezone, complain)
     if clock.has_zone != (times.timezone == "UTC"):
         raise complain(0, "only one of its time and its issue has a zone. Give it for both")
     return clock.latest()
 
 
+def _as_in_the_forecast(stamps: Stamps, forecast: Times) -> _Instants | None:
+    """Times that are written just like the forecast's, under the same headings, are its periods."""
+    is_once = ~pd.Index(forecast.texts).duplicated(keep=False)
+    period = positions(forecast.texts[is_once], stamps.texts)
+    if frozenset(stamps.used) != forecast.conventions.headings or (period < 0).any():
+        return None
+    starts, hours = forecast.values[is_once][period], forecast.duration_h[is_once][period]
+    zone = None if forecast.timezone == "none" else forecast.local_timezone
+    return _Instants(starts, starts, [hours], False, zone, forecast.conventions)
+
+
+def _instants(
+    stamps: Stamps,
+    options: Reading,
+    complain: Complain,
+    is_blank: Array,
+    faults: Faults,
+    forecast: Times | None,
+) -> _Instants:
+    headings, usual = frozenset(stamps.used), forecast.conventions if forecast else Conventions()
+    counts = _counts(stamps.cells, complain)
+    if counts is not None and counts.max() < 1e7:
+        return _Instants(counts, counts, [], False, None, Conventions(headings))
+
+    cells = stamps.cells if counts is None else counts.astype(str).tolist()
+    dayfirst = day_comes_first(
+        [*cells, *(stamps.ends or ())],
+        options.dayfirst,
+        lambda row, problem: complain(row % len(cells), problem),
+        usual.dayfirst,
+    )
+    moments, is_numbered = _moments(cells, dayfirst, complain), stamps.numbers is not None
+    is_ending = stamps.is_ending if options.hour_ending is None else options.hour_ending
+    if is_ending is None and (usual.is_numbered if is_numbered else headings == usual.headings):
+        is_ending = usual.is_ending
+    clock = Clock(moments, stamps.zone or options.timezone, complain)
+    if is_numbered:
+        usual_h = float(forecast.duration_h.min()) if forecast else None
+        utc, length, is_ending = numbered_periods(
+            clock, stamps, is_ending, is_blank, faults, usual_h
+        )
+        lengths, are_ends = [np.full(len(cells), length)], False
+    else:
+        ends = [moment.end for moment in moments]
+        if stamps.ends is not None:
+            ends = [moment.start for moment in _moments(stamps.ends, dayfirst, complain)]
+        has_ends = None not in ends
+        utc, are_ends = clock.instants(False if has_ends else is_ending, is_blank, faults)
+        lengths, is_ending = clock.lengths_h(utc, ends) if has_ends else [], are_ends
+    zone = options.timezone or stamps.local_zone or clock.zone_name
+    conventions = Conventions(headings, dayfirst, is_ending, is_numbered)
+    wall = clock.wall.to_numpy()
+    return _Instants(utc, wall, lengths, are_ends, zone if clock.has_zone else None, conventions)
+
+
+def _lengths_in(forecast: Times, found: _Instants) -> Array:
+    """Those of the forecast's periods that start, or end, at these times. Else its shortest."""
+    if found.are_ends and forecast.values.dtype.kind == "M":
+        forecast = replace(forecast, values=forecast.values + _as_timedelta(forecast.duration_h))
+    shortest = forecast.duration_h.min()
+    return np.append(forecast.duration_h, shortest)[forecast.period_at(found.values)]
+
+
+def _as_timedelta(hours: Array) -> Array:
+    return np.round(hours * 3600).astype("timedelta64[s]")
+
+
 def _counts(cells: Sequence[Any], complain: Complain) -> Array | None:
     if not all(isinstance(c, Real) or re.fullmatch(r"\d{1,7}([.,]\d+)?", str(c)) for c in cells):
         return None
-    counts = np.array([float(str(cell).replace(",", ".")) for cell in cells])
-    if (odd := np.flatnonzero(counts % 1)).size:
+    counts = np.array(
+        [float(c) if isinstance(c, Real) else float(str(c).replace(",", ".")) for c in cells]
+    )
+    if (odd := np.flatnonzero((np.abs(counts) > 1e15) | (counts != counts.round()))).size:
         raise complain(odd[0], f"{cells[odd[0]]} is no date. Format the column as dates and times")
     return counts.astype(np.int64)
 
 
-def _moments(
-    cells: Any, options: Reading, complain: Complain, beside: Sequence[Any] = ()
-) -> list[Moment]:
-    cells = [area_key(cell) if isinstance(cell, Real | str) else cell for cell in cells]
-    dayfirst = day_comes_first(
-        [*cells, *beside], options.dayfirst, lambda row, text: complain(row % len(cells), text)
+def _check_hour_numbers(times: Times, heading: str, complain: Complain, faults: Faults) -> None:
+    """Whole numbers count hours, unless they look like days, minutes or times of day."""
+    words, first = words_of(heading), times.values[0]
+    remedy = (
+        "Write dates and times, like 2026-03-29 14:00. If they do count hours, give each row's "
+        "length in a column duration_h"
     )
+    is_serial = bool(heading) and _SERIAL_DAYS[0] <= first <= _SERIAL_DAYS[1]
+    if not words & _HOURS and (is_serial or (words & _NOT_HOURS and "time" not in words)):
+        what = "a spreadsheet's number for a date" if is_serial else f"under {heading!r}"
+        raise complain(times.order[0], f"{first} is {what}, and so no hour. {remedy}")
+    hours = times.duration_h
+    is_usual = (24 % hours == 0) | (hours == 7 * 24) | ((hours < 24) & bool(words & _HOURS))
+    if (odd := np.flatnonzero(~is_usual)).size:
+        problem = f"as hours, these times would make a period of {hours[odd[0]]:g} hours"
+        raise complain(times.order[odd[0]], f"{problem}. {remedy}")
+    if words & _PERIODS and not words & _HOURS and len(hours) in (48, 96, 288):
+        faults.note(
+            f"The {len(hours)} numbers under {heading!r} are read as hours. If they are the "
+            "periods of one day, add a column with its date."
+        )
+
+
+def _moments(cells: Any, dayfirst: bool | None, complain: Complain) -> list[Moment]:
     moments = []
     for row, cell in enumerate(cells):
         try:
-            moments.append(read_moment(cell, dayfirst))
+            written = area_key(cell) if isinstance(cell, Real | str) else cell
+            moments.append(read_moment(written, dayfirst))
         except (ValueError, OverflowError) as error:
             raise complain(
                 row, f"{str(cell)!r} is no date and time ({error}). Write it like 2026-03-29 14:00"
             ) from None
+        for moment in filter(None, (moments[-1].start, moments[-1].end)):
+            if not _YEARS[0] <= moment.year <= _YEARS[1]:
+                problem = f"{str(cell)!r} is not in the years {_YEARS[0]} to {_YEARS[1]}"
+                raise complain(row, f"{problem}. Correct it")
     return moments
 
 
-def _in_order(
-    values: Array,
-    wall: Array,
-    rows: Array,
-    lengths: list[Array],
-    is_ending: bool,
-    zone: str | None,
-    options: Reading,
-    complain: Complain,
-) -> Times:
-    """`lengths` are the readings that each row's own length may have, as the clocks change."""
-    if not len(rows):
-        raise complain(0, "no row has numbers. Fill them in")
-    order, is_date = rows[np.argsort(values[rows], kind="stable")], values.dtype.kind == "M"
-    values, hour = values[order], _HOUR if is_date else 1
-    steps, on_the_wall = np.diff(values) / hour, np.diff(wall[order]) / hour
+def _in_order(found: _Instants, rows: Array, options: Reading, complain: Complain) -> Times:
+    order, zone = rows[np.argsort(found.values[rows], kind="stable")], found.zone
+    values, is_date = found.values[order], found.values.dtype.kind == "M"
+    hour = _HOUR if is_date else 1
+    steps, on_the_wall = np.diff(values) / hour, np.diff(found.wall[order]) / hour
     hint = ", or if the clocks changed, pass timezone= (--timezone)" * (is_date and not zone)
 
     def shown(k: int) -> str:
@@ -141,16 +261,19 @@ def _in_order(
         raise complain(
             order[twice[0] + 1], f"the time {shown(twice[0])} is a duplicate. Keep one row{hint}"
         )
-    if lengths:
-        duration = _given_lengths(np.array(lengths)[:, order], steps)
+    way = -1 if found.are_ends else 1
+    if found.lengths:
+        duration = given_lengths(np.array(found.lengths)[:, order[::way]], steps[::way])[::way]
     else:
         nominal = np.where((steps > 12) & (on_the_wall % 24 == 0), on_the_wall, steps)
-        way = -1 if is_ending else 1
-        duration = _inferred_lengths(steps[::way], nominal[::way], options.allow_gaps)[::way]
+        duration = inferred_lengths(steps[::way], nominal[::way], options.allow_gaps)[::way]
     if (odd := np.flatnonzero(~np.isfinite(duration))).size:
         raise complain(order[odd[0]], "the period doesn't end after it starts. Correct it")
-    if is_ending:
-        values = values - np.round(duration * 3600).astype("timedelta64[s]")
+    if (odd := np.flatnonzero((duration > _LONGEST_PERIOD_H) | (duration < 1 / 7200))).size:
+        problem = f"the period would last {duration[odd[0]]:.3g} hours"
+        raise complain(order[odd[0]], f"{problem}. Make it from a second to ten years long")
+    if found.are_ends:
+        values = values - _as_timedelta(duration)
     left = np.diff(values) / hour - duration[:-1]
     if (overlaps := np.flatnonzero(left < -1e-6)).size:
         problem = f"the period from {shown(overlaps[0])} runs into the next. Shorten it{hint}"
@@ -161,28 +284,5 @@ def _in_order(
             f"there is a gap between {shown(gaps[0])} and {shown(gaps[0] + 1)}. Fill it, give each "
             f"row's length in a column duration_h, pass allow_gaps=True (--allow-gaps){hint}",
         )
-    return Times(values, duration, order, "UTC" if zone else "none", zone or "none")
-
-
-def _given_lengths(readings: Array, steps: Array) -> Array:
-    """The reading that reaches the next row, or else the shortest."""
-    readings, steps = np.where(readings > 0, readings, np.inf), np.append(steps, np.nan)
-    reaches = (np.abs(steps - readings - _SLACK_H / 2 + 1e-6) <= _SLACK_H / 2).any(axis=0)
-    reaches &= (steps > 3 * _SLACK_H) | (readings == steps).any(axis=0)
-    return np.where(reaches, steps, readings.min(axis=0))
-
-
-def _inferred_lengths(steps: Array, nominal: Array, allow_gaps: bool) -> Array:
-    """A row lasts until the next, unless that step stands out from those beside it: a gap.
-
-    `nominal` are the steps with each day as 24 hours. The last row is as long as the one before.
-    """
-    if not len(steps):
-        return np.ones(1)
-    run = np.cumsum(np.append(True, np.diff(nominal) != 0)) - 1
-    repeats = np.bincount(run)[run]
-    is_shortest = (nominal == nominal.min()) & ((nominal <= 1) | (repeats > 1) | (run[-1] == 0))
-    is_length = is_shortest | (repeats >= np.where(nominal <= 1, 2, np.inf if allow_gaps else 3))
-    usual = pd.Series(np.append(np.where(is_length, nominal, np.nan), np.nan)).ffill().bfill()
-    fitting = np.minimum(usual.fillna(1.0).to_numpy(), np.append(steps, np.inf))
-    return np.where(np.append(is_length, False), np.append(steps, 0.0), fitting)
+    zones = "UTC" if zone else "none", zone or "none"
+    return Times(values, duration, order, *zones, found.conventions)

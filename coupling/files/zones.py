@@ -137,9 +137,15 @@ def _in_utc(moments: list[datetime]) -> pd.DatetimeIndex:
 
 
 def numbered_periods(
-    clock: Clock, stamps: Stamps, is_ending: bool | None, is_blank: Array, faults: Faults
-) -> tuple[Array, float]:
-    """The starts and the length in hours of periods that are numbered within their days.
+    clock: Clock,
+    stamps: Stamps,
+    is_ending: bool | None,
+    is_blank: Array,
+    faults: Faults,
+    usual_length_h: float | None = None,
+) -> tuple[Array, float, bool]:
+    """Of periods that are numbered within their days: the starts, the length in hours, and
+    whether a number names its period's end. `usual_length_h` is that of the forecast's periods.
 
     On a day when the clocks change, the numbers may follow the clock, and skip or repeat an hour.
     Or they may count on from midnight, to 23 or 25.
@@ -154,7 +160,9 @@ def numbered_periods(
         if number.min() and not is_ending:
             faults.note(f"Hour {number.min()} is read as starting at {number.min()}:00. {_ENDING}.")
     an_hour = next((k for k in (1, 2, 4, 6, 12, 60) if number.max() <= 25 * k), 0)
-    if an_hour != 1 and not (stamps.counts_periods and number.max() >= 23 * an_hour > 0):
+    if stamps.counts_periods and usual_length_h and 0 < an_hour <= round(1 / usual_length_h):
+        an_hour = round(1 / usual_length_h)
+    elif an_hour != 1 and not (stamps.counts_periods and number.max() >= 23 * an_hour > 0):
         problem = f"a day has no hour {number.max()}. Give times of day, like 14:15"
         raise clock.complain(number.argmax(), problem)
     since = pd.to_timedelta((number - is_ending) * 3600 // an_hour, "s")
@@ -162,7 +170,7 @@ def numbered_periods(
         if (late := np.flatnonzero(since >= (25 - is_ending) * _HOUR)).size:
             raise clock.complain(late[0], "the day has 25 hours. Pass timezone= (--timezone)")
         clock.wall = day + since
-        return clock.wall.to_numpy(), 1 / an_hour
+        return clock.wall.to_numpy(), 1 / an_hour, is_ending
 
     midnight, next_midnight = (
         each.tz_localize(clock.zone, ambiguous=np.ones(len(day), bool), nonexistent="shift_forward")
@@ -177,4 +185,4 @@ def numbered_periods(
     is_inserted = follows & (since >= 24 * _HOUR) & (length > 24 * _HOUR)  # as 25 stands after 2
     clock.wall = pd.DatetimeIndex(pd.Series(day + since).mask(is_inserted).ffill())
     by_clock = clock.checked(*clock.localised(clock.wall, is_blank | ~follows))
-    return np.where(follows, by_clock, counted), 1 / an_hour
+    return np.where(follows, by_clock, counted), 1 / an_hour, is_ending

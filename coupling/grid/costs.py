@@ -62,7 +62,7 @@ def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -
     constants = np.nan_to_num(numbers(pwl, "cp0_eur", 0.0))
     kinks = []
     for row, (owner, points) in enumerate(zip(pwl_owner, pwl["points"], strict=True)):
-        if problem := _pwl_problem(points):
+        if problem := _pwl_problem(points := _with_width(points)):
             faults.add("pwl_cost", [pwl.index[row]], "points", problem, _RISING)
             continue
         start, end, slope = np.array(points, dtype=float).T
@@ -97,6 +97,15 @@ def _rows_of(frame: pd.DataFrame, owners: Array) -> tuple[pd.DataFrame, Array]:
     pairs = zip(frame["et"], frame["element"], strict=True)
     owner = positions(owners, [f"{kind}:{area_key(element)}" for kind, element in pairs])
     return frame[owner >= 0], owner[owner >= 0]
+
+
+def _with_width(points: Any) -> Any:
+    """The segments less those from a point to itself that have no slope, as a converter leaves."""
+    try:
+        start, end, slope = (segments := np.array(points, dtype=float)).T
+    except (TypeError, ValueError):
+        return points
+    return segments[(start != end) | ~np.isnan(slope)] if segments.ndim == 2 else points
 
 
 def _pwl_problem(points: Any) -> str:

@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from coupling.errors import Faults, InputError, listed
-from coupling.files.profiles import IN_MW, ProfileTable, Source, read_profile_table
+from coupling.files.headings import IN_MW
+from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Reading
+from coupling.files.sheets import Source
 from coupling.grid.data import Grid, Periods
 from coupling.grid.periods import moment
-from coupling.grid.targets import ON, SIZE, Match, Targets, with_settings
+from coupling.grid.targets import ON, SIZE, Match, Targets, revised, with_settings
 from coupling.labelled import Array
 
+_SECOND_H = 1 / 3600
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent
 
 
@@ -25,7 +28,7 @@ class Update:
     period: Array
     issued: Array | None  # None if all are known from the start
     names: list[str]
-    values: Array
+    values: Array  # (row, name); NaN where a row leaves the earlier forecast as it is
     match: Match
 
     def part(self, start: int, rows: int) -> Update:
@@ -35,12 +38,14 @@ class Update:
             self, period=self.period[own] - start, issued=issued, values=self.values[own]
         )
 
-    def settings(self, period: int, now: Any) -> Array | float:
-        """Those of the last forecast for this period that has been issued by now, or NaN."""
+    def applied_to(self, settings: Array, period: int, now: Any) -> Array:
+        """A period's settings, revised by each forecast for it that has been issued by now."""
         first, last = np.searchsorted(self.period, [period, period + 1])
         if self.issued is not None:
             last = first + np.searchsorted(self.issued[first:last], now, side="right")
-        return self.match.settings(self.values[last - 1]) if last > first else np.nan
+        for values in self.values[first:last]:
+            settings = revised(settings, self.match.settings(values))
+        return settings
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,8 @@ class Profiles:
     def marked(self, g: Grid) -> Grid:
         """The grid with the notes. A controllable sgen that has a forecast is wind or sun."""
         matches = [self.match, *([self.update.match] if self.update else [])]
-        has_forecast = np.any([own.column[SIZE, len(g.source) :] >= 0 for own in matches], axis=0)
+        columns = np.array([match.column[:, SIZE, len(g.source) :] for match in matches])
+        has_forecast = (columns >= 0).any(axis=(0, 1))
         is_sgen = np.array([label.startswith("sgen:") for label in g.unit], dtype=bool)
         follows = g.follows_weather | (has_forecast & is_sgen)
         return replace(g, follows_weather=follows, notes=g.notes + self.notes)
@@ -73,8 +79,7 @@ class Profiles:
         settings = self.match.settings(self.values[row])
         for table, is_known in ((self.update, now is not None), (self.actual, has_happened)):
             if table and is_known:
-                later = table.settings(row, now)
-                settings = np.where(np.isnan(later), settings, later)
+                settings = table.applied_to(settings, row, now)
         return with_settings(g, settings)
 
 
@@ -87,34 +92,39 @@ def read_profiles(
 ) -> Profiles:
     """With only an update, the day-ahead market has the net's own power in each of its periods."""
     faults, targets = Faults(), Targets(grid)
-    later, real = (
-        None if own is None else _read(own, targets, options, faults, is_update=True)
-        for own in (update, actual)
-    )
-    if real and real[0].issued is not None:
+    tables: dict[str, ProfileTable] = {}
+    matches: dict[str, Match] = {}
+    for name, given in {"profiles": source, "update": update, "actual": actual}.items():
+        if given is not None:
+            table = read_profile_table(
+                given, options, faults, name != "profiles", [*tables.values()]
+            )
+            tables[name], matches[name] = table, _matched(table, targets, faults)
+    if not tables:
+        raise InputError("profiles must be a DataFrame or a path, not None.")
+    if "actual" in tables and tables["actual"].issued is not None:
         raise InputError("actual has a column 'issued', which only a forecast can have. Drop it.")
-    table, match = (source is None and (later or real)) or _read(source, targets, options, faults)
-    times = table.times
+    first = next(iter(tables.values()))
+    times = first.times
     periods = Periods.of(times.values, times.duration_h, times.timezone, times.local_timezone)
     if source is None:
-        table = replace(table, names=[], values=np.zeros((len(periods), 0)))
-        match = targets.matched([])
-    elif table.issued is not None:
+        first = replace(first, names=[], values=np.zeros((len(periods), 0)))
+        matches["profiles"] = targets.matched([])
+    elif first.issued is not None:
         raise InputError("The profiles have a column 'issued'. Pass such forecasts as update=.")
-    rows = later and _update(*later, periods, "update"), real and _update(*real, periods, "actual")
-    if rows[1] and (missing := np.setdiff1d(np.arange(len(periods)), rows[1].period)).size:
-        when = moment(periods, missing[0])
-        raise InputError(f"actual has no row at {when}. Give it one for each period.")
-    return Profiles(periods, table.names, table.values, match, tuple(faults.notes), *rows)
+    later = [
+        _update(tables[name], matches[name], periods, name, faults) if name in tables else None
+        for name in ("update", "actual")
+    ]
+    notes = tuple(faults.notes)
+    return Profiles(periods, first.names, first.values, matches["profiles"], notes, *later)
 
 
-def _read(
-    source: Any, targets: Targets, options: Reading, faults: Faults, is_update: bool = False
-) -> tuple[ProfileTable, Match]:
-    table = read_profile_table(source, options, faults, is_update)
+def _matched(table: ProfileTable, targets: Targets, faults: Faults) -> Match:
     match = targets.matched(table.names)
     for name, values in zip(table.names, table.values.T, strict=True):
-        if targets.meant(IN_MW.sub("", name))[2] == ON and (odd := ~np.isin(values, (0, 1))).any():
+        is_switch = targets.meant(IN_MW.sub("", name))[2] == ON
+        if is_switch and (odd := ~np.isin(np.nan_to_num(values), (0, 1))).any():
             problem = f"{name!r} is {values[odd.argmax()]:g}. Give 1 for on, and 0 for off"
             raise table.complain(odd.argmax(), problem)
         if not IN_MW.search(name) and (odd := (values < 0) | (values > _LARGEST_FACTOR)).any():
@@ -128,34 +138,65 @@ def _read(
         faults.note(
             f"The column {listed(map(repr, unused))} is not in columns=, so it is not used."
         )
-    return table, match
+    return match
 
 
-def _update(table: ProfileTable, match: Match, periods: Periods, name: str) -> Update:
-    """A forecast with a time of issue may reach beyond the periods. Nothing else may miss one."""
+def _update(
+    table: ProfileTable, match: Match, periods: Periods, name: str, faults: Faults
+) -> Update:
+    """The table's rows by period. A row that is longer than its period covers the next ones too."""
     times = table.times
     if (times.values.dtype.kind, times.timezone) != (periods.time.dtype.kind, periods.timezone):
         raise InputError(
             f"The {name} and the profiles give their times in different ways. Give both as dates "
             "with a zone, as dates without one, or as whole numbers."
         )
-    starts = times.values[table.period]
-    period = np.searchsorted(periods.time, starts).clip(None, len(periods) - 1)
-    is_known = periods.time[period] == starts
-    is_beyond = ((starts < periods.time[0]) | (starts > periods.time[-1])) & (
-        table.issued is not None
-    )
-    if (odd := ~is_known & ~is_beyond).any():
-        raise table.complain(odd.argmax(), "no period of the profiles starts then. Use their times")
-    hours = times.duration_h[table.period]
-    if (
-        len(times.values) > 2
-        and is_known.any()
-        and (hours > periods.duration_h[period] + 1e-9)[is_known].all()
-    ):
-        raise InputError(
-            f"The {name}'s rows are longer than the profiles'. Give it a row for each period, or a "
-            "column duration_h if it is meant for only some."
+    row, period = _covered_periods(table, periods)
+    order = np.argsort(period, kind="stable")
+    if table.issued is not None:
+        order = np.lexsort([table.issued[row], period])
+    row, period = row[order], period[order]
+    issued = None if table.issued is None else table.issued[row]
+    if issued is not None and not (issued <= periods.time[period]).any():
+        faults.note(
+            "No row of the update is issued by the start of a period that it is for, so it changes "
+            "nothing. Check its times, and the column 'issued'."
         )
-    issued = None if table.issued is None else table.issued[is_known]
-    return Update(period[is_known], issued, table.names, table.values[is_known], match)
+    _note_left_out(np.unique(period), periods, name, faults)
+    return Update(period, issued, table.names, table.values[row], match)
+
+
+def _covered_periods(table: ProfileTable, periods: Periods) -> tuple[Array, Array]:
+    """Pairs of a row and a period. A forecast with a time of issue may reach beyond the periods."""
+    hour = np.timedelta64(3600, "s") if periods.time.dtype.kind == "M" else 1
+    period_start = (periods.time - periods.time[0]) / hour
+    period_end = period_start + periods.duration_h
+    start = (table.times.values[table.period] - periods.time[0]) / hour
+    end = start + table.times.duration_h[table.period]
+    first = np.searchsorted(period_end, start + _SECOND_H / 2)
+    after = np.searchsorted(period_start, end - _SECOND_H / 2)
+    is_within = after > first
+    is_beyond = (table.issued is not None) & ((after == 0) | (first == len(periods)))
+    starts_inside = period_start[first.clip(None, len(periods) - 1)] < start - _SECOND_H / 2
+    if (odd := ~is_beyond & (~is_within | starts_inside)).any():
+        raise table.complain(odd.argmax(), "no period of the profiles starts then. Use their times")
+    if (odd := is_within & (period_end[after - 1] > end + _SECOND_H)).any():
+        problem = "it ends within a period of the profiles. Give it their periods' lengths"
+        raise table.complain(odd.argmax(), problem)
+    row = np.repeat(np.arange(len(start)), (after - first).clip(0))
+    return row, first[row] + np.arange(len(row)) - np.searchsorted(row, row)
+
+
+def _note_left_out(covered: Array, periods: Periods, name: str, faults: Faults) -> None:
+    """A table may have few rows. But an actual with few, or evenly spaced ones, may be a slip."""
+    steps = np.diff(covered)
+    if len(steps) > 1 and steps[0] > 1 and (steps == steps[0]).all():
+        faults.note(
+            f"The {name} has a row for one period in {steps[0]}, and each row holds for that "
+            "period alone. If its rows are meant to last longer, give it a column duration_h."
+        )
+    elif name == "actual" and (missing := np.setdiff1d(np.arange(len(periods)), covered)).size:
+        faults.note(
+            f"actual has no row for {len(missing)} of {len(periods)} periods, first at "
+            f"{moment(periods, missing[0])}. The last forecast stands for what happened there."
+        )

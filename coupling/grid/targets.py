@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from coupling.errors import Faults, listed
-from coupling.files.profiles import IN_MW, MAPPING
+from coupling.files.headings import IN_MW, MAPPING
 from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key, name_key, positions
 
 SIZE, LEAST, ON = range(3)  # what a column can set
+_RANKS = 4  # how specific a column can be: all of a kind, an area, a bus, or one element
 _KINDS = ("load", "sgen", "gen", "storage", "ext_grid")
 _ASPECT = re.compile(r"(?i)(.+?)[ _:]+(max|min|on|in_service)")
 _ASPECTS = {"max": SIZE, "min": LEAST, "on": ON, "in_service": ON}
@@ -20,18 +22,30 @@ _ASPECTS = {"max": SIZE, "min": LEAST, "on": ON, "in_service": ON}
 
 @dataclass(frozen=True)
 class Match:
-    """By (aspect, element), with the sources and then the units: a column or -1, and its factor."""
+    """By (rank, aspect, element), with sources and then units: a column or -1, and its factor."""
 
     column: Array
     weight: Array
 
     def settings(self, values: Array) -> Array:
-        """What a row of values sets each aspect of each element to, or NaN."""
+        """(rank, aspect, element): what a row of values sets, or NaN."""
         return self.weight * np.append(values, np.nan)[self.column]
 
 
-def with_settings(g: Grid, settings: Array) -> Grid:
-    """A unit's size is its limit, and a fixed gen's its output. One that is off costs nothing."""
+def revised(earlier: Array, later: Array) -> Array:
+    """Settings under a later forecast. A column that both have takes the earlier one's place, and
+    so still yields to more specific ones. A new column overrides those too.
+    """
+    is_overridden = np.logical_or.accumulate(np.isnan(earlier) & ~np.isnan(later), axis=0)
+    return np.where(np.isnan(later) & ~is_overridden, earlier, later)
+
+
+def with_settings(g: Grid, by_rank: Array) -> Grid:
+    """A unit's size is its limit, and a fixed gen's its output. One that is off costs nothing.
+
+    The most specific setting wins.
+    """
+    settings = reduce(lambda wide, narrow: np.where(np.isnan(narrow), wide, narrow), by_rank)
     size, least = np.where(np.isnan(settings[:ON]), _base_mw(g), settings[:ON])
     is_on, units = settings[ON] != 0, slice(len(g.source), None)
     consumes, is_given = _consumes(g), ~np.isnan(settings[LEAST, units])
@@ -80,9 +94,8 @@ class Targets:
         self._sign = np.where(is_unit == np.isin(self._kinds, ("load", "storage")), -1.0, 1.0)
 
     def matched(self, names: list[str]) -> Match:
-        """The most specific column wins."""
-        shape, faults = (3, len(self._labels)), Faults()
-        column, weight, rank = np.full(shape, -1), np.zeros(shape), np.zeros(shape)
+        shape, faults = (_RANKS, 3, len(self._labels)), Faults()
+        column, weight = np.full(shape, -1), np.zeros(shape)
 
         def fault(name: str, problem: str, remedy: str) -> None:
             faults.add("profile", [repr(name)], "", problem, remedy)
@@ -99,7 +112,7 @@ class Targets:
             ):
                 labels = listed(self._labels[chosen], 5)
                 fault(name, f"that name could mean any of {labels}", "Use those labels")
-            if (rank[aspect, chosen] == own_rank).any():
+            if (column[own_rank - 1, aspect, chosen] >= 0).any():
                 fault(name, "another column sets the same elements", "Keep one")
             sign = self._sign[chosen]
             share = np.ones(len(sign)) if aspect == ON else self._base[aspect, chosen]
@@ -108,9 +121,7 @@ class Targets:
                     share = sign if chosen.sum() == 1 else share / (sign * share).sum()
             if not np.isfinite(share).all():
                 fault(name, "its elements have no size to scale", "Give each a column in MW")
-            wins = rank[aspect, chosen] < own_rank
-            at = np.flatnonzero(chosen)[wins]
-            column[aspect, at], weight[aspect, at], rank[aspect, at] = k, share[wins], own_rank
+            column[own_rank - 1, aspect, chosen], weight[own_rank - 1, aspect, chosen] = k, share
         remedy = (
             "Name it 'load' or 'sgen', 'load@AREA', like 'load:3', or as an element is named; or "
             f"map it with {MAPPING}. The columns are {listed(map(repr, names), 30)}, and the areas "

@@ -118,9 +118,10 @@ def test_totals_leave_out_a_period_that_fails(horizon):
     assert ds.ram_mw.sizes["time"] == 26 and ds.ram_mw.isel(time=25).isnull().all()
 
 
-def test_actual_needs_every_period():
-    with pytest.raises(coupling.InputError, match="actual has no row at 2026-01-05 02:00"):
-        coupling.compare(windy(), profiles=wind(1, 2, 3), actual=wind(1, 2))
+def test_the_forecast_stands_where_actual_has_no_row():
+    with pytest.warns(coupling.CouplingWarning, match="1 of 3 periods, first at 2026-01-05 02:00"):
+        ds = coupling.compare(windy(), "central", profiles=wind(10, 20, 30), actual=wind(10, 20))
+    np.testing.assert_allclose(ds.realised_cost, ds.cost, rtol=1e-6)
 
 
 def test_changing_the_future_leaves_every_earlier_decision(tmp_path):

@@ -1,0 +1,89 @@
+"""`load_profiles`: any table of profiles as a tidy DataFrame, to look at, change and pass on."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from coupling.errors import Faults, InputError, shown, warn
+from coupling.files.profiles import ProfileTable, read_profile_table
+from coupling.files.reading import Reading
+from coupling.files.rts_gmlc import NAME, read_rts_gmlc_profiles
+from coupling.files.sheets import ISSUED, LENGTH
+from coupling.files.times import Times
+from coupling.labelled import Array
+
+
+def load_profiles(
+    source: str | os.PathLike[str],
+    *,
+    real_time: bool = False,
+    minutes: int = 60,
+    columns: Mapping[Any, str | Sequence[str]] | None = None,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    hour_ending: bool | None = None,
+    allow_gaps: bool = False,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Profiles as a DataFrame, with a row for each period's start, and columns in MW or factors.
+
+    `source` is a CSV or xlsx table, which is read as `run_series` reads it, with the same keywords.
+    Periods of unequal length, or with gaps, get a column `duration_h`.
+
+    `source` may also be "rts-gmlc", or your own copy of its folder. That gives a year of load,
+    wind, sun and hydro for the net of `load_network(source)`: the day-ahead forecasts, or with
+    `real_time` what happened, as means over periods of so many `minutes`.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f'Give a table\'s path, "{NAME}" or its folder, not {shown(source)}.')
+    options = Reading(
+        columns=columns,
+        timezone=timezone,
+        dayfirst=dayfirst,
+        hour_ending=hour_ending,
+        allow_gaps=allow_gaps,
+        encoding=encoding,
+    )
+    if source == NAME or Path(source).expanduser().is_dir():
+        if options != Reading():
+            raise InputError(f"The profiles of {NAME} take only real_time and minutes.")
+        return read_rts_gmlc_profiles(source, real_time, minutes)
+    if real_time or minutes != 60:
+        raise InputError(f"real_time and minutes are only for {NAME}. Drop them.")
+    table = read_profile_table(source, options, faults := Faults())
+    for note in faults.notes:
+        warn(note)
+    return _as_frame(table)
+
+
+def _as_frame(table: ProfileTable) -> pd.DataFrame:
+    times = table.times
+    starts = _in_local_time(times.values[table.period], times).rename("time")
+    frame = pd.DataFrame(table.values, starts, table.names)
+    if not _lengths_follow_from_starts(times):
+        frame[LENGTH] = times.duration_h[table.period]
+    if table.issued is not None:
+        frame[ISSUED] = _in_local_time(table.issued, times)
+    return frame
+
+
+def _in_local_time(values: Array, times: Times) -> pd.Index:
+    index = pd.Index(values)
+    if times.timezone == "none":
+        return index
+    return index.tz_localize("UTC").tz_convert(times.local_timezone)
+
+
+def _lengths_follow_from_starts(times: Times) -> bool:
+    steps = np.diff(times.values) / (
+        np.timedelta64(1, "h") if times.values.dtype.kind == "M" else 1
+    )
+    return bool(
+        (times.duration_h == (steps[0] if len(steps) else 1)).all() and (steps == steps[:1]).all()
+    )
