@@ -71,6 +71,10 @@ class CouplingWarning(UserWarning):
     """The result stands, but rests on something that deserves a look."""
 
 
+class ResultWarning(CouplingWarning):
+    """It is about the result, which keeps it in `warnings`, and so its summary shows it."""
+
+
 class NotConvergedWarning(CouplingWarning):
     """A mechanism reached `max_rounds` before its stop rule was met."""
 

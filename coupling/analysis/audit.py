@@ -68,9 +68,8 @@ def audited(result: Restored, models: Models, best: Optimum, tolerance: float = 
     n = _as_directed(grid, opposed, o)
     ties, d, tie, costs = ties_of(n), arrays(ds), n.is_tie, area_costs(n, o)
     mw = max(n.typical_mw, np.abs(n.demand_mw).sum() / len(n.area) / 10)
-    running = n.marginal_costs(optimum.p_mw, optimum.flow_mw)[: len(n.unit)][
-        optimum.p_mw > mw / 1e6
-    ]
+    is_chosen = optimum.p_mw > n.lower_p_mw.clip(0) + mw / 1e6  # one that must run may be a penalty
+    running = n.marginal_costs(optimum.p_mw, optimum.flow_mw)[: len(n.unit)][is_chosen]
     price = max(np.abs(optimum.price).mean(), n.typical_price(running) / 10)
     money = max(min(np.abs(optimum.cost).sum(), 2 * price * np.abs(optimum.p_mw).sum()), mw * price)
 

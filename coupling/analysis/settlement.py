@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,9 +13,9 @@ from scipy import sparse
 from coupling.areas.linked_markets import AreaMarket, area_market
 from coupling.errors import Faults, InfeasibleError, InputError, listed
 from coupling.grid.data import Grid
-from coupling.labelled import Array, arrays, incidence, positions, total_by
+from coupling.labelled import Array, arrays, incidence, total_by
 from coupling.mechanisms.choice import Method
-from coupling.model.boundary import boundary_of, day_ahead_boundary
+from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
 from coupling.model.constraints import Constraints
 from coupling.model.models import Models
 from coupling.model.one_way import cleared_one_way
@@ -66,6 +66,42 @@ def settle(
     return presented(grid, to_dataset({"area": grid.area, **values}, ds.attrs))
 
 
+class Baseline(NamedTuple):
+    """A market without trade, as far as a settlement needs it."""
+
+    cost: Array  # by area; NaN where it can't do without trade
+    shortfall_mw: Array
+    flow_mw: Array  # by branch
+    tie_flow_mw: Array
+    border_angle: Array  # by tie, times `angle_scale`
+
+
+def settlement(
+    n: Grid, result: Mapping[str, Any], outcome: Outcome, baseline: Baseline
+) -> dict[str, Array]:
+    """Each area is paid for how far its boundary is from the baseline's, at the market's prices."""
+    ties, ends, flow, price = ties_of(n), n.tie_nodes, result["tie_flow_mw"], outcome.price
+
+    def on_sides(from_side: Array, to_side: Array) -> Array:
+        return total_by(n.in_area[ends].ravel(), np.append(from_side, to_side), len(n.area))
+
+    traded = flow - baseline.tie_flow_mw
+    turned = result["border_angle_degree"] - np.degrees(baseline.border_angle / ties.angle_scale)
+    paid = result["tie_price"] * traded + result["angle_price"] * turned
+    payment = on_sides(paid, -paid) + _payments_for_use(n, outcome, baseline.flow_mw)
+    spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
+    return {
+        "cost_with_trade": result["area_cost"],
+        "cost_without_trade": baseline.cost,
+        "payment": payment,
+        "congestion_rent": on_sides(*[spread * flow / 2] * 2),
+        "traded_congestion_rent": on_sides(*[spread * traded / 2] * 2),
+        "gain": baseline.cost - result["area_cost"] + payment,
+        "feasible_without_trade": ~np.isnan(baseline.cost),
+        "shortfall_without_trade_mw": baseline.shortfall_mw,
+    }
+
+
 @dataclass(frozen=True)
 class _Alone:
     outcome: Outcome
@@ -80,49 +116,38 @@ class Settler:
         self._markets: dict[int, AreaMarket] = {}
 
     def settle(self, n: Grid, result: Mapping[str, Any], outcome: Outcome) -> dict[str, Array]:
-        shared, ends, data = boundary_of(n), n.tie_nodes, self._models.area_grids(n)
-        ties, flow, price = shared.ties, result["tie_flow_mw"], outcome.price
-        angle = np.radians(result["day_ahead_border_angle_degree"]) * ties.angle_scale
+        # A grid that is restored from a result lacks the day-ahead angles of its star points.
+        angle = np.radians(result["day_ahead_border_angle_degree"]) * n.angle_scale
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
-        entries = np.append(held, day_ahead_boundary(n)[held.size :])
+        return settlement(n, result, outcome, self.without_trade(n, held)[1])
+
+    def without_trade(self, n: Grid, held: Array | None = None) -> tuple[Outcome, Baseline]:
+        """Each area's best schedule on the day-ahead boundary, or on this one. It has no prices."""
+        shared, data, entries = boundary_of(n), self._models.area_grids(n), day_ahead_boundary(n)
+        ties, held = shared.ties, shared.by_tie(entries) if held is None else held
+        entries = np.append(held, entries[held.size :])
         overloads = beyond_limits(entries, shared.lower, shared.upper, n.typical_mw) > 0
-        alone, flow_alone = np.full(len(n.area), np.nan), n.day_ahead_flow_mw.copy()
+        alone = replace(Outcome.unknown(n), flow_mw=n.day_ahead_flow_mw.copy())
+        adds = np.array([each.area for each in n.extensions for _ in each.lower], object)
         for area, own in enumerate(() if n.is_secured else data):  # security binds areas together
-            entry, _ = shared.of(area)
+            entry, rows = shared.of(area)[0], self._models.rows[area]
             if not overloads[entry].any() and (found := self._alone(area, own, entries[entry])):
-                alone[n.operator_of == area] = found.cost
-                flow_alone[positions(n.branch, own.branch)] = found.flow_mw
-        short = alone * 0
+                alone.cost[rows["area"]], alone.p_mw[rows["unit"]] = found.cost, found.p_mw
+                alone.flow_mw[rows["branch"]] = found.flow_mw
+                alone.added[adds == n.operators[area]] = found.added
+        short = alone.cost * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
         angles = ties.end_angles_rad(held) if n.is_secured else None
         if (
-            np.isnan(alone).any()
+            np.isnan(alone.cost).any()
             and not any(self._factories)
             and (kept := self._models.central.on_day_ahead_flows(n, angles))
         ):
-            schedule, short = kept
-            held, flow_alone = ties.boundary(held[0], schedule.angle_rad[ends]), schedule.flow_mw
+            alone, short = kept
+            held = ties.boundary(held[0], alone.angle_rad[n.tie_nodes])
             is_short = total_by(n.operator_of, short, len(data))[n.operator_of] > 0
-            alone = np.where(is_short, np.nan, schedule.cost)
-
-        def on_sides(from_side: Array, to_side: Array) -> Array:
-            return total_by(n.in_area[ends].ravel(), np.append(from_side, to_side), len(n.area))
-
-        traded = flow - held[0]
-        turned = result["border_angle_degree"] - np.degrees(held[1] / ties.angle_scale)
-        paid = result["tie_price"] * traded + result["angle_price"] * turned
-        payment = on_sides(paid, -paid) + _payments_for_use(n, outcome, flow_alone)
-        spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
-        return {
-            "cost_with_trade": result["area_cost"],
-            "cost_without_trade": alone,
-            "payment": payment,
-            "congestion_rent": on_sides(*[spread * flow / 2] * 2),
-            "traded_congestion_rent": on_sides(*[spread * traded / 2] * 2),
-            "gain": alone - result["area_cost"] + payment,
-            "feasible_without_trade": ~np.isnan(alone),
-            "shortfall_without_trade_mw": short,
-        }
+            alone = replace(alone, cost=np.where(is_short, np.nan, alone.cost))
+        return alone, Baseline(alone.cost, short, alone.flow_mw, held[0], held[1])
 
     def _alone(self, area: int, data: Grid, held: Array) -> Outcome | None:
         """The area's best schedule on this boundary, if it can keep that."""

@@ -10,7 +10,6 @@ from contextlib import suppress
 from typing import Any
 
 from distributed import KilledWorker, get_worker, secede
-from distributed.utils import thread_state
 
 from coupling.areas.cluster import LOOK_EVERY_S, Cluster
 from coupling.areas.messages import Request
@@ -45,11 +44,12 @@ def _stay(key: str) -> None:
 
     It ends, and drops the area, once it is cancelled or the caller is gone.
     """
-    worker, own = get_worker(), thread_state.key
+    worker = get_worker()
+    task = worker.get_current_task()
     secede()
     _STAYING.add(key)
     try:
-        while getattr(worker.state.tasks.get(own), "state", "") in ("executing", "long-running"):
+        while getattr(worker.state.tasks.get(task), "state", "") in ("executing", "long-running"):
             if worker.status.name.startswith("clos"):
                 break
             time.sleep(LOOK_EVERY_S / 5)

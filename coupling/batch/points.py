@@ -22,14 +22,15 @@ from coupling.errors import (
 from coupling.grid.data import Grid
 from coupling.labelled import area_key
 from coupling.market.clearing import stopped_early
-from coupling.market.horizons import naming_periods
 from coupling.market.session import Session
 from coupling.mechanisms.choice import Method
 from coupling.model.settings import Settings
 from coupling.model.uncertainty import Uncertainty
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
+from coupling.results.joining import Cleared
 from coupling.results.schema import SETTLEMENT
+from coupling.results.stores import DAY_AHEAD_LIMITS
 
 #: What a checkpoint's digests cover. Checkpoints outlive releases: don't edit these, but add one.
 _LIMITS = (
@@ -108,7 +109,8 @@ def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     later = [lost_load] * bool(np.isfinite(lost_load).any())
     later += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
     if isinstance(earlier := settings.day_ahead, xr.Dataset):
-        later += [own.values for name, own in earlier.items() if str(name).startswith("day_ahead_")]
+        schedule = earlier.drop_vars(DAY_AHEAD_LIMITS, errors="ignore")
+        later += [v.values for name, v in schedule.items() if str(name).startswith("day_ahead_")]
     return digest(chosen, *by_area, *tables, *later)
 
 
@@ -130,25 +132,23 @@ class PointSolver:
         known = later or grid
         try:
             known = self._session.day_ahead(grid, settings, later)
-            return self.intraday(known)
+            cleared = self._session.intraday(known)
+            values = point_values(known, cleared, self._session.factories, self._method)
+            if cleared.converged:
+                values |= self._settler.settle(known, values, cleared.outcome)
         except CouplingError as error:
             return unsolved(known, error, self._session.factories)
+        return values
 
-    def intraday(self, grid: Grid) -> dict[str, Any]:
-        """Raises what the market does."""
-        with naming_periods(grid):
-            cleared = self._session.intraday(grid)
-        values = result_values(grid, cleared, self._session.factories) | _unsettled(grid)
-        if not cleared.converged:
-            return values | {
-                "status": "not_converged",
-                "reason": stopped_early(grid, cleared, self._method),
-            }
-        return (
-            values
-            | self._settler.settle(grid, values, cleared.outcome)
-            | {"status": "ok", "reason": ""}
-        )
+
+def point_values(
+    grid: Grid, cleared: Cleared, factories: Sequence[Any], method: Method
+) -> dict[str, Any]:
+    """A cleared market's variables and its status, with a settlement that is still NaN."""
+    values = result_values(grid, cleared, factories) | _unsettled(grid)
+    if cleared.converged:
+        return values | {"status": "ok", "reason": ""}
+    return values | {"status": "not_converged", "reason": stopped_early(grid, cleared, method)}
 
 
 def _unsettled(grid: Grid) -> dict[str, Any]:

@@ -21,8 +21,9 @@ from coupling.batch.points import (
     stores_digest,
     warn_of_points,
 )
-from coupling.batch.rolling import CARRIED, Rolling, roll, stretches
+from coupling.batch.rolling import CARRIED, roll
 from coupling.batch.runner import Batch, run_batches
+from coupling.batch.stretches import Rolling, stretches
 from coupling.batch.upgrade import upgraded_batch
 from coupling.errors import InputError
 from coupling.files.reading import Forecasts

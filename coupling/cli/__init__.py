@@ -11,7 +11,13 @@ from contextlib import contextmanager
 from typing import Any
 
 from coupling.cli.flags import BAD_INPUT, FAILED, INFEASIBLE, INTERRUPTED, build_parser
-from coupling.errors import CouplingError, CouplingWarning, InfeasibleError, InputError
+from coupling.errors import (
+    CouplingError,
+    CouplingWarning,
+    InfeasibleError,
+    InputError,
+    ResultWarning,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CouplingWarning)
-            # The summary tells of this, beside the stress test that measures it.
-            warnings.filterwarnings("ignore", "The aggregate reserve can't be delivered")
+            warnings.simplefilter("ignore", ResultWarning)  # the summary has them
             warnings.showwarning = _show_warning
             with _long_lived():
                 from coupling.cli import commands  # slow, so --help doesn't wait for it

@@ -14,17 +14,17 @@ import xarray as xr
 from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.batch.checkpoint import digest
 from coupling.batch.points import limits_digest, network_digest, settings_digest, split_keywords
-from coupling.batch.rolling import Rolling, stretches, whole_days
 from coupling.batch.runner import Batch, run_batches
 from coupling.batch.series import BATCH_ROWS, series_digests
+from coupling.batch.stretches import Rolling, stretches, whole_days
 from coupling.comparison.contest import Contest
 from coupling.comparison.design import Design
 from coupling.comparison.entrant import LAST_RESORT
-from coupling.comparison.figures import concatenated, with_totals
+from coupling.comparison.figures import concatenated, findings_of, with_totals
 from coupling.comparison.nodal import Central, NoTrade
 from coupling.comparison.programs import Programs
 from coupling.comparison.rules import Rules, labelled
-from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, warn
+from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
@@ -115,8 +115,10 @@ def compare(
     chosen = {"redispatch": redispatch, "markup": float(markup)}
     if horizon is not None:
         chosen |= {"horizon": horizon, "step": rolling.stride, "carry": int(carry)}
-    ds = with_totals(ds).assign_attrs(attributes(grid, market, method) | chosen)
-    return _finished(_as_asked(ds, asked, rules), grid)
+    ds = with_totals(ds.drop_attrs(deep=False)).assign_attrs(
+        attributes(grid, market, method) | chosen
+    )
+    return _finished(_as_asked(ds, asked, rules), grid, findings_of(found, asked))
 
 
 def _as_it_is(saved: xr.Dataset) -> xr.Dataset:
@@ -143,17 +145,19 @@ def _batches(contest: Contest, rows: Profiles, rolling: Rolling, by_day: bool) -
     if rolling.horizon == 1:
         parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
         return [Batch(partial(contest.hours, own), len(own.periods), _as_it_is) for own in parts]
-    days = whole_days(rows) if by_day else stretches(rows, rolling)
+    days = whole_days(rows, rolling.carry) if by_day else stretches(rows, rolling)
     contest = replace(contest, is_strict=by_day and len(days) == 1)
     return [Batch(partial(contest.windows, own), own.size, _as_it_is) for own in days]
 
 
-def _finished(ds: xr.Dataset, grid: Grid) -> xr.Dataset:
+def _finished(ds: xr.Dataset, grid: Grid, findings: list[str]) -> xr.Dataset:
     """With the labels of its elements and its warnings, which are given too."""
     fixed = fixed_values(grid, [None] * len(grid.area))
     names = (name for name in COORDINATES if SCHEMA[name].dims in ("area", "unit", "tie"))
     labels = to_dataset({name: fixed[name] for name in (*names, "area_risk")}, {})
-    ds, said = ds.assign_coords(labels.coords).assign(labels.data_vars), list(grid.notes)
+    ds, said = ds.assign_coords(labels.coords).assign(labels.data_vars), [*grid.notes, *findings]
+    for finding in findings:
+        warn(finding, ResultWarning)
     for dim in {"domain", "element", "direction"} & set(ds.dims):
         ds = ds.assign_coords({dim: variable(dim, ds[dim].values.astype(object))})
     for label, status, reason in zip(

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from coupling.batch.rolling import CARRIED, Stretch, day_ahead_markets, idle
+from coupling.batch.days import DayAhead
+from coupling.batch.rolling import carried_states, carrying
+from coupling.batch.stretches import Stretch
+from coupling.batch.windows import windows
 from coupling.comparison.entrant import Entrant, as_it_happened
 from coupling.comparison.figures import Sheet
 from coupling.comparison.judging import Judge
 from coupling.comparison.rules import Rules
-from coupling.comparison.window import Window
+from coupling.comparison.window import RollingDesign
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
@@ -83,33 +84,23 @@ class Contest:
 
     def windows(self, stretch: Stretch, previous: xr.Dataset | None = None) -> xr.Dataset:
         """Each design carries its own output and charge. `previous` is the batch before."""
-        rows, start = stretch.rows, stretch.windows[0][0]
-        sheet = Sheet(self.net, self.rules, stretch.size, rows.actual is not None, start)
-        entrants = self.entrants(sheet)
-        before, *states = [State.of(self.net)] * (1 + 2 * len(entrants))  # each: planned, and real
-        if previous is not None:
-            before, *states = (State(*own) for own in previous[CARRIED].values)
+        has_actual, start = stretch.rows.actual is not None, stretch.spans[0].first
+        sheet = Sheet(self.net, self.rules, stretch.size, has_actual, start)
+        entrants, fresh = self.entrants(sheet), State.of(self.net)
+        scheduled, *states = (
+            carried_states(previous) if previous else [fresh] * (1 + 2 * len(entrants))
+        )
         with Horizons(self.net, self.settings, self.method, threads=self.threads) as horizons:
-            schedules, day_starts = day_ahead_markets(horizons, stretch, before)
-            for row, fixed, end in stretch.windows:
-                while row < fixed:
-                    ahead: list[Any] = schedules[row:end]
-                    length = [*(isinstance(own, CouplingError) for own in ahead), True].index(True)
-                    if length:
-                        parts = rows.part(row, length), ahead[:length], min(length, fixed - row)
-                        _play(Window(self.net, horizons, *parts), row, entrants, states)
-                    else:  # the day has no schedule
-                        for entrant in entrants:
-                            entrant.fail(row, 1, ahead[0])
-                        states = list(map(idle, states))
-                    row += length or 1
-        before = day_starts[np.searchsorted(stretch.days, fixed, side="right") - 1]
-        carried = np.array([[own.p_mw, own.energy_mwh] for own in (before, *states)])
-        return sheet.dataset().assign({CARRIED: (("market", "quantity", "any_unit"), carried)})
-
-
-def _play(window: Window, row: int, entrants: list[Entrant], states: list[State]) -> None:
-    for k, grid in enumerate(window.fixed):
-        entrants[0].sheet.describe(row + k, grid)
-    for k, entrant in enumerate(entrants):
-        states[2 * k : 2 * k + 2] = window.play(entrant, row, *states[2 * k : 2 * k + 2])
+            day_ahead = DayAhead(self.net, horizons, stretch, scheduled)
+            designs = [
+                RollingDesign(self.net, horizons, *own)
+                for own in zip(entrants, states[::2], states[1::2], strict=True)
+            ]
+            for window in windows(horizons, stretch, day_ahead):
+                for row in filter(window.has_schedule, range(*window.span[:2])):
+                    sheet.describe(row, window.grid_of(row))
+                for design in designs:
+                    design.play(window)
+            scheduled = day_ahead.state_for_next_stretch()
+        states = [state for design in designs for state in (design.planned, design.real)]
+        return carrying(sheet.dataset(), [scheduled, *states])

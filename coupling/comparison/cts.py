@@ -2,6 +2,9 @@
 
 An area takes its ties' flows as they are day-ahead, and any change across a border as a withdrawal
 at one proxy bus: its own end of the border's strongest AC tie. A DC tie is scheduled as itself.
+
+In a turn, all borders bid at once, so their order doesn't matter. Two borders may then count on the
+same unit, and so the changes are cut back to the cheapest set that fits together.
 """
 
 from __future__ import annotations
@@ -29,11 +32,12 @@ from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely, with_likely_pairs
 
 _NO_GAIN = 1e-6  # of the cost
+_RELUCTANCE = 1000.0  # in typical prices: the fee under which only what must change does
 
 
 @dataclass(frozen=True)
 class CTS(Design):
-    """The borders are scheduled one by one, each on the others' latest schedules.
+    """Each border is scheduled by itself, with the others' flows held.
 
     fee: what each MWh of change costs those who trade. With none this is tie optimisation.
     turns: how often each border may be scheduled. More let trade pass through a third area.
@@ -72,9 +76,11 @@ class _Scheduling:
         signs, self._is_ac = borders_of(net).signs, net.susceptance[net.is_tie] != 0
         low, high = net.min_flow_mw[net.is_tie], net.max_flow_mw[net.is_tie]
         self._is_on, self._beside = signs != 0, np.zeros((len(low), len(low)))
+        ends = np.sort([net.from_bus[net.is_tie], net.to_bus[net.is_tie]], axis=0)
+        strength = list(zip(high - low, net.susceptance[net.is_tie], *-ends, strict=True))
         for own in signs * self._is_ac:  # `_beside` has a row for each proxy, of its border's ties
             if len(ties := np.flatnonzero(own)):
-                proxy = ties[(high - low)[ties].argmax()]
+                proxy = max(ties, key=strength.__getitem__)
                 self._beside[proxy] = own * own[proxy]
 
     def clear(self, grid: Grid, _: Session) -> Proposal:
@@ -84,23 +90,31 @@ class _Scheduling:
                 grid, outage=outage, emergency_mw=np.where(grid.is_tie, np.inf, grid.emergency_mw)
             )
         grid = with_likely_pairs(grid, flow := grid.day_ahead_flow_mw)
-        least, settled = np.inf, 0
-        for own in np.tile(self._is_on, (self._turns, 1)):
-            try:
-                found = self._step(grid, flow, own)
-            except InfeasibleError:  # some other area can't keep its flows, and must trade first
-                flow = self._step(grid, flow, self._is_on.any(axis=0), is_least=True).flow_mw
-                found = self._step(grid, flow, own)
-            flow, length = found.flow_mw, hours(grid, grid.in_area[grid.start])
-            fees = self._fee * np.abs(flow - grid.day_ahead_flow_mw) @ (length * grid.is_tie)
-            cost = found.cost.sum() + fees
-            least, settled = cost, 1 if least - cost > _NO_GAIN * abs(cost) else settled + 1
-            if settled == len(self._is_on):
+        try:
+            found = self._cheapest(grid, flow, flow)
+        except InfeasibleError:  # some area can't keep its flows, and must trade first
+            limits = self._room(grid, flow, self._is_on.any(axis=0))
+            found = self._cheapest(grid, *limits, fee=_RELUCTANCE * price_level(grid))
+        for _turn in range(self._turns):
+            before, found = self._cost(grid, found), self._turn(grid, found.flow_mw)
+            if before - self._cost(grid, found) <= _NO_GAIN * abs(before):
                 break
         return Proposal(found)
 
-    def _step(self, grid: Grid, flow: Array, is_open: Array, is_least: bool = False) -> Outcome:
-        """The cheapest schedule, or the least changed, in which only the open ties change."""
+    def _turn(self, grid: Grid, flow: Array) -> Outcome:
+        bids = [self._cheapest(grid, *self._room(grid, flow, border)) for border in self._is_on]
+        if len(bids) == 1:
+            return bids[0]
+        wanted = flow + sum(bid.flow_mw - flow for bid in bids)
+        return self._cheapest(grid, np.minimum(flow, wanted), np.maximum(flow, wanted))
+
+    def _cost(self, grid: Grid, found: Outcome) -> float:
+        length = hours(grid, grid.in_area[grid.start]) * grid.is_tie
+        changed_mwh = np.abs(found.flow_mw - grid.day_ahead_flow_mw) @ length
+        return float(found.cost.sum() + self._fee * changed_mwh)
+
+    def _room(self, grid: Grid, flow: Array, is_open: Array) -> list[Array]:
+        """By branch: the least and the most flow on each tie, if only the open ones may change."""
 
         def by_tie(values: Array) -> Array:
             return values[grid.is_tie].reshape(grid.period_count, -1)
@@ -113,23 +127,26 @@ class _Scheduling:
             room = np.where(self._is_ac, rooms.sum(axis=-1), own)
             limits.append(np.zeros(len(flow)))
             limits[-1][grid.is_tie] = (now + np.where(is_open, room, 0.0)).ravel()
+        return limits
+
+    def _cheapest(self, grid: Grid, low: Array, high: Array, fee: float = 0.0) -> Outcome:
+        """The cheapest schedule with the ties' flows within these limits."""
         held = replace(
             grid,
-            min_flow_mw=np.where(grid.is_tie, limits[0], grid.min_flow_mw),
-            max_flow_mw=np.where(grid.is_tie, limits[1], grid.max_flow_mw),
+            min_flow_mw=np.where(grid.is_tie, low, grid.min_flow_mw),
+            max_flow_mw=np.where(grid.is_tie, high, grid.max_flow_mw),
         )
-        solve = partial(self._solved, is_least=is_least)
+        solve = partial(self._solved, fee=fee or self._fee)
         secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)
         return cleared_one_way(held, secure).best.outcome
 
-    def _solved(self, grid: Grid, is_least: bool) -> _Step:
+    def _solved(self, grid: Grid, fee: float) -> _Step:
         m = self._programs.built(_own_grids, grid).posed(grid)
         program, unchanged = m.program, m.rows["toll_free"]
         before = grid.day_ahead_flow_mw[grid.is_tie]
         program.row_lower[unchanged] = program.row_upper[unchanged] = before
-        cost, curvature = (own * (not is_least) for own in (program.cost, program.curvature))
-        fee = self._fee or TIE_BREAK * price_level(grid) * (not curvature.any())
-        length = hours(grid, grid.in_area[grid.tie_nodes[0]])
-        cost[m.columns["rise"]] = cost[m.columns["fall"]] = (1.0 if is_least else fee) * length
-        m = replace(m, program=replace(program, cost=cost, curvature=curvature))
+        cost, length = program.cost.copy(), hours(grid, grid.in_area[grid.tie_nodes[0]])
+        fee = fee or TIE_BREAK * price_level(grid) * (not program.curvature.any())
+        cost[m.columns["rise"]] = cost[m.columns["fall"]] = fee * length
+        m = replace(m, program=replace(program, cost=cost))
         return _Step(outcome(m, grid, self._programs.solve("market of proxy buses", m, grid)))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Collection, Sequence
 from functools import reduce
 from typing import Any
 
@@ -30,6 +31,7 @@ _REALISED = (
 )
 _SHARED = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw", "area_demand_mw")
 _OF_A_DOMAIN = ("ram_mw", "shadow_price", "market_flow_mw")
+_FINDINGS = "findings"  # an attribute of a batch: by design and kind, the first of each as JSON
 _NOISE = 1e-7  # of the cost: a gain that is no more than rounding
 
 
@@ -53,6 +55,7 @@ class Sheet:
         self._by_design |= {name: np.full(shape, "", object) for name in ("status", "reason")}
         self._shared = {name: blank(name, rows) for name in _SHARED}
         self._domains: dict[str, dict[str, Any]] = {}
+        self._notes, self._findings = net.notes, dict[str, dict[str, str]]()
 
     def describe(self, row: int, n: Grid) -> None:
         """What all designs have in common, from one period's grid."""
@@ -67,9 +70,17 @@ class Sheet:
         for name, values in figures.items():
             self._by_design[name][at] = values if isinstance(values, str) else values[:count]
 
-    def enter(self, label: str, row: int, count: int, verdict: Verdict) -> None:
+    def enter(
+        self, label: str, row: int, count: int, verdict: Verdict, remarks: Sequence[str] = ()
+    ) -> None:
+        notes = [note for note in verdict.grid.notes if note not in self._notes]
+        for kind, sentence in (dict(zip(notes, notes, strict=True)) | verdict.findings).items():
+            self._findings.setdefault(label, {}).setdefault(kind, sentence)
         doubt, domain = verdict.proposal.doubt, verdict.proposal.domain
-        status = {"status": "not_converged" if doubt else "ok", "reason": doubt}
+        status = {
+            "status": "not_converged" if doubt else "ok",
+            "reason": " ".join([doubt, *remarks]).strip(),
+        }
         self.put(label, row, count, status | verdict.figures)
         if domain and label not in self._domains:
             blanks = {k: np.full((self._rows, *domain[k].shape[1:]), np.nan) for k in _OF_A_DOMAIN}
@@ -91,6 +102,7 @@ class Sheet:
             self._domain(label, is_timed) for label in self._labels if label in self._domains
         ]
         ds = ds.merge(xr.concat(domains, "domain", join="outer"), join="exact") if domains else ds
+        ds = ds.assign_attrs({_FINDINGS: json.dumps(self._findings)})
         return ds if is_timed else ds.isel(time=0)
 
     def _domain(self, label: str, is_timed: bool) -> xr.Dataset:
@@ -106,6 +118,19 @@ class Sheet:
         )
         is_outage = np.array([AFTER in element for element in own["element"]], bool)
         return ds.isel(element=~(is_outage & is_timed) | (own["shadow_price"] > 0).any(axis=(0, 2)))
+
+
+def findings_of(batches: Sequence[xr.Dataset], asked: Collection[str]) -> list[str]:
+    """The first finding of each kind. One that only rival designs have says whose it is."""
+    first: dict[str, dict[str, str]] = {}
+    for batch in batches:
+        for label, by_kind in json.loads(batch.attrs.get(_FINDINGS, "{}")).items():
+            first[label] = by_kind | first.get(label, {})
+    by_kind = first.get("_central", {}) | first.get("coupled", {})
+    for label, found in first.items():
+        if (name := label.removeprefix("_")) in asked:
+            by_kind |= {k: f"Under {name}: {text}" for k, text in found.items() if k not in by_kind}
+    return list(by_kind.values())
 
 
 def concatenated(batches: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -17,9 +17,12 @@ from coupling.labelled import Array, total_by
 from coupling.market.horizons import naming_periods
 from coupling.market.session import Session
 from coupling.model.boundary import ties_of
+from coupling.model.delivery import undelivered
 from coupling.model.outcome import Outcome
 from coupling.model.stored import without_idle_cycling
 from coupling.results.dataset import exports_mw
+from coupling.results.findings import findings
+from coupling.results.joining import Cleared
 
 _NOISE = 1e-6  # of the typical power
 Figures = dict[str, Any]  # each by period, and money per hour
@@ -33,6 +36,13 @@ class Verdict:
     proposal: Proposal
     final: Outcome
     figures: Figures
+
+    @property
+    def findings(self) -> dict[str, str]:
+        """What `couple` would warn of in the final schedule. Redispatch leaves it no prices."""
+        has_prices = self.final is self.proposal.outcome and not self.proposal.doubt
+        cleared = Cleared(self.final, np.zeros(0), converged=has_prices)
+        return findings(self.grid, cleared, *undelivered(self.grid, self.final))
 
     @property
     def scheduled_flow_mw(self) -> Array:

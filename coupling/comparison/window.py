@@ -1,77 +1,62 @@
-"""One intraday market of linked periods, which each design enters from its own state."""
+"""One design's way through the rolling windows, with its own output and charge."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coupling.batch.rolling import after, idle
+from coupling.batch.windows import Player, Step, Window
 from coupling.comparison.entrant import Entrant, as_it_happened
-from coupling.comparison.judging import Judge, Verdict
+from coupling.comparison.judging import Verdict
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
-from coupling.grid.periods import period_rows
-from coupling.grid.profiles import Profiles
 from coupling.labelled import Array
 from coupling.market.horizons import Horizons
 from coupling.model.horizon import State
-from coupling.model.stored import link_values
-from coupling.results.schedules import Schedule
+from coupling.model.outcome import Outcome
+from coupling.results.schedules import schedule_of
 
 
-class Window:
-    """Of its rows it fixes the first few, whose grids are `fixed`."""
+@dataclass
+class RollingDesign:
+    """`planned` is where its markets have left things, and `real` where they really are."""
 
-    def __init__(
-        self,
-        net: Grid,
-        horizons: Horizons,
-        rows: Profiles,
-        schedules: Sequence[Schedule],
-        count: int,
-    ) -> None:
-        self._net, self._horizons, self._periods = net, horizons, rows.periods
-        self._grids, now = horizons.as_known(rows, schedules), rows.periods.time[0]
-        self.fixed = self._grids[:count]
-        happened = range(count if rows.actual else 0)
-        self._real = [as_it_happened(net, rows, k, now, schedules[k]) for k in happened]
+    net: Grid
+    horizons: Horizons
+    entrant: Entrant
+    planned: State
+    real: State
 
-    def play(self, entrant: Entrant, row: int, planned: State, real: State) -> list[State]:
-        """Gives the design's planned and real states after the fixed periods."""
-        net, count = self._net, len(self.fixed)
-        verdict = entrant.plan(row, count, lambda judge: self._cleared(judge, planned, self._grids))
-        if verdict is None:
-            return [idle(planned), idle(real)]
-        p, energy = np.full((2, len(net.unit)), np.nan)
-        energy[net.is_store] = link_values(verdict.grid, verdict.final)["energy"][count - 1]
-        if self._real:
-            grid = self._realised(State(real.p_mw, planned.energy_mwh), energy)
-            p[~net.is_lost_load] = entrant.realise(row, verdict, grid)
-        last = period_rows(verdict.grid, "unit")[count - 1]
-        return [after(planned, verdict.final.p_mw[last], energy), State(p, energy)]
+    def play(self, window: Window) -> None:
+        for step in window.play(Player(self._clear), self.planned):
+            row, count, self.planned = step.rows[0], len(step.rows), step.after
+            if isinstance(step.result, CouplingError):
+                self.entrant.fail(row, count, step.result)
+                self.real = self.real.idle()
+                continue
+            self.entrant.sheet.enter(self.entrant.label, row, count, step.result, step.remarks)
+            p_mw = np.full(len(self.net.unit), np.nan)
+            if window.rows.actual:
+                real = self._as_it_happened(window, step)
+                p_mw[~self.net.is_lost_load] = self.entrant.realise(row, step.result, real)
+            self.real = State(p_mw, step.after.energy_mwh)
 
-    def _cleared(self, judge: Judge, before: State, grids: list[Grid]) -> Verdict:
-        """As in a series, a window that fails looks no further than it fixes."""
-        grid = self._horizons.joined(grids, self._periods, before)
-        try:
-            return judge.on_the_forecast(grid, self._horizons.session(grid))
-        except CouplingError as error:
-            if len(grids) == len(self.fixed):
-                raise
-            said = f"Its window failed, so it looks no further than it fixes. {error}"
-        verdict = self._cleared(judge, before, self.fixed)
-        return replace(verdict, figures=verdict.figures | {"reason": said})
+    def _clear(self, grid: Grid) -> tuple[Outcome, Verdict]:
+        verdict = self.entrant.judge.on_the_forecast(grid, self.horizons.session(grid))
+        return verdict.final, verdict
 
-    def _realised(self, before: State, energy_mwh: Array) -> Grid:
+    def _as_it_happened(self, window: Window, step: Step[Verdict]) -> Grid:
         """A store starts as planned, and ends no emptier than planned."""
-        *rest, last = self._real
+        *earlier, last = (
+            as_it_happened(self.net, window.rows, row, window.now, schedule_of(window.grid_of(row)))
+            for row in step.rows
+        )
 
-        def padded(values: Array) -> Array:
-            own = values[~self._net.is_lost_load]
-            return np.append(own, np.full(last.is_lost_load.sum(), np.nan))
+        def padded(by_unit: Array) -> Array:
+            unserved = np.full(last.is_lost_load.sum(), np.nan)
+            return np.append(by_unit[~self.net.is_lost_load], unserved)
 
-        grids = [*rest, replace(last, day_ahead_energy_mwh=padded(energy_mwh))]
-        before = State(padded(before.p_mw), padded(before.energy_mwh))
-        return self._horizons.joined(grids, self._periods, before)
+        last = replace(last, day_ahead_energy_mwh=padded(step.after.energy_mwh))
+        before = State(padded(self.real.p_mw), padded(step.before.energy_mwh))
+        return self.horizons.joined([*earlier, last], window.rows.periods[step.rows[0] :], before)

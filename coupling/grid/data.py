@@ -66,6 +66,10 @@ class Columns(Generic[T]):
     follows_weather: Annotated[T, "unit"]  # so that `cv` applies to its `max_p_mw`
     unit_sigma_mw: Annotated[T, "unit"]  # NaN if none is given
     initial_p_mw: Annotated[T, "unit"]  # before the first period; NaN if it is free
+    least_reach_mw: Annotated[T, "unit"]  # how low its ramps can have taken it by this period
+    most_reach_mw: Annotated[T, "unit"]
+    day_ahead_min_p_mw: Annotated[T, "unit"]  # its limits, as the day-ahead market knew them
+    day_ahead_max_p_mw: Annotated[T, "unit"]
     min_e_mwh: Annotated[T, "unit"]  # at the period's end
     max_e_mwh: Annotated[T, "unit"]
     initial_e_mwh: Annotated[T, "unit"]
@@ -329,15 +333,23 @@ class Grid(Columns[Array]):
         return self.reserve == "as_printed"
 
     @property
+    def window_mw(self) -> tuple[Array, Array]:
+        """A unit's range by its limits (3) and, once it has a schedule, the window (4) around it.
+
+        The limits beat the window: a unit can't give what it has lost since the day-ahead market.
+        """
+        lower = np.fmax(self.min_p_mw, self.day_ahead_p_mw - self.ramp_down_mw)
+        upper = np.fmin(self.max_p_mw, self.day_ahead_p_mw + self.ramp_up_mw)
+        return np.minimum(lower, self.max_p_mw), np.maximum(upper, self.min_p_mw)
+
+    @property
     def lower_p_mw(self) -> Array:
-        """The tighter of a unit's generation limit (3) and, once it has one, its ramp limit (4)."""
-        within = np.fmax(self.min_p_mw, self.day_ahead_p_mw - self.ramp_down_mw)
-        return np.minimum(within, self.max_p_mw)  # a unit can't give what it has lost since
+        """A unit that can't ramp up to its window gets as near as it can."""
+        return np.fmin(self.window_mw[0], self.most_reach_mw)
 
     @property
     def upper_p_mw(self) -> Array:
-        within = np.fmin(self.max_p_mw, self.day_ahead_p_mw + self.ramp_up_mw)
-        return np.maximum(within, self.min_p_mw)
+        return np.fmax(self.window_mw[1], self.least_reach_mw)
 
     @property
     def node_need_mw(self) -> Array:
@@ -378,8 +390,8 @@ class Grid(Columns[Array]):
 
     def typical_price(self, prices: Array) -> float:
         """Where free units set the prices, those are rounding errors, and no measure of size."""
-        size = typical(prices, 0.0)
-        return (size if size > 1e-8 * self.least_price else self.least_price) or 1.0
+        size, least = typical(prices, 0.0), min(self.least_price, 1.0)  # it may be a penalty
+        return (size if size > 1e-8 * self.least_price else least) or 1.0
 
     @cached_property
     def _coefficients(self) -> Array:

@@ -34,6 +34,7 @@ _MONEY = (
 _VARYING = (
     *("demand_mw", "reserve_share", "required_reserve_mw", "min_p_mw", "max_p_mw", "min_e_mwh"),
     *("day_ahead_p_mw", "day_ahead_flow_mw", "day_ahead_angle_rad", "min_flow_mw", "max_flow_mw"),
+    *("least_reach_mw", "most_reach_mw"),
 )
 SCHEDULE = tuple(name for name in DIM if name.startswith("day_ahead_"))
 

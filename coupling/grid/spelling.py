@@ -1,9 +1,13 @@
-"""A net's columns as people spell them: `Area` is `area`, and a near miss is pointed out."""
+"""A net's columns as people spell them: `Area` is `area`.
+
+A near miss is pointed out, and so is a column that would change the market if it were read.
+"""
 
 from __future__ import annotations
 
 import copy
 import difflib
+import re
 from functools import cache
 
 import pandas as pd
@@ -30,6 +34,18 @@ _OPTIONAL = {
 }
 #: pandapower's own, which look like ours.
 _OTHERS = ("min_q_mvar", "max_q_mvar", "min_e_mwh", "max_e_mwh")
+_UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
+#: Words that give away what a column of a dispatchable unit is about, and what is read instead.
+_TELLING = (
+    (r"self_?discharge|standing_?loss|leak|inflow|spill", "no store loses or gains energy at rest"),
+    (r"efficien|round_?trip|^eta(_|$)", "give charge_efficiency and discharge_efficiency, as 0.9"),
+    (r"ramp", "give ramp_mw_per_min"),
+    (r"min_?(up|down)|(up|down)_?time|start_?up|shut_?down|commit", "no unit starts or stops"),
+    (r"cost|price", "give costs in net.poly_cost or net.pwl_cost"),
+    (r"(^|_)soc(_|$)|state_of_charge", "give soc_percent, min_e_mwh and max_e_mwh"),
+    (r"^p_?(min|max)|^(min|max)_?p(_|$)|must_?run|availab", "give min_p_mw and max_p_mw"),
+)
+_OF_STORES_ONLY = 2  # of these, from the first
 
 
 @cache
@@ -54,7 +70,22 @@ def respelt(net: pandapowerNet, faults: Faults) -> pandapowerNet:
                     f"The column {column!r} of net.{table} is not used. If it is meant as "
                     f"{close!r}, rename it."
                 )
+            elif remedy := _if_it_matters(column, table, frame):
+                faults.note(f"The column {column!r} of net.{table} is not used: {remedy}.")
     return view
+
+
+def _if_it_matters(column: str, table: str, frame: pd.DataFrame) -> str:
+    """What to say of a column that is not read, if a dispatchable unit has a value in it."""
+    if table not in _UNITS:
+        return ""
+    flag = frame.get("controllable", pd.Series(None, frame.index, object))
+    is_dispatchable = flag.isin([True]) | (flag.isna() & (table == "gen")) | (table == "ext_grid")
+    values = frame.loc[is_dispatchable, [column]]
+    if (values.isna() | values.isin([0, ""])).all(axis=None):
+        return ""
+    telling = _TELLING if table == "storage" else _TELLING[_OF_STORES_ONLY:]
+    return next((remedy for words, remedy in telling if re.search(words, plain_name(column))), "")
 
 
 def _near_miss(name: str, table: str, frame: pd.DataFrame) -> str:

@@ -33,6 +33,7 @@ _KNOWN = (
     *("interface", "interface_min_mw", "interface_max_mw"),
     *("member", "member_interface", "member_branch", "member_sign", "area_operator", *_LINKED),
     *("plain_branch", "circuits", "emergency_mw", "outage", "day_ahead_flow_mw"),
+    *("least_reach_mw", "most_reach_mw"),
 )
 _OWN_LABELS = (
     *("node", "unit", "unit_node", "branch", "from_node", "to_node", "kink", "kink_owner"),

@@ -14,7 +14,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from coupling.areas.cluster import WAIT_S, Cluster
-from coupling.errors import InputError, NotConvergedWarning, warn
+from coupling.errors import InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.keywords import about, takes
@@ -141,7 +141,7 @@ def cleared_market(
             cleared = session.intraday(grid, display.watch, log)
         values = result_values(grid, cleared, session.factories)
         for finding in values["warnings"].splitlines()[len(grid.notes) :]:
-            warn(finding)
+            warn(finding, ResultWarning)
         if not cleared.converged:
             warn(message := stopped_early(grid, cleared, options), NotConvergedWarning)
             values["warnings"] = f"{message}\n{values['warnings']}".strip()

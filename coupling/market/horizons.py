@@ -16,7 +16,7 @@ from coupling.grid.periods import SCHEDULE, by_period, told
 from coupling.grid.profiles import Profiles, read_profiles
 from coupling.market.session import Session, constrained
 from coupling.mechanisms.choice import Method
-from coupling.model.horizon import State, linked
+from coupling.model.horizon import State, linked, store_targets
 from coupling.model.links import check_stores
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
@@ -79,12 +79,14 @@ class Horizons:
             )
         return self._sessions[shape]
 
-    def day_ahead(self, rows: Profiles, before: State) -> list[Schedule]:
-        """Each period's schedule, from one market for them all."""
-        settings, count = self._settings, len(rows.periods)
+    def day_ahead(self, rows: Profiles, before: State, count: int | None = None) -> list[Schedule]:
+        """The schedules of the first `count` periods, or of all, from one market for them all."""
+        settings, count = self._settings, count or len(rows.periods)
         if isinstance(settings.day_ahead, xr.Dataset):
-            return earlier_schedules(settings.day_ahead, self._grid, rows.periods)
-        grids = [in_period(self._grid, settings, rows, row) for row in range(count)]
+            return earlier_schedules(settings.day_ahead, self._grid, rows.periods[:count])
+        grids = [in_period(self._grid, settings, rows, row) for row in range(len(rows.periods))]
+        refilled = store_targets(grids[:count], rows.periods, before)
+        grids[count - 1] = replace(grids[count - 1], min_e_mwh=refilled)
         grid = self.joined(grids, rows.periods, before)
         with naming_periods(grid):
             grid = self.session(grid).models.central.day_ahead(grid, follow_net=False)
@@ -92,21 +94,21 @@ class Horizons:
         return [{name: own[row] for name, own in columns.items()} for row in range(count)]
 
     def intraday(self, rows: Profiles, schedules: Sequence[Schedule], before: State) -> Grid:
-        """The grid of the intraday market."""
-        return self.joined(self.as_known(rows, schedules), rows.periods, before)
+        """The grid of the intraday market, with the forecasts that are known at its start."""
+        now = rows.periods.time[0]
+        grids = [self.as_known(rows, row, now, own) for row, own in enumerate(schedules)]
+        return self.joined(grids, rows.periods, before)
 
     def joined(self, grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
         """The first of these periods, one for each grid, as one market."""
         return constrained(linked(grids, periods[: len(grids)], before), self._settings)
 
-    def as_known(self, rows: Profiles, schedules: Sequence[Schedule]) -> list[Grid]:
-        """Each period's grid, with the forecasts that are known at the start of the first."""
-        settings, now = self._settings, rows.periods.time[0]
+    def as_known(self, rows: Profiles, row: int, now: Any, schedule: Schedule) -> Grid:
+        """One period's grid, with the forecasts that have been issued by now."""
+        settings = self._settings
         is_updated = rows.update is not None or isinstance(settings.day_ahead, xr.Dataset)
-        return [
-            replace(in_period(self._grid, settings, rows, row, now), **own, is_updated=is_updated)
-            for row, own in enumerate(schedules)
-        ]
+        grid = in_period(self._grid, settings, rows, row, now)
+        return replace(grid, **schedule, is_updated=is_updated)
 
 
 @contextmanager

@@ -89,6 +89,8 @@ class CentralModel:
         return replace(
             grid,
             day_ahead_p_mw=result.p_mw,
+            day_ahead_min_p_mw=grid.min_p_mw,
+            day_ahead_max_p_mw=grid.max_p_mw,
             day_ahead_flow_mw=result.flow_mw,
             day_ahead_angle_rad=result.angle_rad,
             day_ahead_price=result.price + unpriced,
@@ -110,8 +112,8 @@ class CentralModel:
         """By area: its cost had neither market been held to them, or NaN if there is none."""
         bare = replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw)
         if grid.periods:
-            added = *with_links(bare).extensions, *(e for e in grid.extensions if not e.is_link)
-            bare = replace(bare, extensions=added)
+            bare, users = with_links(bare), [e for e in grid.extensions if not e.is_link]
+            bare = replace(bare, extensions=(*bare.extensions, *users))
         try:
             return self.intraday(bare).outcome.cost
         except InfeasibleError:

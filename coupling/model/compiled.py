@@ -20,7 +20,7 @@ from coupling.model.markets import area_market, central_market, new_model
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import Program
 
-_KEPT = 3  # networks whose models outlast a call, for its analyses and for the points of a sweep
+_KEPT = 6  # networks whose models outlast a call, for its analyses and for the points of a sweep
 _BUILT_IN = (
     *("node", "node_area", "reference_angle_rad", "unit", "unit_node", "cost_c1", "cost_c2"),
     *("branch", "from_node", "to_node", "susceptance", "shift_rad", "from_share", "to_share"),

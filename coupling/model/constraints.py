@@ -47,6 +47,18 @@ def area_data(grid: Grid, area: Any) -> xr.Dataset:
     return data.drop_vars("day_ahead_p_mw") if np.isnan(grid.day_ahead_p_mw).all() else data
 
 
+def across_periods(extension: Extension) -> list[str]:
+    """The names of a user's constraints that are not, row by row, about a single period."""
+    names = []
+    for name, place in () if extension.is_link else extension.rows.items():
+        terms = extension.matrix[place.values[place.values >= 0]].tocoo()
+        row, period = terms.row[terms.data != 0], extension.period[terms.col[terms.data != 0]]
+        has_several = len(set(zip(row, period, strict=True))) > len(set(row))
+        if has_several or "time" not in place.dims:
+            names.append(name)
+    return names
+
+
 def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
     def refusal(problem: str) -> InputError:
         return InputError(f"The constraints of area {area} {problem}.")

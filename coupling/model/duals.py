@@ -32,7 +32,7 @@ def extension_charges(n: Grid, o: Outcome) -> tuple[Array, Array]:
         places = each.places(n.unit, n.branch)
         receives = ~n.belongs_to(each.area, n.from_area)
         is_to_end = np.append(np.zeros(len(n.unit), bool), receives)[places]
-        charge[is_to_end.astype(int), places] = each.reduced_costs(x, dual)[: len(places)]
+        charge[is_to_end.astype(int), places] += each.reduced_costs(x, dual)[: len(places)]
     return charge[0, : len(n.unit)], charge[:, len(n.unit) :]
 
 

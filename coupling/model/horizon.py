@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import unrolled
-from coupling.labelled import Array
+from coupling.grid.periods import period_rows, unrolled
+from coupling.labelled import Array, total_by
 from coupling.model.links import with_links
+from coupling.model.outcome import Outcome
+from coupling.model.ramps import ROUNDING
+from coupling.model.stored import link_values
 
 
 @dataclass(frozen=True)
@@ -19,25 +23,110 @@ class State:
 
     p_mw: Array
     energy_mwh: Array
+    catches_up: bool = True  # whether a store that is behind its schedule has to make up for it
 
     @staticmethod
     def of(grid: Grid) -> State:
         """The net's own."""
         return State(np.full(len(grid.unit), np.nan), grid.initial_e_mwh)
 
+    @property
+    def has_output(self) -> bool:
+        return not np.isnan(self.p_mw).all()
+
+    def idle(self) -> State:
+        """As after a market that failed: the stores are as they were, and the output is free."""
+        return State(np.nan * self.p_mw, self.energy_mwh)
+
+    def followed_by(self, p_mw: Array, energy_mwh: Array) -> State:
+        """A black box may not tell its energy."""
+        return State(p_mw, np.where(np.isnan(energy_mwh), self.energy_mwh, energy_mwh))
+
+    def after(self, grid: Grid, outcome: Outcome, period: int) -> State:
+        """The state at the end of a period of a market that began in this one."""
+        units, energy = period_rows(grid, "unit")[period], np.full(len(self.p_mw), np.nan)
+        energy[grid.is_store[units]] = link_values(grid, outcome)["energy"][period]
+        return self.followed_by(outcome.p_mw[units], energy)
+
+
+@dataclass(frozen=True)
+class Harm:
+    """How badly a market fares. It is false if all is well."""
+
+    failed_areas: float
+    unserved_mwh: float
+
+    @staticmethod
+    def of(grid: Grid, outcome: Outcome) -> Harm:
+        failed = total_by(grid.operator_of, np.isnan(outcome.cost), len(grid.operators)) > 0
+        assert grid.first_period
+        mwh = grid.duration_h @ np.nan_to_num(outcome.p_mw[period_rows(grid, "unit")])
+        return replace(Harm.of_lost_load(grid.first_period, mwh), failed_areas=failed.sum())
+
+    @staticmethod
+    def of_lost_load(net: Grid, mwh_by_unit: Array) -> Harm:
+        unserved = float(mwh_by_unit[net.is_lost_load].sum())
+        return Harm(0, unserved if unserved > 100 * ROUNDING * net.typical_mw else 0.0)
+
+    @staticmethod
+    def of_a_failure() -> Harm:
+        return Harm(math.inf, 0.0)
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.failed_areas > 0)
+
+    def __bool__(self) -> bool:
+        return self.has_failed or self.unserved_mwh > 0
+
+    def is_less_than(self, other: Harm) -> bool:
+        """By more than the solvers' rounding."""
+        if self.failed_areas != other.failed_areas:
+            return bool(self.failed_areas < other.failed_areas)
+        return self.unserved_mwh < (1 - 100 * ROUNDING) * other.unserved_mwh
+
 
 def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
-    """A store ends no emptier than the day-ahead schedule, or with none yet, than it began.
+    """The grids of these periods as one market."""
+    grids = [*grids[:-1], replace(grids[-1], min_e_mwh=store_targets(grids, periods, before))]
+    grids[0] = replace(grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh)
+    return with_links(unrolled(grids, periods))
 
-    If it can't take in that much in time, it ends as full as it can.
+
+def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> Array:
+    """By unit: the least that it has stored at the end of these periods.
+
+    A store ends no emptier than the day-ahead schedule, or with none yet, than it began. If it
+    can't take in that much in time, it ends as full as it can. One that doesn't have to catch up
+    ends no emptier than if it kept to its scheduled power.
     """
-    first = replace(grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh)
-    *rest, last = first, *grids[1:]
-    most_in = np.array([(-grid.min_p_mw).clip(0) for grid in grids])[:, last.is_store]
+    last, stores = grids[-1], grids[-1].is_store
     reach = before.energy_mwh.copy()
-    reach[last.is_store] += periods.duration_h @ most_in * last.charge_efficiency[last.is_store]
+    for grid, hours in zip(grids, periods.duration_h, strict=False):
+        least, most = grid.min_p_mw[stores], grid.max_p_mw[stores]
+        p = (
+            least.clip(None, 0)
+            if before.catches_up
+            else grid.day_ahead_p_mw[stores].clip(least, most)
+        )
+        share = np.where(
+            p < 0, grid.charge_efficiency[stores], 1 / grid.discharge_efficiency[stores]
+        )
+        reach[stores] = np.maximum(reach[stores] - hours * share * p, grid.min_e_mwh[stores])
     wanted = np.where(
         np.isnan(last.day_ahead_energy_mwh), before.energy_mwh, last.day_ahead_energy_mwh
     )
-    least = np.fmax(last.min_e_mwh, np.min([wanted, reach, last.max_e_mwh], axis=0))
-    return with_links(unrolled([*rest, replace(last, min_e_mwh=least)], periods))
+    return np.fmax(last.min_e_mwh, np.min([wanted, reach, last.max_e_mwh], axis=0))
+
+
+def periods_bound_by(before: State, grids: Iterable[Grid], periods: Periods) -> int:
+    """For how many of the coming periods some unit's ramp keeps it from a part of its range."""
+    count, minutes = 0, 60 * np.cumsum(periods.since_h)
+    for grid in grids if before.has_output else ():
+        (lower, upper), rounding = grid.window_mw, ROUNDING * grid.typical_mw
+        lowest = before.p_mw - grid.ramp_down_mw_per_min * minutes[count]
+        highest = before.p_mw + grid.ramp_up_mw_per_min * minutes[count]
+        if not ((lowest > lower + rounding) | (highest < upper - rounding)).any():
+            break
+        count += 1
+    return count

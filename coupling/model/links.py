@@ -23,6 +23,7 @@ from coupling.grid.periods import period_rows
 from coupling.labelled import Array
 from coupling.model.compiled import Compiled, Families, compiled
 from coupling.model.markets import new_model
+from coupling.model.ramps import Ramps, ramps_of
 
 STORED = ("charge", "discharge", "energy")
 RAMPS = ("period_ramp_up", "period_ramp_down")
@@ -36,8 +37,7 @@ class Links:
     periods: Periods
     ramped: Array  # (period, unit): positions in the unrolled grid
     ramped_labels: Array
-    rise_mw: Array  # in the first period, from zero
-    fall_mw: Array
+    ramps: Ramps
     stores: Array
     store_labels: Array
     charge_mw: Array
@@ -46,7 +46,6 @@ class Links:
     max_e_mwh: Array
     inflow_mwh: Array  # the first charge, and then nothing
     efficiencies: Array  # (2, store): of charging, and of discharging
-    forced: Array  # by ramped unit: whether its limits jump further than it can ramp
 
     def along(self, dim: str, values: Array) -> xr.DataArray:
         labels = self.store_labels if dim == "storage" else self.ramped_labels
@@ -59,8 +58,8 @@ def period_ramps(model: linopy.Model, links: Links) -> None:
     if len(links.ramped_labels):
         p = 1.0 * model.variables["p"].sel(unit=links.ramped_labels)
         change = p - p.shift(time=1).fillna(0)
-        model.add_constraints(change <= links.along("unit", links.rise_mw), name=RAMPS[0])
-        model.add_constraints(-change <= links.along("unit", links.fall_mw), name=RAMPS[1])
+        model.add_constraints(change <= links.along("unit", links.ramps.rise_mw), name=RAMPS[0])
+        model.add_constraints(-change <= links.along("unit", links.ramps.fall_mw), name=RAMPS[1])
 
 
 def storage_balance(model: linopy.Model, links: Links) -> None:
@@ -98,13 +97,11 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
     ramped, stores = rows[:, is_ramped], rows[:, is_store]
     inflow = np.zeros(stores.shape)
     inflow[0] = grid.initial_e_mwh[stores[0]]
-    rise, fall, forced = _ramp_limits(grid, ramped, grid.periods)
     return Links(
         periods=grid.periods,
         ramped=ramped,
         ramped_labels=labels[is_ramped],
-        rise_mw=rise,
-        fall_mw=fall,
+        ramps=ramps_of(grid, ramped, grid.periods),
         stores=stores,
         store_labels=labels[is_store],
         charge_mw=(-grid.min_p_mw[stores]).clip(0),
@@ -113,33 +110,7 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
         max_e_mwh=grid.max_e_mwh[stores],
         inflow_mwh=inflow,
         efficiencies=np.array([grid.charge_efficiency, grid.discharge_efficiency])[:, stores[0]],
-        forced=forced,
     )
-
-
-def _ramp_limits(grid: Grid, ramped: Array, periods: Periods) -> tuple[Array, Array, Array]:
-    """Where a unit's own limits jump further than it can ramp, as at a start, the limits win.
-
-    A ramp that its limits keep it within anyway is no limit.
-    """
-    minutes, before = 60 * periods.since_h[:, None], grid.initial_p_mw[ramped[0]]
-    rise, fall = (
-        rate[ramped] * minutes for rate in (grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min)
-    )
-    least, most = grid.min_p_mw[ramped], grid.max_p_mw[ramped]
-    low, high = np.fmax(before, -np.inf), np.fmin(before, np.inf)  # what it can have reached
-    forced, was_on = np.zeros(len(before), bool), before != 0
-    with np.errstate(invalid="ignore"):
-        for k, is_on in enumerate(grid.is_on[ramped] > 0):
-            forced |= was_on & is_on & ((least[k] - high > rise[k]) | (low - most[k] > fall[k]))
-            rise[k], fall[k] = np.fmax(rise[k], least[k] - high), np.fmax(fall[k], low - most[k])
-            low, high = np.fmax(least[k], low - fall[k]), np.fmin(most[k], high + rise[k])
-            was_on = is_on
-        lower, upper = grid.lower_p_mw[ramped], grid.upper_p_mw[ramped]
-        rise[~(upper - np.vstack([before, lower[:-1]]) > rise)] = np.inf
-        fall[~(np.vstack([before, upper[:-1]]) - lower > fall)] = np.inf
-    rise[0], fall[0] = rise[0] + np.nan_to_num(before), fall[0] - np.nan_to_num(before)
-    return rise, fall, forced
 
 
 def check_stores(grid: Grid) -> None:
@@ -176,8 +147,8 @@ def with_links(grid: Grid) -> Grid:
         "charge": (0.0, links.charge_mw),
         "discharge": (0.0, links.discharge_mw),
         "energy": (links.min_e_mwh, links.max_e_mwh),
-        RAMPS[0]: (-np.inf, links.rise_mw),
-        RAMPS[1]: (-np.inf, links.fall_mw),
+        RAMPS[0]: (-np.inf, links.ramps.rise_mw),
+        RAMPS[1]: (-np.inf, links.ramps.fall_mw),
         "storage_power": (0.0, 0 * links.inflow_mwh),
         "storage_balance": (links.inflow_mwh, links.inflow_mwh),
     }
@@ -205,12 +176,20 @@ def with_links(grid: Grid) -> Grid:
             )
         )
     said = (
-        f"The limits of {listed(links.ramped_labels[links.forced], 3)} jump further between two "
-        "periods than its ramp rate allows, so there it follows its limits."
+        f"The limits of {listed(links.ramped_labels[links.ramps.jumps], 3)} jump further between "
+        "two periods than its ramp rate allows, so there it follows its limits."
     )
-    notes = grid.notes + (said,) * bool(links.forced.any())
+    notes = grid.notes + (said,) * bool(links.ramps.jumps.any() and said not in grid.notes)
+    reach = np.full((2, len(grid.unit)), np.nan)
+    reach[:, links.ramped] = links.ramps.least_reach_mw, links.ramps.most_reach_mw
     extensions.sort(key=lambda each: grid.operators.tolist().index(each.area))
-    return replace(grid, extensions=tuple(extensions), notes=notes)
+    return replace(
+        grid,
+        extensions=tuple(extensions),
+        notes=notes,
+        least_reach_mw=reach[0],
+        most_reach_mw=reach[1],
+    )
 
 
 def _shape_key(links: Links, owners: tuple[Array, Array]) -> tuple[object, ...]:

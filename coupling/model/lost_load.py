@@ -11,6 +11,10 @@ from coupling.grid.data import DIM, LOST_LOAD, Grid
 from coupling.labelled import Array, positions, total_by
 
 _LOADS = ("load:", "motor:", "ward:", "xward:")
+_UNKNOWN = (
+    *("day_ahead_p_mw", "day_ahead_min_p_mw", "day_ahead_max_p_mw", "initial_p_mw"),
+    *("least_reach_mw", "most_reach_mw", "unit_sigma_mw"),
+)
 
 
 def is_load(source: Array) -> Array:
@@ -35,7 +39,7 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
         "unit_bus": grid.source_bus[loads][first],
         "max_p_mw": total_by(at, grid.source_mw[loads].clip(0), len(grid.node))[node],
         "cost_c1": price[node],
-        **dict.fromkeys(("day_ahead_p_mw", "initial_p_mw", "unit_sigma_mw"), np.nan),
+        **dict.fromkeys(_UNKNOWN, np.nan),
         "is_on": True,
         "follows_weather": False,
     }

@@ -19,6 +19,10 @@ from coupling.labelled import Array
 from coupling.model.outcome import Outcome, extension_values
 from coupling.results.schema import PAIRS, SCHEMA
 
+_VARIABLE = {"units": "1", "long_name": "your own variable"}
+#: Marks a dual of linked periods that is per hour. In a file without it, it is per period.
+_PER_HOUR = "per_hour"
+
 
 def _families(each: Extension) -> Iterator[tuple[str, xr.DataArray, bool]]:
     """Each name in the result, its positions, and whether it is a dual."""
@@ -48,16 +52,12 @@ def added_values(grid: Grid, o: Outcome) -> dict[str, xr.DataArray]:
     for each, x, dual in extension_values(grid, o):
         for name, place, is_dual in _families(each):
             values = dual * _signs(each) + 0.0 if is_dual else x[len(x) - len(each.lower) :]
-            meaning = "dual of a constraint" if is_dual else "variable"
             array = xr.DataArray(
                 np.append(values, 0.0 if is_dual else np.nan)[place.values],
                 {dim: place[dim].values for dim in place.dims},
                 place.dims,
-                attrs={
-                    "units": "$/h per unit" if is_dual else "1",
-                    "long_name": f"your own {meaning}",
-                },
             )
+            array = _described_dual(grid, array) if is_dual else array.assign_attrs(_VARIABLE)
             by_name.setdefault(name, []).append(
                 array.expand_dims(area=[each.area]) if "area" not in place.dims else array
             )
@@ -67,6 +67,23 @@ def added_values(grid: Grid, o: Outcome) -> dict[str, xr.DataArray]:
         else parts[0].squeeze("area", drop=True)
         for name, parts in by_name.items()
     }
+
+
+def _described_dual(grid: Grid, dual: xr.DataArray) -> xr.DataArray:
+    """That of a row for one period is per hour. A row over several has its dual in $."""
+    about = {"units": "$/h per unit", "long_name": "your own dual of a constraint"}
+    if grid.periods is None:
+        return dual.assign_attrs(about)
+    if "time" not in dual.dims:
+        return dual.assign_attrs(about, units="$ per unit")
+    return (dual / _hours(grid, dual)).assign_attrs(about | {_PER_HOUR: 1})
+
+
+def _hours(grid: Grid, array: xr.DataArray) -> xr.DataArray:
+    """The length of each of the array's periods."""
+    assert grid.periods
+    hours = xr.DataArray(grid.periods.duration_h, {"time": grid.periods.time})
+    return hours.reindex(time=array["time"], fill_value=1.0)
 
 
 def read_added(grid: Grid, ds: xr.Dataset) -> tuple[Array, Array]:
@@ -79,6 +96,8 @@ def read_added(grid: Grid, ds: xr.Dataset) -> tuple[Array, Array]:
             try:
                 saved = ds[name].sel(area=each.area) if uses[name] > 1 else ds[name]
                 saved = saved.sel({dim: place[dim].values for dim in place.dims if dim != "area"})
+                if grid.periods and ds[name].attrs.get(_PER_HOUR):
+                    saved = saved * _hours(grid, saved)
                 saved = saved.expand_dims("area") if "area" in place.dims else saved
                 (dual if is_dual else x)[place.values] = saved.transpose(*place.dims).values
             except (KeyError, ValueError):

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from coupling.grid.data import Grid
-from coupling.grid.periods import told
 from coupling.labelled import Array, positions, total_by
 from coupling.model.boundary import Ties, ties_of
 from coupling.model.delivery import undelivered
 from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
 from coupling.model.outcome import Outcome
 from coupling.results.added import added_values
-from coupling.results.findings import findings
+from coupling.results.findings import findings, insecurity
 from coupling.results.joining import Cleared
 from coupling.results.schema import SCHEMA
 from coupling.results.security import binding_pairs, security_values
@@ -65,12 +65,12 @@ def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) ->
     )
     if n.periods:
         values |= source_values(n) | store_values(n, cleared.outcome)
+    said = list(n.notes)
     if n.is_secured:
         values |= security_values(n, cleared) | binding_pairs(n, cleared.outcome)
-    said = [*n.notes, *findings(n, values, elsewhere)]
-    return (
-        values | {"warnings": told("\n".join(said), n.periods)} | added_values(n, cleared.outcome)
-    )
+        said += insecurity(n, values["outage_overload_mw"])
+    said += findings(n, replace(cleared, feasible=values["feasible"]), overload, elsewhere).values()
+    return values | {"warnings": "\n".join(said)} | added_values(n, cleared.outcome)
 
 
 def source_values(n: Grid) -> dict[str, Any]:

@@ -2,30 +2,45 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
-from typing import Any
-
 import numpy as np
 
 from coupling.errors import listed
 from coupling.grid.data import Grid
+from coupling.grid.periods import told
 from coupling.labelled import Array
+from coupling.model.links import links_of
+from coupling.model.outcome import Outcome
 from coupling.model.shortfall import day_ahead_overloads
+from coupling.model.stored import link_values
+from coupling.results.joining import Cleared
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
 _NOISE = 1e-4  # of the typical power or price
 
 
-def findings(n: Grid, values: dict[str, Any], undelivered_mw: float) -> list[str]:
-    """`undelivered_mw` is what the reserve lacks on interfaces and islands."""
-    d = SimpleNamespace(**values)
-    said = [_overloaded_schedule(n), *(_cycling(n, d) if n.periods else ())]
-    if n.is_secured and (d.outage_overload_mw > 0).any():
-        over = _amounts(n.branch, np.nan_to_num(d.outage_overload_mw))
-        said.append(f"The schedule is not secure: an outage would overload {over}.")
-    if d.feasible and not n.deliverable:
-        said += [_dumping(n, d), _cheap_reserve(n, d), _undeliverable(n, d, undelivered_mw)]
-    return list(filter(None, said))
+def findings(n: Grid, cleared: Cleared, overload_mw: Array, elsewhere_mw: float) -> dict[str, str]:
+    """A sentence for each kind that is found. The last two arguments come from `undelivered`."""
+    found = {"overloaded schedule": _overloaded_schedule(n)}
+    if n.periods:
+        stored = link_values(n, cleared.outcome)
+        found |= {
+            "day-ahead cycling": _cycling(n, "Day-ahead", n.day_ahead_cycled_mw[n.is_store]),
+            "cycling": _cycling(n, "Intraday", np.minimum(stored["charge"], stored["discharge"])),
+            "beyond its ramp": _beyond_ramps(n, cleared.outcome),
+        }
+    if cleared.feasible and not n.deliverable:
+        found |= {
+            "dumping": _dumping(n, cleared),
+            "cheap reserve": _cheap_reserve(n, cleared),
+            "undeliverable": _undeliverable(n, overload_mw, elsewhere_mw),
+        }
+    return {kind: told(sentence, n.periods) for kind, sentence in found.items() if sentence}
+
+
+def insecurity(n: Grid, overload_mw: Array) -> list[str]:
+    over = _amounts(n.branch, np.nan_to_num(overload_mw))
+    sentence = f"The schedule is not secure: an outage would overload {over}."
+    return [told(sentence, n.periods)] if over else []
 
 
 def _amounts(labels: Array, mw: Array, word: str = "by") -> str:
@@ -45,23 +60,37 @@ def _overloaded_schedule(n: Grid) -> str:
     )
 
 
-def _cycling(n: Grid, d: SimpleNamespace) -> list[str]:
-    markets = {
-        "Day-ahead": n.day_ahead_cycled_mw[n.is_store],
-        "Intraday": np.minimum(d.charge_mw, d.discharge_mw),
-    }
-    return [
+def _cycling(n: Grid, market: str, cycled_mw: Array) -> str:
+    mw = np.where(cycled_mw > _NOISE * n.typical_mw, cycled_mw, 0.0).ravel()
+    if not mw.any():
+        return ""
+    return (
         f"{market}, a store charges and discharges at once, which burns energy that is worth "
-        f"nothing or less: {_amounts(d.storage, mw * (mw > _NOISE * n.typical_mw), 'with')}. A "
-        "real one may not be able to."
-        for market, mw in markets.items()
-        if (mw > _NOISE * n.typical_mw).any()
-    ]
+        f"nothing or less: {_amounts(n.unit[n.is_store], mw, 'with')}. "
+        "A real one may not be able to."
+    )
 
 
-def _dumping(n: Grid, d: SimpleNamespace) -> str:
-    dumped = d.reserve_mw - d.required_reserve_mw
-    dumped = np.where(dumped > _NOISE * n.typical_mw + 2 * d.mismatch_mw, dumped, 0.0)
+def _beyond_ramps(n: Grid, o: Outcome) -> str:
+    """A forced limit lifts a ramp, and a convex market can't keep a unit from using that."""
+    assert n.periods
+    units, noise = links_of(n).ramped, _NOISE * n.typical_mw
+    p, minutes = o.p_mw[units], 60 * n.periods.since_h[:, None]
+    rise = np.diff(p, axis=0, prepend=[n.initial_p_mw[units[0]]])
+    too_high = np.minimum(rise - n.ramp_up_mw_per_min[units] * minutes, p - n.min_p_mw[units])
+    too_low = np.minimum(-rise - n.ramp_down_mw_per_min[units] * minutes, n.max_p_mw[units] - p)
+    excess = np.maximum(too_high, too_low).ravel()
+    if not (excess > noise).any():
+        return ""
+    return (
+        "Where its limits jump, a unit moves further than they and its ramp rate call for: "
+        f"{_amounts(n.unit[units.ravel()], np.where(excess > noise, excess, 0.0))}."
+    )
+
+
+def _dumping(n: Grid, cleared: Cleared) -> str:
+    dumped = n.spare_mw(cleared.outcome.p_mw, cleared.outcome.flow_mw) - n.required_reserve_mw
+    dumped = np.where(dumped > _NOISE * n.typical_mw + 2 * cleared.mismatch_mw, dumped, 0.0)
     if not n.as_printed or not dumped.any():
         return ""
     areas = np.array([f"area {area}" for area in n.area])
@@ -71,13 +100,14 @@ def _dumping(n: Grid, d: SimpleNamespace) -> str:
     )
 
 
-def _cheap_reserve(n: Grid, d: SimpleNamespace) -> str:
-    saved = d.day_ahead_cost - d.cost
-    is_optimum = not (n.is_updated or np.isnan(d.day_ahead_price).all())  # of this same market
-    noise = _NOISE * n.typical_price(d.price)
-    is_lower = is_optimum and saved > 1e-5 * abs(d.cost) + noise * n.typical_mw
-    has_reserve = d.required_reserve_mw > 0
-    negative = d.converged & has_reserve & (d.reliability_price < -10 * noise)
+def _cheap_reserve(n: Grid, cleared: Cleared) -> str:
+    o, cost = cleared.outcome, cleared.outcome.cost.sum()
+    saved = n.day_ahead_area_cost.sum() - cost
+    is_optimum = not (n.is_updated or np.isnan(n.day_ahead_price).all())  # of this same market
+    noise = _NOISE * n.typical_price(o.price)
+    is_lower = is_optimum and saved > 1e-5 * abs(cost) + noise * n.typical_mw
+    has_reserve = n.required_reserve_mw > 0
+    negative = cleared.converged & has_reserve & (o.reliability_price < -10 * noise)
     if not has_reserve.any() or not (is_lower or negative.any()):
         return ""
     how = (
@@ -88,9 +118,9 @@ def _cheap_reserve(n: Grid, d: SimpleNamespace) -> str:
     return f"The aggregate reserve {how}, as it is absorbed where prices are negative. {_REMEDY}"
 
 
-def _undeliverable(n: Grid, d: SimpleNamespace, elsewhere_mw: float) -> str:
-    if (d.reserve_overload_mw > 0).any():
-        how = f"it would overload {_amounts(n.branch, d.reserve_overload_mw)}"
+def _undeliverable(n: Grid, overload_mw: Array, elsewhere_mw: float) -> str:
+    if (overload_mw > 0).any():
+        how = f"it would overload {_amounts(n.branch, overload_mw)}"
     elif elsewhere_mw > 0:
         how = f"{elsewhere_mw:.4g} MW would be beyond an interface, or in another island"
     else:

@@ -28,7 +28,7 @@ from coupling.results.periods import FIXED
 from coupling.results.picking import one_market
 from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
 from coupling.results.security import read_pairs
-from coupling.results.stores import read_links, store_values
+from coupling.results.stores import DAY_AHEAD_LIMITS, read_links, store_values
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -64,7 +64,10 @@ def restored_periods(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Iterat
     read, ds, settings = _read(net, ds, purpose)
     for period in (ds.isel(time=k) for k in range(ds.sizes["time"])) if "time" in ds.dims else [ds]:
         _check_same(n := _as_cleared(read, period, settings), period)
-        yield on_grid(n, period)
+        n, period, outcome = on_grid(n, period)
+        if "energy_mwh" in period:  # its ramps may have kept a unit from its window
+            n = replace(n, least_reach_mw=outcome.p_mw, most_reach_mw=outcome.p_mw)
+        yield Restored(n, period, outcome)
 
 
 def restored_market(
@@ -87,6 +90,10 @@ def restored_market(
         grids, ds["day_ahead_p_mw"].values, ds["day_ahead_energy_mwh"].values, strict=True
     ):
         grid.day_ahead_p_mw[: len(p)], grid.day_ahead_energy_mwh[grid.is_store] = p, energy
+    for name in set(DAY_AHEAD_LIMITS) & set(ds.data_vars):  # without them no limit is forced
+        for k, limits in enumerate(ds[name].values):
+            column: Any = np.append(limits, getattr(grids[k], name)[len(limits) :])
+            grids[k] = replace(grids[k], **{name: column})
     zones = ds.attrs["timezone"], ds.attrs["local_timezone"]
     periods = Periods.of(ds["time"].values, ds["duration_h"].values, *zones)
     grid = linked(grids, periods, State.of(grids[0]))

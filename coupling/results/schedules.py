@@ -30,7 +30,7 @@ def earlier_schedules(ds: xr.Dataset, grid: Grid, periods: Periods | None = None
     """For each period, or for a lone market. A new element was scheduled at nothing."""
     require(ds, _NEEDED, _PURPOSE, single=False)
     kept = [name for name in ds.data_vars if str(name).startswith("day_ahead_")]
-    ds = ds[[*kept, *{"area_risk", "demand_mw", "max_p_mw", "limit_mw"} & set(ds)]]
+    ds = ds[[*kept, *{"area_risk", "demand_mw", "min_p_mw", "max_p_mw", "limit_mw"} & set(ds)]]
     if periods is None or (len(periods) == 1 and "time" not in ds.dims):
         return [_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
     rows = ds.indexes["time"].get_indexer(periods.time) if "time" in ds.dims else np.array([-1])
@@ -72,8 +72,14 @@ def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
         plain = replace(n, extensions=())
         cost = area_costs(plain, replace(Outcome.unknown(plain), p_mw=p, flow_mw=flow))
     angle = np.nan_to_num(looked_up("day_ahead_angle_degree", n.bus))
+    least, most = (
+        looked_up(f"day_ahead_{limit}" if f"day_ahead_{limit}" in ds else limit, n.unit)
+        for limit in ("min_p_mw", "max_p_mw")
+    )
     return {
         "day_ahead_p_mw": p,
+        "day_ahead_min_p_mw": np.minimum(least, p),
+        "day_ahead_max_p_mw": np.maximum(most, p),
         "day_ahead_flow_mw": flow,
         "day_ahead_angle_rad": np.radians(buses.by_node(angle)),
         "day_ahead_price": price,

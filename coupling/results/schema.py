@@ -256,6 +256,8 @@ LINKS = _entries(
         "total_gain": ("area", "$", "gain over all periods, from settle"),
         "energy_mwh": ("storage", "MWh", "charge at the period's end"),
         "day_ahead_energy_mwh": ("storage", "MWh", "day-ahead charge at the period's end"),
+        "day_ahead_min_p_mw": ("unit", MW, "least injection, as the day-ahead market knew it"),
+        "day_ahead_max_p_mw": ("unit", MW, "greatest injection, as the day-ahead market knew it"),
         "charge_mw": ("storage", MW, "power that the store takes"),
         "discharge_mw": ("storage", MW, "power that the store gives"),
         "stored_energy_value": ("storage", PRICE, "worth of one more MWh in the store"),

@@ -9,11 +9,14 @@ import numpy as np
 import xarray as xr
 
 from coupling.errors import listed, warn
+from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN
-from coupling.model.balancing import balanced
+from coupling.labelled import Array
+from coupling.model.balancing import balanced, within_charge
 from coupling.model.constraints import Constraints
 from coupling.results.picking import at_time
 from coupling.results.restore import refuse_black_boxes, restore, under_constraints
+from coupling.results.stores import stored_mw
 from coupling.results.write_back import served_mw
 
 if TYPE_CHECKING:
@@ -32,14 +35,18 @@ def write_set_points(
     """Set the net's `p_mw` to a dispatch of this result that balances the mean demand.
 
     A schedule holds each area's reserve too. So its units are first backed down, the dearest first,
-    with every branch within its limit and each area's export as scheduled. The loads get the
-    demand that is served, and a power flow's slack is left with the losses. Pass `constraints`
-    again if the run had them. `time` names one period of several.
+    with every branch within its limit and each area's export as scheduled. A store stays within its
+    charge, and in linked periods keeps to its schedule if it can. The loads get the demand that is
+    served, and a power flow's slack is left with the losses. Pass `constraints` again if the run
+    had them. `time` names one period of several.
     """
     result = under_constraints(restore(net, at_time(ds, time), "write_set_points"), constraints)
     refuse_black_boxes(result, "write_set_points")
     grid, ds, schedule = result
-    dispatch, moved = balanced(grid, schedule)
+    is_held = grid.is_store & ("energy_mwh" in ds)  # later periods count on its charge
+    hours = float(ds.get("duration_h", 1.0))
+    grid = within_charge(grid, schedule, _energy_at_start(grid, ds, hours), hours)
+    dispatch, moved = balanced(grid, schedule, is_held)
     if (far := np.abs(moved) > 1e-4 * grid.typical_mw + 2 * float(ds["mismatch_mw"])).any():
         changes = listed(
             f"area {a} by {mw:+.4g} MW" for a, mw in zip(grid.area[far], moved[far], strict=True)
@@ -58,3 +65,11 @@ def write_set_points(
     for index, old in net.dcline["p_mw"].items():
         mw = flow.get(f"dcline:{index}", old)
         net.dcline.loc[index, "p_mw"] = mw if abs(mw) > _IDLE_MW else _IDLE_MW * (old > 0)
+
+
+def _energy_at_start(grid: Grid, period: xr.Dataset, hours: float) -> Array:
+    """By unit. Where periods are not linked, each begins with the net's own charge."""
+    energy = grid.initial_e_mwh.copy()
+    if "energy_mwh" in period:
+        energy[grid.is_store] = (period["energy_mwh"] - hours * stored_mw(period)).values
+    return energy

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array
@@ -22,6 +23,7 @@ _OF_STORES = {
     "storage_power_dual": ("storage_power", 1),
 }
 _OF_UNITS = {"period_ramp_up_dual": "period_ramp_up", "period_ramp_down_dual": "period_ramp_down"}
+DAY_AHEAD_LIMITS = ("day_ahead_min_p_mw", "day_ahead_max_p_mw")
 
 
 def store_values(n: Grid, o: Outcome | None = None) -> dict[str, Any]:
@@ -34,6 +36,7 @@ def store_values(n: Grid, o: Outcome | None = None) -> dict[str, Any]:
         "charge_efficiency": n.charge_efficiency[own],
         "discharge_efficiency": n.discharge_efficiency[own],
         "day_ahead_energy_mwh": n.day_ahead_energy_mwh[own],
+        **{name: getattr(n, name)[:units] for name in DAY_AHEAD_LIMITS},
         **{name: np.full(own.sum(), np.nan) for name in _OF_STORES},
         **{name: np.full(units, np.nan if o is None else 0.0) for name in _OF_UNITS},
     }
@@ -45,6 +48,12 @@ def store_values(n: Grid, o: Outcome | None = None) -> dict[str, Any]:
         for name, family in _OF_UNITS.items():
             values[name][ramped] = 0.0 - found[family]
     return values
+
+
+def stored_mw(ds: xr.Dataset) -> xr.DataArray:
+    """How fast each store's energy grows."""
+    taken, given = ds["charge_mw"], ds["discharge_mw"]
+    return taken * ds["charge_efficiency"] - given / ds["discharge_efficiency"]
 
 
 def read_links(n: Grid, d: SimpleNamespace, o: Outcome) -> None:

@@ -87,7 +87,12 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
     net.update(
         tables, res_cost=float(ds["cost"]), OPF_converged=bool(ds["converged"]), converged=False
     )
-    net["_ppc"] = None  # the last power flow's, which pandapower would otherwise reuse
+    _forget_last_power_flow(net)
+
+
+def _forget_last_power_flow(net: pandapowerNet) -> None:
+    """pandapower would reuse it under `recycle`, and has no public way to drop it."""
+    net["_ppc"] = None
 
 
 def served_mw(n: Grid, p: Array) -> Array:

@@ -1,0 +1,84 @@
+"""The day-ahead markets of a stretch. Each starts where the one before ends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from coupling.batch.stretches import Stretch
+from coupling.errors import CouplingError
+from coupling.grid.data import Grid
+from coupling.market.horizons import Horizons
+from coupling.model.horizon import Harm, State, periods_bound_by
+from coupling.results.schedules import Schedule
+
+
+@dataclass(frozen=True)
+class _Day:
+    schedules: list[Schedule | CouplingError]  # by row
+    end: State
+    harm: Harm
+
+
+class DayAhead:
+    """A day is cleared by itself, unless it would end where the next one can't begin.
+
+    The two are then cleared together, and the first is kept. Days are cleared when first needed.
+    """
+
+    def __init__(self, net: Grid, horizons: Horizons, stretch: Stretch, before: State) -> None:
+        self._net, self._horizons, self._stretch, self._before = net, horizons, stretch, before
+        self._cleared, self._waiting = list[_Day](), self._in_turn()
+
+    def schedule(self, row: int) -> Schedule | CouplingError:
+        """The row's schedule, or why its day has none."""
+        day = self._stretch.day_of(row)
+        return self._day(day).schedules[row - self._stretch.days[day]]
+
+    def state_for_next_stretch(self) -> State:
+        day = self._stretch.day_of(self._stretch.spans[-1].fixed)
+        return self._day(day - 1).end if day else self._before
+
+    def _day(self, day: int) -> _Day:
+        while len(self._cleared) <= day:
+            self._cleared.append(next(self._waiting))
+        return self._cleared[day]
+
+    def _in_turn(self) -> Iterator[_Day]:
+        stretch, before, tomorrow = self._stretch, self._before, None
+        last_day = len(stretch.days) - 2
+        # A later day is only looked into. The stretch that fixes its rows clears it for good.
+        last_fixed = stretch.day_of(stretch.spans[-1].fixed - 1)
+        for day in range(last_day + 1):
+            today, tomorrow = tomorrow or self._clear(day, before), None
+            if today.harm.has_failed and before.has_output:  # the day before could not make way
+                today = self._clear(day, before := before.idle())
+            if day <= last_fixed and day < last_day and self._binds(today.end, day + 1):
+                tomorrow = self._clear(day + 1, today.end)
+                if self._is_due_to(today.end, day + 1, tomorrow.harm):
+                    together = self._clear(day, before, with_next=True)
+                    if not together.harm.has_failed:
+                        today, tomorrow = together, None
+            yield today
+            before = today.end
+
+    def _binds(self, before: State, day: int) -> bool:
+        rows = self._stretch.rows_of(day)
+        return periods_bound_by(before, [rows.applied(self._net, 0)], rows.periods) > 0
+
+    def _is_due_to(self, before: State, day: int, harm: Harm) -> bool:
+        """Whether the day would fare better if its units could begin at any output."""
+        return bool(harm) and self._clear(day, before.idle()).harm.is_less_than(harm)
+
+    def _clear(self, day: int, before: State, with_next: bool = False) -> _Day:
+        hours = self._stretch.rows_of(day).periods.duration_h
+        try:
+            rows = self._stretch.rows_of(day, 1 + with_next)
+            schedules = self._horizons.day_ahead(rows, before, len(hours))
+        except CouplingError as error:
+            return _Day([error] * len(hours), before.idle(), Harm.of_a_failure())
+        p_mw = np.array([schedule["day_ahead_p_mw"] for schedule in schedules])
+        end = before.followed_by(p_mw[-1], schedules[-1]["day_ahead_energy_mwh"])
+        return _Day([*schedules], end, Harm.of_lost_load(self._net, hours @ p_mw))

@@ -1,0 +1,108 @@
+"""A run's rows cut into the days of day-ahead markets, and the windows of intraday ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coupling.checks import check_count
+from coupling.errors import InputError
+from coupling.grid.data import Periods
+from coupling.grid.profiles import Profiles
+from coupling.labelled import Array
+
+
+@dataclass(frozen=True)
+class Rolling:
+    horizon: int = 1
+    step: int | None = None
+    carry: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("horizon", self.horizon)
+        check_count("step", self.stride)
+        if self.stride > self.horizon:
+            raise InputError(
+                f"step must be at most the horizon of {self.horizon}; got {self.step}."
+            )
+        if self.carry not in (True, False):
+            raise InputError("carry must be True or False.")
+
+    @property
+    def stride(self) -> int:
+        return self.horizon if self.step is None else self.step
+
+
+class Span(NamedTuple):
+    """The rows of a window. It fixes those before `fixed`, and only looks at the later ones."""
+
+    first: int
+    fixed: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The windows that start in one day. Its rows go on for as many days as they may look into."""
+
+    rows: Profiles
+    days: Array  # the first row of each, and then the end
+    spans: list[Span]
+    is_one_market: bool  # whether the whole run is a single day and a single window
+
+    @property
+    def size(self) -> int:
+        return self.spans[-1].fixed - self.spans[0].first
+
+    def day_of(self, row: int) -> int:
+        return int(np.searchsorted(self.days, row, side="right")) - 1
+
+    def rows_of(self, day: int, count: int = 1) -> Profiles:
+        return self.rows.part(self.days[day], self.days[day + count] - self.days[day])
+
+
+def stretches(rows: Profiles, rolling: Rolling) -> list[Stretch]:
+    days, found = _days(rows.periods, rolling.horizon), []
+    for day, (first, end) in enumerate(pairwise(days)):
+        last = int(days[-1] if rolling.carry else end)
+        starts = range(first + (-first % rolling.stride) * rolling.carry, end, rolling.stride)
+        spans = np.minimum([[k, k + rolling.stride, k + rolling.horizon] for k in starts], last)
+        if len(spans):
+            found.append(_stretch(rows, days[day:], spans, rolling.carry))
+    return found
+
+
+def whole_days(rows: Profiles, carry: bool) -> list[Stretch]:
+    """Each day as one window."""
+    days = _days(rows.periods, 1)
+    return [
+        _stretch(rows, days[day:], np.array([[first, end, end]]), carry)
+        for day, (first, end) in enumerate(pairwise(days))
+    ]
+
+
+def _stretch(rows: Profiles, days: Array, spans: Array, carry: bool) -> Stretch:
+    """`days` begins with the stretch's own. If things carry over, it has one day to spare."""
+    first, day_count = days[0], np.searchsorted(days, spans[-1, 2]) + carry
+    days = days[: day_count + 1] - first
+    is_one_market = len(days) == 2 and spans[0, 1] - spans[0, 0] == len(rows.periods)
+    relative = [Span(*span) for span in (spans - first).tolist()]
+    return Stretch(rows.part(first, days[-1]), days, relative, bool(is_one_market))
+
+
+def _days(periods: Periods, horizon: int) -> Array:
+    """The first row of each day-ahead market, and then the end. A day is 24 hours on the clock."""
+    if periods.time.dtype.kind != "M":
+        hours = periods.time - periods.time[0]
+    else:
+        wall = pd.DatetimeIndex(periods.time)
+        if periods.local_timezone != "none":
+            wall = wall.tz_localize("UTC").tz_convert(periods.local_timezone).tz_localize(None)
+        hours = np.maximum.accumulate((wall - wall[0]) / pd.Timedelta(hours=1))
+    if periods.duration_h[:horizon].sum() > 24 + 1e-9:
+        return np.append(np.arange(0, len(periods), horizon), len(periods))
+    return np.append(np.unique(hours // 24, return_index=True)[1], len(periods))
