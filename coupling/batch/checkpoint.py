@@ -2,6 +2,9 @@
 
 It holds `manifest.json`, with the format's version and a digest of each of the run's inputs, and
 a result file and its checksum for each batch. Every file is written whole or not at all.
+
+A folder that began in format 1 keeps those digests too, as `earlier_inputs`. Its batches stay as
+they are, and are checked each time that they are used.
 """
 
 from __future__ import annotations
@@ -10,9 +13,8 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import xarray as xr
 from filelock import FileLock, Timeout
 
@@ -20,24 +22,11 @@ from coupling.errors import InputError
 from coupling.results.netcdf import load_result, write_netcdf
 from coupling.results.outputs import replacing
 
-FORMAT = 1
+FORMAT = 2
+#: Releases before format 2 could misread these tables, so their digests may differ from today's.
+_MISREAD = {"update", "actual"}
 _MANIFEST, _LOCK = "manifest.json", "lock"
 _OWN_FILES = ("batch-*.nc", "batch-*.sha256", ".*.draft", _MANIFEST, _LOCK)
-
-
-def digest(*parts: Any) -> str:
-    """A fingerprint of arrays and plain data, blind to rounding in the last bits of a number."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray) and part.dtype.kind == "f":
-            mantissa, exponent = np.frexp(
-                np.nan_to_num(part, nan=-1e300, posinf=1e301, neginf=-1e301)
-            )
-            hashed.update((np.ldexp(np.round(mantissa * 2**30), exponent - 30) + 0.0).tobytes())
-        else:
-            plain = part.tolist() if isinstance(part, np.ndarray) else part
-            hashed.update(json.dumps(plain, sort_keys=True, default=str).encode())
-    return hashed.hexdigest()
 
 
 class Checkpoint:
@@ -46,6 +35,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], inputs: dict[str, str]) -> None:
         self.folder, self._inputs = Path(folder).expanduser(), inputs
         self._lock = FileLock(self.folder / _LOCK)
+        self.earlier_inputs: dict[str, str] = {}
 
     def __enter__(self) -> Self:
         folder, manifest = self.folder, self.folder / _MANIFEST
@@ -83,25 +73,32 @@ class Checkpoint:
             raise InputError(
                 f"The checkpoint {self.folder} has no sound manifest. {remedy}"
             ) from None
-        if version != FORMAT:
+        if version not in range(1, FORMAT + 1):
             raise InputError(f"The checkpoint {self.folder} is from a later release. Upgrade.")
-        # The earliest checkpoints have no digest of limits. Their batches are checked one by one.
-        known = {"limits": self._inputs.get("limits")} | inputs
-        if changed := [
-            name for name in known | self._inputs if known.get(name) != self._inputs.get(name)
-        ]:
-            if "network" in changed:  # which says the same
-                changed = [name for name in changed if name != "limits"]
+        self.earlier_inputs = inputs if version == 1 else found.get("earlier_inputs", {})
+        changed = [k for k in inputs | self._inputs if inputs.get(k) != self._inputs.get(k)]
+        if version == 1:  # the rest is checked batch by batch
+            unknown = {"limits", "names", "day_ahead", "markets"} - inputs.keys()
+            misread = _MISREAD & inputs.keys() & self._inputs.keys()
+            changed = [name for name in changed if name not in unknown | misread]
+        if changed:
+            causes = [name for name in changed if name not in ("limits", "names", "markets")]
             raise InputError(
                 f"The checkpoint {self.folder} was made from other inputs: it differs in "
-                f"{' and '.join(changed)}. {remedy}"
+                f"{' and '.join(causes or changed)}. {remedy}"
             )
-        if inputs != self._inputs:
+        if version != FORMAT:
             self._write(manifest)
 
     def _write(self, manifest: Path) -> None:
+        content = {"format": FORMAT, "inputs": self._inputs, "earlier_inputs": self.earlier_inputs}
         with replacing(manifest) as draft:
-            draft.write_text(json.dumps({"format": FORMAT, "inputs": self._inputs}, indent=1))
+            draft.write_text(json.dumps(content, indent=1))
+
+    @property
+    def misread(self) -> set[str]:
+        """The tables that an earlier release had otherwise than this run has."""
+        return {k for k in _MISREAD if self.earlier_inputs.get(k) != self._inputs.get(k)}
 
     def load(self, batch: int) -> xr.Dataset | None:
         """A finished batch, or None if it has to be run: missing, or damaged since."""

@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from coupling.analysis.settlement import Settler
-from coupling.batch.checkpoint import digest
 from coupling.errors import (
     CouplingError,
     InfeasibleError,
@@ -20,31 +19,13 @@ from coupling.errors import (
     warn,
 )
 from coupling.grid.data import Grid
-from coupling.labelled import area_key
 from coupling.market.clearing import stopped_early
 from coupling.market.session import Session
 from coupling.mechanisms.choice import Method
 from coupling.model.settings import Settings
-from coupling.model.uncertainty import Uncertainty
-from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
 from coupling.results.joining import Cleared
 from coupling.results.schema import SETTLEMENT
-from coupling.results.stores import DAY_AHEAD_LIMITS
-
-#: What a checkpoint's digests cover. Checkpoints outlive releases: don't edit these, but add one.
-_LIMITS = (
-    *("min_flow_mw", "max_flow_mw", "interface", "interface_min_mw", "interface_max_mw"),
-    *("member_interface", "member_branch", "member_sign"),
-)
-_NETWORK = (
-    *("bus", "bus_node", "bus_area", "unit", "unit_node", "min_p_mw", "max_p_mw", "scheduled_p_mw"),
-    *("ramp_up_mw_per_min", "ramp_down_mw_per_min", "cost_c0", "cost_c1", "cost_c2"),
-    *("source", "source_node", "source_mw", "source_sigma_mw", "source_scaling"),
-    *("branch", "from_node", "to_node", "susceptance", "shift_rad", "min_rated_mw", "max_rated_mw"),
-    *("from_share", "to_share", "flow_c0", "flow_c1", "flow_c2", "scheduled_flow_mw"),
-    *("kink_owner", "kink_mw", "kink_slope", "reference_angle_rad"),
-)
 
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
@@ -53,65 +34,6 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
         raise InputError(f"{unknown[0]!r} is not a setting. Use {', '.join(names[0] + names[1])}.")
     settings, method = ({name: keywords[name] for name in own if name in keywords} for own in names)
     return Settings(**settings), Method(**method)
-
-
-def network_digest(grid: Grid) -> str:
-    """Of the net's own elements, without the units that stand for unserved load."""
-    own = grid.select(unit=~grid.is_lost_load)
-    return digest(*(getattr(own, name) for name in _NETWORK))
-
-
-def limits_digest(grid: Grid) -> str:
-    """Of the limits on angles and interfaces, of wind and sun, and of users' own constraints."""
-    added = [
-        part
-        for each in grid.extensions
-        for part in (
-            each.matrix.toarray(),
-            each.cost,
-            each.curvature,
-            each.lower,
-            each.upper,
-            each.row_lower,
-            each.row_upper,
-        )
-    ]
-    own = grid.select(unit=~grid.is_lost_load)
-    is_uncertain = own.follows_weather.any() or np.isfinite(own.unit_sigma_mw).any()
-    added += [own.follows_weather, own.unit_sigma_mw] * bool(is_uncertain)
-    return digest(*(getattr(grid, name) for name in _LIMITS), *added)
-
-
-def stores_digest(grid: Grid) -> str:
-    own = grid.select(unit=grid.is_store)
-    sizes = own.min_e_mwh, own.max_e_mwh, own.initial_e_mwh
-    return digest(*sizes, own.charge_efficiency, own.discharge_efficiency)
-
-
-def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
-    """Of the settings as each area has them, so that 60 and 60.0 are the same."""
-    described = attributes(grid, settings, method)
-    chosen = {
-        name: area_key(described[name])
-        for name in (*method.attributes(), "window_min", "day_ahead", "reserve")
-    }
-    given = settings.uncertainty
-    models = given.values() if isinstance(given, Mapping) else [given]
-    tables = [
-        part
-        for m in models
-        if isinstance(m, Uncertainty)
-        for part in (*(m.table() or ()), getattr(m, "confidence", 0))
-    ]
-    by_area = (getattr(grid, name) for name in ("cv", "correlation", "risk", "uncertainty"))
-    lost_load = grid.value_of_lost_load
-    # What the first release didn't know counts only where it is used.
-    later = [lost_load] * bool(np.isfinite(lost_load).any())
-    later += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
-    if isinstance(earlier := settings.day_ahead, xr.Dataset):
-        schedule = earlier.drop_vars(DAY_AHEAD_LIMITS, errors="ignore")
-        later += [v.values for name, v in schedule.items() if str(name).startswith("day_ahead_")]
-    return digest(chosen, *by_area, *tables, *later)
 
 
 class PointSolver:

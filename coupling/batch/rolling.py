@@ -16,6 +16,7 @@ import xarray as xr
 from coupling.analysis.settlement import Baseline, Settler, settlement
 from coupling.batch.days import DayAhead
 from coupling.batch.points import point_values, unsolved
+from coupling.batch.saved import CARRIED
 from coupling.batch.stretches import Stretch
 from coupling.batch.windows import Player, Window, windows
 from coupling.errors import CouplingError
@@ -35,8 +36,6 @@ from coupling.results.periods import stacked
 from coupling.results.schema import SCHEMA
 from coupling.results.stores import store_values
 
-#: In a batch: the output and energy from which each of the next one's markets starts.
-CARRIED = "carried_state"
 _ONCE = ("local_solves", "bytes_exchanged")  # a window's effort stands at its first period
 
 

@@ -7,7 +7,6 @@ import queue
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -17,19 +16,10 @@ from tqdm.auto import tqdm
 
 from coupling.areas.cluster import LOOK_EVERY_S, Cluster
 from coupling.batch.checkpoint import Checkpoint
+from coupling.batch.saved import Batch, SavedBatches, marking
 from coupling.errors import WorkerError
 
-
-@dataclass(frozen=True)
-class Batch:
-    """Some markets that are cleared in one go. Its result depends on nothing outside it.
-
-    `upgrade` brings a saved result up to this release, or gives None if it must be run again.
-    """
-
-    run: Callable[..., xr.Dataset]
-    size: int
-    upgrade: Callable[[xr.Dataset], xr.Dataset | None]
+Work = Callable[[], xr.Dataset]
 
 
 def run_batches(
@@ -44,44 +34,56 @@ def run_batches(
 
     In a chain they run in turn, and each is given the result of the one before.
     """
+    results: dict[int, xr.Dataset] = {}
+    run = _here if cluster is None else partial(_on_cluster, cluster=cluster)
+    numbers = range(len(batches))
     with ExitStack() as stack:
-        store = (
-            None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, inputs()))
-        )
-        saved = {k: store.load(k) if store else None for k in range(len(batches))}
-        usable = {k: batches[k].upgrade(found) for k, found in saved.items() if found is not None}
-        results = {k: result for k, result in usable.items() if result is not None}
-        to_do = {k: batch for k, batch in enumerate(batches) if k not in results}
-        total, done = sum(b.size for b in batches), sum(batches[k].size for k in results)
+        saved = None
+        if checkpoint is not None:
+            digests = inputs()
+            store = stack.enter_context(Checkpoint(checkpoint, digests))
+            saved = SavedBatches(store, digests, is_chain)
+        total = sum(batch.size for batch in batches)
         bar = stack.enter_context(
-            tqdm(total=total, initial=done, unit="market", smoothing=0.05, disable=not progress)
+            tqdm(total=total, unit="market", smoothing=0.05, disable=not progress)
         )
-        run = _here if cluster is None else partial(_on_cluster, cluster=cluster)
-        finished = _in_turn(to_do, results, run) if is_chain else run(to_do)
-        for k, result in stack.enter_context(closing(finished)):  # type: ignore[type-var]
-            if store:
-                store.save(k, result)
-            results[k] = result
-            bar.update(batches[k].size)
-    return [results[k] for k in range(len(batches))]
+        for group in [[k] for k in numbers] if is_chain else [numbers]:
+            previous, to_do = results.get(group[0] - 1), {}
+            for k in group:
+                if saved and (result := saved.usable(k, batches[k], previous)) is not None:
+                    results[k] = result
+                    _skip(bar, batches[k].size)
+                else:
+                    work = partial(batches[k].run, *[previous] * is_chain)
+                    to_do[k] = marking(work, batches[k]) if saved else work
+            with closing(run(to_do)) as finished:  # type: ignore[type-var]
+                for k, result in finished:
+                    results[k] = saved.keep(k, result, previous) if saved else result
+                    bar.update(batches[k].size)
+    if saved:
+        saved.warn_of_doubts()
+    return [results[k] for k in numbers]
 
 
-def _in_turn(
-    batches: dict[int, Batch], results: dict[int, xr.Dataset], run: Callable[..., Any]
-) -> Iterator[tuple[int, xr.Dataset]]:
+def _skip(bar: tqdm, count: int) -> None:
+    """Count markets as done, without letting them into the estimate of the time left."""
+    bar.n = bar.last_print_n = bar.n + count
+    if not bar.disable:
+        bar.initial = bar.n
+        bar.unpause()
+
+
+def _here(batches: dict[int, Work]) -> Iterator[tuple[int, xr.Dataset]]:
     for k, batch in batches.items():
-        yield from run({k: replace(batch, run=partial(batch.run, results.get(k - 1)))})
+        yield k, batch()
 
 
-def _here(batches: dict[int, Batch]) -> Iterator[tuple[int, xr.Dataset]]:
-    for k, batch in batches.items():
-        yield k, batch.run()
-
-
-def _on_cluster(batches: dict[int, Batch], cluster: Cluster) -> Iterator[tuple[int, xr.Dataset]]:
+def _on_cluster(batches: dict[int, Work], cluster: Cluster) -> Iterator[tuple[int, xr.Dataset]]:
     """Keep a few batches in flight for each thread. Dask reruns those of a worker that dies."""
     from distributed import KilledWorker  # slow to import
 
+    if not batches:
+        return
     client, waiting = cluster.client, iter(batches.items())
     running: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -89,7 +91,7 @@ def _on_cluster(batches: dict[int, Batch], cluster: Cluster) -> Iterator[tuple[i
         while True:
             room = 2 * max(sum(cluster.threads().values()), 1) - len(running)
             for k, batch in islice(waiting, max(room, 0)):
-                future = client.submit(_run, batch.run, pure=False)
+                future = client.submit(_run, batch, pure=False)
                 future.add_done_callback(finished.put)
                 running[future] = k
             if not running:
@@ -117,5 +119,5 @@ def _on_cluster(batches: dict[int, Batch], cluster: Cluster) -> Iterator[tuple[i
             client.cancel(list(running))
 
 
-def _run(run: Callable[[], xr.Dataset]) -> xr.Dataset:
+def _run(run: Work) -> xr.Dataset:
     return run()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,20 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from coupling.areas.cluster import WAIT_S, Cluster
-from coupling.batch.checkpoint import digest
+from coupling.batch.digests import black_box_digest, hours_digest, series_digests, windows_digest
 from coupling.batch.points import (
     PointSolver,
-    limits_digest,
-    network_digest,
-    settings_digest,
     split_keywords,
-    stores_digest,
     warn_of_points,
 )
-from coupling.batch.rolling import CARRIED, roll
-from coupling.batch.runner import Batch, run_batches
+from coupling.batch.rolling import roll
+from coupling.batch.runner import run_batches
+from coupling.batch.saved import CARRIED, Batch
 from coupling.batch.stretches import Rolling, stretches
-from coupling.batch.upgrade import upgraded_batch
+from coupling.batch.upgrade import upgraded_hours, upgraded_windows
 from coupling.errors import InputError
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
@@ -122,8 +119,13 @@ def run_series(
 
     if is_linked:
         batches = [
-            Batch(partial(roll, grid, market, method, own, client is None), own.size, lambda ds: ds)
-            for own in stretches(rows, rolling)
+            Batch(
+                partial(roll, grid, market, method, stretch, client is None),
+                stretch.size,
+                partial(upgraded_windows, grid, market, method, stretch),
+                partial(windows_digest, grid, market, stretch),
+            )
+            for stretch in stretches(rows, rolling)
         ]
     else:
         parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
@@ -131,12 +133,17 @@ def run_series(
             Batch(
                 partial(_hours, grid, market, method, part, client is None),
                 len(part.periods),
-                partial(upgraded_batch, _grids(grid, market, part), market),
+                partial(upgraded_hours, grid, market, method, part),
+                partial(hours_digest, grid, market, part),
             )
             for part in parts
         ]
     cluster = None if client is None else Cluster(client, wait_s)
-    inputs = partial(series_digests, grid, market, method, rows, rolling)
+
+    def inputs() -> dict[str, str]:
+        run = grid, market, method, rows, rolling
+        return series_digests(*run) | black_box_digest(method, partial(_first_market, *run))
+
     results = run_batches(batches, inputs, cluster, checkpoint, progress, is_linked and carry)
     ds = timed(
         concatenated([own.drop_vars(CARRIED, errors="ignore") for own in results]), rows.periods
@@ -149,29 +156,13 @@ def run_series(
     return ds
 
 
-def series_digests(
+def _first_market(
     grid: Grid, settings: Settings, method: Method, rows: Profiles, rolling: Rolling
-) -> dict[str, str]:
-    """Of all that a checkpoint must have been made from."""
-    periods, later = rows.periods, rows.update
-    inputs = {
-        "network": network_digest(grid),
-        "limits": limits_digest(grid),
-        "settings": settings_digest(grid, settings, method),
-        "profiles": digest(periods.time.astype(str), rows.names, rows.values),
-    }
-    if later:
-        issued = None if later.issued is None else later.issued.astype(str)
-        inputs["update"] = digest(later.period, issued, later.names, later.values)
-    if rolling.horizon > 1:
-        windows = rolling.horizon, rolling.stride, bool(rolling.carry), periods.local_timezone
-        inputs |= {"windows": digest(periods.duration_h, *windows), "stores": stores_digest(grid)}
-    return inputs
-
-
-def _grids(grid: Grid, settings: Settings, rows: Profiles) -> Iterator[Grid]:
-    for row in range(len(rows.periods)):
-        yield constrained(in_period(grid, settings, rows, row), settings)
+) -> xr.Dataset:
+    rows = rows.part(0, rolling.horizon)
+    if rolling.horizon == 1:
+        return _hours(grid, settings, method, rows, threads=True)
+    return roll(grid, settings, method, stretches(rows, Rolling(rolling.horizon))[0], threads=True)
 
 
 def _hours(
@@ -180,9 +171,8 @@ def _hours(
     points, earlier = [], settings.day_ahead
     with Session(grid, method, threads=threads) as session:
         solver = PointSolver(session, settings, method)
-        for row, (hour, now) in enumerate(
-            zip(_grids(grid, settings, rows), rows.periods.time, strict=True)
-        ):
+        for row, now in enumerate(rows.periods.time):
+            hour = constrained(in_period(grid, settings, rows, row), settings)
             later = in_period(grid, settings, rows, row, now) if rows.update else None
             schedule = None
             if isinstance(earlier, xr.Dataset) and "time" in earlier.dims:

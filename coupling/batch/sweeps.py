@@ -15,17 +15,15 @@ import pandas as pd
 import xarray as xr
 
 from coupling.areas.cluster import WAIT_S, Cluster
-from coupling.batch.checkpoint import digest
+from coupling.batch.digests import black_box_digest, constraints_digest, digest, market_digests
 from coupling.batch.points import (
     PointSolver,
-    limits_digest,
-    network_digest,
-    settings_digest,
     split_keywords,
     warn_of_points,
 )
-from coupling.batch.runner import Batch, run_batches
-from coupling.batch.upgrade import upgraded_batch
+from coupling.batch.runner import run_batches
+from coupling.batch.saved import Batch
+from coupling.batch.upgrade import upgraded_point
 from coupling.checks import check_count
 from coupling.errors import Faults, InputError, warn
 from coupling.grid.data import Grid
@@ -84,19 +82,19 @@ def sweep(
         warn(note)
 
     def inputs() -> dict[str, str]:
-        return {
-            "network": digest([network_digest(grid) for grid, *_ in points]),
-            "limits": digest([limits_digest(grid) for grid, *_ in points]),
-            "settings": digest([settings_digest(*point) for point in points]),
-        }
+        by_point = [market_digests(*point) for point in points]
+        digests = {name: digest([own[name] for own in by_point]) for name in by_point[0]}
+        boxed = next((point for point in points if point[2].markets), points[0])
+        return digests | black_box_digest(boxed[2], partial(_point, *boxed, True))
 
     batches = [
         Batch(
-            partial(_point, *point, client is None),
+            partial(_point, grid, market, method, client is None),
             1,
-            partial(upgraded_batch, [point[0]], point[1]),
+            partial(upgraded_point, grid, market, method),
+            partial(constraints_digest, [grid], market),
         )
-        for point in points
+        for grid, market, method in points
     ]
     cluster = None if client is None else Cluster(client, wait_s)
     ds = _combined(run_batches(batches, inputs, cluster, checkpoint, progress), labels)

@@ -1,91 +1,179 @@
-"""A batch from a checkpoint of the first release, brought up to this one.
+"""Batches of a checkpoint in format 1: each is kept, unless it may hold a wrong result.
 
-That release let an area dump power and a DC link run both ways, and it knew no limits on angles or
-interfaces. Its market was a relaxation of today's, so a result that is feasible today is still the
-optimum. Such a batch gets the variables that it lacks, as NaN if they can't be worked out.
-Any other is run again.
+Such a batch doesn't say which run it is of, so the inputs that it holds are compared with today's.
+The releases that wrote it could also be wrong where periods are linked: when a unit's limits
+tightened after the day-ahead market, where one day or window meets the next, in the gains, and in
+users' constraints.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from coupling.errors import CouplingError
+from coupling.batch.days import DayAhead
+from coupling.batch.first_release import from_first_release
+from coupling.batch.rolling import WithoutTrade, carried_states, carrying
+from coupling.batch.saved import EarlierBatch
+from coupling.batch.stretches import Stretch
+from coupling.batch.windows import Window, windows
 from coupling.grid.data import Grid
-from coupling.labelled import arrays
-from coupling.model.central import CentralModel
-from coupling.model.one_way import counterflow_mw, opposed_links
-from coupling.model.outcome import Outcome
+from coupling.grid.profiles import Profiles
+from coupling.labelled import typical
+from coupling.market.horizons import Horizons, in_period
+from coupling.market.session import constrained
+from coupling.mechanisms.choice import Method
+from coupling.model.constraints import across_periods
+from coupling.model.horizon import State
 from coupling.model.settings import Settings
-from coupling.results.attributes import described_value
-from coupling.results.dataset import Buses, result_values, source_values
-from coupling.results.joining import Cleared
-from coupling.results.periods import stacked
-from coupling.results.schema import to_dataset
+from coupling.results.attributes import attributes
+from coupling.results.dataset import result_values, source_values
+from coupling.results.schema import variable
+from coupling.results.stores import DAY_AHEAD_LIMITS, stored_mw
 
-_LATER = ("value_of_lost_load", "contingencies", "monitored", "emergency_rating", "constraints")
-_NOISE = 1e-5  # of the typical power, or of the cost
+_SAME = 1e-5  # of the typical power, or of a cost
+_NAMES = ("bus_name", "unit_name", "source_name", "branch_name")
+_INPUTS = (
+    *("demand_mw", "min_p_mw", "max_p_mw", "ramp_up_mw", "ramp_down_mw", "required_reserve_mw"),
+    *("unit_cost_at_midrange", "limit_mw", "area_value_of_lost_load"),
+)
 
 
-def upgraded_batch(
-    grids: Iterable[Grid], settings: Settings, saved: xr.Dataset
+def upgraded_point(
+    grid: Grid, settings: Settings, method: Method, earlier: EarlierBatch
 ) -> xr.Dataset | None:
-    """`grids` are the batch's markets: one for a point of a sweep, or one for each `time`."""
+    saved, today = earlier.saved, attributes(grid, settings, method)
+    same_method = all(saved.attrs.get(k) == today[k] for k in (*method.attributes(), "reserve"))
+    if not same_method or not _holds(saved, [grid]):
+        return None
+    return saved if "unserved_mw" in saved else from_first_release([grid], settings, saved)
+
+
+def upgraded_hours(
+    grid: Grid, settings: Settings, method: Method, rows: Profiles, earlier: EarlierBatch
+) -> xr.Dataset | None:
+    saved, times = earlier.saved, rows.periods.time
+    grids = [in_period(grid, settings, rows, row, now) for row, now in enumerate(times)]
+    if not _holds(saved, grids):
+        return None
     if "unserved_mw" in saved:
         return saved
-    leading, markets, model = "time" in saved.dims, [], None
-    for row, grid in enumerate(grids):
-        model = model or CentralModel(grid)
-        market = saved.isel(time=row) if leading else saved
-        if (values := _checked(grid, model, settings, market)) is None:
-            return None
-        markets.append(values | source_values(grid) if leading else values)
-    fresh = stacked(markets, {}) if leading else to_dataset(markets[0], {})
-    added = fresh.drop_vars([name for name in saved.variables if name in fresh.variables])
-    saved = saved.assign_coords(added.coords).assign(added.data_vars)
-    return saved.assign_attrs({name: described_value(getattr(settings, name)) for name in _LATER})
+    return from_first_release((constrained(hour, settings) for hour in grids), settings, saved)
 
 
-def _checked(
-    grid: Grid, model: CentralModel, settings: Settings, saved: xr.Dataset
-) -> dict[str, Any] | None:
-    """Today's variables for a saved market, or None if today's market wouldn't have its result."""
-    d, factories = arrays(saved), [None] * len(grid.area)
-    if d.status == "failed":
+def upgraded_windows(
+    grid: Grid, settings: Settings, method: Method, stretch: Stretch, earlier: EarlierBatch
+) -> xr.Dataset | None:
+    """The day-ahead markets and the run without trade are cleared again, to check it against."""
+    saved, previous = earlier.saved, earlier.previous
+    traded, scheduled, untraded = carried_states(previous) if previous else [State.of(grid)] * 3
+    update, last = stretch.rows.update, stretch.spans[-1]
+    shows_all_forecasts = update is None or (update.issued is None and last.end == last.fixed)
+    if earlier.misread and not shows_all_forecasts:
         return None
-    if d.status == "infeasible":
-        return result_values(grid, None, factories)
-    try:
-        grid = model.day_ahead(grid, follow_net=settings.follows_net)
-    except CouplingError:
+    if may_be_wrong(grid, stretch, earlier) or saved.sizes["time"] != stretch.size:
         return None
-    flow, total = d.flow_mw, grid.interface_matrix @ d.flow_mw
-    excess = [
-        *(d.reserve_mw - d.required_reserve_mw, counterflow_mw(opposed_links(grid), flow)),
-        *(flow - grid.max_flow_mw, grid.min_flow_mw - flow),
-        *(total - grid.interface_max_mw, grid.interface_min_mw - total),
-    ]
-    noise = _NOISE * grid.typical_mw + len(d.tie) * d.mismatch_mw
-    cost = grid.day_ahead_area_cost.sum()
-    if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > _NOISE * abs(cost):
+    if not _starts_from(traded, saved.isel(time=0), grid, stretch):
         return None
-    balance: tuple[Any, ...] = (
-        grid.spare_mw(d.p_mw, flow) - d.reserve_mw,
-        d.required_reserve_mw - d.reserve_mw,
+    grids, costs_alone = list[Grid](), list[Any]()
+    with Horizons(grid, settings, method, threads=False) as horizons:
+        day_ahead, without_trade = (
+            DayAhead(grid, horizons, stretch, scheduled),
+            WithoutTrade(horizons),
+        )
+        for window in windows(horizons, stretch, day_ahead):
+            if not window.has_schedule(window.span.first) or _has_wrong_duals(
+                horizons, window, grid
+            ):
+                return None
+            baselines, untraded = without_trade.fix(window, untraded)
+            for row in range(window.span.first, window.span.fixed):
+                grids.append(window.grid_of(row))
+                cost = baselines[row].cost if row in baselines else np.nan * grid.cv
+                costs_alone.append(cost / stretch.rows.periods.duration_h[row])
+        scheduled = day_ahead.state_for_next_stretch()
+    is_ok = saved["status"].values == "ok"
+    if not (
+        _holds(saved, grids)
+        and _is_close(saved["day_ahead_cost"].values, [g.day_ahead_area_cost.sum() for g in grids])
+        and _is_close(saved["cost_without_trade"].values[is_ok], np.array(costs_alone)[is_ok])
+    ):
+        return None
+    for name in DAY_AHEAD_LIMITS:
+        limits = np.array([getattr(period, name)[~grid.is_lost_load] for period in grids])
+        saved[name] = variable(name, limits, ("time",))
+    return carrying(saved, [carried_states(saved)[0], scheduled, untraded])
+
+
+def may_be_wrong(grid: Grid, stretch: Stretch, earlier: EarlierBatch) -> bool:
+    """Whether linked periods had a forced limit, or came to harm.
+
+    Harm in the next batch counts too, as this one may have ended where that one couldn't begin.
+    """
+    is_ramped = np.isfinite([grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min]).any(axis=0)
+    rows = stretch.rows
+    for row in range(stretch.spans[-1].end) if is_ramped.any() else ():
+        planned = rows.applied(grid, row)
+        last = rows.applied(grid, row, rows.periods.time[row], has_happened=True)
+        is_forced = (last.min_p_mw > planned.min_p_mw) | (last.max_p_mw < planned.max_p_mw)
+        if (is_forced & is_ramped).any():
+            return True
+    batches = [earlier.saved, *[earlier.following] * bool(is_ramped.any())]
+    is_linked = is_ramped.any() or grid.is_store.any()
+    return bool(is_linked) and any(_came_to_harm(batch, grid) for batch in batches if batch)
+
+
+def _came_to_harm(batch: xr.Dataset, grid: Grid) -> bool:
+    unserved = batch["unserved_mw" if "unserved_mw" in batch else "area_unserved_mw"]
+    has_failed = batch["status"].isin(["infeasible", "failed"]).any()
+    return bool(has_failed or (unserved > _SAME * grid.typical_mw).any())
+
+
+def _has_wrong_duals(horizons: Horizons, window: Window, net: Grid) -> bool:
+    """Or lacks the warning of a constraint that each window renews."""
+    if not horizons.has_constraints:
+        return False
+    rows = range(window.span.first, window.span.end)
+    periods = window.rows.periods[rows.start : rows.stop]
+    market = horizons.joined([window.grid_of(row) for row in rows], periods, State.of(net))
+    return (periods.duration_h != 1).any() or any(map(across_periods, market.extensions))
+
+
+def _starts_from(state: State, first: xr.Dataset, grid: Grid, stretch: Stretch) -> bool:
+    """Whether the first period follows on from this state, and is held back by no other."""
+    period, own = stretch.rows.periods[stretch.spans[0].first :], ~grid.is_lost_load
+    noise = _SAME * grid.typical_mw
+    energy = (first["energy_mwh"] - period.duration_h[0] * stored_mw(first)).values
+    is_sound = ~(np.abs(energy - state.energy_mwh[grid.is_store]) > noise).any()
+    rise = first["p_mw"].values - state.p_mw[own]
+    for way, change in (("up", rise), ("down", -rise)):
+        room = getattr(grid, f"ramp_{way}_mw_per_min")[own] * 60 * period.since_h[0] - change
+        binds = first[f"period_ramp_{way}_dual"].values > 1e-4 * grid.typical_price(grid.cost_c1)
+        is_sound &= ~((room < -noise) | (binds & ~(room < noise))).any()
+    return bool(is_sound)
+
+
+def _holds(saved: xr.Dataset, grids: Iterable[Grid]) -> bool:
+    """Whether the batch has the names, demand and limits of these markets."""
+    markets = [result_values(g, None, [None] * len(g.area)) | source_values(g) for g in grids]
+    if saved.sizes.get("time", 1) != len(markets):
+        return False
+    return all(
+        _agrees(saved[name], name, markets)
+        for name in (*_NAMES, *_INPUTS)
+        if name in saved.variables
     )
-    balance += (d.required_reserve_mw - grid.required_reserve_mw,)
-    sums = d.area_cost.sum(), grid.costs(d.p_mw, flow).sum()
-    is_damaged = (np.abs(balance) > noise).any() or not np.allclose(sums, d.cost, _NOISE)
-    if d.status == "ok" and is_damaged:  # there was no checksum
-        return None
-    known = {"price": Buses(grid).by_node(d.price), "reliability_price": d.reliability_price}
-    outcome = replace(Outcome.unknown(grid), p_mw=d.p_mw, flow_mw=flow, cost=d.area_cost, **known)
-    outcome.interface_dual[:] = 0.0
-    boundary = np.zeros((2, len(d.tie)))
-    cleared = Cleared(outcome, boundary, None, bool(d.converged), bool(d.feasible))
-    return result_values(grid, cleared, factories)
+
+
+def _agrees(saved: xr.DataArray, name: str, markets: list[dict[str, Any]]) -> bool:
+    values = np.array([m[name] for m in markets] if "time" in saved.dims else markets[0][name])
+    if values.shape != saved.shape:
+        return False
+    return (saved.values == values).all() if name in _NAMES else _is_close(saved.values, values)
+
+
+def _is_close(saved: Any, today: Any) -> bool:
+    return bool(np.allclose(saved, today, _SAME, _SAME * typical(saved), equal_nan=True))

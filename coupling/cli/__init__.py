@@ -47,6 +47,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as under `| head`; the file is written before anything is printed
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except MemoryError:
+        print(
+            "error: The memory ran out. Clear fewer periods in one market, as `coupling series "
+            "--horizon` does, or use a larger machine.",
+            file=sys.stderr,
+        )
+        return FAILED
     except OSError as error:
         print(f"error: {error}", file=sys.stderr)
         return FAILED

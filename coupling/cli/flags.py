@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     series = command(
         "series",
-        "clear one market for each row of a table of profiles",
+        "clear a table of profiles: row by row, or in rolling windows with --horizon",
         "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
     )
     _add_market(series)

@@ -12,10 +12,18 @@ import numpy as np
 import xarray as xr
 
 from coupling.areas.cluster import WAIT_S, Cluster
-from coupling.batch.checkpoint import digest
-from coupling.batch.points import limits_digest, network_digest, settings_digest, split_keywords
-from coupling.batch.runner import Batch, run_batches
-from coupling.batch.series import BATCH_ROWS, series_digests
+from coupling.batch.digests import (
+    constraints_digest,
+    digest,
+    hours_digest,
+    market_digests,
+    series_digests,
+    windows_digest,
+)
+from coupling.batch.points import split_keywords
+from coupling.batch.runner import run_batches
+from coupling.batch.saved import Batch
+from coupling.batch.series import BATCH_ROWS
 from coupling.batch.stretches import Rolling, stretches, whole_days
 from coupling.comparison.contest import Contest
 from coupling.comparison.design import Design
@@ -24,6 +32,7 @@ from coupling.comparison.figures import concatenated, findings_of, with_totals
 from coupling.comparison.nodal import Central, NoTrade
 from coupling.comparison.programs import Programs
 from coupling.comparison.rules import Rules, labelled
+from coupling.comparison.upgrade import upgraded_hours, upgraded_market, upgraded_windows
 from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
@@ -94,20 +103,15 @@ def compare(
         design.market(grid, Programs())  # to fail at once
 
     if not is_timed:
-        batches = [Batch(replace(contest, is_strict=True).one_market, 1, _as_it_is)]
-        inputs = {
-            "network": network_digest(grid),
-            "limits": limits_digest(grid),
-            "settings": settings_digest(grid, market, method),
-        }
+        clear, upgrade = (
+            replace(contest, is_strict=True).one_market,
+            partial(upgraded_market, contest),
+        )
+        batches = [Batch(clear, 1, upgrade, partial(constraints_digest, [grid], market))]
+        inputs = market_digests(grid, market, method)
     else:
         batches = _batches(contest, rows, rolling, horizon is None)
-        inputs = series_digests(grid, market, method, rows, rolling)
-        inputs |= {"horizon": digest(horizon)} | (
-            {"actual": digest(rows.actual.period, rows.actual.names, rows.actual.values)}
-            if rows.actual
-            else {}
-        )
+        inputs = series_digests(grid, market, method, rows, rolling) | {"horizon": digest(horizon)}
     inputs["designs"] = digest(rules.described(), list(asked))
     cluster = None if client is None else Cluster(client, wait_s)
     found = run_batches(batches, lambda: inputs, cluster, checkpoint, progress, is_linked and carry)
@@ -119,10 +123,6 @@ def compare(
         attributes(grid, market, method) | chosen
     )
     return _finished(_as_asked(ds, asked, rules), grid, findings_of(found, asked))
-
-
-def _as_it_is(saved: xr.Dataset) -> xr.Dataset:
-    return saved
 
 
 def _rules(asked: dict[str, Design], redispatch: str, markup: float) -> Rules:
@@ -144,10 +144,26 @@ def _as_asked(ds: xr.Dataset, asked: dict[str, Design], rules: Rules) -> xr.Data
 def _batches(contest: Contest, rows: Profiles, rolling: Rolling, by_day: bool) -> list[Batch]:
     if rolling.horizon == 1:
         parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
-        return [Batch(partial(contest.hours, own), len(own.periods), _as_it_is) for own in parts]
+        return [
+            Batch(
+                partial(contest.hours, part),
+                len(part.periods),
+                partial(upgraded_hours, contest, part),
+                partial(hours_digest, contest.net, contest.settings, part),
+            )
+            for part in parts
+        ]
     days = whole_days(rows, rolling.carry) if by_day else stretches(rows, rolling)
     contest = replace(contest, is_strict=by_day and len(days) == 1)
-    return [Batch(partial(contest.windows, own), own.size, _as_it_is) for own in days]
+    return [
+        Batch(
+            partial(contest.windows, day),
+            day.size,
+            partial(upgraded_windows, contest, day),
+            partial(windows_digest, contest.net, contest.settings, day),
+        )
+        for day in days
+    ]
 
 
 def _finished(ds: xr.Dataset, grid: Grid, findings: list[str]) -> xr.Dataset:

@@ -91,10 +91,10 @@ class _Scheduling:
             )
         grid = with_likely_pairs(grid, flow := grid.day_ahead_flow_mw)
         try:
-            found = self._cheapest(grid, flow, flow)
+            found = self._cheapest(grid, [flow, flow])
         except InfeasibleError:  # some area can't keep its flows, and must trade first
             limits = self._room(grid, flow, self._is_on.any(axis=0))
-            found = self._cheapest(grid, *limits, fee=_RELUCTANCE * price_level(grid))
+            found = self._cheapest(grid, limits, fee=_RELUCTANCE * price_level(grid))
         for _turn in range(self._turns):
             before, found = self._cost(grid, found), self._turn(grid, found.flow_mw)
             if before - self._cost(grid, found) <= _NO_GAIN * abs(before):
@@ -102,11 +102,11 @@ class _Scheduling:
         return Proposal(found)
 
     def _turn(self, grid: Grid, flow: Array) -> Outcome:
-        bids = [self._cheapest(grid, *self._room(grid, flow, border)) for border in self._is_on]
+        bids = [self._cheapest(grid, self._room(grid, flow, border)) for border in self._is_on]
         if len(bids) == 1:
             return bids[0]
         wanted = flow + sum(bid.flow_mw - flow for bid in bids)
-        return self._cheapest(grid, np.minimum(flow, wanted), np.maximum(flow, wanted))
+        return self._cheapest(grid, [np.minimum(flow, wanted), np.maximum(flow, wanted)])
 
     def _cost(self, grid: Grid, found: Outcome) -> float:
         length = hours(grid, grid.in_area[grid.start]) * grid.is_tie
@@ -129,12 +129,12 @@ class _Scheduling:
             limits[-1][grid.is_tie] = (now + np.where(is_open, room, 0.0)).ravel()
         return limits
 
-    def _cheapest(self, grid: Grid, low: Array, high: Array, fee: float = 0.0) -> Outcome:
+    def _cheapest(self, grid: Grid, limits: list[Array], fee: float = 0.0) -> Outcome:
         """The cheapest schedule with the ties' flows within these limits."""
         held = replace(
             grid,
-            min_flow_mw=np.where(grid.is_tie, low, grid.min_flow_mw),
-            max_flow_mw=np.where(grid.is_tie, high, grid.max_flow_mw),
+            min_flow_mw=np.where(grid.is_tie, limits[0], grid.min_flow_mw),
+            max_flow_mw=np.where(grid.is_tie, limits[1], grid.max_flow_mw),
         )
         solve = partial(self._solved, fee=fee or self._fee)
         secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)

@@ -204,7 +204,7 @@ def _converted(
     ):
         _check_reactance(table, x, f"vk{side}_percent")
         table.fault(~np.isfinite(angle), f"shift{side}_degree", "undefined", "Give a number")
-    return reactance, shift
+    return reactance, np.where(np.isfinite(shift), shift, 0.0)
 
 
 def _trafos(net: pandapowerNet, table: Elements, bus_kv: Array) -> dict[str, Array]:

@@ -79,6 +79,10 @@ class Horizons:
             )
         return self._sessions[shape]
 
+    @property
+    def has_constraints(self) -> bool:
+        return bool(self._settings.constraints)
+
     def day_ahead(self, rows: Profiles, before: State, count: int | None = None) -> list[Schedule]:
         """The schedules of the first `count` periods, or of all, from one market for them all."""
         settings, count = self._settings, count or len(rows.periods)

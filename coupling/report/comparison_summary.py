@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ from coupling.report.wording import Section, counted, number, tabled
 
 def comparison_sections(ds: xr.Dataset) -> list[Section]:
     warnings = Section("Warnings", str(ds["warnings"].item()).splitlines(), is_alert=True)
-    return [warnings, _designs(ds), *_realised(ds), _areas(ds), _domain(ds)]
+    every_row = ds.sizes["design"] * ds.sizes["area"]
+    by_design = (
+        replace(s, rows_shown=every_row) for s in (_designs(ds), *_realised(ds), _areas(ds))
+    )
+    return [warnings, *by_design, _domain(ds)]
 
 
 def _units(ds: xr.Dataset) -> tuple[str, str]:
@@ -32,6 +37,10 @@ def _designs(ds: xr.Dataset) -> Section:
         f"{ds.attrs['redispatch']} redispatch then makes the schedule fit the grid"
         + f", at a markup of {ds.attrs['markup']:g} $/MWh" * bool(ds.attrs["markup"])
         + "."
+    )
+    said.append(
+        "No trade here means net exports held: flows may still shift from one tie to another. "
+        "`coupling run` holds each tie's flow instead, so the saving that it shows can be larger."
     )
     columns = {
         f"believed {money}": compared(ds, ds["market_cost"]),

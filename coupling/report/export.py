@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import os
 import re
-import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,22 +14,21 @@ import pandas as pd
 import xarray as xr
 
 from coupling.errors import InputError
-from coupling.report.measures import local_times
+from coupling.labelled import Array
+from coupling.report.measures import local_times, total
+from coupling.report.summary import market_warnings
+from coupling.report.workbook import flat, write_workbook
 from coupling.results.outputs import Kind, replacing
-from coupling.results.schema import PURE, SCHEMA, require
+from coupling.results.periods import FIXED
+from coupling.results.schema import MONEY, PURE, SCHEMA, require
 
 _TABLES = {"area": "areas", "tie": "ties", "bus": "buses", "unit": "units", "branch": "branches"}
 _TABLES |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
 _TABLES |= {"pair": "binding outages", "skipped_outage": "skipped outages"}
+_NAMES = ("summary", *_TABLES.values(), "domain", "zonal factors", "settings")
 _ALWAYS = ("area", "tie", "bus", "unit", "branch")  # also with no rows
 _FOLDED = ("scope", "check")  # short dims, whose labels become columns
-_SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
-_MAKER = "pandapower-coupling"
-
-
-def _is_our_workbook(path: Path) -> bool:
-    with zipfile.ZipFile(path) as archive:
-        return f">{_MAKER}<".encode() in archive.read("docProps/core.xml")
+_OF_A_RUN = ("$", "MWh")  # units of totals over time
 
 
 def _is_our_table(path: Path) -> bool:
@@ -41,15 +39,15 @@ def _is_our_table(path: Path) -> bool:
     return header.startswith('\ufeff"'.encode()) and bool(re.search(marks, header))
 
 
-WORKBOOK = Kind("workbook of results", (".xlsx",), _is_our_workbook)
 _TABLE = Kind("table of results", (".csv",), _is_our_table)
 
 
 def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[str, pd.DataFrame]:
     """The result as tables: "summary", "areas", "ties", "buses", "units", "branches", "settings".
 
-    Each heading has its unit. A series or a sweep has a row for each market and element. With a
-    `path` the tables are also written: as a workbook if it ends in `.xlsx`, and else as CSV files
+    Each heading has its unit. A series or a sweep has a row for each market and element. What
+    holds for a whole run, such as `total_cost`, stands in its first period alone. With a `path`
+    the tables are also written: as a workbook if it ends in `.xlsx`, and else as CSV files
     in that folder.
     """
     require(ds, (), "export")
@@ -58,7 +56,7 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     marks = "cost", "gain", "regret", "secure"
     example = next((ds[name] for name in marks if name in ds), ds["area"])
     markets = [str(dim) for dim in example.dims if dim != "area"]
-    tables = {"summary": _table(ds, markets, None)}
+    tables = {"summary": _table(_summed_up(ds), markets, None)}
     for dim, name in _TABLES.items():
         if dim in ds.dims and (ds.sizes[dim] or dim in _ALWAYS):
             tables[name] = _table(ds, markets, dim)
@@ -70,8 +68,25 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     tables["settings"] = settings.rename_axis("setting").to_frame("value")
     if path is not None:
         is_folder = not Path(path).suffix or Path(path).expanduser().is_dir()
-        (_write_folder if is_folder else _write_workbook)(tables, Path(path).expanduser())
+        if is_folder:
+            _write_folder(tables, Path(path).expanduser())
+        else:
+            write_workbook(tables, Path(path).expanduser(), _NAMES)
     return tables
+
+
+def _summed_up(ds: xr.Dataset) -> xr.Dataset:
+    """With the saving and the warnings that the printed summary has."""
+    if "gain" in ds:
+        saving = ds["gain"].sum("area", min_count=1)
+        is_whole = ds["gain"].notnull().all("area")
+        ds = ds.assign(saving=saving.where(is_whole).assign_attrs(units=MONEY))
+        if "time" in ds.dims:
+            whole = total(ds, saving).where(is_whole.all("time"))
+            ds = ds.assign(total_saving=whole.assign_attrs(units="$"))
+    if "warnings" in ds and ds["warnings"].ndim == 0 and "design" not in ds.dims:
+        ds = ds.assign(warnings=ds["warnings"].copy(data="\n".join(market_warnings(ds))))
+    return ds
 
 
 def _table(ds: xr.Dataset, markets: list[str], dim: str | None) -> pd.DataFrame:
@@ -95,8 +110,14 @@ def _table(ds: xr.Dataset, markets: list[str], dim: str | None) -> pd.DataFrame:
         if folded:
             labels = ds[folded[0]].values
             parts = {f"{title}, {own}": each.isel({folded[0]: k}) for k, own in enumerate(labels)}
+        is_total = name in ds.data_vars and (
+            dim is None or (unit in _OF_A_RUN and name not in FIXED)
+        )
         for heading, part in parts.items():
-            columns[heading + f" [{unit}]" * (unit != PURE)] = part.set_dims(sizes).values.ravel()
+            values = part.set_dims(sizes).values.ravel()
+            if is_total and "time" in sizes and "time" not in part.dims:
+                values = _in_first_period(values, sizes)
+            columns[heading + f" [{unit}]" * (unit != PURE)] = values
     headings = [
         f"{own} [UTC]" if own == "time" and ds.attrs.get("timezone") == "UTC" else own
         for own in dims
@@ -108,8 +129,11 @@ def _table(ds: xr.Dataset, markets: list[str], dim: str | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index)
 
 
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    return table.reset_index(drop=table.index.names == [None])
+def _in_first_period(values: Array, sizes: dict[str, int]) -> Array:
+    is_first = xr.Variable("time", np.arange(sizes["time"]) == 0).set_dims(sizes).values.ravel()
+    if values.dtype.kind in "fi":
+        return np.where(is_first, values, np.nan)
+    return np.where(is_first, values.astype(object), None)  # type: ignore[call-overload]
 
 
 def _write_folder(tables: dict[str, pd.DataFrame], folder: Path) -> None:
@@ -125,49 +149,8 @@ def _write_folder(tables: dict[str, pd.DataFrame], folder: Path) -> None:
     with ExitStack() as stack:
         paths = [folder / f"{name.replace(' ', '_')}.csv" for name in tables]
         drafts = [stack.enter_context(replacing(path, _TABLE)) for path in paths]
-        for draft, table in zip(drafts, map(_flat, tables.values()), strict=True):
+        for draft, table in zip(drafts, map(flat, tables.values()), strict=True):
             texts = {name: table[name].map(as_text) for name in table.select_dtypes(object)}
             table.assign(**texts).rename(columns=as_text).to_csv(
                 draft, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC
             )
-
-
-def _write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
-    import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-    from openpyxl.styles import Font
-    from openpyxl.utils import get_column_letter
-
-    if path.suffix.lower() != ".xlsx":
-        raise InputError(f"{path} is no .xlsx file. Name one, or a folder for CSV files.")
-    if long := [name for name, table in tables.items() if len(table) >= _SHEET_ROWS]:
-        raise InputError(
-            f"The table of {long[0]} has {len(tables[long[0]]):,} rows, more than a sheet holds. "
-            "Name a folder for CSV files, or export fewer markets."
-        )
-    book = openpyxl.Workbook(write_only=True)
-    book.properties.creator = _MAKER
-
-    def cell(sheet: Any, value: Any, font: Font | None = None) -> Any:
-        if isinstance(value, float) and not np.isfinite(value):
-            return None if np.isnan(value) else str(value)
-        if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value)[:_CELL_CHARACTERS])
-        text.data_type, text.quotePrefix = "s", True  # never a formula, also once it is edited
-        if font:
-            text.font = font
-        return text if value else None
-
-    with replacing(path, WORKBOOK) as draft:
-        for name, indexed in tables.items():
-            sheet, table = book.create_sheet(name), _flat(indexed)
-            sheet.freeze_panes = f"{get_column_letter(1 + table.shape[1] - indexed.shape[1])}2"
-            for k, (heading, column) in enumerate(table.items(), 1):
-                texts = [heading, *column[: 50 * (column.dtype.kind in "OM")]]
-                width = max(len(str(text)) for text in texts)
-                sheet.column_dimensions[get_column_letter(k)].width = np.clip(width + 2, 12, 50)
-            sheet.append([cell(sheet, heading, Font(bold=True)) for heading in table])
-            for row in table.itertuples(index=False):
-                sheet.append([cell(sheet, value) for value in row])
-        book.save(draft)

@@ -51,7 +51,7 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
         away = np.linalg.norm(xy[own] - np.median(xy[own], axis=0), axis=1)
         middles.append(xy[own][away.argmin()])
     _draw_ties(ax, ds, xy[start[tie]], xy[end[tie]])
-    _label_areas(ax, colours, np.array(middles))
+    _label_areas(ax, colours, np.array(middles), xy[start[tie]], xy[end[tie]])
     handles = [Line2D([], [], color=colour, lw=2) for colour in (style.INK, style.ALERT)]
     look = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "bbox_to_anchor": (1, 1)}
     ax.legend(handles, ["flow on a tie", "congested"], loc="lower right", ncols=2, **look)
@@ -61,23 +61,28 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _label_areas(ax: Axes, colours: dict[Any, Any], middles: Array) -> None:
-    """Each label stands at its area's middle, or at the nearest place where it covers no other."""
+def _label_areas(
+    ax: Axes, colours: dict[Any, Any], middles: Array, start: Array, end: Array
+) -> None:
+    """Each label stands near its area's middle, where it covers no label and the fewest arrows."""
     size = 11 if len(colours) <= style.MOST_IN_LEGEND else 8
     point = (
         (np.divide(ax.dataLim.size, ax.bbox.size).max() or 1.0) * ax.figure.dpi / 72
     )  # in the data's units
-    steps = np.mgrid[-6:7, -6:7].reshape(2, -1).T
+    steps = np.mgrid[-8:9, -8:9].reshape(2, -1).T
     steps = steps[np.argsort(np.hypot(*steps.T), kind="stable")] * size * point
     flows = [text.xy for text in ax.texts if isinstance(text, Annotation) and text.get_text()]
     taken = [(np.array(at), point * np.array([26, 13])) for at in flows]  # middles and half sizes
+    on_arrows = np.linspace(start, end, 100).reshape(-1, 2)[:: 1 + len(start) // 40]
     for (area, colour), middle in zip(colours.items(), middles, strict=True):
         name = style.short(area)
         half = point * size * np.array([0.36 * len(name) + 0.45, 0.95])
         is_free = np.ones(len(steps), bool)
         for other, other_half in taken:
             is_free &= (np.abs(middle + steps - other) > half + other_half).any(axis=1)
-        taken.append((place := middle + steps[is_free.argmax()], half))
+        apart = np.abs((middle + steps)[:, None] - on_arrows)
+        covered = (apart < half + 6 * point).all(axis=2).sum(axis=1)
+        taken.append((place := middle + steps[np.lexsort([covered, ~is_free])[0]], half))
         box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colour, "lw": 1.8, "alpha": 0.92}
         ax.plot(*np.transpose([middle, place]), color=colour, lw=1, zorder=5)
         look: dict[str, Any] = {

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from coupling.checks import check_choice
 from coupling.errors import InputError
+from coupling.labelled import Array
 from coupling.report import style
-from coupling.report.measures import mean
+from coupling.report.measures import total
 from coupling.results.picking import one_market
 from coupling.results.schema import require
 
@@ -145,12 +146,12 @@ def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Each area's gain from trade, from `settle`'s dataset. For a series, the mean per hour."""
+    """Each area's gain from trade, from `settle`'s dataset. Over time, the total."""
     require(settlement, ("gain",), purpose := "plot_gains (on the dataset of settle)", single=False)
     if "time" not in settlement["gain"].dims:
         settlement = one_market(settlement, ("gain",), purpose)
     gain, ax = settlement["gain"], style.axes(ax)
-    values = (mean(settlement, gain) if "time" in gain.dims else gain).values
+    values = gain.values if "time" not in gain.dims else _total_gain(settlement)
     colours = list(style.area_colours(settlement).values())
     bars = ax.bar(np.arange(len(values)), np.nan_to_num(values), 0.6, color=colours)
     if len(values) <= style.MOST_IN_LEGEND:
@@ -166,8 +167,12 @@ def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=style.INK, lw=0.8)
     ax.margins(y=0.12)
     ax.set_ylim(top=max(ax.get_ylim()[1], 1e-3))
-    title = "Mean gain from trade" if "time" in gain.dims else "Gain from trade"
-    return style.finish(ax, title, "area", "$/h")
+    return style.finish(ax, "Gain from trade", "area", "$" if "time" in gain.dims else "$/h")
+
+
+def _total_gain(settlement: xr.Dataset) -> Array:
+    gain = settlement["gain"]
+    return total(settlement, gain).where(gain.notnull().any("time")).values
 
 
 def _name_areas(ax: Axes, ticks: list[Any], ds: xr.Dataset) -> None:

@@ -21,6 +21,7 @@ from coupling.report.measures import (
 )
 from coupling.report.wording import (
     NO_SETTLEMENT,
+    TIE_FLOWS_HELD,
     Amounts,
     Section,
     counted,
@@ -113,7 +114,7 @@ def _gains(ds: xr.Dataset, good: xr.Dataset) -> Section:
         "In $. An hour in which an area can't meet its reserve without trade adds nothing to its "
         "gain."
     )
-    return Section("Gains", [said], tabled({"area": ds["area"]}, columns, 0))
+    return Section("Gains", [said, TIE_FLOWS_HELD], tabled({"area": ds["area"]}, columns, 0))
 
 
 def _hours(values: Array) -> Array:
@@ -125,11 +126,11 @@ def _ties(ds: xr.Dataset, good: xr.Dataset) -> Section:
     good, amounts = good.isel(tie=order), Amounts(ds)
     forward, back = congested_hours(good)
     columns = {
+        "hours full, forward": _hours(forward),
+        "hours full, back": _hours(back),
         "mean flow MW": amounts(mean(good, good["tie_flow_mw"])),
         "limit MW": amounts(good["tie_limit_mw"]),
         "mean capacity price": mean(good, good["capacity_price"]),
-        "hours full, forward": _hours(forward),
-        "hours full, back": _hours(back),
     }
     return Section("Ties", ["Capacity prices are in $/MWh."], tabled(tie_labels(good), columns))
 

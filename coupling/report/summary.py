@@ -15,6 +15,7 @@ from coupling.report.security_summary import security_sections
 from coupling.report.series_summary import series_sections, span, totals_over_time
 from coupling.report.wording import (
     NO_SETTLEMENT,
+    TIE_FLOWS_HELD,
     Amounts,
     Section,
     counted,
@@ -47,13 +48,18 @@ def linked_sections(ds: xr.Dataset) -> list[Section]:
     outcome.sentences.insert(
         0, f"One market links {counted(len(ds['time']), 'period')} {span(ds)}."
     )
-    worst = ds.assign({name: mean(ds, ds[name]) for name in _AVERAGED})
-    if "shortfall_probability" in ds:
-        when = ds["shortfall_probability"].argmax("time")
-        worst = worst.assign({name: ds[name].isel(time=when, drop=True) for name in RELIABILITY})
-    reliability = _reliability(worst)
+    means = {name: mean(ds, ds[name]) for name in _AVERAGED}
+    reliability = _reliability(_least_reliable(ds).assign(means))
     reliability.sentences.append("MW are means over time; chances are of the worst period.")
-    return [_warnings(worst), outcome, *totals_over_time(ds, ds), reliability, _convergence(ds)]
+    return [_warnings(ds), outcome, *totals_over_time(ds, ds), reliability, _convergence(ds)]
+
+
+def _least_reliable(ds: xr.Dataset) -> xr.Dataset:
+    """With each area's stress test of its worst period alone."""
+    if "shortfall_probability" not in ds or "time" not in ds.dims:
+        return ds
+    when = ds["shortfall_probability"].argmax("time")
+    return ds.assign({name: ds[name].isel(time=when, drop=True) for name in RELIABILITY})
 
 
 def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
@@ -77,7 +83,7 @@ def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
         ]
     costs: dict[str, Any] = {"day-ahead, without reserve": ds["day_ahead_cost"]}
     if "gain" in ds and ds["feasible_without_trade"].all():
-        costs["intraday, without trade"] = ds["cost_without_trade"].sum()
+        costs["intraday, without trade (tie flows held)"] = ds["cost_without_trade"].sum()
         if ds["feasible"]:
             said.append(f"Trade saves them {amounts.one(ds['gain'].sum())} {money} together.")
     elif "gain" in ds:
@@ -102,10 +108,15 @@ def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
     return Section("Outcome", said, table)
 
 
-def _warnings(ds: xr.Dataset) -> Section:
+def market_warnings(ds: xr.Dataset) -> list[str]:
+    """Those that one market holds, and what its stress test shows."""
     said = [str(ds[name].item()) for name in ("reason", "warnings") if name in ds]
     lines = [line for text in said for line in text.splitlines()]
-    return Section("Warnings", lines + _undeliverable(ds), is_alert=True)
+    return lines + _undeliverable(_least_reliable(ds))
+
+
+def _warnings(ds: xr.Dataset) -> Section:
+    return Section("Warnings", market_warnings(ds), is_alert=True)
 
 
 def _dispatch(ds: xr.Dataset) -> Section:
@@ -124,7 +135,10 @@ def _dispatch(ds: xr.Dataset) -> Section:
 def _gains(ds: xr.Dataset) -> Section:
     if "gain" not in ds:
         return NO_SETTLEMENT
-    said = ["In $/h. An area's gain is what it saves in generation plus what it is paid."]
+    said = [
+        "In $/h. An area's gain is what it saves in generation plus what it is paid.",
+        TIE_FLOWS_HELD,
+    ]
     for area, fine, short in zip(
         *(ds[n].values for n in ("area", "feasible_without_trade", "shortfall_without_trade_mw")),
         strict=True,

@@ -12,12 +12,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from coupling.checks import check_choice
-from coupling.errors import InputError
+from coupling.errors import InputError, listed, shown
 from coupling.labelled import Array
 from coupling.report import style
 from coupling.report.measures import area_prices, durations_h, local_times, zone_of
-from coupling.results.schema import require
+from coupling.results.schema import PURE, require
 
 _MOST_STEPS = 800  # beyond it, periods are drawn as means over whole days
 _MOST_TIES = 6
@@ -63,18 +62,32 @@ class _Steps:
         return self.ax.fill_between(x, self._y(low), self._y(high), fc=colour, lw=0, **look)
 
 
+Draw = Callable[[xr.Dataset, _Steps], Legend]
+
+
 def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price") -> Axes:
     """A quantity of a series or a linked market over time. A long one is drawn as means over days.
 
     `show` is "price" for each area's, weighted by demand; "dispatch" for each area's supply;
     "export_mw"; "tie_flow_mw" for the busiest ties against their day-ahead schedule; or
-    "energy_mwh" for the largest stores' charge against theirs.
+    "energy_mwh" for the largest stores' charge against theirs. Any other variable along time, such
+    as "p_mw" or "cost", is drawn for the elements that have most of it.
     """
-    check_choice("show", show, tuple(_QUANTITIES))
     require(ds, ("price", "p_mw", "tie_flow_mw"), "plot_over_time", single=False)
     if ds["cost"].dims != ("time",):
         raise InputError("plot_over_time needs a result that lies along time, as a series does.")
-    (draw, title, unit), steps = _QUANTITIES[show], _Steps(ds, ax := style.axes(ax))
+    others = [
+        str(name)
+        for name, values in ds.data_vars.items()
+        if values.dims[:1] == ("time",) and values.ndim <= 2 and values.dtype.kind == "f"
+    ]
+    if not isinstance(show, str) or show not in (*_QUANTITIES, *others):
+        raise InputError(
+            f"show must be one of {listed(map(repr, _QUANTITIES))}, or a variable along time such "
+            f"as 'p_mw'; got {shown(show)}."
+        )
+    draw, title, unit = _QUANTITIES.get(show) or _any_variable(ds[show])
+    steps = _Steps(ds, ax := style.axes(ax))
     style.legend(ax, *draw(ds, steps))
     if steps.is_dated:
         zone = local_times(ds).tz
@@ -106,6 +119,31 @@ def _by_area(ds: xr.Dataset, steps: _Steps, values: Array) -> Legend:
     ]
 
 
+def _any_variable(values: xr.DataArray) -> tuple[Draw, str, str]:
+    def draw(ds: xr.Dataset, steps: _Steps) -> Legend:
+        if values.ndim == 1:
+            return [steps.line(values.values, style.INK)], [str(values.name)]
+        if (dim := values.dims[1]) == "area":
+            return _by_area(ds, steps, values.values)
+        largest = _largest(values.values)
+        labels = ds[dim].values.astype(str)
+        names = ds[f"{dim}_name"].values if f"{dim}_name" in ds.coords else labels
+        colours = style.colours(len(largest))
+        lines = [steps.line(values.values[:, k], c) for k, c in zip(largest, colours, strict=True)]
+        return lines, [style.short(names[k] or labels[k]) for k in largest]
+
+    count = values.size // len(values)
+    is_cut = count > _MOST_TIES and "area" not in values.dims
+    title = f"{values.name}" + f", the {_MOST_TIES} largest of {count:,}" * is_cut
+    unit = values.attrs.get("units", PURE)
+    return draw, style.literal(title), "" if unit == PURE else unit
+
+
+def _largest(values: Array) -> Array:
+    """The few columns of (time, element) that are drawn."""
+    return np.sort(np.argsort(-np.nansum(np.abs(values), axis=0), kind="stable")[:_MOST_TIES])
+
+
 def _dispatch(ds: xr.Dataset, steps: _Steps) -> Legend:
     p, is_store = ds["p_mw"].values, np.char.startswith(ds["unit"].values.astype(str), "storage:")
     supply, top, handles, names = p.clip(0), 0 * ds["cost"].values, [], []
@@ -128,22 +166,21 @@ def _dispatch(ds: xr.Dataset, steps: _Steps) -> Legend:
 
 def _tie_flows(ds: xr.Dataset, steps: _Steps) -> Legend:
     flow, names = ds["tie_flow_mw"].values, style.tie_names(ds)
-    shown = np.sort(np.argsort(-np.nansum(np.abs(flow), axis=0), kind="stable")[:_MOST_TIES])
-    handles = []
-    for k, colour in zip(shown, style.colours(len(shown)), strict=True):
+    busiest, handles = _largest(flow), []
+    for k, colour in zip(busiest, style.colours(len(busiest)), strict=True):
         steps.line(ds["day_ahead_tie_flow_mw"].values[:, k], colour, ls=":", lw=1.1)
         handles.append(steps.line(flow[:, k], colour))
     schedule = Line2D([], [], color=style.MUTED, ls=":")
-    return [*handles, schedule], [*(names[k] for k in shown), "day-ahead"]
+    return [*handles, schedule], [*(names[k] for k in busiest), "day-ahead"]
 
 
 def _stored(ds: xr.Dataset, steps: _Steps) -> Legend:
     if not ds.sizes.get("storage"):
         raise InputError("This result has no stored energy. It needs a store, and linked periods.")
-    shown = ds.isel(storage=np.sort(np.argsort(-ds["max_energy_mwh"].values)[:_MOST_TIES]))
+    stores = ds.isel(storage=np.sort(np.argsort(-ds["max_energy_mwh"].values)[:_MOST_TIES]))
     handles, names = [], []
-    for k, colour in enumerate(style.colours(shown.sizes["storage"])):
-        own = shown.isel(storage=k)
+    for k, colour in enumerate(style.colours(stores.sizes["storage"])):
+        own = stores.isel(storage=k)
         unit, first = ds.sel(unit=own["storage"].item()), float(own["initial_energy_mwh"])
         steps.level(first, own["day_ahead_energy_mwh"].values, colour, ls=":", lw=1.1)
         handles.append(steps.level(first, own["energy_mwh"].values, colour, lw=1.4))
@@ -152,7 +189,7 @@ def _stored(ds: xr.Dataset, steps: _Steps) -> Legend:
     return [*handles, Line2D([], [], color=style.MUTED, ls=":")], [*names, "day-ahead"]
 
 
-_QUANTITIES: dict[str, tuple[Callable[[xr.Dataset, _Steps], Legend], str, str]] = {
+_QUANTITIES: dict[str, tuple[Draw, str, str]] = {
     "price": (lambda ds, steps: _by_area(ds, steps, area_prices(ds)), "Prices", "$/MWh"),
     "dispatch": (_dispatch, "Dispatch by area", "MW"),
     "export_mw": (lambda ds, to: _by_area(ds, to, ds["export_mw"].values), "Exports", "MW"),

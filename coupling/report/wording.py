@@ -37,8 +37,10 @@ class Section:
     table: Table | None = None
     is_alert: bool = False
     is_detail: bool = False  # too long for the terminal
+    rows_shown: int = 12  # on a page, which folds the others away
 
 
+TIE_FLOWS_HELD = "Without trade means with tie flows held: every tie keeps its day-ahead flow."
 NO_SETTLEMENT = Section("Gains", ["This file holds no settlement. `coupling run` stores one."])
 
 

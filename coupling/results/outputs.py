@@ -58,8 +58,8 @@ def writable(path: str | os.PathLike[str], kind: Kind | None = None) -> Path:
         )
     if kind and target.exists() and target.stat().st_size and not _is_ours(target, kind):
         raise InputError(
-            f"{path} exists, and is no {kind.name} that coupling wrote, so it stays as it is. "
-            "Choose another name, or delete it."
+            f"{path} exists, and is no {kind.name} that coupling wrote, or it was edited since, "
+            "so it stays as it is. Choose another name, or delete it."
         )
     return target
 

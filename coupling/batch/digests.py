@@ -1,0 +1,214 @@
+"""Fingerprints of a run's inputs, by which a checkpoint knows what it was made from."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from coupling.batch.stretches import Rolling, Stretch
+from coupling.grid.data import Grid
+from coupling.grid.profiles import Profiles
+from coupling.labelled import area_key
+from coupling.market.horizons import in_period
+from coupling.market.session import constrained
+from coupling.mechanisms.choice import Method
+from coupling.model.horizon import State, linked
+from coupling.model.settings import Settings
+from coupling.model.uncertainty import Uncertainty
+from coupling.results.attributes import attributes
+from coupling.results.stores import DAY_AHEAD_LIMITS
+
+#: What a checkpoint's digests cover. Checkpoints outlive releases: don't edit these, but add one.
+_LIMITS = (
+    *("min_flow_mw", "max_flow_mw", "interface", "interface_min_mw", "interface_max_mw"),
+    *("member_interface", "member_branch", "member_sign"),
+)
+_NETWORK = (
+    *("bus", "bus_node", "bus_area", "unit", "unit_node", "min_p_mw", "max_p_mw", "scheduled_p_mw"),
+    *("ramp_up_mw_per_min", "ramp_down_mw_per_min", "cost_c0", "cost_c1", "cost_c2"),
+    *("source", "source_node", "source_mw", "source_sigma_mw", "source_scaling"),
+    *("branch", "from_node", "to_node", "susceptance", "shift_rad", "min_rated_mw", "max_rated_mw"),
+    *("from_share", "to_share", "flow_c0", "flow_c1", "flow_c2", "scheduled_flow_mw"),
+    *("kink_owner", "kink_mw", "kink_slope", "reference_angle_rad"),
+)
+_NAMES = (
+    *("name", "bus_name", "bus_x", "bus_y", "unit_name", "unit_bus", "source_name", "source_bus"),
+    *("branch_name", "from_bus", "to_bus"),
+)
+
+
+def digest(*parts: Any) -> str:
+    """A fingerprint of arrays and plain data, blind to rounding in the last bits of a number."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray) and part.dtype.kind == "f":
+            mantissa, exponent = np.frexp(
+                np.nan_to_num(part, nan=-1e300, posinf=1e301, neginf=-1e301)
+            )
+            hashed.update((np.ldexp(np.round(mantissa * 2**30), exponent - 30) + 0.0).tobytes())
+        else:
+            plain = part.tolist() if isinstance(part, np.ndarray) else part
+            hashed.update(json.dumps(plain, sort_keys=True, default=str).encode())
+    return hashed.hexdigest()
+
+
+def market_digests(grid: Grid, settings: Settings, method: Method) -> dict[str, str]:
+    """By kind of input, of all that makes one market."""
+    return {
+        "network": network_digest(grid),
+        "limits": limits_digest(grid),
+        "settings": settings_digest(grid, settings, method),
+        "names": digest(*(getattr(grid, name) for name in _NAMES), sorted(grid.skipped)),
+        "day_ahead": _earlier_result_digest(settings.day_ahead),
+    }
+
+
+def series_digests(
+    grid: Grid, settings: Settings, method: Method, rows: Profiles, rolling: Rolling
+) -> dict[str, str]:
+    periods, update = rows.periods, rows.update
+    inputs = market_digests(grid, settings, method)
+    inputs["profiles"] = digest(periods.time.astype(str), rows.names, rows.values)
+    if update:
+        issued = None if update.issued is None else update.issued.astype(str)
+        inputs["update"] = digest(update.period, issued, update.names, update.values)
+    if rows.actual:
+        inputs["actual"] = digest(rows.actual.period, rows.actual.names, rows.actual.values)
+    if rolling.horizon > 1:
+        windows = rolling.horizon, rolling.stride, bool(rolling.carry), periods.local_timezone
+        inputs |= {"windows": digest(periods.duration_h, *windows), "stores": stores_digest(grid)}
+    return inputs
+
+
+def network_digest(grid: Grid) -> str:
+    """Of the net's own elements, without the units that stand for unserved load."""
+    own = grid.select(unit=~grid.is_lost_load)
+    return digest(*(getattr(own, name) for name in _NETWORK))
+
+
+def limits_digest(grid: Grid) -> str:
+    """Of the limits on angles and interfaces, of wind and sun, and of users' own constraints."""
+    added = [
+        part
+        for each in grid.extensions
+        for part in (
+            each.matrix.toarray(),
+            each.cost,
+            each.curvature,
+            each.lower,
+            each.upper,
+            each.row_lower,
+            each.row_upper,
+        )
+    ]
+    own = grid.select(unit=~grid.is_lost_load)
+    is_uncertain = own.follows_weather.any() or np.isfinite(own.unit_sigma_mw).any()
+    added += [own.follows_weather, own.unit_sigma_mw] * bool(is_uncertain)
+    return digest(*(getattr(grid, name) for name in _LIMITS), *added)
+
+
+def stores_digest(grid: Grid) -> str:
+    own = grid.select(unit=grid.is_store)
+    sizes = own.min_e_mwh, own.max_e_mwh, own.initial_e_mwh
+    return digest(*sizes, own.charge_efficiency, own.discharge_efficiency)
+
+
+def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
+    """Of the settings as each area has them, so that 60 and 60.0 are the same."""
+    described = attributes(grid, settings, method)
+    chosen = {
+        name: area_key(described[name])
+        for name in (*method.attributes(), "window_min", "day_ahead", "reserve")
+    }
+    given = settings.uncertainty
+    models = given.values() if isinstance(given, Mapping) else [given]
+    tables = [
+        part
+        for m in models
+        if isinstance(m, Uncertainty)
+        for part in (*(m.table() or ()), getattr(m, "confidence", 0))
+    ]
+    by_area = (getattr(grid, name) for name in ("cv", "correlation", "risk", "uncertainty"))
+    lost_load = grid.value_of_lost_load
+    # What the first release didn't know counts only where it is used.
+    later = [lost_load] * bool(np.isfinite(lost_load).any())
+    later += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
+    if isinstance(earlier := settings.day_ahead, xr.Dataset):
+        schedule = earlier.drop_vars(DAY_AHEAD_LIMITS, errors="ignore")
+        later += [v.values for name, v in schedule.items() if str(name).startswith("day_ahead_")]
+    return digest(chosen, *by_area, *tables, *later)
+
+
+def _earlier_result_digest(day_ahead: Any) -> str:
+    """Of what `settings_digest` leaves out: the labels of the schedule, and its units' limits."""
+    if not isinstance(day_ahead, xr.Dataset):
+        return digest()
+    limits = DAY_AHEAD_LIMITS if DAY_AHEAD_LIMITS[0] in day_ahead else ("min_p_mw", "max_p_mw")
+    names = ("time", "area", "bus", "unit", "branch", *limits)
+    return digest(*(day_ahead[name].values for name in names if name in day_ahead.variables))
+
+
+def black_box_digest(method: Method, first_market: Callable[[], xr.Dataset]) -> dict[str, str]:
+    """A black box shows only what it does, so it is known by its costs in one market."""
+    if not method.markets:
+        return {}
+    costs = first_market()["area_cost"].values.ravel()
+    return {"markets": digest([f"{cost:.5g}" for cost in costs])}
+
+
+def constraints_digest(markets: Iterable[Grid], settings: Settings) -> str:
+    """Of what users' functions add to these markets, with and without a day-ahead schedule.
+
+    No market is cleared for this. In the schedule that stands in, each unit is at mid-range.
+    """
+    parts: list[Any] = []
+    for market in markets if settings.constraints else ():
+        least, most = (limit.clip(-1e6, 1e6) for limit in (market.min_p_mw, market.max_p_mw))
+        no_flow = np.zeros(len(market.branch))
+        scheduled = replace(market, day_ahead_p_mw=(least + most) / 2, day_ahead_flow_mw=no_flow)
+        parts += [*_added(market, settings), *_added(scheduled, settings)]
+    return digest(*parts)
+
+
+def _added(market: Grid, settings: Settings) -> Iterator[Any]:
+    try:
+        extensions = constrained(market, settings).extensions
+    except Exception as error:  # a market that really has this fault will tell of it
+        yield type(error).__name__
+        return
+    for added in (extension for extension in extensions if not extension.is_link):
+        matrix = added.matrix.sorted_indices()
+        yield from ([*added.variables], [*added.rows], matrix.indptr, matrix.indices, matrix.data)
+        yield from (added.cost, added.curvature, added.lower, added.upper)
+        yield from (added.row_lower, added.row_upper)
+
+
+def _separate_markets(grid: Grid, settings: Settings, rows: Profiles) -> Iterator[Grid]:
+    """Each row's grid, on the day-ahead forecast and on the last one."""
+    for row, now in enumerate(rows.periods.time):
+        yield in_period(grid, settings, rows, row)
+        if rows.update:
+            yield in_period(grid, settings, rows, row, now)
+
+
+def _linked_markets(grid: Grid, settings: Settings, stretch: Stretch) -> Iterator[Grid]:
+    """The grid of the first day and of each window, as if it began in the net's own state."""
+    rows = stretch.rows
+    windows = [(span.first, span.end, rows.periods.time[span.first]) for span in stretch.spans]
+    for first, end, now in [(0, stretch.days[1], None), *windows]:
+        grids = [in_period(grid, settings, rows, row, now) for row in range(first, end)]
+        yield linked(grids, rows.periods[first:end], State.of(grid))
+
+
+def hours_digest(grid: Grid, settings: Settings, rows: Profiles) -> str:
+    return constraints_digest(_separate_markets(grid, settings, rows), settings)
+
+
+def windows_digest(grid: Grid, settings: Settings, stretch: Stretch) -> str:
+    return constraints_digest(_linked_markets(grid, settings, stretch), settings)
