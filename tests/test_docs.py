@@ -29,6 +29,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_examples_run(page):
     names = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
@@ -95,6 +96,7 @@ def test_the_papers_study(monkeypatch):
     assert coupling.load_result(out / "paper_rts96-uneven_45min_adjustment.nc").rounds == 10
 
 
+@pytest.mark.slow
 def test_the_value_of_flexibility(monkeypatch):
     _, out = study(monkeypatch, "value_of_flexibility", "--coarse")
     ds = coupling.load_result(out / "value_of_flexibility.nc")
@@ -103,6 +105,7 @@ def test_the_value_of_flexibility(monkeypatch):
     assert (out / "value_of_flexibility.png").exists()
 
 
+@pytest.mark.slow
 def test_the_lightest_weekend_is_infeasible_just_where_load_is_below_least_output(monkeypatch):
     run = coupling.run_series
     monkeypatch.setattr(coupling, "run_series", lambda net, week, **k: run(net, week[-48:], **k))

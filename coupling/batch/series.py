@@ -26,7 +26,7 @@ from coupling.errors import InputError
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.market.horizons import in_period, with_forecasts
+from coupling.market.horizons import check_size, in_period, with_forecasts
 from coupling.market.session import Session, checked_grid, constrained
 from coupling.mechanisms.choice import Method
 from coupling.model.settings import Settings
@@ -114,6 +114,7 @@ def run_series(
     grid, rows = with_forecasts(
         checked_grid(net, market, method, is_linked), forecasts, market, method, is_linked
     )
+    check_size(grid, min(rolling.horizon, len(rows.periods)), method)
     if isinstance(market.day_ahead, xr.Dataset):
         earlier_schedules(market.day_ahead, grid, rows.periods[:1])  # to fail at once
 

@@ -38,7 +38,7 @@ from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.keywords import described
-from coupling.market.horizons import with_forecasts
+from coupling.market.horizons import check_size, with_forecasts
 from coupling.market.session import checked_grid
 from coupling.results.attributes import attributes
 from coupling.results.linked import fixed_values
@@ -98,6 +98,7 @@ def compare(
         raise InputError("The net has no ties, so no design can trade. Split it, as by areas=3.")
     if is_timed:
         grid, rows = with_forecasts(grid, forecasts, market, method, is_linked, actual)
+        check_size(grid, min(rolling.horizon, len(rows.periods)), method)
     contest = Contest(grid, market, method, rules, threads=client is None)
     for design in asked.values():
         design.market(grid, Programs())  # to fail at once

@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import InputError
-from coupling.files.tables import checked_file, decoded
+from coupling.files.tables import MAX_UNPACKED_BYTES, checked_file, decoded
 
 _ENDS = {"line": ["from_bus", "to_bus"], "impedance": ["from_bus", "to_bus"]}
 _ENDS |= {"trafo": ["hv_bus", "lv_bus"]}
@@ -64,7 +64,12 @@ def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
     files = [path]
     if path.is_dir():
         files = [own for own in sorted(path.iterdir()) if own.suffix.lower() in (".xml", ".zip")]
-    heads = b"".join(_heads(checked_file(own)) for own in files)
+    if sum(checked_file(file).stat().st_size for file in files) > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"{path} is too large: the limit is {MAX_UNPACKED_BYTES >> 20} MiB in all. Load it "
+            "yourself and pass the object."
+        )
+    heads = b"".join(map(_heads, files))
     if b"iec.ch/TC57" not in heads:
         raise InputError(f"{path} holds no CGMES model. Give its EQ, SSH and TP profiles.")
     net = from_cim(

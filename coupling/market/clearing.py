@@ -18,7 +18,7 @@ from coupling.errors import InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.keywords import about, takes
-from coupling.market.horizons import Horizons, naming_periods, with_forecasts
+from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
 from coupling.market.session import Session, checked_grid
 from coupling.mechanisms.choice import CENTRAL, Method
 from coupling.mechanisms.loop import Round
@@ -120,6 +120,7 @@ def intraday_market(
             yield session, session.day_ahead(grid, options)
         return
     grid, rows = with_forecasts(grid, options, options, method, is_linked=True)
+    check_size(grid, len(rows.periods), method)
     with Horizons(grid, options, method, **keywords) as horizons:
         linked = horizons.intraday(rows, horizons.day_ahead(rows, State.of(grid)), State.of(grid))
         for note in linked.notes[len(grid.notes) :]:

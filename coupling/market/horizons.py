@@ -22,6 +22,22 @@ from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
 from coupling.results.schedules import Schedule, earlier_schedules
 
+#: Of one linked market. Memory grows with its size, and the time of a round with its periods squared.
+MOST_SIZE, MOST_PERIODS_IN_ROUNDS = 2_000_000, 1_500
+
+
+def check_size(grid: Grid, periods: int, method: Method) -> None:
+    """Refuse a market of so many periods that it would run out of memory, or take days."""
+    elements = len(grid.node) + len(grid.branch) + int((~grid.is_lost_load).sum())
+    most = max(MOST_SIZE // elements, 1)
+    most = min(most, MOST_PERIODS_IN_ROUNDS) if method.options else most
+    if periods > most:
+        raise InputError(
+            f"{periods:,} periods are too many for one market: the limit for this net and "
+            f"mechanism is {most:,}. Clear them in rolling windows, as with `coupling series "
+            "--horizon 24` or run_series(horizon=24)."
+        )
+
 
 def with_forecasts(
     grid: Grid,

@@ -53,6 +53,19 @@ def test_a_black_box_reaches_the_closed_form(mechanism):
     assert np.isnan(ds.p_mw.sel(unit="gen:1"))
 
 
+def test_a_checkpoint_knows_what_a_black_box_does(tmp_path):
+    def market(more_mw):
+        def factory(area):
+            return Exponential(area.assign(demand_mw=area.demand_mw + more_mw))
+
+        return {"B": factory}
+
+    for _ in range(2):
+        coupling.sweep(two_bus(400), cv=[0], markets=market(0), checkpoint=tmp_path)
+    with pytest.raises(coupling.InputError, match="differs in markets"):
+        coupling.sweep(two_bus(400), cv=[0], markets=market(10), checkpoint=tmp_path)
+
+
 def test_a_black_box_gets_a_capacity_price_and_a_settlement():
     net, markets = two_bus(180), {"B": Exponential}
     ds = coupling.couple(net, markets=markets)
@@ -63,6 +76,7 @@ def test_a_black_box_gets_a_capacity_price_and_a_settlement():
             analyse(net, ds)
 
 
+@pytest.mark.slow
 def test_the_example_agrees_under_two_mechanisms(uneven):
     offers, admm = (
         coupling.couple(uneven, mechanism=m, markets={"B": ZonalMarket}) for m in ("offers", "admm")

@@ -77,6 +77,7 @@ def test_the_other_mechanisms_and_their_errors(client, mechanism):
         coupling.couple(two_bus(100, 0, 850), mechanism=mechanism, client=client, max_rounds=10)
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_cluster(client):
     settings = {"risk": [0.01, 0.1], "reserve": ["aggregate", "deliverable"]}
     net = two_bus(200, 0, 150)
@@ -96,6 +97,7 @@ def test_a_killed_worker_ends_the_run_and_names_its_area(client, uneven):
         coupling.couple(uneven, client=client, progress=kill_b)
 
 
+@pytest.mark.slow
 def test_a_series_outlives_a_killed_worker(tmp_path, client, series):
     def kill_a_busy_worker():
         wait_until(lambda: any(client.processing().values()))
@@ -124,6 +126,7 @@ def command(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_command_joins_a_running_cluster(tmp_path, client, command, series):
     assert main([*command, "--scheduler", client.scheduler.address]) == 0
     np.testing.assert_allclose(
@@ -132,6 +135,7 @@ def test_the_command_joins_a_running_cluster(tmp_path, client, command, series):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_series_resumes(tmp_path, command, series, how):
     folder, command = (
         tmp_path / "out.nc.checkpoint",

@@ -82,6 +82,7 @@ def test_a_killed_run_resumes_with_its_state(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("start", "hours"), [("2026-03-29", 23), ("2026-10-25", 25)])
+@pytest.mark.slow
 def test_a_daylight_saving_day_is_one_day_ahead_market(start, hours):
     rows = load(hours + 4, start, "h", tz="Europe/Berlin") * 0.5 + 0.4
     ds = coupling.run_series(net(), rows, horizon=6, **CENTRAL)

@@ -86,6 +86,7 @@ def test_ours_is_what_couple_and_run_series_give(windows):
         np.testing.assert_allclose(joint.total_cost, own.total_cost, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_batches_resume_and_spread(tmp_path):
     random = np.random.default_rng(0)
     tables = {k: wind(*random.uniform(50, 250, 30)) for k in ("profiles", "update", "actual")}
@@ -124,6 +125,7 @@ def test_the_forecast_stands_where_actual_has_no_row():
     np.testing.assert_allclose(ds.realised_cost, ds.cost, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_changing_the_future_leaves_every_earlier_decision(tmp_path):
     """From the data's own files to each design's figures: forecasts, reserve and outcome."""
     days, found = runpy.run_path(str(STUDIES / "gmlc_days.py"))["Days"], []
@@ -142,6 +144,7 @@ def test_changing_the_future_leaves_every_earlier_decision(tmp_path):
     assert (before.cost[:, 14] != calm.cost[:, 14]).all()
 
 
+@pytest.mark.slow
 def test_the_study(tmp_path, monkeypatch, capsys):
     folder = write_folder(tmp_path / "data")
     monkeypatch.chdir(tmp_path)

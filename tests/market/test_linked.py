@@ -52,6 +52,7 @@ def most():
         (True, {"cv": 0.02, "update": LATER}, 3_414_174.73, 3_477_733.37),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_day(uneven, stores, settings, day_ahead, intraday):
     net = with_stores(uneven) if stores else uneven
     for clear in (coupling.clear_centrally, coupling.couple):

@@ -58,6 +58,7 @@ def _check(net, day, settings, rounds):
     return [*said, "certified", *["certified, but failed the audit"] * failed]
 
 
+@pytest.mark.slow
 def test_hard_days():
     said = [check(seed) for seed in range(6)]
     assert {own[-1] for own in said} <= {"certified", "infeasible day-ahead", "infeasible intraday"}

@@ -59,6 +59,7 @@ def _check(net, settings, rounds):
     return [*said, "certified", *["certified, but failed the audit"] * failed]
 
 
+@pytest.mark.slow
 def test_hard_grids():
     said = [check(seed) for seed in range(10)]
     assert {own[-1] for own in said} <= {"certified", "infeasible day-ahead", "infeasible intraday"}

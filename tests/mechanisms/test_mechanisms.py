@@ -56,6 +56,7 @@ def test_three_automatic_areas(network, name):
     start=st.sampled_from(["day_ahead", "flat"]),
     decades=st.sampled_from([1.0, 3.0]),
 )
+@pytest.mark.slow
 def test_random_grids(mechanism, seed, reserve, start, decades):
     net = random_net(seed, decades=decades)
     try:
