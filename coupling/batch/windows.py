@@ -1,11 +1,14 @@
 """Intraday windows that roll across a stretch, for `run_series` and for each design of `compare`.
 
-A window is cleared as it is given, and that result stands unless it does harm:
+A window clears some rows as one market, and fixes the first few. The run with trade, the run
+without and each rival design is a `Player`, which carries its own output and charge.
 
-- If it fails or sheds load while a store is catching up with its schedule, the store stays behind.
-- If it fails, it looks no further than the rows that it fixes.
-- If that fails too, its first row is given up, and the others may begin at any output.
-- If it ends where the next rows can't begin, it looks further ahead, to take them in.
+- If a window fails or sheds load while a store is catching up with its schedule, the store may stay
+  behind.
+- If it fails, it looks no further than the rows that it fixes. Without trade it can fail for some
+  areas alone, which raises no error.
+- If that fails too, and it fixes several rows, the first is given up if the others can then clear.
+- If it succeeds but ends where the next rows can't begin, it is cleared again, and looks further.
 """
 
 from __future__ import annotations
@@ -41,7 +44,7 @@ class Player(Generic[Result]):
 
 
 @dataclass(frozen=True)
-class Step(Generic[Result]):
+class FixedRows(Generic[Result]):
     """Some rows, fixed by the market that begins with them, or given up with its error."""
 
     rows: range
@@ -51,7 +54,7 @@ class Step(Generic[Result]):
     harm: Harm
     remarks: tuple[str, ...] = ()
 
-    def remarking(self, remark: str) -> Step[Result]:
+    def remarking(self, remark: str) -> FixedRows[Result]:
         return replace(self, remarks=(*self.remarks, remark))
 
 
@@ -90,7 +93,7 @@ class Window:
             self._known[row] = self._horizons.as_known(self.rows, row, self.now, columns)
         return self._known[row]
 
-    def play(self, player: Player[Result], before: State) -> list[Step[Result]]:
+    def play(self, player: Player[Result], before: State) -> list[FixedRows[Result]]:
         """One step for all the rows that it fixes, or two if the first row is given up."""
         first, fixed, _ = self.span
         if isinstance(error := self._day_ahead.schedule(first), CouplingError):
@@ -102,7 +105,7 @@ class Window:
                 return [replace(step, rows=range(first, first + 1)), later]
         return [step]
 
-    def _best(self, player: Player[Result], span: Span, before: State) -> Step[Result]:
+    def _best(self, player: Player[Result], span: Span, before: State) -> FixedRows[Result]:
         step = self._forgiving(player, span, before)
         if step.harm.has_failed and span.end > span.fixed:
             shorter = self._forgiving(player, span._replace(end=span.fixed), before)
@@ -115,7 +118,7 @@ class Window:
             return step if longer.harm.has_failed else longer
         return step
 
-    def _forgiving(self, player: Player[Result], span: Span, before: State) -> Step[Result]:
+    def _forgiving(self, player: Player[Result], span: Span, before: State) -> FixedRows[Result]:
         step, lenient = self._attempt(player, span, before), replace(before, catches_up=False)
         if not step.harm or not self._has_a_store_behind(span, before):
             return step
@@ -155,14 +158,14 @@ class Window:
             return Harm.of_a_failure()
         return Harm.of(grid, outcome)
 
-    def _attempt(self, player: Player[Result], span: Span, before: State) -> Step[Result]:
+    def _attempt(self, player: Player[Result], span: Span, before: State) -> FixedRows[Result]:
         rows = range(span.first, span.fixed)
         try:
             outcome, result = player.clear(grid := self._market(span, before))
         except CouplingError as error:
             return _failure(rows, before, error)
         after = before.after(grid, outcome, len(rows) - 1)
-        return Step(rows, before, after, result, Harm.of(grid, outcome))
+        return FixedRows(rows, before, after, result, Harm.of(grid, outcome))
 
     def _market(self, span: Span, before: State) -> Grid:
         grids = self._grids(span)
@@ -189,5 +192,5 @@ class Window:
             yield self.grid_of(row)
 
 
-def _failure(rows: range, before: State, error: CouplingError) -> Step[Result]:
-    return Step(rows, before, before.idle(), error, Harm.of_a_failure())
+def _failure(rows: range, before: State, error: CouplingError) -> FixedRows[Result]:
+    return FixedRows(rows, before, before.idle(), error, Harm.of_a_failure())

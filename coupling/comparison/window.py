@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coupling.batch.windows import Player, Step, Window
+from coupling.batch.windows import FixedRows, Player, Window
 from coupling.comparison.entrant import Entrant, as_it_happened
 from coupling.comparison.judging import Verdict
 from coupling.errors import CouplingError
@@ -46,7 +46,7 @@ class RollingDesign:
         verdict = self.entrant.judge.on_the_forecast(grid, self.horizons.session(grid))
         return verdict.final, verdict
 
-    def _as_it_happened(self, window: Window, step: Step[Verdict]) -> Grid:
+    def _as_it_happened(self, window: Window, step: FixedRows[Verdict]) -> Grid:
         """A store starts as planned, and ends no emptier than planned."""
         *earlier, last = (
             as_it_happened(self.net, window.rows, row, window.now, schedule_of(window.grid_of(row)))

@@ -22,7 +22,7 @@ from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
 from coupling.results.schedules import Schedule, earlier_schedules
 
-#: Of one linked market. Memory grows with its size, and the time of a round with its periods squared.
+#: Of one linked market. Memory grows with its size, and a round slows faster than its periods grow.
 MOST_SIZE, MOST_PERIODS_IN_ROUNDS = 2_000_000, 1_500
 
 

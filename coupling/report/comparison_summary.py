@@ -40,7 +40,7 @@ def _designs(ds: xr.Dataset) -> Section:
     )
     said.append(
         "No trade here means net exports held: flows may still shift from one tie to another. "
-        "`coupling run` holds each tie's flow instead, so the saving that it shows can be larger."
+        "A single run holds each tie's flow instead, so the saving that it shows can be larger."
     )
     columns = {
         f"believed {money}": compared(ds, ds["market_cost"]),

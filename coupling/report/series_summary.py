@@ -109,10 +109,12 @@ def _gains(ds: xr.Dataset, good: xr.Dataset) -> Section:
         return NO_SETTLEMENT
     names = ("cost_with_trade", "payment", "gain", "congestion_rent")
     columns = {name.replace("_", " "): Amounts(ds)(total(good, good[name]), 0) for name in names}
-    columns["hours that need trade"] = _hours(total(good, ~good["feasible_without_trade"]).values)
+    columns["gain"][good["gain"].isnull().all("time").values] = "n/a"
+    needs_trade = ~good["feasible_without_trade"] & (good["shortfall_without_trade_mw"] != 0)
+    columns["hours that need trade"] = _hours(total(good, needs_trade).values)
     said = (
-        "In $. An hour in which an area can't meet its reserve without trade adds nothing to its "
-        "gain."
+        "In $. If an area can't do without trade in some period of a market, that market adds "
+        "nothing to its gain."
     )
     return Section("Gains", [said, TIE_FLOWS_HELD], tabled({"area": ds["area"]}, columns, 0))
 
