@@ -159,7 +159,8 @@ def test_a_workbook_holds_each_total_once(tmp_path, linked_day):
     summary, areas = (pd.read_excel(path, name) for name in ("summary", "areas"))
     assert summary["total_cost [$]"].sum() == approx(float(linked_day.total_cost))
     saving = float(linked_day.total_gain.sum())
-    assert summary["total_saving [$]"].sum() == areas["total_gain [$]"].sum() == approx(saving)
+    assert summary["total_saving [$]"].sum() == approx(saving)
+    assert areas["total_gain [$]"].sum() == approx(saving)
     cell = openpyxl.load_workbook(path)["summary"].cell(2, 1 + list(summary).index("cost [$/h]"))
     assert cell.number_format == "#,##0.00"
 
