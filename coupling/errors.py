@@ -90,7 +90,9 @@ def warn(message: str, kind: type[CouplingWarning] = CouplingWarning) -> None:
 class Faults:
     """Collects faults, so that one error reports them all, and notes of what is only doubtful."""
 
-    def __init__(self) -> None:
+    def __init__(self, source: str = "") -> None:
+        """`source` says whose input it is, where there are several."""
+        self._source = source
         self.found: list[Fault] = []
         self.notes: list[str] = []
 
@@ -107,10 +109,14 @@ class Faults:
 
     def raise_if_any(self) -> None:
         if len(self.found) == 1:
-            raise InputError(str(self.found[0]), self.found)
+            raise InputError(
+                f"{self._source}: " * bool(self._source) + str(self.found[0]), self.found
+            )
         if self.found:
             lines = "".join(f"\n- {fault}" for fault in self.found)
-            raise InputError(f"The input has {len(self.found)} faults:{lines}", self.found)
+            raise InputError(
+                f"{self._source or 'The input'} has {len(self.found)} faults:{lines}", self.found
+            )
 
 
 def listed(items: Iterable[Any], most: int = 10) -> str:

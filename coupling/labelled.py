@@ -23,6 +23,10 @@ Array = NDArray[Any]
 LARGEST = 1e12
 #: In typical susceptances: that of a branch with no reactance, where flows must follow from angles.
 RIGID = 1e10
+_TABLES = (
+    *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "switch"),
+    *("ext_grid", "gen", "sgen", "load", "storage", "shunt", "ward", "xward", "motor", "unserved"),
+)
 
 
 def arrays(data: xr.Dataset) -> SimpleNamespace:
@@ -87,6 +91,27 @@ def area_key(label: Any) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(label).strip()
+
+
+def table_of(label: str) -> str:
+    """The pandapower table of a label such as "gen:3" or "A/gen:3"."""
+    return label.partition(":")[0].rpartition("/")[2]
+
+
+def is_of(labels: Iterable[str], *tables: str) -> Array:
+    return np.array([table_of(label) in tables for label in labels], dtype=bool)
+
+
+def label_order(labels: Array) -> Array:
+    """Sorts labels by their table, as a net is read, and then with numbers counted as numbers."""
+
+    def key(label: str) -> tuple[int, list[Any]]:
+        table, parts = table_of(label), re.split(r"(\d+)", label)
+        rank = _TABLES.index(table) if ":" in label and table in _TABLES else 0
+        return rank, [int(part) if k % 2 else part for k, part in enumerate(parts)]
+
+    keys = [key(str(label)) for label in labels]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
 
 
 def plain_name(name: Any) -> str:

@@ -12,20 +12,22 @@ import xarray as xr
 
 from coupling.analysis.kkt import infeasibility_mw, kkt_residual, largest, off_angles_mw, surplus
 from coupling.analysis.regret import regrets
+from coupling.benchmark.central import CentralModel, Optimum
 from coupling.checks import check_number
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, total_by
-from coupling.model.boundary import Ties, ties_of
-from coupling.model.central import Optimum
+from coupling.model.boundary import ties_of
 from coupling.model.constraints import Constraints
 from coupling.model.duals import tie_prices
-from coupling.model.models import Models
-from coupling.model.one_way import closed, counterflow_mw, opposed_links
+from coupling.model.one_way import closed, opposed_links
 from coupling.model.outcome import Outcome, area_costs
+from coupling.model.split import Split
+from coupling.protocol.boundary import Ties
 from coupling.results.dataset import Buses, exports_mw
 from coupling.results.linked import presented
 from coupling.results.restore import Restored, refuse_black_boxes, restored_market
 from coupling.results.schema import to_dataset
+from coupling.solver.one_way import counterflow_mw
 from coupling.solver.threads import single_threaded_algebra
 
 if TYPE_CHECKING:
@@ -57,12 +59,11 @@ def audit(
     result = restored_market(net, ds, "audit", constraints)
     refuse_black_boxes(result, "audit")
     with single_threaded_algebra():
-        models = Models(result.grid, with_tolls=True)
-        best = models.central.intraday(result.grid)
-        return presented(result.grid, audited(result, models, best, tolerance))
+        best = CentralModel(result.grid).intraday(result.grid)
+        return presented(result.grid, audited(result, Split(result.grid), best, tolerance))
 
 
-def audited(result: Restored, models: Models, best: Optimum, tolerance: float = 1e-4) -> xr.Dataset:
+def audited(result: Restored, split: Split, best: Optimum, tolerance: float = 1e-4) -> xr.Dataset:
     """`best` is the central benchmark on the result's grid."""
     (grid, ds, o), optimum, opposed = result, best.outcome, opposed_links(result.grid)
     n = _as_directed(grid, opposed, o)
@@ -73,7 +74,7 @@ def audited(result: Restored, models: Models, best: Optimum, tolerance: float = 
     price = max(np.abs(optimum.price).mean(), n.typical_price(running) / 10)
     money = max(min(np.abs(optimum.cost).sum(), 2 * price * np.abs(optimum.p_mw).sum()), mw * price)
 
-    regret = regrets(n, models, ds, o)
+    regret = regrets(n, split, ds, o)
     off = off_angles_mw(n, o)[tie]
     disagreement = largest(off, d.tie_flow_mw - o.flow_mw[tie], d.mismatch_mw)
     room = np.minimum(ties.max_flow_mw - d.tie_flow_mw, d.tie_flow_mw - ties.min_flow_mw)
@@ -130,7 +131,7 @@ def _as_directed(n: Grid, opposed: list[tuple[Array, Array]], o: Outcome) -> Gri
         min(pair, key=lambda way: (np.abs(o.flow_mw[way]).sum().round(6), -gain[way].max()))
         for pair in opposed
     ]
-    return closed(n, np.concatenate(idle)) if idle else n
+    return closed(n, idle)
 
 
 def _bookkeeping(

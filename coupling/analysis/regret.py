@@ -8,19 +8,22 @@ from types import SimpleNamespace
 import numpy as np
 import xarray as xr
 
-from coupling.areas.markets import BuiltInMarket, value
+from coupling.coordinator.paper import trade_terms
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, total_by
-from coupling.mechanisms.paper import trade_terms
-from coupling.model.boundary import Ties, ties_of
+from coupling.model.boundary import ties_of
 from coupling.model.duals import (
     extension_charges,
     shared_duals,
     tie_prices,
 )
-from coupling.model.models import Models
 from coupling.model.outcome import Outcome, area_costs
-from coupling.model.protocol import Terms
+from coupling.model.split import Split
+from coupling.operator.built_in import BuiltInMarket
+from coupling.operator.market import value
+from coupling.operator.paper import PaperModel
+from coupling.protocol.boundary import Ties
+from coupling.protocol.terms import Terms
 from coupling.results.schema import setting
 
 
@@ -31,7 +34,7 @@ def _toll_free(ds: xr.Dataset, ties: Ties, d: SimpleNamespace) -> Array:
     return ties.range_mw(np.abs(d.p_mw).sum())[0]
 
 
-def regrets(n: Grid, models: Models, ds: xr.Dataset, o: Outcome) -> Array:
+def regrets(n: Grid, split: Split, ds: xr.Dataset, o: Outcome) -> Array:
     """By area: its objective (1) at the result, less its optimum. NaN if it has no response.
 
     The limit of an interface, or after an outage, is left to its price, as a tie's is. So is what a
@@ -48,11 +51,11 @@ def regrets(n: Grid, models: Models, ds: xr.Dataset, o: Outcome) -> Array:
     reach = max(np.abs(d.demand_mw).sum(), np.abs(d.p_mw).sum())  # where ties have no limit
     paid, inner_charge = tie_prices(n, ties, o), charge * ~n.is_tie
     costs = area_costs(n, o) + total_by(n.in_area[n.start], inner_charge * o.flow_mw, len(n.area))
-    for k, (own, built) in enumerate(zip(models.area_grids(n), models.areas, strict=True)):
+    for k, (own, built) in enumerate(zip(split.areas(n), split.models, strict=True)):
         tie, side = ties.of(k)
         built = built.without("interface_flow", "subtotal", "interface_sum")
-        built.program.cost[built.columns["flow"]] += inner_charge[models.rows[k]["branch"]]
-        chosen, market = boundary[:, tie].ravel(), BuiltInMarket(own, True, built)
+        built.program.cost[built.columns["flow"]] += inner_charge[split.rows[k]["branch"]]
+        chosen, market = boundary[:, tie].ravel(), BuiltInMarket(PaperModel(own, built))
         printed, own_paid = trade_terms(ties, k, *state), paid[:, tie] * (1 - 2 * side)
         printed.price[: len(tie)] -= by_neighbours[:, n.is_tie][side, tie]
         for terms in _games(ties, tie, printed, own_paid, charge[n.is_tie][tie]):

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from coupling.areas.linked_markets import AreaMarket, area_market
+from coupling.coordinator.choice import Method
 from coupling.errors import Faults, InfeasibleError, InputError, listed
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, incidence, total_by
-from coupling.mechanisms.choice import Method
+from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
 from coupling.model.constraints import Constraints
-from coupling.model.models import Models
+from coupling.model.limits import beyond_limits
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome
-from coupling.model.protocol import MarketFactory, Terms
 from coupling.model.reserve import by_area
-from coupling.model.shortfall import beyond_limits
+from coupling.model.settings import Settings
+from coupling.operator.operator import Operator
+from coupling.protocol.boundary import Boundary
+from coupling.protocol.terms import MarketFactory, Terms
 from coupling.results.linked import presented
 from coupling.results.restore import restored_market, warn_if_unsettled
 from coupling.results.schema import to_dataset
@@ -62,7 +65,9 @@ def settle(
             "black box. Pass the markets that the run had."
         )
     warn_if_unsettled(ds, "its prices, and the payments made at them, are provisional")
-    values = Settler(Models(grid), factories).settle(grid, vars(arrays(ds)), outcome)
+    settings = Settings(day_ahead="coupled") if ds.attrs["day_ahead"] == "coupled" else Settings()
+    with Session(grid, settings.for_net(net), Method(markets=markets)) as session:
+        values = Settler(session).settle(grid, vars(arrays(ds)), outcome)
     return presented(grid, to_dataset({"area": grid.area, **values}, ds.attrs))
 
 
@@ -111,9 +116,13 @@ class _Alone:
 class Settler:
     """Settles one market after another on the same network, keeping the areas' models."""
 
-    def __init__(self, models: Models, factories: Sequence[MarketFactory | None]) -> None:
-        self._models, self._factories = models, factories
-        self._markets: dict[int, AreaMarket] = {}
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    @cached_property
+    def _operators(self) -> list[Operator]:
+        pairs = zip(self._session.factories, self._session.split.models, strict=True)
+        return [Operator(black_box, built) for black_box, built in pairs]
 
     def settle(self, n: Grid, result: Mapping[str, Any], outcome: Outcome) -> dict[str, Array]:
         # A grid that is restored from a result lacks the day-ahead angles of its star points.
@@ -123,54 +132,56 @@ class Settler:
 
     def without_trade(self, n: Grid, held: Array | None = None) -> tuple[Outcome, Baseline]:
         """Each area's best schedule on the day-ahead boundary, or on this one. It has no prices."""
-        shared, data, entries = boundary_of(n), self._models.area_grids(n), day_ahead_boundary(n)
-        ties, held = shared.ties, shared.by_tie(entries) if held is None else held
-        entries = np.append(held, entries[held.size :])
-        overloads = beyond_limits(entries, shared.lower, shared.upper, n.typical_mw) > 0
+        boundary, entries = boundary_of(n), day_ahead_boundary(n)
+        held = boundary.by_tie(entries) if held is None else held
         alone = replace(Outcome.unknown(n), flow_mw=n.day_ahead_flow_mw.copy())
-        adds = np.array([each.area for each in n.extensions for _ in each.lower], object)
-        for area, own in enumerate(() if n.is_secured else data):  # security binds areas together
-            entry, rows = shared.of(area)[0], self._models.rows[area]
-            if not overloads[entry].any() and (found := self._alone(area, own, entries[entry])):
-                alone.cost[rows["area"]], alone.p_mw[rows["unit"]] = found.cost, found.p_mw
-                alone.flow_mw[rows["branch"]] = found.flow_mw
-                alone.added[adds == n.operators[area]] = found.added
+        if not n.is_secured:  # security binds the areas together
+            self._fill_area_by_area(alone, n, boundary, np.append(held, entries[held.size :]))
         short = alone.cost * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
-        angles = ties.end_angles_rad(held) if n.is_secured else None
         if (
             np.isnan(alone.cost).any()
-            and not any(self._factories)
-            and (kept := self._models.central.on_day_ahead_flows(n, angles))
+            and not any(self._session.factories)
+            and (kept := self._session.on_day_ahead_flows(n, held[1] if n.is_secured else None))
         ):
             alone, short = kept
-            held = ties.boundary(held[0], alone.angle_rad[n.tie_nodes])
-            is_short = total_by(n.operator_of, short, len(data))[n.operator_of] > 0
+            held = boundary.ties.boundary(held[0], alone.angle_rad[n.tie_nodes])
+            is_short = total_by(n.operator_of, short, len(n.operators))[n.operator_of] > 0
             alone = replace(alone, cost=np.where(is_short, np.nan, alone.cost))
         return alone, Baseline(alone.cost, short, alone.flow_mw, held[0], held[1])
 
-    def _alone(self, area: int, data: Grid, held: Array) -> Outcome | None:
-        """The area's best schedule on this boundary, if it can keep that."""
-        zero, no_toll = np.zeros(len(held)), np.zeros(data.is_tie.sum())
-        terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
+    def _fill_area_by_area(self, alone: Outcome, n: Grid, boundary: Boundary, held: Array) -> None:
+        """Put in the schedule of each area that can keep these entries of the boundary."""
+        split = self._session.split
+        is_overloaded = beyond_limits(held, boundary.lower, boundary.upper, n.typical_mw) > 0
+        adder = np.array([added.area for added in n.extensions for _ in added.lower], object)
+        for k, (area, rows) in enumerate(zip(split.areas(n), split.rows, strict=True)):
+            entries = boundary.of(k)[0]
+            if not is_overloaded[entries].any() and (
+                found := _on_boundary(self._operators[k], area, held[entries])
+            ):
+                alone.cost[rows["area"]], alone.p_mw[rows["unit"]] = found.cost, found.p_mw
+                alone.flow_mw[rows["branch"]] = found.flow_mw
+                alone.added[adder == n.operators[k]] = found.added
 
-        def clear(own: Grid) -> _Alone:
-            if area in self._markets:
-                self._markets[area].update(own)
-            else:
-                built = self._models.areas[area]
-                self._markets[area] = area_market(own, self._factories[area], False, built)
-            market = self._markets[area]
-            limits = own.min_flow_mw[own.is_tie], own.max_flow_mw[own.is_tie]
-            is_closed = beyond_limits(flows, *limits, own.typical_mw).any()
-            if is_closed or (found := market.solve(terms)) is None:
-                raise InfeasibleError("The area can't keep this boundary.")
-            return _Alone(market.outcome(found.schedule, found.duals))
 
-        try:
-            return cleared_one_way(data, clear).best.outcome
-        except InfeasibleError:
-            return None
+def _on_boundary(operator: Operator, area: Grid, held: Array) -> Outcome | None:
+    """The area's best schedule on this boundary, if it can keep that."""
+    zero, no_toll = np.zeros(len(held)), np.zeros(area.is_tie.sum())
+    terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
+
+    def clear(directed: Grid) -> _Alone:
+        market, tie = operator.market(directed), directed.is_tie
+        limits = directed.min_flow_mw[tie], directed.max_flow_mw[tie]
+        is_closed = beyond_limits(flows, *limits, directed.typical_mw).any()
+        if is_closed or (found := market.solve(terms)) is None:
+            raise InfeasibleError("The area can't keep this boundary.")
+        return _Alone(market.outcome(found.schedule, found.duals))
+
+    try:
+        return cleared_one_way(area, clear).best.outcome
+    except InfeasibleError:
+        return None
 
 
 def _payments_for_use(n: Grid, outcome: Outcome, flow_alone: Array) -> Array:

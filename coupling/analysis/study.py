@@ -33,26 +33,26 @@ def study(
     Each sample is a redispatch of the whole grid, so by default a large one gets fewer. After
     Ctrl-C, `keep` gets the market with the analyses that are done.
     """
-    with cleared_market(net, options, for_audit=True) as (session, grid, ds, shown):
+    with cleared_market(net, options) as (session, grid, ds, shown):
         parts = [shown]
         try:
             result, optimum = on_grid(grid, ds, shown), session.optimum(grid)
             central = result_values(grid, from_optimum(grid, optimum), session.factories)
             values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
             known = {str(name): each.values for name, each in ds.variables.items()}
-            values |= Settler(session.models, session.factories).settle(grid, known, result.outcome)
+            values |= Settler(session).settle(grid, known, result.outcome)
             parts.append(presented(grid, to_dataset(values, ds.attrs)))
-            if grid.periods:
+            if grid.is_linked:
                 costs = folded(grid, central)[0]["cost"]
                 parts[-1]["central_cost"] = variable("central_cost", costs, ("time",))
-            parts.append(presented(grid, audited(result, session.models, optimum)))
+            parts.append(presented(grid, audited(result, session.split, optimum)))
             if samples is None:
                 samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
             if samples and ds["feasible"]:
                 draws: dict[str, Any] = {"seed": seed, "progress": bool(options.progress)}
                 parts.append(
                     stress_test(net, shown, samples=samples, **draws)
-                    if grid.periods
+                    if grid.is_linked
                     else stressed(result, samples, **draws)
                 )
         except KeyboardInterrupt:

@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from coupling.batch.stretches import Rolling, Stretch
+from coupling.coordinator.choice import Method
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.labelled import area_key
 from coupling.market.horizons import in_period
-from coupling.market.session import constrained
-from coupling.mechanisms.choice import Method
+from coupling.market.preparing import constrained
 from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
 from coupling.model.uncertainty import Uncertainty
@@ -140,7 +140,7 @@ def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     later = [lost_load] * bool(np.isfinite(lost_load).any())
     later += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
     if isinstance(earlier := settings.day_ahead, xr.Dataset):
-        schedule = earlier.drop_vars(DAY_AHEAD_LIMITS, errors="ignore")
+        schedule = earlier.drop_vars([*DAY_AHEAD_LIMITS, "day_ahead_rounds"], errors="ignore")
         later += [v.values for name, v in schedule.items() if str(name).startswith("day_ahead_")]
     return digest(chosen, *by_area, *tables, *later)
 

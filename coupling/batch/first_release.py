@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from coupling.benchmark.central import CentralModel
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.labelled import arrays
-from coupling.model.central import CentralModel
-from coupling.model.one_way import counterflow_mw, opposed_links
+from coupling.model.one_way import opposed_links
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.results.attributes import described_value
@@ -27,6 +27,7 @@ from coupling.results.dataset import Buses, result_values, source_values
 from coupling.results.joining import Cleared
 from coupling.results.periods import stacked
 from coupling.results.schema import to_dataset
+from coupling.solver.one_way import counterflow_mw
 
 _LATER = ("value_of_lost_load", "contingencies", "monitored", "emergency_rating", "constraints")
 _NOISE = 1e-5  # of the typical power, or of the cost

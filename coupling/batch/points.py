@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from coupling.analysis.settlement import Settler
+from coupling.coordinator.choice import Method
 from coupling.errors import (
     CouplingError,
     InfeasibleError,
@@ -19,9 +20,10 @@ from coupling.errors import (
     warn,
 )
 from coupling.grid.data import Grid
+from coupling.grid.profiles import Profiles
 from coupling.market.clearing import stopped_early
-from coupling.market.session import Session
-from coupling.mechanisms.choice import Method
+from coupling.market.horizons import Horizons
+from coupling.model.horizon import State
 from coupling.model.settings import Settings
 from coupling.results.dataset import result_values
 from coupling.results.joining import Cleared
@@ -37,30 +39,27 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
 
 
 class PointSolver:
-    """Clears the points of one batch, which share a session's models."""
+    """Clears and settles markets that stand alone. They share their models."""
 
-    def __init__(self, session: Session, settings: Settings, method: Method) -> None:
-        self._session, self._settings, self._method = session, settings, method
-        self._settler = Settler(session.models, session.factories)
+    def __init__(self, grid: Grid, horizons: Horizons, method: Method) -> None:
+        self._grid, self._horizons, self._method = grid, horizons, method
+        self._session = horizons.session(grid)
+        self._settler = Settler(self._session)
 
-    def solve(self, grid: Grid, later: Grid | None = None, day_ahead: Any = None) -> dict[str, Any]:
-        """The schema's variables for this point. Those that it has no value for are NaN.
-
-        `later` is the grid on a newer forecast, and `day_ahead` stands in for that setting.
-        """
-        settings = (
-            self._settings if day_ahead is None else replace(self._settings, day_ahead=day_ahead)
-        )
-        known = later or grid
+    def solve(self, hour: Profiles) -> tuple[Grid, dict[str, Any]]:
+        """Its grid, and the schema's variables. Those that it has no value for are NaN."""
+        horizons, session, before = self._horizons, self._session, State.of(self._grid)
+        grid = None
         try:
-            known = self._session.day_ahead(grid, settings, later)
-            cleared = self._session.intraday(known)
-            values = point_values(known, cleared, self._session.factories, self._method)
+            grid = horizons.intraday(hour, horizons.day_ahead(hour, before), before)
+            cleared = session.intraday(grid)
+            values = point_values(grid, cleared, session.factories, self._method)
             if cleared.converged:
-                values |= self._settler.settle(known, values, cleared.outcome)
+                values |= self._settler.settle(grid, values, cleared.outcome)
         except CouplingError as error:
-            return unsolved(known, error, self._session.factories)
-        return values
+            grid = grid or horizons.as_known(hour, 0, hour.periods.time[0], {})
+            return grid, unsolved(grid, error, session.factories)
+        return grid, values
 
 
 def point_values(

@@ -19,11 +19,12 @@ from coupling.batch.points import point_values, unsolved
 from coupling.batch.saved import CARRIED
 from coupling.batch.stretches import Stretch
 from coupling.batch.windows import Player, Window, windows
+from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.market.horizons import Horizons, naming_periods
+from coupling.market.rounds import Hosting
 from coupling.market.session import Session
-from coupling.mechanisms.choice import Method
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.horizon import State
 from coupling.model.outcome import Outcome
@@ -60,7 +61,7 @@ def roll(
     """Clear a stretch's markets in turn. `previous` is the batch before, if things carry over."""
     traded, scheduled, untraded = carried_states(previous) if previous else [State.of(grid)] * 3
     markets: list[dict[str, Any]] = []
-    with Horizons(grid, settings, method, threads=threads) as horizons:
+    with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
         day_ahead = DayAhead(grid, horizons, stretch, scheduled)
         with_trade, without_trade = WithTrade(grid, horizons, method), WithoutTrade(horizons)
         for window in windows(horizons, stretch, day_ahead):
@@ -89,7 +90,7 @@ class WithoutTrade:
 
     def _clear(self, grid: Grid) -> tuple[Outcome, list[Baseline]]:
         if (session := self._horizons.session(grid)) not in self._settlers:
-            self._settlers[session] = Settler(session.models, session.factories)
+            self._settlers[session] = Settler(session)
         outcome, baseline = self._settlers[session].without_trade(grid)
         by_period = (np.split(values, grid.period_count) for values in baseline)
         return outcome, [Baseline(*values) for values in zip(*by_period, strict=True)]
@@ -122,7 +123,7 @@ class WithTrade:
         return markets, steps[-1].after
 
     def _clear(self, grid: Grid) -> tuple[Outcome, tuple[Grid, Cleared]]:
-        with naming_periods(grid):
+        with naming_periods(grid.periods, grid.operators):
             cleared = self._horizons.session(grid).intraday(grid)
         unagreed = replace(Outcome.unknown(grid), cost=np.zeros(len(grid.area)))  # leaves no state
         return cleared.outcome if cleared.feasible else unagreed, (grid, cleared)
@@ -151,7 +152,6 @@ def _side_by_side(grid: Grid, baselines: Sequence[Baseline | None]) -> Baseline:
 
 
 def _by_period(grid: Grid, values: dict[str, Any]) -> list[dict[str, Any]]:
-    assert grid.periods
     by_period, whole = folded(grid, values)
     added = {
         name: array.reindex(time=grid.periods.time) if "time" in array.dims else array

@@ -14,10 +14,10 @@ from typing import Any
 import xarray as xr
 from tqdm.auto import tqdm
 
-from coupling.areas.cluster import LOOK_EVERY_S, Cluster
 from coupling.batch.checkpoint import Checkpoint
 from coupling.batch.saved import Batch, SavedBatches, marking
 from coupling.errors import WorkerError
+from coupling.transport.cluster import LOOK_EVERY_S, Cluster
 
 Work = Callable[[], xr.Dataset]
 

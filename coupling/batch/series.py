@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.batch.digests import black_box_digest, hours_digest, series_digests, windows_digest
 from coupling.batch.points import (
     PointSolver,
@@ -22,13 +21,14 @@ from coupling.batch.runner import run_batches
 from coupling.batch.saved import CARRIED, Batch
 from coupling.batch.stretches import Rolling, stretches
 from coupling.batch.upgrade import upgraded_hours, upgraded_windows
+from coupling.coordinator.choice import Method
 from coupling.errors import InputError
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.market.horizons import check_size, in_period, with_forecasts
-from coupling.market.session import Session, checked_grid, constrained
-from coupling.mechanisms.choice import Method
+from coupling.market.horizons import Horizons, check_size, with_forecasts
+from coupling.market.preparing import checked_grid
+from coupling.market.rounds import Hosting
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
@@ -38,6 +38,7 @@ from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import (
     to_dataset,
 )
+from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -110,7 +111,7 @@ def run_series(
     if not forecasts.has_periods:
         raise InputError("profiles must be a DataFrame or a path, not None.")
     (market, method), rolling = split_keywords(settings), Rolling(horizon, step, carry)
-    is_linked = rolling.horizon > 1
+    market, is_linked = market.for_net(net), rolling.horizon > 1
     grid, rows = with_forecasts(
         checked_grid(net, market, method, is_linked), forecasts, market, method, is_linked
     )
@@ -169,14 +170,8 @@ def _first_market(
 def _hours(
     grid: Grid, settings: Settings, method: Method, rows: Profiles, threads: bool
 ) -> xr.Dataset:
-    points, earlier = [], settings.day_ahead
-    with Session(grid, method, threads=threads) as session:
-        solver = PointSolver(session, settings, method)
-        for row, now in enumerate(rows.periods.time):
-            hour = constrained(in_period(grid, settings, rows, row), settings)
-            later = in_period(grid, settings, rows, row, now) if rows.update else None
-            schedule = None
-            if isinstance(earlier, xr.Dataset) and "time" in earlier.dims:
-                schedule = earlier.reindex(time=[now])
-            points.append(solver.solve(hour, later, schedule) | source_values(later or hour))
+    with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
+        solver = PointSolver(grid, horizons, method)
+        hours = (solver.solve(rows.alone(row)) for row in range(len(rows.periods)))
+        points = [values | source_values(hour) for hour, values in hours]
     return stacked(points, attributes(grid, settings, method))

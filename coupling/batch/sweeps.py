@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.batch.digests import black_box_digest, constraints_digest, digest, market_digests
 from coupling.batch.points import (
     PointSolver,
@@ -25,17 +24,21 @@ from coupling.batch.runner import run_batches
 from coupling.batch.saved import Batch
 from coupling.batch.upgrade import upgraded_point
 from coupling.checks import check_count
+from coupling.coordinator.choice import Method
+from coupling.coordinator.run import Mechanism
 from coupling.errors import Faults, InputError, warn
 from coupling.grid.data import Grid
+from coupling.grid.profiles import NO_PROFILES
 from coupling.grid.read import read_net
 from coupling.labelled import Array
-from coupling.market.session import Session, prepared
-from coupling.mechanisms.choice import Method
-from coupling.mechanisms.loop import Mechanism
+from coupling.market.horizons import Horizons
+from coupling.market.preparing import prepared
+from coupling.market.rounds import Hosting
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes, described_value
 from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import COORDINATES, PURE, storable, to_dataset
+from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -121,6 +124,7 @@ def _points(
     read: dict[int, Grid] = {}
     for values in itertools.product(*swept.values()):
         market, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
+        market = market.for_net(net)
         faults, key = Faults(), id(market.areas)
         if key not in read:
             read[key] = read_net(net, market.areas, faults)
@@ -162,8 +166,8 @@ def _numbered(texts: list[str]) -> list[str]:
 
 
 def _point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
-    with Session(grid, method, threads=threads) as session:
-        values = PointSolver(session, settings, method).solve(grid)
+    with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
+        _, values = PointSolver(grid, horizons, method).solve(NO_PROFILES)
     return to_dataset(values, attributes(grid, settings, method))
 
 

@@ -20,12 +20,13 @@ from coupling.batch.rolling import WithoutTrade, carried_states, carrying
 from coupling.batch.saved import EarlierBatch
 from coupling.batch.stretches import Stretch
 from coupling.batch.windows import Window, windows
+from coupling.coordinator.choice import Method
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.labelled import typical
 from coupling.market.horizons import Horizons, in_period
-from coupling.market.session import constrained
-from coupling.mechanisms.choice import Method
+from coupling.market.preparing import constrained
+from coupling.market.rounds import Hosting
 from coupling.model.constraints import across_periods
 from coupling.model.horizon import State
 from coupling.model.settings import Settings
@@ -49,7 +50,11 @@ def upgraded_point(
     same_method = all(saved.attrs.get(k) == today[k] for k in (*method.attributes(), "reserve"))
     if not same_method or not _holds(saved, [grid]):
         return None
-    return saved if "unserved_mw" in saved else from_first_release([grid], settings, saved)
+    return (
+        _with_new_variables(saved)
+        if "unserved_mw" in saved
+        else from_first_release([grid], settings, saved)
+    )
 
 
 def upgraded_hours(
@@ -60,7 +65,7 @@ def upgraded_hours(
     if not _holds(saved, grids):
         return None
     if "unserved_mw" in saved:
-        return saved
+        return _with_new_variables(saved)
     return from_first_release((constrained(hour, settings) for hour in grids), settings, saved)
 
 
@@ -79,7 +84,7 @@ def upgraded_windows(
     if not _starts_from(traded, saved.isel(time=0), grid, stretch):
         return None
     grids, costs_alone = list[Grid](), list[Any]()
-    with Horizons(grid, settings, method, threads=False) as horizons:
+    with Horizons(grid, settings, method, Hosting(threads=False)) as horizons:
         day_ahead, without_trade = (
             DayAhead(grid, horizons, stretch, scheduled),
             WithoutTrade(horizons),
@@ -105,7 +110,14 @@ def upgraded_windows(
     for name in DAY_AHEAD_LIMITS:
         limits = np.array([getattr(period, name)[~grid.is_lost_load] for period in grids])
         saved[name] = variable(name, limits, ("time",))
-    return carrying(saved, [carried_states(saved)[0], scheduled, untraded])
+    return carrying(_with_new_variables(saved), [carried_states(saved)[0], scheduled, untraded])
+
+
+def _with_new_variables(saved: xr.Dataset) -> xr.Dataset:
+    rounds = variable(
+        "day_ahead_rounds", 0 * saved["rounds"].values, tuple(map(str, saved["rounds"].dims))
+    )
+    return saved.assign(day_ahead_rounds=rounds)
 
 
 def may_be_wrong(grid: Grid, stretch: Stretch, earlier: EarlierBatch) -> bool:

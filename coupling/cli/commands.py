@@ -20,19 +20,18 @@ import xarray as xr
 from coupling.analysis.reliability import MOST_SAMPLES
 from coupling.analysis.screening import screen as screened
 from coupling.analysis.study import study
-from coupling.areas.cluster import WAIT_S
 from coupling.batch.checkpoint import discard
 from coupling.batch.points import split_keywords
 from coupling.batch.series import run_series
 from coupling.checks import check_count
 from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED, SECURITY
+from coupling.coordinator.choice import CENTRAL, MECHANISMS
 from coupling.errors import InputError, WorkerError
 from coupling.files.areas import read_area_table
 from coupling.files.nets import BUNDLED, load_network, pandapower_cases
 from coupling.files.reading import Forecasts, check_zone
 from coupling.keywords import described
 from coupling.market.clearing import MESSAGE_LOG, Coupling
-from coupling.mechanisms.choice import CENTRAL, MECHANISMS
 from coupling.model.uncertainty import DistributionFree
 from coupling.report.export import export as exported
 from coupling.report.security_summary import security_sections
@@ -40,6 +39,7 @@ from coupling.report.summary import headline, sections
 from coupling.report.wording import Section
 from coupling.results.netcdf import RESULT, load_result, save_result
 from coupling.results.outputs import Kind, replacing, writable
+from coupling.transport.cluster import WAIT_S
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -183,7 +183,7 @@ def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     logging.getLogger("pandapower").setLevel(logging.ERROR)
     market, options = _chosen(given, *MARKET, *SECURITY), _chosen(given, *_OPTIONS)
     name = given.mechanism or "offers"
-    if given.day_ahead not in (None, "joint", "net") and Path(given.day_ahead).suffix:
+    if given.day_ahead not in (None, "joint", "coupled", "net") and Path(given.day_ahead).suffix:
         market["day_ahead"] = load_result(given.day_ahead)
     if given.uncertainty == "distribution-free":
         market["uncertainty"] = DistributionFree()

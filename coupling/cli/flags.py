@@ -261,7 +261,7 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         market.add_argument(
             f"--{name.replace('_', '-')}",
             help=rules.meaning.replace("`", "") + f" (default: {default})" * (default is not None),
-            **({"metavar": "{joint,net,FILE.nc}"} if name == "day_ahead" else kind),
+            **({"metavar": "{joint,coupled,net,FILE.nc}"} if name == "day_ahead" else kind),
         )
     _add_security(parser, "none")
 

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from coupling.areas.cluster import WAIT_S, Cluster
 from coupling.batch.digests import (
     constraints_digest,
     digest,
@@ -36,14 +35,15 @@ from coupling.comparison.upgrade import upgraded_hours, upgraded_market, upgrade
 from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
-from coupling.grid.profiles import Profiles
+from coupling.grid.profiles import NO_PROFILES, Profiles
 from coupling.keywords import described
 from coupling.market.horizons import check_size, with_forecasts
-from coupling.market.session import checked_grid
+from coupling.market.preparing import checked_grid
 from coupling.results.attributes import attributes
 from coupling.results.linked import fixed_values
 from coupling.results.periods import timed
 from coupling.results.schema import COORDINATES, SCHEMA, storable, to_dataset, variable
+from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -87,6 +87,7 @@ def compare(
     """
     forecasts = Forecasts(**{k: settings.pop(k) for k in described(Forecasts) if k in settings})
     (market, method), asked = split_keywords(settings), labelled(designs)
+    market = market.for_net(net)
     if method.markets:
         raise InputError("The other designs can't look into a black box. Drop markets=.")
     rules, is_timed = _rules(asked, redispatch, markup), forecasts.has_periods or actual is not None
@@ -105,7 +106,7 @@ def compare(
 
     if not is_timed:
         clear, upgrade = (
-            replace(contest, is_strict=True).one_market,
+            partial(replace(contest, is_strict=True).hours, NO_PROFILES),
             partial(upgraded_market, contest),
         )
         batches = [Batch(clear, 1, upgrade, partial(constraints_digest, [grid], market))]

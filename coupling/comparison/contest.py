@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import xarray as xr
@@ -16,12 +16,13 @@ from coupling.comparison.figures import Sheet
 from coupling.comparison.judging import Judge
 from coupling.comparison.rules import Rules
 from coupling.comparison.window import RollingDesign
+from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.market.horizons import Horizons, in_period
-from coupling.market.session import Session, constrained
-from coupling.mechanisms.choice import Method
+from coupling.market.horizons import Horizons
+from coupling.market.preparing import constrained
+from coupling.market.rounds import Hosting
 from coupling.model.horizon import State
 from coupling.model.settings import Settings
 from coupling.results.schedules import schedule_of
@@ -29,7 +30,7 @@ from coupling.results.schedules import schedule_of
 
 @dataclass(frozen=True)
 class Contest:
-    """Its three ways each give a batch. With `is_strict`, the benchmark's errors are raised."""
+    """Its two ways each give a batch. With `is_strict`, the benchmark's errors are raised."""
 
     net: Grid
     settings: Settings
@@ -45,42 +46,30 @@ class Contest:
             for k, (label, design) in enumerate(reversed(self.rules.designs.items()))
         ]
 
-    def one_market(self) -> xr.Dataset:
-        sheet = Sheet(self.net, self.rules, 1, has_actual=False)
-        with Session(self.net, self.method, threads=self.threads) as session:
-            sheet.describe(0, grid := session.day_ahead(self.net, self.settings))
-            for entrant in self.entrants(sheet):
-                entrant.plan(0, 1, partial(Judge.on_the_forecast, grid=grid, session=session))
-        return sheet.dataset(is_timed=False)
+    def _horizons(self) -> Horizons:
+        return Horizons(self.net, self.settings, self.method, Hosting(threads=self.threads))
 
     def hours(self, rows: Profiles) -> xr.Dataset:
-        """Each row is a market of its own."""
+        """Each row is a market of its own. With no profiles there is one, and no dim of time."""
         sheet = Sheet(self.net, self.rules, len(rows.periods), rows.actual is not None)
-        entrants = self.entrants(sheet)
-        with Session(self.net, self.method, threads=self.threads) as session:
+        entrants, before = self.entrants(sheet), State.of(self.net)
+        with self._horizons() as horizons:
             for row, now in enumerate(rows.periods.time):
+                hour = rows.alone(row)
                 try:
-                    sheet.describe(row, grid := self._hour(session, rows, row))
+                    grid = horizons.intraday(hour, horizons.day_ahead(hour, before), before)
                 except CouplingError as error:
                     for entrant in entrants:
                         entrant.fail(row, 1, error)
                     continue
+                sheet.describe(row, grid)
                 real = rows.actual and as_it_happened(self.net, rows, row, now, schedule_of(grid))
                 real = real and constrained(real, self.settings)
-                clear = partial(Judge.on_the_forecast, grid=grid, session=session)
+                clear = partial(Judge.on_the_forecast, grid=grid, session=horizons.session(grid))
                 for entrant in entrants:
                     if (verdict := entrant.plan(row, 1, clear)) and real:
                         entrant.realise(row, verdict, real)
-        return sheet.dataset()
-
-    def _hour(self, session: Session, rows: Profiles, row: int) -> Grid:
-        """The grid of its intraday market."""
-        settings, now = self.settings, rows.periods.time[row]
-        early = constrained(in_period(self.net, settings, rows, row), settings)
-        later = in_period(self.net, settings, rows, row, now) if rows.update else None
-        if isinstance(earlier := settings.day_ahead, xr.Dataset) and "time" in earlier.dims:
-            settings = replace(settings, day_ahead=earlier.reindex(time=[now]))
-        return session.day_ahead(early, settings, later)
+        return sheet.dataset(is_timed=rows.match is not None)
 
     def windows(self, stretch: Stretch, previous: xr.Dataset | None = None) -> xr.Dataset:
         """Each design carries its own output and charge. `previous` is the batch before."""
@@ -90,7 +79,7 @@ class Contest:
         scheduled, *states = (
             carried_states(previous) if previous else [fresh] * (1 + 2 * len(entrants))
         )
-        with Horizons(self.net, self.settings, self.method, threads=self.threads) as horizons:
+        with self._horizons() as horizons:
             day_ahead = DayAhead(self.net, horizons, stretch, scheduled)
             designs = [
                 RollingDesign(self.net, horizons, *own)

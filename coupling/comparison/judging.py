@@ -57,15 +57,14 @@ class Judge:
         self._is_held = rules.redispatch == "domestic"
 
     def on_the_forecast(self, grid: Grid, session: Session) -> Verdict:
-        with naming_periods(grid):
+        with naming_periods(grid.periods, grid.operators):
             proposal = self._market(grid, session)
             verdict = Verdict(grid, proposal, proposal.outcome, {})
             if not (proposal.is_optimal or (proposal.fits_the_grid and self._is_held)):
                 p = proposal.outcome.p_mw[~grid.is_lost_load]
                 aim = Aim(verdict.scheduled_flow_mw, self._is_held, p, self._rules.markup)
                 verdict = replace(verdict, final=redispatched(grid, aim, self._planned).outcome)
-        if grid.periods:
-            without_idle_cycling(grid, verdict.final)
+        without_idle_cycling(grid, verdict.final)
         return replace(verdict, figures=self._figures(verdict))
 
     def _figures(self, verdict: Verdict) -> Figures:
@@ -101,7 +100,7 @@ class Judge:
             verdict.proposal.outcome.p_mw[: own.sum()],
             verdict.scheduled_flow_mw[: len(real.branch)],
         )
-        with naming_periods(real):
+        with naming_periods(real.periods, real.operators):
             aim = Aim(flow, self._is_held, p if markup else None, markup, may_dump=True)
             found = redispatched(real, aim, self._real)
         o, moved = found.outcome, np.zeros(len(real.unit))

@@ -11,7 +11,6 @@ from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
 from coupling.labelled import Array, typical
 from coupling.model.compiled import Compiled, compiled_by
-from coupling.model.shortfall import unbounded_error
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Program, Solution, Unbounded
 
@@ -47,7 +46,7 @@ class Programs:
         except NoSolution:
             raise InfeasibleError(f"The {purpose} is infeasible.") from None
         except Unbounded as ray:
-            raise unbounded_error(grid, posed, ray) from None
+            raise posed.unbounded_error(grid, ray) from None
 
 
 def _same_rows(one: Program, other: Program) -> bool:

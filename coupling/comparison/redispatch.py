@@ -19,7 +19,7 @@ from coupling.grid.view import Labelled
 from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
 from coupling.model.compiled import Compiled
-from coupling.model.markets import central_market
+from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely, with_likely_pairs

@@ -14,10 +14,10 @@ from coupling.grid.view import Labelled
 from coupling.labelled import Array, incidence, total_by
 from coupling.model import equations as eq
 from coupling.model.compiled import Compiled, Families
-from coupling.model.markets import minimise
+from coupling.model.formulations import minimise
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, area_costs
-from coupling.model.security import unsecured
+from coupling.model.relaxation import unsecured
 from coupling.solver.program import Solution
 
 _FEW, _AT_ONCE = 200, 5  # rows that are all kept from the start, and that a period adds

@@ -11,7 +11,8 @@ import numpy as np
 
 from coupling.errors import Faults, listed, shown
 from coupling.grid.data import Grid
-from coupling.labelled import Array, area_key, components, name_key, positions
+from coupling.grid.labels import element_of
+from coupling.labelled import Array, area_key, components, is_of, name_key, positions
 
 CAN_FAIL = ("line", "trafo", "trafo3w", "impedance")
 _SPLITS, _IDLE = "it splits the grid", "it is out of service"
@@ -22,12 +23,12 @@ def with_contingencies(
 ) -> Grid:
     """The grid of one period with its `outage` and `emergency_mw`, and the outages it skips."""
     if contingencies is None:
-        is_idle = emergency_rating != 1 or not _is_all(monitored)
+        is_idle = emergency_rating != 1 or not is_all(monitored)
         said = 'emergency_rating and monitored have no effect without contingencies, such as "all".'
         return replace(grid, notes=grid.notes + (said,) * is_idle)
     element = _elements(grid)
-    asked = _chosen("contingencies", contingencies, grid, faults)
-    is_watched = np.isin(element, _chosen("monitored", monitored, grid, faults))
+    asked = chosen_branches("contingencies", contingencies, grid, faults)
+    is_watched = np.isin(element, chosen_branches("monitored", monitored, grid, faults))
     is_given = ~np.isnan(grid.given_emergency_mw)
     limit = np.where(is_given, grid.given_emergency_mw, emergency_rating * grid.max_rated_mw)
     if emergency_rating != 1 and (overruled := is_given & is_watched).any():
@@ -38,7 +39,7 @@ def with_contingencies(
     is_lost = np.isin(element, asked) & _can_be_lost(grid, element)
     lost, live = set(element[is_lost]), set(element)
     skipped = {own: _SPLITS if own in live else _IDLE for own in asked if own not in lost}
-    if skipped and not _is_all(contingencies):
+    if skipped and not is_all(contingencies):
         reasons = listed((f"{label} as {why}" for label, why in skipped.items()), 3)
         faults.note(f"Of the contingencies, these are skipped: {reasons}.")
     return replace(
@@ -51,23 +52,20 @@ def with_contingencies(
     )
 
 
-def _is_all(given: Any) -> bool:
+def is_all(given: Any) -> bool:
     return isinstance(given, str) and given.strip().casefold() == "all"
 
 
 def _elements(grid: Grid) -> Array:
-    """By branch: its label, or for a winding its transformer's."""
-    return np.array(
-        [own[:-3] if own.startswith("trafo3w:") else own for own in grid.branch], object
-    )
+    return np.array([element_of(label) for label in grid.branch], object)
 
 
-def _chosen(setting: str, given: Any, grid: Grid, faults: Faults) -> list[str]:
+def chosen_branches(setting: str, given: Any, grid: Grid, faults: Faults) -> list[str]:
     """The labels of the elements that a setting names, be they in service or not."""
     element = _elements(grid)
-    can_be_named = np.array([own.partition(":")[0] in CAN_FAIL for own in element], bool)
+    can_be_named = is_of(element, *CAN_FAIL)
     known = list(dict.fromkeys(element[can_be_named]))
-    if _is_all(given):
+    if is_all(given):
         return known
     by_name: dict[str, set[str]] = {}
     for name, label in zip(grid.branch_name[can_be_named], element[can_be_named], strict=True):
@@ -102,26 +100,33 @@ def _words(setting: str, given: Any, faults: Faults) -> list[str]:
 
 def _can_be_lost(grid: Grid, element: Array) -> Array:
     """By branch: whether the grid stays whole without it, or without one of its circuits."""
-    ac = grid.susceptance != 0
-    graph = nx.MultiGraph(list(zip(grid.start[ac].tolist(), grid.end[ac].tolist(), strict=True)))
+    ac, ends = grid.susceptance != 0, _ends_with_the_outside(grid)
+    graph = nx.MultiGraph(ends[:, ac].T.tolist())
     bridges = set(map(frozenset, nx.bridges(graph)))
-    ends = zip(grid.start.tolist(), grid.end.tolist(), strict=True)
-    can = np.array([frozenset(own) not in bridges for own in ends], bool) | (grid.circuits > 1)
+    can = np.array([frozenset(pair) not in bridges for pair in ends.T.tolist()], bool)
+    can |= grid.circuits > 1
     for transformer in set(element[element != grid.branch]):
         legs = element == transformer
-        can[legs] = _lost_windings(grid, legs, ac & ~legs)
+        can[legs] = transformer in grid.node and _lost_windings(grid, ends, legs, transformer)
     return can
 
 
-def _lost_windings(grid: Grid, legs: Array, rest: Array) -> Array:
+def _ends_with_the_outside(grid: Grid) -> Array:
+    """(2, branch): positions of nodes. Beyond a separate net's own come the pieces outside it."""
+    ends, labels = np.stack([grid.start, grid.end]), np.stack([grid.from_node, grid.to_node])
+    ends[ends < 0] = [len(grid.node) + grid.far_pieces[label] for label in labels[ends < 0]]
+    return ends
+
+
+def _lost_windings(grid: Grid, ends: Array, legs: Array, star: str) -> Array:
     """A transformer is out once all but one of its live windings are.
 
     It may cut off a part with nothing on it, such as an unused tertiary bus.
     """
-    part = components(len(grid.node), grid.start[rest], grid.end[rest])
-    is_first = np.array([own.endswith(":hv") for own in grid.branch[legs]])
-    terminal = part[np.where(is_first, grid.start[legs], grid.end[legs])]
-    links = grid.susceptance == 0
-    used = [grid.at, positions(grid.node, grid.source_node), grid.start[links], grid.end[links]]
+    links, nodes = grid.susceptance == 0, max(len(grid.node), ends.max() + 1)
+    part = components(nodes, *ends[:, ~links & ~legs])
+    terminal = part[np.where(grid.from_node[legs] == star, ends[1, legs], ends[0, legs])]
+    outside = np.arange(len(grid.node), nodes)
+    used = [grid.at, positions(grid.node, grid.source_node), ends[:, links].ravel(), outside]
     is_live = np.isin(terminal, part[np.concatenate(used)])
     return is_live & (np.cumsum(is_live) < is_live.sum()) & (len(set(terminal[is_live])) == 1)

@@ -18,7 +18,8 @@ from scipy import sparse
 
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
-from coupling.labelled import Array, components, incidence, positions, total_by, typical
+from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
+from coupling.protocol.shortage import Relaxation
 
 T = TypeVar("T")
 
@@ -61,6 +62,7 @@ class Columns(Generic[T]):
     ramp_up_mw: Annotated[T, "unit"]
     ramp_down_mw: Annotated[T, "unit"]
     scheduled_p_mw: Annotated[T, "unit"]
+    slack_angle_degree: Annotated[T, "unit"]  # NaN unless it is a slack
     day_ahead_p_mw: Annotated[T, "unit"]
     is_on: Annotated[T, "unit"]
     follows_weather: Annotated[T, "unit"]  # so that `cv` applies to its `max_p_mw`
@@ -148,6 +150,7 @@ class Columns(Generic[T]):
     uncertainty: Annotated[T, "area"]
     value_of_lost_load: Annotated[T, "area"]
     day_ahead_area_cost: Annotated[T, "area"]
+    day_ahead_rounds: Annotated[T, "area"]
 
 
 def dims_of(kind: type) -> dict[str, str]:
@@ -169,20 +172,27 @@ class Periods:
     since_h: Array  # from the end of the period before to its own end
     timezone: str = "none"  # "UTC" if the times have a zone
     local_timezone: str = "none"
+    are_linked: bool = True  # by ramps and stores
+    is_dated: bool = True
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice | Array) -> Periods:
+        if not self.are_linked:  # so there is just one
+            return self
         own = {name: getattr(self, name)[rows] for name in ("time", "duration_h", "since_h")}
         return replace(self, **own)
 
     @staticmethod
-    def of(time: Array, duration_h: Array, *zones: str) -> Periods:
+    def of(time: Array, duration_h: Array, timezone: str, local_timezone: str) -> Periods:
         steps = np.diff(time) / (np.timedelta64(3600, "s") if time.dtype.kind == "M" else 1)
-        return Periods(
-            time, duration_h, np.append(duration_h[0], steps + np.diff(duration_h)), *zones
-        )
+        since_h = np.append(duration_h[0], steps + np.diff(duration_h))
+        return Periods(time, duration_h, since_h, timezone, local_timezone)
+
+
+#: The periods of a market that stands alone: one hour with no date, in which a store has no memory.
+ONE_HOUR = Periods(np.zeros(1, int), np.ones(1), np.ones(1), are_linked=False, is_dated=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -196,13 +206,17 @@ class Grid(Columns[Array]):
     extensions: tuple[Extension, ...] = ()
     notes: tuple[str, ...] = ()  # what is doubtful in the input
     is_updated: bool = False  # whether the day-ahead schedule was made for other data
-    periods: Periods | None = None  # of linked periods, side by side: see `periods.py`
-    first_period: Grid | None = None  # and the first of them as it was; an area's grid has none
+    periods: Periods = ONE_HOUR  # several lie side by side: see `periods.py`
+    first_period: Grid | None = None  # of linked periods: the first, as it was before that
     idle_branches: tuple[str, ...] = ()  # the net's other lines and transformers
     is_secured: bool = False  # whether there are contingencies
     skipped: Mapping[str, str] = field(default_factory=dict)  # outages, each with the reason
     pairs: Pairs = NO_PAIRS  # the rows of security that its models keep
     relayed: tuple[str, ...] = ()  # of an area: the flows that it sends or gets for such rows
+    has_prefixes: bool = False  # whether some labels begin with their area: see `labels.py`
+    #: Of a separate net, by the node at each tie's far end: which are joined without this area.
+    far_pieces: Mapping[str, int] = field(default_factory=dict)
+    relaxation: Relaxation | None = None  # what may give way, in a market that asks who is short
 
     @staticmethod
     def of(columns: Mapping[str, Array], **rest: Any) -> Grid:
@@ -248,12 +262,21 @@ class Grid(Columns[Array]):
 
     @property
     def period_count(self) -> int:
-        return 1 if self.periods is None else len(self.periods)
+        return len(self.periods)
+
+    @property
+    def is_linked(self) -> bool:
+        return self.periods.are_linked
+
+    @property
+    def has_schedule(self) -> bool:
+        """Whether its day-ahead market has been cleared."""
+        return not np.isnan(self.day_ahead_area_cost).all()
 
     @property
     def duration_h(self) -> Array:
         """By period: the hours that its costs stand for."""
-        return np.ones(1) if self.periods is None else self.periods.duration_h
+        return self.periods.duration_h
 
     @property
     def operators(self) -> Array:
@@ -271,7 +294,7 @@ class Grid(Columns[Array]):
 
     @cached_property
     def is_store(self) -> Array:
-        return np.array([label.startswith("storage:") for label in self.unit], dtype=bool)
+        return is_of(self.unit, "storage")
 
     @cached_property
     def kinked(self) -> Array:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coupling.grid.data import DIM, Grid, Periods
+from coupling.grid.data import DIM, ONE_HOUR, Grid, Periods
 from coupling.labelled import Array, area_key, positions
 
 _IN_PERIOD = re.compile(r" in period (\d+)\b")
@@ -39,10 +39,19 @@ _VARYING = (
 SCHEDULE = tuple(name for name in DIM if name.startswith("day_ahead_"))
 
 
+def period_suffixes(periods: Periods) -> Array:
+    """What each period's labels end in."""
+    return np.array([f" in period {k}" * periods.are_linked for k in range(len(periods))], object)
+
+
+def first_labels(labels: Array) -> Array:
+    """Labels of the first period, as the net has them."""
+    return np.array([label.removesuffix(" in period 0") for label in labels], object)
+
+
 def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
     """One grid from that of each period."""
-    first, count = grids[0], len(grids)
-    suffixes = np.array([f" in period {k}" for k in range(count)], object)[:, None]
+    first, count, suffixes = grids[0], len(grids), period_suffixes(periods)[:, None]
     columns: dict[str, Any] = {"error_mw": np.zeros((0, count * len(first.node)))}
     for name in (name for name in DIM if name not in columns):
         if name in _LABELS:
@@ -76,7 +85,7 @@ def period_rows(grid: Grid, dim: str) -> Array:
 def split_periods(grid: Grid) -> list[Grid]:
     """Each period's part, with its labels and costs as they are."""
     rows = {dim: period_rows(grid, dim) for dim in set(DIM.values())}
-    whole = replace(grid, periods=None, first_period=None, extensions=())
+    whole = replace(grid, periods=ONE_HOUR, first_period=None, extensions=())
     return [
         whole.select(**{dim: own[k] for dim, own in rows.items()}) for k in range(grid.period_count)
     ]
@@ -84,14 +93,13 @@ def split_periods(grid: Grid) -> list[Grid]:
 
 def by_period(grid: Grid, name: str) -> Array:
     """(period, label): a column, with any money per hour."""
-    assert grid.periods
     values = getattr(grid, name)[period_rows(grid, DIM[name])]
     return values / grid.periods.duration_h[:, None] if name in _MONEY else values
 
 
 def along_time(grid: Grid, per_hour: bool = True) -> Grid:
     """The grid as users are shown it: with its own labels, and an axis of time on what varies."""
-    if grid.periods is None:
+    if not grid.is_linked:
         return grid
     columns: dict[str, Any] = {}
     operator = dict(zip(grid.area, grid.area_operator, strict=True))
@@ -107,22 +115,17 @@ def along_time(grid: Grid, per_hour: bool = True) -> Grid:
             varies = name in (*_VARYING, "cost_c0") or (name in _MONEY and not per_hour)
             columns[name] = block if varies else block[0]
     columns["error_mw"] = np.zeros((0, len(columns["node"])))
-    return replace(grid, **columns, time=grid.periods.time, periods=None, extensions=())
+    return replace(grid, **columns, time=grid.periods.time, periods=ONE_HOUR, extensions=())
 
 
-def in_period(grid: Grid, dim: str, labels: Array) -> Array:
-    """Such a grid's labels of these elements, period by period. A plain grid's are their own."""
-    if grid.periods is None:
-        return labels
+def rows_by_period(grid: Grid, dim: str, labels: Array) -> Array:
+    """The positions of the elements that the net labels so, period by period."""
     rows = period_rows(grid, dim)
-    first = [_IN_PERIOD.sub("", label) for label in getattr(grid, dim)[rows[0]]]
-    return getattr(grid, dim)[rows[:, positions(first, labels)].ravel()]
+    return rows[:, positions(first_labels(getattr(grid, dim)[rows[0]]), labels)].ravel()
 
 
-def told(text: str, periods: Periods | None) -> str:
+def told(text: str, periods: Periods) -> str:
     """The text with each period by its time."""
-    if periods is None:
-        return text
     return _IN_PERIOD.sub(lambda found: f" at {moment(periods, int(found[1]))}", text)
 
 

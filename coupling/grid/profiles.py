@@ -12,10 +12,10 @@ from coupling.files.headings import IN_MW
 from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Reading
 from coupling.files.sheets import Source
-from coupling.grid.data import Grid, Periods
+from coupling.grid.data import ONE_HOUR, Grid, Periods
 from coupling.grid.periods import moment
 from coupling.grid.targets import ON, SIZE, Match, Targets, revised, with_settings
-from coupling.labelled import Array
+from coupling.labelled import Array, is_of
 
 _SECOND_H = 1 / 3600
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent
@@ -53,7 +53,7 @@ class Profiles:
     periods: Periods
     names: list[str]
     values: Array  # (period, name)
-    match: Match
+    match: Match | None
     notes: tuple[str, ...]
     update: Update | None = None
     actual: Update | None = None
@@ -65,22 +65,35 @@ class Profiles:
             self.periods[own], self.names, self.values[own], self.match, self.notes, update, actual
         )
 
+    def alone(self, row: int) -> Profiles:
+        """One row as a market that nothing links to the others."""
+        if self.match is None:
+            return self
+        part = self.part(row, 1)
+        hour = replace(part.periods, duration_h=np.ones(1), since_h=np.ones(1), are_linked=False)
+        return replace(part, periods=hour)
+
     def marked(self, g: Grid) -> Grid:
         """The grid with the notes. A controllable sgen that has a forecast is wind or sun."""
-        matches = [self.match, *([self.update.match] if self.update else [])]
+        matches = filter(None, [self.match, self.update.match if self.update else None])
         columns = np.array([match.column[:, SIZE, len(g.source) :] for match in matches])
         has_forecast = (columns >= 0).any(axis=(0, 1))
-        is_sgen = np.array([label.startswith("sgen:") for label in g.unit], dtype=bool)
-        follows = g.follows_weather | (has_forecast & is_sgen)
+        follows = g.follows_weather | (has_forecast & is_of(g.unit, "sgen"))
         return replace(g, follows_weather=follows, notes=g.notes + self.notes)
 
     def applied(self, g: Grid, row: int, now: Any = None, has_happened: bool = False) -> Grid:
         """The grid in one period, as the day-ahead market sees it, or as it is known by `now`."""
+        if self.match is None:
+            return g
         settings = self.match.settings(self.values[row])
         for table, is_known in ((self.update, now is not None), (self.actual, has_happened)):
             if table and is_known:
                 settings = table.applied_to(settings, row, now)
         return with_settings(g, settings)
+
+
+#: One hour of the net as it stands.
+NO_PROFILES = Profiles(ONE_HOUR, [], np.zeros((1, 0)), None, ())
 
 
 def read_profiles(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,7 @@ from coupling.grid.spelling import respelt
 from coupling.labelled import Array, components, typical
 
 #: The tables that are read, each with the columns without which no row can be.
-_MODELLED: dict[str, tuple[str, ...]] = {
+MODELLED: dict[str, tuple[str, ...]] = {
     "bus": ("vn_kv",),
     **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
     "trafo": ("hv_bus", "lv_bus"),
@@ -35,13 +37,15 @@ _MODELLED: dict[str, tuple[str, ...]] = {
 _COSTS = {"poly_cost": ("element", "et"), "pwl_cost": ("element", "et", "points", "power_type")}
 
 
-def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
-    """The grid of a net, which is left as it is.
+def read_net(
+    net: pandapowerNet, areas: Areas, faults: Faults, border_buses: Collection[Any] = ()
+) -> Grid:
+    """The grid of a net, which is left as it is. Neighbours may supply it at its `border_buses`.
 
     Faults are recorded in `faults`, and the grid is only good for further checks until the caller
     has raised them.
     """
-    net = _checked_tables(net, faults)
+    net = checked_tables(net, faults)
     live_bus = flags(net.bus, "in_service", True, "bus", faults)
     bus_kv = numbers(net.bus, "vn_kv")
     unrated = live_bus & ~(bus_kv > 0)
@@ -51,7 +55,9 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
 
     # A point is a bus or a star point. Fused points share a node; a dead one has node -1.
     point_bus = np.concatenate([np.arange(len(live_bus)), wiring.star_bus])
-    point_node = _nodes(net, len(point_bus), wiring, units, sources, faults)
+    border = np.intersect1d(net.bus.index.get_indexer(border_buses), _ends(wiring))
+    supplies = np.append(units["unit_bus"], border)
+    point_node = _nodes(net, len(point_bus), wiring, supplies, sources, faults)
     live = point_node >= 0
     first_point = np.flatnonzero(live)[np.unique(point_node[live], return_index=True)[1]]
     branches = kept_rows(wiring.branches, live[wiring.branches["start"]])
@@ -91,7 +97,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
             "node": node,
             "node_area": node_area,
             "island": island,
-            "reference_angle_rad": _references(island, unit_node, units.pop("slack_angle_degree")),
+            "reference_angle_rad": references(island, unit_node, units["slack_angle_degree"]),
         },
         "unit": units
         | {"unit_name": _names(net, units["unit"])}
@@ -127,7 +133,7 @@ def read_net(net: pandapowerNet, areas: Areas, faults: Faults) -> Grid:
     )
 
 
-def _checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
+def checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
     if not isinstance(net, pandapowerNet):
         raise InputError(
             f"net must be a pandapower net, not {type(net).__name__}. "
@@ -136,16 +142,16 @@ def _checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
     if net.bus.empty:
         raise InputError("The net has no buses. Load or build a net first.")
     net = respelt(net, faults)
-    for name, keys in (_MODELLED | _COSTS).items():
+    for name, keys in (MODELLED | _COSTS).items():
         for field in keys:
             if field not in net[name]:
                 faults.add(name, ["table"], field, "the column is missing", "Restore it")
-        if name in _MODELLED and not net[name].index.is_unique:
+        if name in MODELLED and not net[name].index.is_unique:
             twice = net[name].index[net[name].index.duplicated()].unique()
             faults.add(name, twice, "index", "used more than once", "Give each row its own index")
     faults.raise_if_any()  # no row can be named until the tables are sound
     for name, frame in net.items():
-        if name in _MODELLED or name.startswith(("res_", "_")):
+        if name in MODELLED or name.startswith(("res_", "_")):
             continue
         is_table = isinstance(frame, pd.DataFrame) and len(frame) and "in_service" in frame
         if is_table and any("bus" in str(column) for column in frame):
@@ -174,19 +180,23 @@ def _names(net: pandapowerNet, labels: Array) -> Array:
     return np.array([known.get(label, known.get(label[:-3])) for label in labels], object)
 
 
+def _ends(wiring: Wiring) -> Array:
+    return np.append(wiring.branches["start"], wiring.branches["end"])
+
+
 def _nodes(
     net: pandapowerNet,
     points: int,
     wiring: Wiring,
-    units: dict[str, Array],
+    supplies: Array,
     sources: dict[str, Array],
     faults: Faults,
 ) -> Array:
-    """Each point's node, or -1 if no unit can reach it."""
+    """Each point's node, or -1 if none of the buses that `supplies` power can reach it."""
     fused = components(points, *wiring.fused)
     ends = (fused[wiring.branches[side]] for side in ("start", "end"))
     piece = components(fused.max() + 1, *ends)[fused]
-    supplied = np.isin(piece, piece[units["unit_bus"]])
+    supplied = np.isin(piece, piece[supplies])
     stranded = ~supplied[sources["source_bus"]] & (sources["source_mw"] != 0)
     for label, bus in zip(
         sources["source"][stranded], sources["source_bus"][stranded], strict=True
@@ -227,7 +237,7 @@ def _checked_areas(
     return typed_labels(keys, live)
 
 
-def _references(island: Array, unit_node: Array, slack_angle_degree: Array) -> Array:
+def references(island: Array, unit_node: Array, slack_angle_degree: Array) -> Array:
     """The one fixed angle of each AC island: at its first slack, or else at its first node."""
     slacks = np.flatnonzero(~np.isnan(slack_angle_degree))
     candidates = np.concatenate([unit_node[slacks], np.arange(len(island))])

@@ -11,6 +11,7 @@ import xarray as xr
 
 from coupling.errors import Faults
 from coupling.grid.data import DIM, Grid
+from coupling.grid.labels import without_prefix
 from coupling.grid.periods import along_time
 from coupling.labelled import Array, positions
 
@@ -27,13 +28,6 @@ _SHOWN = (
 _LINKED = (
     *("ramp_up_mw_per_min", "ramp_down_mw_per_min", "initial_p_mw", "initial_e_mwh"),
     *("min_e_mwh", "max_e_mwh", "charge_efficiency", "discharge_efficiency"),
-)
-_KNOWN = (
-    *(*_SHOWN, "kink", "from_area", "to_area", "subtotal", "subtotal_interface"),
-    *("interface", "interface_min_mw", "interface_max_mw"),
-    *("member", "member_interface", "member_branch", "member_sign", "area_operator", *_LINKED),
-    *("plain_branch", "circuits", "emergency_mw", "outage", "day_ahead_flow_mw"),
-    *("least_reach_mw", "most_reach_mw"),
 )
 _OWN_LABELS = (
     *("node", "unit", "unit_node", "branch", "from_node", "to_node", "kink", "kink_owner"),
@@ -101,7 +95,7 @@ def own_rows(grid: Grid, area: Any) -> dict[str, Array]:
 def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Grid:
     """One area's own nodes, units, branches and tie ends, copied out of a prepared grid."""
     rows = rows or own_rows(grid, area)
-    own = {name: getattr(grid, name)[..., rows[DIM[name]]] for name in _KNOWN}
+    own = {name: getattr(grid, name)[..., rows[dim]] for name, dim in DIM.items() if dim in rows}
     is_own = partial(grid.belongs_to, area)
     for name in ("flow_c0", "flow_c1", "flow_c2"):  # a DC link's cost falls on its from-end
         own[name][~is_own(own["from_area"])] = 0.0
@@ -111,11 +105,10 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
     own["subtotal_sign"] = np.where(is_own(grid.subtotal_keeper[rows["subtotal"]]), 1.0, -1.0)
     if grid.is_secured:  # only the area of its star point knows all of a transformer's windings
         own["outage"][(own["outage"] != own["plain_branch"]) & ~is_own(own["from_area"])] = ""
-    else:
-        del own["day_ahead_flow_mw"]  # of use only in screening
     extensions = tuple(each for each in grid.extensions if each.area == area)
     public = {
-        name: getattr(grid, name) for name in ("angle_scale", "reserve", "time", "is_secured")
+        name: getattr(grid, name)
+        for name in ("angle_scale", "reserve", "time", "is_secured", "is_updated", "has_prefixes")
     }
     return Grid.of(own, extensions=extensions, periods=grid.periods, **public)
 
@@ -129,13 +122,14 @@ def side_by_side(areas: list[Grid]) -> Grid:
             parts = [labels + f" {k}" for k, labels in enumerate(parts)]
         return np.concatenate(parts, axis=-1)
 
-    first, columns = areas[0], {name: column(name) for name in (*_KNOWN, "subtotal_sign")}
+    modelled = (name for name, dim in DIM.items() if dim not in ("bus", "source"))
+    first, columns = areas[0], {name: column(name) for name in modelled if name != "error_mw"}
     return Grid.of(columns, angle_scale=first.angle_scale, reserve=first.reserve, time=first.time)
 
 
 def as_dataset(own: Grid) -> xr.Dataset:
     """An area's grid as a user's market or constraints get it: a copy, with its ties by label."""
-    periods, own = own.periods, along_time(own)
+    periods, own = own.periods, along_time(without_prefix(own, own.operators[0]))
     ties = own.select(branch=own.is_tie)
     sends = ties.start >= 0
     border = {
@@ -147,10 +141,12 @@ def as_dataset(own: Grid) -> xr.Dataset:
         "tie_min_mw": ties.min_flow_mw,
         "tie_max_mw": ties.max_flow_mw,
     }
-    shown = {name: (DIM[name], getattr(own, name)) for name in _SHOWN + _LINKED * bool(periods)}
+    shown = {
+        name: (DIM[name], getattr(own, name)) for name in _SHOWN + _LINKED * periods.are_linked
+    }
     shown |= {name: ("tie", values) for name, values in border.items()}
     data = {name: (("time", dim)[-v.ndim :], v.copy()) for name, (dim, v) in shown.items()}
-    if periods:
+    if periods.are_linked:
         data |= {
             name: (("time",), getattr(periods, name).copy()) for name in ("time", "duration_h")
         }

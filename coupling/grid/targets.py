@@ -11,7 +11,7 @@ import numpy as np
 from coupling.errors import Faults, listed
 from coupling.files.headings import IN_MW, MAPPING
 from coupling.grid.data import Grid
-from coupling.labelled import Array, area_key, name_key, positions
+from coupling.labelled import Array, area_key, is_of, name_key, positions, table_of
 
 SIZE, LEAST, ON = range(3)  # what a column can set
 _RANKS = 4  # how specific a column can be: all of a kind, an area, a bus, or one element
@@ -64,7 +64,7 @@ def with_settings(g: Grid, by_rank: Array) -> Grid:
 
 
 def _consumes(g: Grid) -> Array:
-    return np.array([label.startswith(("load:", "storage:")) for label in g.unit], dtype=bool)
+    return is_of(g.unit, "load", "storage")
 
 
 def _base_mw(g: Grid) -> Array:
@@ -82,7 +82,8 @@ class Targets:
 
     def __init__(self, g: Grid) -> None:
         self._labels, self._base = np.append(g.source, g.unit), _base_mw(g)
-        self._kinds = np.array([label.partition(":")[0] for label in self._labels])
+        self._folded_labels = np.array([name_key(v).replace(" ", "") for v in self._labels], object)
+        self._kinds = np.array([table_of(label) for label in self._labels])
         node = positions(g.node, np.append(g.source_node, g.unit_node))
         self._areas = np.array([area_key(area) for area in g.node_area])[node]
         self._names = np.array([_key(name) for name in (*g.source_name, *g.unit_name)])
@@ -151,7 +152,7 @@ class Targets:
             in_area = np.array([name_key(area) == name_key(place) for area in self._areas])
         own_kind, _, own_name = folded.partition(":")
         readings = (
-            (self._labels == folded.replace(" ", ""), 4),
+            (self._folded_labels == folded.replace(" ", ""), 4),
             ((kinds == folded) & (folded in ("load", "sgen") and target not in self._areas), 1),
             ((kinds == kind) & in_area, 2),
             ((self._names == _key(target)) & bool(folded), 4),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import linopy
 import numpy as np
 
+from coupling.coordinator.choice import CENTRAL, Method
 from coupling.errors import Faults, InputError
 from coupling.grid.data import Grid
 from coupling.grid.periods import along_time
@@ -16,15 +17,15 @@ from coupling.grid.view import Labelled
 from coupling.keywords import about, takes
 from coupling.labelled import area_key, positions
 from coupling.market.clearing import Clearing, intraday_market
-from coupling.mechanisms.choice import CENTRAL, Method
-from coupling.model.area import angle_groups
+from coupling.market.rounds import Hosting
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.constraints import area_data
 from coupling.model.equations import security_limits
+from coupling.model.formulations import area_market, central_market, new_model
 from coupling.model.links import links_of, period_ramps, storage_balance
-from coupling.model.markets import area_market, central_market, new_model
 from coupling.model.reserve import by_area
 from coupling.model.security import possible_pairs
+from coupling.operator.area_model import angle_groups
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -47,7 +48,10 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
     objective leaves out the costs' constant terms. With `profiles` all have the dim `time` too,
     and the objective is the cost of all periods together.
     """
-    with intraday_market(net, options, Method(mechanism=CENTRAL)) as (_, grid):
+    with intraday_market(net, options.for_net(None), Method(mechanism=CENTRAL), Hosting()) as (
+        _,
+        grid,
+    ):
         keys = [area_key(area) for area in grid.operators]
     if options.area is not None and area_key(options.area) not in keys:
         raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")
@@ -61,10 +65,9 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
             functions, owners = {owners[k]: functions[owners[k]]}, owners[k : k + 1]
         if grid.is_secured:
             _add_security(model, grid)
-        if grid.periods:
-            links = links_of(grid, owners)
-            period_ramps(model, links)
-            storage_balance(model, links)
+        links = links_of(grid, owners)
+        period_ramps(model, links)
+        storage_balance(model, links)
         _constrain(model, grid, {area: own for area, own in functions.items() if own})
     return model
 
@@ -73,13 +76,13 @@ def _held_area_market(model: linopy.Model, grid: Grid, area: int) -> None:
     own = area_grid(grid, grid.operators[area])
     floats = np.isin(own.pieces, angle_groups(own))  # its border angles fix those pieces
     own = replace(own, reference_angle_rad=np.where(floats, np.nan, own.reference_angle_rad))
-    area_market(model, shown := along_time(own, per_hour=False), as_printed=False)
+    area_market(model, shown := along_time(own, per_hour=False))
     ties, held = Labelled(shown.select(branch=shown.is_tie)), day_ahead_boundary(grid)
     parts = np.split(held[boundary_of(grid).of(area)[0]], np.cumsum([own.is_tie.sum()] * 2))
     shared = (("flow", "branch"), ("border_angle", "branch"), ("subtotal", "subtotal"))
     for (name, dim), values in zip(shared, parts, strict=True):
         if len(values):
-            values = values.reshape(grid.period_count, -1) if grid.periods else values
+            values = values.reshape(grid.period_count, -1) if grid.is_linked else values
             entries = model.variables[name].sel({dim: ties.index(dim)})
             model.add_constraints(entries == ties.along(dim, values), name=f"day_ahead_{name}")
 

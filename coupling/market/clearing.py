@@ -5,25 +5,27 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
 from tqdm.auto import tqdm
 
-from coupling.areas.cluster import WAIT_S, Cluster
+from coupling.coordinator.choice import CENTRAL, Method
+from coupling.coordinator.run import Round
 from coupling.errors import InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.keywords import about, takes
 from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
-from coupling.market.session import Session, checked_grid
-from coupling.mechanisms.choice import CENTRAL, Method
-from coupling.mechanisms.loop import Round
+from coupling.market.preparing import checked_grid
+from coupling.market.rounds import Hosting
+from coupling.market.separate import couple_separately
+from coupling.market.session import Session
 from coupling.model.horizon import State
-from coupling.model.settings import Settings
+from coupling.model.settings import Settings, are_separate
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
 from coupling.results.error_tables import error_tables
@@ -31,6 +33,7 @@ from coupling.results.joining import Cleared
 from coupling.results.linked import presented
 from coupling.results.outputs import Kind, holds, replacing
 from coupling.results.schema import SCHEMA, to_dataset
+from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -75,8 +78,11 @@ class Coupling(Method, Clearing):
 
 
 @takes(Coupling)
-def couple(net: pandapowerNet, options: Coupling) -> xr.Dataset:
+def couple(net: pandapowerNet | Mapping[Any, pandapowerNet], options: Coupling) -> xr.Dataset:
     """Clear the day-ahead market, then couple the areas' intraday markets. The net is not changed.
+
+    `net` may also be `{area: net}`, with each operator's own net, as `split` gives them. `profiles`
+    and `update` may then be `{area: table}` too.
 
     "Per area" takes one value, or `{area: value}`; an area that is left out gets the default.
 
@@ -86,6 +92,10 @@ def couple(net: pandapowerNet, options: Coupling) -> xr.Dataset:
     """
     if options.options is None:
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
+    if are_separate(net) and (options := options.for_net(net)).is_coupled:
+        with hosted(options) as (hosting, _):
+            grid, cleared = couple_separately(net, options, options, options, hosting)
+        return datasets(grid, cleared, options)[1]
     with cleared_market(net, options) as market:
         return market.ds
 
@@ -96,7 +106,8 @@ def clear_centrally(net: pandapowerNet, settings: Clearing) -> xr.Dataset:
 
     The errors and the dataset are those of `couple`.
     """
-    with cleared_market(net, Coupling(**vars(settings), mechanism=CENTRAL)) as market:
+    joint = settings.for_net(None)  # one operator clears the day-ahead market too
+    with cleared_market(net, Coupling(**vars(joint), mechanism=CENTRAL)) as market:
         return market.ds
 
 
@@ -111,54 +122,58 @@ class ClearedMarket(NamedTuple):
 
 @contextmanager
 def intraday_market(
-    net: pandapowerNet, options: Clearing, method: Method, **keywords: Any
+    net: pandapowerNet, options: Clearing, method: Method, hosting: Hosting
 ) -> Iterator[tuple[Session, Grid]]:
-    """Clear the day-ahead market. Gives a session with these keywords, and the intraday grid."""
+    """Clear the day-ahead market. Gives the intraday market's session and grid."""
     grid = checked_grid(net, options, method, options.has_periods)
-    if not options.has_periods:
-        with Session(grid, method, **keywords) as session:
-            yield session, session.day_ahead(grid, options)
-        return
-    grid, rows = with_forecasts(grid, options, options, method, is_linked=True)
+    grid, rows = with_forecasts(grid, options, options, method, options.has_periods)
     check_size(grid, len(rows.periods), method)
-    with Horizons(grid, options, method, **keywords) as horizons:
-        linked = horizons.intraday(rows, horizons.day_ahead(rows, State.of(grid)), State.of(grid))
-        for note in linked.notes[len(grid.notes) :]:
+    with Horizons(grid, options, method, hosting) as horizons:
+        before = State.of(grid)
+        market = horizons.intraday(rows, horizons.day_ahead(rows, before), before)
+        for note in market.notes[len(grid.notes) :]:
             warn(note)
-        with naming_periods(linked):
-            yield horizons.session(linked), linked
+        with naming_periods(market.periods, market.operators):
+            yield horizons.session(market), market
 
 
 @contextmanager
-def cleared_market(
-    net: pandapowerNet, options: Coupling, for_audit: bool = False
-) -> Iterator[ClearedMarket]:
-    """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
+def hosted(options: Coupling) -> Iterator[tuple[Hosting, Callable[[], None]]]:
+    """Where a run's operators are, and a function that ends its progress line."""
     cluster = None if options.client is None else Cluster(options.client, options.wait_s)
-    display = _Display(options.progress)
-    running = {"cluster": cluster, "pulse": display.pulse, "for_audit": for_audit}
-    with closing(display), intraday_market(net, options, options, **running) as (session, grid):
-        with closing(display), _logging(options.message_log) as log:
-            cleared = session.intraday(grid, display.watch, log)
-        values = result_values(grid, cleared, session.factories)
-        for finding in values["warnings"].splitlines()[len(grid.notes) :]:
-            warn(finding, ResultWarning)
-        if not cleared.converged:
-            warn(message := stopped_early(grid, cleared, options), NotConvergedWarning)
-            values["warnings"] = f"{message}\n{values['warnings']}".strip()
-        yield ClearedMarket(session, grid, *datasets(grid, values, options, options))
+    with ExitStack() as stack:
+        display = stack.enter_context(closing(_Display(options.progress)))
+        log = stack.enter_context(_logging(options.message_log))
+        yield Hosting(cluster, True, display.pulse, display.watch, log), display.close
 
 
-def datasets(
-    grid: Grid, values: dict[str, Any], settings: Settings, method: Method
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """A result along the grid's own labels, and as users get it."""
-    attrs = attributes(grid, settings, method)
-    if grid.periods is None or grid.first_period is None:
+@contextmanager
+def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMarket]:
+    """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
+    options = options.for_net(net)
+    with (
+        hosted(options) as (hosting, end_progress),
+        intraday_market(net, options, options, hosting) as (session, grid),
+    ):
+        cleared = session.intraday(grid)
+        end_progress()
+        yield ClearedMarket(session, grid, *datasets(grid, cleared, options))
+
+
+def datasets(grid: Grid, cleared: Cleared, options: Coupling) -> tuple[xr.Dataset, xr.Dataset]:
+    """A result along the grid's own labels, and as users get it. It warns of what it holds."""
+    values = result_values(grid, cleared, options.factories(grid.operators))
+    for finding in values["warnings"].splitlines()[len(grid.notes) :]:
+        warn(finding, ResultWarning)
+    if not cleared.converged:
+        warn(message := stopped_early(grid, cleared, options), NotConvergedWarning)
+        values["warnings"] = f"{message}\n{values['warnings']}".strip()
+    attrs = attributes(grid, options, options)
+    if grid.first_period is None:
         return (to_dataset(values, attrs),) * 2
     added = {name: own for name, own in values.items() if name not in SCHEMA}
     flat = to_dataset({name: own for name, own in values.items() if name in SCHEMA}, attrs)
-    errors = to_dataset(error_tables(grid.first_period, settings), {})
+    errors = to_dataset(error_tables(grid.first_period, options), {})
     return flat, presented(grid, flat, added).assign(errors)
 
 

@@ -1,21 +1,24 @@
-"""Markets of linked periods on one network, with a session for each shape of horizon."""
+"""Markets over some rows of profiles: the day-ahead one, and then the intraday one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
 import xarray as xr
 
-from coupling.errors import Faults, InfeasibleError, InputError, warn
+from coupling.coordinator.choice import Method
+from coupling.errors import CouplingError, Faults, InfeasibleError, InputError, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import SCHEDULE, by_period, told
-from coupling.grid.profiles import Profiles, read_profiles
-from coupling.market.session import Session, constrained
-from coupling.mechanisms.choice import Method
+from coupling.grid.periods import SCHEDULE, by_period, period_suffixes, told
+from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
+from coupling.labelled import Array
+from coupling.market.preparing import constrained
+from coupling.market.rounds import Hosting
+from coupling.market.session import Session
 from coupling.model.horizon import State, linked, store_targets
 from coupling.model.links import check_stores
 from coupling.model.reserve import with_reserve
@@ -48,37 +51,51 @@ def with_forecasts(
     actual: Any = None,
 ) -> tuple[Grid, Profiles]:
     """The profiles, and the grid with what they and the linking of periods say of it."""
+    if not options.has_periods and actual is None:
+        return grid, NO_PROFILES
     if settings.follows_net:
         raise InputError("The net's own schedule suits one hour only. Use day_ahead='joint'.")
-    rows = read_profiles(options.profiles, grid, options, options.update, actual)
-    marked = rows.marked(grid)
-    if is_linked:
-        check_stores(grid)
-        factories = method.factories(grid.area)
-        said = tuple(
-            f"The market of area {area} is for one period, so nothing links its periods: it has no "
-            "ramps between them, and no stored energy. Give it linked = True for those."
-            for area, own in zip(grid.area, factories, strict=True)
-            if own and not getattr(own, "linked", False)
+    if any(isinstance(table, Mapping) for table in (options.profiles, options.update, actual)):
+        raise InputError(
+            "Only couple takes a table for each area, with separate nets and a coupled day-ahead "
+            "market. Give one table here."
         )
-        marked = replace(marked, notes=marked.notes + said)
-    for note in marked.notes[len(grid.notes) :]:
+    rows = read_profiles(options.profiles, grid, options, options.update, actual)
+    ready = marked(grid, rows, method) if is_linked else rows.marked(grid)
+    for note in ready.notes[len(grid.notes) :]:
         warn(note)
-    return marked, rows
+    return ready, rows
+
+
+def marked(grid: Grid, rows: Profiles, method: Method) -> Grid:
+    """The grid with what the profiles say of it, checked for what linked periods need."""
+    if not rows.periods.are_linked:
+        return grid
+    check_stores(grid)
+    unlinked = tuple(
+        f"The market of area {area} is for one period, so nothing links its periods: it has no "
+        "ramps between them, and no stored energy. Give it linked = True for those."
+        for area, factory in zip(grid.area, method.factories(grid.area), strict=True)
+        if factory and not getattr(factory, "linked", False)
+    )
+    grid = rows.marked(grid)
+    return replace(grid, notes=grid.notes + unlinked)
 
 
 def in_period(grid: Grid, settings: Settings, rows: Profiles, row: int, now: Any = None) -> Grid:
     """The grid with one period's demand and reserve, day-ahead or as they are known by `now`."""
+    if rows.match is None:
+        return grid
     period = with_reserve(rows.applied(grid, row, now), settings, faults := Faults())
     faults.raise_if_any()
     return period
 
 
 class Horizons:
-    """`sessions` are the further keywords of each `Session`."""
+    """A context for one network's markets over any periods, with a session for each length."""
 
-    def __init__(self, grid: Grid, settings: Settings, method: Method, **sessions: Any) -> None:
-        self._grid, self._settings, self._method, self._keywords = grid, settings, method, sessions
+    def __init__(self, grid: Grid, settings: Settings, method: Method, hosting: Hosting) -> None:
+        self._grid, self._settings, self._method, self._hosting = grid, settings, method, hosting
         self._sessions: dict[bytes, Session] = {}
         self._stack = ExitStack()
 
@@ -90,9 +107,8 @@ class Horizons:
 
     def session(self, grid: Grid) -> Session:
         if (shape := grid.duration_h.tobytes()) not in self._sessions:
-            self._sessions[shape] = self._stack.enter_context(
-                Session(grid, self._method, **self._keywords)
-            )
+            session = Session(grid, self._settings, self._method, self._hosting)
+            self._sessions[shape] = self._stack.enter_context(session)
         return self._sessions[shape]
 
     @property
@@ -101,23 +117,29 @@ class Horizons:
 
     def day_ahead(self, rows: Profiles, before: State, count: int | None = None) -> list[Schedule]:
         """The schedules of the first `count` periods, or of all, from one market for them all."""
-        settings, count = self._settings, count or len(rows.periods)
-        if isinstance(settings.day_ahead, xr.Dataset):
-            return earlier_schedules(settings.day_ahead, self._grid, rows.periods[:count])
-        grids = [in_period(self._grid, settings, rows, row) for row in range(len(rows.periods))]
+        count = count or len(rows.periods)
+        if isinstance(earlier := self._settings.day_ahead, xr.Dataset):
+            return earlier_schedules(earlier, self._grid, rows.periods[:count])
+        market = self.day_ahead_market(rows, before, count)
+        with naming_periods(market.periods, market.operators):
+            return schedules_by_period(self.session(market).day_ahead(market))[:count]
+
+    def day_ahead_market(self, rows: Profiles, before: State, count: int) -> Grid:
+        """Its stores are refilled by the end of the first `count` periods too."""
+        grids = [
+            in_period(self._grid, self._settings, rows, row) for row in range(len(rows.periods))
+        ]
         refilled = store_targets(grids[:count], rows.periods, before)
         grids[count - 1] = replace(grids[count - 1], min_e_mwh=refilled)
-        grid = self.joined(grids, rows.periods, before)
-        with naming_periods(grid):
-            grid = self.session(grid).models.central.day_ahead(grid, follow_net=False)
-        columns = {name: by_period(grid, name) for name in SCHEDULE}
-        return [{name: own[row] for name, own in columns.items()} for row in range(count)]
+        return self.joined(grids, rows.periods, before)
 
     def intraday(self, rows: Profiles, schedules: Sequence[Schedule], before: State) -> Grid:
         """The grid of the intraday market, with the forecasts that are known at its start."""
+        return self.joined(self.known_at_start(rows, schedules), rows.periods, before)
+
+    def known_at_start(self, rows: Profiles, schedules: Sequence[Schedule]) -> list[Grid]:
         now = rows.periods.time[0]
-        grids = [self.as_known(rows, row, now, own) for row, own in enumerate(schedules)]
-        return self.joined(grids, rows.periods, before)
+        return [self.as_known(rows, row, now, schedule) for row, schedule in enumerate(schedules)]
 
     def joined(self, grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
         """The first of these periods, one for each grid, as one market."""
@@ -131,27 +153,33 @@ class Horizons:
         return replace(grid, **schedule, is_updated=is_updated)
 
 
+def schedules_by_period(market: Grid) -> list[Schedule]:
+    columns = {name: by_period(market, name) for name in SCHEDULE}
+    periods = range(market.period_count)
+    return [{name: values[period] for name, values in columns.items()} for period in periods]
+
+
 @contextmanager
-def naming_periods(grid: Grid) -> Iterator[None]:
-    """An error of a linked market gets its periods by their times, and its areas as they are."""
+def naming_periods(periods: Periods, areas: Array) -> Iterator[None]:
+    """An error tells each period by its time. An area's shortfall is that of its worst period."""
     try:
         yield
-    except InfeasibleError as error:
-        if (periods := grid.periods) is None:
-            raise
-        times = [start for start in periods.time for _ in grid.operators]
-        place = dict(
-            zip(grid.area, zip(times, grid.area_operator.tolist(), strict=True), strict=True)
-        )
-        worst: list[dict[Any, float]] = [{}, {}]
-        for own, amounts in zip(worst, (error.shortfall_mw, error.surplus_mw), strict=True):
-            for area, mw in amounts.items():
-                own[place[area][1]] = max(mw, own.get(place[area][1], 0.0))
-        signed = {area: -mw for area, mw in error.surplus_mw.items()} | error.shortfall_mw
-        each = {place[area]: mw for area, mw in signed.items()}
-        error.args, error.by_period = (told(str(error), periods),), each
-        error.shortfall_mw, error.surplus_mw = worst
+    except CouplingError as error:
+        if isinstance(error, InfeasibleError) and periods.are_linked and not error.by_period:
+            _sort_by_period(error, periods, areas)
+        error.args = (told(str(error), periods), *error.args[1:])
         raise
-    except InputError as error:
-        error.args = (told(str(error), grid.periods),)
-        raise
+
+
+def _sort_by_period(error: InfeasibleError, periods: Periods, areas: Array) -> None:
+    place = {
+        f"{area}{suffix}": (time, area)
+        for time, suffix in zip(periods.time, period_suffixes(periods), strict=True)
+        for area in areas.tolist()
+    }
+    for name, sign in (("shortfall_mw", 1.0), ("surplus_mw", -1.0)):
+        worst: dict[Any, float] = {}
+        for label, mw in getattr(error, name).items():
+            time, area = place[label]
+            worst[area], error.by_period[time, area] = max(worst.get(area, 0.0), mw), sign * mw
+        setattr(error, name, worst)

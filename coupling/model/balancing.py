@@ -12,10 +12,10 @@ from coupling.grid.view import Labelled
 from coupling.labelled import Array
 from coupling.model import equations as eq
 from coupling.model.compiled import compiled
-from coupling.model.markets import minimise, new_model, physics
+from coupling.model.day_ahead import day_ahead_market
+from coupling.model.formulations import minimise, new_model, physics
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely
-from coupling.model.shortfall import without_reserve
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Solution
 
@@ -40,7 +40,7 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
     No unit rises above its schedule, none that `is_held` falls below it, and no export moves,
     unless a limit leaves no other way.
     """
-    plain = replace(without_reserve(grid), min_p_mw=grid.lower_p_mw, max_p_mw=grid.upper_p_mw)
+    plain = replace(day_ahead_market(grid), min_p_mw=grid.lower_p_mw, max_p_mw=grid.upper_p_mw)
     price, labelled = np.abs(schedule.price).max() or 1.0, Labelled(plain)
     with new_model() as model:
         eq.nodal_balance(model, labelled, physics(model, labelled))

@@ -12,13 +12,18 @@ import numpy as np
 from cachetools import LRUCache, cached
 from scipy import sparse
 
+from coupling.errors import InputError
 from coupling.grid.data import Grid
 from coupling.grid.split import side_by_side
 from coupling.labelled import Array, closes_a_loop, fingerprint, incidence, positions
 from coupling.model.equations import ANGLE_SCALING
-from coupling.model.markets import area_market, central_market, new_model
+from coupling.model.formulations import area_market, central_market, new_model
+from coupling.model.limits import unbounded_error
+from coupling.model.relaxation import imbalance_prices, reserve_relief
 from coupling.solver.factors import ShiftFactors
-from coupling.solver.program import Program
+from coupling.solver.program import Program, Unbounded
+
+Numbers = Array | float
 
 _KEPT = 6  # networks whose models outlast a call, for its analyses and for the points of a sweep
 _BUILT_IN = (
@@ -45,7 +50,7 @@ class Families(dict[str, Array]):
 
 @dataclass(frozen=True)
 class Compiled:
-    """Others may hold it too. Change only the bounds of what `posed` gives, or a `part`."""
+    """Others may hold it too. Change only the bounds of what `posed` gives, or a `copy`."""
 
     program: Program
     columns: Families
@@ -63,6 +68,10 @@ class Compiled:
             old.matrix[y][:, x].sorted_indices(), *of_columns, old.row_lower[y], old.row_upper[y]
         )  # type: ignore[call-arg]
         return Compiled(program, new_columns, new_rows)
+
+    def copy(self) -> Compiled:
+        """One whose costs and bounds may be changed."""
+        return self.part(self.columns, self.rows)
 
     def without(self, *names: str) -> Compiled:
         columns, rows = (
@@ -96,67 +105,133 @@ class Compiled:
             lower[chance] = need = grid.area_need_mw
             upper[chance] = np.where(grid.as_printed | np.isinf(need), np.inf, need)
         posed = replace(self, program=self.program.within(lower, upper))
-        posed = posed._secured(grid) if len(grid.pairs) or grid.relayed else posed
+        if len(grid.pairs) or grid.relayed:
+            posed = posed._secured(grid)
+        if grid.relaxation:
+            posed = posed._relaxed(grid)
         return posed._extended(grid) if grid.extensions else posed
+
+    def with_columns(
+        self,
+        name: str,
+        factors: sparse.sparray,
+        lower: Numbers,
+        upper: Numbers,
+        cost: Numbers = 0.0,
+    ) -> Compiled:
+        """With one more family of columns. `factors` is (row, new column)."""
+        old, zero = self.program, np.zeros(factors.shape[1])
+        program = replace(
+            old,
+            matrix=sparse.hstack([old.matrix, factors], format="csr"),
+            cost=np.append(old.cost, zero + cost),
+            curvature=np.append(old.curvature, zero),
+            lower=np.append(old.lower, zero + lower),
+            upper=np.append(old.upper, zero + upper),
+        )
+        added = {name: len(old.cost) + np.arange(len(zero))}
+        return Compiled(program, Families(self.columns | added), self.rows)
+
+    def with_free_columns(self, name: str, lower: Array, upper: Numbers) -> Compiled:
+        """With columns that no row holds yet."""
+        nowhere = sparse.csr_array((len(self.program.row_lower), len(lower)))
+        return self.with_columns(name, nowhere, lower, upper)
+
+    def with_rows(
+        self, name: str, factors: sparse.sparray, lower: Numbers, upper: Numbers
+    ) -> Compiled:
+        """With one more family of rows. `factors` is (new row, column)."""
+        old, zero = self.program, np.zeros(factors.shape[0])
+        program = replace(
+            old,
+            matrix=sparse.vstack([old.matrix, factors], format="csr"),
+            row_lower=np.append(old.row_lower, zero + lower),
+            row_upper=np.append(old.row_upper, zero + upper),
+        )
+        added = {name: len(old.row_lower) + np.arange(len(zero))}
+        return Compiled(program, self.columns, Families(self.rows | added))
+
+    def unbounded_error(self, grid: Grid, ray: Unbounded) -> InputError:
+        moves = np.isin(np.append(self.units, self.columns["flow"]), ray.columns)
+        return unbounded_error(
+            grid, moves, np.isin(self.columns["added"], ray.columns).any().item()
+        )
+
+    def picking(self, columns: Array) -> sparse.csr_array:
+        """Rows that each hold one of these columns."""
+        return incidence(columns.ravel(), len(self.program.cost)).T.tocsr()
 
     def _secured(self, grid: Grid) -> Compiled:
         """With the rows of `equations.security_limits`, which change too often to be built in.
 
         Each flow that an area relays is a further column: a copy of its own, or else free.
         """
-        old, count, labels = self.program, grid.period_count, np.array(grid.relayed, object)
-        (height, width), flow = old.matrix.shape, self.columns["flow"].reshape(count, -1)
+        periods, labels = grid.period_count, np.array(grid.relayed, object)
+        wider = self.with_free_columns("relayed", np.full(periods * len(labels), -np.inf), np.inf)
+        flow = self.columns["flow"].reshape(periods, -1)
+        relayed = wider.columns["relayed"].reshape(periods, -1)
         branches = grid.plain_branch[: flow.shape[1]]
-        relayed, own = (
-            width + np.arange(count * len(labels)).reshape(count, -1),
-            positions(branches, labels),
+        source = positions(branches, labels)
+        is_sent = source >= 0
+        copies = wider.picking(relayed[:, is_sent]) - wider.picking(flow[:, source[is_sent]])
+        known = np.append(branches, labels[~is_sent]), np.hstack([flow, relayed[:, ~is_sent]])
+        after_outages = grid.pairs.matrix(*known, len(wider.program.cost))
+        limit = np.tile(grid.pairs.limit_mw, periods)
+        wider = wider.with_rows("relay", copies, 0.0, 0.0)
+        return wider.with_rows("security", after_outages, -limit, limit)
+
+    def _relaxed(self, grid: Grid) -> Compiled:
+        """With the columns "short" and "surplus" of `model/relaxation.py`, and no other cost."""
+        old, height = self.program, len(self.program.row_lower)
+        free = replace(self, program=replace(old, cost=0 * old.cost, curvature=0 * old.curvature))
+        balance = incidence(self.rows["nodal_balance"], height)
+        assert grid.relaxation
+        if grid.relaxation.kind == "security":
+            return free._with_overloads(grid)
+        if grid.relaxation.kind == "balance":
+            short, surplus = imbalance_prices(grid)
+            free = free.with_columns("short", balance, 0.0, np.inf, short)
+            return free.with_columns("surplus", -balance, 0.0, np.inf, surplus)
+        if grid.deliverable:
+            relief = balance @ incidence(grid.in_area, len(grid.area), grid.reserve_share).T
+        else:
+            relief = incidence(self.rows["chance_constraint"], height)
+        most_mw, curvature = reserve_relief(grid)
+        free = free.with_columns("short", relief, 0.0, most_mw, 1.0)
+        free.program.curvature[free.columns["short"]] = curvature
+        return free
+
+    def _with_overloads(self, grid: Grid) -> Compiled:
+        """A branch's worst overload in a period widens all of its rows of security, both ways."""
+        rows, old = self.rows["security"], self.program
+        watched, branch = np.unique(grid.pairs.branch, return_inverse=True)
+        column = (branch + len(watched) * np.arange(grid.period_count)[:, None]).ravel()
+        give = incidence(column, len(watched) * grid.period_count).T
+        wider = self.with_columns(
+            "short", -incidence(rows, len(old.row_lower)) @ give, 0, np.inf, 1
         )
-        size, sent = width + relayed.size, own >= 0
-        copies = incidence(relayed[:, sent].ravel(), size) - incidence(
-            flow[:, own[sent]].ravel(), size
-        )
-        flows = np.append(branches, labels[~sent]), np.hstack([flow, relayed[:, ~sent]])
-        widened = sparse.hstack([old.matrix, sparse.csr_array((height, relayed.size))])
-        limit = np.append(np.zeros(copies.shape[1]), np.tile(grid.pairs.limit_mw, count))
-        none = np.zeros(relayed.size)
-        program = Program(
-            sparse.vstack([widened, copies.T, grid.pairs.matrix(*flows, size)], format="csr"),
-            cost=np.append(old.cost, none),
-            curvature=np.append(old.curvature, none),
-            lower=np.append(old.lower, none - np.inf),
-            upper=np.append(old.upper, none + np.inf),
-            row_lower=np.append(old.row_lower, -limit),
-            row_upper=np.append(old.row_upper, limit),
-        )
-        relay, security = np.split(height + np.arange(len(limit)), [copies.shape[1]])
-        rows = Families(self.rows, relay=relay, security=security)
-        return Compiled(program, Families(self.columns, relayed=relayed.ravel()), rows)
+        from_below = sparse.hstack([old.matrix[rows], give])
+        wider = wider.with_rows("security_min", from_below, old.row_lower[rows], np.inf)
+        wider.program.row_lower[rows] = -np.inf
+        return wider
 
     def _extended(self, grid: Grid) -> Compiled:
-        """The added variables and rows of all extensions come last, as the families "added"."""
-        old, added = self.program, grid.extensions
-        height, width = old.matrix.shape
-        sizes = np.cumsum([width, *(len(each.lower) for each in added)])
-        shared = np.append(self.units, self.columns["flow"])
-        blocks = [sparse.hstack([old.matrix, sparse.csr_array((height, sizes[-1] - width))])]
-        cost, curvature = (
-            np.append(own, np.zeros(sizes[-1] - width)) for own in (old.cost, old.curvature)
-        )
-        for each, first, last in zip(added, sizes[:-1], sizes[1:], strict=True):
-            columns = np.append(shared[each.places(grid.unit, grid.branch)], np.arange(first, last))
-            blocks.append(each.matrix @ incidence(columns, sizes[-1]).T)
-            cost[columns] += each.cost
-            curvature[columns] += each.curvature
-        bounds = (
-            np.concatenate([getattr(each, name) for each in (old, *added)])
-            for name in ("lower", "upper", "row_lower", "row_upper")
-        )
-        program = Program(sparse.vstack(blocks, format="csr"), cost, curvature, *bounds)
-        columns_now = Families(self.columns, added=np.arange(width, sizes[-1]))
-        return Compiled(
-            program,
-            columns_now,
-            Families(self.rows, added=np.arange(height, len(program.row_lower))),
+        """The variables and rows of all extensions come last, as the families "added"."""
+
+        def bounds(name: str) -> Array:
+            return np.concatenate([getattr(extension, name) for extension in grid.extensions])
+
+        wider = self.with_free_columns("added", bounds("lower"), bounds("upper"))
+        shared, added = np.append(self.units, self.columns["flow"]), wider.columns["added"]
+        blocks = []
+        for extension in grid.extensions:
+            variables, added = np.split(added, [len(extension.lower)])
+            columns = np.append(shared[extension.places(grid.unit, grid.branch)], variables)
+            blocks.append(extension.matrix @ wider.picking(columns))
+            wider.program.cost[columns] += extension.cost
+            wider.program.curvature[columns] += extension.curvature
+        return wider.with_rows(
+            "added", sparse.vstack(blocks), bounds("row_lower"), bounds("row_upper")
         )
 
     def shift_factors(self, grid: Grid, with_surpluses: bool) -> ShiftFactors | None:
@@ -235,11 +310,11 @@ def places(active: Array, labels: Array) -> Array:
     return place[labels]
 
 
-def _fingerprint(grids: Grid | list[Grid], with_tolls: bool = False) -> tuple[object, ...]:
+def _fingerprint(grids: Grid | list[Grid]) -> tuple[object, ...]:
     """Of all that enters a model, and that `Compiled.posed` doesn't set again."""
     grids = [grids] if isinstance(grids, Grid) else grids
     digest = fingerprint(getattr(grid, name) for grid in grids for name in _BUILT_IN)
-    return digest, grids[0].deliverable, grids[0].angle_scale, with_tolls
+    return digest, grids[0].deliverable, grids[0].angle_scale
 
 
 @cached(LRUCache(_KEPT), _fingerprint, threading.Lock())
@@ -258,14 +333,14 @@ def compiled_by(build: Callable[[linopy.Model, Grid], None], grid: Grid) -> Comp
 
 
 @cached(LRUCache(_KEPT), _fingerprint, threading.Lock())
-def compiled_areas(areas: list[Grid], with_tolls: bool) -> list[Compiled]:
+def compiled_areas(areas: list[Grid]) -> list[Compiled]:
     """Each area's model, just as it would be if it were built alone.
 
     linopy takes as long for a small model as for a large one. So the areas are built side by side
     in one model, where no row joins them, and are then taken apart.
     """
     with new_model() as model:
-        area_market(model, side_by_side(areas), with_tolls)
+        area_market(model, side_by_side(areas))
         whole, owners = compiled(model), {}
         families: dict[str, Any] = dict(model.variables.items()) | dict(model.constraints.items())
         for name, family in families.items():

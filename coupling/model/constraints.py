@@ -18,13 +18,14 @@ from scipy import sparse
 from coupling.errors import InputError, listed
 from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
-from coupling.grid.periods import along_time, in_period
+from coupling.grid.labels import without_prefix
+from coupling.grid.periods import along_time, rows_by_period
 from coupling.grid.split import area_grid, as_dataset
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, positions
 from coupling.model import equations as eq
 from coupling.model.compiled import places, program_of
-from coupling.model.markets import new_model
+from coupling.model.formulations import new_model
 
 Constraints = Callable[[linopy.Model, xr.Dataset], object]
 
@@ -63,7 +64,8 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
     def refusal(problem: str) -> InputError:
         return InputError(f"The constraints of area {area} {problem}.")
 
-    data, labelled = area_data(grid, area), Labelled(along_time(grid))
+    local = without_prefix(grid, area)
+    data, labelled = area_data(grid, area), Labelled(along_time(local))
     with new_model(sparse=False) as model:
         eq.unit_limits(model, labelled)
         eq.flow_limits(model, labelled)
@@ -118,8 +120,8 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
             period[place.transpose(..., "time").values] = own_period
     return Extension(
         area=area,
-        unit=in_period(grid, "unit", data["unit"].values),
-        branch=in_period(grid, "branch", data["branch"].values),
+        unit=grid.unit[rows_by_period(local, "unit", data["unit"].values)],
+        branch=grid.branch[rows_by_period(local, "branch", data["branch"].values)],
         matrix=matrix[:, kept],
         cost=cost[kept],
         curvature=curvature[kept],

@@ -1,15 +1,80 @@
-"""A day-ahead schedule that the net itself gives, in place of a market."""
+"""The day-ahead market's grid, and its schedule: from an outcome, or as the net itself gives it."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from coupling.errors import Faults, listed
 from coupling.grid.data import Grid
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array, positions, table_of, total_by
+from coupling.model.boundary import day_ahead_boundary
+from coupling.model.duals import tie_prices
+from coupling.model.links import links_of, with_links
+from coupling.model.outcome import Outcome
+from coupling.model.relaxation import unsecured, without_reserve
+from coupling.model.stored import link_values, without_idle_cycling
+from coupling.protocol.boundary import Boundary, Start
 
 
-def merit_order_prices(n: Grid) -> Array:
+def day_ahead_market(grid: Grid) -> Grid:
+    """The grid with no reserve, and no schedule to stay near. Its market is the DC OPF."""
+    return replace(without_reserve(grid), day_ahead_p_mw=np.full(len(grid.unit), np.nan))
+
+
+def scheduled(grid: Grid, result: Outcome, unsecured_p_mw: Array, rounds: int = 0) -> Grid:
+    """The grid with this outcome of its day-ahead market as its schedule."""
+    without_idle_cycling(grid, result)
+    stored, stores = link_values(grid, result), links_of(grid).stores
+    energy, cycled = np.full((2, len(grid.unit)), np.nan)
+    energy[stores] = stored["energy"]
+    cycled[stores] = np.minimum(stored["charge"], stored["discharge"])
+    return replace(
+        grid,
+        day_ahead_p_mw=result.p_mw,
+        day_ahead_min_p_mw=grid.min_p_mw,
+        day_ahead_max_p_mw=grid.max_p_mw,
+        day_ahead_flow_mw=result.flow_mw,
+        day_ahead_angle_rad=result.angle_rad,
+        day_ahead_price=result.price,
+        day_ahead_flow_dual=result.flow_dual + result.pair_dual @ grid.pair_matrix(result.pairs),
+        day_ahead_interface_dual=result.interface_dual,
+        day_ahead_area_cost=result.cost,
+        day_ahead_rounds=np.full(len(grid.area), rounds),
+        day_ahead_energy_mwh=energy,
+        day_ahead_cycled_mw=cycled,
+        day_ahead_unsecured_p_mw=unsecured_p_mw,
+    )
+
+
+def without_contingencies(grid: Grid) -> Grid:
+    """The intraday market, had neither it nor the day-ahead market been held to them."""
+    bare = with_links(replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw))
+    of_users = (extension for extension in grid.extensions if not extension.is_link)
+    return replace(bare, extensions=(*bare.extensions, *of_users))
+
+
+def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:
+    """The day-ahead flows, angles and prices on the boundary of a whole grid."""
+    price, flow_dual = grid.day_ahead_price, grid.day_ahead_flow_dual
+    if np.isnan(price).any():  # the net's own schedule: each area quotes its own margin
+        price = _merit_order_prices(grid)
+        flow_dual = price[grid.start] - price[grid.end]
+    plain, interface_dual = (
+        replace(grid, extensions=()),
+        np.nan_to_num(grid.day_ahead_interface_dual),
+    )
+    duals = replace(
+        Outcome.unknown(plain), price=price, flow_dual=flow_dual, interface_dual=interface_dual
+    )
+    of_subtotals = interface_dual[positions(grid.interface, grid.subtotal_interface)]
+    prices = np.append(tie_prices(plain, boundary.ties, duals), of_subtotals)
+    schedule = day_ahead_boundary(grid)
+    return Start(schedule, schedule, prices, price[grid.tie_nodes])
+
+
+def _merit_order_prices(n: Grid) -> Array:
     """By node: the marginal cost of its area's dearest unit that runs above its minimum."""
     p = n.day_ahead_p_mw
     marginal = n.marginal_costs(p, n.day_ahead_flow_mw)[: len(p)]
@@ -21,7 +86,7 @@ def merit_order_prices(n: Grid) -> Array:
 def net_schedule(n: Grid, faults: Faults) -> Array:
     """The net's own `p_mw`, checked. An island's one ext_grid without a `p_mw` takes the rest."""
     p, islands = n.scheduled_p_mw.copy(), n.island.max() + 1
-    table = np.array([label.partition(":")[0] for label in n.unit])
+    table = np.array([table_of(label) for label in n.unit])
 
     def fault(units: Array, problem: str, remedy: str) -> None:
         for name in dict.fromkeys(table[units]):

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import lsqr
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
-from coupling.model.boundary import Ties
 from coupling.model.outcome import Outcome, extension_values
+from coupling.protocol.boundary import Ties
 
 
 def limit_duals(n: Grid, o: Outcome) -> Array:

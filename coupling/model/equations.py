@@ -156,11 +156,8 @@ def cost_kinks(model: linopy.Model, grid: Labelled) -> list[Cost]:
     return [(grid.kink_slope * above).sum()]
 
 
-def border_angles(model: linopy.Model, grid: Labelled, with_far_angles: bool) -> None:
-    """The mean of each tie's end angles, times `angle_scale`, from the area's own end and the flow.
-
-    The paper's area takes its neighbour's angle as given, which is one more row for each tie.
-    """
+def border_angles(model: linopy.Model, grid: Labelled) -> None:
+    """The mean of each tie's end angles, times `angle_scale`, from the own end and the flow."""
     ties = grid.select(branch=grid.plain.is_tie)
     reach = ties.along("branch", np.where(ties.plain.susceptance != 0, np.inf, 0.0))
     border = model.add_variables(-reach, reach, ties.coords("branch"), "border_angle")
@@ -176,12 +173,10 @@ def border_angles(model: linopy.Model, grid: Labelled, with_far_angles: bool) ->
     )
     excess = model.linexpr((1.0, border), (-scale, near), (half / lines.susceptance, flow))
     model.add_constraints(excess == -half * lines.shift_rad, name="border_mean")
-    if with_far_angles:
-        model.add_constraints(model.linexpr((2.0, border), (-scale, near)) == 0, name="far_angle")
 
 
 def capacity_charge(model: linopy.Model, grid: Labelled) -> None:
-    """The term abs(dT) of (1): a tie's flow is its toll-free flow, plus a rise, less a fall."""
+    """For a charge on abs(dT): a tie's flow is its toll-free flow, plus a rise, less a fall."""
     ties = grid.select(branch=grid.plain.is_tie)
     rise, fall = (
         model.add_variables(0.0, np.inf, ties.coords("branch"), name) for name in ("rise", "fall")

@@ -88,6 +88,8 @@ class Harm:
 
 def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
     """The grids of these periods as one market."""
+    if not periods.are_linked:
+        return grids[0]
     grids = [*grids[:-1], replace(grids[-1], min_e_mwh=store_targets(grids, periods, before))]
     grids[0] = replace(grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh)
     return with_links(unrolled(grids, periods))

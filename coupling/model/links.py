@@ -19,10 +19,10 @@ from cachetools import LRUCache, cached
 from coupling.errors import Faults, listed
 from coupling.grid.data import Grid, Periods
 from coupling.grid.extension import Extension
-from coupling.grid.periods import period_rows
+from coupling.grid.periods import first_labels, period_rows
 from coupling.labelled import Array
 from coupling.model.compiled import Compiled, Families, compiled
-from coupling.model.markets import new_model
+from coupling.model.formulations import new_model
 from coupling.model.ramps import Ramps, ramps_of
 
 STORED = ("charge", "discharge", "energy")
@@ -86,11 +86,11 @@ def storage_balance(model: linopy.Model, links: Links) -> None:
 
 
 def links_of(grid: Grid, operators: Array | None = None) -> Links:
-    """Of an unrolled grid, or of some operators' part of it."""
-    assert grid.periods and grid.first_period
-    rows, labels = period_rows(grid, "unit"), grid.first_period.unit
+    """Of a grid, or of some operators' part of it. An hour that stands alone has none."""
+    rows = period_rows(grid, "unit")
     rates = grid.ramp_up_mw_per_min[rows[0]], grid.ramp_down_mw_per_min[rows[0]]
-    is_ramped, is_store = np.isfinite(rates).any(axis=0), grid.first_period.is_store
+    is_ramped = np.isfinite(rates).any(axis=0) & grid.is_linked
+    is_store = grid.is_store[rows[0]] & grid.is_linked
     if operators is not None:
         is_own = np.isin(grid.area_operator[grid.in_area[grid.at[rows[0]]]], operators)
         is_ramped, is_store = is_ramped & is_own, is_store & is_own
@@ -100,10 +100,10 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
     return Links(
         periods=grid.periods,
         ramped=ramped,
-        ramped_labels=labels[is_ramped],
+        ramped_labels=first_labels(grid.unit[ramped[0]]),
         ramps=ramps_of(grid, ramped, grid.periods),
         stores=stores,
-        store_labels=labels[is_store],
+        store_labels=first_labels(grid.unit[stores[0]]),
         charge_mw=(-grid.min_p_mw[stores]).clip(0),
         discharge_mw=grid.max_p_mw[stores].clip(0),
         min_e_mwh=grid.min_e_mwh[stores],
@@ -211,6 +211,9 @@ def _shapes(links: Links, owners: tuple[Array, Array]) -> list[tuple[Extension, 
         whole = compiled(model)
     owner = {name: owners[name not in RAMPS] for name in STORED + RAMPS + BALANCES}
     owner["p"] = np.append(*owners)[first]
+    elements = {
+        name: links.ramped_labels if name in RAMPS else links.store_labels for name in owner
+    }
 
     def part(families: Families, names: tuple[str, ...], area: Any) -> Families:
         blocks = {name: families[name].reshape(count, len(owner[name])) for name in names}
@@ -224,7 +227,7 @@ def _shapes(links: Links, owners: tuple[Array, Array]) -> list[tuple[Extension, 
                     part(whole.rows, RAMPS + BALANCES, area),
                 ),
                 area,
-                owner,
+                {name: elements[name][owner[name] == area] for name in STORED + RAMPS + BALANCES},
                 count,
             ),
             places[:, owner["p"] == area].ravel(),
@@ -233,9 +236,9 @@ def _shapes(links: Links, owners: tuple[Array, Array]) -> list[tuple[Extension, 
     ]
 
 
-def _extension(own: Compiled, area: Any, owner: dict[str, Array], count: int) -> Extension:
+def _extension(own: Compiled, area: Any, elements: dict[str, Array], count: int) -> Extension:
     def labelled(name: str, places: Array) -> xr.DataArray:
-        element = np.flatnonzero(owner[name] == area)  # among all stores, or all ramped units
+        element = elements[name]
         return xr.DataArray(
             places.reshape(count, len(element)), {"element": element}, ("time", "element")
         )

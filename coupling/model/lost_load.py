@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from coupling.grid.data import DIM, LOST_LOAD, Grid
-from coupling.labelled import Array, positions, total_by
+from coupling.labelled import Array, is_of, positions, total_by
 
-_LOADS = ("load:", "motor:", "ward:", "xward:")
 _UNKNOWN = (
     *("day_ahead_p_mw", "day_ahead_min_p_mw", "day_ahead_max_p_mw", "initial_p_mw"),
-    *("least_reach_mw", "most_reach_mw", "unit_sigma_mw"),
+    *("least_reach_mw", "most_reach_mw", "unit_sigma_mw", "slack_angle_degree"),
 )
 
 
 def is_load(source: Array) -> Array:
-    return np.array([label.startswith(_LOADS) for label in source], dtype=bool)
+    return is_of(source, "load", "motor", "ward", "xward")
 
 
 def with_lost_load(grid: Grid, value: Array) -> Grid:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,9 +52,6 @@ class Outcome:
             area,
         )
         return Outcome(*(np.full(size, np.nan) for size in sizes))  # type: ignore[arg-type]
-
-    def parts(self) -> dict[str, Array]:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
 
 
 def prices(m: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:

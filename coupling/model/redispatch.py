@@ -13,9 +13,9 @@ from coupling.grid.view import Labelled
 from coupling.labelled import Array, incidence, total_by
 from coupling.model import equations as eq
 from coupling.model.compiled import compiled
-from coupling.model.markets import minimise, new_model, physics
+from coupling.model.day_ahead import day_ahead_market
+from coupling.model.formulations import minimise, new_model, physics
 from coupling.model.outcome import Outcome
-from coupling.model.shortfall import without_reserve
 from coupling.solver.parametric import ManyBounds
 from coupling.solver.program import NoSolution
 
@@ -35,7 +35,9 @@ class Redispatch:
         # The units at a node act as one, so that the same basis suits many more demands.
         limits = np.minimum(schedule.p_mw, 0), schedule.p_mw
         least, most = (total_by(grid.at, each, len(grid.node))[node] for each in limits)
-        committed = replace(without_reserve(grid).select(unit=first), min_p_mw=least, max_p_mw=most)
+        committed = replace(
+            day_ahead_market(grid).select(unit=first), min_p_mw=least, max_p_mw=most
+        )
         with new_model() as model:
             _least_shedding(model, Labelled(committed), schedule.flow_mw)
             self._m = m = compiled(model).scaled(grid.angle_unit)

@@ -9,7 +9,7 @@ import numpy as np
 
 from coupling.errors import Faults, InputError
 from coupling.grid.data import Grid
-from coupling.labelled import LARGEST, Array, area_key, positions, total_by
+from coupling.labelled import LARGEST, Array, area_key, positions, table_of, total_by
 from coupling.model.lost_load import with_lost_load
 from coupling.model.settings import Settings, is_by_area
 from coupling.model.uncertainty import Empirical, Errors, Gaussian, Uncertainty, factor
@@ -53,8 +53,9 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     share, independent = np.zeros((2, len(grid.node)))
     required, sigma = np.zeros((2, len(grid.area)))
     blocks, (erring, forecast, given) = [], _forecasts(grid, source_node)
-    tables = {
-        id(model): (own := model.table()) and by_node(grid, own, faults)
+    tables = {  # one for separate nets has the others' columns too, and is checked beforehand
+        id(model): (own := model.table())
+        and by_node(grid, own, Faults() if grid.far_pieces else faults)
         for model in dict.fromkeys(models)
     }
     for k, area in enumerate(grid.area):
@@ -150,7 +151,7 @@ def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Ar
     the error of its net demand. An area's is shared among its nodes in proportion to their power.
     """
     labels, values = table
-    source_node, supplies = positions(g.node, g.source_node), ("sgen:", "gen:")
+    source_node, supplies = positions(g.node, g.source_node), ("sgen", "gen")
     source, unit = positions(g.source, labels), positions(g.unit, labels)
     bus = positions([area_key(b) for b in g.bus], [label.removeprefix("bus:") for label in labels])
     bus_node = positions(g.node, g.bus_node)
@@ -159,8 +160,8 @@ def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Ar
     spread = np.zeros((len(labels), len(g.node)))
     for k, label in enumerate(labels):
         if source[k] >= 0:
-            spread[k, source_node[source[k]]] = -1.0 if label.startswith(supplies) else 1.0
-        elif unit[k] >= 0 and label.startswith(supplies):
+            spread[k, source_node[source[k]]] = -1.0 if table_of(label) in supplies else 1.0
+        elif unit[k] >= 0 and table_of(label) in supplies:
             spread[k, g.at[unit[k]]] = -1.0
         elif bus[k] >= 0 and bus_node[bus[k]] >= 0:
             spread[k, bus_node[bus[k]]] = 1.0

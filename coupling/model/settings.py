@@ -6,8 +6,8 @@ It imports nothing heavy, so that the command's `--help` is quick.
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 from coupling.checks import check_choice, check_number
 from coupling.errors import InputError
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 PerArea = float | Mapping[Any, float]
 Branches = str | Collection[str] | Mapping[str, Mapping[str, Any]]
+
+
+class _Unset(str):
+    """A default that separate nets override, unlike the same word from the user."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,11 +74,12 @@ class Settings:
         ),
     )
     day_ahead: str | xr.Dataset = field(
-        default="joint",
+        default=_Unset("joint"),
         metadata=about(
-            '"joint" is a DC OPF of the whole grid, and "net" takes the net\'s own `p_mw`. '
+            '"joint" is a DC OPF of the whole grid. "coupled" has the areas clear that market by '
+            'rounds too, and is the default for separate nets. "net" takes the net\'s own `p_mw`. '
             "An earlier result gives its own day-ahead schedule.",
-            choices=("joint", "net"),
+            choices=("joint", "coupled", "net"),
         ),
     )
     reserve: str = field(
@@ -135,6 +140,18 @@ class Settings:
     def follows_net(self) -> bool:
         return isinstance(self.day_ahead, str) and self.day_ahead == "net"
 
+    @property
+    def is_coupled(self) -> bool:
+        return isinstance(self.day_ahead, str) and self.day_ahead == "coupled"
+
+    def for_net(self, net: object) -> Self:
+        """With the default that suits a whole net, or a mapping of separate ones."""
+        if are_separate(net) and self.areas is not None:
+            raise InputError("Each of the separate nets is one area. Drop areas=.")
+        if not isinstance(self.day_ahead, _Unset):
+            return self
+        return replace(self, day_ahead="coupled" if are_separate(net) else "joint")
+
     def __post_init__(self) -> None:
         from coupling.model.uncertainty import Uncertainty
 
@@ -159,6 +176,11 @@ class Settings:
                 "constraints must map each area to a function of a model and the area's data, "
                 "such as {'A': my_cap}."
             )
+
+
+def are_separate(net: object) -> TypeGuard[Mapping[Any, Any]]:
+    """Whether it is a mapping from areas to their own nets. A net is a mapping too."""
+    return isinstance(net, Mapping) and not hasattr(net, "bus")
 
 
 def is_by_area(given: Any) -> bool:

@@ -7,23 +7,23 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from coupling.grid.data import Grid
-from coupling.labelled import Array
-from coupling.model.links import BALANCES, RAMPS, STORED, links_of
+from coupling.labelled import Array, positions
+from coupling.model.links import BALANCES, RAMPS, STORED, Links, links_of
 from coupling.model.outcome import Outcome
 
 _NOISE = 1e-6  # of the typical power
 
 
-def _entries(grid: Grid, o: Outcome) -> Iterator[tuple[str, Array, Array, Array]]:
+def _entries(grid: Grid, o: Outcome, links: Links) -> Iterator[tuple[str, Array, Array, Array]]:
     """Each family's name, the array of the outcome that has it, its places there, and whose."""
     added, dual = o.added, o.added_dual
-    for each in grid.extensions:
-        for families, values in (
-            ((each.variables, added), (each.rows, dual)) if each.is_link else ()
-        ):
-            for name, places in families.items():
-                yield name, values, places.values, places.indexes["element"].values
-        added, dual = added[len(each.lower) :], dual[len(each.row_lower) :]
+    for extension in grid.extensions:
+        families = [(extension.variables, added), (extension.rows, dual)] * extension.is_link
+        for by_name, values in families:
+            for name, places in by_name.items():
+                labels = links.ramped_labels if name in RAMPS else links.store_labels
+                yield name, values, places.values, positions(labels, places.indexes["element"])
+        added, dual = added[len(extension.lower) :], dual[len(extension.row_lower) :]
 
 
 def link_values(grid: Grid, o: Outcome) -> dict[str, Array]:
@@ -31,13 +31,13 @@ def link_values(grid: Grid, o: Outcome) -> dict[str, Array]:
     links = links_of(grid)
     found = {name: np.zeros(links.stores.shape) for name in STORED + BALANCES}
     found |= {name: np.zeros(links.ramped.shape) for name in RAMPS}
-    for name, values, places, elements in _entries(grid, o):
+    for name, values, places, elements in _entries(grid, o, links):
         found[name][:, elements] = values[places]
     return found
 
 
 def put_link_values(grid: Grid, o: Outcome, found: Mapping[str, Array]) -> None:
-    for name, values, places, elements in _entries(grid, o):
+    for name, values, places, elements in _entries(grid, o, links_of(grid)):
         values[places] = found[name][:, elements]
 
 
@@ -46,6 +46,8 @@ def without_idle_cycling(grid: Grid, o: Outcome) -> None:
 
     A store that has room for that energy keeps it instead. Its output stays as it is.
     """
+    if not (grid.is_linked and grid.is_store.any()):
+        return
     links, found = links_of(grid), link_values(grid, o)
     p, (into, out_of) = o.p_mw[links.stores], links.efficiencies
     plain = {"charge": (-p).clip(0), "discharge": p.clip(0)}

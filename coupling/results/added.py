@@ -72,7 +72,7 @@ def added_values(grid: Grid, o: Outcome) -> dict[str, xr.DataArray]:
 def _described_dual(grid: Grid, dual: xr.DataArray) -> xr.DataArray:
     """That of a row for one period is per hour. A row over several has its dual in $."""
     about = {"units": "$/h per unit", "long_name": "your own dual of a constraint"}
-    if grid.periods is None:
+    if not grid.is_linked:
         return dual.assign_attrs(about)
     if "time" not in dual.dims:
         return dual.assign_attrs(about, units="$ per unit")
@@ -81,7 +81,6 @@ def _described_dual(grid: Grid, dual: xr.DataArray) -> xr.DataArray:
 
 def _hours(grid: Grid, array: xr.DataArray) -> xr.DataArray:
     """The length of each of the array's periods."""
-    assert grid.periods
     hours = xr.DataArray(grid.periods.duration_h, {"time": grid.periods.time})
     return hours.reindex(time=array["time"], fill_value=1.0)
 
@@ -96,7 +95,7 @@ def read_added(grid: Grid, ds: xr.Dataset) -> tuple[Array, Array]:
             try:
                 saved = ds[name].sel(area=each.area) if uses[name] > 1 else ds[name]
                 saved = saved.sel({dim: place[dim].values for dim in place.dims if dim != "area"})
-                if grid.periods and ds[name].attrs.get(_PER_HOUR):
+                if grid.is_linked and ds[name].attrs.get(_PER_HOUR):
                     saved = saved * _hours(grid, saved)
                 saved = saved.expand_dims("area") if "area" in place.dims else saved
                 (dual if is_dual else x)[place.values] = saved.transpose(*place.dims).values

@@ -11,11 +11,11 @@ from typing import Any
 import xarray as xr
 from pandas.api.types import is_list_like
 
+from coupling.coordinator.choice import Method
 from coupling.errors import listed
 from coupling.grid.data import Grid
 from coupling.keywords import described
 from coupling.labelled import area_key
-from coupling.mechanisms.choice import Method
 from coupling.model.settings import Settings, is_by_area
 from coupling.model.uncertainty import Uncertainty
 

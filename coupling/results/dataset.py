@@ -10,10 +10,11 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array, positions, total_by
-from coupling.model.boundary import Ties, ties_of
+from coupling.model.boundary import ties_of
 from coupling.model.delivery import undelivered
 from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
 from coupling.model.outcome import Outcome
+from coupling.protocol.boundary import Ties
 from coupling.results.added import added_values
 from coupling.results.findings import findings, insecurity
 from coupling.results.joining import Cleared
@@ -63,7 +64,7 @@ def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) ->
         | _settings(n, buses, factories)
         | {"reserve_overload_mw": overload},
     )
-    if n.periods:
+    if n.is_linked:
         values |= source_values(n) | store_values(n, cleared.outcome)
     said = list(n.notes)
     if n.is_secured:
@@ -117,6 +118,7 @@ def _day_ahead(n: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
     boundary = ties.boundary(n.day_ahead_flow_mw[n.is_tie], n.day_ahead_angle_rad[n.tie_nodes])
     return {
         "day_ahead_cost": n.day_ahead_area_cost.sum(),
+        "day_ahead_rounds": int(np.nan_to_num(n.day_ahead_rounds[0])),
         "day_ahead_area_cost": n.day_ahead_area_cost,
         "day_ahead_p_mw": n.day_ahead_p_mw,
         "day_ahead_unserved_mw": unserved_mw(n, buses, n.day_ahead_p_mw)

@@ -8,9 +8,9 @@ from coupling.errors import listed
 from coupling.grid.data import Grid
 from coupling.grid.periods import told
 from coupling.labelled import Array
+from coupling.model.limits import day_ahead_overloads
 from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
-from coupling.model.shortfall import day_ahead_overloads
 from coupling.model.stored import link_values
 from coupling.results.joining import Cleared
 
@@ -21,7 +21,7 @@ _NOISE = 1e-4  # of the typical power or price
 def findings(n: Grid, cleared: Cleared, overload_mw: Array, elsewhere_mw: float) -> dict[str, str]:
     """A sentence for each kind that is found. The last two arguments come from `undelivered`."""
     found = {"overloaded schedule": _overloaded_schedule(n)}
-    if n.periods:
+    if n.is_linked:
         stored = link_values(n, cleared.outcome)
         found |= {
             "day-ahead cycling": _cycling(n, "Day-ahead", n.day_ahead_cycled_mw[n.is_store]),
@@ -73,7 +73,6 @@ def _cycling(n: Grid, market: str, cycled_mw: Array) -> str:
 
 def _beyond_ramps(n: Grid, o: Outcome) -> str:
     """A forced limit lifts a ramp, and a convex market can't keep a unit from using that."""
-    assert n.periods
     units, noise = links_of(n).ramped, _NOISE * n.typical_mw
     p, minutes = o.p_mw[units], 60 * n.periods.since_h[:, None]
     rise = np.diff(p, axis=0, prepend=[n.initial_p_mw[units[0]]])

@@ -1,4 +1,4 @@
-"""The areas' closing reports, joined into one outcome for the whole grid."""
+"""The areas' own results, merged into one outcome for the whole grid."""
 
 from __future__ import annotations
 
@@ -6,19 +6,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from coupling.coordinator.loop import Agreement
+from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, positions
-from coupling.mechanisms.loop import Record, Round
-from coupling.model.boundary import Boundary, Ties
+from coupling.model.boundary import ties_of
 from coupling.model.duals import limit_duals
 from coupling.model.outcome import Outcome
+from coupling.model.stored import without_idle_cycling
+from coupling.operator.operator import AreaResult
+from coupling.protocol.boundary import Ties
 
 _DIM_OF = {
     "p_mw": "unit",
     "unit_dual": "unit",
     "flow_mw": "branch",
-    "flow_dual": "branch",
     "angle_rad": "node",
     "price": "node",
     "reliability_price": "area",
@@ -48,73 +51,79 @@ class Cleared:
     unsecured_cost: Array | float = np.nan  # by area, had there been no contingencies
 
 
-def joined(n: Grid, shared: Boundary, rows: list[dict[str, Array]], record: Record) -> Cleared:
-    final, tie, ties = record.ending.final, np.flatnonzero(n.is_tie), shared.ties
-    sides, angle_price = shared.by_tie(final.sides), shared.by_tie(final.price)[1]
-    whole, boundary = Outcome.unknown(n), sides.mean(axis=0)
-    tie_dual = np.zeros(len(tie))
-    for area, (own, report) in enumerate(zip(rows, record.reports, strict=True)):
-        for name, values in report.outcome.parts().items():
-            if name in _DIM_OF:
-                getattr(whole, name)[own[_DIM_OF[name]]] = values
-        own_ties, side = ties.of(area)
-        tie_dual[own_ties] += whole.flow_dual[tie[own_ties]]
-        angles = report.boundary[len(own_ties) : 2 * len(own_ties)]
-        behind = (sides[side, 1, own_ties] - angles) / ties.angle_scale
-        for group in np.unique(report.groups[report.groups >= 0]):
-            nodes = own["node"][report.pieces == group]
-            whole.angle_rad[nodes] += behind[report.groups == group].mean()
-    whole.flow_mw[tie] = boundary[0]
-    whole.added[:] = np.concatenate([report.outcome.added for report in record.reports])
-    whole.added_dual[:] = np.concatenate([report.outcome.added_dual for report in record.reports])
-    whole = _with_pairs(whole, [report.outcome for report in record.reports], n.period_count)
+def joined(
+    grid: Grid, rows: list[dict[str, Array]], agreement: Agreement, areas: list[AreaResult]
+) -> Cleared:
+    """`rows` are each area's in the whole grid, by dim."""
+    final, ties, tie = agreement.final, ties_of(grid), np.flatnonzero(grid.is_tie)
+    whole = _merged(grid, rows, [area.outcome for area in areas])
+    boundary = final.sides.mean(axis=0)[: 2 * len(tie)].reshape(2, -1)
+    angle_price = final.price[len(tie) : 2 * len(tie)]
+    shift = reference_shift(grid, whole.angle_rad)
+    whole.angle_rad[:] += shift
+    boundary[1] += shift[grid.tie_nodes[0]] * ties.angle_scale * (ties.susceptance != 0)
 
-    references = np.flatnonzero(~np.isnan(n.reference_angle_rad))
-    shift = np.zeros(len(references))
-    shift[n.island[references]] = np.nan_to_num(
-        (n.reference_angle_rad - whole.angle_rad)[references]
-    )
-    whole.angle_rad[:] += shift[n.island]
-    ends = n.tie_nodes
-    boundary[1] += shift[n.island[ends[0]]] * ties.angle_scale * (ties.susceptance != 0)
-
-    derived = _dual_from_prices(n, ties, tie, whole, angle_price)
+    derived = _dual_from_prices(grid, ties, tie, whole, angle_price)
     if final.capacity_price is not None:
         is_upper = ties.max_flow_mw - boundary[0] < boundary[0] - ties.min_flow_mw
         tolled = np.where(is_upper, -final.capacity_price, final.capacity_price)
         whole.flow_dual[tie] = np.where(ties.susceptance == 0, derived, tolled)
     else:  # a black box keeps its duals to itself
-        whole.flow_dual[tie] = np.where(np.isnan(tie_dual), derived, tie_dual)
+        whole.flow_dual[tie] = np.where(
+            np.isnan(whole.flow_dual[tie]), derived, whole.flow_dual[tie]
+        )
+    without_idle_cycling(grid, whole)
 
-    costs = [report.costs for report in record.reports]
+    rounds, histories = agreement.rounds, [area.history for area in areas]
+    own_costs = np.sum([history.costs for history in histories], axis=0)
     return Cleared(
         outcome=whole,
         boundary=boundary,
         angle_price=None if final.capacity_price is not None else angle_price,
         converged=final.converged,
-        feasible=record.ending.agreed,
+        feasible=final.is_agreed,
         mismatch_mw=final.mismatch_mw,
         lower_bound=final.lower_bound,
-        least_cost_scale=record.least_cost_scale,
-        rounds=record.rounds,
-        round_cost=np.sum(costs, axis=0)
-        if len(costs[0])
-        else np.array([r.cost for r in record.rounds]),
+        least_cost_scale=agreement.least_cost_scale,
+        rounds=rounds,
+        round_cost=own_costs if len(own_costs) else np.array([result.cost for result in rounds]),
         round_reliability_price=np.transpose(
-            [report.reliability_prices[: len(record.rounds)] for report in record.reports]
+            [h.reliability_prices[: len(rounds)] for h in histories]
         ),
-        solves=sum(report.solves for report in record.reports),
-        bytes=record.bytes,
-        screenings=record.screenings,
+        solves=sum(history.solves for history in histories),
+        bytes=agreement.bytes,
+        screenings=agreement.screenings,
     )
+
+
+def _merged(grid: Grid, rows: list[dict[str, Array]], parts: list[Outcome]) -> Outcome:
+    """Both areas of a tie keep its limits, so their duals add up."""
+    whole, flow_dual = Outcome.unknown(grid), np.zeros(len(grid.branch))
+    for of_area, part in zip(rows, parts, strict=True):
+        for name, dim in _DIM_OF.items():
+            getattr(whole, name)[of_area[dim]] = getattr(part, name)
+        flow_dual[of_area["branch"]] += part.flow_dual
+    whole.added[:] = np.concatenate([part.added for part in parts])
+    whole.added_dual[:] = np.concatenate([part.added_dual for part in parts])
+    return _with_pairs(replace(whole, flow_dual=flow_dual), parts, grid.period_count)
+
+
+def reference_shift(grid: Grid, angle_rad: Array) -> Array:
+    """By node: what puts each island's reference at its own angle."""
+    references = np.flatnonzero(~np.isnan(grid.reference_angle_rad))
+    shift = np.zeros(len(references))
+    shift[grid.island[references]] = np.nan_to_num(
+        (grid.reference_angle_rad - angle_rad)[references]
+    )
+    return shift[grid.island]
 
 
 def _with_pairs(whole: Outcome, parts: list[Outcome], periods: int) -> Outcome:
     """Both areas of a tie may have kept the same row. Its dual is then the sum of theirs."""
-    pairs = NO_PAIRS | Pairs.joined([own.pairs for own in parts])
+    pairs = NO_PAIRS | Pairs.joined([part.pairs for part in parts])
     dual = np.zeros((periods, len(pairs)))
-    for own in parts:
-        dual[:, positions(pairs.labels, own.pairs.labels)] += own.pair_dual.reshape(periods, -1)
+    for part in parts:
+        dual[:, positions(pairs.labels, part.pairs.labels)] += part.pair_dual.reshape(periods, -1)
     return replace(whole, pairs=pairs, pair_dual=dual.ravel())
 
 

@@ -53,7 +53,7 @@ def folded(grid: Grid, flat: Mapping[str, Any]) -> tuple[dict[str, Array], dict[
 
 def presented(grid: Grid, flat: xr.Dataset, added: Mapping[str, Any] | None = None) -> xr.Dataset:
     """A result or an analysis as users get it. `added` is what their own constraints add."""
-    if grid.periods is None or grid.first_period is None:
+    if grid.first_period is None:
         return flat
     first, hours = grid.first_period, grid.duration_h
     by_period, whole = folded(grid, {str(name): own.values for name, own in flat.variables.items()})

@@ -12,14 +12,13 @@ import xarray as xr
 
 from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid, Periods
-from coupling.grid.read import read_net
 from coupling.grid.split import with_keepers
 from coupling.labelled import Array, area_key, arrays
 from coupling.model.constraints import Constraints, with_constraints
 from coupling.model.horizon import State, linked
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
-from coupling.model.settings import Settings
+from coupling.model.settings import Settings, are_separate
 from coupling.results.added import read_added
 from coupling.results.dataset import Buses, network_values, own_units_only
 from coupling.results.error_tables import recorded_uncertainty
@@ -29,6 +28,7 @@ from coupling.results.picking import one_market
 from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
 from coupling.results.security import read_pairs
 from coupling.results.stores import DAY_AHEAD_LIMITS, read_links, store_values
+from coupling.transport.nets import whole_grid
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -130,7 +130,7 @@ def _read(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> tuple[Grid, xr.Da
     )
     if hasattr(net, "bus"):
         _same_labels("bus", net.bus.index, ds["bus"].values)
-    n = read_net(net, ds["bus_area"].to_series(), faults := Faults())
+    n = whole_grid(net, ds["bus_area"].to_series(), faults := Faults())
     faults.raise_if_any()
     if "interface" not in ds.variables:
         ds = ds.assign_coords(interface=variable("interface", np.zeros(0, object)))
@@ -204,6 +204,7 @@ def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restore
         required_reserve_mw=d.required_reserve_mw,
         reserve_share=buses.by_node(d.reserve_share),
         day_ahead_p_mw=with_unserved("day_ahead_"),
+        day_ahead_area_cost=d.day_ahead_area_cost,
         day_ahead_flow_mw=d.day_ahead_flow_mw,
         day_ahead_angle_rad=np.radians(buses.by_node(d.day_ahead_angle_degree)),
     )
@@ -226,7 +227,7 @@ def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restore
         pairs=pairs,
         pair_dual=pair_dual,
     )
-    if grid.periods:
+    if grid.is_linked:
         read_links(grid, d, outcome)
     return Restored(grid, ds, outcome)
 
@@ -249,6 +250,13 @@ def under_constraints(
             "constraints of its own. Pass the constraints that the run had."
         )
     return on_grid(with_constraints(grid, functions), ds, shown) if given else result
+
+
+def refuse_separate_nets(net: object, purpose: str) -> None:
+    if are_separate(net):
+        raise InputError(
+            f"{purpose} writes into one whole net. For separate ones, read the dataset."
+        )
 
 
 def refuse_black_boxes(result: Restored, purpose: str) -> None:

@@ -31,7 +31,8 @@ def earlier_schedules(ds: xr.Dataset, grid: Grid, periods: Periods | None = None
     require(ds, _NEEDED, _PURPOSE, single=False)
     kept = [name for name in ds.data_vars if str(name).startswith("day_ahead_")]
     ds = ds[[*kept, *{"area_risk", "demand_mw", "min_p_mw", "max_p_mw", "limit_mw"} & set(ds)]]
-    if periods is None or (len(periods) == 1 and "time" not in ds.dims):
+    is_undated = periods is not None and not periods.is_dated
+    if periods is None or is_undated or (len(periods) == 1 and "time" not in ds.dims):
         return [_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
     rows = ds.indexes["time"].get_indexer(periods.time) if "time" in ds.dims else np.array([-1])
     if (rows < 0).any():
@@ -86,6 +87,7 @@ def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
         "day_ahead_flow_dual": price[n.start] - price[n.end],
         "day_ahead_interface_dual": np.zeros(len(n.interface)),
         "day_ahead_area_cost": cost,
+        "day_ahead_rounds": np.zeros(len(n.area)),
         "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", n.unit, np.nan),
         "day_ahead_cycled_mw": np.zeros(len(n.unit)),
         "day_ahead_unsecured_p_mw": p,

@@ -130,6 +130,7 @@ RUN = _entries(
         "feasible": ("", PURE, "whether all areas agree on a feasible schedule"),
         "warnings": ("", PURE, "what deserves a look in this result, a line each"),
         "rounds": ("", PURE, "exchanges of messages"),
+        "day_ahead_rounds": ("", PURE, "rounds of a coupled day-ahead market, or else 0"),
         "mismatch_mw": ("", MW, "largest disagreement on a tie"),
         "lower_bound": ("", MONEY, "proved lower bound on the optimal cost; -inf if none"),
         "gap": ("", PURE, "certified gap: (cost - lower_bound) / abs(cost)"),

@@ -72,12 +72,12 @@ def binding_pairs(n: Grid, o: Outcome) -> dict[str, xr.DataArray]:
     found = {
         name: xr.DataArray(
             np.where(price > 0, block, 0.0 if name == "security_price" else np.nan)[:, own],
-            {"time": n.periods.time if n.periods else [0], "pair": labels[own]},
+            {"time": n.periods.time, "pair": labels[own]},
             attrs={"units": PAIRS[name].units, "long_name": PAIRS[name].long_name},
         )
         for name, block in blocks.items()
     }
-    return found if n.periods else {k: own.isel(time=0, drop=True) for k, own in found.items()}
+    return found if n.is_linked else {k: own.isel(time=0, drop=True) for k, own in found.items()}
 
 
 def read_pairs(n: Grid, ds: xr.Dataset) -> tuple[Pairs, Array]:

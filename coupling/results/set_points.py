@@ -15,7 +15,12 @@ from coupling.labelled import Array
 from coupling.model.balancing import balanced, within_charge
 from coupling.model.constraints import Constraints
 from coupling.results.picking import at_time
-from coupling.results.restore import refuse_black_boxes, restore, under_constraints
+from coupling.results.restore import (
+    refuse_black_boxes,
+    refuse_separate_nets,
+    restore,
+    under_constraints,
+)
 from coupling.results.stores import stored_mw
 from coupling.results.write_back import served_mw
 
@@ -40,6 +45,7 @@ def write_set_points(
     served, and a power flow's slack is left with the losses. Pass `constraints` again if the run
     had them. `time` names one period of several.
     """
+    refuse_separate_nets(net, "write_set_points")
     result = under_constraints(restore(net, at_time(ds, time), "write_set_points"), constraints)
     refuse_black_boxes(result, "write_set_points")
     grid, ds, schedule = result

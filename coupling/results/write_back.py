@@ -16,7 +16,7 @@ from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.lost_load import is_load
 from coupling.results.picking import at_time
-from coupling.results.restore import restore, warn_if_unsettled
+from coupling.results.restore import refuse_separate_nets, restore, warn_if_unsettled
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -40,6 +40,7 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
 
     A net holds one period. So of a result along `time`, name one, or pick it first.
     """
+    refuse_separate_nets(net, "write_results")
     n, ds, outcome = restore(net, at_time(ds, time), "write_results")
     if not ds["feasible"]:
         warn_if_unsettled(ds, "the flows on its ties don't balance both sides")

@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from grids import two_bus
 
 import coupling
-from coupling.areas import cluster
 from coupling.cli import main
+from coupling.transport import cluster
 
 HOURS = pd.DataFrame(
     {"load": 0.7 + np.arange(72) % 11 / 25}, pd.date_range("2026-01-01", periods=72, freq="h")
@@ -55,7 +55,7 @@ def wait_until(condition):
 
 def test_each_area_runs_on_a_worker_of_its_own(client, uneven, coupled):
     def hosted():
-        from coupling.areas.remote import _HOSTED
+        from coupling.transport.workers import _HOSTED
 
         return [{node[:5] for node in each._market.grid.node} for each in _HOSTED.values()]
 

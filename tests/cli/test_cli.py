@@ -10,9 +10,9 @@ from checks import CASES
 from grids import two_bus
 
 import coupling
+from coupling.benchmark.central import CentralModel
 from coupling.cli import main
 from coupling.grid import read
-from coupling.model.central import CentralModel
 from coupling.model.redispatch import Redispatch
 
 

@@ -8,10 +8,10 @@ from checks import CASES, case
 from grids import two_bus
 
 import coupling
+from coupling.coordinator.choice import Method
 from coupling.files.reading import Reading
 from coupling.grid.profiles import read_profiles
-from coupling.market.session import checked_grid
-from coupling.mechanisms.choice import Method
+from coupling.market.preparing import checked_grid
 from coupling.model.settings import Settings
 
 QUARTERS = pd.date_range("2026-01-05", periods=8, freq="15min")

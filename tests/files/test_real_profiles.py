@@ -9,10 +9,10 @@ import pytest
 from checks import CASES, case
 
 import coupling
+from coupling.coordinator.choice import Method
 from coupling.files.reading import Reading
 from coupling.grid.profiles import read_profiles
-from coupling.market.session import checked_grid
-from coupling.mechanisms.choice import Method
+from coupling.market.preparing import checked_grid
 from coupling.model.settings import Settings
 from coupling.report.summary import sections
 

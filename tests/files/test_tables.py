@@ -10,11 +10,11 @@ import pytest
 from grids import two_bus
 
 import coupling
+from coupling.coordinator.choice import Method
 from coupling.files.areas import read_area_table
 from coupling.files.reading import Reading
 from coupling.grid.profiles import read_profiles
-from coupling.market.session import checked_grid
-from coupling.mechanisms.choice import Method
+from coupling.market.preparing import checked_grid
 from coupling.model.settings import Settings
 
 AREAS = {"1": "Nord", "2": "Süd"}

@@ -11,11 +11,12 @@ from checks import case
 from grids import hard_net, random_net, two_bus
 
 import coupling
+from coupling.coordinator.choice import Method
 from coupling.grid.data import DIM
-from coupling.market.session import Session, checked_grid
-from coupling.mechanisms.choice import Method
+from coupling.market.preparing import checked_grid
+from coupling.market.session import Session
 from coupling.model.compiled import _BUILT_IN, compiled_areas, compiled_grid
-from coupling.model.markets import area_market, central_market, new_model
+from coupling.model.formulations import area_market, central_market, new_model
 from coupling.model.settings import Settings
 
 
@@ -27,8 +28,8 @@ def solved(model):
 def after_day_ahead(net, **keywords):
     settings = Settings(**keywords)
     grid = checked_grid(net, settings, Method())
-    with Session(grid, Method()) as session:
-        return session.day_ahead(grid, settings), session.models
+    with Session(grid, settings, Method()) as session:
+        return session.day_ahead(grid), session
 
 
 @pytest.mark.parametrize(
@@ -100,10 +101,10 @@ def test_the_equations_take_a_time_dim_by_broadcasting(seed):
     with new_model() as model, new_model() as of_area:
         central_market(model, day)
         solved(model)
-        area_market(of_area, hours[0][1].area_grids(day)[0], as_printed=True)
+        area_market(of_area, hours[0][1].split.areas(day)[0])
     apart = sum(
-        models.central.intraday(grid).outcome.cost.sum() - grid.cost_c0.sum()
-        for grid, models in hours
+        session.benchmark.intraday(grid).outcome.cost.sum() - grid.cost_c0.sum()
+        for grid, session in hours
     )
     assert model.objective.value == pytest.approx(apart, rel=1e-7)
     for each in (model, of_area):
@@ -115,10 +116,10 @@ def test_the_equations_take_a_time_dim_by_broadcasting(seed):
 
 @pytest.mark.parametrize("seed", [4, 11])
 def test_an_area_built_beside_others_is_as_if_built_alone(seed):
-    grid, models = after_day_ahead(hard_net(seed)[0], value_of_lost_load=1e4)
-    areas = models.area_grids(grid)
-    for own, together in zip(areas, compiled_areas(areas, True), strict=True):
-        alone = compiled_areas([own], True)[0].program
+    grid, session = after_day_ahead(hard_net(seed)[0], value_of_lost_load=1e4)
+    areas = session.split.areas(grid)
+    for own, together in zip(areas, compiled_areas(areas), strict=True):
+        alone = compiled_areas([own])[0].program
         assert (alone.matrix != together.program.matrix).nnz == 0
         for name in ("cost", "curvature", "lower", "upper", "row_lower", "row_upper"):
             np.testing.assert_array_equal(getattr(alone, name), getattr(together.program, name))
@@ -154,8 +155,8 @@ def test_a_kept_model_is_never_that_of_another_network():
 
 
 def test_every_column_of_a_grid_lies_along_its_dim():
-    grid, models = after_day_ahead(hard_net(4)[0], value_of_lost_load=1e4)
-    for each in (grid, *models.area_grids(grid)):
+    grid, session = after_day_ahead(hard_net(4)[0], value_of_lost_load=1e4)
+    for each in (grid, *session.split.areas(grid)):
         assert all(
             getattr(each, name).shape[-1] == len(getattr(each, dim)) for name, dim in DIM.items()
         )

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import coupling
-from coupling.model.area import AreaModel
+from coupling.operator.area_model import AreaModel
 from coupling.solver import backends, dense
 from coupling.solver.blocks import BlockProgram, solve_blocks
 from coupling.solver.checked import Solver
@@ -118,7 +118,7 @@ def test_offers_works_with_few_units_in_play(monkeypatch, uneven, central):
 
 
 def test_offers_works_without_the_block_method(monkeypatch, uneven, central):
-    monkeypatch.setattr("coupling.mechanisms.joint_clearing.solve_blocks", says(None))
+    monkeypatch.setattr("coupling.coordinator.joint_clearing.solve_blocks", says(None))
     assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
 
 

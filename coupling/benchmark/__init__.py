@@ -1,0 +1,1 @@
+"""The central market, and the only code that clears a whole net."""

@@ -1,0 +1,278 @@
+"""Finding the ties between separate nets, from each operator's halves of them.
+
+The halves' reactances and phase shifts add up, their losses multiply, and the lower limit holds. A
+tie is a DC link if either half is one. It takes its label and its direction from its leading half.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from coupling.coordinator.exchange import Exchange
+from coupling.errors import Faults, listed
+from coupling.labelled import Array, components, label_order, table_of, typical
+from coupling.protocol.borders import (
+    AskBorder,
+    AskBorderNames,
+    Border,
+    Branch,
+    Connect,
+    Half,
+    Meet,
+    SharedInterface,
+    Subtotal,
+    Tie,
+)
+from coupling.protocol.boundary import Boundary, Ties
+
+_SAME_VOLTAGE = 1e-3  # relatively
+
+
+@dataclass(frozen=True)
+class _Joined:
+    """A tie with its two halves and their areas, the from-side first."""
+
+    branch: Branch
+    areas: tuple[int, int]
+    halves: tuple[Half, Half]
+
+
+def find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], list[str]]:
+    """Gives the two areas at each border bus that has two, and a note on any others."""
+    holders, areas, faults = defaultdict[str, list[int]](list), exchange.areas, Faults()
+    for area, names in enumerate(exchange.ask_all(AskBorderNames())):
+        for name in names:
+            holders[name].append(area)
+    for name, found in holders.items():
+        if len(found) > 2:
+            problem = f"areas {listed(areas[k] for k in found)} all have a branch to it"
+            faults.add("border bus", [name], "", problem, "Give each tie a border bus of its own")
+    partners = {name: found for name, found in holders.items() if len(found) == 2}
+    for k, area in enumerate(areas if len(areas) > 1 else ()):
+        if not any(k in found for found in holders.values() if len(found) > 1):
+            its_own = listed((name for name, found in holders.items() if k in found), 5)
+            problem = f"no other net has any of its border buses ({its_own or 'it has none'})"
+            remedy = "Name each border bus alike in both nets, in net.bus['border']"
+            faults.add("area", [area], "", problem, remedy)
+    faults.raise_if_any()
+    meetings = [
+        Meet(tuple(n for n, found in partners.items() if k in found)) for k in range(len(areas))
+    ]
+    exchange.ask(meetings)
+    alone = [
+        f"{name} of area {areas[found[0]]}" for name, found in holders.items() if len(found) == 1
+    ]
+    note = (
+        f"No neighbour takes part at the border bus {listed(alone)}, so any injection there stays "
+        "as it is."
+    )
+    return partners, [note] * bool(alone)
+
+
+def connect(exchange: Exchange, partners: dict[str, list[int]]) -> Boundary:
+    """Tell each area its whole ties. Gives the boundary of one hour."""
+    borders, areas, faults = exchange.ask_all(AskBorder()), exchange.areas, Faults()
+    ties = _ties(borders, partners, areas, faults)
+    subtotals = _subtotals(borders, areas, faults)
+    faults.raise_if_any()
+    susceptance = np.array([tie.branch.susceptance for tie in ties])
+    scale = typical(susceptance, typical(np.array([border.susceptance for border in borders])))
+    pieces = _Pieces(ties)
+    requests = []
+    for area, label in enumerate(areas):
+        held = tuple(
+            subtotal for subtotal in subtotals if label in (subtotal.area, subtotal.keeper)
+        )
+        requests.append(Connect(pieces.ties_of(area, areas), held, scale))
+    exchange.ask(requests)
+    holders = np.array([[areas.index(s.area), areas.index(s.keeper)] for s in subtotals], int)
+    labels = np.array([subtotal.label for subtotal in subtotals], object)
+    return Boundary.on(_public(ties, areas, scale), labels, holders.reshape(-1, 2).T, np.ones(1))
+
+
+def _ties(
+    borders: list[Border], partners: dict[str, list[int]], areas: list[Any], faults: Faults
+) -> list[_Joined]:
+    halves = [{half.border: half for half in border.halves} for border in borders]
+    ties = []
+    for name, pair in partners.items():
+        live = [area for area in pair if name in halves[area]]
+        if len(live) == 1:
+            out = areas[sum(pair) - live[0]]
+            problem = f"its branch is in service in area {areas[live[0]]}, and not in area {out}"
+            faults.add("border bus", [name], "in_service", problem, "Set both halves alike")
+        elif live:
+            first, second = sorted(
+                pair, key=lambda area: _precedence(halves[area][name]), reverse=True
+            )
+            leading, other = halves[first][name], halves[second][name]
+            ties.append(
+                _Joined(_whole(leading.branch, other.branch), (first, second), (leading, other))
+            )
+            _check(ties[-1], areas, faults)
+    return [ties[k] for k in label_order(np.array([tie.branch.label for tie in ties], object))]
+
+
+def _precedence(half: Half) -> tuple[bool, ...]:
+    """The leading half is the one that is more than a wire, or else that is listed outward."""
+    branch = half.branch
+    is_winding, is_link = table_of(branch.label) == "trafo3w", branch.susceptance == 0
+    return (
+        half.has_cost,
+        is_winding,
+        is_link,
+        math.isfinite(branch.susceptance),
+        half.is_listed_outward,
+    )
+
+
+def _whole(leading: Branch, other: Branch) -> Branch:
+    """Both are counted outward. The tie's flow is that of the leading half."""
+    onward, passed = other.reversed(), leading.to_share / other.to_share  # its MW for each MW
+    susceptances = [half.susceptance for half in (leading, other)]
+    reactance = sum(1 / value for value in susceptances if value)
+    circuits = [half.circuits for half in (leading, other) if math.isfinite(half.susceptance)]
+    return replace(
+        leading,
+        susceptance=0.0 if 0 in susceptances else 1 / reactance if reactance else math.inf,
+        shift_rad=leading.shift_rad + onward.shift_rad,
+        min_flow_mw=max(leading.min_flow_mw, onward.min_flow_mw / passed),
+        max_flow_mw=min(leading.max_flow_mw, onward.max_flow_mw / passed),
+        min_rated_mw=max(leading.min_rated_mw, onward.min_rated_mw / passed),
+        max_rated_mw=min(leading.max_rated_mw, onward.max_rated_mw / passed),
+        given_emergency_mw=float(np.fmin(leading.given_emergency_mw, other.given_emergency_mw)),
+        circuits=min(circuits, default=leading.circuits),
+        to_share=onward.to_share * passed,
+    )
+
+
+def _check(tie: _Joined, areas: list[Any], faults: Faults) -> None:
+    (leading, other), (first, second) = tie.halves, (areas[k] for k in tie.areas)
+
+    def fault(field: str, problem: str, remedy: str) -> None:
+        faults.add("border bus", [leading.border], field, problem, remedy)
+
+    if not math.isclose(leading.voltage_kv, other.voltage_kv, rel_tol=_SAME_VOLTAGE):
+        mine, theirs = (f"{half.voltage_kv:g} kV" for half in tie.halves)
+        problem = f"it has {mine} in area {first}, and {theirs} in area {second}"
+        fault("vn_kv", problem, "Give it the same voltage in both nets")
+    ranges = [
+        (half.min_flow_mw + 0.0, half.max_flow_mw + 0.0)
+        for half in (leading.branch, other.branch.reversed())
+    ]
+    is_stuck = tie.branch.min_flow_mw == tie.branch.max_flow_mw and all(
+        low < high for low, high in ranges
+    )
+    if tie.branch.min_flow_mw > tie.branch.max_flow_mw or is_stuck:
+        mine, theirs = (f"{low:g} to {high:g} MW" for low, high in ranges)
+        problem = (
+            f"area {first} allows a flow of {mine} towards area {second}, which allows {theirs}"
+        )
+        fault("limits", problem, "Give both halves the same direction, and limits that overlap")
+    if other.has_cost or (leading.has_cost and not leading.is_listed_outward):
+        remedy = "Give it in one net only, on a dcline whose from_bus is that area's own"
+        fault("cost", "its DC link has a cost that can't be put on one end", remedy)
+
+
+def _subtotals(borders: list[Border], areas: list[Any], faults: Faults) -> list[Subtotal]:
+    """An interface is kept by the area that has most of its branches."""
+    parts = defaultdict[str, dict[Any, SharedInterface]](dict)
+    for area, border in zip(areas, borders, strict=True):
+        for part in border.interfaces:
+            parts[part.border][area] = part
+    subtotals = []
+    for name, by_area in parts.items():
+        keeper, kept = max(by_area.items(), key=lambda entry: entry[1].branches)
+        if len(by_area) == 1:
+            problem = f"only area {keeper} has it, so the other areas' branches are missing"
+            faults.add(
+                "interface", [name], "border", problem, "List it in their nets, or clear its border"
+            )
+        for area, part in by_area.items():
+            if (part.min_mw, part.max_mw) != (kept.min_mw, kept.max_mw):
+                limits = [
+                    f"{p.min_mw:g} to {p.max_mw:g} MW in area {a}"
+                    for a, p in ((keeper, kept), (area, part))
+                ]
+                faults.add(
+                    "interface",
+                    [name],
+                    "limits",
+                    f"they are {' but '.join(limits)}",
+                    "Make them equal",
+                )
+            if area != keeper:
+                subtotals.append(
+                    Subtotal(name, f"{kept.label} in {area}", kept.label, area, keeper)
+                )
+    return [subtotals[k] for k in label_order(np.array([s.label for s in subtotals], object))]
+
+
+class _Pieces:
+    """The graph whose vertices are the areas' pieces, and whose edges are the AC ties."""
+
+    def __init__(self, ties: list[_Joined]) -> None:
+        self._ties = ties
+        self._ends = _numbered(ties, "piece")  # (2, tie)
+        self._count = self._ends.max(initial=-1) + 1
+        self._is_ac = np.array([tie.branch.susceptance != 0 for tie in ties], bool)
+        has_slack = np.zeros(self._count, bool)
+        has_slack[self._ends.T] = np.reshape(
+            [[h.has_slack for h in tie.halves] for tie in ties], (-1, 2)
+        )
+        island, order = self._joined_by(self._is_ac), np.argsort(~has_slack, kind="stable")
+        self._references = order[np.unique(island[order], return_index=True)[1]]
+
+    def _joined_by(self, ties: Array) -> Array:
+        return components(self._count, *self._ends[:, ties]) if self._count else np.zeros(0, int)
+
+    def ties_of(self, area: int, labels: list[Any]) -> tuple[Tie, ...]:
+        is_own = np.array([area in tie.areas for tie in self._ties], bool)
+        outside, found = self._joined_by(self._is_ac & ~is_own), []
+        for k in np.flatnonzero(is_own):
+            tie = self._ties[k]
+            near, far = (0, 1) if tie.areas[0] == area else (1, 0)
+            found.append(
+                Tie(
+                    border=tie.halves[near].border,
+                    branch=tie.branch,
+                    is_from_side=near == 0,
+                    neighbour=labels[tie.areas[far]],
+                    far_end=tie.halves[far].end_point,
+                    far_piece=int(outside[self._ends[far, k]]),
+                    has_reference=bool(self._ends[near, k] in self._references),
+                )
+            )
+        return tuple(found)
+
+
+def _numbered(ties: list[_Joined], field: str) -> Array:
+    """(2, tie): a number that each area gives its own halves, counted on through all areas."""
+    keys = [(tie.areas[end], getattr(tie.halves[end], field)) for end in (0, 1) for tie in ties]
+    numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
+    return np.array([numbers[key] for key in keys], int).reshape(2, -1)
+
+
+def _public(ties: list[_Joined], areas: list[Any], angle_scale: float) -> Ties:
+    def column(name: str) -> Array:
+        return np.array(
+            [getattr(tie.branch, name) for tie in ties], object if name == "label" else float
+        )
+
+    return Ties(
+        areas=np.array(areas, object),
+        labels=column("label"),
+        ends=np.array([tie.areas for tie in ties], int).reshape(-1, 2).T,
+        susceptance=column("susceptance"),
+        shift_rad=column("shift_rad"),
+        shares=np.stack([column("from_share"), column("to_share")]),
+        min_flow_mw=column("min_flow_mw"),
+        max_flow_mw=column("max_flow_mw"),
+        end_points=_numbered(ties, "end_point"),
+        angle_scale=angle_scale,
+    )

@@ -1,0 +1,147 @@
+"""One market's coordinator: it runs the rounds, directs lossy links, and finds who is short."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from coupling.coordinator.exchange import Exchange
+from coupling.coordinator.loop import Agreement, Plan, run_rounds
+from coupling.coordinator.run import Mechanism, Refused, Run
+from coupling.errors import InfeasibleError, SolverError
+from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.rounds import Ask, Vary
+from coupling.protocol.shortage import (
+    AskCircumstances,
+    Circumstances,
+    Relaxation,
+    Shortage,
+    explanation,
+)
+from coupling.solver.one_way import Trial, opposed, search, worst_counterflow
+
+_TIES = -1  # in place of an area, for links that are ties
+_DEAREST = 4.0  # the first price, in price levels: an area that can't do without trade quotes any
+_STAY_HOME = 30.0  # the penalty on trade in the first quotes, in price levels per mean area's size
+
+
+class _Way(NamedTuple):
+    """One direction of a pair of opposed lossy links."""
+
+    area: int
+    pair: int
+    way: int
+
+
+class Doubt(Refused):
+    """As far as the areas have looked, they can't agree. That is no proof."""
+
+
+def give_up() -> None:
+    raise Doubt("The areas' tie schedules stay apart.")
+
+
+class Coordinator:
+    """It holds the boundary and the areas' replies, and nothing else."""
+
+    def __init__(self, boundary: Boundary, exchange: Exchange, is_secured: bool) -> None:
+        self._boundary, self._exchange, self._is_secured = boundary, exchange, is_secured
+        ties, self._has_run = boundary.ties, False
+        is_lossy = ties.shares[0] != ties.shares[1]
+        self._opposed_ties = opposed(ties.end_points, ties.min_flow_mw, ties.max_flow_mw, is_lossy)
+
+    def clear(self, plan: Plan, start: Start, relaxation: Relaxation | None = None) -> Agreement:
+        """The cheapest agreement in which no lossy link runs both ways. The areas then hold it."""
+        found = search(lambda closed: self._trial(plan, start, relaxation, closed))
+        best = found.best
+        if self._last_closed != found.closed:
+            best = self._trial(plan, start, relaxation, found.closed).result
+        converged = all(result.final.converged for result in found.results)
+        final = replace(best.final, lower_bound=found.lower_bound, converged=converged)
+        return replace(best, final=final, bytes=self._exchange.bytes)
+
+    def _trial(
+        self, plan: Plan, start: Start, relaxation: Relaxation | None, closed: tuple[_Way, ...]
+    ) -> Trial[Agreement, _Way]:
+        boundary = self._vary(start, relaxation, closed)
+        if closed:  # one of several directions needs no proof that it fails
+            plan = replace(plan, on_doubt=give_up)
+        is_secured = self._is_secured and (relaxation is None or relaxation.keeps_outages)
+        agreement = run_rounds(plan, boundary, start, self._exchange, is_secured)
+        cost = sum(closing.cost for closing in agreement.closings)
+        cost = np.inf if closed and not agreement.final.is_agreed else cost
+        return Trial(agreement, cost, agreement.final.lower_bound, self._opposed_ways(agreement))
+
+    def _vary(
+        self, start: Start, relaxation: Relaxation | None, closed: tuple[_Way, ...]
+    ) -> Boundary:
+        """Have the areas take up a variant of the market, and give its boundary."""
+        if self._has_run or relaxation:
+            areas = range(len(self._exchange.areas))
+            inner = ([way[1:] for way in closed if way.area == area] for area in areas)
+            self._exchange.ask(
+                [Vary(np.array(ways, int).reshape(-1, 2), relaxation) for ways in inner]
+            )
+        boundary, self._has_run, self._last_closed = self._boundary, True, closed
+        self._exchange.round = 0
+        if relaxation and relaxation.holds_ties:
+            flows = np.arange(len(boundary.ties.labels))
+            boundary = boundary.holding(flows, start.day_ahead[flows])
+        for _, pair, way in (way for way in closed if way.area == _TIES):
+            boundary = boundary.holding(self._opposed_ties[pair][way], 0.0)
+        return boundary
+
+    def _opposed_ways(self, agreement: Agreement) -> list[_Way]:
+        """Of the pair of links with the largest counterflow, among the ties and in any area."""
+        flow_mw = self._boundary.by_tie(agreement.final.sides.mean(axis=0))[0]
+        found = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
+        found |= {k: (c.counterflow_mw, c.opposed_ways) for k, c in enumerate(agreement.closings)}
+        area = max(found, key=lambda area: found[area][0])
+        return [_Way(area, pair, way) for pair, way in found[area][1].tolist()]
+
+    def flat_start(self) -> Start:
+        return Start.flat(self._boundary)
+
+    def opening_start(self) -> Start:
+        """For a day-ahead market, in one round: no trade, at the areas' median price."""
+        boundary, self._has_run = self._boundary, True
+        run = Run(boundary, flat := Start.flat(boundary), self._exchange)
+        penalty = _STAY_HOME * run.price_level / run.size_mw * ~boundary.is_angle
+        penalty += run.price_level / run.size_mw * run.weight**2 * boundary.is_angle
+        asks = [
+            Ask(terms, with_prices=True) for terms in run.terms(flat.price, flat.schedule, penalty)
+        ]
+        end_price = np.zeros(boundary.ties.ends.shape)
+        for area, quote in enumerate(run.quotes(asks)):
+            ties, side = boundary.ties.of(area)
+            end_price[side, ties] = quote.end_price
+        by_period = np.split(end_price, len(boundary.duration_h), axis=1)
+        middles = [np.median(prices) if prices.size else 0.0 for prices in by_period]
+        middle = np.clip(middles, -_DEAREST * run.price_level, _DEAREST * run.price_level)
+        price, tie_price = flat.price.copy(), np.repeat(middle, by_period[0].shape[1])
+        price[: len(tie_price)] = tie_price
+        return replace(flat, price=price, end_price=np.stack([tie_price] * 2))
+
+    def shortage(
+        self, mechanism: Mechanism, start: Start, relaxation: Relaxation
+    ) -> Shortage | None:
+        """What has to give way, or None if the market is infeasible even so."""
+        plan = Plan(mechanism, mechanism.default_rounds, on_doubt=give_up)
+        free = replace(start, price=0 * start.price, end_price=0 * start.end_price)
+        try:
+            agreement = self.clear(plan, free, relaxation)
+        except InfeasibleError:
+            return None
+        if not agreement.final.is_agreed:
+            raise SolverError(
+                "The areas did not agree, and could not find out who is short either. Try another "
+                "mechanism, or clear_centrally."
+            )
+        return Shortage.of_all([closing.shortage or Shortage() for closing in agreement.closings])
+
+    def explanation(self, mechanism: Mechanism, start: Start) -> InfeasibleError | None:
+        """Why the market is infeasible, or None if it isn't."""
+        market = Circumstances.of_all(self._exchange.ask_all(AskCircumstances()))
+        return explanation(lambda relaxation: self.shortage(mechanism, start, relaxation), market)

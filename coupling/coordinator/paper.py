@@ -1,0 +1,155 @@
+"""Algorithm 1 of the paper, as printed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from coupling.checks import check_choice, check_number
+from coupling.coordinator.exchange import Exchange
+from coupling.coordinator.run import Mechanism, Refused, Round, Run
+from coupling.errors import InputError
+from coupling.labelled import Array
+from coupling.protocol.boundary import Boundary, Start, Ties
+from coupling.protocol.rounds import Ask, Open
+from coupling.protocol.terms import Terms
+from coupling.solver.program import Unbounded
+
+_CALM_ROUNDS = 5  # the stop rule must hold this many times in a row, so a swing can't meet it
+
+
+@dataclass(frozen=True)
+class Paper(Mechanism):
+    """The paper's mechanism: inertial updates (9)-(11) and capacity prices (12).
+
+    step: rho_k = (k + 1)^-step, for a number above 0.5 and up to 1; or a function from k to rho_k.
+    beta: the step of the capacity prices, between 0 and 1.
+    capacity_rule: "adjustment" charges abs(dT), as printed; "flow" charges abs(T_DA + dT).
+    tolerance_mw, price_tolerance: the run stops once the two sides of each tie agree and the ties'
+        limits hold within the first, and every area's fresh answer repeats its terms within both.
+    """
+
+    step: float | Callable[[int], float] = 0.6
+    beta: float = 0.1
+    capacity_rule: str = "adjustment"
+    tolerance_mw: float = 0.01
+    price_tolerance: float = 0.01
+    name: ClassVar[str] = "paper"
+    default_rounds: ClassVar[int] = 3000
+
+    def __post_init__(self) -> None:
+        if not callable(self.step):
+            check_number("step", self.step, lambda v: 0.5 < v <= 1, "above 0.5 and at most 1")
+        check_number("beta", self.beta, lambda v: 0 < v < 1, "between 0 and 1")
+        check_choice("capacity_rule", self.capacity_rule, ("adjustment", "flow"))
+        for name in ("tolerance_mw", "price_tolerance"):
+            check_number(name, getattr(self, name), lambda v: 0 < v < math.inf, "above 0")
+
+    def begin(self, boundary: Boundary, start: Start, exchange: Exchange) -> Run:
+        return _PaperRun(self, boundary, start, exchange)
+
+
+def trade_terms(
+    ties: Ties,
+    area: int,
+    end_price: Array,
+    end_angle_rad: Array,
+    capacity_price: Array,
+    toll_free_mw: Array,
+) -> Terms:
+    """An area's problem (1)-(8), given its neighbours' prices and angles, and mu / 2.
+
+    An AC tie's limit is left to its price. A DC link's is a setting of the device, and is kept.
+    """
+    tie, side = ties.of(area)
+    is_ac, zero = ties.susceptance[tie] != 0, np.zeros(len(tie))
+    earned = (1 - 2 * side) * end_price[1 - side, tie] * ties.shares[1 - side, tie]
+    lower = np.where(is_ac, -np.inf, [ties.min_flow_mw[tie], zero])
+    upper = np.where(is_ac, np.inf, [ties.max_flow_mw[tie], zero])
+    return Terms(
+        price=np.append(earned, zero),
+        target=np.append(zero, zero),
+        penalty=np.append(zero, zero),
+        lower=lower.ravel(),
+        upper=upper.ravel(),
+        toll=capacity_price[tie],
+        toll_free_mw=toll_free_mw[tie],
+        far_angle_rad=end_angle_rad[1 - side, tie],
+    )
+
+
+class _PaperRun(Run):
+    """The state is by (end, tie): each side's flow, own angle and own price."""
+
+    opening_request = Open(as_in_the_paper=True)
+
+    def __init__(
+        self, options: Paper, boundary: Boundary, start: Start, exchange: Exchange
+    ) -> None:
+        super().__init__(boundary, start, exchange)
+        self._options, ties, first = options, boundary.ties, boundary.by_tie(start.schedule)
+        self._flow = np.stack([first[0]] * 2)
+        self._angle = ties.end_angles_rad(first) * (not start.is_flat)
+        self._price = start.end_price.copy()
+        self._mu = np.zeros(len(ties.labels))
+        self._middle, self._half_range = ties.range_mw(self.reach_mw)
+        as_printed = options.capacity_rule == "adjustment"
+        self._toll_free = boundary.by_tie(start.day_ahead)[0] if as_printed else self._middle
+        self._calm = 0
+
+    def step(self) -> Round:
+        ties, options, rho = self.ties, self._options, self._rho(self.exchange.round)
+        state = (self._price, self._angle, self._mu / 2, self._toll_free)
+        asks = [
+            Ask(trade_terms(ties, area, *state), rho, True) for area in range(len(self.holdings))
+        ]
+        try:
+            quotes = self.quotes(asks, "given its neighbours' angles")
+        except Unbounded:
+            raise Refused(
+                f"In round {self.exchange.round} an area wants unlimited trade at its neighbours' "
+                "prices, as (1)-(8) sets no limit on a tie."
+            ) from None
+        answer = self.boundary.by_tie(self.by_side([quote.boundary for quote in quotes]))
+        angle = np.stack([ties.end_angles_rad(answer[end])[end] for end in (0, 1)])
+        flow_gap, angle_gap = answer[:, 0] - self._flow, angle - self._angle
+        end_price = self.by_side([np.tile(np.asarray(quote.end_price), 2) for quote in quotes])
+        price_gap = self.boundary.by_tie(end_price)[:, 0] - self._price
+
+        self._flow = self._flow + rho * flow_gap  # (9)
+        self._angle = self._angle + rho * angle_gap  # (10)
+        self._price = self._price + rho * price_gap  # (11)
+        mu = np.maximum(self._mu + options.beta * self._excess_mw(), 0.0)  # (12)
+        mu_gap_mw, self._mu = (mu - self._mu) / options.beta, mu
+
+        gaps_mw = (flow_gap, angle_gap * ties.mw_per_rad(), mu_gap_mw, np.diff(self._flow, axis=0))
+        calm = all((np.abs(gap) <= options.tolerance_mw).all() for gap in gaps_mw)
+        calm &= bool((np.abs(price_gap) <= options.price_tolerance).all())
+        self._calm = self._calm + 1 if calm else 0
+        return Round(
+            sides=np.stack([ties.boundary(flow, self._angle).ravel() for flow in self._flow]),
+            price=np.full(self._flow.size, np.nan),
+            end_price=self._price,
+            capacity_price=mu / 2,
+            converged=self._calm >= _CALM_ROUNDS or not len(mu),
+        )
+
+    def _rho(self, k: int) -> float:
+        step = self._options.step
+        rho = step(k) if callable(step) else (k + 1) ** -step
+        if not 0 < rho <= 1:
+            raise InputError(f"step({k}) is {rho!r}. Give a step above 0 and at most 1.")
+        return float(rho)
+
+    def _excess_mw(self) -> Array:
+        """The bracket of (12), with flows counted from the middle of their range.
+
+        A DC link is held within its limits, so it earns no charge.
+        """
+        used = np.abs(self._flow - self._toll_free).mean(axis=0)
+        used += np.abs(self._toll_free - self._middle)
+        return np.where(self.ties.susceptance != 0, used - self._half_range, -np.inf)

@@ -1,0 +1,91 @@
+"""Labels of elements, such as "gen:3". Where separate nets share one, it is "A/gen:3"."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coupling.grid.data import Grid
+from coupling.labelled import Array, area_key, label_order, table_of
+
+#: The kinds of element within which labels must differ, and the columns that hold such labels.
+_NAMESPACES = {
+    "bus": ("bus", "unit_bus", "source_bus", "from_bus", "to_bus"),
+    "injection": ("unit", "source"),
+    "branch": ("branch", "plain_branch", "member_branch"),
+    "interface": ("interface", "member_interface"),
+}
+_OF_NODES = ("node", "bus_node", "unit_node", "source_node", "from_node", "to_node")
+_SORTED = ("bus", "node", "unit", "source", "branch", "interface", "subtotal")
+
+
+def prefix_of(area: Any) -> str:
+    return area_key(area).replace(":", " ") + "/"
+
+
+def element_of(branch: str) -> str:
+    """A branch's label, or for a winding its transformer's."""
+    return branch[:-3] if table_of(branch) == "trafo3w" and branch[-3:-2] == ":" else branch
+
+
+def labels_in_use(grid: Grid) -> dict[str, set[str]]:
+    """By kind of element."""
+    return {
+        "bus": set(map(str, grid.bus)),
+        "injection": {*grid.unit, *grid.source},
+        "branch": {*map(element_of, grid.branch), *grid.idle_branches},
+        "interface": set(grid.interface),
+    }
+
+
+def with_prefixes(grid: Grid, prefix: str, shared: Mapping[str, Collection[str]]) -> Grid:
+    """The grid with a prefix on each label that is `shared` with another net, by kind."""
+
+    def renamed(kind: str, label: Any) -> str:
+        return prefix * (element_of(str(label)) in shared[kind]) + str(label)
+
+    def of_a_node(label: str) -> str:
+        is_bus = label.startswith("bus:")
+        return "bus:" + renamed("bus", label[4:]) if is_bus else renamed("branch", label)
+
+    def of_an_owner(label: str) -> str:
+        return renamed("branch" if table_of(label) == "dcline" else "injection", label)
+
+    columns: dict[str, Any] = {name: _mapped(of_a_node, getattr(grid, name)) for name in _OF_NODES}
+    for kind, names in _NAMESPACES.items():
+        for name in names if shared[kind] else ():
+            columns[name] = np.array([renamed(kind, v) for v in getattr(grid, name)], object)
+    return replace(
+        grid,
+        **columns,
+        kink=prefix + grid.kink,
+        kink_owner=_mapped(of_an_owner, grid.kink_owner),
+        idle_branches=tuple(renamed("branch", label) for label in grid.idle_branches),
+    )
+
+
+def without_prefix(grid: Grid, area: Any) -> Grid:
+    """The grid with an area's own elements labelled as in its own net."""
+    if not grid.has_prefixes:
+        return grid
+    pattern = re.compile(rf"^((?:unserved:)?(?:bus:)?){re.escape(prefix_of(area))}")
+    names = (*_OF_NODES, "kink_owner", *(name for kind in _NAMESPACES.values() for name in kind))
+    texts = (name for name in names if getattr(grid, name).dtype == object)
+    columns: dict[str, Any] = {
+        name: _mapped(lambda label: pattern.sub(r"\1", label), getattr(grid, name))
+        for name in texts
+    }
+    return replace(grid, **columns)
+
+
+def _mapped(function: Callable[[str], str], labels: Array) -> Array:
+    return np.array([function(label) for label in labels], object)
+
+
+def sorted_rows(grid: Grid) -> dict[str, Array]:
+    """By dim: the order in which every area, and their merged grid, has its elements."""
+    return {dim: label_order(getattr(grid, dim)) for dim in _SORTED}

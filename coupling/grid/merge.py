@@ -1,0 +1,65 @@
+"""The grids of separate nets as one: for a merged result, and for the benchmark."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coupling.grid.data import DIM, Grid
+from coupling.grid.labels import sorted_rows
+from coupling.labelled import Array, positions
+
+
+def merged(areas: Sequence[Grid]) -> Grid:
+    """Each is one period of a connected area. Ties and shared interfaces stand once."""
+    every, first = catalogue(areas, DIM), areas[0]
+    holder = {
+        dim: np.concatenate([a.area.repeat(len(getattr(a, dim))) for a in areas])
+        for dim in ("branch", "interface")
+    }
+    is_sent = every.from_area == holder["branch"]
+    received = every.select(branch=~is_sent)
+    grid = every.select(
+        branch=is_sent,
+        interface=every.interface_keeper == holder["interface"],
+        subtotal=every.subtotal_sign > 0,
+    )
+    ties = positions(grid.branch, received.branch)
+    grid.to_node[ties], grid.to_bus[ties] = received.to_node, received.to_bus
+    grid = grid.select(**sorted_rows(grid))
+    public = ("angle_scale", "reserve", "is_secured", "is_updated", "has_prefixes")
+    return replace(
+        grid,
+        **{name: getattr(first, name) for name in public},
+        name=" + ".join(dict.fromkeys(area.name for area in areas if area.name)),
+        island=grid.pieces,
+        subtotal_sign=np.nan * grid.subtotal_sign,
+        notes=tuple(dict.fromkeys(note for area in areas for note in area.notes)),
+        skipped=_skipped(areas, grid),
+    )
+
+
+def catalogue(areas: Sequence[Grid], columns: Iterable[str]) -> Grid:
+    """Only these columns of the areas, one after another, to look up what a user's words mean."""
+    joined: dict[str, Any] = {name: _stacked([getattr(a, name) for a in areas]) for name in columns}
+    idle = dict.fromkeys(label for area in areas for label in area.idle_branches)
+    return Grid.of(joined, idle_branches=tuple(idle))
+
+
+def _stacked(parts: list[Array]) -> Array:
+    """Along the last axis. Tables of errors with fewer rows than others are filled out with NaN."""
+    if any(part.ndim > 1 for part in parts):
+        rows = max(len(part) for part in parts)
+        parts = [
+            np.pad(part, [(0, rows - len(part)), (0, 0)], constant_values=np.nan) for part in parts
+        ]
+    return np.concatenate([part for part in parts if part.shape[-1]] or parts, axis=-1)
+
+
+def _skipped(areas: Sequence[Grid], whole: Grid) -> dict[str, str]:
+    """A transformer's neighbour skips the outage that its owner keeps."""
+    every = (entry for area in areas for entry in area.skipped.items())
+    return {label: reason for label, reason in every if label not in whole.outage.tolist()}

@@ -1,0 +1,99 @@
+"""A net's grid under the settings of a run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from coupling.coordinator.choice import Method
+from coupling.coordinator.paper import Paper
+from coupling.errors import Faults, listed, warn
+from coupling.grid.contingencies import with_contingencies
+from coupling.grid.data import Grid
+from coupling.grid.split import with_keepers
+from coupling.labelled import positions
+from coupling.model.constraints import with_constraints
+from coupling.model.day_ahead import net_schedule
+from coupling.model.reserve import by_area, with_reserve
+from coupling.model.settings import Settings
+from coupling.results.added import check_names
+from coupling.transport.nets import whole_grid
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+def checked_grid(
+    net: pandapowerNet, settings: Settings, method: Method, is_linked: bool = False
+) -> Grid:
+    """The net's grid under these settings. Raises one error for all faults of either."""
+    faults = Faults()
+    grid = prepared(whole_grid(net, settings.areas, faults), settings, method, faults, is_linked)
+    for note in grid.notes:
+        warn(note)
+    return grid
+
+
+def prepared(
+    grid: Grid, settings: Settings, method: Method, faults: Faults, is_linked: bool
+) -> Grid:
+    """A grid that has just been read, under these settings. `faults` are those of the reading."""
+    grid = with_reserve(grid, settings, faults)
+    is_black_box = np.array(
+        [bool(own) for own in by_area("markets", method.markets, grid.area, faults)]
+    )
+    is_constrained = [
+        bool(own) for own in by_area("constraints", settings.constraints, grid.area, faults)
+    ]
+    faults.add(
+        "area",
+        grid.area[is_black_box & is_constrained],
+        "constraints",
+        "it is a black box, whose model can't be added to",
+        "Impose them in your own market",
+    )
+    if not grid.far_pieces or is_black_box.any():  # separate nets have agreed on their keepers
+        grid = with_keepers(grid, is_black_box, faults)
+    chosen = settings.contingencies, settings.monitored, settings.emergency_rating
+    if (grid := with_contingencies(grid, *chosen, faults)).is_secured:
+        problem = "it is a black box, whose flows after an outage can't be known"
+        faults.add("area", grid.area[is_black_box], "contingencies", problem, "Drop one of the two")
+    if isinstance(method.options, Paper):
+        _refuse_shared_interfaces(grid, faults)
+    if settings.follows_net:
+        net_schedule(grid, faults)
+    faults.raise_if_any()
+    if is_linked:
+        return grid
+    said = (
+        f"Each period stands alone, so {listed(grid.unit[grid.is_store], 3)} can give power "
+        "whatever it holds. Link the periods with profiles=, or in a series with a horizon above 1."
+    )
+    return constrained(
+        replace(grid, notes=grid.notes + (said,) * bool(grid.is_store.any())), settings
+    )
+
+
+def constrained(grid: Grid, settings: Settings) -> Grid:
+    """The grid with what the user's constraints add to it, on its data as it now stands."""
+    grid = with_constraints(
+        grid, by_area("constraints", settings.constraints, grid.operators, Faults())
+    )
+    check_names(grid)
+    return grid
+
+
+def _refuse_shared_interfaces(n: Grid, faults: Faults) -> None:
+    on_ties = n.is_tie[positions(n.branch, n.member_branch)]
+    shared = dict.fromkeys([*n.member_interface[on_ties], *n.subtotal_interface])
+    faults.add(
+        "interface",
+        [label.partition(":")[2] for label in shared],
+        "branches",
+        "the paper's algorithm has no price for a limit that areas share",
+        remedy := "Use mechanism='offers' or 'admm'",
+    )
+    problem = "the paper's algorithm has no price for an outage"
+    faults.add("setting", ["contingencies"] * n.is_secured, "", problem, remedy)

@@ -1,1 +1,0 @@
-"""How the areas agree: one loop, and a module for each mechanism. They see only messages."""

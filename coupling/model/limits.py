@@ -1,0 +1,41 @@
+"""Where a schedule lies beyond its limits, or a market has none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coupling.errors import InputError, listed
+from coupling.grid.data import Grid
+from coupling.labelled import Array
+
+_ROUNDING = 1e-6  # of the typical power
+
+
+def beyond_limits(flow: Array, lower: Array, upper: Array, typical_mw: float) -> Array:
+    """How far each flow is beyond its limits, or 0 if by no more than rounding."""
+    beyond = np.maximum(lower - flow, flow - upper)
+    return np.where(beyond > _ROUNDING * typical_mw, beyond, 0.0)
+
+
+def day_ahead_overloads(n: Grid) -> tuple[Array, Array]:
+    """The branches and interfaces that the day-ahead schedule overloads, and by how many MW."""
+    total = n.interface_matrix @ n.day_ahead_flow_mw
+    is_partial = np.isin(n.interface, n.subtotal_interface[np.isfinite(n.subtotal_sign)])
+    flow = np.append(n.day_ahead_flow_mw, np.where(is_partial, np.nan, total))
+    lower = np.append(n.min_flow_mw, n.interface_min_mw)
+    mw = beyond_limits(flow, lower, np.append(n.max_flow_mw, n.interface_max_mw), n.typical_mw)
+    return np.append(n.branch, n.interface)[mw > 0], mw[mw > 0]
+
+
+def unbounded_error(grid: Grid, moves: Array, is_a_users_variable: bool) -> InputError:
+    """`moves` says, by unit and then by branch, whether it moves as the cost falls."""
+    if is_a_users_variable:
+        return InputError(
+            "The cost falls without limit along a variable of your own. Give it bounds."
+        )
+    may_trade = np.append(np.ones(len(grid.unit), bool), grid.susceptance == 0)
+    moving = np.append(grid.unit, grid.branch)[moves & may_trade]
+    return InputError(
+        f"The cost falls without limit, because {listed(moving)} can trade any amount of power. "
+        "Give them min_p_mw and max_p_mw."
+    )

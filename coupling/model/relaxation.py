@@ -1,0 +1,122 @@
+"""A market in which some limits give way, to find out who is short: see `protocol/shortage.py`.
+
+    minimise    sum(short) + sum(surplus)
+    subject to  the market's constraints, less what `short` and `surplus` relieve.
+
+`short` is by area for the reserve, by node for the balance, and by watched branch for security.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from coupling.grid.data import Grid
+from coupling.grid.pairs import NO_PAIRS
+from coupling.grid.periods import period_suffixes
+from coupling.labelled import Array, total_by
+from coupling.model.limits import day_ahead_overloads
+from coupling.protocol.shortage import Circumstances, Overload, Relaxation, Shortage
+from coupling.solver.program import Program
+
+_ROUNDING = 1e-7  # of the typical power
+_TIE_BREAK = 1e-3  # in the price of a MW that gives way
+_EVENNESS = 1e-2  # likewise: how much dearer an area's last MW of reserve is than its first
+
+
+def without_reserve(grid: Grid) -> Grid:
+    """The grid with no reserve, in which no bus may absorb a surplus."""
+    kind = "deliverable" if grid.deliverable else "aggregate"
+    return replace(grid, reserve=kind, required_reserve_mw=np.zeros(len(grid.area)))
+
+
+def unsecured(grid: Grid) -> Grid:
+    return replace(grid, is_secured=False, pairs=NO_PAIRS)
+
+
+def with_ties_held(grid: Grid) -> Grid:
+    """Every tie keeps its day-ahead flow."""
+    lower = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.min_flow_mw)
+    upper = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.max_flow_mw)
+    return replace(grid, min_flow_mw=lower, max_flow_mw=upper)
+
+
+def relaxed(grid: Grid, relaxation: Relaxation) -> Grid:
+    """Users' constraints still hold, but only what gives way has a cost."""
+    grid = grid if relaxation.keeps_outages else unsecured(grid)
+    grid = with_ties_held(grid) if relaxation.holds_ties else grid
+    grid = without_reserve(grid) if relaxation.kind == "balance" else grid
+    free = (replace(e, cost=0 * e.cost, curvature=0 * e.curvature) for e in grid.extensions)
+    no_constants: dict[str, Any] = {"cost_c0": 0 * grid.cost_c0, "flow_c0": 0 * grid.flow_c0}
+    return replace(grid, **no_constants, extensions=tuple(free), relaxation=relaxation)
+
+
+def imbalance_prices(grid: Grid) -> tuple[Array, Array]:
+    """By node, of a MW short and of a MW too many.
+
+    A lack is put where it is felt, and a surplus where it is made, unless that takes more MW.
+    """
+    area, areas = grid.in_area, len(grid.area)
+    demand = total_by(area, grid.demand_mw, areas)
+    can, must = (total_by(area[grid.at], p, areas) for p in (grid.upper_p_mw, grid.lower_p_mw))
+    lost_on_the_way = 1 / np.minimum(grid.from_share, grid.to_share).min(initial=1.0) - 1
+    short = 1 + _TIE_BREAK * (demand <= can)[area] + _TIE_BREAK * (grid.demand_mw <= 0)
+    return short, 1 + (_TIE_BREAK + lost_on_the_way) * (demand >= must)[area]
+
+
+def reserve_relief(grid: Grid) -> tuple[Array, Array]:
+    """By area: the most reserve that it may give up, and the curvature of the cost of that."""
+    if grid.relaxation is None or (given := grid.relaxation.most_mw) is None:
+        return grid.required_reserve_mw, np.zeros(len(grid.area))
+    most = np.array([given.get(area, 0.0) for area in grid.area.tolist()])
+    curvature = np.divide(_EVENNESS, most, out=0 * most, where=most > 0)
+    margin = (10 * _ROUNDING * grid.typical_mw + 1e-4 * most) * (most > 0)  # `most` is rounded
+    return np.minimum(most + margin, grid.required_reserve_mw), curvature
+
+
+def shortage(
+    grid: Grid, program: Program, columns: Mapping[str, Array], security_rows: Array, x: Array
+) -> Shortage:
+    """What has given way in the solution `x` of a relaxed market."""
+    assert grid.relaxation
+    least, short = _ROUNDING * grid.typical_mw, x[columns["short"]]
+
+    def by_area(mw: Array) -> dict[Any, float]:
+        return {a: float(v) for a, v in zip(grid.area.tolist(), mw, strict=True) if v > least}
+
+    if grid.relaxation.kind == "reserve":
+        return Shortage(by_area(short))
+    if grid.relaxation.kind == "balance":
+        by_node = short, x[columns["surplus"]]
+        short_mw, surplus_mw = (by_area(total_by(grid.in_area, v, len(grid.area))) for v in by_node)
+        return Shortage(short_mw, surplus_mw)
+    without_give = np.where(np.isin(np.arange(len(x)), columns["short"]), 0.0, x)
+    flow = (program.matrix[security_rows] @ without_give).reshape(grid.period_count, -1)
+    excess, pairs, suffix = (
+        np.abs(flow) - grid.pairs.limit_mw,
+        grid.pairs,
+        period_suffixes(grid.periods),
+    )
+    overloads = (
+        Overload(
+            pairs.outage[pair], pairs.branch[pair], suffix[period], float(excess[period, pair])
+        )
+        for period, pair in np.argwhere(excess > 10 * least)
+    )
+    return Shortage(overloads=tuple(overloads))
+
+
+def circumstances(grid: Grid) -> Circumstances:
+    return Circumstances(
+        is_intraday=grid.has_schedule,
+        is_linked=grid.is_linked,
+        is_updated=grid.is_updated,
+        is_secured=grid.is_secured,
+        has_reserve=bool(grid.required_reserve_mw.any()),
+        may_shed_load=bool(grid.is_lost_load.any()),
+        constrained_areas=tuple(e.area for e in grid.extensions if not e.is_link),
+        overloaded=tuple(day_ahead_overloads(grid)[0]) if grid.has_schedule else (),
+    )

@@ -1,0 +1,97 @@
+"""What an operator needs of its area's market, be that the built-in model or a user's black box.
+
+A schedule here is a private vector that can be averaged with others. So is a set of duals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from coupling.grid.data import Grid
+from coupling.labelled import Array
+from coupling.model.outcome import Outcome
+from coupling.operator.offering import Linking, Moves
+from coupling.protocol.boundary import entries_by_period
+from coupling.protocol.terms import Terms
+
+BY_ENTRY = ("price", "target", "penalty", "lower", "upper")  # the fields of `Terms` that are
+
+
+@dataclass(frozen=True)
+class Response:
+    """A market's optimum on some terms."""
+
+    schedule: Array
+    duals: Array
+    slack: float = 0.0  # by how much at most the true optimum is better
+
+
+class PeriodMarket(Protocol):
+    """One period's part. Each method takes schedules by (offer, value), or a single one."""
+
+    def boundary(self, x: Array) -> Array: ...
+
+    def cost(self, x: Array) -> Array: ...
+
+    def packed(self, x: Array) -> sparse.csr_array:
+        """In less memory. A blend of packed schedules unpacks to the same blend."""
+
+    def unpacked(self, packed: Array) -> Array: ...
+
+
+class AreaMarket(Protocol):
+    """All periods of an area's market. An hour is a market with one period."""
+
+    groups: Array  # by tie, as in an `Opening`
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def periods(self) -> Sequence[PeriodMarket]: ...
+
+    @property
+    def linking(self) -> Linking | None:
+        """The rows that join its periods, which a blend of each period's offers could break."""
+
+    def update(self, grid: Grid) -> None:
+        """Take the next market on the same network."""
+
+    def solve(self, terms: Terms) -> Response | None:
+        """None if it has no feasible schedule on these terms."""
+
+    def probe(
+        self, terms: Terms, moves: Moves, tick: Callable[[], None]
+    ) -> tuple[Response | None, list[Array]]:
+        """The response to the terms; and by period, its schedule and those for moved targets."""
+
+    def by_period(self, schedule: Array) -> list[Array]: ...
+
+    def joined(self, by_period: list[Array], link_values: Array | None) -> Array: ...
+
+    def boundary(self, schedule: Array) -> Array: ...
+
+    def cost(self, schedule: Array) -> float: ...
+
+    def prices(self, duals: Array) -> tuple[Array, float]:
+        """By node, and the first period's price of reserve."""
+
+    def outcome(self, schedule: Array, duals: Array) -> Outcome: ...
+
+
+def own_entries(area: Grid) -> Array:
+    """(period, entry): positions in the area's part of the boundary."""
+    ties, periods = int(area.is_tie.sum()), area.period_count
+    return entries_by_period([ties, ties, len(area.subtotal), periods * len(area.relayed)], periods)
+
+
+def value(terms: Terms, boundary: Array, cost: float) -> float:
+    """The objective of `Terms` at an answer."""
+    penalty = np.sum(terms.penalty * (boundary - terms.target) ** 2) / 2
+    tolls = terms.toll @ np.abs(boundary[: len(terms.toll)] - terms.toll_free_mw)
+    return float(terms.cost_weight * cost - np.sum(terms.price * boundary) + penalty + tolls)

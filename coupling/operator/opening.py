@@ -1,0 +1,52 @@
+"""The orders of magnitude with which an area opens a run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from coupling.grid.data import Grid
+from coupling.labelled import Array, typical, weighted_median
+from coupling.protocol.rounds import Opening
+
+
+def opening(area: Grid, groups: Array) -> Opening:
+    """An idle unit plays no part in the size or the price level."""
+    p_mw = area.day_ahead_p_mw if area.has_schedule else _merit_order_mw(area)
+    size = (np.abs(area.demand_mw).sum() - p_mw[p_mw < 0].sum()) or np.abs(p_mw).sum()
+    marginal = np.abs(_marginal_costs(area, p_mw))
+    is_producing = (p_mw > 1e-6 * area.typical_mw) & (marginal > 0)
+    level = weighted_median(marginal[is_producing], p_mw[is_producing])
+    level = 1.0 if area.relaxation else level  # where only what gives way has a price
+    is_inner = (area.start >= 0) & (area.end >= 0)
+    return Opening(
+        size_mw=coarse(size / area.period_count),
+        price_level=coarse(level),
+        idle_price_level=0.0 if level else coarse(area.least_price),
+        susceptance=coarse(typical(area.susceptance[is_inner], 0.0)),
+        groups=groups,
+    )
+
+
+def _marginal_costs(area: Grid, p_mw: Array) -> Array:
+    return area.marginal_costs(p_mw, np.zeros(len(area.branch)))[: len(p_mw)]
+
+
+def _merit_order_mw(area: Grid) -> Array:
+    """A guess at the day-ahead schedule: in each period, the cheapest units meet the own demand."""
+    period, guess = area.in_area[area.at], np.zeros(len(area.unit))
+    for k in range(len(area.area)):
+        units, demand = np.flatnonzero(period == k), area.demand_mw[area.in_area == k].sum()
+        reach = np.abs(area.demand_mw[area.in_area == k]).sum() or area.typical_mw
+        is_bid = (area.max_p_mw[units] <= 0) & np.isfinite(area.min_p_mw[units])
+        least = np.where(is_bid, area.min_p_mw[units], area.min_p_mw[units].clip(0))
+        room = (area.max_p_mw[units] - least).clip(0, reach - least.clip(None, 0).sum())
+        guess[units] = least + room / 2
+        order = np.argsort(_marginal_costs(area, guess)[units])
+        before = np.cumsum(room[order]) - room[order]
+        guess[units[order]] = least[order] + (demand - least.sum() - before).clip(0, room[order])
+    return guess
+
+
+def coarse(size: float) -> float:
+    """The nearest power of two."""
+    return float(2 ** np.round(np.log2(size))) if size > 0 else 0.0

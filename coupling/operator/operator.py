@@ -1,0 +1,157 @@
+"""An area's operator. It holds that area's data, replies to requests, and keeps its own result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coupling.grid.data import Grid
+from coupling.labelled import Array
+from coupling.model.compiled import Compiled
+from coupling.model.one_way import closed, opposed_links
+from coupling.model.outcome import Outcome
+from coupling.model.relaxation import circumstances, relaxed, shortage
+from coupling.operator.area_model import AreaModel
+from coupling.operator.bidding import Bidder, History
+from coupling.operator.black_box import BlackBoxMarket
+from coupling.operator.built_in import BuiltInMarket
+from coupling.operator.market import AreaMarket
+from coupling.operator.opening import opening
+from coupling.operator.outages import Screener
+from coupling.operator.paper import PaperModel
+from coupling.protocol.messages import Reply, Request
+from coupling.protocol.outages import (
+    Admittance,
+    Describe,
+    Equivalent,
+    FindMargins,
+    FindThreats,
+    MakeRows,
+    Relay,
+    Relayed,
+    Screen,
+    Shifts,
+)
+from coupling.protocol.rounds import Ask, Close, Closing, Open, Opening, Probe, Vary
+from coupling.protocol.shortage import AskCircumstances, Shortage
+from coupling.protocol.terms import MarketFactory
+from coupling.solver.one_way import worst_counterflow
+
+
+@dataclass(frozen=True)
+class AreaResult:
+    """It is no message: only the area's own user gets it."""
+
+    outcome: Outcome
+    history: History
+
+
+class Operator:
+    """`built` is the area's model, if that is compiled already. A black box takes its place in the
+    intraday market. `tick` is called between solves, to show progress or to stop by raising.
+    """
+
+    result: AreaResult  # of the last run
+
+    def __init__(
+        self,
+        black_box: MarketFactory | None = None,
+        built: Compiled | None = None,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._black_box, self._built, self._tick = black_box, built, tick
+        self._markets: dict[object, AreaMarket] = {}  # kept from one market to the next
+
+    def load(self, area: Grid) -> None:
+        """Take the next market on the area's network."""
+        self._loaded = self._grid = area
+        self._inner_links = opposed_links(area, among=~area.is_tie)
+        self._history = History()
+
+    def reply(self, request: Request[Reply]) -> Reply:
+        handlers: dict[type, Callable[[Any], Any]] = {
+            Vary: self._vary,
+            Open: self._open,
+            Ask: lambda ask: self._bidder.quote(ask),
+            Probe: lambda probe: self._bidder.offer(probe),
+            Close: self._close,
+            Describe: self._describe,
+            Admittance: lambda admittance: self._screener.connect(admittance),
+            Screen: self._screen,
+            FindMargins: lambda shifts: self._screener.margins(shifts),
+            FindThreats: lambda margins: self._screener.threats(margins),
+            MakeRows: lambda rows: self._screener.needs(rows.threats),
+            Relay: self._relay,
+            AskCircumstances: lambda _: circumstances(self._loaded),
+        }
+        return handlers[type(request)](request)
+
+    def _vary(self, request: Vary) -> None:
+        grid = closed(self._loaded, [self._inner_links[pair][way] for pair, way in request.closed])
+        self._grid = relaxed(grid, request.relaxation) if request.relaxation else grid
+        self._history = History(solves=self._history.solves)
+
+    def _open(self, request: Open) -> Opening:
+        """New rows of security make a run open again, perhaps on a longer boundary."""
+        market = self.market(self._grid, request.as_in_the_paper)
+        self._bidder = Bidder(market, self._history, self._tick)
+        return opening(self._grid, self._bidder.groups)
+
+    def market(self, grid: Grid, as_in_the_paper: bool = False) -> AreaMarket:
+        black_box = self._black_box if grid.has_schedule else None
+        kind = black_box is None, as_in_the_paper, grid.relaxation and grid.relaxation.kind
+        if kind in self._markets:
+            self._markets[kind].update(grid)
+        elif black_box:
+            self._markets[kind] = BlackBoxMarket(grid, black_box)
+        else:
+            model = (PaperModel if as_in_the_paper else AreaModel)(grid, self._built)
+            self._markets[kind] = BuiltInMarket(model)
+        return self._markets[kind]
+
+    def _close(self, request: Close) -> Closing:
+        market, final = self._bidder.market, self._bidder.awarded(request.award, request.terms)
+        outcome = market.outcome(final.schedule, final.duals)
+        _fit_to_the_neighbours(outcome, market, market.boundary(final.schedule), request)
+        self.result = AreaResult(outcome, self._history)
+        del self._bidder  # and its offers
+        counterflow_mw, ways = worst_counterflow(self._inner_links, outcome.flow_mw)
+        cost = market.cost(final.schedule)
+        return Closing(cost, counterflow_mw, ways, _shortage(market, final.schedule))
+
+    def _describe(self, _: Describe) -> Equivalent:
+        self._screener = Screener(self._grid)
+        return self._screener.equivalent()
+
+    def _screen(self, request: Screen) -> Shifts:
+        if request.award is None:
+            return self._screener.shifts(np.nan_to_num(self._grid.day_ahead_flow_mw))
+        response = self._bidder.awarded(request.award)
+        outcome = self._bidder.market.outcome(response.schedule, response.duals)
+        return self._screener.shifts(outcome.flow_mw)
+
+    def _relay(self, request: Relay) -> Relayed:
+        relayed = self._screener.relay(request)
+        self._grid = self._screener.grid
+        return relayed
+
+
+def _fit_to_the_neighbours(
+    outcome: Outcome, market: AreaMarket, boundary: Array, agreed: Close
+) -> None:
+    """Put the agreed flows on the ties, and shift each piece's angles to meet its neighbours'."""
+    grid, groups = market.grid, market.groups
+    outcome.flow_mw[grid.is_tie] = agreed.tie_flow_mw
+    behind = (agreed.border_angle - boundary[len(groups) : 2 * len(groups)]) / grid.angle_scale
+    for group in np.unique(groups[groups >= 0]):
+        outcome.angle_rad[grid.pieces == group] += behind[groups == group].mean()
+
+
+def _shortage(market: AreaMarket, schedule: Array) -> Shortage | None:
+    if not (market.grid.relaxation and isinstance(market, BuiltInMarket)):
+        return None
+    posed = market.model.compiled
+    return shortage(market.grid, posed.program, posed.columns, posed.rows["security"], schedule)

@@ -1,0 +1,264 @@
+"""An operator's own net, made into its area's grid by agreeing on the ties with the coordinator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from coupling.errors import Faults
+from coupling.grid.borders import BRANCH_ENDS, border_buses, border_column, without_injections_at
+from coupling.grid.columns import numbers
+from coupling.grid.data import Grid
+from coupling.grid.labels import labels_in_use, prefix_of, sorted_rows, with_prefixes
+from coupling.grid.read import checked_tables, read_net, references
+from coupling.labelled import Array, positions, typical
+from coupling.operator.opening import coarse
+from coupling.protocol.borders import (
+    AskBorder,
+    AskBorderNames,
+    Border,
+    Branch,
+    Connect,
+    Half,
+    Meet,
+    SharedInterface,
+    Subtotal,
+    Tie,
+)
+from coupling.protocol.messages import Reply, Request
+
+_NUMBERS = [field.name for field in fields(Branch) if field.name not in ("label", "name")]
+_OF_A_TIE = ("branch", "plain_branch", "branch_name", "scheduled_flow_mw")
+_ENDS = tuple(f"{end}_{place}" for end in ("from", "to") for place in ("node", "bus", "area"))
+_AREA_COLUMNS = ("bus_area", "node_area", "from_area", "to_area", "area", "area_operator")
+
+
+class OwnNet:
+    """Until it is connected, `grid` has the border buses as nodes, and only halves of ties."""
+
+    grid: Grid
+
+    def __init__(self, area: str | int, net: pandapowerNet) -> None:
+        self._area, self._given = area, net
+        self._area_type = object if isinstance(area, str) else np.int64
+
+    def reply(self, request: Request[Reply]) -> Reply:
+        handlers: dict[type, Callable[[Any], Any]] = {
+            AskBorderNames: self._border_names,
+            Meet: self._meet,
+            AskBorder: self._border,
+            Connect: self._connect,
+        }
+        return handlers[type(request)](request)
+
+    def _border_names(self, _: AskBorderNames) -> tuple[str, ...]:
+        self._faults = faults = Faults(f"The net of area {self._area}")
+        self._net = checked_tables(self._given, faults)
+        self._border_buses = border_buses(self._net, faults)
+        faults.raise_if_any()
+        return tuple(self._border_buses)
+
+    def _meet(self, request: Meet) -> None:
+        net, faults = self._net, self._faults
+        self._border_buses = {name: self._border_buses[name] for name in request.names}
+        buses = list(self._border_buses.values())
+        grid = read_net(
+            without_injections_at(net, buses), pd.Series(0, net.bus.index), faults, buses
+        )
+        faults.raise_if_any()
+        labels: dict[str, Any] = {
+            name: self._in_area(len(getattr(grid, name))) for name in _AREA_COLUMNS
+        }
+        self.grid = replace(grid, **labels)
+        self._is_border = net.bus.index.isin(buses)
+        self._halves = self._find_halves()  # by border name: the position of its branch
+        shared = border_column(net.get("interface", pd.DataFrame()))
+        self._interfaces = {  # likewise
+            name: positions(grid.interface, [f"interface:{index}"])[0]
+            for index, name in shared.items()
+        }
+        faults.raise_if_any()
+
+    def _in_area(self, count: int, area: str | int | None = None) -> Array:
+        return np.full(count, self._area if area is None else area, self._area_type)
+
+    def _find_halves(self) -> dict[str, int]:
+        grid, halves = self.grid, {}
+        node_of = dict(zip(grid.bus, grid.bus_node, strict=True))
+        border_nodes = grid.bus_node[self._is_border]
+        for name, bus in self._border_buses.items():
+            if not (node := node_of[bus]):
+                continue
+            branches = np.flatnonzero((grid.from_node == node) | (grid.to_node == node))
+            ends = np.append(grid.from_node[branches], grid.to_node[branches])
+            if (grid.bus_node == node).sum() > 1:
+                problem, remedy = "a closed switch makes it one with another bus", "Give it a z_ohm"
+            elif len(branches) > 1:
+                problem, remedy = "several branches end there", "Give each a border bus of its own"
+            elif np.isin(ends, border_nodes).all():
+                problem, remedy = "its branch leads to another one", "Put a bus of the area between"
+            else:
+                halves[name] = int(branches[0])
+                continue
+            self._faults.add("border bus", [name], "", problem, remedy)
+        return halves
+
+    def label_owners(self) -> dict[str, dict[str, object]]:
+        """By kind of element: what each label stands for. Partners agree on what they share."""
+        grid = self.grid
+        in_use = labels_in_use(grid.select(bus=~self._is_border))
+        owners: dict[str, dict[str, object]] = {
+            kind: dict.fromkeys(labels, self._area) for kind, labels in in_use.items()
+        }
+        for name, bus in self._border_buses.items():
+            owners["branch"] |= dict.fromkeys(self._branches_at(bus), (name,))
+        owners["interface"] |= {
+            grid.interface[k]: (name,) for name, k in self._interfaces.items() if k >= 0
+        }
+        return owners
+
+    def _branches_at(self, bus: Any) -> list[str]:
+        """In service or not."""
+        tables = ((self._net[table], table, list(ends)) for table, ends in BRANCH_ENDS.items())
+        return [
+            f"{table}:{k}"
+            for frame, table, ends in tables
+            for k in frame.index[(frame[ends] == bus).any(axis=1)]
+        ]
+
+    def add_prefixes(self, shared: dict[str, set[str]]) -> None:
+        """Put the area before each of its labels that another net has too."""
+        renamed = with_prefixes(self.grid, prefix_of(self._area), shared)
+        self.grid = replace(renamed, has_prefixes=any(shared.values()))
+
+    def _border(self, _: AskBorder) -> Border:
+        grid, net = self.grid, self._net
+        border_nodes = grid.bus_node[self._is_border]
+        is_half = np.isin(np.arange(len(grid.branch)), list(self._halves.values()))
+        self._is_outward = np.isin(grid.to_node, border_nodes)
+        own_end = np.where(self._is_outward, grid.start, grid.end)
+        piece = grid.select(branch=~is_half).pieces
+        has_slack = np.isin(piece, piece[self._slack_nodes()])
+        has_cost = np.any([grid.flow_c0, grid.flow_c1, grid.flow_c2], axis=0) | np.isin(
+            grid.branch, grid.kink_owner
+        )
+        # Numbered among the halves, so that they say nothing of the area's size.
+        ends, pieces = (np.unique(values[is_half]) for values in (own_end, piece[own_end]))
+        halves = []
+        for name, k in self._halves.items():
+            values = {field: float(getattr(grid, field)[k]) for field in _NUMBERS}
+            branch = Branch(label=grid.branch[k], name=grid.branch_name[k], **values)
+            halves.append(
+                Half(
+                    border=name,
+                    voltage_kv=float(numbers(net.bus.loc[[self._border_buses[name]]], "vn_kv")[0]),
+                    branch=branch if self._is_outward[k] else branch.reversed(),
+                    is_listed_outward=bool(self._is_outward[k]),
+                    has_cost=bool(has_cost[k]),
+                    end_point=int(np.searchsorted(ends, own_end[k])),
+                    piece=int(np.searchsorted(pieces, piece[own_end[k]])),
+                    has_slack=bool(has_slack[own_end[k]]),
+                )
+            )
+        return Border(
+            tuple(halves), self._shared_interfaces(), coarse(typical(grid.susceptance, 0.0))
+        )
+
+    def _slack_nodes(self) -> Array:
+        return self.grid.at[~np.isnan(self.grid.slack_angle_degree)]
+
+    def _shared_interfaces(self) -> tuple[SharedInterface, ...]:
+        """A part none of whose branches is in service has no flow, and is left out."""
+        grid = self.grid
+        return tuple(
+            SharedInterface(
+                name,
+                grid.interface[k],
+                float(grid.interface_min_mw[k]),
+                float(grid.interface_max_mw[k]),
+                int((grid.member_interface == grid.interface[k]).sum()),
+            )
+            for name, k in self._interfaces.items()
+            if k >= 0
+        )
+
+    def _connect(self, request: Connect) -> None:
+        grid = self._with_subtotals(self._with_ties(request.ties), request.subtotals)
+        is_border_node = np.isin(grid.node, grid.bus_node[self._is_border])
+        grid = grid.select(bus=~self._is_border, node=~is_border_node)
+        grid = _with_references(grid, request.ties)
+        self.grid = replace(grid.select(**sorted_rows(grid)), angle_scale=request.angle_scale)
+
+    def _with_ties(self, ties: tuple[Tie, ...]) -> Grid:
+        """Each half becomes the whole tie, whose far end is no node of this grid."""
+        old = self.grid
+        names = (
+            *_NUMBERS,
+            *_OF_A_TIE,
+            *_ENDS,
+            "member_branch",
+            "member_sign",
+            "source_node",
+            "source_bus",
+        )
+        new: dict[str, Any] = {name: getattr(old, name).copy() for name in names}
+        far_pieces = {}
+        for tie in ties:
+            k, far_node = self._halves[tie.border], f"{prefix_of(tie.neighbour)}end:{tie.far_end}"
+            inner, border = ("from", "to") if self._is_outward[k] else ("to", "from")
+            near, far = ("from", "to") if tie.is_from_side else ("to", "from")
+            for name in _NUMBERS:
+                new[name][k] = getattr(tie.branch, name)
+            new["branch"][k] = new["plain_branch"][k] = tie.branch.label
+            new["branch_name"][k] = tie.branch.name
+            new[f"{far}_node"][k], new[f"{far}_area"][k] = far_node, tie.neighbour
+            far_pieces[far_node] = tie.far_piece
+            # A DC link's fixed loss stays with its half, at the own end.
+            is_loss = old.source_node == getattr(old, f"{border}_node")[k]
+            for place in ("node", "bus"):
+                own_end = getattr(old, f"{inner}_{place}")[k]
+                new[f"{near}_{place}"][k] = new[f"source_{place}"][is_loss] = own_end
+            is_member, direction = old.member_branch == old.branch[k], 1 if inner == near else -1
+            new["member_branch"][is_member] = tie.branch.label
+            new["member_sign"][is_member] *= direction
+            new["scheduled_flow_mw"][k] *= direction
+        return replace(old, **new, far_pieces=far_pieces)
+
+    def _with_subtotals(self, grid: Grid, subtotals: tuple[Subtotal, ...]) -> Grid:
+        """An area's part of an interface, less its subtotal, is zero. The keeper adds them up."""
+        labels, member_of = grid.interface.copy(), grid.member_interface.copy()
+        keeper = self._in_area(len(labels))
+        for subtotal in subtotals:
+            k = self._interfaces[subtotal.border]
+            member_of[grid.member_interface == grid.interface[k]] = labels[k] = subtotal.interface
+            keeper[k] = subtotal.keeper
+        keepers = np.array([subtotal.keeper for subtotal in subtotals], self._area_type)
+        return replace(
+            grid,
+            interface=labels,
+            interface_keeper=keeper,
+            interface_min_mw=np.where(keeper == self._area, grid.interface_min_mw, 0.0),
+            interface_max_mw=np.where(keeper == self._area, grid.interface_max_mw, 0.0),
+            member=grid.member_branch + " in " + member_of + f" of {self._area}",
+            member_interface=member_of,
+            member_area=self._in_area(len(member_of)),
+            subtotal=np.array([subtotal.label for subtotal in subtotals], object),
+            subtotal_interface=np.array([subtotal.interface for subtotal in subtotals], object),
+            subtotal_area=np.array([subtotal.area for subtotal in subtotals], self._area_type),
+            subtotal_keeper=keepers,
+            subtotal_sign=np.where(keepers == self._area, 1.0, -1.0),
+        )
+
+
+def _with_references(grid: Grid, ties: tuple[Tie, ...]) -> Grid:
+    """One fixed angle in each piece, unless its island has that in another."""
+    reference = references(grid.pieces, grid.at, grid.slack_angle_degree)
+    floating = positions(grid.branch, [tie.branch.label for tie in ties if not tie.has_reference])
+    own_end = np.maximum(grid.start, grid.end)
+    reference[np.isin(grid.pieces, grid.pieces[own_end[floating]])] = np.nan
+    return replace(grid, island=grid.pieces, reference_angle_rad=reference)

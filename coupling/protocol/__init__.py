@@ -1,0 +1,1 @@
+"""What a coordinator and the operators say to each other. It is all that they share."""

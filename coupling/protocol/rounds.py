@@ -1,0 +1,169 @@
+"""The messages of a run: it opens, has rounds of quotes or of offers, and closes.
+
+An array "by entry" lies along the area's own entries of the `Boundary`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from coupling.labelled import Array
+from coupling.protocol.messages import Request
+from coupling.protocol.shortage import Relaxation, Shortage
+from coupling.protocol.terms import Terms
+
+
+@dataclass(frozen=True)
+class Vary(Request[None]):
+    """Start afresh on a variant of the market, with inner DC links closed or limits relaxed."""
+
+    closed: Array  # (way, 2): a pair of the area's opposed links, and which way of it: 0 or 1
+    relaxation: Relaxation | None
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The orders of magnitude that set a mechanism's steps, and which angles hang together.
+
+    Each number is rounded to a power of two, so none gives away a unit's cost or a line's data.
+    """
+
+    size_mw: float
+    price_level: float
+    idle_price_level: float  # given only if all its running units are free
+    susceptance: float
+    groups: Array  # by entry: angles of one group can shift together; -1 for any other entry
+
+
+@dataclass(frozen=True)
+class Open(Request[Opening]):
+    """Begin a run. Only the paper's algorithm gives an area its neighbours' angles, and tolls."""
+
+    as_in_the_paper: bool = False
+
+
+@dataclass(frozen=True)
+class BoundQuery:
+    """Terms of which the least value is wanted, as the area's share of a bound.
+
+    Without a penalty, an area might want unlimited trade. So it answers within a box, `reach`
+    around the terms' target, and looks further out only to see whether that box binds.
+    """
+
+    terms: Terms
+    reach: Array
+    flat_slope: float = 0.0  # a slope at the box's wall that counts as none
+
+
+@dataclass(frozen=True)
+class Quote:
+    """One answer to some terms, and to any query. The prices at its tie ends come on request."""
+
+    boundary: Array
+    cost: float | None
+    end_price: Array | None = None
+    bound: float | None = None
+    bound_holds: bool | None = None  # without its box
+
+
+@dataclass(frozen=True)
+class Ask(Request[Quote | None]):
+    """Answer these terms once, and move the own schedule by `step` towards the answer.
+
+    The reply is None if the area has no feasible schedule on them.
+    """
+
+    terms: Terms
+    step: float = 1.0
+    with_prices: bool = False
+    query: BoundQuery | None = None
+
+
+@dataclass(frozen=True)
+class LinkVariables:
+    """Variables that only an area's link rows hold, such as a store's energy, with no labels."""
+
+    matrix: sparse.csr_array  # (link row, variable)
+    lower: Array
+    upper: Array
+    cost: Array
+    curvature: Array
+    period: Array  # -1 for none
+
+    @staticmethod
+    def none(rows: int = 0) -> LinkVariables:
+        empty = np.zeros(0)
+        return LinkVariables(
+            sparse.csr_array((rows, 0)), empty, empty, empty, empty, empty.astype(int)
+        )
+
+
+@dataclass(frozen=True)
+class LinkRows:
+    """What is new about the rows that join an area's periods: each offer's share in each row."""
+
+    old_rows: sparse.csr_array  # (row disclosed before, new offer)
+    new_rows: sparse.csr_array  # (new row, any offer so far)
+    lower: Array  # of the new rows
+    upper: Array
+    variables: LinkVariables | None  # in the first reply
+
+
+@dataclass(frozen=True)
+class OfferList:
+    """Offers, each of one period's boundary at a cost, and the answers to the queries."""
+
+    boundary: Array  # (offer, entry of a period), in the order of the periods
+    cost: Array
+    counts: Array  # of offers, by period
+    bounds: Array  # by query; NaN where there is no answer
+    bounds_hold: Array  # without their boxes
+    links: LinkRows | None = None
+
+
+@dataclass(frozen=True)
+class Probe(Request[OfferList]):
+    """Make offers: on `terms` with its target moved about, and on each query as it stands."""
+
+    terms: Terms
+    radius: Array  # by entry
+    seed: int
+    drifts: Array  # (move, entry): moves beside the random ones
+    queries: tuple[BoundQuery, ...]
+
+
+@dataclass(frozen=True)
+class Award:
+    """An area's schedule, as a blend of its offers. With no weights it is its last answer."""
+
+    weights: Array | None = None
+    link_values: Array | None = None
+
+
+@dataclass(frozen=True)
+class Closing:
+    """The area's cost, and the most that flows both ways at once on a pair of its inner links."""
+
+    cost: float
+    counterflow_mw: float
+    opposed_ways: Array  # (way, 2) as in `Vary`: that pair's two ways, the busier first, or none
+    shortage: Shortage | None  # of a relaxed market
+
+
+@dataclass(frozen=True)
+class Close(Request[Closing]):
+    """End the run. The area works out its result, and keeps it. Any `terms` give its prices."""
+
+    award: Award
+    terms: Terms | None
+    tie_flow_mw: Array  # as agreed
+    border_angle: Array  # by tie, times `angle_scale`: where its angles lie among its neighbours'
+
+
+def angle_shifts(groups: Array) -> Array:
+    """For each group of an `Opening`, the unit step of the boundary that shifts its angles."""
+    members = groups == np.unique(groups[groups >= 0])[:, None]
+    return members / np.sqrt(members.sum(axis=1))[:, None]

@@ -1,0 +1,197 @@
+"""Why a market is infeasible: it is cleared again with some limits relaxed, at a price.
+
+One operator who knows everything can do that, and so can the areas by rounds. Either way each area
+learns what it lacks, and `explanation` puts that into words.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from coupling.errors import InfeasibleError, listed
+from coupling.protocol.messages import Request
+
+_ROUNDING = 1e-4  # of the largest shortage
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """What may give way. Only that has a cost: 1 for each MW.
+
+    "reserve": an area may hold less than it needs. "balance": with no reserve, a bus may lack power
+    or have too much. "security": a branch may be overloaded after an outage.
+    """
+
+    kind: Literal["reserve", "balance", "security"]
+    keeps_outages: bool = False
+    holds_ties: bool = False  # at their day-ahead flows
+    most_mw: Mapping[Any, float] | None = None  # of reserve; the areas give way in this proportion
+
+
+@dataclass(frozen=True)
+class Overload:
+    outage: str
+    branch: str
+    period: str  # what a label ends in, to name its period
+    mw: float
+
+
+@dataclass(frozen=True)
+class Shortage:
+    """What gave way. An area of linked periods is labelled with its period."""
+
+    short_mw: dict[Any, float] = field(default_factory=dict)
+    surplus_mw: dict[Any, float] = field(default_factory=dict)
+    overloads: tuple[Overload, ...] = ()
+
+    @staticmethod
+    def of_all(areas: Sequence[Shortage]) -> Shortage:
+        """Both areas of a tie may name the same overload."""
+        short = {label: mw for area in areas for label, mw in area.short_mw.items()}
+        surplus = {label: mw for area in areas for label, mw in area.surplus_mw.items()}
+        overloads = sorted((o for area in areas for o in area.overloads), key=lambda o: o.mw)
+        worst = {(o.branch, o.period): o for o in overloads}.values()
+        least = _ROUNDING * max([0.0, *short.values(), *surplus.values(), *(o.mw for o in worst)])
+        return Shortage(
+            {label: mw for label, mw in short.items() if mw > least},
+            {label: mw for label, mw in surplus.items() if mw > least},
+            tuple(sorted((o for o in worst if o.mw > least), key=lambda o: -o.mw)),
+        )
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What decides the remedies that an error suggests."""
+
+    is_intraday: bool
+    is_linked: bool
+    is_updated: bool
+    is_secured: bool
+    has_reserve: bool
+    may_shed_load: bool
+    constrained_areas: tuple[Any, ...]  # that have constraints of a user's
+    overloaded: tuple[str, ...]  # by the day-ahead schedule itself
+
+    @staticmethod
+    def of_all(areas: Sequence[Circumstances]) -> Circumstances:
+        return replace(
+            areas[0],
+            is_updated=any(area.is_updated for area in areas),
+            has_reserve=any(area.has_reserve for area in areas),
+            may_shed_load=any(area.may_shed_load for area in areas),
+            constrained_areas=tuple(name for area in areas for name in area.constrained_areas),
+            overloaded=tuple(dict.fromkeys(label for area in areas for label in area.overloaded)),
+        )
+
+
+@dataclass(frozen=True)
+class AskCircumstances(Request[Circumstances]):
+    pass
+
+
+#: Clears the relaxed market. It gives None if even that is infeasible.
+Relax = Callable[[Relaxation], Shortage | None]
+
+
+def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
+    """The error that says who is short, or None if nothing has to give way."""
+    if market.is_secured and (found := relax(Relaxation("security", keeps_outages=True))):
+        return _insecure(found.overloads, market) if found.overloads else None
+    if market.is_intraday:
+        if (found := relax(Relaxation("reserve"))) is not None:
+            return _short_of_reserve(_fairly(relax, found), market) if found.short_mw else None
+        if not (market.is_updated or market.is_linked):
+            return _out_of_reach(market)
+    found = relax(Relaxation("balance"))
+    return None if found == Shortage() else _unbalanced(found, market)
+
+
+def _fairly(relax: Relax, least: Shortage) -> Shortage:
+    """Many splits have the same total. This one is in proportion to what each area lacks on its
+    day-ahead tie flows, as far as the network allows, so that a sound area is not named.
+    """
+    alone = relax(Relaxation("reserve", holds_ties=True))
+    return (alone and relax(Relaxation("reserve", most_mw=alone.short_mw))) or least
+
+
+def _mw(value: float) -> str:
+    return f"{value:.{2 if value >= 0.1 else 6}f} MW"
+
+
+def _by_area(mw: Mapping[Any, float]) -> str:
+    return listed(f"area {area} by {_mw(value)}" for area, value in mw.items())
+
+
+def _relax_your_own(market: Circumstances) -> str:
+    areas = listed(market.constrained_areas)
+    return f" Or relax the constraints that you gave for area {areas}." * bool(areas)
+
+
+def _name(market: Circumstances) -> str:
+    return "intraday" if market.is_intraday else "day-ahead"
+
+
+def _short_of_reserve(found: Shortage, market: Circumstances) -> InfeasibleError:
+    return InfeasibleError(
+        f"The reserve can't be met, even with trade. It falls short in {_by_area(found.short_mw)}. "
+        "Lower cv, raise risk or window_min, or add capacity." + _relax_your_own(market),
+        found.short_mw,
+    )
+
+
+def _out_of_reach(market: Circumstances) -> InfeasibleError:
+    """The forecast is that of the day-ahead market, and yet no schedule meets it."""
+    if market.overloaded:
+        return InfeasibleError(
+            f"The day-ahead schedule overloads {listed(market.overloaded)}, and the units can't "
+            "ramp far enough to relieve that. Use day_ahead='joint', or a longer window_min."
+        )
+    if market.constrained_areas:
+        return InfeasibleError(
+            f"The intraday market is infeasible. Use a longer window_min.{_relax_your_own(market)}"
+        )
+    return InfeasibleError("The units can't ramp far enough to turn a DC link round.")
+
+
+def _unbalanced(found: Shortage | None, market: Circumstances) -> InfeasibleError:
+    if found is None:
+        return InfeasibleError(
+            f"The {_name(market)} market is infeasible: whatever is injected, the phase shifts or "
+            "the least flows that are asked for break a limit. Check shift_degree, and the limits "
+            "of branches, angles and interfaces." + _relax_your_own(market)
+        )
+    sentences = [f"The {_name(market)} market is infeasible."]
+    if found.short_mw:
+        sentences.append(
+            f"Supply falls short of the forecast in {_by_area(found.short_mw)}: add capacity, "
+            "raise branch limits or lower the load."
+        )
+    if found.surplus_mw:
+        sentences.append(
+            f"The least possible output exceeds what can be used in {_by_area(found.surplus_mw)}: "
+            "lower min_p_mw, take units out of service or raise branch limits."
+        )
+    if market.is_linked:
+        sentences.append("Ramp rates and the stores' energy count too.")
+    if market.is_intraday:
+        sentences.append("Units stay within window_min of the day-ahead schedule.")
+    text = " ".join(sentences) + _relax_your_own(market)
+    return InfeasibleError(text, found.short_mw, found.surplus_mw)
+
+
+def _insecure(overloads: Iterable[Overload], market: Circumstances) -> InfeasibleError:
+    phrases = (
+        f"the outage of {o.outage} overloads {o.branch}{o.period} by {_mw(o.mw)}" for o in overloads
+    )
+    remedies = ["Raise emergency_rating or those branches' limits", "lower min_p_mw"]
+    remedies += ["lower cv"] * market.has_reserve
+    remedies += ["give a value_of_lost_load"] * (not market.may_shed_load)
+    error = InfeasibleError(
+        f"The {_name(market)} market can't be made secure. At best, {listed(phrases, 5)}. "
+        f"{', '.join(remedies)}, or leave those outages out of contingencies."
+    )
+    for overload in overloads:
+        error.overload_mw.setdefault((overload.outage, overload.branch), overload.mw)
+    return error

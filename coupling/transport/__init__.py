@@ -1,0 +1,1 @@
+"""Carries messages to the operators: in this process, or on Dask workers."""
