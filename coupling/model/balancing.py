@@ -40,7 +40,12 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
     No unit rises above its schedule, none that `is_held` falls below it, and no export moves,
     unless a limit leaves no other way.
     """
-    plain = replace(day_ahead_market(grid), min_p_mw=grid.lower_p_mw, max_p_mw=grid.upper_p_mw)
+    plain = replace(
+        day_ahead_market(grid),
+        reserve="deliverable",
+        min_p_mw=grid.lower_p_mw,
+        max_p_mw=grid.upper_p_mw,
+    )
     price, labelled = np.abs(schedule.price).max() or 1.0, Labelled(plain)
     with new_model() as model:
         eq.nodal_balance(model, labelled, physics(model, labelled))
@@ -77,6 +82,5 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
             "The units can't ramp from their day-ahead output to the mean demand, and no store has "
             "room for the rest. Use a longer window_min."
         ) from None
-    return outcome(m.posed(plain), plain, found), found.x[m.columns["more"]] - found.x[
-        m.columns["less"]
-    ]
+    moved_mw = found.x[m.columns["more"]] - found.x[m.columns["less"]]
+    return outcome(m.posed(plain), plain, found), moved_mw

@@ -63,8 +63,11 @@ def test_rts(uneven, no_central_model, settings, day_ahead_cost, most_rounds):
         for name in ("bus", "unit", "branch", "tie", "tie_to_bus"):
             np.testing.assert_array_equal(ds[name], whole[name])
         np.testing.assert_allclose(ds.angle_degree, whole.angle_degree, atol=0.05)
-        np.testing.assert_allclose(coupling.settle(given["net"], ds).gain, gain, atol=1)
-        if settings:
+        found = coupling.settle(given["net"], ds).gain
+        assert float(found.sum()) == approx(float(gain.sum()), abs=1) and (found > 0).all()
+        if not settings:  # with outages the prices are not unique, and so neither is each gain
+            np.testing.assert_allclose(found, gain, atol=1)
+        else:
             np.testing.assert_allclose(ds.security_cost, whole.security_cost, atol=5)
 
 
