@@ -125,7 +125,7 @@ def audited(result: Restored, split: Split, best: Optimum, tolerance: float = 1e
 
 def _as_directed(n: Grid, opposed: list[tuple[Array, Array]], o: Outcome) -> Grid:
     """The grid without the idle direction of each two-way link. The check of cost judges that."""
-    gain = n.to_share * o.price[n.end] - n.from_share * o.price[n.start]
+    gain = n.to_share * o.price[n.to_index] - n.from_share * o.price[n.from_index]
     gain *= np.where(n.max_flow_mw > 0, 1, -1)
     idle = [
         min(pair, key=lambda way: (np.abs(o.flow_mw[way]).sum().round(6), -gain[way].max()))
@@ -145,11 +145,11 @@ def _bookkeeping(
     """Whether the variables that follow from the dispatch and the prices really do."""
     (mw, price, money), buses, tie = scales, Buses(n), n.is_tie
     export, reserve = exports_mw(n, ties, o.flow_mw), n.spare_mw(o.p_mw, o.flow_mw)
-    live, alpha = buses.node >= 0, o.price - o.reliability_price[n.in_area]
+    live, alpha = buses.node >= 0, o.price - o.reliability_price[n.area_index]
     paid = tie_prices(n, ties, o)
     is_known = not n.is_updated and all(each.is_link for each in n.extensions)  # its costs
     day_ahead = n.costs(n.day_ahead_p_mw, n.day_ahead_flow_mw).sum()
-    shared = total_by(n.in_area, n.reserve_share * o.price, len(n.area))
+    shared = total_by(n.area_index, n.reserve_share * o.price, len(n.area))
     return largest(
         (d.cost - costs.sum()) / money,
         (d.area_cost - costs) / money,

@@ -28,14 +28,17 @@ def largest(*parts: Any) -> float:
 def surplus(n: Grid, o: Outcome) -> tuple[Array, Array]:
     """The slack of (2) by node, and of (7) by area."""
     nodal = n.injection(o.p_mw, o.flow_mw) - n.node_need_mw
-    return nodal, total_by(n.in_area, nodal, len(n.area)) - n.required_reserve_mw * (
+    return nodal, total_by(n.area_index, nodal, len(n.area)) - n.required_reserve_mw * (
         not n.deliverable
     )
 
 
 def off_angles_mw(n: Grid, o: Outcome) -> Array:
     """By branch: the flow that its angles drive, less its flow. With no reactance, the angle."""
-    across, rigid = o.angle_rad[n.start] - o.angle_rad[n.end] - n.shift_rad, np.isinf(n.susceptance)
+    across, rigid = (
+        o.angle_rad[n.from_index] - o.angle_rad[n.to_index] - n.shift_rad,
+        np.isinf(n.susceptance),
+    )
     driven = np.where(rigid, n.angle_unit, n.susceptance) * across
     return driven - o.flow_mw * (~rigid & (n.susceptance != 0))
 
@@ -81,9 +84,9 @@ def kkt_residual(n: Grid, o: Outcome, mw: float, price: float) -> float:
     xi = flow_equation_duals(n, o.price, limit_dual)
     pull, nodes = angle_duals(n, xi), len(n.node)  # on the angles, which are free
     stiffness = np.where(rigid, n.angle_unit, np.abs(n.susceptance))
-    weight = total_by(np.append(n.start, n.end), np.tile(stiffness, 2), nodes)
-    on_angles = total_by(n.start, pull, nodes) - total_by(n.end, pull, nodes)
-    spread = n.from_share * o.price[n.start] - n.to_share * o.price[n.end]
+    weight = total_by(np.append(n.from_index, n.to_index), np.tile(stiffness, 2), nodes)
+    on_angles = total_by(n.from_index, pull, nodes) - total_by(n.to_index, pull, nodes)
+    spread = n.from_share * o.price[n.from_index] - n.to_share * o.price[n.to_index]
     summed, emergency = n.interface_matrix @ o.flow_mw, np.tile(o.pairs.limit_mw, n.period_count)
     parts = [
         _dispatch_residual(n, o, limit_dual - o.flow_dual - spread, mw, price),
@@ -94,7 +97,7 @@ def kkt_residual(n: Grid, o: Outcome, mw: float, price: float) -> float:
         unexplained(o.pair_dual, n.pair_matrix(o.pairs) @ o.flow_mw, -emergency, emergency),
         *(unexplained(dual, *bounded) for *bounded, dual in _extension_bounds(n, o)),
     ]
-    (nodal, total), alpha = surplus(n, o), o.price - o.reliability_price[n.in_area]
+    (nodal, total), alpha = surplus(n, o), o.price - o.reliability_price[n.area_index]
     parts.append(np.minimum(alpha / price, nodal / mw)[n.may_spill])
     if n.as_printed:
         parts.append(np.minimum(o.reliability_price / price, total / mw))
@@ -108,7 +111,7 @@ def _dispatch_residual(n: Grid, o: Outcome, earned: Array, mw: float, price: flo
     """
     x, revenue = (
         np.append(o.p_mw, o.flow_mw),
-        np.append(o.price[n.at] - extension_charges(n, o)[0], earned),
+        np.append(o.price[n.unit_node_index] - extension_charges(n, o)[0], earned),
     )
     low, high = x - mw, x + mw
     for _ in range(50):

@@ -50,7 +50,9 @@ def regrets(n: Grid, split: Split, ds: xr.Dataset, o: Outcome) -> Array:
         return regret
     reach = max(np.abs(d.demand_mw).sum(), np.abs(d.p_mw).sum())  # where ties have no limit
     paid, inner_charge = tie_prices(n, ties, o), charge * ~n.is_tie
-    costs = area_costs(n, o) + total_by(n.in_area[n.start], inner_charge * o.flow_mw, len(n.area))
+    costs = area_costs(n, o) + total_by(
+        n.area_index[n.from_index], inner_charge * o.flow_mw, len(n.area)
+    )
     for k, (own, built) in enumerate(zip(split.areas(n), split.models, strict=True)):
         tie, side = ties.of(k)
         built = built.without("interface_flow", "subtotal", "interface_sum")

@@ -87,7 +87,7 @@ def stressed(
 ) -> xr.Dataset:
     n, ds, outcome = result
     redispatch = Redispatch(n, outcome)
-    in_area = incidence(n.in_area, len(n.area)).T
+    in_area = incidence(n.area_index, len(n.area)).T
     reserve = n.spare_mw(outcome.p_mw, outcome.flow_mw)
     noise = 1e-6 * n.typical_mw + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
     short, unserved, count = np.zeros((2, len(n.area))), np.zeros((2, len(n.area))), 0
@@ -133,7 +133,7 @@ def _errors(n: Grid, ds: xr.Dataset, samples: Any, seed: int) -> Iterator[Array]
     rows, independent, random = n.error_mw, n.independent_error_mw, np.random.default_rng(seed)
     models = []
     for k, kind in enumerate(ds["area_uncertainty"].values):
-        own = n.in_area == k
+        own = n.area_index == k
         filled = ~np.isnan(rows[:, own]).any(axis=1)
         models.append((own, Errors(rows[filled][:, own], independent[own], kind == "empirical")))
     for start in range(0, samples, _AT_ONCE):

@@ -88,7 +88,7 @@ def settlement(
     ties, ends, flow, price = ties_of(n), n.tie_nodes, result["tie_flow_mw"], outcome.price
 
     def on_sides(from_side: Array, to_side: Array) -> Array:
-        return total_by(n.in_area[ends].ravel(), np.append(from_side, to_side), len(n.area))
+        return total_by(n.area_index[ends].ravel(), np.append(from_side, to_side), len(n.area))
 
     traded = flow - baseline.tie_flow_mw
     turned = result["border_angle_degree"] - np.degrees(baseline.border_angle / ties.angle_scale)
@@ -191,7 +191,9 @@ def _payments_for_use(n: Grid, outcome: Outcome, flow_alone: Array) -> Array:
     """
     rows = sparse.vstack([n.interface_matrix, n.pair_matrix(outcome.pairs)], format="csr")
     dual = np.append(outcome.interface_dual, outcome.pair_dual)
-    at_start, at_end = (incidence(n.in_area[node], len(n.area), 0.5) for node in (n.start, n.end))
+    at_start, at_end = (
+        incidence(n.area_index[node], len(n.area), 0.5) for node in (n.from_index, n.to_index)
+    )
     halves = (at_start + at_end).T
     further = sparse.diags_array(outcome.flow_mw - flow_alone)
     charges = -dual[:, None] * (rows @ further @ halves).toarray()

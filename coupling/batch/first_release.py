@@ -24,13 +24,13 @@ from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.results.attributes import described_value
 from coupling.results.dataset import Buses, result_values, source_values
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
 from coupling.results.periods import stacked
 from coupling.results.schema import to_dataset
 from coupling.solver.one_way import counterflow_mw
+from coupling.tolerances import AGREEMENT
 
 _LATER = ("value_of_lost_load", "contingencies", "monitored", "emergency_rating", "constraints")
-_NOISE = 1e-5  # of the typical power, or of the cost
 
 
 def from_first_release(
@@ -69,9 +69,11 @@ def _checked(
         *(flow - grid.max_flow_mw, grid.min_flow_mw - flow),
         *(total - grid.interface_max_mw, grid.interface_min_mw - total),
     ]
-    noise = _NOISE * grid.typical_mw + len(d.tie) * d.mismatch_mw
+    noise = AGREEMENT * grid.typical_mw + len(d.tie) * d.mismatch_mw
     cost = grid.day_ahead_area_cost.sum()
-    if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > _NOISE * abs(cost):
+    if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > AGREEMENT * abs(
+        cost
+    ):
         return None
     balance: tuple[Any, ...] = (
         grid.spare_mw(d.p_mw, flow) - d.reserve_mw,
@@ -79,12 +81,12 @@ def _checked(
     )
     balance += (d.required_reserve_mw - grid.required_reserve_mw,)
     sums = d.area_cost.sum(), grid.costs(d.p_mw, flow).sum()
-    is_damaged = (np.abs(balance) > noise).any() or not np.allclose(sums, d.cost, _NOISE)
+    is_damaged = (np.abs(balance) > noise).any() or not np.allclose(sums, d.cost, AGREEMENT)
     if d.status == "ok" and is_damaged:  # there was no checksum
         return None
     known = {"price": Buses(grid).by_node(d.price), "reliability_price": d.reliability_price}
     outcome = replace(Outcome.unknown(grid), p_mw=d.p_mw, flow_mw=flow, cost=d.area_cost, **known)
     outcome.interface_dual[:] = 0.0
     boundary = np.zeros((2, len(d.tie)))
-    cleared = Cleared(outcome, boundary, None, bool(d.converged), bool(d.feasible))
+    cleared = Result(outcome, boundary, None, bool(d.converged), bool(d.feasible))
     return result_values(grid, cleared, factories)

@@ -26,7 +26,7 @@ from coupling.market.horizons import Horizons
 from coupling.model.horizon import State
 from coupling.model.settings import Settings
 from coupling.results.dataset import result_values
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
 from coupling.results.schema import SETTLEMENT
 
 
@@ -63,7 +63,7 @@ class PointSolver:
 
 
 def point_values(
-    grid: Grid, cleared: Cleared, factories: Sequence[Any], method: Method
+    grid: Grid, cleared: Result, factories: Sequence[Any], method: Method
 ) -> dict[str, Any]:
     """A cleared market's variables and its status, with a settlement that is still NaN."""
     values = result_values(grid, cleared, factories) | _unsettled(grid)

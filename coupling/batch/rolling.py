@@ -31,7 +31,7 @@ from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
 from coupling.results.linked import fixed_values, folded
 from coupling.results.periods import stacked
 from coupling.results.schema import SCHEMA
@@ -122,7 +122,7 @@ class WithTrade:
             markets += _by_period(grid, values)[: len(step.rows)]
         return markets, steps[-1].after
 
-    def _clear(self, grid: Grid) -> tuple[Outcome, tuple[Grid, Cleared]]:
+    def _clear(self, grid: Grid) -> tuple[Outcome, tuple[Grid, Result]]:
         with naming_periods(grid.periods, grid.operators):
             cleared = self._horizons.session(grid).intraday(grid)
         unagreed = replace(Outcome.unknown(grid), cost=np.zeros(len(grid.area)))  # leaves no state

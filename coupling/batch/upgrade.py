@@ -34,8 +34,8 @@ from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values, source_values
 from coupling.results.schema import variable
 from coupling.results.stores import DAY_AHEAD_LIMITS, stored_mw
+from coupling.tolerances import AGREEMENT
 
-_SAME = 1e-5  # of the typical power, or of a cost
 _NAMES = ("bus_name", "unit_name", "source_name", "branch_name")
 _INPUTS = (
     *("demand_mw", "min_p_mw", "max_p_mw", "ramp_up_mw", "ramp_down_mw", "required_reserve_mw"),
@@ -141,7 +141,7 @@ def may_be_wrong(grid: Grid, stretch: Stretch, earlier: EarlierBatch) -> bool:
 def _came_to_harm(batch: xr.Dataset, grid: Grid) -> bool:
     unserved = batch["unserved_mw" if "unserved_mw" in batch else "area_unserved_mw"]
     has_failed = batch["status"].isin(["infeasible", "failed"]).any()
-    return bool(has_failed or (unserved > _SAME * grid.typical_mw).any())
+    return bool(has_failed or (unserved > AGREEMENT * grid.typical_mw).any())
 
 
 def _has_wrong_duals(horizons: Horizons, window: Window, net: Grid) -> bool:
@@ -157,7 +157,7 @@ def _has_wrong_duals(horizons: Horizons, window: Window, net: Grid) -> bool:
 def _starts_from(state: State, first: xr.Dataset, grid: Grid, stretch: Stretch) -> bool:
     """Whether the first period follows on from this state, and is held back by no other."""
     period, own = stretch.rows.periods[stretch.spans[0].first :], ~grid.is_lost_load
-    noise = _SAME * grid.typical_mw
+    noise = AGREEMENT * grid.typical_mw
     energy = (first["energy_mwh"] - period.duration_h[0] * stored_mw(first)).values
     is_sound = ~(np.abs(energy - state.energy_mwh[grid.is_store]) > noise).any()
     rise = first["p_mw"].values - state.p_mw[own]
@@ -188,4 +188,4 @@ def _agrees(saved: xr.DataArray, name: str, markets: list[dict[str, Any]]) -> bo
 
 
 def _is_close(saved: Any, today: Any) -> bool:
-    return bool(np.allclose(saved, today, _SAME, _SAME * typical(saved), equal_nan=True))
+    return bool(np.allclose(saved, today, AGREEMENT, AGREEMENT * typical(saved), equal_nan=True))

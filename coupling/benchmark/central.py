@@ -32,16 +32,16 @@ class Optimum:
 
     outcome: Outcome
     lower_bound: float
-    posed: Compiled
+    compiled: Compiled
     solution: Solution
 
     def price_ranges(self, grid: Grid) -> Array:
         """(2, area): the least and the most that its demand-weighted price is at any optimum."""
-        m, areas = self.posed, len(grid.area)
+        m, areas = self.compiled, len(grid.area)
         is_vast = grid.period_count > 1 and len(grid.node) > _MOST_NODES_FOR_RANGES
         if is_vast or (factors := m.shift_factors(grid, with_surpluses=True)) is None:
             return np.full((2, areas), np.nan)
-        demand = incidence(grid.in_area, areas, grid.demand_mw.clip(0) + 1e-12).toarray()
+        demand = incidence(grid.area_index, areas, grid.demand_mw.clip(0) + 1e-12).toarray()
         weights = np.zeros((areas, len(m.program.row_lower)))
         weights[:, m.rows["nodal_balance"]] = demand / demand.sum(axis=1, keepdims=True)
         if not grid.deliverable:
@@ -95,7 +95,7 @@ class CentralModel:
 
     def shortage(self, grid: Grid, relaxation: Relaxation) -> Shortage | None:
         def solve(market: Grid) -> Optimum:
-            found = _solved(market, posed := self._built.posed(market))
+            found = _solved(market, posed := self._built.for_market(market))
             given_way = np.atleast_1d(posed.program.objective(found.solution.x))
             return replace(found, outcome=replace(found.outcome, cost=given_way))
 
@@ -103,14 +103,14 @@ class CentralModel:
             best = _best(market := relaxed(grid, relaxation), solve)
         except InfeasibleError:
             return None
-        posed, market = best.posed, replace(market, pairs=best.outcome.pairs)
+        posed, market = best.compiled, replace(market, pairs=best.outcome.pairs)
         found = shortage(
             market, posed.program, posed.columns, posed.rows["security"], best.solution.x
         )
         return Shortage.of_all([found])
 
     def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
-        posed = self._built.posed(grid)
+        posed = self._built.for_market(grid)
         if held_angle_rad is not None:
             _hold(posed, grid, held_angle_rad)
         if grid.extensions or len(grid.pairs):  # their rows differ from market to market
@@ -123,12 +123,12 @@ class CentralModel:
         was solved before, because the ramp limits are centred on it.
         """
         return _solved(
-            replace(grid, reserve="deliverable"), self._built_without_reserve.posed(grid)
+            replace(grid, reserve="deliverable"), self._built_without_reserve.for_market(grid)
         )
 
     def _power_flow(self, grid: Grid) -> Outcome:
         """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
-        m, faults = self._built_without_reserve.posed(grid), Faults()
+        m, faults = self._built_without_reserve.for_market(grid), Faults()
         program, flow, total = m.program, m.columns["flow"], m.columns["interface_flow"]
         program.lower[m.units] = program.upper[m.units] = net_schedule(grid, faults)
         faults.raise_if_any()

@@ -21,7 +21,7 @@ class Borders:
 
 
 def borders_of(net: Grid) -> Borders:
-    ends = net.in_area[net.tie_nodes]
+    ends = net.area_index[net.tie_nodes]
     areas, border = np.unique(np.sort(ends, axis=0), axis=1, return_inverse=True)
     way = np.where(ends[0] < ends[1], 1.0, -1.0)
     is_on = border.ravel() == np.arange(areas.shape[1])[:, None]

@@ -30,8 +30,8 @@ from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely, with_likely_pairs
+from coupling.tolerances import NEGLIGIBLE
 
-_NO_GAIN = 1e-6  # of the cost
 _RELUCTANCE = 1000.0  # in typical prices: the fee under which only what must change does
 
 
@@ -97,7 +97,7 @@ class _Scheduling:
             found = self._cheapest(grid, limits, fee=_RELUCTANCE * price_level(grid))
         for _turn in range(self._turns):
             before, found = self._cost(grid, found), self._turn(grid, found.flow_mw)
-            if before - self._cost(grid, found) <= _NO_GAIN * abs(before):
+            if before - self._cost(grid, found) <= NEGLIGIBLE * abs(before):
                 break
         return Proposal(found)
 
@@ -109,7 +109,7 @@ class _Scheduling:
         return self._cheapest(grid, [np.minimum(flow, wanted), np.maximum(flow, wanted)])
 
     def _cost(self, grid: Grid, found: Outcome) -> float:
-        length = hours(grid, grid.in_area[grid.start]) * grid.is_tie
+        length = hours(grid, grid.area_index[grid.from_index]) * grid.is_tie
         changed_mwh = np.abs(found.flow_mw - grid.day_ahead_flow_mw) @ length
         return float(found.cost.sum() + self._fee * changed_mwh)
 
@@ -141,11 +141,11 @@ class _Scheduling:
         return cleared_one_way(held, secure).best.outcome
 
     def _solved(self, grid: Grid, fee: float) -> _Step:
-        m = self._programs.built(_own_grids, grid).posed(grid)
+        m = self._programs.built(_own_grids, grid).for_market(grid)
         program, unchanged = m.program, m.rows["toll_free"]
         before = grid.day_ahead_flow_mw[grid.is_tie]
         program.row_lower[unchanged] = program.row_upper[unchanged] = before
-        cost, length = program.cost.copy(), hours(grid, grid.in_area[grid.tie_nodes[0]])
+        cost, length = program.cost.copy(), hours(grid, grid.area_index[grid.tie_nodes[0]])
         fee = fee or TIE_BREAK * price_level(grid) * (not program.curvature.any())
         cost[m.columns["rise"]] = cost[m.columns["fall"]] = fee * length
         m = replace(m, program=replace(program, cost=cost))

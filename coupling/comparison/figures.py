@@ -19,6 +19,7 @@ from coupling.labelled import total_by
 from coupling.model.boundary import ties_of
 from coupling.results.dataset import exports_mw
 from coupling.results.schema import SCHEMA, to_dataset, variable
+from coupling.tolerances import SOLVER_ACCURACY
 
 _PLANNED = (
     *("cost", "area_cost", "market_cost", "export_mw", "final_export_mw", "zonal_price"),
@@ -32,7 +33,6 @@ _REALISED = (
 _SHARED = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw", "area_demand_mw")
 _OF_A_DOMAIN = ("ram_mw", "shadow_price", "market_flow_mw")
 _FINDINGS = "findings"  # an attribute of a batch: by design and kind, the first of each as JSON
-_NOISE = 1e-7  # of the cost: a gain that is no more than rounding
 
 
 class Sheet:
@@ -60,7 +60,7 @@ class Sheet:
     def describe(self, row: int, n: Grid) -> None:
         """What all designs have in common, from one period's grid."""
         export = exports_mw(n, ties_of(n), n.day_ahead_flow_mw)
-        demand = total_by(n.in_area, n.demand_mw, len(n.area))
+        demand = total_by(n.area_index, n.demand_mw, len(n.area))
         values = n.day_ahead_area_cost.sum(), export, n.required_reserve_mw, demand
         for name, own in zip(_SHARED, values, strict=True):
             self._shared[name][row - self._start] = own
@@ -173,7 +173,7 @@ def with_totals(ds: xr.Dataset) -> xr.Dataset:
         )
 
     gain, best = total(attainable), total(ds["cost"].isel(design=-1, drop=True))
-    share = 1 - (total(ds["cost"]) - best) / gain.where(gain > _NOISE * abs(best))
+    share = 1 - (total(ds["cost"]) - best) / gain.where(gain > SOLVER_ACCURACY * abs(best))
     found = {"attainable_gain": attainable, "gain_share": share}
     if is_timed:
         found |= {"total_cost": total(ds["cost"]), "is_compared": counts}

@@ -26,9 +26,8 @@ from coupling.market.session import Session
 from coupling.model.circulation import Circulation
 from coupling.model.outages import outages_of
 from coupling.model.settings import is_by_area
+from coupling.tolerances import NEGLIGIBLE, ROUNDING
 
-_NIL = 1e-9  # a factor that is no more than rounding
-_BINDS = 1e-6  # of the typical price
 _MOST_FACTORS = 5e7
 
 
@@ -64,11 +63,13 @@ class _Domain:
     def __init__(self, options: FlowBased, net: Grid, programs: Programs) -> None:
         self._options, self._net, ties = options, net, np.flatnonzero(net.is_tie)
         keys, circulation = shift_keys(net, options.gsk), Circulation(net)
-        self._reaches = net.island[net.start, None] == net.island[keys.argmax(axis=0)]
+        self._reaches = net.island[net.from_index, None] == net.island[keys.argmax(axis=0)]
         by_area = circulation.carrying(keys)
-        ends = (incidence(own[ties], len(net.node)).toarray() for own in (net.start, net.end))
+        ends = (
+            incidence(own[ties], len(net.node)).toarray() for own in (net.from_index, net.to_index)
+        )
         sent = np.subtract(*ends)
-        by_tie = by_area @ (incidence(net.in_area, len(net.area)) @ sent)
+        by_tie = by_area @ (incidence(net.area_index, len(net.area)) @ sent)
         by_tie -= circulation.carrying(sent * (net.susceptance[ties] == 0))
 
         limits = np.array([net.max_flow_mw, -net.min_flow_mw])
@@ -78,7 +79,7 @@ class _Domain:
         self._flows = sparse.vstack([own, net.pair_matrix(pairs)], format="csr")
         self._limits = np.hstack([limits[:, branches], [pairs.limit_mw] * 2]).T
         self._rows = self._flows @ by_tie
-        self._rows[np.abs(self._rows) < _NIL] = 0.0
+        self._rows[np.abs(self._rows) < ROUNDING] = 0.0
         self._fixed = {
             "element": np.append(net.branch[branches], pairs.labels),
             "zonal_ptdf": self._flows @ by_area,
@@ -89,7 +90,7 @@ class _Domain:
         """(..., branch), from factors by (..., branch, area). Other islands' areas don't count."""
         high = by_area.max(axis=-1, where=self._reaches, initial=-np.inf)
         spread = high - by_area.min(axis=-1, where=self._reaches, initial=np.inf)
-        least = np.where(self._net.is_tie, _NIL, max(self._options.threshold, _NIL))
+        least = np.where(self._net.is_tie, ROUNDING, max(self._options.threshold, ROUNDING))
         return spread >= least
 
     def _pairs(self, by_area: Array) -> Pairs:
@@ -117,7 +118,7 @@ class _Domain:
         ram = np.where(is_limited, np.maximum(left, self._options.min_ram * limit), np.inf)
         found = self._zonal.clear(grid, -ram[..., 1], ram[..., 0])
         price = (-found.dual[..., None] * ways).clip(0) / grid.duration_h[:, None, None]
-        price[price < _BINDS * price_level(grid)] = 0.0
+        price[price < NEGLIGIBLE * price_level(grid)] = 0.0
         timed = {
             "ram_mw": ram,
             "shadow_price": price,

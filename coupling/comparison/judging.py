@@ -22,9 +22,9 @@ from coupling.model.outcome import Outcome
 from coupling.model.stored import without_idle_cycling
 from coupling.results.dataset import exports_mw
 from coupling.results.findings import findings
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
+from coupling.tolerances import NEGLIGIBLE
 
-_NOISE = 1e-6  # of the typical power
 Figures = dict[str, Any]  # each by period, and money per hour
 
 
@@ -41,7 +41,7 @@ class Verdict:
     def findings(self) -> dict[str, str]:
         """What `couple` would warn of in the final schedule. Redispatch leaves it no prices."""
         has_prices = self.final is self.proposal.outcome and not self.proposal.doubt
-        cleared = Cleared(self.final, np.zeros(0), converged=has_prices)
+        cleared = Result(self.final, np.zeros(0), converged=has_prices)
         return findings(self.grid, cleared, *undelivered(self.grid, self.final))
 
     @property
@@ -75,7 +75,9 @@ class Judge:
         )
         moved = _by_area(n, np.abs(final.p_mw - market.p_mw) * ~n.is_lost_load)
         weight, areas = n.demand_mw.clip(0) + 1e-12, len(n.area)
-        price = np.divide(*(total_by(n.in_area, weight * own, areas) for own in (market.price, 1)))
+        price = np.divide(
+            *(total_by(n.area_index, weight * own, areas) for own in (market.price, 1))
+        )
         spread = ties.shares[1] * market.price[ends[1]] - ties.shares[0] * market.price[ends[0]]
         area_cost = _timed(n, final.cost) / hours + self._rules.markup * moved
         return {
@@ -109,7 +111,7 @@ class Judge:
         unused = np.where(
             real.follows_weather & np.isfinite(real.max_p_mw), real.max_p_mw - o.p_mw, 0
         )
-        dumped = _timed(real, total_by(real.in_area, found.dumped_mw, len(real.area)))
+        dumped = _timed(real, total_by(real.area_index, found.dumped_mw, len(real.area)))
         return {
             "realised_cost": cost.sum(axis=1),
             "realised_unserved_mw": _denoised(real, _by_area(real, o.p_mw * ~own)),
@@ -135,13 +137,13 @@ def _reserve_shortfall(verdict: Verdict, real: Grid) -> Array:
     lost = np.zeros(len(real.unit))
     lost[real_rows] = p - np.minimum(p + rise.clip(0), actual)
     more = real.demand_mw - n.demand_mw[: len(real.node)]
-    error = _by_area(real, lost) + _timed(real, total_by(real.in_area, more, len(real.area)))
+    error = _by_area(real, lost) + _timed(real, total_by(real.area_index, more, len(real.area)))
     return _denoised(real, (error - _timed(n, n.required_reserve_mw)[:count]).clip(0))
 
 
 def _countertrade(n: Grid, change: Array) -> Array:
     sent = np.outer([1, -1], change[n.is_tie]).ravel()
-    by_area = _timed(n, total_by(n.in_area[n.tie_nodes].ravel(), sent, len(n.area)))
+    by_area = _timed(n, total_by(n.area_index[n.tie_nodes].ravel(), sent, len(n.area)))
     return _denoised(n, by_area.clip(0).sum(axis=1))
 
 
@@ -150,8 +152,8 @@ def _timed(n: Grid, values: Array) -> Array:
 
 
 def _by_area(n: Grid, by_unit: Array) -> Array:
-    return _timed(n, total_by(n.in_area[n.at], by_unit, len(n.area)))
+    return _timed(n, total_by(n.area_index[n.unit_node_index], by_unit, len(n.area)))
 
 
 def _denoised(n: Grid, mw: Array) -> Array:
-    return np.where(np.abs(mw) > _NOISE * n.typical_mw, mw, 0.0)
+    return np.where(np.abs(mw) > NEGLIGIBLE * n.typical_mw, mw, 0.0)

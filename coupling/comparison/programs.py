@@ -56,7 +56,7 @@ def _same_rows(one: Program, other: Program) -> bool:
 def price_level(grid: Grid) -> float:
     """A typical cost per MWh of the net's own units."""
     slopes = grid.marginal_costs(np.nan_to_num(grid.day_ahead_p_mw), grid.day_ahead_flow_mw)
-    own = slopes[: len(grid.unit)] / hours(grid, grid.in_area[grid.at])
+    own = slopes[: len(grid.unit)] / hours(grid, grid.area_index[grid.unit_node_index])
     return typical(own[~grid.is_lost_load])
 
 

@@ -24,10 +24,10 @@ from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.security import securely, with_likely_pairs
 from coupling.solver.program import Solution
+from coupling.tolerances import NEGLIGIBLE
 
 _HOLDING = 100.0  # in typical prices: what keeps the exports in a first try
 _BEFORE = 1e3  # MW of countertrade that are better than one of load shed, or of power dumped
-_NOISE = 1e-6  # of the typical power
 
 
 def _redispatch(model: linopy.Model, plain: Grid) -> None:
@@ -93,7 +93,7 @@ def redispatched(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
 
 def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
     m = _posed(grid, aim, programs)
-    program, columns, noise = m.program, m.columns, _NOISE * grid.typical_mw
+    program, columns, noise = m.program, m.columns, NEGLIGIBLE * grid.typical_mw
     more, dumped, shed = columns["more"], columns["dumped"], columns["unserved"]
     length = hours(grid, np.arange(len(grid.area)))
 
@@ -110,8 +110,8 @@ def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
     if found is None or (aim.is_held and (found.x[np.append(more, shed)] > noise).any()):
         harm, upper = 0 * cost, program.upper.copy()
         harm[more], upper[dumped] = aim.is_held * length, np.inf if aim.may_dump else 0.0
-        harm[dumped] = _BEFORE * hours(grid, grid.in_area)
-        harm[shed] = _BEFORE * hours(grid, grid.in_area[grid.at[grid.is_lost_load]])
+        harm[dumped] = _BEFORE * hours(grid, grid.area_index)
+        harm[shed] = _BEFORE * hours(grid, grid.area_index[grid.unit_node_index[grid.is_lost_load]])
         least = solve(cost=harm, curvature=0 * harm, upper=upper).x
         program.upper[dumped] = np.where(least[dumped] > noise, least[dumped] + noise / 100, 0.0)
         if aim.is_held:
@@ -121,16 +121,16 @@ def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
 
 
 def _posed(grid: Grid, aim: Aim, programs: Programs) -> Compiled:
-    m = programs.built(_redispatch if aim.p_mw is None else _with_moves, grid).posed(grid)
+    m = programs.built(_redispatch if aim.p_mw is None else _with_moves, grid).for_market(grid)
     curvature = m.program.curvature * (aim.p_mw is None or m.program.lower < m.program.upper)
     program = replace(m.program, cost=m.program.cost.copy(), curvature=curvature)
     sent = np.outer([1, -1], aim.flow_mw[grid.is_tie]).ravel()
-    export = total_by(grid.in_area[grid.tie_nodes].ravel(), sent, len(grid.area))
+    export = total_by(grid.area_index[grid.tie_nodes].ravel(), sent, len(grid.area))
     program.row_lower[m.rows["export"]] = program.row_upper[m.rows["export"]] = export
     program.upper[m.columns["dumped"]] = 0.0
     if aim.p_mw is not None:
         program.row_lower[m.rows["moved"]] = program.row_upper[m.rows["moved"]] = aim.p_mw
-        length = hours(grid, grid.in_area[grid.at[~grid.is_lost_load]])
+        length = hours(grid, grid.area_index[grid.unit_node_index[~grid.is_lost_load]])
         markup = (aim.markup or TIE_BREAK * price_level(grid)) * length
         program.cost[m.columns["up"]] = program.cost[m.columns["down"]] = markup
     return replace(m, program=program)

@@ -24,12 +24,12 @@ def shift_keys(net: Grid, gsk: Any) -> Array:
     is_plant &= net.max_p_mw > net.min_p_mw.clip(0)
     size = np.ones(len(net.unit)) if _is(gsk, "flat") else net.max_p_mw.clip(0, 1e9)
     of_units = (is_plant & ~net.follows_weather, is_plant)
-    weights = [total_by(net.at, size * own, len(net.node)) for own in of_units]
+    weights = [total_by(net.unit_node_index, size * own, len(net.node)) for own in of_units]
     weights += [net.demand_mw.clip(0), np.ones(len(net.node))]
     if _is(gsk, "load") or not isinstance(gsk, str):
         weights.insert(0, weights[2] if isinstance(gsk, str) else _given(net, gsk))
     keys = np.zeros((len(net.node), len(net.area)))
-    for area, own in enumerate(incidence(net.in_area, len(net.area)).toarray()):
+    for area, own in enumerate(incidence(net.area_index, len(net.area)).toarray()):
         weight = next(each * own for each in weights if each @ own > 0)
         weight *= net.island == np.bincount(net.island, weight).argmax()
         keys[:, area] = weight / weight.sum()
@@ -45,7 +45,7 @@ def _given(net: Grid, gsk: Any) -> Array:
     labels = np.array([area_key(label) for label, _ in gsk.items()], object)
     values, faults = [own for _, own in gsk.items()], Faults()
     known = [*map(area_key, net.bus), *net.unit]
-    nodes = np.concatenate([positions(net.node, net.bus_node), net.at, [-1]])
+    nodes = np.concatenate([positions(net.node, net.bus_node), net.unit_node_index, [-1]])
     node = nodes[positions(known, labels)]
     remedy = "Use an index of net.bus, or a label such as 'gen:3'"
     faults.add("key", labels[node < 0], "gsk", "no such bus or unit in service", remedy)

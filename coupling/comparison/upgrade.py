@@ -48,6 +48,6 @@ def _has_demand(
 ) -> bool:
     """`known` has each of the batch's rows, with the time at which it was cleared."""
     grids = (in_period(contest.net, contest.settings, rows, row, now) for row, now in known)
-    demand = np.array([total_by(grid.in_area, grid.demand_mw, len(grid.area)) for grid in grids])
+    demand = np.array([total_by(grid.area_index, grid.demand_mw, len(grid.area)) for grid in grids])
     found = saved["area_demand_mw"].values
     return found.shape == demand.shape and bool((np.isclose(found, demand) | np.isnan(found)).all())

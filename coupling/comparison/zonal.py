@@ -19,9 +19,9 @@ from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.relaxation import unsecured
 from coupling.solver.program import Solution
+from coupling.tolerances import SOLVER_ACCURACY
 
 _FEW, _AT_ONCE = 200, 5  # rows that are all kept from the start, and that a period adds
-_NOISE = 1e-7  # of the typical power
 
 
 def _copper_plates(model: linopy.Model, plain: Grid) -> None:
@@ -63,7 +63,7 @@ class ZonalMarket:
             excess = np.maximum(limits[0] - used, used - limits[1])
             excess[:, self._kept] = 0.0
             worst = np.argsort(-excess, axis=1)[:, :_AT_ONCE]
-            broken = worst[np.take_along_axis(excess, worst, 1) > _NOISE * grid.typical_mw]
+            broken = worst[np.take_along_axis(excess, worst, 1) > SOLVER_ACCURACY * grid.typical_mw]
             if not len(broken):
                 break
             self._kept = np.union1d(self._kept, broken)
@@ -73,7 +73,7 @@ class ZonalMarket:
             Outcome.unknown(grid),
             p_mw=found.x[m.units],
             flow_mw=flow,
-            price=priced.row_dual[m.rows["zonal_balance"]][grid.in_area],
+            price=priced.row_dual[m.rows["zonal_balance"]][grid.area_index],
             added=found.x[m.columns["added"]],
         )
         return Zonal(replace(known, cost=area_costs(grid, known)), dual)
@@ -83,7 +83,7 @@ class ZonalMarket:
         priced = self._programs.solve(self._name, m, grid)
         if m.program.curvature.any():
             return priced, priced
-        cost, length = m.program.cost.copy(), hours(grid, grid.in_area[grid.tie_nodes[0]])
+        cost, length = m.program.cost.copy(), hours(grid, grid.area_index[grid.tie_nodes[0]])
         cost[m.columns["rise"]] = cost[m.columns["fall"]] = TIE_BREAK * price_level(grid) * length
         nudged = replace(m, program=replace(m.program, cost=cost))
         return priced, self._programs.solve(self._name, nudged, grid)
@@ -97,9 +97,9 @@ class ZonalMarket:
             for way, limit in ((-1, grid.min_flow_mw), (1, grid.max_flow_mw))
         )
         m = self._programs.built(_copper_plates, grid)
-        m = m.posed(replace(grid, min_flow_mw=low, max_flow_mw=high))
+        m = m.for_market(replace(grid, min_flow_mw=low, max_flow_mw=high))
         old, balance, unchanged = m.program, m.rows["zonal_balance"], m.rows["toll_free"]
-        need = total_by(grid.in_area, grid.demand_mw, len(grid.area)) + grid.required_reserve_mw
+        need = total_by(grid.area_index, grid.demand_mw, len(grid.area)) + grid.required_reserve_mw
         old.row_lower[balance], old.row_upper[balance] = need, np.inf if grid.as_printed else need
         old.row_lower[unchanged] = old.row_upper[unchanged] = before[grid.is_tie]
         rows = sparse.kron(sparse.eye_array(grid.period_count), self._rows[self._kept], "csr")

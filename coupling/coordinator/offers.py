@@ -25,11 +25,11 @@ from coupling.labelled import Array, typical
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Award, BoundQuery, Probe
 from coupling.protocol.terms import Terms
+from coupling.tolerances import SOLVER_ACCURACY
 
 _HOLDING = 1e4  # the penalty, in penalties, that keeps an area at its day-ahead boundary
 _NEAR = 300.0  # in gaps: how little must still change for a bound to be worth asking for
 _BOUND_EVERY = 5  # rounds, in any case
-_LINK_TOLERANCE = 1e-7  # of the mean area's size
 _SETTLED = 1e-4  # of the price level
 
 
@@ -190,7 +190,7 @@ class _OffersRun(Run):
 
     def _fits(self, blends: Blends) -> bool:
         """Whether the sides agree, and each area's blends keep to its links."""
-        is_within = blends.violation_mw <= _LINK_TOLERANCE * self.size_mw
+        is_within = blends.violation_mw <= SOLVER_ACCURACY * self.size_mw
         return is_within and self.agrees(self._round(blends), self._options.tolerance_mw)
 
     def _is_proved(self, blends: Blends) -> bool:

@@ -113,7 +113,10 @@ def _can_be_lost(grid: Grid, element: Array) -> Array:
 
 def _ends_with_the_outside(grid: Grid) -> Array:
     """(2, branch): positions of nodes. Beyond a separate net's own come the pieces outside it."""
-    ends, labels = np.stack([grid.start, grid.end]), np.stack([grid.from_node, grid.to_node])
+    ends, labels = (
+        np.stack([grid.from_index, grid.to_index]),
+        np.stack([grid.from_node, grid.to_node]),
+    )
     ends[ends < 0] = [len(grid.node) + grid.far_pieces[label] for label in labels[ends < 0]]
     return ends
 
@@ -127,6 +130,11 @@ def _lost_windings(grid: Grid, ends: Array, legs: Array, star: str) -> Array:
     part = components(nodes, *ends[:, ~links & ~legs])
     terminal = part[np.where(grid.from_node[legs] == star, ends[1, legs], ends[0, legs])]
     outside = np.arange(len(grid.node), nodes)
-    used = [grid.at, positions(grid.node, grid.source_node), ends[:, links].ravel(), outside]
+    used = [
+        grid.unit_node_index,
+        positions(grid.node, grid.source_node),
+        ends[:, links].ravel(),
+        outside,
+    ]
     is_live = np.isin(terminal, part[np.concatenate(used)])
     return is_live & (np.cumsum(is_live) < is_live.sum()) & (len(set(terminal[is_live])) == 1)

@@ -1,9 +1,7 @@
 """The grid: everything that the models need of a net, as typed arrays along named dims.
 
-A `node` is a bus, a set of fused buses, or a transformer's star point. A `source` is a fixed
-injection, counted as demand. A `kink` is one of a cost curve, a `member` is a branch of an
-interface, and a `subtotal` is one area's part of an interface whose limit another area keeps.
-Everything that is out of service, or cut off with nothing on it, is left out, except from `bus`.
+`arrays.py` declares them. Everything that is out of service, or cut off with nothing on it, is left
+out, except from `bus`.
 """
 
 from __future__ import annotations
@@ -11,156 +9,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, Any, Generic, TypeVar, get_type_hints
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from coupling.grid.arrays import DIM, Columns
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
 from coupling.protocol.shortage import Relaxation
 
-T = TypeVar("T")
-
 LOST_LOAD = "unserved:"  # how the label begins of a unit that stands for unserved load
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Columns(Generic[T]):
-    """Each field with its dim. What a grid doesn't know, or not yet, is NaN."""
-
-    bus: Annotated[T, "bus"]
-    bus_name: Annotated[T, "bus"]
-    bus_node: Annotated[T, "bus"]
-    bus_area: Annotated[T, "bus"]
-    bus_x: Annotated[T, "bus"]
-    bus_y: Annotated[T, "bus"]
-
-    node: Annotated[T, "node"]
-    node_area: Annotated[T, "node"]
-    island: Annotated[T, "node"]
-    reference_angle_rad: Annotated[T, "node"]  # NaN but at one node of each island
-    demand_mw: Annotated[T, "node"]
-    reserve_share: Annotated[T, "node"]
-    error_mw: Annotated[T, "node"]  # with a row for each sample or pattern
-    independent_error_mw: Annotated[T, "node"]
-    day_ahead_angle_rad: Annotated[T, "node"]
-    day_ahead_price: Annotated[T, "node"]
-
-    unit: Annotated[T, "unit"]
-    unit_name: Annotated[T, "unit"]
-    unit_bus: Annotated[T, "unit"]
-    unit_node: Annotated[T, "unit"]
-    min_p_mw: Annotated[T, "unit"]
-    max_p_mw: Annotated[T, "unit"]
-    cost_c0: Annotated[T, "unit"]
-    cost_c1: Annotated[T, "unit"]
-    cost_c2: Annotated[T, "unit"]
-    ramp_up_mw_per_min: Annotated[T, "unit"]
-    ramp_down_mw_per_min: Annotated[T, "unit"]
-    ramp_up_mw: Annotated[T, "unit"]
-    ramp_down_mw: Annotated[T, "unit"]
-    scheduled_p_mw: Annotated[T, "unit"]
-    slack_angle_degree: Annotated[T, "unit"]  # NaN unless it is a slack
-    day_ahead_p_mw: Annotated[T, "unit"]
-    is_on: Annotated[T, "unit"]
-    follows_weather: Annotated[T, "unit"]  # so that `cv` applies to its `max_p_mw`
-    unit_sigma_mw: Annotated[T, "unit"]  # NaN if none is given
-    initial_p_mw: Annotated[T, "unit"]  # before the first period; NaN if it is free
-    least_reach_mw: Annotated[T, "unit"]  # how low its ramps can have taken it by this period
-    most_reach_mw: Annotated[T, "unit"]
-    day_ahead_min_p_mw: Annotated[T, "unit"]  # its limits, as the day-ahead market knew them
-    day_ahead_max_p_mw: Annotated[T, "unit"]
-    min_e_mwh: Annotated[T, "unit"]  # at the period's end
-    max_e_mwh: Annotated[T, "unit"]
-    initial_e_mwh: Annotated[T, "unit"]
-    charge_efficiency: Annotated[T, "unit"]
-    discharge_efficiency: Annotated[T, "unit"]
-    day_ahead_energy_mwh: Annotated[T, "unit"]
-    day_ahead_cycled_mw: Annotated[T, "unit"]  # charged and discharged at once
-    day_ahead_unsecured_p_mw: Annotated[T, "unit"]  # had there been no contingencies
-
-    source: Annotated[T, "source"]
-    source_name: Annotated[T, "source"]
-    source_bus: Annotated[T, "source"]
-    source_node: Annotated[T, "source"]
-    source_mw: Annotated[T, "source"]
-    source_sigma_mw: Annotated[T, "source"]  # NaN where `cv` sets it
-    source_scaling: Annotated[T, "source"]
-
-    branch: Annotated[T, "branch"]
-    branch_name: Annotated[T, "branch"]
-    from_node: Annotated[T, "branch"]
-    to_node: Annotated[T, "branch"]
-    from_bus: Annotated[T, "branch"]
-    to_bus: Annotated[T, "branch"]
-    from_area: Annotated[T, "branch"]
-    to_area: Annotated[T, "branch"]
-    susceptance: Annotated[T, "branch"]  # MW/rad; 0 for a DC link, and inf for no reactance
-    shift_rad: Annotated[T, "branch"]
-    min_rated_mw: Annotated[T, "branch"]
-    max_rated_mw: Annotated[T, "branch"]
-    min_flow_mw: Annotated[T, "branch"]  # by the rating and the limits on the angle
-    max_flow_mw: Annotated[T, "branch"]
-    from_share: Annotated[T, "branch"]  # MW drawn at the from-node for each MW of flow
-    to_share: Annotated[T, "branch"]
-    flow_c0: Annotated[T, "branch"]
-    flow_c1: Annotated[T, "branch"]
-    flow_c2: Annotated[T, "branch"]
-    scheduled_flow_mw: Annotated[T, "branch"]
-    day_ahead_flow_mw: Annotated[T, "branch"]
-    day_ahead_flow_dual: Annotated[T, "branch"]
-    plain_branch: Annotated[T, "branch"]  # its label with no period
-    circuits: Annotated[T, "branch"]  # of which an outage takes one
-    given_emergency_mw: Annotated[T, "branch"]  # NaN if the net gives none
-    emergency_mw: Annotated[T, "branch"]  # inf if it isn't monitored
-    outage: Annotated[T, "branch"]  # the contingency in which it is lost, or ""
-
-    kink: Annotated[T, "kink"]
-    kink_owner: Annotated[T, "kink"]  # a unit or a branch
-    kink_mw: Annotated[T, "kink"]
-    kink_slope: Annotated[T, "kink"]
-
-    interface: Annotated[T, "interface"]
-    interface_min_mw: Annotated[T, "interface"]
-    interface_max_mw: Annotated[T, "interface"]
-    interface_keeper: Annotated[T, "interface"]
-    day_ahead_interface_dual: Annotated[T, "interface"]
-
-    member: Annotated[T, "member"]
-    member_interface: Annotated[T, "member"]
-    member_branch: Annotated[T, "member"]
-    member_sign: Annotated[T, "member"]
-    member_area: Annotated[T, "member"]
-
-    subtotal: Annotated[T, "subtotal"]
-    subtotal_interface: Annotated[T, "subtotal"]
-    subtotal_area: Annotated[T, "subtotal"]
-    subtotal_keeper: Annotated[T, "subtotal"]
-    subtotal_sign: Annotated[T, "subtotal"]  # in an area's grid: 1 if it is the keeper, else -1
-
-    area: Annotated[T, "area"]
-    area_operator: Annotated[T, "area"]  # itself, unless the grid has linked periods
-    required_reserve_mw: Annotated[T, "area"]
-    sigma_mw: Annotated[T, "area"]
-    cv: Annotated[T, "area"]
-    correlation: Annotated[T, "area"]
-    risk: Annotated[T, "area"]
-    uncertainty: Annotated[T, "area"]
-    value_of_lost_load: Annotated[T, "area"]
-    day_ahead_area_cost: Annotated[T, "area"]
-    day_ahead_rounds: Annotated[T, "area"]
-
-
-def dims_of(kind: type) -> dict[str, str]:
-    hints = get_type_hints(kind, include_extras=True)
-    return {
-        name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")
-    }
-
-
-DIM = dims_of(Columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,22 +101,22 @@ class Grid(Columns[Array]):
         return np.split(positions(self.node, wanted), np.cumsum([len(self.unit), len(self.branch)]))
 
     @property
-    def at(self) -> Array:
+    def unit_node_index(self) -> Array:
         """The position of each unit's node."""
         return self._places[0]
 
     @property
-    def start(self) -> Array:
+    def from_index(self) -> Array:
         """The position of each branch's from-node, or -1 at the far end of an area's tie."""
         return self._places[1]
 
     @property
-    def end(self) -> Array:
+    def to_index(self) -> Array:
         """Likewise, of its to-node."""
         return self._places[2]
 
     @cached_property
-    def in_area(self) -> Array:
+    def area_index(self) -> Array:
         """The position of each node's area."""
         return positions(self.area, self.node_area)
 
@@ -313,13 +173,13 @@ class Grid(Columns[Array]):
     @property
     def tie_nodes(self) -> Array:
         """(2, tie): the positions of the nodes at each tie's ends."""
-        return np.stack([self.start[self.is_tie], self.end[self.is_tie]])
+        return np.stack([self.from_index[self.is_tie], self.to_index[self.is_tie]])
 
     @cached_property
     def pieces(self) -> Array:
         """The piece of each node: nodes in one piece are joined by AC branches inside the grid."""
-        inner = (self.susceptance != 0) & (self.start >= 0) & (self.end >= 0)
-        return components(len(self.node), self.start[inner], self.end[inner])
+        inner = (self.susceptance != 0) & (self.from_index >= 0) & (self.to_index >= 0)
+        return components(len(self.node), self.from_index[inner], self.to_index[inner])
 
     @cached_property
     def interface_matrix(self) -> sparse.csr_array:
@@ -377,19 +237,19 @@ class Grid(Columns[Array]):
     @property
     def node_need_mw(self) -> Array:
         """The right side of (2): the mean demand, and the node's share of a deliverable reserve."""
-        share = self.reserve_share * self.required_reserve_mw[..., self.in_area]
+        share = self.reserve_share * self.required_reserve_mw[..., self.area_index]
         return self.demand_mw + self.deliverable * share
 
     @property
     def may_spill(self) -> Array:
         """By node: whether (2) is an inequality, so that the node may absorb a surplus."""
-        has_reserve = (self.required_reserve_mw > 0)[..., self.in_area]
+        has_reserve = (self.required_reserve_mw > 0)[..., self.area_index]
         return self.as_printed | (has_reserve & (not self.deliverable))
 
     @property
     def area_need_mw(self) -> Array:
         """The right side of (7). With no reserve (2) implies it, and it is left without a price."""
-        demand = self.demand_mw @ incidence(self.in_area, len(self.area)).T
+        demand = self.demand_mw @ incidence(self.area_index, len(self.area)).T
         return np.where(self.required_reserve_mw > 0, demand + self.required_reserve_mw, -np.inf)
 
     def costs(self, p: Array, flow: Array) -> Array:
@@ -424,11 +284,15 @@ class Grid(Columns[Array]):
     def injection(self, p: Array, flow: Array) -> Array:
         """By node: supply less what the branches carry away."""
         nodes = len(self.node)
-        sent = total_by(self.start, self.from_share * flow, nodes)
-        return total_by(self.at, p, nodes) - sent + total_by(self.end, self.to_share * flow, nodes)
+        sent = total_by(self.from_index, self.from_share * flow, nodes)
+        return (
+            total_by(self.unit_node_index, p, nodes)
+            - sent
+            + total_by(self.to_index, self.to_share * flow, nodes)
+        )
 
     def spare_mw(self, p: Array, flow: Array) -> Array:
         """By area: its supply less its exports, losses and mean demand. That is its reserve."""
         counts = self.is_tie | (self.from_share != self.to_share)  # a black box tells no other flow
         net = self.injection(p, np.where(counts, flow, 0.0)) - self.demand_mw
-        return total_by(self.in_area, net, len(self.area))
+        return total_by(self.area_index, net, len(self.area))

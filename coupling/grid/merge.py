@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from coupling.grid.data import DIM, Grid
+from coupling.grid.arrays import DIM
+from coupling.grid.data import Grid
 from coupling.grid.labels import sorted_rows
 from coupling.labelled import Array, positions
 

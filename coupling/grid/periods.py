@@ -15,28 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coupling.grid.data import DIM, ONE_HOUR, Grid, Periods
+from coupling.grid.arrays import DIM, LABEL, MONEY, VARIES, having
+from coupling.grid.data import ONE_HOUR, Grid, Periods
 from coupling.labelled import Array, area_key, positions
 
 _IN_PERIOD = re.compile(r" in period (\d+)\b")
-_LABELS = (
-    *("bus", "bus_node", "bus_area", "node", "node_area", "unit", "unit_bus", "unit_node"),
-    *("source", "source_bus", "source_node", "branch", "from_node", "to_node", "from_bus"),
-    *("to_bus", "from_area", "to_area", "kink", "kink_owner", "interface", "interface_keeper"),
-    *("member", "member_interface", "member_branch", "member_area", "subtotal", "area"),
-    *("subtotal_interface", "subtotal_area", "subtotal_keeper"),
-)
-_MONEY = (
-    *("cost_c0", "cost_c1", "cost_c2", "flow_c0", "flow_c1", "flow_c2", "kink_slope"),
-    *("day_ahead_price", "day_ahead_flow_dual", "day_ahead_interface_dual", "day_ahead_area_cost"),
-)
-#: What can differ from period to period, beside money.
-_VARYING = (
-    *("demand_mw", "reserve_share", "required_reserve_mw", "min_p_mw", "max_p_mw", "min_e_mwh"),
-    *("day_ahead_p_mw", "day_ahead_flow_mw", "day_ahead_angle_rad", "min_flow_mw", "max_flow_mw"),
-    *("least_reach_mw", "most_reach_mw"),
-)
-SCHEDULE = tuple(name for name in DIM if name.startswith("day_ahead_"))
+_LABELS, _MONEY, _VARYING = having(LABEL), having(MONEY), having(VARIES)
 
 
 def period_suffixes(periods: Periods) -> Array:
@@ -112,7 +96,7 @@ def along_time(grid: Grid, per_hour: bool = True) -> Grid:
             is_area = all(own in operator for own in block[0]) and len(labels) > 0
             columns[name] = np.array(labels, grid.area_operator.dtype if is_area else object)
         else:
-            varies = name in (*_VARYING, "cost_c0") or (name in _MONEY and not per_hour)
+            varies = name in _VARYING or (name in _MONEY and not per_hour)
             columns[name] = block if varies else block[0]
     columns["error_mw"] = np.zeros((0, len(columns["node"])))
     return replace(grid, **columns, time=grid.periods.time, periods=ONE_HOUR, extensions=())
@@ -124,7 +108,7 @@ def rows_by_period(grid: Grid, dim: str, labels: Array) -> Array:
     return rows[:, positions(first_labels(getattr(grid, dim)[rows[0]]), labels)].ravel()
 
 
-def told(text: str, periods: Periods) -> str:
+def with_times(text: str, periods: Periods) -> str:
     """The text with each period by its time."""
     return _IN_PERIOD.sub(lambda found: f" at {moment(periods, int(found[1]))}", text)
 

@@ -10,25 +10,12 @@ import numpy as np
 import xarray as xr
 
 from coupling.errors import Faults
-from coupling.grid.data import DIM, Grid
+from coupling.grid.arrays import DIM, SHOWN, SHOWN_IF_LINKED, having
+from coupling.grid.data import Grid
 from coupling.grid.labels import without_prefix
 from coupling.grid.periods import along_time
 from coupling.labelled import Array, positions
 
-#: What a user's market or constraints are shown of their area.
-_SHOWN = (
-    *("node", "node_area", "demand_mw", "reserve_share", "reference_angle_rad"),
-    *("unit", "unit_node", "min_p_mw", "max_p_mw", "ramp_up_mw", "ramp_down_mw"),
-    *("cost_c0", "cost_c1", "cost_c2", "day_ahead_p_mw"),
-    *("branch", "from_node", "to_node", "susceptance", "shift_rad", "min_flow_mw", "max_flow_mw"),
-    *("from_share", "to_share", "flow_c0", "flow_c1", "flow_c2"),
-    *("kink_owner", "kink_mw", "kink_slope", "area", "required_reserve_mw"),
-)
-#: And this too, if its periods are linked.
-_LINKED = (
-    *("ramp_up_mw_per_min", "ramp_down_mw_per_min", "initial_p_mw", "initial_e_mwh"),
-    *("min_e_mwh", "max_e_mwh", "charge_efficiency", "discharge_efficiency"),
-)
 _OWN_LABELS = (
     *("node", "unit", "unit_node", "branch", "from_node", "to_node", "kink", "kink_owner"),
     *("interface", "member", "member_interface", "member_branch", "subtotal", "subtotal_interface"),
@@ -79,7 +66,7 @@ def own_rows(grid: Grid, area: Any) -> dict[str, Array]:
     """The rows of each dim that belong to an operator. A tie belongs to both of its areas."""
     is_own = partial(grid.belongs_to, area)
     node, sends, holds = map(is_own, (grid.node_area, grid.from_area, grid.member_area))
-    unit = node[grid.at]
+    unit = node[grid.unit_node_index]
     return {
         "node": np.flatnonzero(node),
         "unit": np.flatnonzero(unit),
@@ -131,7 +118,7 @@ def as_dataset(own: Grid) -> xr.Dataset:
     """An area's grid as a user's market or constraints get it: a copy, with its ties by label."""
     periods, own = own.periods, along_time(without_prefix(own, own.operators[0]))
     ties = own.select(branch=own.is_tie)
-    sends = ties.start >= 0
+    sends = ties.from_index >= 0
     border = {
         "tie": ties.branch,
         "tie_node": np.where(sends, ties.from_node, ties.to_node),
@@ -141,9 +128,8 @@ def as_dataset(own: Grid) -> xr.Dataset:
         "tie_min_mw": ties.min_flow_mw,
         "tie_max_mw": ties.max_flow_mw,
     }
-    shown = {
-        name: (DIM[name], getattr(own, name)) for name in _SHOWN + _LINKED * periods.are_linked
-    }
+    names = having(SHOWN) + having(SHOWN_IF_LINKED) * periods.are_linked
+    shown = {name: (DIM[name], getattr(own, name)) for name in names}
     shown |= {name: ("tie", values) for name, values in border.items()}
     data = {name: (("time", dim)[-v.ndim :], v.copy()) for name, (dim, v) in shown.items()}
     if periods.are_linked:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import pandas as pd
 import xarray as xr
 
-from coupling.grid.data import Columns, Grid, dims_of
+from coupling.grid.arrays import Columns, dims_of
+from coupling.grid.data import Grid
 from coupling.labelled import Array
 
 

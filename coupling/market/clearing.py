@@ -29,7 +29,7 @@ from coupling.model.settings import Settings, are_separate
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
 from coupling.results.error_tables import error_tables
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
 from coupling.results.linked import presented
 from coupling.results.outputs import Kind, holds, replacing
 from coupling.results.schema import SCHEMA, to_dataset
@@ -160,7 +160,7 @@ def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMar
         yield ClearedMarket(session, grid, *datasets(grid, cleared, options))
 
 
-def datasets(grid: Grid, cleared: Cleared, options: Coupling) -> tuple[xr.Dataset, xr.Dataset]:
+def datasets(grid: Grid, cleared: Result, options: Coupling) -> tuple[xr.Dataset, xr.Dataset]:
     """A result along the grid's own labels, and as users get it. It warns of what it holds."""
     values = result_values(grid, cleared, options.factories(grid.operators))
     for finding in values["warnings"].splitlines()[len(grid.notes) :]:
@@ -177,7 +177,7 @@ def datasets(grid: Grid, cleared: Cleared, options: Coupling) -> tuple[xr.Datase
     return flat, presented(grid, flat, added).assign(errors)
 
 
-def stopped_early(grid: Grid, cleared: Cleared, method: Method) -> str:
+def stopped_early(grid: Grid, cleared: Result, method: Method) -> str:
     """What an unconverged result is, and is not."""
     opening = (
         f"The {method.attributes()['mechanism']} mechanism did not converge in "

@@ -12,8 +12,9 @@ import xarray as xr
 from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError, Faults, InfeasibleError, InputError, warn
 from coupling.files.reading import Forecasts
+from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import SCHEDULE, by_period, period_suffixes, told
+from coupling.grid.periods import by_period, period_suffixes, with_times
 from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
 from coupling.labelled import Array
 from coupling.market.preparing import constrained
@@ -167,7 +168,7 @@ def naming_periods(periods: Periods, areas: Array) -> Iterator[None]:
     except CouplingError as error:
         if isinstance(error, InfeasibleError) and periods.are_linked and not error.by_period:
             _sort_by_period(error, periods, areas)
-        error.args = (told(str(error), periods), *error.args[1:])
+        error.args = (with_times(str(error), periods), *error.args[1:])
         raise
 
 

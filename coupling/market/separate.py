@@ -40,7 +40,7 @@ from coupling.model.horizon import State, linked
 from coupling.model.reserve import by_area, by_node
 from coupling.model.settings import Settings, is_by_area
 from coupling.protocol.boundary import Start
-from coupling.results.joining import Cleared, joined, reference_shift
+from coupling.results.joining import Result, joined, reference_shift
 from coupling.solver.threads import single_threaded_algebra
 from coupling.transport.nets import connected
 
@@ -90,7 +90,7 @@ def couple_separately(
     forecasts: Forecasts,
     method: Method,
     hosting: Hosting,
-) -> tuple[Grid, Cleared]:
+) -> tuple[Grid, Result]:
     """The merged grid of the intraday market, and its outcome."""
     found = connected(nets, hosting.log_of("border"))
     areas = _areas(found.areas, settings, forecasts, method)

@@ -30,7 +30,7 @@ from coupling.model.split import Split
 from coupling.model.stored import without_idle_cycling
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.shortage import Relaxation, Shortage
-from coupling.results.joining import Cleared, joined
+from coupling.results.joining import Result, joined
 from coupling.solver.threads import single_threaded_algebra
 
 _HERE = Hosting()
@@ -77,7 +77,7 @@ class Session:
         )
         return scheduled(grid, secure, bare.p_mw, cleared.rounds)
 
-    def intraday(self, grid: Grid) -> Cleared:
+    def intraday(self, grid: Grid) -> Result:
         """Clear a grid that has its day-ahead schedule."""
         cleared = (
             self._by_rounds(grid)
@@ -93,10 +93,10 @@ class Session:
         boundary = boundary_of(grid)
         return self.split.areas(grid), boundary, day_ahead_start(grid, boundary)
 
-    def _merged(self, grid: Grid, coupled: Coupled) -> Cleared:
+    def _merged(self, grid: Grid, coupled: Coupled) -> Result:
         return joined(grid, self.split.rows, coupled.agreement, coupled.areas)
 
-    def _by_rounds(self, grid: Grid) -> Cleared:
+    def _by_rounds(self, grid: Grid) -> Result:
         """In a series, each market starts with the last one's lead over its day-ahead schedule."""
         areas, boundary, start = self._public(grid)
         start = base = (
@@ -176,8 +176,8 @@ def _angles_by_node(grid: Grid, border_angle: Array | None) -> Array | None:
     return angle
 
 
-def from_optimum(grid: Grid, optimum: Optimum) -> Cleared:
+def from_optimum(grid: Grid, optimum: Optimum) -> Result:
     o, least = optimum.outcome, 1e-4 * grid.typical_mw * typical(grid.cost_c1)
     without_idle_cycling(grid, o)
     boundary = ties_of(grid).boundary(o.flow_mw[grid.is_tie], o.angle_rad[grid.tie_nodes])
-    return Cleared(o, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least)
+    return Result(o, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least)

@@ -177,7 +177,7 @@ class _WholeNet:
             frame = self._net[table]
             is_own = [owner in owners for owner in zip(frame["et"], frame["element"], strict=True)]
             costs[table] = copy.deepcopy(frame.loc[np.array(is_own, bool)])
-        units = self._grid.unit[self._grid.node_area[self._grid.at] == area]
+        units = self._grid.unit[self._grid.node_area[self._grid.unit_node_index] == area]
         has_costs = len(self._net.poly_cost) + len(self._net.pwl_cost)
         if has_costs and len(units) and not any(map(len, costs.values())):
             table = table_of(units[0])

@@ -72,7 +72,7 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
         m = compiled(model).scaled(grid.angle_unit)
 
     def solve(own: Grid) -> Solution:
-        program = m.posed(own).program
+        program = m.for_market(own).program
         return Solver(program.matrix, grid.typical_mw).solve(program)
 
     try:
@@ -83,4 +83,4 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
             "room for the rest. Use a longer window_min."
         ) from None
     moved_mw = found.x[m.columns["more"]] - found.x[m.columns["less"]]
-    return outcome(m.posed(plain), plain, found), moved_mw
+    return outcome(m.for_market(plain), plain, found), moved_mw

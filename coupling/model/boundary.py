@@ -14,7 +14,7 @@ def ties_of(grid: Grid) -> Ties:
     return Ties(
         areas=grid.operators,
         labels=grid.branch[tie],
-        ends=grid.operator_of[grid.in_area[grid.tie_nodes]],
+        ends=grid.operator_of[grid.area_index[grid.tie_nodes]],
         susceptance=grid.susceptance[tie],
         shift_rad=grid.shift_rad[tie],
         shares=np.stack([grid.from_share[tie], grid.to_share[tie]]),

@@ -25,7 +25,11 @@ class Circulation:
 
     def __init__(self, grid: Grid) -> None:
         nodes, branches = (len(own) // grid.period_count for own in (grid.node, grid.branch))
-        start, end, b = grid.start[:branches], grid.end[:branches], grid.susceptance[:branches]
+        start, end, b = (
+            grid.from_index[:branches],
+            grid.to_index[:branches],
+            grid.susceptance[:branches],
+        )
         is_border = np.minimum(start, end) < 0
         self.ties, self._unit = np.flatnonzero(is_border), typical(b)
         self._rigid = np.flatnonzero(np.isinf(b) & ~is_border)

@@ -13,6 +13,7 @@ from cachetools import LRUCache, cached
 from scipy import sparse
 
 from coupling.errors import InputError
+from coupling.grid.arrays import COMPILED, having
 from coupling.grid.data import Grid
 from coupling.grid.split import side_by_side
 from coupling.labelled import Array, closes_a_loop, fingerprint, incidence, positions
@@ -26,13 +27,6 @@ from coupling.solver.program import Program, Unbounded
 Numbers = Array | float
 
 _KEPT = 6  # networks whose models outlast a call, for its analyses and for the points of a sweep
-_BUILT_IN = (
-    *("node", "node_area", "reference_angle_rad", "unit", "unit_node", "cost_c1", "cost_c2"),
-    *("branch", "from_node", "to_node", "susceptance", "shift_rad", "from_share", "to_share"),
-    *("flow_c1", "flow_c2", "kink_owner", "kink_mw", "kink_slope", "area"),
-    *("interface", "interface_min_mw", "interface_max_mw", "member_interface", "member_branch"),
-    *("member_sign", "subtotal", "subtotal_sign"),
-)
 
 
 class Families(dict[str, Array]):
@@ -50,7 +44,7 @@ class Families(dict[str, Array]):
 
 @dataclass(frozen=True)
 class Compiled:
-    """Others may hold it too. Change only the bounds of what `posed` gives, or a `copy`."""
+    """Others may hold it too. Change only the bounds of what `for_market` gives, or a `copy`."""
 
     program: Program
     columns: Families
@@ -93,7 +87,7 @@ class Compiled:
         bounds = old.lower * unit, old.upper * unit, old.row_lower / size, old.row_upper / size
         return replace(self, program=Program(matrix, old.cost, old.curvature, *bounds))
 
-    def posed(self, grid: Grid) -> Compiled:
+    def for_market(self, grid: Grid) -> Compiled:
         """For other demand, reserve and limits on the same network, and with its extensions."""
         (lower, upper), width = self.program.all_bounds(), len(self.program.cost)
         flow, need = self.columns["flow"], grid.node_need_mw
@@ -193,7 +187,7 @@ class Compiled:
             free = free.with_columns("short", balance, 0.0, np.inf, short)
             return free.with_columns("surplus", -balance, 0.0, np.inf, surplus)
         if grid.deliverable:
-            relief = balance @ incidence(grid.in_area, len(grid.area), grid.reserve_share).T
+            relief = balance @ incidence(grid.area_index, len(grid.area), grid.reserve_share).T
         else:
             relief = incidence(self.rows["chance_constraint"], height)
         most_mw, curvature = reserve_relief(grid)
@@ -244,9 +238,11 @@ class Compiled:
         order = np.lexsort([np.isnan(grid.reference_angle_rad), grid.pieces])
         follows = np.ones(len(grid.node), dtype=bool)
         follows[order[np.unique(grid.pieces[order], return_index=True)[1]]] = False
-        lines = np.flatnonzero((grid.susceptance != 0) & (np.minimum(grid.start, grid.end) >= 0))
+        lines = np.flatnonzero(
+            (grid.susceptance != 0) & (np.minimum(grid.from_index, grid.to_index) >= 0)
+        )
         rigid = lines[np.isinf(grid.susceptance[lines])]
-        fixed = ~np.isin(lines, rigid[closes_a_loop(grid.start[rigid], grid.end[rigid])])
+        fixed = ~np.isin(lines, rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])])
         border = columns["border_angle"]
         border = border[grid.susceptance[grid.is_tie] != 0] if len(border) else border
         balance = rows["nodal_balance"][follows]
@@ -311,9 +307,9 @@ def places(active: Array, labels: Array) -> Array:
 
 
 def _fingerprint(grids: Grid | list[Grid]) -> tuple[object, ...]:
-    """Of all that enters a model, and that `Compiled.posed` doesn't set again."""
+    """Of all that enters a model, and that `Compiled.for_market` doesn't set again."""
     grids = [grids] if isinstance(grids, Grid) else grids
-    digest = fingerprint(getattr(grid, name) for grid in grids for name in _BUILT_IN)
+    digest = fingerprint(getattr(grid, name) for grid in grids for name in having(COMPILED))
     return digest, grids[0].deliverable, grids[0].angle_scale
 
 

@@ -60,7 +60,7 @@ def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:
     price, flow_dual = grid.day_ahead_price, grid.day_ahead_flow_dual
     if np.isnan(price).any():  # the net's own schedule: each area quotes its own margin
         price = _merit_order_prices(grid)
-        flow_dual = price[grid.start] - price[grid.end]
+        flow_dual = price[grid.from_index] - price[grid.to_index]
     plain, interface_dual = (
         replace(grid, extensions=()),
         np.nan_to_num(grid.day_ahead_interface_dual),
@@ -79,8 +79,8 @@ def _merit_order_prices(n: Grid) -> Array:
     p = n.day_ahead_p_mw
     marginal = n.marginal_costs(p, n.day_ahead_flow_mw)[: len(p)]
     dearest = np.zeros(len(n.area))
-    np.maximum.at(dearest, n.in_area[n.at], np.where(p > n.min_p_mw, marginal, 0.0))
-    return dearest[n.in_area]
+    np.maximum.at(dearest, n.area_index[n.unit_node_index], np.where(p > n.min_p_mw, marginal, 0.0))
+    return dearest[n.area_index]
 
 
 def net_schedule(n: Grid, faults: Faults) -> Array:
@@ -94,7 +94,7 @@ def net_schedule(n: Grid, faults: Faults) -> Array:
             rows = [int(row) if row.isdigit() else row for row in index]
             faults.add(name, rows, "p_mw", problem, f"{remedy}, or use day_ahead='joint'")
 
-    unit_island, unset = n.island[n.at], ~np.isfinite(p)
+    unit_island, unset = n.island[n.unit_node_index], ~np.isfinite(p)
     is_slack = unset & (table == "ext_grid")
     is_slack &= np.bincount(unit_island[is_slack], minlength=islands)[unit_island] == 1
     fault(unset & ~is_slack, "day_ahead='net' needs its scheduled power", "Fill in p_mw")

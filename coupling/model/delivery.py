@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence, total_by
 from coupling.model.outcome import Outcome
+from coupling.tolerances import NOTICEABLE
 
 _RIGID = 1e6  # times the largest susceptance, for a branch with no reactance
-_NOISE = 1e-4  # of the typical power
 
 
 def undelivered(n: Grid, schedule: Outcome) -> tuple[Array, float]:
@@ -24,7 +24,7 @@ def undelivered(n: Grid, schedule: Outcome) -> tuple[Array, float]:
         return np.full(len(n.branch), np.nan), np.nan
     if n.deliverable or not n.required_reserve_mw.any():
         return np.zeros(len(n.branch)), 0.0
-    needed = n.demand_mw + n.reserve_share * n.required_reserve_mw[n.in_area]
+    needed = n.demand_mw + n.reserve_share * n.required_reserve_mw[n.area_index]
     surplus = n.injection(schedule.p_mw, schedule.flow_mw) - needed
     flow = schedule.flow_mw + _flows_driven_by(n, surplus)
     total = n.interface_matrix @ flow
@@ -32,7 +32,10 @@ def undelivered(n: Grid, schedule: Outcome) -> tuple[Array, float]:
         np.maximum(n.interface_min_mw - total, total - n.interface_max_mw),
         -total_by(n.island, surplus, n.island.max() + 1),
     ).max()
-    beyond, noise = np.maximum(n.min_flow_mw - flow, flow - n.max_flow_mw), _NOISE * n.typical_mw
+    beyond, noise = (
+        np.maximum(n.min_flow_mw - flow, flow - n.max_flow_mw),
+        NOTICEABLE * n.typical_mw,
+    )
     return np.where(beyond > noise, beyond, 0.0), float(elsewhere * (elsewhere > noise))
 
 
@@ -41,7 +44,7 @@ def _flows_driven_by(n: Grid, injection: Array) -> Array:
     rigid, nodes = np.isinf(n.susceptance), len(n.node)
     stiff = _RIGID * np.abs(n.susceptance[~rigid]).max(initial=1.0)
     free = np.isnan(n.reference_angle_rad)
-    leaving = (incidence(n.start, nodes) - incidence(n.end, nodes))[free]
+    leaving = (incidence(n.from_index, nodes) - incidence(n.to_index, nodes))[free]
     by_angle = sparse.diags_array(np.where(rigid, stiff, n.susceptance)) @ leaving.T
     try:
         angle = (

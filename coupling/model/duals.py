@@ -38,7 +38,7 @@ def extension_charges(n: Grid, o: Outcome) -> tuple[Array, Array]:
 
 def flow_equation_duals(n: Grid, price: Array, limit_dual: Array) -> Array:
     """xi, by branch: the part of an AC branch's price spread that limits don't explain."""
-    return np.where(n.susceptance != 0, price[n.start] - price[n.end] - limit_dual, 0.0)
+    return np.where(n.susceptance != 0, price[n.from_index] - price[n.to_index] - limit_dual, 0.0)
 
 
 def angle_duals(n: Grid, xi: Array) -> Array:
@@ -49,7 +49,7 @@ def angle_duals(n: Grid, xi: Array) -> Array:
     rigid = np.isinf(n.susceptance)
     dual = xi * np.where(rigid, 0.0, n.susceptance)
     if rigid.any() and np.isfinite(dual).all():
-        leaving = incidence(n.start, len(n.node)) - incidence(n.end, len(n.node))
+        leaving = incidence(n.from_index, len(n.node)) - incidence(n.to_index, len(n.node))
         at_ends = (leaving @ dual) * (abs(leaving) @ rigid > 0)
         dual[rigid] = lsqr(leaving[:, rigid], -at_ends, atol=1e-14, btol=1e-14)[0]
     return dual
@@ -64,5 +64,5 @@ def tie_prices(n: Grid, ties: Ties, o: Outcome) -> Array:
     limit_dual, charge = limit_duals(n, o), extension_charges(n, o)[1]
     xi = flow_equation_duals(n, o.price, limit_dual)
     shared = (xi + limit_dual + charge.sum(axis=0)) / 2 - charge[1]
-    energy = ties.shares[1] * o.price[n.end[n.is_tie]] + shared[n.is_tie]
+    energy = ties.shares[1] * o.price[n.to_index[n.is_tie]] + shared[n.is_tie]
     return np.stack([energy, -angle_duals(n, xi)[n.is_tie] / ties.angle_scale])

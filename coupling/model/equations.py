@@ -70,7 +70,9 @@ def branch_flows(model: linopy.Model, grid: Labelled) -> None:
     one end of a tie, and has `border_angles` for it instead.
     """
     plain = grid.plain
-    lines = grid.select(branch=(plain.susceptance != 0) & (plain.start >= 0) & (plain.end >= 0))
+    lines = grid.select(
+        branch=(plain.susceptance != 0) & (plain.from_index >= 0) & (plain.to_index >= 0)
+    )
     if not len(lines.index("branch")):
         return
     angle, flow = (
@@ -165,8 +167,8 @@ def border_angles(model: linopy.Model, grid: Labelled) -> None:
     if not len(labels := lines.index("branch")):
         return
     plain, scale, border = lines.plain, grid.plain.angle_scale, border.sel(branch=labels)
-    own_end = lines.along("branch", np.where(plain.start >= 0, plain.from_node, plain.to_node))
-    half = lines.along("branch", np.where(plain.start >= 0, scale, -scale) / 2)
+    own_end = lines.along("branch", np.where(plain.from_index >= 0, plain.from_node, plain.to_node))
+    half = lines.along("branch", np.where(plain.from_index >= 0, scale, -scale) / 2)
     near, flow = (
         at(model.variables["angle"], "node", own_end),
         model.variables["flow"].sel(branch=labels),

@@ -13,8 +13,8 @@ from coupling.grid.periods import period_rows, unrolled
 from coupling.labelled import Array, total_by
 from coupling.model.links import with_links
 from coupling.model.outcome import Outcome
-from coupling.model.ramps import ROUNDING
 from coupling.model.stored import link_values
+from coupling.tolerances import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Harm:
     @staticmethod
     def of_lost_load(net: Grid, mwh_by_unit: Array) -> Harm:
         unserved = float(mwh_by_unit[net.is_lost_load].sum())
-        return Harm(0, unserved if unserved > 100 * ROUNDING * net.typical_mw else 0.0)
+        return Harm(0, unserved if unserved > 100 * NEGLIGIBLE * net.typical_mw else 0.0)
 
     @staticmethod
     def of_a_failure() -> Harm:
@@ -83,7 +83,7 @@ class Harm:
         """By more than the solvers' rounding."""
         if self.failed_areas != other.failed_areas:
             return bool(self.failed_areas < other.failed_areas)
-        return self.unserved_mwh < (1 - 100 * ROUNDING) * other.unserved_mwh
+        return self.unserved_mwh < (1 - 100 * NEGLIGIBLE) * other.unserved_mwh
 
 
 def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
@@ -125,7 +125,7 @@ def periods_bound_by(before: State, grids: Iterable[Grid], periods: Periods) -> 
     """For how many of the coming periods some unit's ramp keeps it from a part of its range."""
     count, minutes = 0, 60 * np.cumsum(periods.since_h)
     for grid in grids if before.has_output else ():
-        (lower, upper), rounding = grid.window_mw, ROUNDING * grid.typical_mw
+        (lower, upper), rounding = grid.window_mw, NEGLIGIBLE * grid.typical_mw
         lowest = before.p_mw - grid.ramp_down_mw_per_min * minutes[count]
         highest = before.p_mw + grid.ramp_up_mw_per_min * minutes[count]
         if not ((lowest > lower + rounding) | (highest < upper - rounding)).any():

@@ -7,14 +7,13 @@ import numpy as np
 from coupling.errors import InputError, listed
 from coupling.grid.data import Grid
 from coupling.labelled import Array
-
-_ROUNDING = 1e-6  # of the typical power
+from coupling.tolerances import NEGLIGIBLE
 
 
 def beyond_limits(flow: Array, lower: Array, upper: Array, typical_mw: float) -> Array:
     """How far each flow is beyond its limits, or 0 if by no more than rounding."""
     beyond = np.maximum(lower - flow, flow - upper)
-    return np.where(beyond > _ROUNDING * typical_mw, beyond, 0.0)
+    return np.where(beyond > NEGLIGIBLE * typical_mw, beyond, 0.0)
 
 
 def day_ahead_overloads(n: Grid) -> tuple[Array, Array]:

@@ -92,7 +92,9 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
     is_ramped = np.isfinite(rates).any(axis=0) & grid.is_linked
     is_store = grid.is_store[rows[0]] & grid.is_linked
     if operators is not None:
-        is_own = np.isin(grid.area_operator[grid.in_area[grid.at[rows[0]]]], operators)
+        is_own = np.isin(
+            grid.area_operator[grid.area_index[grid.unit_node_index[rows[0]]]], operators
+        )
         is_ramped, is_store = is_ramped & is_own, is_store & is_own
     ramped, stores = rows[:, is_ramped], rows[:, is_store]
     inflow = np.zeros(stores.shape)
@@ -139,7 +141,7 @@ def check_stores(grid: Grid) -> None:
 def with_links(grid: Grid) -> Grid:
     """An unrolled grid with each operator's ramps and stores as its only extensions."""
     links = links_of(grid)
-    operator = grid.area_operator[grid.in_area[grid.at]]
+    operator = grid.area_operator[grid.area_index[grid.unit_node_index]]
     owners = operator[links.ramped[0]], operator[links.stores[0]]
     if not len(owners[0]) + len(owners[1]):
         return replace(grid, extensions=())

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from coupling.grid.data import DIM, LOST_LOAD, Grid
+from coupling.grid.arrays import DIM
+from coupling.grid.data import LOST_LOAD, Grid
 from coupling.labelled import Array, is_of, positions, total_by
 
 _UNKNOWN = (
@@ -27,7 +28,7 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
     """
     if np.isnan(value).all():
         return grid
-    loads, price = is_load(grid.source), value[grid.in_area]
+    loads, price = is_load(grid.source), value[grid.area_index]
     at = positions(grid.node, grid.source_node[loads])
     node, first = np.unique(at, return_index=True)
     node, first = node[~np.isnan(price[node])], first[~np.isnan(price[node])]

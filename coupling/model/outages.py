@@ -17,9 +17,9 @@ from coupling.grid.data import Grid
 from coupling.grid.pairs import Pairs
 from coupling.labelled import Array, fingerprint, positions
 from coupling.model.circulation import Circulation
+from coupling.tolerances import ROUNDING
 
 _AT_ONCE = 500_000  # factors, of 8 bytes each
-_NIL = 1e-11  # a factor that is no more than rounding
 _SHAPED_BY = ("plain_branch", "from_node", "to_node", "susceptance", "circuits")
 
 
@@ -63,7 +63,9 @@ class Outages:
         driven = self._circulation.driven_by(first, self._admittance)
         others = self._circuits[first] - 1  # which stay in service
         own = driven[each, first] + np.where(others > 0, self._susceptance[first], 0.0) * others
-        if (nil := np.abs(own) < _NIL * np.nan_to_num(self._susceptance[first], posinf=0)).any():
+        if (
+            nil := np.abs(own) < ROUNDING * np.nan_to_num(self._susceptance[first], posinf=0)
+        ).any():
             raise InputError(
                 f"Without {listed(self.labels[outages][nil])}, reactances cancel and the flows are "
                 "not defined. Leave it out of contingencies."
@@ -73,7 +75,7 @@ class Outages:
             legs = np.array([first[k], second[k]])
             both = self._circulation.driven_by(legs, self._admittance)
             factors[:, k] = -np.linalg.solve(both[:, legs], both)
-        factors[np.abs(factors) < _NIL] = 0.0
+        factors[np.abs(factors) < ROUNDING] = 0.0
         return factors
 
     def changes(self, flow: Array) -> Iterator[tuple[Array, int, Array]]:

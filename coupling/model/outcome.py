@@ -58,9 +58,9 @@ def prices(m: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:
     """Each node's price, alpha + gamma, and each area's gamma."""
     balance = row_dual[m.rows["nodal_balance"]]
     if grid.deliverable:
-        return balance, total_by(grid.in_area, grid.reserve_share * balance, len(grid.area))
+        return balance, total_by(grid.area_index, grid.reserve_share * balance, len(grid.area))
     gamma = row_dual[m.rows["chance_constraint"]]
-    return balance + gamma[grid.in_area], gamma
+    return balance + gamma[grid.area_index], gamma
 
 
 def extension_values(grid: Grid, o: Outcome) -> Iterator[tuple[Extension, Array, Array]]:
@@ -74,7 +74,7 @@ def extension_values(grid: Grid, o: Outcome) -> Iterator[tuple[Extension, Array,
 
 def area_costs(grid: Grid, o: Outcome) -> Array:
     """Each area's cost. A DC link's falls on the area at its from-end."""
-    payer = np.append(grid.in_area, -1)[np.concatenate([grid.at, grid.start])]
+    payer = np.append(grid.area_index, -1)[np.concatenate([grid.unit_node_index, grid.from_index])]
     costs = total_by(payer, grid.costs(o.p_mw, o.flow_mw), len(grid.area))
     for each, x, _ in extension_values(grid, o):
         own, hours = x * each.cost + x**2 * each.curvature / 2, grid.duration_h

@@ -18,8 +18,7 @@ import numpy as np
 
 from coupling.grid.data import Grid, Periods
 from coupling.labelled import Array
-
-ROUNDING = 1e-6  # of the typical power
+from coupling.tolerances import NEGLIGIBLE
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ def ramps_of(grid: Grid, units: Array, periods: Periods) -> Ramps:
     fall = grid.ramp_down_mw_per_min[units] * minutes
     least, most, is_on = grid.min_p_mw[units], grid.max_p_mw[units], grid.is_on[units] > 0
     window_low, window_high = (edge[units] for edge in grid.window_mw)
-    rounding = ROUNDING * grid.typical_mw
+    rounding = NEGLIGIBLE * grid.typical_mw
     is_forced_up = least > grid.day_ahead_min_p_mw[units] + rounding
     is_forced_down = most < grid.day_ahead_max_p_mw[units] - rounding
 

@@ -31,10 +31,12 @@ class Redispatch:
     """
 
     def __init__(self, grid: Grid, schedule: Outcome) -> None:
-        self._grid, (node, first) = grid, np.unique(grid.at, return_index=True)
+        self._grid, (node, first) = grid, np.unique(grid.unit_node_index, return_index=True)
         # The units at a node act as one, so that the same basis suits many more demands.
         limits = np.minimum(schedule.p_mw, 0), schedule.p_mw
-        least, most = (total_by(grid.at, each, len(grid.node))[node] for each in limits)
+        least, most = (
+            total_by(grid.unit_node_index, each, len(grid.node))[node] for each in limits
+        )
         committed = replace(
             day_ahead_market(grid).select(unit=first), min_p_mw=least, max_p_mw=most
         )
@@ -59,7 +61,7 @@ class Redispatch:
                 "The schedule's exports don't fit through its ties. Test a result that converged."
             ) from None
         lost = x[:, columns["shed"]] + x[:, columns["lacking"]]
-        unserved[order] = lost @ incidence(grid.in_area, len(grid.area)).T
+        unserved[order] = lost @ incidence(grid.area_index, len(grid.area)).T
         return unserved
 
 

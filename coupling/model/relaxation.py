@@ -21,8 +21,8 @@ from coupling.labelled import Array, total_by
 from coupling.model.limits import day_ahead_overloads
 from coupling.protocol.shortage import Circumstances, Overload, Relaxation, Shortage
 from coupling.solver.program import Program
+from coupling.tolerances import SOLVER_ACCURACY
 
-_ROUNDING = 1e-7  # of the typical power
 _TIE_BREAK = 1e-3  # in the price of a MW that gives way
 _EVENNESS = 1e-2  # likewise: how much dearer an area's last MW of reserve is than its first
 
@@ -59,9 +59,11 @@ def imbalance_prices(grid: Grid) -> tuple[Array, Array]:
 
     A lack is put where it is felt, and a surplus where it is made, unless that takes more MW.
     """
-    area, areas = grid.in_area, len(grid.area)
+    area, areas = grid.area_index, len(grid.area)
     demand = total_by(area, grid.demand_mw, areas)
-    can, must = (total_by(area[grid.at], p, areas) for p in (grid.upper_p_mw, grid.lower_p_mw))
+    can, must = (
+        total_by(area[grid.unit_node_index], p, areas) for p in (grid.upper_p_mw, grid.lower_p_mw)
+    )
     lost_on_the_way = 1 / np.minimum(grid.from_share, grid.to_share).min(initial=1.0) - 1
     short = 1 + _TIE_BREAK * (demand <= can)[area] + _TIE_BREAK * (grid.demand_mw <= 0)
     return short, 1 + (_TIE_BREAK + lost_on_the_way) * (demand >= must)[area]
@@ -73,7 +75,9 @@ def reserve_relief(grid: Grid) -> tuple[Array, Array]:
         return grid.required_reserve_mw, np.zeros(len(grid.area))
     most = np.array([given.get(area, 0.0) for area in grid.area.tolist()])
     curvature = np.divide(_EVENNESS, most, out=0 * most, where=most > 0)
-    margin = (10 * _ROUNDING * grid.typical_mw + 1e-4 * most) * (most > 0)  # `most` is rounded
+    margin = (10 * SOLVER_ACCURACY * grid.typical_mw + 1e-4 * most) * (
+        most > 0
+    )  # `most` is rounded
     return np.minimum(most + margin, grid.required_reserve_mw), curvature
 
 
@@ -82,7 +86,7 @@ def shortage(
 ) -> Shortage:
     """What has given way in the solution `x` of a relaxed market."""
     assert grid.relaxation
-    least, short = _ROUNDING * grid.typical_mw, x[columns["short"]]
+    least, short = SOLVER_ACCURACY * grid.typical_mw, x[columns["short"]]
 
     def by_area(mw: Array) -> dict[Any, float]:
         return {a: float(v) for a, v in zip(grid.area.tolist(), mw, strict=True) if v > least}
@@ -91,7 +95,9 @@ def shortage(
         return Shortage(by_area(short))
     if grid.relaxation.kind == "balance":
         by_node = short, x[columns["surplus"]]
-        short_mw, surplus_mw = (by_area(total_by(grid.in_area, v, len(grid.area))) for v in by_node)
+        short_mw, surplus_mw = (
+            by_area(total_by(grid.area_index, v, len(grid.area))) for v in by_node
+        )
         return Shortage(short_mw, surplus_mw)
     without_give = np.where(np.isin(np.arange(len(x)), columns["short"]), 0.0, x)
     flow = (program.matrix[security_rows] @ without_give).reshape(grid.period_count, -1)

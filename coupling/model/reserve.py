@@ -59,7 +59,7 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
         for model in dict.fromkeys(models)
     }
     for k, area in enumerate(grid.area):
-        own, here = np.flatnonzero(grid.in_area == k), grid.in_area[erring] == k
+        own, here = np.flatnonzero(grid.area_index == k), grid.area_index[erring] == k
         sigmas = np.where(np.isnan(given[here]), cv[k] * forecast[here], given[here])
         try:
             if (table := tables[id(models[k])]) is None:
@@ -109,7 +109,11 @@ def _forecasts(grid: Grid, source_node: Array) -> tuple[Array, Array, Array]:
     own = grid.follows_weather | ~np.isnan(grid.unit_sigma_mw)
     available = np.nan_to_num(grid.max_p_mw[own], posinf=0.0).clip(0)
     sigma = np.append(grid.source_sigma_mw, grid.unit_sigma_mw[own] * grid.is_on[own])
-    return np.append(source_node, grid.at[own]), np.append(np.abs(grid.source_mw), available), sigma
+    return (
+        np.append(source_node, grid.unit_node_index[own]),
+        np.append(np.abs(grid.source_mw), available),
+        sigma,
+    )
 
 
 def _reach(rate: Array, minutes: float) -> Array:
@@ -162,7 +166,7 @@ def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Ar
         if source[k] >= 0:
             spread[k, source_node[source[k]]] = -1.0 if table_of(label) in supplies else 1.0
         elif unit[k] >= 0 and table_of(label) in supplies:
-            spread[k, g.at[unit[k]]] = -1.0
+            spread[k, g.unit_node_index[unit[k]]] = -1.0
         elif bus[k] >= 0 and bus_node[bus[k]] >= 0:
             spread[k, bus_node[bus[k]]] = 1.0
         elif area[k] >= 0:

@@ -13,16 +13,16 @@ from coupling.grid.data import Grid
 from coupling.grid.pairs import Pairs
 from coupling.labelled import LARGEST, Array
 from coupling.model.outages import Outages, Worst, outages_of
+from coupling.tolerances import SOLVER_ACCURACY
 
 Result = TypeVar("Result")
 
-_NOISE = 1e-7  # of the typical power
 #: With a row that is broken come, for each branch, so many worst ones above this loading.
 _RANKS, _NEAR = 2, 0.9
 
 
 def broken(outages: Outages, worst: Worst, typical_mw: float) -> Pairs:
-    return outages.beyond(worst, 1 + _NOISE * typical_mw / outages.limit_mw)
+    return outages.beyond(worst, 1 + SOLVER_ACCURACY * typical_mw / outages.limit_mw)
 
 
 def worst_of(grid: Grid, flow_mw: Array, ranks: int = 1) -> Worst:
@@ -66,7 +66,7 @@ def possible_pairs(grid: Grid, most: int) -> Pairs:
     )
     for outage, lost in enumerate(outages.lost.T):
         shift = reach[lost] @ np.abs(outages.factors(np.array([outage]))[:, 0])
-        branch = np.flatnonzero(reach + shift > outages.limit_mw * (1 + _NOISE))
+        branch = np.flatnonzero(reach + shift > outages.limit_mw * (1 + SOLVER_ACCURACY))
         found.append(outages.pairs(np.full(len(branch), outage), branch))
         if (most := most - len(branch) * grid.period_count) < 0:
             raise InputError(

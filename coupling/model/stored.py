@@ -10,8 +10,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, positions
 from coupling.model.links import BALANCES, RAMPS, STORED, Links, links_of
 from coupling.model.outcome import Outcome
-
-_NOISE = 1e-6  # of the typical power
+from coupling.tolerances import NEGLIGIBLE
 
 
 def _entries(grid: Grid, o: Outcome, links: Links) -> Iterator[tuple[str, Array, Array, Array]]:
@@ -55,7 +54,7 @@ def without_idle_cycling(grid: Grid, o: Outcome) -> None:
         into * plain["charge"] - plain["discharge"] / out_of
     )
     plain["energy"] = np.cumsum(links.inflow_mwh + growth, axis=0)
-    fits = (plain["energy"] <= links.max_e_mwh + _NOISE * grid.typical_mw).all(axis=0)
+    fits = (plain["energy"] <= links.max_e_mwh + NEGLIGIBLE * grid.typical_mw).all(axis=0)
     plain["energy"] = plain["energy"].clip(links.min_e_mwh, links.max_e_mwh)
     fits &= ~np.isnan(found["energy"]).any(axis=0)
     put_link_values(grid, o, found | {k: np.where(fits, own, found[k]) for k, own in plain.items()})

@@ -70,7 +70,7 @@ class AreaModel:
         self._had_added_rows = bool(grid.extensions or grid.is_secured)
 
     def _compiled_for(self, grid: Grid) -> Compiled:
-        return self._built.posed(grid)
+        return self._built.for_market(grid)
 
     def boundary(self, x: Array) -> Array:
         """The boundary at each row of `x`."""
@@ -80,7 +80,7 @@ class AreaModel:
         """The area's own cost at each row of `x`. Kink variables must not lie below their kinks."""
         return self.grid.cost_c0.sum() + self.grid.flow_c0.sum() + self.program.objective(x)
 
-    def posed(self, terms: Terms) -> Program:
+    def for_market(self, terms: Terms) -> Program:
         """The area's program on these terms."""
         base, boundary = self.program, self.boundary_columns
         cost, curvature = base.cost * terms.cost_weight, base.curvature * terms.cost_weight
@@ -92,7 +92,7 @@ class AreaModel:
 
     def solve(self, terms: Terms) -> Solution | None:
         """The exact optimum, or None if there is none."""
-        program, dense = self.posed(terms), self._dense(terms, _EXACT_DAMPING)
+        program, dense = self.for_market(terms), self._dense(terms, _EXACT_DAMPING)
         point = dense.solve(program, recentrings=8) if dense else None
         if found := point and self._solver(terms).confirmed(program, *point):
             return found
@@ -108,7 +108,7 @@ class AreaModel:
 
         A move that finds no answer is dropped. With an anchor, moves cover its columns too.
         """
-        program, dense = self.posed(terms), self._dense(terms, _PROBE_DAMPING)
+        program, dense = self.for_market(terms), self._dense(terms, _PROBE_DAMPING)
         priced, penalty = self.boundary_columns, terms.penalty
         if anchor:
             pull = np.full(len(anchor.columns), penalty.max(initial=0))

@@ -27,10 +27,10 @@ from coupling.operator.offering import Linking, Moves
 from coupling.protocol.rounds import LinkVariables
 from coupling.protocol.terms import Terms
 from coupling.solver.program import Solution
+from coupling.tolerances import NEGLIGIBLE
 
-#: The families that `Compiled.posed` adds to those that are built in.
+#: The families that `Compiled.for_market` adds to those that are built in.
 _POSED = ("added", "relayed", "relay", "security", "security_min", "short", "surplus")
-_BINDS = 1e-6  # of the typical power
 _RETRACED = (-0.75, -0.5, -0.3, -0.15, 0.25, 0.5, 1.0)  # multiples of the last change
 
 
@@ -175,7 +175,7 @@ class BuiltInMarket:
         matrix, program = self._link_matrix, self.model.program
         dual, level = response.duals[self._link_rows] * self._link_sizes, matrix @ response.schedule
         room = np.minimum(level - links.lower, links.upper - level)
-        binds = (room <= _BINDS * self.grid.typical_mw) | (
+        binds = (room <= NEGLIGIBLE * self.grid.typical_mw) | (
             np.abs(dual) > 1e-5 * typical(terms.price)
         )
         return -dual @ matrix, (binds @ abs(matrix) > 0) & (program.lower < program.upper)

@@ -15,11 +15,11 @@ from scipy import sparse
 
 from coupling.labelled import Array
 from coupling.protocol.rounds import LinkRows, LinkVariables, Probe, angle_shifts
+from coupling.tolerances import ROUNDING
 
 _FEW, _SHARE = 24, 0.25  # of the directions beyond the first few, only a share is probed
 _NEAR, _NEAR_DIRECTIONS = 0.1, 10  # far offers find the limits that bind; near ones settle prices
 _NEAREST = 0.02  # where links bind, a price's error passes from period to period
-_NOISE = 1e-10  # of the typical power
 
 
 class Moves:
@@ -79,7 +79,7 @@ class Disclosure:
     """Gives out the rows that matter. An offer's share counts from the first offer's."""
 
     def __init__(self, linking: Linking, first: Sequence[Array], typical_mw: float) -> None:
-        self._linking, self._noise = linking, _NOISE * typical_mw
+        self._linking, self._noise = linking, ROUNDING * typical_mw
         self._touched = [np.flatnonzero(np.diff(matrix.indptr)) for matrix in linking.by_period]
         self._matrices = [
             matrix[rows] for matrix, rows in zip(linking.by_period, self._touched, strict=True)

@@ -17,7 +17,7 @@ def opening(area: Grid, groups: Array) -> Opening:
     is_producing = (p_mw > 1e-6 * area.typical_mw) & (marginal > 0)
     level = weighted_median(marginal[is_producing], p_mw[is_producing])
     level = 1.0 if area.relaxation else level  # where only what gives way has a price
-    is_inner = (area.start >= 0) & (area.end >= 0)
+    is_inner = (area.from_index >= 0) & (area.to_index >= 0)
     return Opening(
         size_mw=coarse(size / area.period_count),
         price_level=coarse(level),
@@ -33,10 +33,10 @@ def _marginal_costs(area: Grid, p_mw: Array) -> Array:
 
 def _merit_order_mw(area: Grid) -> Array:
     """A guess at the day-ahead schedule: in each period, the cheapest units meet the own demand."""
-    period, guess = area.in_area[area.at], np.zeros(len(area.unit))
+    period, guess = area.area_index[area.unit_node_index], np.zeros(len(area.unit))
     for k in range(len(area.area)):
-        units, demand = np.flatnonzero(period == k), area.demand_mw[area.in_area == k].sum()
-        reach = np.abs(area.demand_mw[area.in_area == k]).sum() or area.typical_mw
+        units, demand = np.flatnonzero(period == k), area.demand_mw[area.area_index == k].sum()
+        reach = np.abs(area.demand_mw[area.area_index == k]).sum() or area.typical_mw
         is_bid = (area.max_p_mw[units] <= 0) & np.isfinite(area.min_p_mw[units])
         least = np.where(is_bid, area.min_p_mw[units], area.min_p_mw[units].clip(0))
         room = (area.max_p_mw[units] - least).clip(0, reach - least.clip(None, 0).sum())

@@ -24,10 +24,10 @@ from coupling.protocol.outages import (
     Shifts,
     Threats,
 )
+from coupling.tolerances import SOLVER_ACCURACY
 
 #: A new row makes the mechanism start again. So with one come all those above these loadings.
 _OWN_RANKS, _OWN_NEAR, _FOREIGN_NEAR = 4, 0.7, 0.95
-_NOISE = 1e-7  # of the typical power
 
 
 class Screener:
@@ -45,7 +45,7 @@ class Screener:
     def connect(self, request: Admittance) -> None:
         self._outages = Outages(self.grid, self._circulation, request.values)
         self._ties = request.values.shape[1]
-        self._sends = self.grid.start >= 0
+        self._sends = self.grid.from_index >= 0
 
     def shifts(self, flow_mw: Array) -> Shifts:
         """Screen these flows for the area's own outages."""
@@ -62,7 +62,7 @@ class Screener:
     def margins(self, request: FindMargins) -> Margins:
         """Of the branches that some shift within the others' ranges would take too far."""
         outages, by_tie = self._outages, self._circulation.by_tie
-        limit = outages.limit_mw + _NOISE * self.grid.typical_mw
+        limit = outages.limit_mw + SOLVER_ACCURACY * self.grid.typical_mw
         if request.with_near:
             self._found |= outages.beyond(self._worst, _OWN_NEAR)
             limit = limit * np.abs(self._worst.loading[0]).clip(_FOREIGN_NEAR, 1)

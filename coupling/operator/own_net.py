@@ -141,7 +141,7 @@ class OwnNet:
         border_nodes = grid.bus_node[self._is_border]
         is_half = np.isin(np.arange(len(grid.branch)), list(self._halves.values()))
         self._is_outward = np.isin(grid.to_node, border_nodes)
-        own_end = np.where(self._is_outward, grid.start, grid.end)
+        own_end = np.where(self._is_outward, grid.from_index, grid.to_index)
         piece = grid.select(branch=~is_half).pieces
         has_slack = np.isin(piece, piece[self._slack_nodes()])
         has_cost = np.any([grid.flow_c0, grid.flow_c1, grid.flow_c2], axis=0) | np.isin(
@@ -170,7 +170,7 @@ class OwnNet:
         )
 
     def _slack_nodes(self) -> Array:
-        return self.grid.at[~np.isnan(self.grid.slack_angle_degree)]
+        return self.grid.unit_node_index[~np.isnan(self.grid.slack_angle_degree)]
 
     def _shared_interfaces(self) -> tuple[SharedInterface, ...]:
         """A part none of whose branches is in service has no flow, and is left out."""
@@ -257,8 +257,8 @@ class OwnNet:
 
 def _with_references(grid: Grid, ties: tuple[Tie, ...]) -> Grid:
     """One fixed angle in each piece, unless its island has that in another."""
-    reference = references(grid.pieces, grid.at, grid.slack_angle_degree)
+    reference = references(grid.pieces, grid.unit_node_index, grid.slack_angle_degree)
     floating = positions(grid.branch, [tie.branch.label for tie in ties if not tie.has_reference])
-    own_end = np.maximum(grid.start, grid.end)
+    own_end = np.maximum(grid.from_index, grid.to_index)
     reference[np.isin(grid.pieces, grid.pieces[own_end[floating]])] = np.nan
     return replace(grid, island=grid.pieces, reference_angle_rad=reference)

@@ -22,7 +22,7 @@ class PaperModel(AreaModel):
     floats = False
 
     def _compiled_for(self, grid: Grid) -> Compiled:
-        model, no_flow = self._built.posed(grid), np.zeros(grid.is_tie.sum())
+        model, no_flow = self._built.for_market(grid), np.zeros(grid.is_tie.sum())
         model = model.with_free_columns("rise", no_flow, np.inf)
         model = model.with_free_columns("fall", no_flow, np.inf)
         columns, pick, is_ac = model.columns, model.picking, self.groups >= 0
@@ -37,8 +37,12 @@ class PaperModel(AreaModel):
             "far_angle", far, -np.inf, np.inf
         )
 
-    def posed(self, terms: Terms) -> Program:
-        program, columns, rows = super().posed(terms), self.compiled.columns, self.compiled.rows
+    def for_market(self, terms: Terms) -> Program:
+        program, columns, rows = (
+            super().for_market(terms),
+            self.compiled.columns,
+            self.compiled.rows,
+        )
         program.cost[columns["rise"]] = program.cost[columns["fall"]] = terms.toll
         for bound in (program.row_lower, program.row_upper):
             bound[rows["toll_free"]] = terms.toll_free_mw

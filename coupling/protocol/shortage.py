@@ -12,8 +12,7 @@ from typing import Any, Literal
 
 from coupling.errors import InfeasibleError, listed
 from coupling.protocol.messages import Request
-
-_ROUNDING = 1e-4  # of the largest shortage
+from coupling.tolerances import NOTICEABLE
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Shortage:
         surplus = {label: mw for area in areas for label, mw in area.surplus_mw.items()}
         overloads = sorted((o for area in areas for o in area.overloads), key=lambda o: o.mw)
         worst = {(o.branch, o.period): o for o in overloads}.values()
-        least = _ROUNDING * max([0.0, *short.values(), *surplus.values(), *(o.mw for o in worst)])
+        least = NOTICEABLE * max([0.0, *short.values(), *surplus.values(), *(o.mw for o in worst)])
         return Shortage(
             {label: mw for label, mw in short.items() if mw > least},
             {label: mw for label, mw in surplus.items() if mw > least},

@@ -17,7 +17,7 @@ from coupling.model.outcome import Outcome
 from coupling.protocol.boundary import Ties
 from coupling.results.added import added_values
 from coupling.results.findings import findings, insecurity
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
 from coupling.results.schema import SCHEMA
 from coupling.results.security import binding_pairs, security_values
 from coupling.results.stores import store_values
@@ -47,12 +47,12 @@ class Buses:
         return values
 
 
-def result_values(n: Grid, cleared: Cleared | None, factories: Sequence[Any]) -> dict[str, Any]:
+def result_values(n: Grid, cleared: Result | None, factories: Sequence[Any]) -> dict[str, Any]:
     """All variables of a result. A market that wasn't cleared has them too, as NaN."""
     ties, buses = ties_of(n), Buses(n)
     if cleared is None:
         nothing = np.full((2, len(ties.labels)), np.nan)
-        cleared = Cleared(Outcome.unknown(n), nothing, None, False, False, np.nan)
+        cleared = Result(Outcome.unknown(n), nothing, None, False, False, np.nan)
     overload, elsewhere = undelivered(n, cleared.outcome)
     values = own_units_only(
         n,
@@ -89,7 +89,7 @@ def own_units_only(n: Grid, values: dict[str, Any]) -> dict[str, Any]:
 
 def unserved_mw(n: Grid, buses: Buses, p: Array) -> Array:
     lost = n.is_lost_load
-    return buses.placed(total_by(n.at[lost], p[lost], len(n.node)))
+    return buses.placed(total_by(n.unit_node_index[lost], p[lost], len(n.node)))
 
 
 def _coordinates(n: Grid, buses: Buses) -> dict[str, Any]:
@@ -104,7 +104,7 @@ def _coordinates(n: Grid, buses: Buses) -> dict[str, Any]:
         "star": n.node[buses.stars],
         "end": np.array(["from", "to"]),
         "error_row": np.arange(len(n.error_mw)),
-        "unit_area": n.node_area[n.at],
+        "unit_area": n.node_area[n.unit_node_index],
         "branch_from_bus": n.from_bus,
         "branch_to_bus": n.to_bus,
         **{
@@ -134,10 +134,10 @@ def _day_ahead(n: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
 def exports_mw(n: Grid, ties: Ties, flow: Array) -> Array:
     """By area: its net export."""
     carried = ties.shares * flow[n.is_tie] * [[1], [-1]]
-    return total_by(n.in_area[n.tie_nodes].ravel(), carried.ravel(), len(n.area))
+    return total_by(n.area_index[n.tie_nodes].ravel(), carried.ravel(), len(n.area))
 
 
-def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, Any]:
+def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, Any]:
     o, tie = cleared.outcome, n.is_tie
     export, reserve = exports_mw(n, ties, o.flow_mw), n.spare_mw(o.p_mw, o.flow_mw)
     limit_dual = limit_duals(n, o)
@@ -166,7 +166,7 @@ def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, A
         "export_mw": export + 0 * o.cost,
         "price": buses.repeated(o.price),
         "star_price": o.price[buses.stars],
-        "nodal_price": buses.repeated(o.price - o.reliability_price[n.in_area]),
+        "nodal_price": buses.repeated(o.price - o.reliability_price[n.area_index]),
         "reliability_price": o.reliability_price,
         "capacity_price": np.abs(o.flow_dual[tie]),
         "tie_price": tie_price,
@@ -183,7 +183,7 @@ def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Cleared) -> dict[str, A
     }
 
 
-def _run(n: Grid, ties: Ties, cleared: Cleared) -> dict[str, Any]:
+def _run(n: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
     rounds, count = cleared.rounds, len(ties.labels)
 
     def history(name: str, *shape: int) -> Array:

@@ -27,7 +27,7 @@ def error_tables(grid: Grid, settings: Settings) -> dict[str, Array]:
         is_whole = np.array(labels) == f"area:{area_key(grid.area[k])}"
         whole[: len(values), k] = values[:, is_whole].sum(axis=1)
         placed, _ = by_node(grid, (labels, values * ~is_whole), Faults())
-        at_nodes[: len(values), grid.in_area == k] = placed[:, grid.in_area == k]
+        at_nodes[: len(values), grid.area_index == k] = placed[:, grid.area_index == k]
     return {
         "error_row": np.arange(rows),
         "bus_error_table_mw": Buses(grid).placed(at_nodes),

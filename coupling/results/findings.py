@@ -6,19 +6,19 @@ import numpy as np
 
 from coupling.errors import listed
 from coupling.grid.data import Grid
-from coupling.grid.periods import told
+from coupling.grid.periods import with_times
 from coupling.labelled import Array
 from coupling.model.limits import day_ahead_overloads
 from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
+from coupling.tolerances import NOTICEABLE
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
-_NOISE = 1e-4  # of the typical power or price
 
 
-def findings(n: Grid, cleared: Cleared, overload_mw: Array, elsewhere_mw: float) -> dict[str, str]:
+def findings(n: Grid, cleared: Result, overload_mw: Array, elsewhere_mw: float) -> dict[str, str]:
     """A sentence for each kind that is found. The last two arguments come from `undelivered`."""
     found = {"overloaded schedule": _overloaded_schedule(n)}
     if n.is_linked:
@@ -34,13 +34,13 @@ def findings(n: Grid, cleared: Cleared, overload_mw: Array, elsewhere_mw: float)
             "cheap reserve": _cheap_reserve(n, cleared),
             "undeliverable": _undeliverable(n, overload_mw, elsewhere_mw),
         }
-    return {kind: told(sentence, n.periods) for kind, sentence in found.items() if sentence}
+    return {kind: with_times(sentence, n.periods) for kind, sentence in found.items() if sentence}
 
 
 def insecurity(n: Grid, overload_mw: Array) -> list[str]:
     over = _amounts(n.branch, np.nan_to_num(overload_mw))
     sentence = f"The schedule is not secure: an outage would overload {over}."
-    return [told(sentence, n.periods)] if over else []
+    return [with_times(sentence, n.periods)] if over else []
 
 
 def _amounts(labels: Array, mw: Array, word: str = "by") -> str:
@@ -61,7 +61,7 @@ def _overloaded_schedule(n: Grid) -> str:
 
 
 def _cycling(n: Grid, market: str, cycled_mw: Array) -> str:
-    mw = np.where(cycled_mw > _NOISE * n.typical_mw, cycled_mw, 0.0).ravel()
+    mw = np.where(cycled_mw > NOTICEABLE * n.typical_mw, cycled_mw, 0.0).ravel()
     if not mw.any():
         return ""
     return (
@@ -73,7 +73,7 @@ def _cycling(n: Grid, market: str, cycled_mw: Array) -> str:
 
 def _beyond_ramps(n: Grid, o: Outcome) -> str:
     """A forced limit lifts a ramp, and a convex market can't keep a unit from using that."""
-    units, noise = links_of(n).ramped, _NOISE * n.typical_mw
+    units, noise = links_of(n).ramped, NOTICEABLE * n.typical_mw
     p, minutes = o.p_mw[units], 60 * n.periods.since_h[:, None]
     rise = np.diff(p, axis=0, prepend=[n.initial_p_mw[units[0]]])
     too_high = np.minimum(rise - n.ramp_up_mw_per_min[units] * minutes, p - n.min_p_mw[units])
@@ -87,9 +87,9 @@ def _beyond_ramps(n: Grid, o: Outcome) -> str:
     )
 
 
-def _dumping(n: Grid, cleared: Cleared) -> str:
+def _dumping(n: Grid, cleared: Result) -> str:
     dumped = n.spare_mw(cleared.outcome.p_mw, cleared.outcome.flow_mw) - n.required_reserve_mw
-    dumped = np.where(dumped > _NOISE * n.typical_mw + 2 * cleared.mismatch_mw, dumped, 0.0)
+    dumped = np.where(dumped > NOTICEABLE * n.typical_mw + 2 * cleared.mismatch_mw, dumped, 0.0)
     if not n.as_printed or not dumped.any():
         return ""
     areas = np.array([f"area {area}" for area in n.area])
@@ -99,11 +99,11 @@ def _dumping(n: Grid, cleared: Cleared) -> str:
     )
 
 
-def _cheap_reserve(n: Grid, cleared: Cleared) -> str:
+def _cheap_reserve(n: Grid, cleared: Result) -> str:
     o, cost = cleared.outcome, cleared.outcome.cost.sum()
     saved = n.day_ahead_area_cost.sum() - cost
     is_optimum = not (n.is_updated or np.isnan(n.day_ahead_price).all())  # of this same market
-    noise = _NOISE * n.typical_price(o.price)
+    noise = NOTICEABLE * n.typical_price(o.price)
     is_lower = is_optimum and saved > 1e-5 * abs(cost) + noise * n.typical_mw
     has_reserve = n.required_reserve_mw > 0
     negative = cleared.converged & has_reserve & (o.reliability_price < -10 * noise)

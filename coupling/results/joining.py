@@ -31,7 +31,7 @@ _DIM_OF = {
 
 
 @dataclass(frozen=True)
-class Cleared:
+class Result:
     """A market's outcome, with how it was reached. The defaults are the central benchmark's."""
 
     outcome: Outcome
@@ -53,7 +53,7 @@ class Cleared:
 
 def joined(
     grid: Grid, rows: list[dict[str, Array]], agreement: Agreement, areas: list[AreaResult]
-) -> Cleared:
+) -> Result:
     """`rows` are each area's in the whole grid, by dim."""
     final, ties, tie = agreement.final, ties_of(grid), np.flatnonzero(grid.is_tie)
     whole = _merged(grid, rows, [area.outcome for area in areas])
@@ -76,7 +76,7 @@ def joined(
 
     rounds, histories = agreement.rounds, [area.history for area in areas]
     own_costs = np.sum([history.costs for history in histories], axis=0)
-    return Cleared(
+    return Result(
         outcome=whole,
         boundary=boundary,
         angle_price=None if final.capacity_price is not None else angle_price,
@@ -130,7 +130,10 @@ def _with_pairs(whole: Outcome, parts: list[Outcome], periods: int) -> Outcome:
 def _dual_from_prices(n: Grid, ties: Ties, tie: Array, whole: Outcome, angle_price: Array) -> Array:
     """The part of a full tie's price spread that neither loop flow nor its own cost explains."""
     flow = whole.flow_mw[tie]
-    spread = ties.shares[0] * whole.price[n.start[tie]] - ties.shares[1] * whole.price[n.end[tie]]
+    spread = (
+        ties.shares[0] * whole.price[n.from_index[tie]]
+        - ties.shares[1] * whole.price[n.to_index[tie]]
+    )
     ac = ties.susceptance != 0
     loop = np.divide(angle_price * ties.angle_scale, ties.susceptance, 0 * flow, where=ac)
     dual = spread + loop + n.marginal_costs(whole.p_mw, whole.flow_mw)[len(n.unit) + tie]

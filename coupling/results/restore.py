@@ -195,7 +195,9 @@ def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restore
 
     def with_unserved(prefix: str) -> Array:
         unserved = getattr(d, f"{prefix}unserved_mw", np.zeros(len(n.bus)))
-        return np.append(getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.at[lost]])
+        return np.append(
+            getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.unit_node_index[lost]]
+        )
 
     errors: dict[str, Any] = {k: buses.by_node(getattr(d, k)) for k in _ERRORS if hasattr(d, k)}
     grid = replace(
@@ -218,7 +220,7 @@ def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restore
         angle_rad=np.radians(buses.by_node(d.angle_degree, d.star_angle_degree)),
         price=price,
         reliability_price=d.reliability_price,
-        unit_dual=np.append(unit_dual, (n.cost_c1 - price[n.at])[lost]),
+        unit_dual=np.append(unit_dual, (n.cost_c1 - price[n.unit_node_index])[lost]),
         flow_dual=d.min_flow_dual - d.max_flow_dual,
         interface_dual=d.min_interface_dual - d.max_interface_dual if len(n.interface) else none,
         added=added,

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from coupling.errors import InputError
+from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import SCHEDULE, moment
+from coupling.grid.periods import moment
 from coupling.labelled import Array, positions
 from coupling.model.outcome import Outcome, area_costs
 from coupling.results.dataset import Buses
@@ -63,7 +64,7 @@ def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
         raise InputError("The result in day_ahead= is of another net. Give one of this net.")
     buses, lost = Buses(n), n.is_lost_load
     p, flow = looked_up("day_ahead_p_mw", n.unit), looked_up("day_ahead_flow_mw", n.branch)
-    p[lost] = buses.by_node(looked_up("day_ahead_unserved_mw", n.bus))[n.at[lost]]
+    p[lost] = buses.by_node(looked_up("day_ahead_unserved_mw", n.bus))[n.unit_node_index[lost]]
     price = buses.by_node(looked_up("day_ahead_price", n.bus, np.nan), np.nan)
     if np.isfinite(price).any():
         price = np.where(np.isnan(price), np.nanmean(price), price)
@@ -84,7 +85,7 @@ def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
         "day_ahead_flow_mw": flow,
         "day_ahead_angle_rad": np.radians(buses.by_node(angle)),
         "day_ahead_price": price,
-        "day_ahead_flow_dual": price[n.start] - price[n.end],
+        "day_ahead_flow_dual": price[n.from_index] - price[n.to_index],
         "day_ahead_interface_dual": np.zeros(len(n.interface)),
         "day_ahead_area_cost": cost,
         "day_ahead_rounds": np.zeros(len(n.area)),

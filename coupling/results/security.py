@@ -13,11 +13,9 @@ from coupling.labelled import Array
 from coupling.model.outages import outages_of
 from coupling.model.outcome import Outcome
 from coupling.model.security import overload_mw, worst_of
-from coupling.results.joining import Cleared
+from coupling.results.joining import Result
 from coupling.results.schema import PAIRS
-
-_NOISE = 1e-5  # of the typical power
-_BINDS = 1e-7  # of the typical price
+from coupling.tolerances import AGREEMENT, SOLVER_ACCURACY
 
 
 def contingency_values(n: Grid) -> dict[str, Any]:
@@ -35,7 +33,7 @@ def screened_values(n: Grid, flow_mw: Array, mismatch_mw: float) -> dict[str, An
     is_known = not np.isnan(flow_mw).any()
     worst, is_watched = worst_of(n, flow := np.nan_to_num(flow_mw)), np.isfinite(n.emergency_mw)
     overload = overload_mw(n, flow, worst) + 0 * flow_mw
-    overload[overload <= _NOISE * n.typical_mw + 2 * mismatch_mw] = 0.0
+    overload[overload <= AGREEMENT * n.typical_mw + 2 * mismatch_mw] = 0.0
     return {
         "secure": is_known and not overload.any(),
         "worst_loading_percent": np.where(
@@ -46,7 +44,7 @@ def screened_values(n: Grid, flow_mw: Array, mismatch_mw: float) -> dict[str, An
     }
 
 
-def security_values(n: Grid, cleared: Cleared) -> dict[str, Any]:
+def security_values(n: Grid, cleared: Result) -> dict[str, Any]:
     o = cleared.outcome
     values = screened_values(n, o.flow_mw, cleared.mismatch_mw * cleared.feasible)
     return (
@@ -64,7 +62,7 @@ def binding_pairs(n: Grid, o: Outcome) -> dict[str, xr.DataArray]:
     """The pairs that have a price in any period."""
     shape, labels = (n.period_count, len(o.pairs)), o.pairs.labels
     price = np.abs(o.pair_dual).reshape(shape)
-    price *= price > _BINDS * n.typical_price(o.price)
+    price *= price > SOLVER_ACCURACY * n.typical_price(o.price)
     flow = (n.pair_matrix(o.pairs) @ o.flow_mw).reshape(shape)
     own = np.flatnonzero(price.any(axis=0))
     own = own[np.argsort(labels[own])]

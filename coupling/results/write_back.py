@@ -99,7 +99,7 @@ def _forget_last_power_flow(net: pandapowerNet) -> None:
 def served_mw(n: Grid, p: Array) -> Array:
     """By source: its demand, less its share of the load that goes unserved at its node."""
     shed, lost = n.is_lost_load, np.zeros(len(n.node))
-    lost[n.at[shed]] = p[shed] / np.maximum(n.max_p_mw[shed], 1e-300)
+    lost[n.unit_node_index[shed]] = p[shed] / np.maximum(n.max_p_mw[shed], 1e-300)
     return (
         n.source_mw
         - is_load(n.source) * n.source_mw.clip(0) * lost[positions(n.node, n.source_node)]

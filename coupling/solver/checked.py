@@ -92,7 +92,7 @@ class Solver:
     def _attempts(
         self, backend: Backend, posed: Program, program: Program, as_it_is: bool = False
     ) -> Iterator[Verdict]:
-        """One solver's answers to `posed`, as judged on `program`, until one is exact.
+        """One solver's answers to `for_market`, as judged on `program`, until one is exact.
 
         Where most costs are penalties, the cheap rest may be what matters, and gets a turn too.
         """

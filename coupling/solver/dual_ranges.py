@@ -9,9 +9,7 @@ from coupling.labelled import Array
 from coupling.solver.checked import Solver
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import Program, Solution, Unbounded
-
-_BINDS = 1e-6  # of the typical power
-_NIL = 1e-9  # of a shift factor
+from coupling.tolerances import NEGLIGIBLE, ROUNDING
 
 
 def dual_ranges(
@@ -23,14 +21,14 @@ def dual_ranges(
     outputs fix those at the inputs, which leaves few directions, and most often none.
     """
     values, (lower, upper) = factors.quantities(found.x[None])[0], program.all_bounds()
-    at_lower, at_upper = values - lower <= _BINDS * mw, upper - values <= _BINDS * mw
+    at_lower, at_upper = values - lower <= NEGLIGIBLE * mw, upper - values <= NEGLIGIBLE * mw
     binds = at_lower | at_upper
     outputs = factors.outputs[binds[factors.outputs]]
     effect = -factors.of(outputs).T
     free = _null_space(effect[~binds[factors.inputs]])
     change = np.zeros((len(values), free.shape[1]))
     change[outputs], change[factors.inputs] = free, effect @ free
-    change[np.abs(change) < _NIL] = 0.0
+    change[np.abs(change) < ROUNDING] = 0.0
 
     duals = np.append(found.column_dual, found.row_dual)
     signed = (at_lower != at_upper) & change.any(axis=1)
@@ -40,11 +38,11 @@ def dual_ranges(
     solver = Solver(matrix, float(np.median(np.abs(found.row_dual))) or 1.0, repeated=True)
 
     def least(slope: Array) -> float:
-        if (np.abs(slope) < _NIL).all():
+        if (np.abs(slope) < ROUNDING).all():
             return 0.0
         bounds = -unlimited, unlimited, -room, room + np.inf
         try:
-            slope = slope * (np.abs(slope) >= _NIL)
+            slope = slope * (np.abs(slope) >= ROUNDING)
             return float(slope @ solver.solve(Program(matrix, slope, 0 * slope, *bounds)).x)
         except Unbounded:
             return -np.inf
@@ -58,4 +56,4 @@ def _null_space(matrix: Array) -> Array:
     if not matrix.size:
         return np.eye(matrix.shape[1])
     _, sizes, directions = linalg.svd(np.linalg.qr(matrix, mode="r"))
-    return directions[np.count_nonzero(sizes > 100 * _NIL) :].T
+    return directions[np.count_nonzero(sizes > 100 * ROUNDING) :].T

@@ -15,9 +15,9 @@ import numpy as np
 
 from coupling.errors import InfeasibleError, SolverError
 from coupling.labelled import Array
+from coupling.tolerances import SOLVER_ACCURACY
 
 _MOST_MARKETS = 200
-_IDLE = 1e-7  # of the largest flow
 
 Result = TypeVar("Result")
 Way = TypeVar("Way")
@@ -48,7 +48,7 @@ def worst_counterflow(pairs: Opposed, flow_mw: Array) -> tuple[float, Array]:
     """The largest one, and its two ways as (pair, 0 or 1), the busier first; or 0 and no ways."""
     flow = np.abs(np.nan_to_num(flow_mw))
     against = counterflow_mw(pairs, flow)
-    if against.max(initial=0) <= _IDLE * max(flow.max(initial=0), 1e-2):
+    if against.max(initial=0) <= SOLVER_ACCURACY * max(flow.max(initial=0), 1e-2):
         return 0.0, np.zeros((0, 2), int)
     pair = int(against.argmax())
     ways = np.argsort([-flow[links].sum() for links in pairs[pair]], kind="stable")

@@ -8,9 +8,9 @@ from coupling.labelled import Array
 from coupling.solver.backends import Backend, Point
 from coupling.solver.optimality import Judge, Verdict
 from coupling.solver.program import Program, Solution
+from coupling.tolerances import SOLVER_ACCURACY
 
 DEAR = 1e4  # in typical prices: a cost beyond it is cut down
-_AT_ITS_BOUND = 1e-7  # in typical powers
 
 
 class View:
@@ -80,4 +80,4 @@ class View:
         return View(self._judge, program, mw, price, self._reach, found)
 
     def _rests(self, x: Array) -> Array:
-        return np.abs(x - self._favoured) < _AT_ITS_BOUND * self._mw
+        return np.abs(x - self._favoured) < SOLVER_ACCURACY * self._mw

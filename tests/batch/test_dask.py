@@ -57,7 +57,7 @@ def test_each_area_runs_on_a_worker_of_its_own(client, uneven, coupled):
     def hosted():
         from coupling.transport.workers import _HOSTED
 
-        return [{node[:5] for node in each._market.grid.node} for each in _HOSTED.values()]
+        return [{node[:5] for node in operator._grid.node} for operator in _HOSTED.values()]
 
     seen = []
     ds = coupling.couple(uneven, client=client, progress=lambda *_: seen.append(client.run(hosted)))

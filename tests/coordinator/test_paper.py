@@ -9,7 +9,7 @@ import coupling
 from coupling.benchmark.central import CentralModel
 from coupling.coordinator.choice import Method
 from coupling.coordinator.paper import trade_terms
-from coupling.grid.data import DIM
+from coupling.grid.arrays import DIM
 from coupling.grid.split import area_grid
 from coupling.market.preparing import checked_grid
 from coupling.model.boundary import ties_of

@@ -12,7 +12,7 @@ from grids import hard_net, random_net, two_bus
 
 import coupling
 from coupling.coordinator.choice import Method
-from coupling.grid.data import DIM
+from coupling.grid.arrays import DIM
 from coupling.market.preparing import checked_grid
 from coupling.market.session import Session
 from coupling.model.compiled import _BUILT_IN, compiled_areas, compiled_grid
@@ -146,7 +146,7 @@ def test_a_kept_model_is_never_that_of_another_network():
     )
     assert compiled_grid(changed) is compiled_grid(grid)
     fresh, kept = (
-        build(changed).posed(changed).program
+        build(changed).for_market(changed).program
         for build in (compiled_grid.__wrapped__, compiled_grid)
     )
     assert (fresh.matrix != kept.matrix).nnz == 0
