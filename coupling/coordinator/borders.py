@@ -48,24 +48,28 @@ def find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], list[str]]:
     for area, names in enumerate(exchange.ask_all(AskBorderNames())):
         for name in names:
             holders[name].append(area)
-    for name, found in holders.items():
-        if len(found) > 2:
-            problem = f"areas {listed(areas[k] for k in found)} all have a branch to it"
+    for name, its_areas in holders.items():
+        if len(its_areas) > 2:
+            problem = f"areas {listed(areas[k] for k in its_areas)} all have a branch to it"
             faults.add("border bus", [name], "", problem, "Give each tie a border bus of its own")
-    partners = {name: found for name, found in holders.items() if len(found) == 2}
+    partners = {name: its_areas for name, its_areas in holders.items() if len(its_areas) == 2}
     for k, area in enumerate(areas if len(areas) > 1 else ()):
-        if not any(k in found for found in holders.values() if len(found) > 1):
-            its_own = listed((name for name, found in holders.items() if k in found), 5)
-            problem = f"no other net has any of its border buses ({its_own or 'it has none'})"
+        if not any(k in its_areas for its_areas in holders.values() if len(its_areas) > 1):
+            names_of_area = listed(
+                (name for name, its_areas in holders.items() if k in its_areas), 5
+            )
+            problem = f"no other net has any of its border buses ({names_of_area or 'it has none'})"
             remedy = "Name each border bus alike in both nets, in net.bus['border']"
             faults.add("area", [area], "", problem, remedy)
     faults.raise_if_any()
     meetings = [
-        Meet(tuple(n for n, found in partners.items() if k in found)) for k in range(len(areas))
+        Meet(tuple(name for name, pair in partners.items() if k in pair)) for k in range(len(areas))
     ]
     exchange.ask(meetings)
     alone = [
-        f"{name} of area {areas[found[0]]}" for name, found in holders.items() if len(found) == 1
+        f"{name} of area {areas[its_areas[0]]}"
+        for name, its_areas in holders.items()
+        if len(its_areas) == 1
     ]
     note = (
         f"No neighbour takes part at the border bus {listed(alone)}, so any injection there stays "
@@ -103,8 +107,10 @@ def _ties(
     for name, pair in partners.items():
         live = [area for area in pair if name in halves[area]]
         if len(live) == 1:
-            out = areas[sum(pair) - live[0]]
-            problem = f"its branch is in service in area {areas[live[0]]}, and not in area {out}"
+            idle_area = areas[sum(pair) - live[0]]
+            problem = (
+                f"its branch is in service in area {areas[live[0]]}, and not in area {idle_area}"
+            )
             faults.add("border bus", [name], "in_service", problem, "Set both halves alike")
         elif live:
             first, second = sorted(
@@ -132,8 +138,9 @@ def _precedence(half: Half) -> tuple[bool, ...]:
 
 
 def _whole(leading: Branch, other: Branch) -> Branch:
-    """Both are counted outward. The tie's flow is that of the leading half."""
-    onward, passed = other.reversed(), leading.to_share / other.to_share  # its MW for each MW
+    """The tie that two halves make. Both count outward, and the tie has the leading half's flow."""
+    onward = other.reversed()
+    passed = leading.to_share / other.to_share  # MW in the onward half for each MW of the tie
     susceptances = [half.susceptance for half in (leading, other)]
     reactance = sum(1 / value for value in susceptances if value)
     circuits = [half.circuits for half in (leading, other) if math.isfinite(half.susceptance)]
@@ -158,8 +165,8 @@ def _check(tie: _Joined, areas: list[Any], faults: Faults) -> None:
         faults.add("border bus", [leading.border], field, problem, remedy)
 
     if not math.isclose(leading.voltage_kv, other.voltage_kv, rel_tol=_SAME_VOLTAGE):
-        mine, theirs = (f"{half.voltage_kv:g} kV" for half in tie.halves)
-        problem = f"it has {mine} in area {first}, and {theirs} in area {second}"
+        of_first, of_second = (f"{half.voltage_kv:g} kV" for half in tie.halves)
+        problem = f"it has {of_first} in area {first}, and {of_second} in area {second}"
         fault("vn_kv", problem, "Give it the same voltage in both nets")
     ranges = [
         (half.min_flow_mw + 0.0, half.max_flow_mw + 0.0)
@@ -169,9 +176,10 @@ def _check(tie: _Joined, areas: list[Any], faults: Faults) -> None:
         low < high for low, high in ranges
     )
     if tie.branch.min_flow_mw > tie.branch.max_flow_mw or is_stuck:
-        mine, theirs = (f"{low:g} to {high:g} MW" for low, high in ranges)
+        of_first, of_second = (f"{low:g} to {high:g} MW" for low, high in ranges)
         problem = (
-            f"area {first} allows a flow of {mine} towards area {second}, which allows {theirs}"
+            f"area {first} allows a flow of {of_first} towards area {second}, which allows "
+            f"{of_second}"
         )
         fault("limits", problem, "Give both halves the same direction, and limits that overlap")
     if other.has_cost or (leading.has_cost and not leading.is_listed_outward):
@@ -232,12 +240,12 @@ class _Pieces:
         return components(self._count, *self._ends[:, ties]) if self._count else np.zeros(0, int)
 
     def ties_of(self, area: int, labels: list[Any]) -> tuple[Tie, ...]:
-        is_own = np.array([area in tie.areas for tie in self._ties], bool)
-        outside, found = self._joined_by(self._is_ac & ~is_own), []
-        for k in np.flatnonzero(is_own):
+        is_of_area = np.array([area in tie.areas for tie in self._ties], bool)
+        outside, ties = self._joined_by(self._is_ac & ~is_of_area), []
+        for k in np.flatnonzero(is_of_area):
             tie = self._ties[k]
             near, far = (0, 1) if tie.areas[0] == area else (1, 0)
-            found.append(
+            ties.append(
                 Tie(
                     border=tie.halves[near].border,
                     branch=tie.branch,
@@ -248,7 +256,7 @@ class _Pieces:
                     has_reference=bool(self._ends[near, k] in self._references),
                 )
             )
-        return tuple(found)
+        return tuple(ties)
 
 
 def _numbered(ties: list[_Joined], field: str) -> Array:

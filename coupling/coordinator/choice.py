@@ -83,14 +83,14 @@ class Method:
         return options if isinstance(options, Offers) else Offers()
 
     def factories(self, areas: Array) -> list[MarketFactory | None]:
-        given = {area_key(area): factory for area, factory in (self.markets or {}).items()}
-        return [given.get(area_key(area)) for area in areas]
+        by_area = {area_key(area): factory for area, factory in (self.markets or {}).items()}
+        return [by_area.get(area_key(area)) for area in areas]
 
     def attributes(self) -> dict[str, Any]:
         options = self.options
         if options is None:
             return {"mechanism": CENTRAL}
-        chosen = {each.name: getattr(options, each.name) for each in fields(options)}  # type: ignore[arg-type]
+        chosen = {option.name: getattr(options, option.name) for option in fields(options)}  # type: ignore[arg-type]
         return {
             "mechanism": options.name,
             **{f"mechanism_{name}": value for name, value in chosen.items()},

@@ -23,8 +23,10 @@ from coupling.protocol.shortage import (
 from coupling.solver.one_way import Trial, opposed, search, worst_counterflow
 
 _TIES = -1  # in place of an area, for links that are ties
-_DEAREST = 4.0  # the first price, in price levels: an area that can't do without trade quotes any
-_STAY_HOME = 30.0  # the penalty on trade in the first quotes, in price levels per mean area's size
+#: In price levels. An area that can't do without trade would quote any price.
+_HIGHEST_OPENING_PRICE = 4.0
+#: On trade in the opening quotes, in price levels for each mean area's demand.
+_OPENING_PENALTY = 30.0
 
 
 class _Way(NamedTuple):
@@ -54,12 +56,12 @@ class Coordinator:
 
     def clear(self, plan: Plan, start: Start, relaxation: Relaxation | None = None) -> Agreement:
         """The cheapest agreement in which no lossy link runs both ways. The areas then hold it."""
-        found = search(lambda closed: self._trial(plan, start, relaxation, closed))
-        best = found.best
-        if self._last_closed != found.closed:
-            best = self._trial(plan, start, relaxation, found.closed).result
-        converged = all(result.final.converged for result in found.results)
-        final = replace(best.final, lower_bound=found.lower_bound, converged=converged)
+        directions = search(lambda closed: self._trial(plan, start, relaxation, closed))
+        best = directions.best
+        if self._last_closed != directions.closed:
+            best = self._trial(plan, start, relaxation, directions.closed).result
+        converged = all(result.final.converged for result in directions.results)
+        final = replace(best.final, lower_bound=directions.lower_bound, converged=converged)
         return replace(best, final=final, bytes=self._exchange.bytes)
 
     def _trial(
@@ -94,21 +96,27 @@ class Coordinator:
         return boundary
 
     def _opposed_ways(self, agreement: Agreement) -> list[_Way]:
-        """Of the pair of links with the largest counterflow, among the ties and in any area."""
+        """Both ways of the pair of links, among the ties or in an area, with most counterflow."""
         flow_mw = self._boundary.by_tie(agreement.final.sides.mean(axis=0))[0]
-        found = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
-        found |= {k: (c.counterflow_mw, c.opposed_ways) for k, c in enumerate(agreement.closings)}
-        area = max(found, key=lambda area: found[area][0])
-        return [_Way(area, pair, way) for pair, way in found[area][1].tolist()]
+        counterflows = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
+        counterflows |= {
+            k: (closing.counterflow_mw, closing.opposed_ways)
+            for k, closing in enumerate(agreement.closings)
+        }
+        area = max(counterflows, key=lambda area: counterflows[area][0])
+        return [_Way(area, pair, way) for pair, way in counterflows[area][1].tolist()]
 
     def flat_start(self) -> Start:
         return Start.flat(self._boundary)
 
     def opening_start(self) -> Start:
-        """For a day-ahead market, in one round: no trade, at the areas' median price."""
+        """The start of a day-ahead market: no trade, at the median of the areas' prices.
+
+        It takes one round, in which each area quotes its prices under a stiff penalty on trade.
+        """
         boundary, self._has_run = self._boundary, True
         run = Run(boundary, flat := Start.flat(boundary), self._exchange)
-        penalty = _STAY_HOME * run.price_level / run.size_mw * ~boundary.is_angle
+        penalty = _OPENING_PENALTY * run.price_level / run.size_mw * ~boundary.is_angle
         penalty += run.price_level / run.size_mw * run.weight**2 * boundary.is_angle
         asks = [
             Ask(terms, with_prices=True) for terms in run.terms(flat.price, flat.schedule, penalty)
@@ -118,9 +126,10 @@ class Coordinator:
             ties, side = boundary.ties.of(area)
             end_price[side, ties] = quote.end_price
         by_period = np.split(end_price, len(boundary.duration_h), axis=1)
-        middles = [np.median(prices) if prices.size else 0.0 for prices in by_period]
-        middle = np.clip(middles, -_DEAREST * run.price_level, _DEAREST * run.price_level)
-        price, tie_price = flat.price.copy(), np.repeat(middle, by_period[0].shape[1])
+        medians = [np.median(prices) if prices.size else 0.0 for prices in by_period]
+        highest = _HIGHEST_OPENING_PRICE * run.price_level
+        period_price = np.clip(medians, -highest, highest)
+        price, tie_price = flat.price.copy(), np.repeat(period_price, by_period[0].shape[1])
         price[: len(tie_price)] = tie_price
         return replace(flat, price=price, end_price=np.stack([tie_price] * 2))
 
@@ -129,9 +138,9 @@ class Coordinator:
     ) -> Shortage | None:
         """What has to give way, or None if the market is infeasible even so."""
         plan = Plan(mechanism, mechanism.default_rounds, on_doubt=give_up)
-        free = replace(start, price=0 * start.price, end_price=0 * start.end_price)
+        unpriced = replace(start, price=0 * start.price, end_price=0 * start.end_price)
         try:
-            agreement = self.clear(plan, free, relaxation)
+            agreement = self.clear(plan, unpriced, relaxation)
         except InfeasibleError:
             return None
         if not agreement.final.is_agreed:

@@ -25,8 +25,8 @@ class Exchange:
             if not isinstance(request, Close):
                 self.bytes += size_in_bytes(reply)
             if self._log:
-                said = {"received": plain(request), "disclosed": plain(reply)}
-                self._log({"round": self.round, "area": area, **said})
+                messages = {"received": plain(request), "disclosed": plain(reply)}
+                self._log({"round": self.round, "area": area, **messages})
         return replies
 
     def ask_all(self, request: Request[Reply]) -> list[Reply]:

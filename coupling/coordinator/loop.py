@@ -41,7 +41,11 @@ class Plan:
 def run_rounds(
     plan: Plan, boundary: Boundary, start: Start, exchange: Exchange, is_secured: bool
 ) -> Agreement:
-    """Whenever a screening finds rows of security, the run begins again from where it is."""
+    """Step the mechanism until it converges on a secure schedule, or its rounds are used up.
+
+    Near its end each round's schedule is screened for outages. Whenever that finds new rows of
+    security, the run begins again from where it is.
+    """
     screening = Screening(boundary, exchange) if is_secured else None
     if screening:
         screening.screen_day_ahead()
@@ -49,10 +53,11 @@ def run_rounds(
     run, rounds = plan.mechanism.begin(boundary, start, exchange), list[Round]()
     while True:
         exchange.round += 1
-        last, is_last_allowed = run.step(), len(rounds) + 1 == plan.max_rounds
+        last = run.step()
+        is_last_allowed = len(rounds) + 1 == plan.max_rounds
         final = run.end(last) if last.converged or is_last_allowed else None
-        is_due = last.is_near or (final and final.is_agreed)
-        is_insecure = bool(screening and is_due and screening.finds_rows(run.awards()))
+        needs_screening = last.is_near or (final and final.is_agreed)
+        is_insecure = bool(screening and needs_screening and screening.finds_rows(run.awards()))
         rounds.append(replace(last, converged=last.converged and not is_insecure))
         plan.watch(rounds[-1])
         if last.seems_infeasible:
@@ -64,7 +69,8 @@ def run_rounds(
             run = plan.mechanism.begin(boundary, start, exchange)
     if is_insecure:
         final = replace(final, converged=False, is_agreed=False)
-    closings, screenings = _close(run, final), screening.count if screening else 0
+    closings = _close(run, final)
+    screenings = screening.count if screening else 0
     return Agreement(final, rounds, closings, run.least_cost_scale, screenings, exchange.bytes)
 
 

@@ -48,15 +48,13 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
     objective leaves out the costs' constant terms. With `profiles` all have the dim `time` too,
     and the objective is the cost of all periods together.
     """
-    with intraday_market(net, options.for_net(None), Method(mechanism=CENTRAL), Hosting()) as (
-        _,
-        grid,
-    ):
+    central = Method(mechanism=CENTRAL)
+    with intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid):
         keys = [area_key(area) for area in grid.operators]
     if options.area is not None and area_key(options.area) not in keys:
         raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")
-    given = by_area("constraints", options.constraints, grid.operators, Faults())
-    functions, owners = dict(zip(grid.operators, given, strict=True)), grid.operators
+    constraints = by_area("constraints", options.constraints, grid.operators, Faults())
+    functions, owners = dict(zip(grid.operators, constraints, strict=True)), grid.operators
     with new_model(sparse=False) as model:
         if options.area is None:
             central_market(model, along_time(grid, per_hour=False))
@@ -68,17 +66,21 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
         links = links_of(grid, owners)
         period_ramps(model, links)
         storage_balance(model, links)
-        _constrain(model, grid, {area: own for area, own in functions.items() if own})
+        _constrain(
+            model, grid, {area: function for area, function in functions.items() if function}
+        )
     return model
 
 
 def _held_area_market(model: linopy.Model, grid: Grid, area: int) -> None:
-    own = area_grid(grid, grid.operators[area])
-    floats = np.isin(own.pieces, angle_groups(own))  # its border angles fix those pieces
-    own = replace(own, reference_angle_rad=np.where(floats, np.nan, own.reference_angle_rad))
-    area_market(model, shown := along_time(own, per_hour=False))
-    ties, held = Labelled(shown.select(branch=shown.is_tie)), day_ahead_boundary(grid)
-    parts = np.split(held[boundary_of(grid).of(area)[0]], np.cumsum([own.is_tie.sum()] * 2))
+    inner = area_grid(grid, grid.operators[area])
+    is_floating = np.isin(inner.pieces, angle_groups(inner))  # its border angles fix those pieces
+    inner = replace(
+        inner, reference_angle_rad=np.where(is_floating, np.nan, inner.reference_angle_rad)
+    )
+    area_market(model, by_time := along_time(inner, per_hour=False))
+    ties, held = Labelled(by_time.select(branch=by_time.is_tie)), day_ahead_boundary(grid)
+    parts = np.split(held[boundary_of(grid).of(area)[0]], np.cumsum([inner.is_tie.sum()] * 2))
     shared = (("flow", "branch"), ("border_angle", "branch"), ("subtotal", "subtotal"))
     for (name, dim), values in zip(shared, parts, strict=True):
         if len(values):
@@ -89,9 +91,9 @@ def _held_area_market(model: linopy.Model, grid: Grid, area: int) -> None:
 
 def _add_security(model: linopy.Model, grid: Grid) -> None:
     """An area keeps its own branches' rows, with other areas' flows as they are day-ahead."""
-    pairs, own = possible_pairs(grid, _MOST_ROWS), model.variables["flow"].indexes["branch"]
-    pairs, whole = pairs[positions(own, pairs.branch) >= 0], along_time(grid)
-    if (is_foreign := np.isin(whole.branch, np.setdiff1d(pairs.lost, own))).any():
+    pairs, modelled = possible_pairs(grid, _MOST_ROWS), model.variables["flow"].indexes["branch"]
+    pairs, whole = pairs[positions(modelled, pairs.branch) >= 0], along_time(grid)
+    if (is_foreign := np.isin(whole.branch, np.setdiff1d(pairs.lost, modelled))).any():
         held = Labelled(whole.select(branch=is_foreign)).day_ahead_flow_mw
         model.add_variables(held, held, name="relayed_flow")
     if len(pairs):
@@ -100,16 +102,22 @@ def _add_security(model: linopy.Model, grid: Grid) -> None:
 
 def _constrain(model: linopy.Model, grid: Grid, functions: dict[Any, Any]) -> None:
     """A constraint's name that several areas use gets each area's label after it."""
-    extensions = [each for each in grid.extensions if each.area in functions and not each.is_link]
-    variables = [name for each in extensions for name in each.variables]
-    rows = [name for each in extensions for name in each.rows]
+    extensions = [
+        extension
+        for extension in grid.extensions
+        if extension.area in functions and not extension.is_link
+    ]
+    variables = [name for extension in extensions for name in extension.variables]
+    rows = [name for extension in extensions for name in extension.rows]
     taken = [name for name in variables if variables.count(name) > 1 or name in model.variables]
     if taken := taken + [name for name in rows if name in model.constraints]:
         raise InputError(f"The model can't hold {taken[0]!r} twice. Give yours a name of its own.")
-    for each in extensions:
-        functions[each.area](model, area_data(grid, each.area))
-        for name in each.rows:
+    for extension in extensions:
+        functions[extension.area](model, area_data(grid, extension.area))
+        for name in extension.rows:
             if rows.count(name) > 1 and name in model.constraints:
-                own = model.constraints[name]
-                model.add_constraints(own.lhs, own.sign, own.rhs, name=f"{name}_{each.area}")
+                constraint = model.constraints[name]
+                model.add_constraints(
+                    constraint.lhs, constraint.sign, constraint.rhs, name=f"{name}_{extension.area}"
+                )
                 model.remove_constraints(name)

@@ -94,8 +94,8 @@ def couple(net: pandapowerNet | Mapping[Any, pandapowerNet], options: Coupling) 
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
     if are_separate(net) and (options := options.for_net(net)).is_coupled:
         with hosted(options) as (hosting, _):
-            grid, cleared = couple_separately(net, options, options, options, hosting)
-        return datasets(grid, cleared, options)[1]
+            grid, result = couple_separately(net, options, options, options, hosting)
+        return datasets(grid, result, options)[1]
     with cleared_market(net, options) as market:
         return market.ds
 
@@ -155,36 +155,36 @@ def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMar
         hosted(options) as (hosting, end_progress),
         intraday_market(net, options, options, hosting) as (session, grid),
     ):
-        cleared = session.intraday(grid)
+        result = session.intraday(grid)
         end_progress()
-        yield ClearedMarket(session, grid, *datasets(grid, cleared, options))
+        yield ClearedMarket(session, grid, *datasets(grid, result, options))
 
 
-def datasets(grid: Grid, cleared: Result, options: Coupling) -> tuple[xr.Dataset, xr.Dataset]:
+def datasets(grid: Grid, result: Result, options: Coupling) -> tuple[xr.Dataset, xr.Dataset]:
     """A result along the grid's own labels, and as users get it. It warns of what it holds."""
-    values = result_values(grid, cleared, options.factories(grid.operators))
+    values = result_values(grid, result, options.factories(grid.operators))
     for finding in values["warnings"].splitlines()[len(grid.notes) :]:
         warn(finding, ResultWarning)
-    if not cleared.converged:
-        warn(message := stopped_early(grid, cleared, options), NotConvergedWarning)
+    if not result.converged:
+        warn(message := stopped_early(grid, result, options), NotConvergedWarning)
         values["warnings"] = f"{message}\n{values['warnings']}".strip()
     attrs = attributes(grid, options, options)
     if grid.first_period is None:
         return (to_dataset(values, attrs),) * 2
-    added = {name: own for name, own in values.items() if name not in SCHEMA}
-    flat = to_dataset({name: own for name, own in values.items() if name in SCHEMA}, attrs)
+    added = {name: array for name, array in values.items() if name not in SCHEMA}
+    flat = to_dataset({name: array for name, array in values.items() if name in SCHEMA}, attrs)
     errors = to_dataset(error_tables(grid.first_period, options), {})
     return flat, presented(grid, flat, added).assign(errors)
 
 
-def stopped_early(grid: Grid, cleared: Result, method: Method) -> str:
+def stopped_early(grid: Grid, result: Result, method: Method) -> str:
     """What an unconverged result is, and is not."""
     opening = (
         f"The {method.attributes()['mechanism']} mechanism did not converge in "
-        f"{len(cleared.rounds)} rounds."
+        f"{len(result.rounds)} rounds."
     )
-    if cleared.feasible:
-        above = (cleared.outcome.cost.sum() - cleared.lower_bound) / grid.duration_h.sum()
+    if result.feasible:
+        above = (result.outcome.cost.sum() - result.lower_bound) / grid.duration_h.sum()
         proof = (
             f"at most {above:,.2f} per hour above the optimum"
             if math.isfinite(above)
@@ -198,24 +198,25 @@ def stopped_early(grid: Grid, cleared: Result, method: Method) -> str:
         kind = "secure" if grid.is_secured else "feasible"
         state = (
             f"There is no {kind} schedule yet on which all areas agree: the result is the last "
-            f"round's, with a mismatch of {cleared.mismatch_mw:.3g} MW."
+            f"round's, with a mismatch of {result.mismatch_mw:.3g} MW."
         )
     return f"{opening} {state} Raise max_rounds to go on."
 
 
 class _Display:
-    """Tells a function of each round, or keeps a line going, also within a long round."""
+    """Calls the user's function after each round, or keeps a progress line running."""
 
     def __init__(self, progress: Progress) -> None:
-        self._tell, self._round = progress if callable(progress) else None, 0
+        self._callback = progress if callable(progress) else None
+        self._round = 0
         line = "round {n}{postfix} [{elapsed}]"
-        shown = not self._tell and bool(progress)
+        shown = not self._callback and bool(progress)
         self._bar = tqdm(bar_format=line, initial=1, leave=False, miniters=0) if shown else None
 
     def watch(self, result: Round) -> None:
         self._round += 1
-        if self._tell:
-            self._tell(self._round, result.mismatch_mw)
+        if self._callback:
+            self._callback(self._round, result.mismatch_mw)
         elif self._bar is not None and not result.converged:
             self._bar.set_postfix_str(f"mismatch {result.mismatch_mw:.3g} MW", refresh=False)
             self._bar.update()

@@ -62,10 +62,10 @@ def with_forecasts(
             "market. Give one table here."
         )
     rows = read_profiles(options.profiles, grid, options, options.update, actual)
-    ready = marked(grid, rows, method) if is_linked else rows.marked(grid)
-    for note in ready.notes[len(grid.notes) :]:
+    marked_grid = marked(grid, rows, method) if is_linked else rows.marked(grid)
+    for note in marked_grid.notes[len(grid.notes) :]:
         warn(note)
-    return ready, rows
+    return marked_grid, rows
 
 
 def marked(grid: Grid, rows: Profiles, method: Method) -> Grid:

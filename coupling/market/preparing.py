@@ -41,12 +41,10 @@ def prepared(
 ) -> Grid:
     """A grid that has just been read, under these settings. `faults` are those of the reading."""
     grid = with_reserve(grid, settings, faults)
-    is_black_box = np.array(
-        [bool(own) for own in by_area("markets", method.markets, grid.area, faults)]
+    is_black_box = np.array(list(map(bool, by_area("markets", method.markets, grid.area, faults))))
+    is_constrained = list(
+        map(bool, by_area("constraints", settings.constraints, grid.area, faults))
     )
-    is_constrained = [
-        bool(own) for own in by_area("constraints", settings.constraints, grid.area, faults)
-    ]
     faults.add(
         "area",
         grid.area[is_black_box & is_constrained],
@@ -67,13 +65,14 @@ def prepared(
     faults.raise_if_any()
     if is_linked:
         return grid
-    said = (
-        f"Each period stands alone, so {listed(grid.unit[grid.is_store], 3)} can give power "
-        "whatever it holds. Link the periods with profiles=, or in a series with a horizon above 1."
-    )
-    return constrained(
-        replace(grid, notes=grid.notes + (said,) * bool(grid.is_store.any())), settings
-    )
+    if grid.is_store.any():
+        note = (
+            f"Each period stands alone, so {listed(grid.unit[grid.is_store], 3)} can give power "
+            "whatever it holds. Link the periods with profiles=, or in a series with a horizon "
+            "above 1."
+        )
+        grid = replace(grid, notes=(*grid.notes, note))
+    return constrained(grid, settings)
 
 
 def constrained(grid: Grid, settings: Settings) -> Grid:
@@ -85,9 +84,9 @@ def constrained(grid: Grid, settings: Settings) -> Grid:
     return grid
 
 
-def _refuse_shared_interfaces(n: Grid, faults: Faults) -> None:
-    on_ties = n.is_tie[positions(n.branch, n.member_branch)]
-    shared = dict.fromkeys([*n.member_interface[on_ties], *n.subtotal_interface])
+def _refuse_shared_interfaces(grid: Grid, faults: Faults) -> None:
+    on_ties = grid.is_tie[positions(grid.branch, grid.member_branch)]
+    shared = dict.fromkeys([*grid.member_interface[on_ties], *grid.subtotal_interface])
     faults.add(
         "interface",
         [label.partition(":")[2] for label in shared],
@@ -96,4 +95,4 @@ def _refuse_shared_interfaces(n: Grid, faults: Faults) -> None:
         remedy := "Use mechanism='offers' or 'admm'",
     )
     problem = "the paper's algorithm has no price for an outage"
-    faults.add("setting", ["contingencies"] * n.is_secured, "", problem, remedy)
+    faults.add("setting", ["contingencies"] * grid.is_secured, "", problem, remedy)

@@ -60,7 +60,7 @@ class Coupled:
     areas: list[AreaResult]
 
     def as_start(self, boundary: Boundary) -> Start:
-        """For a later market on this boundary, which has no relayed flows yet."""
+        """The start of a later market on this boundary, which has no relayed flows yet."""
         entries, final = slice(len(boundary.labels)), self.agreement.final
         schedule, price = final.sides.mean(axis=0)[entries], final.price[entries]
         return Start(schedule, schedule, price, np.stack([boundary.by_tie(price)[0]] * 2))
@@ -71,6 +71,10 @@ class CoupledDayAhead:
     secure: Coupled
     unsecured: Coupled  # the same, unless there are contingencies
     rounds: int
+
+
+def _no_explanation() -> None:
+    return None
 
 
 class Rounds:
@@ -99,28 +103,30 @@ class Rounds:
         return Coordinator(boundary, exchange, areas[0].is_secured)
 
     def day_ahead(self, areas: list[Grid], boundary: Boundary) -> CoupledDayAhead:
-        """With contingencies it is cleared without them first, which shows the likely ones."""
+        """A secure market is first cleared without outages, to find those that may bind."""
         markets = [day_ahead_market(area) for area in areas]
-        first = self._day_ahead([unsecured(market) for market in markets], boundary, None)
-        rounds = 1 + len(first.agreement.rounds)  # the opening quotes are a round too
+        unsecured_market = self._day_ahead(
+            [unsecured(market) for market in markets], boundary, None
+        )
+        rounds = 1 + len(unsecured_market.agreement.rounds)  # the opening quotes are a round too
         if not areas[0].is_secured:
-            return CoupledDayAhead(first, first, rounds)
+            return CoupledDayAhead(unsecured_market, unsecured_market, rounds)
         likely = [
             replace(market, day_ahead_flow_mw=result.outcome.flow_mw)
-            for market, result in zip(markets, first.areas, strict=True)
+            for market, result in zip(markets, unsecured_market.areas, strict=True)
         ]
-        secure = self._day_ahead(likely, boundary, first.as_start(boundary))
-        return CoupledDayAhead(secure, first, rounds + len(secure.agreement.rounds))
+        secure = self._day_ahead(likely, boundary, unsecured_market.as_start(boundary))
+        return CoupledDayAhead(secure, unsecured_market, rounds + len(secure.agreement.rounds))
 
     def _day_ahead(self, areas: list[Grid], boundary: Boundary, start: Start | None) -> Coupled:
         coordinator, plan = self._coordinator(areas, boundary, "day-ahead"), self._side_plan
-        cleared = self._explained(coordinator, plan, start, None)
-        if not (final := cleared.agreement.final).converged:
+        coupled = self._clear_or_explain(coordinator, plan, start, None)
+        if not (final := coupled.agreement.final).converged:
             raise SolverError(
                 f"The day-ahead market did not converge in {plan.max_rounds} rounds: the areas "
                 f"differ by {final.mismatch_mw:.3g} MW. Raise max_rounds, or try another mechanism."
             )
-        return cleared
+        return coupled
 
     @property
     def _side_plan(self) -> Plan:
@@ -133,13 +139,16 @@ class Rounds:
         """Unless `explain` is given, the areas find out by rounds why a market is infeasible."""
         assert self._method.options
         plan = Plan(self._method.options, self._method.rounds, self._hosting.watch)
-        explain = (lambda: None) if any(self.black_boxes) else explain
-        return self._explained(self._coordinator(areas, boundary, "intraday"), plan, start, explain)
+        if any(self.black_boxes):  # their limits can't be relaxed
+            explain = _no_explanation
+        return self._clear_or_explain(
+            self._coordinator(areas, boundary, "intraday"), plan, start, explain
+        )
 
     def optimum(
         self, areas: list[Grid], boundary: Boundary, start: Start, purpose: str
     ) -> Coupled | None:
-        """Of a market that an analysis needs, or None if it is infeasible."""
+        """Clear a market that only an analysis needs. None if it is infeasible."""
         plan = replace(self._side_plan, on_doubt=give_up)
         try:
             agreement = self._coordinator(areas, boundary, purpose).clear(plan, start)
@@ -154,10 +163,10 @@ class Rounds:
         self, areas: list[Grid], boundary: Boundary, start: Start
     ) -> Array:
         """By period, and then by area. NaN if there is no such schedule."""
-        bare = [without_contingencies(area) for area in areas]
-        if (found := self.optimum(bare, boundary, start, "without contingencies")) is None:
+        markets = [without_contingencies(area) for area in areas]
+        if (coupled := self.optimum(markets, boundary, start, "without contingencies")) is None:
             return np.full(len(areas) * areas[0].period_count, np.nan)
-        return np.ravel([result.outcome.cost for result in found.areas], order="F")
+        return np.ravel([result.outcome.cost for result in coupled.areas], order="F")
 
     def shortage(
         self, areas: list[Grid], boundary: Boundary, start: Start, relaxation: Relaxation
@@ -165,37 +174,40 @@ class Rounds:
         coordinator = self._coordinator(areas, boundary, "relaxed")
         return coordinator.shortage(self._method.side_mechanism, start, relaxation)
 
-    def _explained(
+    def _clear_or_explain(
         self, coordinator: Coordinator, plan: Plan, start: Start | None, explain: Explain | None
     ) -> Coupled:
         """Clear a market, or raise the error that says who is short."""
-        side_mechanism, known = self._method.side_mechanism, start or coordinator.flat_start()
-        why = cache(explain or (lambda: coordinator.explanation(side_mechanism, known)))
+        side_mechanism = self._method.side_mechanism
+        relaxed_start = start or coordinator.flat_start()
+        infeasibility = cache(
+            explain or (lambda: coordinator.explanation(side_mechanism, relaxed_start))
+        )
 
-        def check() -> None:
-            if error := why():
+        def raise_if_infeasible() -> None:
+            if error := infeasibility():
                 raise error
 
         try:
             start = start or coordinator.opening_start()
             try:  # the areas can't be asked who is short in the middle of a run
                 agreement = coordinator.clear(
-                    replace(plan, on_doubt=check if explain else give_up), start
+                    replace(plan, on_doubt=raise_if_infeasible if explain else give_up), start
                 )
             except Doubt:
-                check()
+                raise_if_infeasible()
                 agreement = coordinator.clear(plan, start)
         except Refused as refusal:
-            raise self._refusal(refusal, why(), plan) from None
+            raise self._refusal(refusal, infeasibility(), plan) from None
         except Unbounded:
             raise InputError(
                 "An area's cost falls without limit. Give its units min_p_mw and max_p_mw, and any "
                 "variables or market of your own their bounds."
             ) from None
-        cleared = Coupled(agreement, self._operators.results())
+        coupled = Coupled(agreement, self._operators.results())
         if not agreement.final.is_agreed:  # the paper's rule has no test, and others may stop first
-            check()
-        return cleared
+            raise_if_infeasible()
+        return coupled
 
     def _refusal(self, refusal: Refused, error: InfeasibleError | None, plan: Plan) -> Exception:
         """A mechanism has found that the areas can't agree, and `error` says who is short."""

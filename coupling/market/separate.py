@@ -47,7 +47,7 @@ from coupling.transport.nets import connected
 _BY_AREA = (*(name for name, about in described(Settings).items() if about.per_area), "constraints")
 _OF_BRANCHES = ("contingencies", "monitored")
 #: What a table of forecast errors may name.
-_ERRING = (
+_NAMED_BY_ERROR_TABLES = (
     "bus",
     "bus_node",
     "node",
@@ -67,18 +67,21 @@ class _Area:
     def __init__(self, grid: Grid, rows: Profiles, settings: Settings, method: Method) -> None:
         self.grid, self._rows = marked(grid, rows, method), rows
         check_size(grid, len(rows.periods), method)
-        self._horizons, self._before = (
-            Horizons(self.grid, settings, method, Hosting()),
-            State.of(grid),
-        )
+        self._horizons = Horizons(self.grid, settings, method, Hosting())
+        self._before = State.of(grid)
         self.day_ahead = self._horizons.day_ahead_market(rows, self._before, len(rows.periods))
 
-    def take_schedule(self, cleared: CoupledDayAhead, number: int) -> None:
-        """Sets `periods`, the grid of each, and `intraday`, which joins them."""
-        own = replace(cleared.secure.areas[number].outcome, pairs=NO_PAIRS, pair_dual=np.zeros(0))
-        unsecured_p_mw = cleared.unsecured.areas[number].outcome.p_mw
+    def take_schedule(self, markets: CoupledDayAhead, number: int) -> None:
+        """Take the day-ahead result of the area with this number.
+
+        This sets `periods`, which has a grid for each period, and `intraday`, which joins those.
+        """
+        outcome = replace(
+            markets.secure.areas[number].outcome, pairs=NO_PAIRS, pair_dual=np.zeros(0)
+        )
+        unsecured_p_mw = markets.unsecured.areas[number].outcome.p_mw
         schedules = schedules_by_period(
-            scheduled(self.day_ahead, own, unsecured_p_mw, cleared.rounds)
+            scheduled(self.day_ahead, outcome, unsecured_p_mw, markets.rounds)
         )
         self.periods = self._horizons.known_at_start(self._rows, schedules)
         self.intraday = self._horizons.joined(self.periods, self._rows.periods, self._before)
@@ -92,10 +95,11 @@ def couple_separately(
     hosting: Hosting,
 ) -> tuple[Grid, Result]:
     """The merged grid of the intraday market, and its outcome."""
-    found = connected(nets, hosting.log_of("border"))
-    areas = _areas(found.areas, settings, forecasts, method)
-    periods, labels = areas[0].day_ahead.periods, np.concatenate([a.grid.area for a in areas])
-    boundary = found.boundary.over(periods.duration_h, period_suffixes(periods))
+    connection = connected(nets, hosting.log_of("border"))
+    areas = _areas(connection.areas, settings, forecasts, method)
+    periods = areas[0].day_ahead.periods
+    labels = np.concatenate([area.grid.area for area in areas])
+    boundary = connection.boundary.over(periods.duration_h, period_suffixes(periods))
     with (
         single_threaded_algebra(),
         closing(Rounds(labels, method, hosting)) as rounds,
@@ -116,58 +120,61 @@ def couple_separately(
     for note in whole.notes:
         warn(note)
     rows = [own_rows(whole, label) for label in labels]
-    cleared = joined(whole, rows, coupled.agreement, coupled.areas)
-    return whole, replace(cleared, unsecured_cost=costs)
+    result = joined(whole, rows, coupled.agreement, coupled.areas)
+    return whole, replace(result, unsecured_cost=costs)
 
 
 def _areas(
     grids: list[Grid], settings: Settings, forecasts: Forecasts, method: Method
 ) -> list[_Area]:
-    settings, is_linked = _spelt_out(grids, settings, method), forecasts.has_periods
-    options = [(_for_area(settings, grid), _own_black_box(method, grid)) for grid in grids]
-    ready = [
+    settings, is_linked = _checked_settings(grids, settings, method), forecasts.has_periods
+    options = [(_settings_for(settings, grid), _method_for(method, grid)) for grid in grids]
+    prepared_grids = [
         prepared(grid, *chosen, Faults(f"The net of area {grid.area[0]}"), is_linked)
         for grid, chosen in zip(grids, options, strict=True)
     ]
-    by_area = zip(ready, profiles_by_area(ready, forecasts), options, strict=True)
-    return [_Area(grid, rows, *chosen) for grid, rows, chosen in by_area]
+    profiles = profiles_by_area(prepared_grids, forecasts)
+    return [
+        _Area(grid, rows, *chosen)
+        for grid, rows, chosen in zip(prepared_grids, profiles, options, strict=True)
+    ]
 
 
-def _spelt_out(grids: list[Grid], settings: Settings, method: Method) -> Settings:
+def _checked_settings(grids: list[Grid], settings: Settings, method: Method) -> Settings:
     """The settings checked against all areas, with any lists of branches as their labels."""
     faults, labels = Faults(), np.concatenate([grid.area for grid in grids])
-    for name, given in (vars(settings) | {"markets": method.markets}).items():
+    for name, setting in (vars(settings) | {"markets": method.markets}).items():
         if name in _BY_AREA or name == "markets":
-            by_area(name, given, labels, faults)
+            by_area(name, setting, labels, faults)
     for model in dict.fromkeys(by_area("uncertainty", settings.uncertainty, labels, Faults())):
         if table := model and model.table():
-            by_node(catalogue(grids, _ERRING), table, faults)
+            by_node(catalogue(grids, _NAMED_BY_ERROR_TABLES), table, faults)
     branches, lists = catalogue(grids, ("branch", "branch_name")), dict[str, Any]()
     for name in _OF_BRANCHES:
-        if (given := getattr(settings, name)) is not None and not is_all(given):
-            lists[name] = chosen_branches(name, given, branches, faults)
+        if (setting := getattr(settings, name)) is not None and not is_all(setting):
+            lists[name] = chosen_branches(name, setting, branches, faults)
     faults.raise_if_any()
     return replace(settings, **lists)
 
 
-def _for_area(settings: Settings, grid: Grid) -> Settings:
-    own: dict[str, Any] = {name: _own_entry(getattr(settings, name), grid) for name in _BY_AREA}
-    known = {*map(element_of, grid.branch), *grid.idle_branches}
+def _settings_for(settings: Settings, grid: Grid) -> Settings:
+    changes: dict[str, Any] = {name: _entry_for(getattr(settings, name), grid) for name in _BY_AREA}
+    its_branches = {*map(element_of, grid.branch), *grid.idle_branches}
     for name in _OF_BRANCHES:
         if isinstance(labels := getattr(settings, name), list):
-            own[name] = [label for label in labels if label in known]
-    return replace(settings, **own)
+            changes[name] = [label for label in labels if label in its_branches]
+    return replace(settings, **changes)
 
 
-def _own_black_box(method: Method, grid: Grid) -> Method:
-    return replace(method, markets=_own_entry(method.markets, grid))
+def _method_for(method: Method, grid: Grid) -> Method:
+    return replace(method, markets=_entry_for(method.markets, grid))
 
 
-def _own_entry(given: Any, grid: Grid) -> Any:
-    if not is_by_area(given):
-        return given
+def _entry_for(setting: Any, grid: Grid) -> Any:
+    if not is_by_area(setting):
+        return setting
     return {
-        area: value for area, value in given.items() if area_key(area) == area_key(grid.area[0])
+        area: value for area, value in setting.items() if area_key(area) == area_key(grid.area[0])
     }
 
 
@@ -178,6 +185,5 @@ def _merged_market(areas: list[_Area]) -> Grid:
         grid.day_ahead_angle_rad[:] += reference_shift(grid, grid.day_ahead_angle_rad)
     whole = linked(by_period, areas[0].intraday.periods, State.of(by_period[0]))
     extensions = tuple(extension for area in areas for extension in area.intraday.extensions)
-    return replace(
-        whole, extensions=extensions, is_updated=any(a.intraday.is_updated for a in areas)
-    )
+    is_updated = any(area.intraday.is_updated for area in areas)
+    return replace(whole, extensions=extensions, is_updated=is_updated)

@@ -46,7 +46,7 @@ class Session:
         self.split, self._rounds = Split(grid), Rounds(grid.operators, method, hosting)
         self.factories = self._rounds.black_boxes
         self._last_optimum: tuple[Grid, Optimum] | None = None
-        self._lead: tuple[Array, Array] | None = None  # of the last outcome over its day-ahead
+        self._last_change: tuple[Array, Array] | None = None  # of the boundary, and of its prices
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -71,25 +71,25 @@ class Session:
         """The grid with its day-ahead schedule."""
         if not self._settings.is_coupled:
             return self.benchmark.day_ahead(grid, self._settings.follows_net)
-        cleared = self._rounds.day_ahead(self.split.areas(grid), boundary_of(grid))
-        secure, bare = (
-            self._merged(grid, run).outcome for run in (cleared.secure, cleared.unsecured)
+        markets = self._rounds.day_ahead(self.split.areas(grid), boundary_of(grid))
+        secure, unsecured = (
+            self._merged(grid, run).outcome for run in (markets.secure, markets.unsecured)
         )
-        return scheduled(grid, secure, bare.p_mw, cleared.rounds)
+        return scheduled(grid, secure, unsecured.p_mw, markets.rounds)
 
     def intraday(self, grid: Grid) -> Result:
         """Clear a grid that has its day-ahead schedule."""
-        cleared = (
+        result = (
             self._by_rounds(grid)
             if self._method.options
             else from_optimum(grid, self.optimum(grid))
         )
         if not grid.is_secured:
-            return cleared
-        return replace(cleared, unsecured_cost=self._cost_without_contingencies(grid))
+            return result
+        return replace(result, unsecured_cost=self._cost_without_contingencies(grid))
 
-    def _public(self, grid: Grid) -> tuple[list[Grid], Boundary, Start]:
-        """The grid taken apart: each area's own, and what is known to all."""
+    def _taken_apart(self, grid: Grid) -> tuple[list[Grid], Boundary, Start]:
+        """Each area's grid, and what is known to all: the boundary and its day-ahead result."""
         boundary = boundary_of(grid)
         return self.split.areas(grid), boundary, day_ahead_start(grid, boundary)
 
@@ -97,16 +97,14 @@ class Session:
         return joined(grid, self.split.rows, coupled.agreement, coupled.areas)
 
     def _by_rounds(self, grid: Grid) -> Result:
-        """In a series, each market starts with the last one's lead over its day-ahead schedule."""
-        areas, boundary, start = self._public(grid)
-        start = base = (
-            Start.flat(boundary, start.day_ahead) if self._method.start == "flat" else start
-        )
-        if lead := self._lead:
-            start, self._lead = (
-                replace(base, schedule=base.schedule + lead[0], price=base.price + lead[1]),
-                None,
-            )
+        """In a series, a market starts as far from its day-ahead result as the last one ended."""
+        areas, boundary, day_ahead = self._taken_apart(grid)
+        is_flat = self._method.start == "flat"
+        start = base = Start.flat(boundary, day_ahead.day_ahead) if is_flat else day_ahead
+        if self._last_change:
+            schedule, price = self._last_change
+            start = replace(base, schedule=base.schedule + schedule, price=base.price + price)
+            self._last_change = None
         explain = None if self._settings.is_coupled else lambda: self.benchmark.explanation(grid)
         try:
             coupled = self._rounds.intraday(areas, boundary, start, explain)
@@ -116,13 +114,13 @@ class Session:
             raise
         end = coupled.as_start(boundary)
         if coupled.agreement.final.converged and np.isfinite(end.price).all() and not base.is_flat:
-            self._lead = end.schedule - base.schedule, end.price - base.price
+            self._last_change = end.schedule - base.schedule, end.price - base.price
         return self._merged(grid, coupled)
 
     def _cost_without_contingencies(self, grid: Grid) -> Array:
         """By area: its cost had neither market been held to them, or NaN if there is none."""
         if self._settings.is_coupled:
-            return self._rounds.costs_without_contingencies(*self._public(grid))
+            return self._rounds.costs_without_contingencies(*self._taken_apart(grid))
         try:
             return self.benchmark.optimum(without_contingencies(grid)).outcome.cost
         except InfeasibleError:
@@ -139,27 +137,27 @@ class Session:
         if beyond_limits(grid.day_ahead_flow_mw, *limits, grid.typical_mw)[grid.is_tie].any():
             return None
         held = with_ties_held(grid)
-        if border_angle is not None and (found := self._cheapest(held, border_angle)):
-            return found, np.zeros(len(grid.area))
+        if border_angle is not None and (outcome := self._cheapest(held, border_angle)):
+            return outcome, np.zeros(len(grid.area))
         if (lacking := self._shortage(held, Relaxation("reserve", keeps_outages=True))) is None:
             return None
-        short = np.array([lacking.short_mw.get(area, 0.0) for area in grid.area.tolist()])
-        left = np.maximum(grid.required_reserve_mw - short * (1 + 1e-6), 0)
-        found = self._cheapest(replace(held, required_reserve_mw=left), None)
-        return (found, short) if found else None
+        short_mw = np.array([lacking.short_mw.get(area, 0.0) for area in grid.area.tolist()])
+        reserve_mw = np.maximum(grid.required_reserve_mw - short_mw * (1 + 1e-6), 0)
+        outcome = self._cheapest(replace(held, required_reserve_mw=reserve_mw), None)
+        return (outcome, short_mw) if outcome else None
 
     def _shortage(self, grid: Grid, relaxation: Relaxation) -> Shortage | None:
         if self._settings.is_coupled:
-            return self._rounds.shortage(*self._public(grid), relaxation)
+            return self._rounds.shortage(*self._taken_apart(grid), relaxation)
         return self.benchmark.shortage(grid, relaxation)
 
     def _cheapest(self, grid: Grid, border_angle: Array | None) -> Outcome | None:
         if self._settings.is_coupled:
-            areas, boundary, start = self._public(grid)
+            areas, boundary, start = self._taken_apart(grid)
             if border_angle is not None:
                 boundary = boundary.holding(np.flatnonzero(boundary.is_angle), border_angle)
-            found = self._rounds.optimum(areas, boundary, start, "without trade")
-            return self._merged(grid, found).outcome if found else None
+            coupled = self._rounds.optimum(areas, boundary, start, "without trade")
+            return self._merged(grid, coupled).outcome if coupled else None
         try:
             return self.benchmark.optimum(grid, _angles_by_node(grid, border_angle)).outcome
         except InfeasibleError:
@@ -177,7 +175,12 @@ def _angles_by_node(grid: Grid, border_angle: Array | None) -> Array | None:
 
 
 def from_optimum(grid: Grid, optimum: Optimum) -> Result:
-    o, least = optimum.outcome, 1e-4 * grid.typical_mw * typical(grid.cost_c1)
-    without_idle_cycling(grid, o)
-    boundary = ties_of(grid).boundary(o.flow_mw[grid.is_tie], o.angle_rad[grid.tie_nodes])
-    return Result(o, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least)
+    outcome = optimum.outcome
+    least_cost_scale = 1e-4 * grid.typical_mw * typical(grid.cost_c1)
+    without_idle_cycling(grid, outcome)
+    boundary = ties_of(grid).boundary(
+        outcome.flow_mw[grid.is_tie], outcome.angle_rad[grid.tie_nodes]
+    )
+    return Result(
+        outcome, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least_cost_scale
+    )

@@ -46,7 +46,7 @@ def split(net: pandapowerNet, *, areas: Areas = None) -> dict[Any, pandapowerNet
     grid = read_net(net, areas, faults := Faults())
     faults.raise_if_any()
     whole = _WholeNet(checked_tables(net, Faults()), grid)
-    return {area: whole.part(area) for area in grid.area.tolist()}
+    return {area: whole.net_of(area) for area in grid.area.tolist()}
 
 
 @dataclass(frozen=True)
@@ -91,41 +91,41 @@ class _WholeNet:
     def _cuts_of(self, table: str, frame: pd.DataFrame, ends: tuple[str, ...]) -> Iterator[_Cut]:
         home = self._homes[table]
         for end in ends:
-            there = frame[end].map(self._area_of)
-            for index in frame.index[there.notna() & home.notna() & (there != home)]:
-                yield _Cut(table, index, end, frame.at[index, end], home[index], there[index])
+            end_area = frame[end].map(self._area_of)
+            for index in frame.index[end_area.notna() & home.notna() & (end_area != home)]:
+                yield _Cut(table, index, end, frame.at[index, end], home[index], end_area[index])
 
-    def part(self, area: Any) -> pandapowerNet:
-        rows = self._own_rows(area)
+    def net_of(self, area: Any) -> pandapowerNet:
+        rows = self._rows_of(area)
         for cut in self._cuts:
             if area in (cut.home, cut.neighbour):
                 self._add_border_bus(rows, cut, area)
                 (self._end_at_the_border if area == cut.home else self._add_far_half)(rows, cut)
-        own = pp.create_empty_network(self._net.name or "", self._net.f_hz, self._net.sn_mva)
-        own.update(rows | self._costs(area, rows) | self._characteristics(rows))
+        area_net = pp.create_empty_network(self._net.name or "", self._net.f_hz, self._net.sn_mva)
+        area_net.update(rows | self._costs(area, rows) | self._characteristics(rows))
         if len(interfaces := self._interfaces(area)):
-            own["interface"] = interfaces
-        return own
+            area_net["interface"] = interfaces
+        return area_net
 
-    def _own_rows(self, area: Any) -> Rows:
+    def _rows_of(self, area: Any) -> Rows:
         net, switches = self._net, self._net.switch
         buses = net.bus.index[self._area_of == area]
         rows = {"bus": net.bus.loc[buses].assign(area=area, border=None)}
         rows |= {table: net[table][net[table]["bus"].isin(buses)] for table in INJECTIONS}
         rows |= {table: net[table][self._homes[table] == area] for table in BRANCH_ENDS}
-        is_own = (switches["et"] == "b") & switches["element"].isin(buses)
-        is_own |= switches.index.isin(self._homes["switch"].index)
+        is_in_area = (switches["et"] == "b") & switches["element"].isin(buses)
+        is_in_area |= switches.index.isin(self._homes["switch"].index)
         for kind, table in _SWITCHED.items():
-            is_own |= (switches["et"] == kind) & switches["element"].isin(rows[table].index)
-        rows["switch"] = switches[is_own & switches["bus"].isin(buses)]
+            is_in_area |= (switches["et"] == kind) & switches["element"].isin(rows[table].index)
+        rows["switch"] = switches[is_in_area & switches["bus"].isin(buses)]
         return {table: frame.copy() for table, frame in rows.items()}
 
     def _add_border_bus(self, rows: Rows, cut: _Cut, area: Any) -> None:
         """A line's reactance and rating go by the voltage of its from-bus."""
         net = self._net
-        like = net.line.at[cut.index, "from_bus"] if cut.table == "line" else cut.bus
-        like = net.switch.at[cut.index, "bus"] if cut.table == "switch" else like
-        values = {"name": cut.label, "vn_kv": net.bus.at[like, "vn_kv"], "type": "n"}
+        rated_bus = net.line.at[cut.index, "from_bus"] if cut.table == "line" else cut.bus
+        rated_bus = net.switch.at[cut.index, "bus"] if cut.table == "switch" else rated_bus
+        values = {"name": cut.label, "vn_kv": net.bus.at[rated_bus, "vn_kv"], "type": "n"}
         values |= {"in_service": True, "area": area, "border": cut.label}
         _append(rows, "bus", self._border_bus[cut.label], values)
 
@@ -155,7 +155,12 @@ class _WholeNet:
         if cut.table == "dcline":
             values |= {"loss_percent": 0.0, "min_p_mw": -np.inf, "max_p_mw": np.inf}
             values |= {"loss_mw": 0.0} if self._sends_backward(cut) else {}
-        _append(rows, cut.table, cut.index, {k: v for k, v in values.items() if k != "geo"})
+        _append(
+            rows,
+            cut.table,
+            cut.index,
+            {column: value for column, value in values.items() if column != "geo"},
+        )
         _halve(rows[cut.table], cut)
 
     def _is_live(self, cut: _Cut) -> bool:
@@ -175,8 +180,10 @@ class _WholeNet:
         costs = {}
         for table in ("poly_cost", "pwl_cost"):
             frame = self._net[table]
-            is_own = [owner in owners for owner in zip(frame["et"], frame["element"], strict=True)]
-            costs[table] = copy.deepcopy(frame.loc[np.array(is_own, bool)])
+            is_in_area = [
+                owner in owners for owner in zip(frame["et"], frame["element"], strict=True)
+            ]
+            costs[table] = copy.deepcopy(frame.loc[np.array(is_in_area, bool)])
         units = self._grid.unit[self._grid.node_area[self._grid.unit_node_index] == area]
         has_costs = len(self._net.poly_cost) + len(self._net.pwl_cost)
         if has_costs and len(units) and not any(map(len, costs.values())):
@@ -187,14 +194,14 @@ class _WholeNet:
         return costs
 
     def _characteristics(self, rows: Rows) -> Rows:
-        found = {}
+        characteristics = {}
         for name, tables in _CHARACTERISTICS.items():
             used = np.concatenate([numbers(rows[t], "id_characteristic_table") for t in tables])
             if "id_characteristic" in (frame := self._net.get(name, pd.DataFrame())):
-                found[name] = frame[frame["id_characteristic"].isin(used)].copy()
+                characteristics[name] = frame[frame["id_characteristic"].isin(used)].copy()
         if "characteristic" in self._net and len(rows["trafo"]) + len(rows["trafo3w"]):
-            found["characteristic"] = copy.deepcopy(self._net["characteristic"])
-        return found
+            characteristics["characteristic"] = copy.deepcopy(self._net["characteristic"])
+        return characteristics
 
     def _interfaces(self, area: Any) -> pd.DataFrame:
         """Each with the area's own branches. One that has others too is named under "border"."""
@@ -204,10 +211,10 @@ class _WholeNet:
         words, rows = sign.astype(object) + grid.member_branch, {}
         for index, row in frame.iterrows():
             is_member = grid.member_interface == (label := f"interface:{index}")
-            if (is_own := is_member & (home == area)).any():
-                border = label if (is_member & ~is_own).any() else None
+            if (is_in_area := is_member & (home == area)).any():
+                border = label if (is_member & ~is_in_area).any() else None
                 rows[index] = row.to_dict() | {
-                    "branches": " ".join(words[is_own]),
+                    "branches": " ".join(words[is_in_area]),
                     "border": border,
                 }
         return pd.DataFrame.from_dict(rows, orient="index")

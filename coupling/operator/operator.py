@@ -153,5 +153,7 @@ def _fit_to_the_neighbours(
 def _shortage(market: AreaMarket, schedule: Array) -> Shortage | None:
     if not (market.grid.relaxation and isinstance(market, BuiltInMarket)):
         return None
-    posed = market.model.compiled
-    return shortage(market.grid, posed.program, posed.columns, posed.rows["security"], schedule)
+    compiled = market.model.compiled
+    return shortage(
+        market.grid, compiled.program, compiled.columns, compiled.rows["security"], schedule
+    )

@@ -44,7 +44,7 @@ class OwnNet:
     grid: Grid
 
     def __init__(self, area: str | int, net: pandapowerNet) -> None:
-        self._area, self._given = area, net
+        self._area, self._unchecked_net = area, net
         self._area_type = object if isinstance(area, str) else np.int64
 
     def reply(self, request: Request[Reply]) -> Reply:
@@ -58,7 +58,7 @@ class OwnNet:
 
     def _border_names(self, _: AskBorderNames) -> tuple[str, ...]:
         self._faults = faults = Faults(f"The net of area {self._area}")
-        self._net = checked_tables(self._given, faults)
+        self._net = checked_tables(self._unchecked_net, faults)
         self._border_buses = border_buses(self._net, faults)
         faults.raise_if_any()
         return tuple(self._border_buses)
@@ -78,7 +78,7 @@ class OwnNet:
         self._is_border = net.bus.index.isin(buses)
         self._halves = self._find_halves()  # by border name: the position of its branch
         shared = border_column(net.get("interface", pd.DataFrame()))
-        self._interfaces = {  # likewise
+        self._interfaces = {  # by border name: its position
             name: positions(grid.interface, [f"interface:{index}"])[0]
             for index, name in shared.items()
         }
@@ -141,14 +141,14 @@ class OwnNet:
         border_nodes = grid.bus_node[self._is_border]
         is_half = np.isin(np.arange(len(grid.branch)), list(self._halves.values()))
         self._is_outward = np.isin(grid.to_node, border_nodes)
-        own_end = np.where(self._is_outward, grid.from_index, grid.to_index)
+        inner_end = np.where(self._is_outward, grid.from_index, grid.to_index)
         piece = grid.select(branch=~is_half).pieces
         has_slack = np.isin(piece, piece[self._slack_nodes()])
         has_cost = np.any([grid.flow_c0, grid.flow_c1, grid.flow_c2], axis=0) | np.isin(
             grid.branch, grid.kink_owner
         )
         # Numbered among the halves, so that they say nothing of the area's size.
-        ends, pieces = (np.unique(values[is_half]) for values in (own_end, piece[own_end]))
+        ends, pieces = (np.unique(values[is_half]) for values in (inner_end, piece[inner_end]))
         halves = []
         for name, k in self._halves.items():
             values = {field: float(getattr(grid, field)[k]) for field in _NUMBERS}
@@ -160,9 +160,9 @@ class OwnNet:
                     branch=branch if self._is_outward[k] else branch.reversed(),
                     is_listed_outward=bool(self._is_outward[k]),
                     has_cost=bool(has_cost[k]),
-                    end_point=int(np.searchsorted(ends, own_end[k])),
-                    piece=int(np.searchsorted(pieces, piece[own_end[k]])),
-                    has_slack=bool(has_slack[own_end[k]]),
+                    end_point=int(np.searchsorted(ends, inner_end[k])),
+                    piece=int(np.searchsorted(pieces, piece[inner_end[k]])),
+                    has_slack=bool(has_slack[inner_end[k]]),
                 )
             )
         return Border(
@@ -221,8 +221,8 @@ class OwnNet:
             # A DC link's fixed loss stays with its half, at the own end.
             is_loss = old.source_node == getattr(old, f"{border}_node")[k]
             for place in ("node", "bus"):
-                own_end = getattr(old, f"{inner}_{place}")[k]
-                new[f"{near}_{place}"][k] = new[f"source_{place}"][is_loss] = own_end
+                inner_end = getattr(old, f"{inner}_{place}")[k]
+                new[f"{near}_{place}"][k] = new[f"source_{place}"][is_loss] = inner_end
             is_member, direction = old.member_branch == old.branch[k], 1 if inner == near else -1
             new["member_branch"][is_member] = tie.branch.label
             new["member_sign"][is_member] *= direction
@@ -259,6 +259,6 @@ def _with_references(grid: Grid, ties: tuple[Tie, ...]) -> Grid:
     """One fixed angle in each piece, unless its island has that in another."""
     reference = references(grid.pieces, grid.unit_node_index, grid.slack_angle_degree)
     floating = positions(grid.branch, [tie.branch.label for tie in ties if not tie.has_reference])
-    own_end = np.maximum(grid.from_index, grid.to_index)
-    reference[np.isin(grid.pieces, grid.pieces[own_end[floating]])] = np.nan
+    inner_end = np.maximum(grid.from_index, grid.to_index)
+    reference[np.isin(grid.pieces, grid.pieces[inner_end[floating]])] = np.nan
     return replace(grid, island=grid.pieces, reference_angle_rad=reference)

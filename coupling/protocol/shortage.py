@@ -36,6 +36,9 @@ class Overload:
     period: str  # what a label ends in, to name its period
     mw: float
 
+    def __str__(self) -> str:
+        return f"the outage of {self.outage} overloads {self.branch}{self.period} by {_mw(self.mw)}"
+
 
 @dataclass(frozen=True)
 class Shortage:
@@ -50,13 +53,23 @@ class Shortage:
         """Both areas of a tie may name the same overload."""
         short = {label: mw for area in areas for label, mw in area.short_mw.items()}
         surplus = {label: mw for area in areas for label, mw in area.surplus_mw.items()}
-        overloads = sorted((o for area in areas for o in area.overloads), key=lambda o: o.mw)
-        worst = {(o.branch, o.period): o for o in overloads}.values()
-        least = NOTICEABLE * max([0.0, *short.values(), *surplus.values(), *(o.mw for o in worst)])
+        overloads = sorted(
+            (overload for area in areas for overload in area.overloads),
+            key=lambda overload: overload.mw,
+        )
+        worst = {(overload.branch, overload.period): overload for overload in overloads}.values()
+        least = NOTICEABLE * max(
+            [0.0, *short.values(), *surplus.values(), *(overload.mw for overload in worst)]
+        )
         return Shortage(
             {label: mw for label, mw in short.items() if mw > least},
             {label: mw for label, mw in surplus.items() if mw > least},
-            tuple(sorted((o for o in worst if o.mw > least), key=lambda o: -o.mw)),
+            tuple(
+                sorted(
+                    (overload for overload in worst if overload.mw > least),
+                    key=lambda overload: -overload.mw,
+                )
+            ),
         )
 
 
@@ -96,15 +109,17 @@ Relax = Callable[[Relaxation], Shortage | None]
 
 def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
     """The error that says who is short, or None if nothing has to give way."""
-    if market.is_secured and (found := relax(Relaxation("security", keeps_outages=True))):
-        return _insecure(found.overloads, market) if found.overloads else None
+    if market.is_secured and (shortage := relax(Relaxation("security", keeps_outages=True))):
+        return _insecure(shortage.overloads, market) if shortage.overloads else None
     if market.is_intraday:
-        if (found := relax(Relaxation("reserve"))) is not None:
-            return _short_of_reserve(_fairly(relax, found), market) if found.short_mw else None
+        if (shortage := relax(Relaxation("reserve"))) is not None:
+            return (
+                _short_of_reserve(_fairly(relax, shortage), market) if shortage.short_mw else None
+            )
         if not (market.is_updated or market.is_linked):
             return _out_of_reach(market)
-    found = relax(Relaxation("balance"))
-    return None if found == Shortage() else _unbalanced(found, market)
+    shortage = relax(Relaxation("balance"))
+    return None if shortage == Shortage() else _unbalanced(shortage, market)
 
 
 def _fairly(relax: Relax, least: Shortage) -> Shortage:
@@ -132,11 +147,12 @@ def _name(market: Circumstances) -> str:
     return "intraday" if market.is_intraday else "day-ahead"
 
 
-def _short_of_reserve(found: Shortage, market: Circumstances) -> InfeasibleError:
+def _short_of_reserve(shortage: Shortage, market: Circumstances) -> InfeasibleError:
     return InfeasibleError(
-        f"The reserve can't be met, even with trade. It falls short in {_by_area(found.short_mw)}. "
-        "Lower cv, raise risk or window_min, or add capacity." + _relax_your_own(market),
-        found.short_mw,
+        "The reserve can't be met, even with trade. It falls short in "
+        f"{_by_area(shortage.short_mw)}. Lower cv, raise risk or window_min, or add capacity."
+        + _relax_your_own(market),
+        shortage.short_mw,
     )
 
 
@@ -154,36 +170,35 @@ def _out_of_reach(market: Circumstances) -> InfeasibleError:
     return InfeasibleError("The units can't ramp far enough to turn a DC link round.")
 
 
-def _unbalanced(found: Shortage | None, market: Circumstances) -> InfeasibleError:
-    if found is None:
+def _unbalanced(shortage: Shortage | None, market: Circumstances) -> InfeasibleError:
+    if shortage is None:
         return InfeasibleError(
             f"The {_name(market)} market is infeasible: whatever is injected, the phase shifts or "
             "the least flows that are asked for break a limit. Check shift_degree, and the limits "
             "of branches, angles and interfaces." + _relax_your_own(market)
         )
     sentences = [f"The {_name(market)} market is infeasible."]
-    if found.short_mw:
+    if shortage.short_mw:
         sentences.append(
-            f"Supply falls short of the forecast in {_by_area(found.short_mw)}: add capacity, "
+            f"Supply falls short of the forecast in {_by_area(shortage.short_mw)}: add capacity, "
             "raise branch limits or lower the load."
         )
-    if found.surplus_mw:
+    if shortage.surplus_mw:
         sentences.append(
-            f"The least possible output exceeds what can be used in {_by_area(found.surplus_mw)}: "
-            "lower min_p_mw, take units out of service or raise branch limits."
+            "The least possible output exceeds what can be used in "
+            f"{_by_area(shortage.surplus_mw)}: lower min_p_mw, take units out of service or raise "
+            "branch limits."
         )
     if market.is_linked:
         sentences.append("Ramp rates and the stores' energy count too.")
     if market.is_intraday:
         sentences.append("Units stay within window_min of the day-ahead schedule.")
     text = " ".join(sentences) + _relax_your_own(market)
-    return InfeasibleError(text, found.short_mw, found.surplus_mw)
+    return InfeasibleError(text, shortage.short_mw, shortage.surplus_mw)
 
 
 def _insecure(overloads: Iterable[Overload], market: Circumstances) -> InfeasibleError:
-    phrases = (
-        f"the outage of {o.outage} overloads {o.branch}{o.period} by {_mw(o.mw)}" for o in overloads
-    )
+    phrases = map(str, overloads)
     remedies = ["Raise emergency_rating or those branches' limits", "lower min_p_mw"]
     remedies += ["lower cv"] * market.has_reserve
     remedies += ["give a value_of_lost_load"] * (not market.may_shed_load)

@@ -81,13 +81,8 @@ class WorkerOperators:
         factories: Sequence[MarketFactory | None],
         pulse: Callable[[], None],
     ) -> None:
-        self._cluster, self._client, self._areas, self._pulse = (
-            cluster,
-            cluster.client,
-            areas,
-            pulse,
-        )
-        self._factories = factories
+        self._cluster, self._client = cluster, cluster.client
+        self._areas, self._factories, self._pulse = areas, factories, pulse
         self._workers: list[str] = []
         self._stays: list[Any] = []
 
@@ -127,7 +122,10 @@ class WorkerOperators:
         return self._client.submit(function, self._keys[area], *arguments, pure=False, **place)
 
     def _call(self, function: Callable[..., Any], arguments: list[tuple[Any, ...]]) -> list[Any]:
-        futures = [self._submit(function, area, *given) for area, given in enumerate(arguments)]
+        futures = [
+            self._submit(function, area, *its_arguments)
+            for area, its_arguments in enumerate(arguments)
+        ]
         try:
             return [self._awaited(area, futures) for area in range(len(futures))]
         except BaseException:
