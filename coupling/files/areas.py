@@ -36,7 +36,7 @@ def read_area_table(path: str | os.PathLike[str], encoding: str | None = None) -
 
 
 def alike_areas(areas: Iterable[str]) -> str:
-    """Words on the first two areas that are surely meant as one, if there are any."""
+    """A problem to report if two areas differ only in spelling, and else ""."""
     spellings: dict[str, str] = {}
     for area in dict.fromkeys(areas):
         if (first := spellings.setdefault(name_key(area), area)) != area:

@@ -16,7 +16,8 @@ from coupling.files.tables import MAX_UNPACKED_BYTES, checked_file, decoded
 
 _ENDS = {"line": ["from_bus", "to_bus"], "impedance": ["from_bus", "to_bus"]}
 _ENDS |= {"trafo": ["hv_bus", "lv_bus"]}
-_LEAST, _MOST = slice(65, 72), slice(73, 80)  # of a UCTE node's generation, which is negative
+#: Where a UCTE node's line has the limits of its generation, which counts as negative.
+_LIMIT_FIELDS = slice(65, 72), slice(73, 80)
 
 
 def read_ucte(path: Path, encoding: str | None) -> pandapowerNet:
@@ -27,17 +28,16 @@ def read_ucte(path: Path, encoding: str | None) -> pandapowerNet:
         copy = Path(folder) / "20000101_0030_FO6_XX0.uct"
         copy.write_text(text, encoding="ascii", errors="replace")
         net = from_ucte(str(copy))
-    nodes = {
-        line[:8]: line for line in re.findall(r"(?ms)^##N(.*?)(?=^##[^Z]|\Z)", text)[0].split("\n")
-    }
+    node_block = re.findall(r"(?ms)^##N(.*?)(?=^##[^Z]|\Z)", text)[0]
+    nodes = {line[:8]: line for line in node_block.split("\n")}
     for table in ("gen", "sgen"):  # the converter leaves their limits out
         lines = [nodes.get(f"{code:8}", "") for code in net[table]["name"].astype(str)]
         limits = -np.array(
-            [[line[own].strip() or "nan" for own in (_LEAST, _MOST)] for line in lines], float
+            [[line[field].strip() or "nan" for field in _LIMIT_FIELDS] for line in lines], float
         ).reshape(-1, 2)
-        known = ~np.isnan(limits).any(axis=1)
-        low, high = np.where(known, np.sort(limits).T, net[table]["p_mw"]) + 0.0
-        net[table] = net[table].assign(min_p_mw=low, max_p_mw=high, controllable=known)
+        has_limits = ~np.isnan(limits).any(axis=1)
+        low, high = np.where(has_limits, np.sort(limits).T, net[table]["p_mw"]) + 0.0
+        net[table] = net[table].assign(min_p_mw=low, max_p_mw=high, controllable=has_limits)
     return _for_a_market(net, net.bus["ucte_country"].replace("XX", None))
 
 
@@ -47,10 +47,9 @@ def _for_a_market(net: pandapowerNet, country: pd.Series) -> pandapowerNet:
         if "max_loading_percent" not in net[table]:
             net[table]["max_loading_percent"] = 100.0
     area = country.fillna("").to_dict()
-    pairs = [net.switch.loc[net.switch["et"] == "b", ["bus", "element"]].values]
-    for ends in np.vstack(
-        pairs + [net[table][own].values for table, own in _ENDS.items()]
-    ).tolist():
+    couplers = net.switch.loc[net.switch["et"] == "b", ["bus", "element"]].values
+    branches = [net[table][columns].values for table, columns in _ENDS.items()]
+    for ends in np.vstack([couplers, *branches]).tolist():
         for near, far in (ends, ends[::-1]):
             area[near] = area[near] or area[far]
     net.bus["area"] = pd.Series(area).replace("", None)
@@ -63,7 +62,7 @@ def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
 
     files = [path]
     if path.is_dir():
-        files = [own for own in sorted(path.iterdir()) if own.suffix.lower() in (".xml", ".zip")]
+        files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in (".xml", ".zip")]
     if sum(checked_file(file).stat().st_size for file in files) > MAX_UNPACKED_BYTES:
         raise InputError(
             f"{path} is too large: the limit is {MAX_UNPACKED_BYTES >> 20} MiB in all. Load it "
@@ -73,7 +72,7 @@ def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
     if b"iec.ch/TC57" not in heads:
         raise InputError(f"{path} holds no CGMES model. Give its EQ, SSH and TP profiles.")
     net = from_cim(
-        [str(own) for own in files],
+        [str(file) for file in files],
         encoding=encoding,
         cgmes_version="3.0" if b"CIM100" in heads else "2.4.15",
         ignore_errors=False,
@@ -85,6 +84,7 @@ def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
 
 
 def _heads(path: Path) -> bytes:
+    """The first bytes of a file, or of each file in an archive. They name the CIM version."""
     if not zipfile.is_zipfile(path):
         with path.open("rb") as file:
             return file.read(4096)
@@ -97,4 +97,4 @@ def _head(archive: zipfile.ZipFile, name: str) -> bytes:
         if not name.lower().endswith(".zip"):
             return file.read(4096)
         with zipfile.ZipFile(file) as inner:
-            return b"".join(inner.open(each).read(4096) for each in inner.namelist())
+            return b"".join(inner.open(member).read(4096) for member in inner.namelist())

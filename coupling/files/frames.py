@@ -81,9 +81,7 @@ def _in_local_time(values: Array, times: Times) -> pd.Index:
 
 
 def _lengths_follow_from_starts(times: Times) -> bool:
-    steps = np.diff(times.values) / (
-        np.timedelta64(1, "h") if times.values.dtype.kind == "M" else 1
-    )
-    return bool(
-        (times.duration_h == (steps[0] if len(steps) else 1)).all() and (steps == steps[:1]).all()
-    )
+    hour = np.timedelta64(1, "h") if times.values.dtype.kind == "M" else 1
+    steps = np.diff(times.values) / hour
+    first_step = steps[0] if len(steps) else 1
+    return bool((times.duration_h == first_step).all() and (steps == first_step).all())

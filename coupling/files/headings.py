@@ -30,15 +30,15 @@ class Column:
 
     @property
     def unit(self) -> str:
-        found = _UNIT.search(self.target)
-        return found[1].casefold() if found and found.start() else ""
+        match = _UNIT.search(self.target)
+        return match[1].casefold() if match and match.start() else ""
 
     @property
     def name(self) -> str:
         """The target once it is in our units: it ends in MW, or has factors."""
         if self.unit in ("", "mw"):
             return self.target
-        return _UNIT.sub("", self.target) + " MW" * (self.unit not in ("%", "relative"))
+        return _UNIT.sub("", self.target) + ("" if self.unit in ("%", "relative") else " MW")
 
 
 def quoted(headings: Iterable[str]) -> str:
@@ -46,25 +46,26 @@ def quoted(headings: Iterable[str]) -> str:
 
 
 def used_columns(
-    headings: list[str], pairs: Sequence[tuple[Any, str]], texts: list[str]
+    headings: list[str], pairs: Sequence[tuple[Any, str]], text_headings: list[str]
 ) -> list[Column]:
-    """`pairs` are the keys and targets of `columns`, and `texts` the headings with no numbers."""
+    """`pairs` are the keys and targets of `columns`, and `text_headings` have no numbers."""
     if not pairs:
         return [Column(heading, heading, heading) for heading in headings]
     columns: list[Column] = []
     for key, target in sorted(pairs, key=lambda pair: pair[0] == "*"):
-        found = matches(key, headings)
+        matched = matches(key, headings)
         if key == "*":
-            found = [h for h in found if h not in {column.heading for column in columns}]
-        elif len(found) != 1:
-            what = "several columns" if found else "no column with numbers"
+            taken = {column.heading for column in columns}
+            matched = [heading for heading in matched if heading not in taken]
+        elif len(matched) != 1:
+            what = "several columns" if matched else "no column with numbers"
             raise InputError(
                 f"columns names {key!r}, which matches {what}. Use one of "
-                f"{quoted(found or [*headings, *texts])}."
+                f"{quoted(matched or [*headings, *text_headings])}."
             )
         columns += [
             Column(heading, _with_unit(heading, target), heading if key == "*" else str(key))
-            for heading in found
+            for heading in matched
         ]
     return columns
 
@@ -77,8 +78,8 @@ def _with_unit(heading: str, target: str) -> str:
 
 
 def _unit_of(heading: str) -> str:
-    found = _UNIT_WITHIN.search(heading) or _UNIT.search(heading)
-    return found[1] if found else ""
+    match = _UNIT_WITHIN.search(heading) or _UNIT.search(heading)
+    return match[1] if match else ""
 
 
 def in_our_units(
@@ -88,9 +89,10 @@ def in_our_units(
     earlier_scales: Mapping[str, float] | None,
     faults: Faults,
 ) -> tuple[Array, dict[str, float]]:
-    """The (row, column) in MW or as factors; and by name, the number that stands for a factor of 1.
+    """The values, by (row, column), in MW or as factors, and the scales that were used.
 
-    A later table keeps the `earlier_scales`. For the profiles themselves those are None.
+    A scale is the number that stands for a factor of 1, by the column's name. A later table keeps
+    the `earlier_scales`. For the profiles themselves those are None.
     """
     converted, scales = [], dict(earlier_scales or {})
     for column, numbers in zip(columns, values.T, strict=True):
@@ -119,11 +121,12 @@ def _in_mw(numbers: Array, unit: str, duration_h: Array) -> Array:
     """From a unit of power or energy. Numbers in any other unit stay as they are."""
     if unit[:2] not in _MW_IN:
         return numbers
-    return numbers * _MW_IN[unit[:2]] / duration_h ** unit.endswith("h")
+    scaled = numbers * _MW_IN[unit[:2]]
+    return scaled / duration_h if unit.endswith("h") else scaled
 
 
 def added_up(columns: Sequence[Column], values: Array) -> tuple[list[str], Array]:
-    """The targets' names, and their (row, name). Columns of power for one target are added."""
+    """The targets' names, and their values by (row, name). Powers for one target are added."""
     totals: dict[str, Array] = {}
     for column, numbers in zip(columns, values.T, strict=True):
         if column.name in totals and not IN_MW.search(column.name):

@@ -30,33 +30,45 @@ def find_profiles(
 ) -> tuple[dict[str, Place], list[str]]:
     """Each profile by its name, and the columns of text that play no part.
 
-    `times` has each row's time as text, and `keys` are those of `columns`.
+    `times` has each row's time as text, and `keys` are those of `columns`. The table is read as
+    long if a column of text has labels that repeat the times, or that one of the keys names.
     """
-    texts = [heading for heading in headings if is_text(sheet.cells[heading])]
-    numeric, every = [h for h in headings if h not in texts], np.arange(len(times))
-    labelled = {
-        heading: pd.Series(every).groupby(np.array(sheet.cells[heading], str)).indices
-        for heading in texts
+    text_headings = [heading for heading in headings if is_text(sheet.cells[heading])]
+    numeric, all_rows = (
+        [heading for heading in headings if heading not in text_headings],
+        np.arange(len(times)),
+    )
+    rows_of_label = {
+        heading: pd.Series(all_rows).groupby(np.array(sheet.cells[heading], str)).indices
+        for heading in text_headings
         if "dst" not in heading.casefold()  # ERCOT's mark on a repeated hour
     }
-    long = {
-        by: {
+    long_layouts = {
+        column: {
             f"{label} [{heading}]": Place(heading, rows)
-            for label, rows in labelled[by].items()
+            for label, rows in rows_of_label[column].items()
             for heading in numeric
         }
-        for by in sorted(labelled, key=lambda heading: -len(labelled[heading]))
+        for column in sorted(rows_of_label, key=lambda heading: -len(rows_of_label[heading]))
     }
     unmatched = [key for key in keys if not matches(key, numeric)]
-    groups = {by: [times[rows] for rows in labelled[by].values()] for by in long}
+    label_times = {
+        column: [times[rows] for rows in rows_of_label[column].values()] for column in long_layouts
+    }
     candidates = (
-        *(by for by in long if _have_the_same_times(groups[by])),
-        *(by for by in long if _share_most_times(groups[by])),
-        *(by for by in long if any(matches(key, list(long[by])) for key in unmatched)),
+        *(column for column in long_layouts if _have_the_same_times(label_times[column])),
+        *(column for column in long_layouts if _share_most_times(label_times[column])),
+        *(
+            column
+            for column in long_layouts
+            if any(matches(key, list(long_layouts[column])) for key in unmatched)
+        ),
     )
     if candidates:
-        return long[candidates[0]], [heading for heading in texts if heading != candidates[0]]
-    return {heading: Place(heading, every) for heading in numeric}, texts
+        return long_layouts[candidates[0]], [
+            heading for heading in text_headings if heading != candidates[0]
+        ]
+    return {heading: Place(heading, all_rows) for heading in numeric}, text_headings
 
 
 def _have_the_same_times(groups: list[Array]) -> bool:
@@ -65,14 +77,16 @@ def _have_the_same_times(groups: list[Array]) -> bool:
 
 def _share_most_times(groups: list[Array]) -> bool:
     """As operators in different time zones do. Within a group hardly any time may come twice."""
-    every = pd.Index(np.concatenate(groups))
+    all_times = pd.Index(np.concatenate(groups))
     repeated_within = sum(len(times) - len(set(times)) for times in groups)
-    return every.duplicated(keep=False).mean() > 0.5 and repeated_within < 0.1 * len(every)
+    return all_times.duplicated(keep=False).mean() > 0.5 and repeated_within < 0.1 * len(all_times)
 
 
 def aligned(places: Sequence[Place], times: Array) -> tuple[Array, Array]:
-    """A row of the table for each time that any of these profiles has; and by (time, profile) the
-    row with its number, or -1. A time that comes twice, as the clocks go back, counts twice.
+    """The profiles on one axis of time. A time that comes twice, as clocks go back, counts twice.
+
+    Returns a row of the table for each time that any of them has, and by (time, profile) the row
+    that holds its number, or -1.
     """
     if all(np.array_equal(place.rows, places[0].rows) for place in places):
         return places[0].rows, np.tile(places[0].rows[:, None], len(places))

@@ -12,8 +12,10 @@ _SHORTEST_PERIOD_H = 5 / 60  # that markets use; shorter steps are equal only by
 
 
 def given_lengths(readings: Array, steps: Array) -> Array:
-    """Of the (reading, row) that a row's own end allows: that which reaches the next row, or else
-    the shortest.
+    """Each row's length, where the table gives its end or its duration.
+
+    `readings`, of shape (reading, row), are the lengths that it could mean if the clocks change.
+    A row lasts until the next if one reading reaches that, and else for its shortest reading.
     """
     readings, steps = np.where(readings > 0, readings, np.inf), np.append(steps, np.nan)
     reaches = (np.abs(steps - readings - _SLACK_H / 2 + 1e-6) <= _SLACK_H / 2).any(axis=0)
@@ -33,13 +35,18 @@ def inferred_lengths(steps: Array, nominal: Array, allow_gaps: bool) -> Array:
     repeats = _run_lengths(nominal)
     is_even = repeats[0] == len(nominal)
     is_shortest = (nominal == nominal.min()) & ((nominal <= 1) | (repeats > 1) | is_even)
-    is_length = is_shortest | (repeats >= np.where(nominal <= 1, 2, np.inf if allow_gaps else 3))
-    usual = pd.Series(np.append(np.where(is_length, nominal, np.nan), np.nan)).ffill().bfill()
-    fitting = np.minimum(usual.fillna(1.0).to_numpy(), np.append(steps, np.inf))
+    # A step is a period's length, and no gap, if it is the shortest or comes often enough in a row.
+    repeats_needed = np.where(nominal <= 1, 2, np.inf if allow_gaps else 3)
+    is_length = is_shortest | (repeats >= repeats_needed)
+    # A row before a gap is as long as the nearest row before it whose length is known.
+    nearby_length = (
+        pd.Series(np.append(np.where(is_length, nominal, np.nan), np.nan)).ffill().bfill()
+    )
+    fallback = np.minimum(nearby_length.fillna(1.0).to_numpy(), np.append(steps, np.inf))
     if is_split[-1]:  # the last row lasts until the next regular time
         elapsed = steps[np.flatnonzero(~is_split).max() + 1 :].sum()
-        fitting[-1] = usual_step * (np.floor(elapsed / usual_step + 1e-9) + 1) - elapsed
-    return np.where(np.append(is_length, False), np.append(steps, 0.0), fitting)
+        fallback[-1] = usual_step * (np.floor(elapsed / usual_step + 1e-9) + 1) - elapsed
+    return np.where(np.append(is_length, False), np.append(steps, 0.0), fallback)
 
 
 def _split_by_extra_stamps(steps: Array) -> tuple[float, Array]:

@@ -16,9 +16,9 @@ from coupling.files.matlab_expressions import (
     Budget,
     Expression,
     Unreadable,
+    checked_shape,
+    index_positions,
     matrix,
-    place,
-    within_reason,
 )
 from coupling.labelled import Array
 
@@ -38,8 +38,15 @@ _HARMLESS = re.compile(
     re.DOTALL,
 )
 _RUNS_CODE = re.compile(r"\b(eval\w*|assignin|feval|run|load|source|cellfun|arrayfun)\s*\(")
-_PIECES = re.compile(rf"""\[[^\[\](){{}}'"]*\]|{TEXT}|[\[\](){{}};,\n]""")
-_MISTAKES = (Unreadable, ValueError, TypeError, IndexError, ZeroDivisionError, RecursionError)
+_STATEMENT_MARKS = re.compile(rf"""\[[^\[\](){{}}'"]*\]|{TEXT}|[\[\](){{}};,\n]""")
+_EVALUATION_ERRORS = (
+    Unreadable,
+    ValueError,
+    TypeError,
+    IndexError,
+    ZeroDivisionError,
+    RecursionError,
+)
 
 
 def read_variables(text: str) -> tuple[dict[str, Any], list[str]]:
@@ -51,11 +58,11 @@ def read_variables(text: str) -> tuple[dict[str, Any], list[str]]:
     with np.errstate(all="ignore"):
         for line, statement in _statements(_without_comments(text)):
             shown = " ".join(statement[:200].split())
-            script.place = f"line {line}, `{shown[:60]}{'...' * (len(shown) > 60)}`"
+            script.location = f"line {line}, `{shown[:60]}{'...' * (len(shown) > 60)}`"
             try:
                 if not script.follow(statement):
                     break
-            except _MISTAKES as error:
+            except _EVALUATION_ERRORS as error:
                 raise script.located(error) from None
     return script.variables, script.outputs
 
@@ -66,7 +73,7 @@ def _without_comments(text: str) -> str:
     text = re.sub(blocks, _blanked, text)
     return re.sub(
         rf"(?=['\"%#.])(?:({TEXT})|[%#].*|(\.\.\..*\n))",
-        lambda m: m[1] or "\f" * bool(m[2]),
+        lambda match: match[1] or "\f" * bool(match[2]),
         text,
     )
 
@@ -79,109 +86,118 @@ def _blanked(block: re.Match[str]) -> str:
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     depth, start, line = 0, 0, 1
-    for piece in _PIECES.finditer(text + "\n"):
-        depth += (piece[0] in ("[", "(", "{")) - (piece[0] in ("]", ")", "}"))
-        if depth <= 0 and piece[0] in (";", ",", "\n"):
-            if statement := text[start : piece.start()].strip():
+    for token in _STATEMENT_MARKS.finditer(text + "\n"):
+        depth += (token[0] in ("[", "(", "{")) - (token[0] in ("]", ")", "}"))
+        if depth <= 0 and token[0] in (";", ",", "\n"):
+            if statement := text[start : token.start()].strip():
                 yield line, statement
-            line += sum(text.count(mark, start, piece.end()) for mark in "\n\f")
-            start = piece.end()
-    if rest := text[start:].strip():
-        raise Unreadable(f"line {line}, `{rest.split()[0]}`: a bracket is never closed")
+            line += sum(text.count(mark, start, token.end()) for mark in "\n\f")
+            start = token.end()
+    if unclosed := text[start:].strip():
+        raise Unreadable(f"line {line}, `{unclosed.split()[0]}`: a bracket is never closed")
 
 
 def _column_numbers(function: str) -> dict[str, Array]:
     numbers, number = {}, 0.0
-    for name, _, given in (entry.partition("=") for entry in _COLUMN_NAMES[function].split()):
-        number = float(given or number + 1)
+    for name, _, explicit_number in (
+        entry.partition("=") for entry in _COLUMN_NAMES[function].split()
+    ):
+        number = float(explicit_number or number + 1)
         numbers[name] = matrix(number)
     return numbers
 
 
 class _Script:
+    """The state of a file that is followed statement by statement."""
+
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
         self.variables: dict[str, Any] = {}
         self.outputs: list[str] = []
-        self.place = ""
+        self.location = ""
         self._blocks: list[str] = []  # for each open block: "taken", "waiting" or "done"
 
     def located(self, error: Exception) -> Unreadable:
+        """The error with the line and statement that it arose in, unless it has them already."""
         is_located = str(error).startswith("line ")
-        return Unreadable(str(error) if is_located else f"{self.place}: {error}")
+        return Unreadable(str(error) if is_located else f"{self.location}: {error}")
 
     def follow(self, statement: str) -> bool:
         """Take one statement, and say whether to go on."""
-        word, rest = re.findall(r"(?s)(\w*)(.*)", statement)[0]
+        keyword, remainder = re.findall(r"(?s)(\w*)(.*)", statement)[0]
         blocks = self._blocks
         is_live = all(block == "taken" for block in blocks)
-        if word == "function":
+        if keyword == "function":
             if self.outputs or self.variables:  # the next function of the file
                 return False
-            self.outputs = re.findall(r"\w+", rest.rpartition("=")[0])
-        elif word == "if":
-            blocks.append(self._tested(rest) if is_live else "done")
-        elif word in ("else", "elseif"):
-            is_due = blocks[-1] == "waiting"
-            blocks[-1] = self._tested(rest if word == "elseif" else "1") if is_due else "done"
-            return word == "elseif" or not rest or self.follow(rest.strip())
+            self.outputs = re.findall(r"\w+", remainder.rpartition("=")[0])
+        elif keyword == "if":
+            blocks.append(self._block_state(remainder) if is_live else "done")
+        elif keyword in ("else", "elseif"):
+            is_waiting = blocks[-1] == "waiting"
+            blocks[-1] = (
+                self._block_state(remainder if keyword == "elseif" else "1")
+                if is_waiting
+                else "done"
+            )
+            return keyword == "elseif" or not remainder or self.follow(remainder.strip())
         elif re.fullmatch(r"end(if|for|while|switch|function)?", statement):
             del blocks[-1:]
         elif not is_live:
-            blocks += ["done"] * (word in ("for", "while", "switch", "try"))
-        elif word == "return":
+            blocks += ["done"] * (keyword in ("for", "while", "switch", "try"))
+        elif keyword == "return":
             return False
         else:
-            self._do(word, rest, statement)
+            self._evaluate(keyword, remainder, statement)
         return True
 
-    def _tested(self, condition: str) -> str:
-        value = matrix(Expression(condition, self.variables, self._budget).whole())
+    def _block_state(self, condition: str) -> str:
+        value = matrix(Expression(condition, self.variables, self._budget).to_end())
         return "taken" if value.size and value.all() else "waiting"
 
-    def _do(self, word: str, rest: str, statement: str) -> None:
+    def _evaluate(self, keyword: str, remainder: str, statement: str) -> None:
         columns = re.fullmatch(r"\[([\w\s,~]*)\]\s*=\s*(idx_\w+)(\s*\(\))?", statement)
         if columns and columns[2] in _COLUMN_NAMES:
             names = re.findall(r"\w+|~", columns[1])
             self.variables |= zip(names, _column_numbers(columns[2]).values(), strict=False)
-        elif word == "define_constants":
+        elif keyword == "define_constants":
             for function in _COLUMN_NAMES:
                 self.variables |= _column_numbers(function)
-        elif word in ("clear", "clearvars") and re.fullmatch(r"[\w\s]*", rest):
-            for name in set(rest.split()) - {"all"} or list(self.variables):
+        elif keyword in ("clear", "clearvars") and re.fullmatch(r"[\w\s]*", remainder):
+            for name in set(remainder.split()) - {"all"} or list(self.variables):
                 self.variables.pop(name, None)
-        elif word in ("for", "while", "switch", "try") or not word:
+        elif keyword in ("for", "while", "switch", "try") or not keyword:
             raise Unreadable("only assignments and `if` are followed")
         elif not _HARMLESS.fullmatch(statement) or _RUNS_CODE.search(statement):
             self._assign(statement)
 
     def _assign(self, statement: str) -> None:
-        code, holder = Expression(statement, self.variables, self._budget), self.variables
+        code, struct = Expression(statement, self.variables, self._budget), self.variables
         name = code.name()
-        while code.takes("."):
-            if isinstance(inner := holder.get(name, {}), Unreadable):
+        while code.accept("."):
+            if isinstance(inner := struct.get(name, {}), Unreadable):
                 raise inner
-            holder[name] = dict(inner)  # a copy, as another variable may share it
-            holder, name = holder[name], code.name()
-        old = holder.get(name, np.zeros((0, 0)))
+            struct[name] = dict(inner)  # a copy, as another variable may share it
+            struct, name = struct[name], code.name()
+        old = struct.get(name, np.zeros((0, 0)))
         if isinstance(old, Unreadable) and code.next.text == "(":
             raise old
-        indices = code.indices(matrix(old).shape) if code.takes("(") else None
+        indices = code.indices(matrix(old).shape) if code.accept("(") else None
         is_cell_entry = code.next.text == "{"
-        if not is_cell_entry and not code.takes("="):
+        if not is_cell_entry and not code.accept("="):
             raise Unreadable(f"{name!r} is not known")
         try:
             if is_cell_entry:
                 raise Unreadable("an entry of a cell is not set")
-            value = code.whole()
+            value = code.to_end()
             if indices is not None:
                 value = self._budget.charged(_assigned(old, indices, matrix(value)))
-            holder[name] = value
-        except _MISTAKES as error:
+            struct[name] = value
+        except _EVALUATION_ERRORS as error:
             if _RUNS_CODE.search(statement):
                 raise
             self._budget.charged(None)  # once that is spent, no later statement is tried
-            holder[name] = self.located(error)
+            struct[name] = self.located(error)
 
 
 def _assigned(old: Array, indices: list[Any], value: Array) -> Array:
@@ -189,17 +205,21 @@ def _assigned(old: Array, indices: list[Any], value: Array) -> Array:
     if len(indices) == 1:
         flat = _assigned(old.T.reshape(-1, 1), [indices[0], slice(None)], value.T.reshape(-1, 1))
         return flat.reshape(old.shape, order="F")
-    rows, columns = map(place, indices, old.shape if old.size else value.shape)
+    rows, columns = map(index_positions, indices, old.shape if old.size else value.shape)
     if value.shape == (0, 0):
         if not any(isinstance(index, slice) for index in indices):
             raise Unreadable("only whole rows or columns can be deleted")
         whole_rows = isinstance(indices[1], slice)
         return np.delete(old, rows if whole_rows else columns, 0 if whole_rows else 1)
-    reach = 1 + rows.max(initial=-1), 1 + columns.max(initial=-1)
-    new = np.zeros(within_reason(*np.maximum(old.shape, reach)))
+    needed_shape = 1 + rows.max(initial=-1), 1 + columns.max(initial=-1)
+    new = np.zeros(checked_shape(*np.maximum(old.shape, needed_shape)))
     new[: len(old), : old.shape[1]] = old
-    wanted = within_reason(len(rows), len(columns))
-    if value.size != 1 and value.shape != wanted and not (1 in wanted and value.T.shape == wanted):
+    block_shape = checked_shape(len(rows), len(columns))
+    if (
+        value.size != 1
+        and value.shape != block_shape
+        and not (1 in block_shape and value.T.shape == block_shape)
+    ):
         raise Unreadable("the two sides differ in size")
-    new[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(wanted)
+    new[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(block_shape)
     return new

@@ -46,6 +46,7 @@ class Budget:
         self._left = 5e6 + 1000 * characters
 
     def charged(self, value: Any) -> Any:
+        """The value, once its size has been taken from the budget."""
         self._left -= getattr(value, "size", 0)
         if self._left < 0:
             raise Unreadable("it works out far more numbers than a case of its size needs")
@@ -58,26 +59,28 @@ def matrix(value: Any) -> Array:
     return np.atleast_2d(value)
 
 
-def within_reason(*sizes: float) -> tuple[int, ...]:
+def checked_shape(*sizes: float) -> tuple[int, ...]:
+    """The sizes as whole numbers, unless a matrix of that shape would be too large."""
     if not np.prod(np.maximum(sizes, 1.0)) <= MOST_NUMBERS:
         raise Unreadable(f"a matrix would have more than {MOST_NUMBERS:g} numbers")
     return tuple(max(int(size), 0) for size in sizes)
 
 
 def _shape(*sizes: Array) -> tuple[int, ...]:
-    given = np.concatenate([size.ravel() for size in sizes])
-    rows, columns = np.repeat(given, 2) if len(given) == 1 else given
-    return within_reason(rows, columns)
+    lengths = np.concatenate([size.ravel() for size in sizes])
+    rows, columns = np.repeat(lengths, 2) if len(lengths) == 1 else lengths
+    return checked_shape(rows, columns)
 
 
 def _along_a_vector(reduce: Callable[..., Any], pairwise: Any = None) -> Callable[..., Any]:
+    """As MATLAB's `max`: over a vector, down each column of a matrix, or between two values."""
     return lambda x, y=None: (
-        reduce(x, axis=None if 1 in x.shape else 0) if y is None else _paired(pairwise, x, y)
+        reduce(x, axis=None if 1 in x.shape else 0) if y is None else _elementwise(pairwise, x, y)
     )
 
 
-def _paired(operation: Any, left: Array, right: Array) -> Array:
-    within_reason(*np.broadcast_shapes(left.shape, right.shape))
+def _elementwise(operation: Any, left: Array, right: Array) -> Array:
+    checked_shape(*np.broadcast_shapes(left.shape, right.shape))
     return operation(1.0 * left, 1.0 * right)
 
 
@@ -86,7 +89,7 @@ def _find(x: Array) -> Array:
 
 
 def _repmat(x: Array, *sizes: Array) -> Array:
-    within_reason(x.size, *_shape(*sizes))
+    checked_shape(x.size, *_shape(*sizes))
     return np.tile(x, _shape(*sizes))
 
 
@@ -96,7 +99,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "round": lambda x: np.trunc(x + np.copysign(0.5, x)),
     "zeros": lambda *sizes: np.zeros(_shape(*sizes)),
     "ones": lambda *sizes: np.ones(_shape(*sizes)),
-    "size": lambda x, axis=None: np.array(x.shape, float)[... if axis is None else place(axis)],
+    "size": lambda x, axis=None: np.array(x.shape, float)[
+        ... if axis is None else index_positions(axis)
+    ],
     "length": lambda x: float(max(x.shape) * bool(x.size)),
     "numel": lambda x: float(x.size),
     "isempty": lambda x: not x.size,
@@ -110,7 +115,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def place(index: Any, size: int = 0) -> Array:
+def index_positions(index: Any, size: int = 0) -> Array:
     """An index of MATLAB's, which counts from 1 or marks with true, as positions."""
     if isinstance(index, slice):
         return np.arange(size)
@@ -124,11 +129,11 @@ def place(index: Any, size: int = 0) -> Array:
 
 def _indexed(values: Array, indices: list[Any]) -> Array:
     if len(indices) == 2:
-        rows, columns = map(place, indices, values.shape)
-        within_reason(len(rows), len(columns))
+        rows, columns = map(index_positions, indices, values.shape)
+        checked_shape(len(rows), len(columns))
         return values[np.ix_(rows, columns)]
     (index,) = indices
-    picked = values.T.ravel()[place(index, values.size)]
+    picked = values.T.ravel()[index_positions(index, values.size)]
     if isinstance(index, slice):
         return picked[:, None]
     if index.dtype != bool and (1 not in values.shape or 1 not in index.shape or values.size == 1):
@@ -144,34 +149,35 @@ class _Token:
 
 
 class Expression:
-    """Reads one statement's text from left to right, and gives the values in it."""
+    """Works out the values in one statement's text, from left to right, by recursive descent."""
 
     def __init__(self, text: str, variables: dict[str, Any], budget: Budget) -> None:
         self._tokens = [
-            _Token(str(m.lastgroup), m[str(m.lastgroup)], bool(m[1])) for m in _TOKEN.finditer(text)
+            _Token(str(match.lastgroup), match[str(match.lastgroup)], bool(match[1]))
+            for match in _TOKEN.finditer(text)
         ]
         self._tokens += [_Token("end", "", False)] * 2
-        self._at, self._variables, self._budget = 0, variables, budget
+        self._position, self._variables, self._budget = 0, variables, budget
         self._in_brackets, self._last_index = False, np.nan
 
     @property
     def next(self) -> _Token:
-        return self._tokens[self._at]
+        return self._tokens[self._position]
 
-    def takes(self, *texts: str) -> str:
+    def accept(self, *texts: str) -> str:
         """Step over the next token if it is one of these signs, and give it."""
         if self.next.kind != "sign" or self.next.text not in texts:
             return ""
-        self._at += 1
-        return self._tokens[self._at - 1].text
+        self._position += 1
+        return self._tokens[self._position - 1].text
 
     def name(self) -> str:
         if self.next.kind != "name":
             raise self._unexpected()
-        self._at += 1
-        return self._tokens[self._at - 1].text
+        self._position += 1
+        return self._tokens[self._position - 1].text
 
-    def whole(self) -> Any:
+    def to_end(self) -> Any:
         """The value of all that is left."""
         value = self._value()
         if self.next.kind != "end":
@@ -182,19 +188,19 @@ class Expression:
         """The values up to the closing parenthesis. `shape` gives `end` its meaning."""
         outer, self._in_brackets = (self._in_brackets, self._last_index), False
         values: list[Any] = []
-        while not self.takes(")"):
-            if values and not self.takes(","):
+        while not self.accept(")"):
+            if values and not self.accept(","):
                 raise self._unexpected()
             if shape is not None:
                 is_linear = not values and not self._has_another_index()
                 self._last_index = int(np.prod(shape)) if is_linear else shape[len(values)]
-            values.append(slice(None) if self.takes(":") else self._value())
+            values.append(slice(None) if self.accept(":") else self._value())
         self._in_brackets, self._last_index = outer
         return values
 
     def _has_another_index(self) -> bool:
         depth = 0
-        for token in self._tokens[self._at :]:
+        for token in self._tokens[self._position :]:
             depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
             if depth < 0 or (depth == 0 and token.text == ","):
                 break
@@ -206,38 +212,39 @@ class Expression:
 
     def _operator(self, *texts: str) -> str:
         """In brackets, `a -b` is two numbers, while `a - b` and `a-b` are one."""
-        is_unary = self.next.is_spaced and not self._tokens[self._at + 1].is_spaced
+        is_unary = self.next.is_spaced and not self._tokens[self._position + 1].is_spaced
         if self._in_brackets and is_unary and self.next.text in "+-":
             return ""
-        return self.takes(*texts)
+        return self.accept(*texts)
 
     def _value(self, level: int = 0) -> Any:
+        """An expression whose operators bind at least as tightly as those of `_BINARY[level]`."""
         if level == len(_BINARY):
             return self._signed(self._power)
         left = self._value(level + 1)
         while sign := self._operator(*_BINARY[level]):
             left, right = matrix(left), matrix(self._value(level + 1))
             if sign == ":":
-                step, last = (right, self._value(level + 1)) if self.takes(":") else (1.0, right)
-                first, step, last = (matrix(each).item() for each in (left, step, last))
-                (count,) = within_reason((last - first) / step + 1 + 1e-10)
+                step, last = (right, self._value(level + 1)) if self.accept(":") else (1.0, right)
+                first, step, last = (matrix(bound).item() for bound in (left, step, last))
+                (count,) = checked_shape((last - first) / step + 1 + 1e-10)
                 left = first + step * np.arange(float(count))[None]
             elif sign in ("*", "/") and right.size != 1 and (sign == "/" or left.size != 1):
                 raise Unreadable(f"{sign!r} of two matrices is not worked out")
             else:
-                left = _paired(_BINARY[level][sign], left, right)
+                left = _elementwise(_BINARY[level][sign], left, right)
             self._budget.charged(left)
         return left
 
     def _signed(self, operand: Callable[[], Any]) -> Any:
-        if not (sign := self.takes("+", "-", "~", "!")):
+        if not (sign := self.accept("+", "-", "~", "!")):
             return operand()
         value = self._budget.charged(matrix(self._signed(operand)))
         return value == 0 if sign in "~!" else value * float(f"{sign}1")
 
     def _power(self) -> Any:
         value = self._budget.charged(self._operand())
-        while sign := self.takes("^", ".^", "'", ".'"):
+        while sign := self.accept("^", ".^", "'", ".'"):
             if "'" in sign:
                 is_cell = isinstance(value, list)
                 value = list(map(list, zip(*value, strict=True))) if is_cell else matrix(value).T
@@ -245,44 +252,44 @@ class Expression:
             base, exponent = matrix(value), matrix(self._signed(self._operand))
             if sign == "^" and base.size * exponent.size != 1:
                 raise Unreadable("'^' of a matrix is not worked out")
-            value = self._budget.charged(_paired(np.power, base, exponent))
+            value = self._budget.charged(_elementwise(np.power, base, exponent))
         return value
 
     def _operand(self) -> Any:
         token = self.next
-        if opening := self.takes("[", "{"):
+        if opening := self.accept("[", "{"):
             return self._bracketed(opening)
-        if self.takes("("):
+        if self.accept("("):
             (value,) = self.indices(None)
             return value
         if token.kind in ("sign", "end"):
             raise self._unexpected()
-        self._at += 1
+        self._position += 1
         if token.kind == "number":
             return matrix(float(re.sub("[dD]", "e", token.text)))
         if token.kind == "text":
             return token.text[1:-1].replace("''", "'")
-        return self._plain(token.text) if token.kind == "plain" else self._named(token.text)
+        return self._number_table(token.text) if token.kind == "plain" else self._named(token.text)
 
     def _named(self, name: str) -> Any:
         if name == "end":
             return matrix(float(self._last_index))
-        if name in _FUNCTIONS and name not in self._variables and self.takes("("):
+        if name in _FUNCTIONS and name not in self._variables and self.accept("("):
             return matrix(_FUNCTIONS[name](*map(matrix, self.indices(None))))
         if name not in self._variables and name not in _CONSTANTS:
             raise Unreadable(f"{name!r} is not known")
         value = self._variables[name] if name in self._variables else matrix(_CONSTANTS[name])
-        while isinstance(value, dict) and self.takes("."):
+        while isinstance(value, dict) and self.accept("."):
             if (name := self.name()) not in value:
                 raise Unreadable(f"the field {name!r} is not known")
             value = value[name]
         if isinstance(value, Unreadable):
             raise value
-        if not (self._in_brackets and self.next.is_spaced) and self.takes("("):
+        if not (self._in_brackets and self.next.is_spaced) and self.accept("("):
             return _indexed(matrix(value), self.indices(matrix(value).shape))
         return value
 
-    def _plain(self, text: str) -> Array:
+    def _number_table(self, text: str) -> Array:
         """The quick way through a table of numbers."""
         rows = [row.replace(",", " ").split() for row in re.split("[;\n]", text[1:-1])]
         rows = [row for row in rows if row]
@@ -293,16 +300,16 @@ class Expression:
     def _bracketed(self, opening: str) -> Any:
         outer, self._in_brackets = self._in_brackets, True
         rows: list[list[Any]] = [[]]
-        while not self.takes("]" if opening == "[" else "}"):
-            if self.takes(";", "\n"):
+        while not self.accept("]" if opening == "[" else "}"):
+            if self.accept(";", "\n"):
                 rows.append([])
-            elif not self.takes(","):
+            elif not self.accept(","):
                 rows[-1].append(self._value())
         self._in_brackets, rows = outer, [row for row in rows if row]
         if opening == "{" or any(isinstance(part, str) for row in rows for part in row):
             return rows
         filled = [[part for part in map(matrix, row) if part.size] for row in rows]
-        within_reason(sum(part.size for row in filled for part in row))
+        checked_shape(sum(part.size for row in filled for part in row))
         joined = [np.hstack(row) for row in filled if row]
         for number, row in enumerate(joined, 1):
             if row.shape[1] != joined[0].shape[1]:

@@ -18,10 +18,12 @@ from coupling.files.matlab_expressions import Unreadable
 from coupling.files.tables import decoded
 from coupling.labelled import LARGEST, Array
 
+PIECEWISE, POLYNOMIAL = 1, 2  # MATPOWER's cost models
+#: The fields that are used, each with the fewest columns that it may have.
 _COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 5}
 _COLUMNS |= {"dcline": 17, "dclinecost": 5, "if.map": 2, "if.lims": 3}
 #: The columns, from 0, that become whole numbers or flags, where a NaN would pass unnoticed.
-_NEEDED = {"bus": [0, 1, 6, 10], "gen": [0, 7], "branch": [0, 1, 10], "dcline": [0, 1, 2]}
+_KEY_COLUMNS = {"bus": [0, 1, 6, 10], "gen": [0, 7], "branch": [0, 1, 10], "dcline": [0, 1, 2]}
 _NAMES = ("bus_name", "gen_name", "branch_name")
 _VERSION_ONE = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 #: Descriptions, and what a solver leaves in a case. A field of text alone is harmless too.
@@ -30,11 +32,13 @@ _HARMLESS = re.compile(
     r"|\w*(coord|geo|_xy|_name)\w*|order|success|et|f|x|iterations|om|mu|var|lin|nl[eni]|qdc|nlc"
     r"|cost|raw|internal|if\.(P|mu))(\..*)?"
 )
-_SAVE_IT = "Load the case in MATPOWER, and write it out with savecase."
+_SAVECASE_REMEDY = "Load the case in MATPOWER, and write it out with savecase."
 
 
 def read_case(path: Path, encoding: str | None) -> dict[str, Array]:
-    fields = _flat(_read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path, encoding))
+    fields = _flattened(
+        _read_mat(path) if path.suffix.lower() == ".mat" else _read_m(path, encoding)
+    )
     for name in ("baseMVA", "bus", "gen", "branch"):
         if name not in fields:
             raise InputError(f"{path} has no mpc.{name}. Give a MATPOWER case.")
@@ -44,13 +48,15 @@ def read_case(path: Path, encoding: str | None) -> dict[str, Array]:
         raise InputError(f"{path}: {names} is not modelled. Remove it from the case.")
     if case["baseMVA"].size != 1 or not 0 < case["baseMVA"].item() < np.inf:
         raise InputError(f"{path}: mpc.baseMVA must be one number above 0. Correct it.")
-    is_first = str(fields.get("version", 1 + (case["gen"].shape[1] >= 21))).strip("[].0") == "1"
-    if is_first and case["branch"].shape[1] != 13:  # its further columns are results
+    is_version_one = (
+        str(fields.get("version", 1 + (case["gen"].shape[1] >= 21))).strip("[].0") == "1"
+    )
+    if is_version_one and case["branch"].shape[1] != 13:  # its further columns are results
         case["gen"], case["branch"] = case["gen"][:, :10], case["branch"][:, :11]
     _check(case)
     for name in _NAMES:
-        if len(names_given := _names(path, name, fields.get(name, []), case)):
-            case[name] = names_given
+        if len(row_names := _names(path, name, fields.get(name, []), case)):
+            case[name] = row_names
     return case
 
 
@@ -69,30 +75,39 @@ def _read_mat(path: Path) -> dict[str, Any]:
     structs = [value for value in content.values() if isinstance(value, dict) and "bus" in value]
     if len(structs) > 1:
         raise InputError(f"{path} holds {len(structs)} cases. Save one case to a file.")
-    return structs[0] if structs else {k: v for k, v in content.items() if not k.startswith("_")}
+    return (
+        structs[0]
+        if structs
+        else {name: variable for name, variable in content.items() if not name.startswith("_")}
+    )
 
 
 def _read_m(path: Path, encoding: str | None) -> dict[str, Any]:
     try:
         variables, outputs = read_variables(decoded(path.read_bytes(), encoding or "ascii"))
     except Unreadable as error:
-        raise InputError(f"{path}, {error}. The file is read, never run. {_SAVE_IT}") from None
+        raise InputError(
+            f"{path}, {error}. The file is read, never run. {_SAVECASE_REMEDY}"
+        ) from None
     case = variables.get(outputs[0] if outputs else "mpc")
     if isinstance(case, Unreadable):
-        raise InputError(f"{path}, {case}. The file is read, never run. {_SAVE_IT}")
+        raise InputError(f"{path}, {case}. The file is read, never run. {_SAVECASE_REMEDY}")
     if isinstance(case, dict):
         return case
     names = dict(zip(_VERSION_ONE, outputs or _VERSION_ONE, strict=False))
     if len(outputs) == 5 and "cost" in outputs[4]:
         names["gencost"] = names.pop("areas")
-    return {"version": 1} | {k: variables[name] for k, name in names.items() if name in variables}
+    return {"version": 1} | {
+        field: variables[name] for field, name in names.items() if name in variables
+    }
 
 
-def _flat(struct: dict[str, Any]) -> dict[str, Any]:
+def _flattened(struct: dict[str, Any]) -> dict[str, Any]:
+    """A nested struct as one dict, with names such as "if.map"."""
     flat: dict[str, Any] = {}
     for name, value in struct.items():
-        inner = _flat(value) if isinstance(value, dict) else {"": value}
-        flat |= {f"{name}.{part}".rstrip("."): each for part, each in inner.items()}
+        inner = _flattened(value) if isinstance(value, dict) else {"": value}
+        flat |= {f"{name}.{part}".rstrip("."): leaf for part, leaf in inner.items()}
     return flat
 
 
@@ -107,7 +122,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 def _table(path: Path, name: str, value: Any) -> Array:
     if isinstance(value, Unreadable):
-        raise InputError(f"{path}, {value}, so mpc.{name} can't be worked out. {_SAVE_IT}")
+        raise InputError(f"{path}, {value}, so mpc.{name} can't be worked out. {_SAVECASE_REMEDY}")
     try:
         table = np.array(value, dtype=float, ndmin=2)
     except (ValueError, TypeError):
@@ -127,52 +142,69 @@ def _names(path: Path, name: str, value: Any, case: dict[str, Array]) -> Array:
         raise InputError(
             f"{path}: mpc.{name} has {len(names)} names for {count} rows. Give one for each."
         )
-    texts = [each.strip() if isinstance(each, str) else "" for each in names]
+    texts = [cell.strip() if isinstance(cell, str) else "" for cell in names]
     # Where the code page isn't known, a name keeps the letters that are.
     return np.array([re.sub("[\udc80-\udcff]", "\ufffd", text) for text in texts], object)
 
 
 def _check(case: dict[str, Array]) -> None:
-    faults, numbers = Faults(), case["bus"][:, 0]
-
-    def rows(wrong: Any) -> list[str]:
-        return [f"row {row + 1}" for row in np.flatnonzero(wrong)]
-
-    for name, columns in _NEEDED.items():
-        is_odd = ~(np.abs(case[name][:, columns]) <= LARGEST)
+    faults = Faults()
+    for name, columns in _KEY_COLUMNS.items():
+        is_invalid = ~(np.abs(case[name][:, columns]) <= LARGEST)
         problem = f"a number is NaN, or beyond {LARGEST:g}"
-        faults.add(f"mpc.{name}", rows(is_odd.any(axis=1)), "", problem, "Correct it")
+        faults.add(f"mpc.{name}", _rows(is_invalid.any(axis=1)), "", problem, "Correct it")
     faults.raise_if_any()
-    repeated = np.ones(len(numbers), dtype=bool)
-    repeated[np.unique(numbers, return_index=True)[1]] = False
-    odd = repeated | (numbers != np.round(numbers))
-    faults.add("mpc.bus", rows(odd), "BUS_I", "repeated or not whole", "Number each bus once")
+    _check_buses(case, faults)
+    _check_interfaces(case, faults)
+    _check_costs(case, faults)
+    faults.raise_if_any()
+
+
+def _rows(is_wrong: Array | np.bool_) -> list[str]:
+    return [f"row {row + 1}" for row in np.flatnonzero(is_wrong)]
+
+
+def _check_buses(case: dict[str, Array], faults: Faults) -> None:
+    numbers = case["bus"][:, 0]
+    is_repeated = np.ones(len(numbers), dtype=bool)
+    is_repeated[np.unique(numbers, return_index=True)[1]] = False
+    invalid = _rows(is_repeated | (numbers != np.round(numbers)))
+    faults.add("mpc.bus", invalid, "BUS_I", "repeated or not whole", "Number each bus once")
     for name, ends in (("gen", 1), ("branch", 2), ("dcline", 2)):
-        lost = ~np.isin(case[name][:, :ends], numbers).all(axis=1)
-        faults.add(f"mpc.{name}", rows(lost), "bus", "no such bus", "Use a number of mpc.bus")
+        unknown = _rows(~np.isin(case[name][:, :ends], numbers).all(axis=1))
+        faults.add(f"mpc.{name}", unknown, "bus", "no such bus", "Use a number of mpc.bus")
+
+
+def _check_interfaces(case: dict[str, Array], faults: Faults) -> None:
     members, limits = case["if.map"], case["if.lims"]
-    lost = ~np.isin(np.abs(members[:, 1]), 1 + np.arange(len(case["branch"])))
-    faults.add("mpc.if.map", rows(lost), "branch", "no such row", "Use a row of mpc.branch")
-    for name, other, wrong in (
+    unknown = _rows(~np.isin(np.abs(members[:, 1]), 1 + np.arange(len(case["branch"]))))
+    faults.add("mpc.if.map", unknown, "branch", "no such row", "Use a row of mpc.branch")
+    for name, other, is_wrong in (
         ("map", "lims", ~np.isin(members[:, 0], limits[:, 0])),
         ("lims", "map", (limits[:, :1] == limits[:, 0]).sum(axis=1) > 1),
         ("lims", "map", ~np.isin(limits[:, 0], members[:, 0]) | (limits[:, 0] % 1 != 0)),
     ):
         problem = f"its interface is repeated, or not in mpc.if.{other}"
-        faults.add(f"mpc.if.{name}", rows(wrong), "", problem, "Give each one row of limits")
+        faults.add(f"mpc.if.{name}", _rows(is_wrong), "", problem, "Give each one row of limits")
+
+
+def _check_costs(case: dict[str, Array], faults: Faults) -> None:
+    """It also drops the rows beyond one for each owner, which price reactive power."""
     for name, owner in (("gencost", "gen"), ("dclinecost", "dcline")):
-        cost = case[name] = case[name][: len(case[owner])]  # further rows price reactive power
-        short = np.arange(len(case[owner])) >= (len(cost) or np.inf)
-        faults.add(f"mpc.{name}", rows(short), "", "missing", f"Give a row for each {owner}")
+        cost = case[name] = case[name][: len(case[owner])]
+        missing = _rows(np.arange(len(case[owner])) >= (len(cost) or np.inf))
+        faults.add(f"mpc.{name}", missing, "", "missing", f"Give a row for each {owner}")
         for row, (model, _, _, count, *values) in enumerate(cost):
-            used = np.array(
-                values[: int(count) * (2 if model == 1 else 1)] if 0 <= count < 1e9 else []
-            )
-            if model == 1:
-                sound = len(used) == 2 * count >= 4 and (np.diff(cost_points(used)[0]) > 0).all()
-            else:
-                sound = model == 2 and len(used) == count and not used[:-3].any()
-            if not sound:
+            if not _is_usable_cost(model, count, values):
                 remedy = "Give a polynomial up to degree 2, or points in rising order of power"
                 faults.add(f"mpc.{name}", [f"row {row + 1}"], "", "not a usable cost", remedy)
-    faults.raise_if_any()
+
+
+def _is_usable_cost(model: float, count: float, values: list[float]) -> bool:
+    if not 0 <= count < 1e9:
+        return False
+    if model == PIECEWISE:
+        points = values[: 2 * int(count)]
+        return bool(len(points) == 2 * count >= 4 and (np.diff(cost_points(points)[0]) > 0).all())
+    terms = np.array(values[: int(count)])
+    return model == POLYNOMIAL and len(terms) == count and not terms[:-3].any()

@@ -13,7 +13,7 @@ from dateutil import parser
 
 from coupling.errors import InputError
 
-Complain = Callable[[Any, str], InputError]  # from a row's position and a problem
+Complain = Callable[[Any, str], InputError]  # makes the error for a row's position and a problem
 
 _CLOCK = r"(?:[T ,]+(\d.*))?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/. ]+(\d\d?)[-/. ]+(\d\d?)\.?{_CLOCK}")
@@ -41,19 +41,20 @@ def read_moment(cell: Any, dayfirst: bool | None) -> Moment:
         cell = pd.Timestamp(cell)
     if isinstance(cell, date):
         return Moment(cell if isinstance(cell, datetime) else datetime.combine(cell, time()))
-    (first, tag), *rest = _parts(cell)
-    start = _moment(first, dayfirst)
-    if not rest:
+    (start_text, tag), *later_parts = _parts(cell)
+    start = _parsed(start_text, dayfirst)
+    if not later_parts:
         return Moment(start, tag)
-    if not _TIME.fullmatch(last := rest[0][0]) or _COMPACT.fullmatch(last):
-        return Moment(start, tag, _moment(last, dayfirst))
-    end = _at(datetime.combine(start.date(), time()), last)
+    end_text = later_parts[0][0]
+    if not _TIME.fullmatch(end_text) or _COMPACT.fullmatch(end_text):  # it has a date too
+        return Moment(start, tag, _parsed(end_text, dayfirst))
+    end = _at_time_of_day(datetime.combine(start.date(), time()), end_text)
     is_next_day = end.time() == time() and end.date() == start.date()
     return Moment(start, tag, end + timedelta(days=is_next_day))
 
 
 def kind_of(cell: Any) -> str:
-    """ "moment", "date", "clock" or "count", and "" for anything else."""
+    """What a cell holds: "moment" (date and time), "date", "clock", "count", or else ""."""
     if isinstance(cell, time | timedelta) or (isinstance(cell, datetime) and cell.year <= 1900):
         return "clock"
     if isinstance(cell, date | np.datetime64):
@@ -63,7 +64,7 @@ def kind_of(cell: Any) -> str:
         return "count"
     for dayfirst in (True, False):
         try:
-            _moment(text.removesuffix(".0"), dayfirst)
+            _parsed(text.removesuffix(".0"), dayfirst)
         except (ValueError, OverflowError):
             continue
         return "moment" if re.search(r":|\dT\d|\d{10}", text) else "date"
@@ -75,14 +76,16 @@ def with_clock(day: Any, clock: Any) -> str:
     if isinstance(day, datetime):
         day = day.date()
     if isinstance(clock, datetime):
-        is_workbooks = clock.year <= 1900
-        clock = max(clock - datetime(1899, 12, 31), timedelta()) if is_workbooks else clock.time()
+        is_from_workbook = clock.year <= 1900
+        clock = (
+            max(clock - datetime(1899, 12, 31), timedelta()) if is_from_workbook else clock.time()
+        )
     if isinstance(clock, timedelta):
         minutes, seconds = divmod(round(clock.total_seconds()), 60)
         clock = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     elif isinstance(clock, time):
-        since = datetime.combine(date.min, clock.replace(tzinfo=None)) - datetime.min
-        return with_clock(day, since)
+        since_midnight = datetime.combine(date.min, clock.replace(tzinfo=None)) - datetime.min
+        return with_clock(day, since_midnight)
     return "" if "" in (day, clock) else f"{day} {clock}"
 
 
@@ -98,38 +101,47 @@ def _parts(cell: Any) -> list[tuple[str, str]]:
 
 
 def day_comes_first(
-    cells: Sequence[Any], told: bool | None, complain: Complain, usual: bool | None = None
+    cells: Sequence[Any], dayfirst: bool | None, complain: Complain, usual: bool | None = None
 ) -> bool | None:
-    """As told, or as the cells prove, or else as is `usual`. None if no cell depends on it.
+    """Whether 01/02/2026 is 1 February. None if no cell depends on it.
 
-    Dates with dots have the day first.
+    The user's `dayfirst` decides, or else what the cells prove, or else the `usual` order of an
+    earlier table. Dates with dots have the day first.
     """
+    # The groups of a match are: day or month, separator, month or day, and year.
     texts = ((row, _parts(cell)[0][0]) for row, cell in enumerate(cells) if isinstance(cell, str))
-    found = [(row, m) for row, text in texts if (m := _YEAR_LAST.fullmatch(text))]
-    if found and any(isinstance(cell, date) for cell in cells):
+    dates = [(row, match) for row, text in texts if (match := _YEAR_LAST.fullmatch(text))]
+    if dates and any(isinstance(cell, date) for cell in cells):
         problem = (
             "some times are dates and this one is text, so a spreadsheet may have swapped day "
             "and month in the others"
         )
-        raise complain(found[0][0], f"{problem}. Import the column again as text")
-    if told is not None or not found:
-        return told
-    day_first = [row for row, m in found if int(m[1]) > 12]
-    month_first = [row for row, m in found if int(m[3]) > 12]
-    if day_first and month_first:
-        row, other = max(day_first[0], month_first[0]), min(day_first[0], month_first[0])
+        raise complain(dates[0][0], f"{problem}. Import the column again as text")
+    if dayfirst is not None or not dates:
+        return dayfirst
+    day_first_rows = [row for row, match in dates if int(match[1]) > 12]
+    month_first_rows = [row for row, match in dates if int(match[3]) > 12]
+    if day_first_rows and month_first_rows:
+        row, other = (
+            max(day_first_rows[0], month_first_rows[0]),
+            min(day_first_rows[0], month_first_rows[0]),
+        )
         raise complain(
             row,
             f"{cells[row]!r} and {cells[other]!r} order day and month differently. Use one order",
         )
-    could_be_years = [row for row, m in found if len(m[4]) == 2 and m[2] != "."]
-    doubtful = could_be_years if day_first else [row for row, m in found if int(m[1]) != int(m[3])]
-    if month_first:
+    could_be_years = [row for row, match in dates if len(match[4]) == 2 and match[2] != "."]
+    doubtful = (
+        could_be_years
+        if day_first_rows
+        else [row for row, match in dates if int(match[1]) != int(match[3])]
+    )
+    if month_first_rows:
         return False
-    if all(m[2] == "." for _, m in found):
-        return bool(day_first) or usual is not False
+    if all(match[2] == "." for _, match in dates):
+        return bool(day_first_rows) or usual is not False
     if doubtful and usual is not None:
-        return bool(day_first) or usual
+        return bool(day_first_rows) or usual
     if doubtful:
         raise complain(
             doubtful[0],
@@ -137,10 +149,10 @@ def day_comes_first(
             "comes first. Pass dayfirst=True or False (--dayfirst or --no-dayfirst), or write "
             "2026-03-29",
         )
-    return bool(day_first) or usual
+    return bool(day_first_rows) or usual
 
 
-def _moment(text: str, dayfirst: bool | None) -> datetime:
+def _parsed(text: str, dayfirst: bool | None) -> datetime:
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         year, month, day, clock = match.groups()
     elif match := _YEAR_LAST.fullmatch(text):
@@ -149,25 +161,27 @@ def _moment(text: str, dayfirst: bool | None) -> datetime:
         year = year if len(year) == 4 else str(datetime.strptime(year, "%y").year)
     else:
         return _spelled_out(text)
-    return _at(datetime(int(year), int(month), int(day)), clock or "0")
+    return _at_time_of_day(datetime(int(year), int(month), int(day)), clock or "0")
 
 
-def _at(day: datetime, clock: str) -> datetime:
+def _at_time_of_day(day: datetime, clock: str) -> datetime:
     if not (match := _TIME.fullmatch(clock)):
         raise ValueError("write a zone as an offset, like +01:00")
-    hour, minute, second, half, utc, sign, ahead_h, ahead_min = match.groups()
-    hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-    since = timedelta(hours=hours, minutes=int(minute or 0), seconds=int(second or 0))
+    hour, minute, second, am_pm, utc, sign, offset_h, offset_min = match.groups()
+    hours = int(hour) % 12 + 12 * (am_pm.lower() == "p") if am_pm else int(hour)
+    since_midnight = timedelta(hours=hours, minutes=int(minute or 0), seconds=int(second or 0))
     if (
-        since > timedelta(days=1)
+        since_midnight > timedelta(days=1)
         or max(int(minute or 0), int(second or 0)) > 59
-        or (half and int(hour) > 12)
+        or (am_pm and int(hour) > 12)
     ):
         raise ValueError("no such time of day")
     if not (utc or sign):
-        return day + since
-    ahead = timedelta(hours=int(ahead_h or 0), minutes=int(ahead_min or 0))
-    return (day + since).replace(tzinfo=timezone(-ahead if sign == "-" else ahead))
+        return day + since_midnight
+    utc_offset = timedelta(hours=int(offset_h or 0), minutes=int(offset_min or 0))
+    return (day + since_midnight).replace(
+        tzinfo=timezone(-utc_offset if sign == "-" else utc_offset)
+    )
 
 
 def _spelled_out(text: str) -> datetime:
@@ -176,10 +190,10 @@ def _spelled_out(text: str) -> datetime:
     words = text[: clock.start()].removesuffix("T") if clock else text
     if not re.search("[A-Za-z]{3}", words):
         raise ValueError("no date in it")
-    first, second = (
+    first, second = (  # they differ if the parser had to take anything from its default
         parser.parse(words, default=datetime(year, year % 2 + 1, year % 2 + 1))
         for year in (2000, 2001)
     )
     if first != second:
         raise ValueError("it lacks a day, month or year")
-    return _at(first, clock[0] if clock else "0")
+    return _at_time_of_day(first, clock[0] if clock else "0")

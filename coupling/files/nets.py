@@ -70,8 +70,12 @@ def load_network(
             "load it yourself and save it with pandapower.to_json."
         )
     if suffix not in readers:
-        close = difflib.get_close_matches(str(source), [*BUNDLED, NAME, *cases], n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else "`coupling networks` lists the names."
+        near_misses = difflib.get_close_matches(str(source), [*BUNDLED, NAME, *cases], n=1)
+        hint = (
+            f"Did you mean {near_misses[0]!r}?"
+            if near_misses
+            else "`coupling networks` lists the names."
+        )
         raise InputError(
             f"{str(source)!r} is neither a known network nor a {', '.join(readers)} file. {hint}"
         )
@@ -99,10 +103,15 @@ def pandapower_cases() -> dict[str, Callable[[], Any]]:
         if not (inspect.isfunction(function) and "pandapower.networks" in function.__module__):
             return False
         parameters = inspect.signature(function).parameters.values()
-        return all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters)
+        return all(
+            parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
+            for parameter in parameters
+        )
 
     members = vars(pandapower.networks).items()
-    return {name: f for name, f in members if not name.startswith("_") and builds_net(f)}
+    return {
+        name: member for name, member in members if not name.startswith("_") and builds_net(member)
+    }
 
 
 def _readers() -> dict[str, Callable[[Path, str | None], Any]]:
@@ -132,8 +141,10 @@ def _check_classes(path: Path, text: str) -> None:
 
 def _read_json(path: Path, encoding: str | None) -> Any:
     text = decoded(path.read_bytes(), encoding or "ascii")
-    if odd := re.search("[\udc80-\udcff]", text):
-        check_decoded(path, 1 + text.count("\n", 0, odd.start()), text[odd.start() :][:20])
+    if undecoded := re.search("[\udc80-\udcff]", text):
+        check_decoded(
+            path, 1 + text.count("\n", 0, undecoded.start()), text[undecoded.start() :][:20]
+        )
     _check_classes(path, text)
     return pp.from_json(io.StringIO(text), ignore_version_conflicts=True)
 

@@ -43,7 +43,7 @@ class ProfileTable:
     issued: Array | None
     complain: Complain  # of a row
     left_out: list[str]  # the headings that `columns` doesn't name
-    # What a later table is read by:
+    # A later table is read with the help of these:
     columns: list[Column]
     column_values: Array  # (row, column), before those of one name are added up
     scales: dict[str, float]
@@ -64,49 +64,58 @@ def read_profile_table(
     """
     options = replace(options, allow_gaps=True) if is_later else options
     sheet, forecast = read_sheet(source, options), earlier[0] if earlier else None
-    stamps, length, issue = _time_columns(sheet, options)
+    stamps, length_heading, issue_heading = _time_columns(sheet, options)
     pairs = [(key, target) for key, target in options.pairs() if not is_time(target)]
-    headings = [h for h in sheet.cells if h not in (*stamps.used, length, issue)]
-    texts = stamps.texts
-    if issue:
-        texts = texts + np.array([f" {cell}" for cell in sheet.cells[issue]], object)
-    places, unused = find_profiles(sheet, texts, headings, [key for key, _ in pairs])
+    headings = [
+        heading
+        for heading in sheet.cells
+        if heading not in (*stamps.used, length_heading, issue_heading)
+    ]
+    row_keys = stamps.texts  # each row's time, and time of issue, as written
+    if issue_heading:
+        row_keys = row_keys + np.array([f" {cell}" for cell in sheet.cells[issue_heading]], object)
+    places, unused = find_profiles(sheet, row_keys, headings, [key for key, _ in pairs])
     if options.columns is None and unused:
         faults.note(f"The column {quoted(unused)} has no numbers, and is not used as a profile.")
     pairs = [pair for pair in pairs if not is_later or matches(pair[0], list(places))]
     if not (columns := used_columns(list(places), pairs, unused)):
         raise InputError(EMPTY)
 
-    used = [places[column.heading] for column in columns]
-    rows, cell_rows = aligned(used, texts)
-    wanted = list(dict.fromkeys([*(place.heading for place in used), *filter(None, [length])]))
-    numbers, mark = sheet.numbers(wanted, forecast.decimal_mark if forecast else None)
-    numbers = np.vstack([numbers, np.full(len(wanted), np.nan)])  # for the row -1
-    values = numbers[cell_rows, [wanted.index(place.heading) for place in used]]
-    is_missing = np.isnan(values)
-    is_blank: Any = (
-        is_missing.any(axis=1) if options.allow_gaps and not is_later else is_missing.all(1)
+    used_places = [places[column.heading] for column in columns]
+    rows, cell_rows = aligned(used_places, row_keys)
+    number_headings = list(
+        dict.fromkeys([*(place.heading for place in used_places), *filter(None, [length_heading])])
     )
+    numbers, decimal_mark = sheet.numbers(
+        number_headings, forecast.decimal_mark if forecast else None
+    )
+    numbers = np.vstack([numbers, np.full(len(number_headings), np.nan)])  # for the row -1
+    values = numbers[cell_rows, [number_headings.index(place.heading) for place in used_places]]
+    is_missing = np.isnan(values)  # (row, column)
+    needs_every_cell = options.allow_gaps and not is_later
+    is_blank: Any = is_missing.any(axis=1) if needs_every_cell else is_missing.all(axis=1)
 
     def complain(row: Any, problem: str) -> InputError:
         return sheet.complain(rows[row], problem)
 
     # Forecasts of several issues repeat their times, so each time is read just once.
-    first_row, same = _distinct(stamps.texts[rows]) if issue else (np.arange(len(rows)),) * 2
+    first_row, time_of_row = (
+        _distinct(stamps.texts[rows]) if issue_heading else (np.arange(len(rows)),) * 2
+    )
     times = read_times(
         stamps.at(rows[first_row]),
         options,
         lambda row, problem: complain(first_row[row], problem),
-        is_blank[first_row] & (not issue),
-        numbers[rows[first_row], wanted.index(length)] if length else None,
+        is_blank[first_row] & (not issue_heading),
+        numbers[rows[first_row], number_headings.index(length_heading)] if length_heading else None,
         faults,
         forecast.times if forecast else None,
     )
     period = np.full(len(first_row), -1)
     period[times.order] = np.arange(len(times.order))
-    period, order, issued = period[same], first_row[times.order], None
-    if issue:
-        cells = list(sheet.cells[issue])
+    period, order, issued = period[time_of_row], first_row[times.order], None
+    if issue_heading:
+        cells = list(sheet.cells[issue_heading])
         issued = read_instants([cells[row] for row in rows], times, stamps.zone, options, complain)
         order = _in_order_of_issue(period, issued, complain)
     _check_numbers(columns, values, order, is_later, complain)
@@ -114,7 +123,7 @@ def read_profile_table(
     period, scales = period[order], earlier[-1].scales if earlier else None
     values, scales = in_our_units(columns, values[order], times.duration_h[period], scales, faults)
     if forecast:
-        columns, values = _completed(columns, values, times.values[period], forecast)
+        columns, values = _filled_from_forecast(columns, values, times.values[period], forecast)
     return ProfileTable(
         times,
         *added_up(columns, values),
@@ -125,7 +134,7 @@ def read_profile_table(
         columns,
         values,
         scales,
-        mark,
+        decimal_mark,
     )
 
 
@@ -133,9 +142,9 @@ def _time_columns(sheet: Sheet, options: Reading) -> tuple[Stamps, str | None, s
     """The times, and the headings of the rows' lengths and of their times of issue, if any."""
     roles = time_roles(list(sheet.cells), options)
     about_time = {
-        h: list(cells)
-        for h, cells in sheet.cells.items()
-        if not h or is_about_time(roles.get(h, h))
+        heading: list(cells)
+        for heading, cells in sheet.cells.items()
+        if not heading or is_about_time(roles.get(heading, heading))
     }
     stamps = find_stamps(about_time, roles)
     if not stamps and sheet.index is not None:
@@ -146,7 +155,14 @@ def _time_columns(sheet: Sheet, options: Reading) -> tuple[Stamps, str | None, s
             "that has them 'time'."
         )
     length, issue, zone = (
-        next((h for h in sheet.cells if plain_name(roles.get(h, h)) in names), None)
+        next(
+            (
+                heading
+                for heading in sheet.cells
+                if plain_name(roles.get(heading, heading)) in names
+            ),
+            None,
+        )
         for names in ([LENGTH], [ISSUED], _ZONE_HEADINGS)
     )
     if zone and options.timezone and stamps.numbers is None:
@@ -155,26 +171,28 @@ def _time_columns(sheet: Sheet, options: Reading) -> tuple[Stamps, str | None, s
 
 
 def _distinct(texts: Array) -> tuple[Array, Array]:
-    """The first row of each time, and which of those each row has."""
-    same, _ = pd.factorize(texts)
-    return np.unique(same, return_index=True)[1], same
+    """The first row of each distinct time, and for each row the position of its time among them."""
+    time_of_row, _ = pd.factorize(texts)
+    return np.unique(time_of_row, return_index=True)[1], time_of_row
 
 
 def _in_order_of_issue(period: Array, issued: Array, complain: Complain) -> Array:
     order = np.lexsort([issued, period])
-    twice = (np.diff(period[order]) == 0) & (issued[order][1:] == issued[order][:-1])
-    if twice.any():
-        raise complain(order[twice.argmax()], "its time and issue come twice. Keep one")
+    is_repeated = (np.diff(period[order]) == 0) & (issued[order][1:] == issued[order][:-1])
+    if is_repeated.any():
+        raise complain(order[is_repeated.argmax()], "its time and issue come twice. Keep one")
     return order
 
 
 def _check_numbers(
-    columns: list[Column], values: Array, rows: Array, may_lack: bool, complain: Complain
+    columns: list[Column], values: Array, rows: Array, allow_missing: bool, complain: Complain
 ) -> None:
     for column, numbers in zip(columns, values[rows].T, strict=True):
-        if (is_vast := np.isinf(numbers)).any():
-            raise complain(rows[is_vast.argmax()], f"{column.heading!r} is infinite. Correct it")
-        if (is_missing := np.isnan(numbers)).any() and not may_lack:
+        if (is_infinite := np.isinf(numbers)).any():
+            raise complain(
+                rows[is_infinite.argmax()], f"{column.heading!r} is infinite. Correct it"
+            )
+        if (is_missing := np.isnan(numbers)).any() and not allow_missing:
             raise complain(
                 rows[is_missing.argmax()],
                 f"{column.heading!r} has no number. Fill it in, or pass allow_gaps=True "
@@ -183,26 +201,33 @@ def _check_numbers(
             )
 
 
-def _completed(
+def _filled_from_forecast(
     columns: list[Column], values: Array, starts: Array, forecast: ProfileTable
 ) -> tuple[list[Column], Array]:
-    """Where the forecast adds up columns for one target, those that a later row lacks stay."""
+    """A later table's columns and (row, column) values, with the parts of sums that it lacks.
+
+    The forecast may add up several columns for one target. If a later row gives only some of
+    them, the others keep the forecast's values.
+    """
     period, columns, filled = forecast.times.period_at(starts), list(columns), list(values.T)
     first_row = np.searchsorted(forecast.period, period)
-    before = np.where(period[:, None] >= 0, forecast.column_values[first_row], 0.0)
+    forecast_values = np.where(period[:, None] >= 0, forecast.column_values[first_row], 0.0)
     for name in dict.fromkeys(column.name for column in columns):
-        later = {name_key(c.key): k for k, c in enumerate(columns) if c.name == name}
-        parts = {name_key(c.key): k for k, c in enumerate(forecast.columns) if c.name == name}
-        if len(parts) < 2 or not later.keys() <= parts.keys():
+        later_parts, forecast_parts = _parts_of(name, columns), _parts_of(name, forecast.columns)
+        if len(forecast_parts) < 2 or not later_parts.keys() <= forecast_parts.keys():
             continue
-        is_given = ~np.isnan(values[:, list(later.values())]).all(axis=1)
-        for key, part in parts.items():
-            kept = np.where(is_given, before[:, part], np.nan)
-            if key in later:
-                filled[later[key]] = np.where(
-                    np.isnan(filled[later[key]]), kept, filled[later[key]]
-                )
+        is_revised = ~np.isnan(values[:, list(later_parts.values())]).all(axis=1)
+        for key, part in forecast_parts.items():
+            fallback = np.where(is_revised, forecast_values[:, part], np.nan)
+            if key in later_parts:
+                k = later_parts[key]
+                filled[k] = np.where(np.isnan(filled[k]), fallback, filled[k])
             else:
                 columns.append(forecast.columns[part])
-                filled.append(kept)
+                filled.append(fallback)
     return columns, np.transpose(filled)
+
+
+def _parts_of(name: str, columns: list[Column]) -> dict[str, int]:
+    """The position of each column that adds to this target, by its key."""
+    return {name_key(column.key): k for k, column in enumerate(columns) if column.name == name}

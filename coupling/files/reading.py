@@ -51,8 +51,8 @@ class Reading:
 
     def __post_init__(self) -> None:
         for name in ("dayfirst", "hour_ending"):
-            if (given := getattr(self, name)) not in (None, True, False):
-                raise InputError(f"{name} must be True, False or None; got {shown(given)}.")
+            if (value := getattr(self, name)) not in (None, True, False):
+                raise InputError(f"{name} must be True, False or None; got {shown(value)}.")
         if self.timezone is not None:
             check_zone(self.timezone)
         if self.columns is not None and not (
@@ -68,8 +68,8 @@ class Reading:
         """Each heading of `columns` with each of its targets."""
         return [
             (heading, target)
-            for heading, own in (self.columns or {}).items()
-            for target in (own if isinstance(own, list | tuple) else [own])
+            for heading, targets in (self.columns or {}).items()
+            for target in (targets if isinstance(targets, list | tuple) else [targets])
         ]
 
 

@@ -29,14 +29,14 @@ def is_rts_gmlc(source: str | os.PathLike[str]) -> bool:
 
 
 def _tables_in(folder: Path) -> Path | None:
-    """A copy of the repository, its `RTS_Data`, or that one's `SourceData`."""
-    for own in (folder / "RTS_Data" / "SourceData", folder / "SourceData", folder):
-        if (own / "bus.csv").is_file():
-            return own
+    """The folder of tables, given a copy of the repository, its `RTS_Data`, or `SourceData`."""
+    for candidate in (folder / "RTS_Data" / "SourceData", folder / "SourceData", folder):
+        if (candidate / "bus.csv").is_file():
+            return candidate
     return None
 
 
-def _tables(source: str | os.PathLike[str]) -> Path:
+def _table_folder(source: str | os.PathLike[str]) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f'Give "{NAME}", or a folder of its data, not {shown(source)}.')
     if source == NAME:
@@ -69,29 +69,34 @@ def _reading(folder: Path) -> Iterator[None]:
 
 
 def _table(folder: Path, name: str) -> pd.DataFrame:
-    """The pointers to the series don't have the files' letter case."""
+    """A CSV file in any letter case, as the pointers to the series don't keep the files' case."""
     for part in name.replace("\\", "/").split("/"):
-        alike = (own for own in folder.glob("*") if own.name.casefold() == part.casefold())
+        alike = (entry for entry in folder.glob("*") if entry.name.casefold() == part.casefold())
         folder = folder / part if (folder / part).exists() else next(alike, folder / part)
     return pd.read_csv(checked_file(folder), encoding="utf-8-sig")
 
 
 def read_rts_gmlc(source: str | os.PathLike[str], committed: bool) -> pandapowerNet:
     """At peak load, with wind and PV at their full size. Its solar thermal plant is left out."""
-    with _reading(folder := _tables(source)):
+    with _reading(folder := _table_folder(source)):
         net, bus = pp.create_empty_network(name=NAME, sn_mva=_BASE_MVA), _table(folder, "bus.csv")
-        number, places = bus["Bus ID"].to_numpy(), list(zip(bus["lng"], bus["lat"], strict=True))
+        number, coordinates = (
+            bus["Bus ID"].to_numpy(),
+            list(zip(bus["lng"], bus["lat"], strict=True)),
+        )
         pp.create_buses(
             net,
             len(bus),
             bus["BaseKV"].to_numpy(),
             number,
             bus["Bus Name"].to_numpy(),
-            geodata=places,
+            geodata=coordinates,
         )
         net.bus["area"] = bus["Area"].to_numpy()
         loads = bus[bus["MW Load"] != 0]
-        pp.create_loads(net, *(loads[own].to_numpy() for own in ("Bus ID", "MW Load", "MVAR Load")))
+        pp.create_loads(
+            net, *(loads[column].to_numpy() for column in ("Bus ID", "MW Load", "MVAR Load"))
+        )
         _add_branches(net, _table(folder, "branch.csv"))
         for _, link in _table(folder, "dc_branch.csv").iterrows():
             ends, mw = (link["From Bus"], link["To Bus"]), float(link["MW Load"])
@@ -114,7 +119,7 @@ def _add_branches(net: pandapowerNet, table: pd.DataFrame) -> None:
     rows = table[[*columns, "Tr Ratio"]].assign(shift=0, status=1).to_numpy(float)
     labels = add_branches(net, rows, _BASE_MVA)
     for kind in ("line", "trafo"):
-        net[kind]["name"] = table["UID"].to_numpy()[[own.startswith(kind) for own in labels]]
+        net[kind]["name"] = table["UID"].to_numpy()[[label.startswith(kind) for label in labels]]
 
 
 def _add_thermal(net: pandapowerNet, table: pd.DataFrame, committed: bool) -> None:
@@ -122,15 +127,17 @@ def _add_thermal(net: pandapowerNet, table: pd.DataFrame, committed: bool) -> No
     columns["ramp_mw_per_min"] = "Ramp Rate MW/Min"
     indexes = pp.create_gens(
         net,
-        *(table[own].to_numpy() for own in ("Bus ID", "MW Inj", "V Setpoint p.u.")),
-        **{name: table[own].to_numpy() for name, own in columns.items()},
+        *(table[column].to_numpy() for column in ("Bus ID", "MW Inj", "V Setpoint p.u.")),
+        **{name: table[column].to_numpy() for name, column in columns.items()},
         min_p_mw=table["PMin MW"].to_numpy(float) * committed,
         controllable=True,
     )
     for index, (_, unit) in zip(indexes, table.iterrows(), strict=True):
         mw = unit["PMax MW"] * unit.filter(like="Output_pct_").dropna().to_numpy(float)
-        rates = np.append(unit["HR_avg_0"], unit.filter(like="HR_incr_").to_numpy(float))[: len(mw)]
-        slope = rates * unit["Fuel Price $/MMBTU"] / 1000 + unit["VOM"]
+        heat_rates = np.append(unit["HR_avg_0"], unit.filter(like="HR_incr_").to_numpy(float))[
+            : len(mw)
+        ]
+        slope = heat_rates * unit["Fuel Price $/MMBTU"] / 1000 + unit["VOM"]
         money = np.cumsum(slope * np.diff(mw, prepend=0))
         if not committed:  # the convex hull runs straight from zero to the most efficient point
             best = np.argmin(money / mw)
@@ -142,7 +149,10 @@ def _add_thermal(net: pandapowerNet, table: pd.DataFrame, committed: bool) -> No
 
 
 def _add_renewable(net: pandapowerNet, table: pd.DataFrame) -> None:
-    size, free = table["PMax MW"].to_numpy(float), table["Unit Type"].isin(_CURTAILABLE).to_numpy()
+    size, is_curtailable = (
+        table["PMax MW"].to_numpy(float),
+        table["Unit Type"].isin(_CURTAILABLE).to_numpy(),
+    )
     indexes = pp.create_sgens(
         net,
         table["Bus ID"].to_numpy(),
@@ -151,26 +161,28 @@ def _add_renewable(net: pandapowerNet, table: pd.DataFrame) -> None:
         type=table["Unit Type"].to_numpy(),
         min_p_mw=0 * size,
         max_p_mw=size,
-        controllable=free,
+        controllable=is_curtailable,
     )
-    pp.create_poly_costs(net, np.asarray(indexes)[free], "sgen", 0.0, check=False)
+    pp.create_poly_costs(net, np.asarray(indexes)[is_curtailable], "sgen", 0.0, check=False)
 
 
 def _add_store(net: pandapowerNet, unit: pd.Series, volumes: pd.DataFrame) -> None:
-    own = volumes[(volumes["GEN UID"] == unit["GEN UID"]) & (volumes["position"] == "head")].iloc[0]
-    each_way = (unit["Storage Roundtrip Efficiency"] / 100) ** 0.5
+    reservoir = volumes[
+        (volumes["GEN UID"] == unit["GEN UID"]) & (volumes["position"] == "head")
+    ].iloc[0]
+    efficiency = (unit["Storage Roundtrip Efficiency"] / 100) ** 0.5
     pp.create_storage(
         net,
         unit["Bus ID"],
         0.0,
-        1000 * own["Max Volume GWh"],
-        soc_percent=100 * own["Initial Volume GWh"] / own["Max Volume GWh"],
+        1000 * reservoir["Max Volume GWh"],
+        soc_percent=100 * reservoir["Initial Volume GWh"] / reservoir["Max Volume GWh"],
         name=unit["GEN UID"],
         min_p_mw=-float(unit["PMax MW"]),
         max_p_mw=float(unit["Pump Load MW"]),
         controllable=True,
-        charge_efficiency=each_way,
-        discharge_efficiency=each_way,
+        charge_efficiency=efficiency,
+        discharge_efficiency=efficiency,
     )
 
 
@@ -180,14 +192,14 @@ def read_rts_gmlc_profiles(
     """A year of load, wind, sun and hydro in MW, as means over periods of so many `minutes`."""
     if minutes not in (5, 10, 15, 20, 30, 60):
         raise InputError(f"minutes must be 5, 10, 15, 20, 30 or 60; got {shown(minutes)}.")
-    with _reading(folder := _tables(source)):
+    with _reading(folder := _table_folder(source)):
         gen, pointers = _table(folder, "gen.csv"), _table(folder, "timeseries_pointers.csv")
-        names = {own: f"{own} MW" for own in gen["GEN UID"][gen["Unit Type"].isin(_SGENS)]}
-        names |= {str(own): f"load@{own} MW" for own in _table(folder, "bus.csv")["Area"]}
+        names = {unit: f"{unit} MW" for unit in gen["GEN UID"][gen["Unit Type"].isin(_SGENS)]}
+        names |= {str(area): f"load@{area} MW" for area in _table(folder, "bus.csv")["Area"]}
         pointers = pointers[pointers["Simulation"] == ("REAL_TIME" if real_time else "DAY_AHEAD")]
         files = pointers["Data File"][pointers["Object"].astype(str).isin(names)].unique()
         series = pd.concat([_series(_table(folder, name), minutes) for name in files], axis=1)
-    return series[[own for own in names if own in series]].rename(columns=names)
+    return series[[column for column in names if column in series]].rename(columns=names)
 
 
 def _series(table: pd.DataFrame, minutes: int) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,7 +41,8 @@ class Sheet:
     """Columns of cells by their headings. A DataFrame's index is a last resort for the times."""
 
     cells: dict[str, Any]
-    #: From headings, and a decimal mark for cells that prove none, to (row, heading) and the mark.
+    #: Takes headings, and the decimal mark to assume if their cells prove none. Returns their
+    #: numbers by (row, heading), and the mark.
     numbers: Callable[[list[str], str | None], tuple[Array, str | None]]
     complain: Complain
     index: pd.Index | None = None
@@ -71,12 +73,15 @@ def is_text(cells: Any) -> bool:
 def matches(key: Any, headings: Sequence[str]) -> list[str]:
     """The headings that a key of `columns` means: itself, itself with a unit, or any with it."""
     wanted = name_key(key)
-    ways: list[Callable[[str], bool]] = [
+    rules: list[Callable[[str], bool]] = [
         lambda name: wanted in (name, "*"),
         lambda name: wanted == re.split(r" ?[(\[]", name)[0],
         lambda name: wanted in name,
     ]
-    return next(filter(None, ([h for h in headings if way(name_key(h))] for way in ways)), [])
+    for fits in rules:
+        if fitting := [heading for heading in headings if fits(name_key(heading))]:
+            return fitting
+    return []
 
 
 def time_roles(headings: Sequence[str], options: Reading) -> dict[str, str]:
@@ -142,10 +147,13 @@ def _data_rows(cells: Mapping[str, Any], options: Reading) -> tuple[list[str], A
     """The headings, each with its unit if a row gives those; and the rows that hold data."""
     roles = time_roles(list(cells), options)
     columns = [np.fromiter(column, object, len(column)) for column in cells.values()]
-    tells_time = np.array([not h or is_about_time(roles.get(h, h)) for h in cells])
+    tells_time = np.array(
+        [not heading or is_about_time(roles.get(heading, heading)) for heading in cells]
+    )
     count, headings = len(columns[0]), list(cells)
-    is_data, suspects = np.ones(count, bool), {0}
-    for column in (column for column, is_it in zip(columns, tells_time, strict=True) if is_it):
+    is_data = np.ones(count, bool)
+    suspects = {0}  # the first row, and each whose time does not start with a digit
+    for column in compress(columns, tells_time):
         suspects.update(k for k, cell in enumerate(column) if not _text(cell)[:1].isdigit())
     for row in sorted(suspects):
         texts = np.array([_text(column[row]) for column in columns], object)
@@ -154,12 +162,10 @@ def _data_rows(cells: Mapping[str, Any], options: Reading) -> tuple[list[str], A
             is_data[row] = False
         elif tells_time.any():
             is_data[row] = not _is_summary(texts[tells_time], texts[~tells_time])
-    last = np.array([_text(column[-1]) for column in columns], object)
-    if tells_time.any() and not any(last[tells_time]) and is_data[-1]:
-        rest = [
-            column[is_data] for column, is_it in zip(columns, tells_time, strict=True) if not is_it
-        ]
-        is_data[-1] = not _ends_with_sums(rest)
+    last_row = np.array([_text(column[-1]) for column in columns], object)
+    if tells_time.any() and not any(last_row[tells_time]) and is_data[-1]:
+        profiles = [column[is_data] for column in compress(columns, ~tells_time)]
+        is_data[-1] = not _ends_with_sums(profiles)
     if not is_data.any():
         raise InputError(EMPTY)
     if len(set(headings)) < len(headings):
@@ -176,8 +182,8 @@ def _text(cell: Any) -> str:
 
 def _is_row_of_units(texts: Array) -> bool:
     units = [text.strip("[]() ") for text in texts]
-    names_one = any(_POWER_UNIT.fullmatch(u) or _FACTOR_UNIT.fullmatch(u) for u in units)
-    return names_one and not any(_NUMBER.fullmatch(text) or kind_of(text) for text in texts)
+    has_unit = any(_POWER_UNIT.fullmatch(unit) or _FACTOR_UNIT.fullmatch(unit) for unit in units)
+    return has_unit and not any(_NUMBER.fullmatch(text) or kind_of(text) for text in texts)
 
 
 def _with_unit(heading: str, text: str, tells_time: bool) -> str:
@@ -208,7 +214,7 @@ def _ends_with_sums(columns: list[Array]) -> bool:
     verdicts = []
     for column in columns:
         readings = [column, *(_as_plain_numbers(column, group) for group in ",.")]
-        numbers = np.array([pd.to_numeric(each, errors="coerce") for each in readings], float)
+        numbers = np.array([pd.to_numeric(reading, errors="coerce") for reading in readings], float)
         if len(column) > 2 and np.isfinite(numbers[:, -1]).any():
             sums = np.nansum(numbers[:, :-1], axis=1)
             verdicts.append(np.isclose(sums, numbers[:, -1], rtol=1e-3).any())

@@ -9,8 +9,9 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
 MAX_ROWS = 2_000_000
 _HEADER_WITHIN = 50  # rows
 _DELIMITERS = ",;\t|"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -37,7 +38,7 @@ _MARKS = (
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
 _WITH_MARKS = re.compile(r"[+-]?(\d+|\d{1,3}([.,]\d{3})+)[.,]\d+([eE][+-]?\d+)?%?")
 
-Row = tuple[int, list[Any]]
+Row = tuple[int, list[Any]]  # the number of its line, and its cells
 
 
 def checked_file(path: str | os.PathLike[str]) -> Path:
@@ -68,10 +69,10 @@ def check_encoding(encoding: str | None) -> None:
 
 def decoded(raw: bytes, fallback: str) -> str:
     """Text with plain line ends: as its byte-order mark says, else UTF-8, else the fallback."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    odd, even = raw[1:200:2].count(0), raw[:200:2].count(0)
-    if encoding == "utf-8" and max(odd, even) > len(raw[:200]) / 5:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
+    odd_nuls, even_nuls = raw[1:200:2].count(0), raw[:200:2].count(0)
+    if encoding == "utf-8" and max(odd_nuls, even_nuls) > len(raw[:200]) / 5:
+        encoding = "utf-16-le" if odd_nuls > even_nuls else "utf-16-be"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
@@ -115,7 +116,7 @@ class Table:
         self, names: list[str], missing: tuple[str, ...] = (), mark: str | None = None
     ) -> Array:
         """(row, name): the cells as numbers, under one decimal mark. The `missing` ones are NaN."""
-        cells = [[_bare(cell) for cell in self.columns[name]] for name in names]
+        cells = [[_without_digit_spaces(cell) for cell in self.columns[name]] for name in names]
         mark = mark or self.decimal_mark(names) or "."
         group = re.escape("," if mark == "." else ".")
         whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
@@ -143,14 +144,16 @@ class Table:
         """
         doubtful: tuple[int, str] | None = None
         for name in names:
-            for line, cell in zip(self.lines, map(_bare, self.columns[name]), strict=True):
+            for line, cell in zip(
+                self.lines, map(_without_digit_spaces, self.columns[name]), strict=True
+            ):
                 if mark := _proven_mark(cell):
                     return mark
                 if not doubtful and isinstance(cell, str) and _AMBIGUOUS.fullmatch(cell):
                     doubtful = None if self.delimiter == "," and "." in cell else (line, cell)
         if doubtful is None:
             return None
-        if mark := usual or self._mark_of_the_rest(names):
+        if mark := usual or self._mark_from_context(names):
             return mark
         raise self.error(
             doubtful[0],
@@ -158,11 +161,16 @@ class Table:
             "Save the numbers without grouping, or with other than three decimals",
         )
 
-    def _mark_of_the_rest(self, names: list[str]) -> str | None:
-        """Where commas part the cells, `998` beside `"1,001"`, or a time with PM, shows it too."""
+    def _mark_from_context(self, names: list[str]) -> str | None:
+        """The decimal mark that any other cell proves.
+
+        In a comma-separated file, `998` beside `"1,001"`, or a time with PM, shows that it is ".".
+        """
         is_comma_separated = self.delimiter == ","
         for name, cells in self.columns.items():
-            for cell in (cell for cell in map(_bare, cells) if isinstance(cell, str)):
+            for cell in (
+                cell for cell in map(_without_digit_spaces, cells) if isinstance(cell, str)
+            ):
                 if _WITH_MARKS.fullmatch(cell) and (mark := _proven_mark(cell)):
                     return mark
                 is_hundreds = name in names and re.fullmatch(r"[+-]?[1-9]\d\d", cell)
@@ -172,6 +180,7 @@ class Table:
 
 
 def _proven_mark(cell: Any) -> str | None:
+    """The decimal mark of a number, if it can be read in only one way."""
     marks = re.findall(r"[.,]", cell) if isinstance(cell, str) else []
     if not marks or _AMBIGUOUS.fullmatch(cell):
         return None
@@ -192,33 +201,32 @@ def read_table(
     raw = path.read_bytes()
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    in_sheets = raw.startswith(b"PK\x03\x04")
-    candidates = _sheets(path, raw) if in_sheets else _delimited(path, raw, encoding)
-    found = []
-    for name, rows_of in candidates:
-        head = rows_of(_HEADER_WITHIN)
-        header = (
-            k for k, (_, row) in enumerate(head) if is_header(set(_places(row, head[k + 1 :])))
-        )
-        if (at := next(header, None)) is not None:
-            found.append((at, name, rows_of))
-    if not found:
-        rows = (row for _, rows_of in candidates for _, row in rows_of(_HEADER_WITHIN))
+    is_workbook = raw.startswith(b"PK\x03\x04")
+    candidates = _sheets(path, raw) if is_workbook else _delimited(path, raw, encoding)
+    tables = []
+    for name, read_rows in candidates:
+        head = read_rows(_HEADER_WITHIN)
+        for header_row, (_, row) in enumerate(head):
+            if is_header(set(_column_positions(row, head[header_row + 1 :]))):
+                tables.append((header_row, name, read_rows))
+                break
+    if not tables:
+        rows = (row for _, read_rows in candidates for _, row in read_rows(_HEADER_WITHIN))
         widest = max(rows, key=lambda row: sum(cell != "" for cell in row), default=[])
         seen = listed((repr(str(cell)[:40]) for cell in widest if cell != ""), 20) or "none"
         raise InputError(
             f"{path} has no header row that names {wanted}; the columns found are {seen}. {remedy}."
         )
-    if in_sheets and len(found) > 1:
-        sheets = " and ".join(repr(name) for _, name, _ in found)
+    if is_workbook and len(tables) > 1:
+        sheets = " and ".join(repr(name) for _, name, _ in tables)
         raise InputError(f"{path} has such a table on the sheets {sheets}. Keep one of them.")
-    at, name, rows_of = min(found, key=lambda entry: entry[0])
-    header_and_body = rows_of(None)[at:]
+    header_row, name, read_rows = min(tables, key=lambda entry: entry[0])
+    header_and_body = read_rows(None)[header_row:]
     check_rows(path, len(header_and_body) - 1)
-    return _table(path, header_and_body, "" if in_sheets else name)
+    return _table(path, header_and_body, "" if is_workbook else name)
 
 
-def _places(header: list[Any], body: list[Row]) -> dict[str, int]:
+def _column_positions(header: list[Any], body: list[Row]) -> dict[str, int]:
     """Where each name stands. A first column that has data but no name is called ""."""
     places = {_name(cell): place for place, cell in enumerate(header) if cell != ""}
     if header[0] == "" and body and body[0][1][0] != "":
@@ -228,7 +236,7 @@ def _places(header: list[Any], body: list[Row]) -> dict[str, int]:
 
 def _table(path: Path, rows: list[Row], delimiter: str) -> Table:
     (header_line, header), *body = rows
-    places = _places(header, body)
+    places = _column_positions(header, body)
     for place, cell in enumerate(header):
         if _name(cell) and places[_name(cell)] != place:
             raise InputError(f"{path}, line {header_line}: two columns are {cell!r}. Keep one.")
@@ -254,6 +262,7 @@ def _table(path: Path, rows: list[Row], delimiter: str) -> Table:
     )
 
 
+#: One way to read a file: a delimiter or a sheet's title, and a reader of up to so many rows.
 Candidate = tuple[str, Callable[[int | None], list[Row]]]
 
 
@@ -269,14 +278,14 @@ def _delimited(path: Path, raw: bytes, encoding: str | None) -> list[Candidate]:
     if text.count("\n") > MAX_ROWS:
         check_rows(path, _least_data_rows(text))
 
-    def rows_of(delimiter: str, most: int | None) -> list[Row]:
+    def read_rows(delimiter: str, max_rows: int | None) -> list[Row]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
-            return _filled(((reader.line_num, row) for row in reader), most)
+            return _filled_rows(((reader.line_num, row) for row in reader), max_rows)
         except csv.Error as error:
             raise InputError(f"{path} is not a CSV table ({error}). Save it as one.") from error
 
-    return [(mark, lambda most, mark=mark: rows_of(mark, most)) for mark in _DELIMITERS]  # type: ignore[misc]
+    return [(delimiter, partial(read_rows, delimiter)) for delimiter in _DELIMITERS]
 
 
 def _least_data_rows(text: str) -> int:
@@ -294,30 +303,30 @@ def check_rows(source: object, count: int) -> None:
 
 def sheet_rows(path: Path) -> dict[str, list[Row]]:
     """The rows that hold something, on each sheet of a workbook."""
-    return {name: rows_of(None) for name, rows_of in _sheets(path, path.read_bytes(), True)}
+    return {name: read_rows(None) for name, read_rows in _sheets(path, path.read_bytes(), True)}
 
 
 def _sheets(path: Path, raw: bytes, hidden_too: bool = False) -> list[Candidate]:
-    def rows_of(sheet: Any, most: int | None) -> list[Row]:
+    def read_rows(sheet: Any, max_rows: int | None) -> list[Row]:
         sheet.reset_dimensions()
-        return _filled(enumerate(sheet.iter_rows(values_only=True), 1), most)
+        return _filled_rows(enumerate(sheet.iter_rows(values_only=True), 1), max_rows)
 
     try:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     except Exception as error:  # a broken workbook fails in zipfile, XML or openpyxl code
         raise InputError(f"{path} is not an xlsx workbook ({error}). Save it as one.") from error
     visible = [sheet for sheet in book.worksheets if hidden_too or sheet.sheet_state == "visible"]
-    return [(s.title, lambda most, s=s: rows_of(s, most)) for s in visible]  # type: ignore[misc]
+    return [(sheet.title, partial(read_rows, sheet)) for sheet in visible]
 
 
-def _filled(rows: Any, most: int | None) -> list[Row]:
+def _filled_rows(rows: Iterable[tuple[int, Iterable[Any]]], max_rows: int | None) -> list[Row]:
     """The rows that hold something, with their cells trimmed."""
     kept: list[Row] = []
     for line, row in rows:
         cells = [_trimmed(cell) for cell in row]
         if any(cell != "" for cell in cells):
             kept.append((line, cells))
-        if len(kept) == most:
+        if len(kept) == max_rows:
             break
     return kept
 
@@ -335,7 +344,7 @@ def _name(cell: Any) -> str:
     return area_key(cell).casefold()
 
 
-def _bare(cell: Any) -> Any:
+def _without_digit_spaces(cell: Any) -> Any:
     """A number's text without the spaces and apostrophes that group its digits."""
     if not isinstance(cell, str):
         return cell

@@ -22,20 +22,8 @@ _TIME_WORDS = {
 _STARTS = {"start", "beginning", "begin", "from", "von", "anfang", "beginn"}
 _ENDS = {"end", "ending", "to", "bis", "ende", "he"}
 _QUALIFIERS = {
-    "local",
-    "delivery",
-    "operating",
-    "oper",
-    "opr",
-    "settlement",
-    "trading",
-    "market",
-    "stamp",
-    "data",
-    "number",
-    "at",
-    "of",
-    "the",
+    *("local", "delivery", "operating", "oper", "opr", "settlement", "trading", "market"),
+    *("stamp", "data", "number", "at", "of", "the"),
 }
 _ZONES = {
     **dict.fromkeys(("utc", "gmt"), "UTC"),
@@ -76,10 +64,10 @@ class Stamps:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _TimeColumn:
     heading: str
     words: set[str]
-    kind: str
+    kind: str  # see `kind_of`
     cells: list[Any]
 
     @property
@@ -104,18 +92,23 @@ def is_about_time(heading: str) -> bool:
     return words <= _VOCABULARY and bool(words & (_TIME_WORDS | _STARTS | _ENDS))
 
 
-def find_stamps(columns: Mapping[str, list[Any]], told: Mapping[str, str]) -> Stamps | None:
-    """`told` gives some headings another, such as "time". An unnamed index has the heading ""."""
-    found = []
+def find_stamps(columns: Mapping[str, list[Any]], roles: Mapping[str, str]) -> Stamps | None:
+    """The times that these columns give, by their headings. An unnamed index has the heading "".
+
+    `roles` says what some headings stand for, such as "time".
+    """
+    time_columns = []
     for heading, cells in columns.items():
-        name = told.get(heading, heading)
+        name = roles.get(heading, heading)
         if is_about_time(name) or not name:
             words, kind = words_of(name), _kind(cells)
             if words & _TIME_WORDS or kind in ("moment", "date", "clock") or not name:
-                found.append(_Column(heading, words, kind, cells))
-    named = [own for own in found if own.heading or own.kind in ("moment", "date")]
-    stamps = _combined(named or found)
-    used = [own.heading for own in found]
+                time_columns.append(_TimeColumn(heading, words, kind, cells))
+    named = [
+        column for column in time_columns if column.heading or column.kind in ("moment", "date")
+    ]
+    stamps = _combined(named or time_columns)
+    used = [column.heading for column in time_columns]
     return stamps and replace(stamps, used=used)
 
 
@@ -135,26 +128,32 @@ def _kind(cells: list[Any]) -> str:
     return "moment" if "moment" in kinds else next(filter(None, kinds), "")
 
 
-def _combined(found: list[_Column]) -> Stamps | None:
-    def of_kind(*kinds: str) -> list[_Column]:
-        own = [column for column in found if column.kind in kinds]
-        return sorted(own, key=lambda column: (bool(column.is_ending), column.zone != "UTC"))
+def _combined(columns: list[_TimeColumn]) -> Stamps | None:
+    """One time for each row, from the first of these that the columns give.
 
-    def counting(*words: str) -> _Column | None:
-        return next((own for own in of_kind("count") if own.words & set(words)), None)
+    That is a full date and time; a date and a time of day; a date and the number of an hour or
+    period; or a date alone. Starts are preferred to ends, and UTC to other zones.
+    """
 
-    local_zone = next((own.zone for own in found if own.zone not in (None, "UTC")), None)
+    def of_kind(*kinds: str) -> list[_TimeColumn]:
+        matching = [column for column in columns if column.kind in kinds]
+        return sorted(matching, key=lambda column: (bool(column.is_ending), column.zone != "UTC"))
+
+    def counting(*words: str) -> _TimeColumn | None:
+        return next((column for column in of_kind("count") if column.words & set(words)), None)
+
+    local_zone = next((column.zone for column in columns if column.zone not in (None, "UTC")), None)
     if moments := of_kind("moment"):
         return _from_moments(moments + of_kind("date"), local_zone)
     year, month, day = map(counting, ("year", "month", "day"))
-    dates, zone = of_kind("date"), next((own.zone for own in found if own.zone), None)
+    dates, zone = of_kind("date"), next((column.zone for column in columns if column.zone), None)
     if dates:
         days = dates[0].cells
     elif year and month and day:
         parts = zip(year.cells, month.cells, day.cells, strict=True)
-        days = ["-".join(map(area_key, own)) for own in parts]
+        days = ["-".join(map(area_key, date)) for date in parts]
     else:
-        return _from_moments(found, local_zone) if found else None
+        return _from_moments(columns, local_zone) if columns else None
 
     if clocks := of_kind("clock"):
         first = clocks[0]
@@ -167,19 +166,26 @@ def _combined(found: list[_Column]) -> Stamps | None:
     period, minute = counting("period", "interval", "mtu"), counting("minute")
     if hour and minute:
         clock = [
-            f"{area_key(h)}:{area_key(m):0>2}"
-            for h, m in zip(hour.cells, minute.cells, strict=True)
+            f"{area_key(hours)}:{area_key(minutes):0>2}"
+            for hours, minutes in zip(hour.cells, minute.cells, strict=True)
         ]
         return Stamps(list(map(with_clock, days, clock)), [], is_ending=hour.is_ending, zone=zone)
-    if within := hour or period:
-        return Stamps(days, [], None, within.cells, not hour, within.is_ending, zone)
+    if numbered := hour or period:
+        return Stamps(
+            days,
+            [],
+            numbers=numbered.cells,
+            counts_periods=not hour,
+            is_ending=numbered.is_ending,
+            zone=zone,
+        )
     return _from_moments(dates, local_zone) if dates else Stamps(days, [], zone=zone)
 
 
-def _from_moments(columns: list[_Column], local_zone: str | None) -> Stamps:
-    first, *rest = columns
-    same_zone = [own for own in rest if own.zone == first.zone]
-    ends = [own.cells for own in same_zone if own.is_ending and not first.is_ending]
+def _from_moments(columns: list[_TimeColumn], local_zone: str | None) -> Stamps:
+    first, *others = columns
+    same_zone = [column for column in others if column.zone == first.zone]
+    ends = [column.cells for column in same_zone if column.is_ending and not first.is_ending]
     for other in same_zone:
         is_alike = (other.kind, other.is_ending) == (first.kind, first.is_ending)
         if is_alike and other.cells != first.cells:

@@ -65,7 +65,7 @@ class _Instants:
 
     values: Array  # in UTC if they have a zone; NaT for a blank row whose time doesn't exist
     wall: Array  # what the clock showed
-    lengths: list[Array]  # the readings that a row's own length may have, as the clocks change
+    lengths: list[Array]  # the lengths that the table gives; several if a clock change blurs them
     are_ends: bool
     zone: str | None
     conventions: Conventions
@@ -84,20 +84,20 @@ def read_times(
     for row, cell in enumerate(stamps.cells):
         if cell is pd.NA or cell == "" or pd.isna(cell):
             raise complain(row, "the time is missing. Fill it in, or drop the row")
-    found = forecast and _as_in_the_forecast(stamps, forecast)
-    found = found or _instants(stamps, options, complain, is_blank, faults, forecast)
+    instants = forecast and _as_in_the_forecast(stamps, forecast)
+    instants = instants or _parsed_instants(stamps, options, complain, is_blank, faults, forecast)
     if lengths_h is not None:
-        found = replace(found, lengths=[lengths_h])
-    elif forecast and not found.lengths:
-        found = replace(found, lengths=[_lengths_in(forecast, found)])
-    is_dropped = is_blank & (pd.isna(found.values) | options.allow_gaps)
+        instants = replace(instants, lengths=[lengths_h])
+    elif forecast and not instants.lengths:
+        instants = replace(instants, lengths=[_lengths_in(forecast, instants)])
+    is_dropped = is_blank & (pd.isna(instants.values) | options.allow_gaps)
     if is_dropped.all():
         raise complain(0, "no row has numbers. Fill them in")
     # A blank row's time still says where the row before it ends.
-    marks_an_end = pd.notna(found.values) & ~pd.Index(found.values).duplicated(keep=False)
-    rows = np.flatnonzero(~is_dropped | (marks_an_end & (not found.lengths)))
-    times = _in_order(found, rows, options, complain)
-    if times.values.dtype.kind != "M" and not found.lengths:
+    marks_an_end = pd.notna(instants.values) & ~pd.Index(instants.values).duplicated(keep=False)
+    rows = np.flatnonzero(~is_dropped | (marks_an_end & (not instants.lengths)))
+    times = _in_order(instants, rows, options, complain)
+    if times.values.dtype.kind != "M" and not instants.lengths:
         _check_hour_numbers(times, stamps.heading, complain, faults)
     kept = ~is_dropped[times.order]
     return replace(
@@ -112,16 +112,19 @@ def read_times(
 def read_instants(
     cells: list[Any], times: Times, zone: str | None, options: Reading, complain: Complain
 ) -> Array:
-    """Further times, such as those of issue, in the terms of `times`. If in doubt, the later."""
+    """Further times, such as those of issue, in the terms of `times`.
+
+    A time that comes twice as the clocks go back is taken as the later one.
+    """
     if any(is_empty := [cell is pd.NA or cell == "" or pd.isna(cell) for cell in cells]):
         raise complain(is_empty.index(True), "the time of issue is missing. Fill it in")
     if times.values.dtype.kind != "M":
-        found = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
-        if np.isnan(found).any():
+        hours = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
+        if np.isnan(hours).any():
             raise complain(
-                np.isnan(found).argmax(), "the times are hour numbers. Give its issue as one"
+                np.isnan(hours).argmax(), "the times are hour numbers. Give its issue as one"
             )
-        return found
+        return hours
     dayfirst = day_comes_first(cells, options.dayfirst, complain, times.conventions.dayfirst)
     clock = Clock(_moments(cells, dayfirst, complain), zone or options.timezone, complain)
     if clock.has_zone != (times.timezone == "UTC"):
@@ -140,7 +143,7 @@ def _as_in_the_forecast(stamps: Stamps, forecast: Times) -> _Instants | None:
     return _Instants(starts, starts, [hours], False, zone, forecast.conventions)
 
 
-def _instants(
+def _parsed_instants(
     stamps: Stamps,
     options: Reading,
     complain: Complain,
@@ -149,7 +152,7 @@ def _instants(
     forecast: Times | None,
 ) -> _Instants:
     headings, usual = frozenset(stamps.used), forecast.conventions if forecast else Conventions()
-    counts = _counts(stamps.cells, complain)
+    counts = _whole_numbers(stamps.cells, complain)
     if counts is not None and counts.max() < 1e7:
         return _Instants(counts, counts, [], False, None, Conventions(headings))
 
@@ -184,26 +187,35 @@ def _instants(
     return _Instants(utc, wall, lengths, are_ends, zone if clock.has_zone else None, conventions)
 
 
-def _lengths_in(forecast: Times, found: _Instants) -> Array:
-    """Those of the forecast's periods that start, or end, at these times. Else its shortest."""
-    if found.are_ends and forecast.values.dtype.kind == "M":
+def _lengths_in(forecast: Times, instants: _Instants) -> Array:
+    """The lengths of the forecast's periods that start, or end, then; or else its shortest."""
+    if instants.are_ends and forecast.values.dtype.kind == "M":
         forecast = replace(forecast, values=forecast.values + _as_timedelta(forecast.duration_h))
     shortest = forecast.duration_h.min()
-    return np.append(forecast.duration_h, shortest)[forecast.period_at(found.values)]
+    return np.append(forecast.duration_h, shortest)[forecast.period_at(instants.values)]
 
 
 def _as_timedelta(hours: Array) -> Array:
     return np.round(hours * 3600).astype("timedelta64[s]")
 
 
-def _counts(cells: Sequence[Any], complain: Complain) -> Array | None:
-    if not all(isinstance(c, Real) or re.fullmatch(r"\d{1,7}([.,]\d+)?", str(c)) for c in cells):
+def _whole_numbers(cells: Sequence[Any], complain: Complain) -> Array | None:
+    """The cells as whole numbers, or None if some are not numbers."""
+    if not all(
+        isinstance(cell, Real) or re.fullmatch(r"\d{1,7}([.,]\d+)?", str(cell)) for cell in cells
+    ):
         return None
     counts = np.array(
-        [float(c) if isinstance(c, Real) else float(str(c).replace(",", ".")) for c in cells]
+        [
+            float(cell) if isinstance(cell, Real) else float(str(cell).replace(",", "."))
+            for cell in cells
+        ]
     )
-    if (odd := np.flatnonzero((np.abs(counts) > 1e15) | (counts != counts.round()))).size:
-        raise complain(odd[0], f"{cells[odd[0]]} is no date. Format the column as dates and times")
+    if (invalid_rows := np.flatnonzero((np.abs(counts) > 1e15) | (counts != counts.round()))).size:
+        raise complain(
+            invalid_rows[0],
+            f"{cells[invalid_rows[0]]} is no date. Format the column as dates and times",
+        )
     return counts.astype(np.int64)
 
 
@@ -220,9 +232,9 @@ def _check_hour_numbers(times: Times, heading: str, complain: Complain, faults: 
         raise complain(times.order[0], f"{first} is {what}, and so no hour. {remedy}")
     hours = times.duration_h
     is_usual = (24 % hours == 0) | (hours == 7 * 24) | ((hours < 24) & bool(words & _HOURS))
-    if (odd := np.flatnonzero(~is_usual)).size:
-        problem = f"as hours, these times would make a period of {hours[odd[0]]:g} hours"
-        raise complain(times.order[odd[0]], f"{problem}. {remedy}")
+    if (unusual := np.flatnonzero(~is_usual)).size:
+        problem = f"as hours, these times would make a period of {hours[unusual[0]]:g} hours"
+        raise complain(times.order[unusual[0]], f"{problem}. {remedy}")
     if words & _PERIODS and not words & _HOURS and len(hours) in (48, 96, 288):
         faults.note(
             f"The {len(hours)} numbers under {heading!r} are read as hours. If they are the "
@@ -247,42 +259,49 @@ def _moments(cells: Any, dayfirst: bool | None, complain: Complain) -> list[Mome
     return moments
 
 
-def _in_order(found: _Instants, rows: Array, options: Reading, complain: Complain) -> Times:
-    order, zone = rows[np.argsort(found.values[rows], kind="stable")], found.zone
-    values, is_date = found.values[order], found.values.dtype.kind == "M"
+def _in_order(instants: _Instants, rows: Array, options: Reading, complain: Complain) -> Times:
+    """These rows as periods in order, checked for duplicates, overlaps and gaps."""
+    order, zone = rows[np.argsort(instants.values[rows], kind="stable")], instants.zone
+    values, is_date = instants.values[order], instants.values.dtype.kind == "M"
     hour = _HOUR if is_date else 1
-    steps, on_the_wall = np.diff(values) / hour, np.diff(found.wall[order]) / hour
+    steps, wall_steps = np.diff(values) / hour, np.diff(instants.wall[order]) / hour
     hint = ", or if the clocks changed, pass timezone= (--timezone)" * (is_date and not zone)
 
     def shown(k: int) -> str:
         return f"{pd.Timestamp(values[k])}{' UTC' * bool(zone)}" if is_date else str(values[k])
 
-    if (twice := np.flatnonzero(steps == 0)).size:
+    if (repeated := np.flatnonzero(steps == 0)).size:
         raise complain(
-            order[twice[0] + 1], f"the time {shown(twice[0])} is a duplicate. Keep one row{hint}"
+            order[repeated[0] + 1],
+            f"the time {shown(repeated[0])} is a duplicate. Keep one row{hint}",
         )
-    way = -1 if found.are_ends else 1
-    if found.lengths:
-        duration = given_lengths(np.array(found.lengths)[:, order[::way]], steps[::way])[::way]
+    # Ends are taken last to first, so that each row's length is again the step that follows it.
+    direction = -1 if instants.are_ends else 1
+    if instants.lengths:
+        duration = given_lengths(
+            np.array(instants.lengths)[:, order[::direction]], steps[::direction]
+        )[::direction]
     else:
-        nominal = np.where((steps > 12) & (on_the_wall % 24 == 0), on_the_wall, steps)
-        duration = inferred_lengths(steps[::way], nominal[::way], options.allow_gaps)[::way]
-    if (odd := np.flatnonzero(~np.isfinite(duration))).size:
-        raise complain(order[odd[0]], "the period doesn't end after it starts. Correct it")
-    if (odd := np.flatnonzero((duration > _LONGEST_PERIOD_H) | (duration < 1 / 7200))).size:
-        problem = f"the period would last {duration[odd[0]]:.3g} hours"
-        raise complain(order[odd[0]], f"{problem}. Make it from a second to ten years long")
-    if found.are_ends:
+        nominal = np.where((steps > 12) & (wall_steps % 24 == 0), wall_steps, steps)
+        duration = inferred_lengths(steps[::direction], nominal[::direction], options.allow_gaps)[
+            ::direction
+        ]
+    if (invalid := np.flatnonzero(~np.isfinite(duration))).size:
+        raise complain(order[invalid[0]], "the period doesn't end after it starts. Correct it")
+    if (invalid := np.flatnonzero((duration > _LONGEST_PERIOD_H) | (duration < 1 / 7200))).size:
+        problem = f"the period would last {duration[invalid[0]]:.3g} hours"
+        raise complain(order[invalid[0]], f"{problem}. Make it from a second to ten years long")
+    if instants.are_ends:
         values = values - _as_timedelta(duration)
-    left = np.diff(values) / hour - duration[:-1]
-    if (overlaps := np.flatnonzero(left < -1e-6)).size:
+    gap_h = np.diff(values) / hour - duration[:-1]
+    if (overlaps := np.flatnonzero(gap_h < -1e-6)).size:
         problem = f"the period from {shown(overlaps[0])} runs into the next. Shorten it{hint}"
         raise complain(order[overlaps[0]], problem)
-    if (gaps := np.flatnonzero(left > 1e-6)).size and not options.allow_gaps:
+    if (gaps := np.flatnonzero(gap_h > 1e-6)).size and not options.allow_gaps:
         raise complain(
             order[gaps[0] + 1],
             f"there is a gap between {shown(gaps[0])} and {shown(gaps[0] + 1)}. Fill it, give each "
             f"row's length in a column duration_h, pass allow_gaps=True (--allow-gaps){hint}",
         )
     zones = "UTC" if zone else "none", zone or "none"
-    return Times(values, duration, order, *zones, found.conventions)
+    return Times(values, duration, order, *zones, instants.conventions)

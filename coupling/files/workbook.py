@@ -19,8 +19,15 @@ from coupling.errors import InputError
 from coupling.files.tables import Row, sheet_rows
 from coupling.labelled import plain_name
 
-_TRUTHS = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
-_OWN_SHEETS = {
+_BOOLEANS = {
+    "true": True,
+    "false": False,
+    "wahr": True,
+    "falsch": False,
+    "vrai": True,
+    "faux": False,
+}
+_METADATA_SHEETS = {
     "dtypes": ("element", "column", "dtype"),
     "parameters": ("version", "sn_mva", "name"),
 }
@@ -29,7 +36,7 @@ _OWN_SHEETS = {
 def read_workbook(path: Path) -> pandapowerNet:
     net, sheets = pp.create_empty_network(), {}
     for title, rows in sheet_rows(path).items():
-        is_known = plain_name(title) in (*net, *_OWN_SHEETS, "interface")
+        is_known = plain_name(title) in (*net, *_METADATA_SHEETS, "interface")
         sheets[plain_name(title) if is_known else title] = rows
     if "bus" not in sheets:
         raise InputError(f"{path} has no sheet 'bus'. Save a net with pandapower.to_excel.")
@@ -38,16 +45,20 @@ def read_workbook(path: Path) -> pandapowerNet:
 
     dtypes: dict[str, dict[str, str]] = {}
     if rows := sheets.pop("dtypes", []):
-        listing = _frame(path, "dtypes", rows, list(_OWN_SHEETS["dtypes"]))
-        for table, column, dtype in listing[list(_OWN_SHEETS["dtypes"])].values:
+        listing = _frame(path, "dtypes", rows, list(_METADATA_SHEETS["dtypes"]))
+        for table, column, dtype in listing[list(_METADATA_SHEETS["dtypes"])].values:
             dtypes.setdefault(table, {})[column] = dtype
     frames = {}
     for name, rows in filter(lambda sheet: sheet[1], sheets.items()):
         blank = net.get(name)
-        own = blank.dtypes.astype(str).to_dict() if isinstance(blank, pd.DataFrame) else {}
-        own |= dtypes.get(name, {})
-        known = [*own, *_OWN_SHEETS.get(name, ()), *(net if name == "parameters" else ())]
-        frames[name] = _typed(_frame(path, name, rows, known), own)
+        column_types = blank.dtypes.astype(str).to_dict() if isinstance(blank, pd.DataFrame) else {}
+        column_types |= dtypes.get(name, {})
+        known_columns = [
+            *column_types,
+            *_METADATA_SHEETS.get(name, ()),
+            *(net if name == "parameters" else ()),
+        ]
+        frames[name] = _typed(_frame(path, name, rows, known_columns), column_types)
     if "points" in frames.get("pwl_cost", ()):
         frames["pwl_cost"]["points"] = frames["pwl_cost"]["points"].map(_points)
     return convert_format(from_dict_of_dfs(frames, net), donot_open_newer=False)
@@ -56,8 +67,8 @@ def read_workbook(path: Path) -> pandapowerNet:
 def _frame(path: Path, sheet: str, rows: list[Row], known: list[str]) -> pd.DataFrame:
     """The table under the first row that names a known column, whatever its case and order."""
     spelling = {plain_name(name): name for name in known}
-    counts = [sum(plain_name(cell) in spelling for cell in row) for _, row in rows[:50]]
-    (line, header), *body = rows[int(np.argmax(counts)) :]
+    known_counts = [sum(plain_name(cell) in spelling for cell in row) for _, row in rows[:50]]
+    (line, header), *body = rows[int(np.argmax(known_counts)) :]
     width = max(len(row) for _, row in rows)
     names = [cell if cell in known else spelling.get(plain_name(cell), cell) for cell in header]
     names += [""] * (width - len(names))
@@ -65,22 +76,26 @@ def _frame(path: Path, sheet: str, rows: list[Row], known: list[str]) -> pd.Data
     frame = pd.DataFrame(cells, columns=range(width), dtype=object)
     frame = frame.where(frame != "", None)
     filled = [k for k in range(width) if frame[k].notna().any()]
-    index = [k for k in filled if plain_name(names[k]) in ("", "index", "unnamed:_0")]
-    index += [k for k in filled[:1] if names[k] not in known]
-    if not index and known and cells and sheet not in _OWN_SHEETS:
+    index_columns = [k for k in filled if plain_name(names[k]) in ("", "index", "unnamed:_0")]
+    index_columns += [k for k in filled[:1] if names[k] not in known]
+    if not index_columns and known and cells and sheet not in _METADATA_SHEETS:
         raise InputError(
             f"{path}, sheet {sheet!r}, line {line}: no column holds the rows' indices. Restore it, "
             "with an empty heading."
         )
-    kept = [k for k in range(width) if names[k] != "" and k not in index[:1]]
-    if twice := [names[k] for k in kept if names.count(names[k]) > 1 and known]:
-        raise InputError(f"{path}, sheet {sheet!r}: two columns are {twice[0]!r}. Keep one.")
+    kept = [k for k in range(width) if names[k] != "" and k not in index_columns[:1]]
+    if repeated := [names[k] for k in kept if names.count(names[k]) > 1 and known]:
+        raise InputError(f"{path}, sheet {sheet!r}: two columns are {repeated[0]!r}. Keep one.")
     table = frame[kept].set_axis([names[k] for k in kept], axis=1)
-    if index and sheet not in _OWN_SHEETS:
-        if known and frame[index[0]].isna().any():
-            lost = next(at for at, row in body if (row + [""] * width)[index[0]] == "")
-            raise InputError(f"{path}, sheet {sheet!r}, line {lost}: no index. Give it one.")
-        table.index = pd.Index(frame[index[0]].tolist())
+    if index_columns and sheet not in _METADATA_SHEETS:
+        if known and frame[index_columns[0]].isna().any():
+            unindexed_line = next(
+                row_line for row_line, row in body if (row + [""] * width)[index_columns[0]] == ""
+            )
+            raise InputError(
+                f"{path}, sheet {sheet!r}, line {unindexed_line}: no index. Give it one."
+            )
+        table.index = pd.Index(frame[index_columns[0]].tolist())
     return table
 
 
@@ -90,7 +105,7 @@ def _typed(frame: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
     for name in frame.columns.unique() if frame.columns.is_unique else ():
         column, dtype = frame[name], dtypes.get(name, "")
         if dtype in ("bool", "boolean") or name in ("controllable", "in_service"):
-            frame[name] = column = column.map(lambda cell: _TRUTHS.get(plain_name(cell), cell))
+            frame[name] = column = column.map(lambda cell: _BOOLEANS.get(plain_name(cell), cell))
             if column.isin([0, 1]).all():
                 frame[name] = column.astype(bool)
         elif not dtype or re.match("(?i)float|u?int", dtype):
