@@ -1,4 +1,4 @@
-"""What can go wrong, and how it is told."""
+"""The package's errors and warnings, and helpers that word their messages."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class CouplingWarning(UserWarning):
 
 
 class ResultWarning(CouplingWarning):
-    """It is about the result, which keeps it in `warnings`, and so its summary shows it."""
+    """A warning that the result also keeps in `warnings`, so that its summary shows it."""
 
 
 class NotConvergedWarning(CouplingWarning):
@@ -81,8 +81,11 @@ class NotConvergedWarning(CouplingWarning):
 
 def warn(message: str, kind: type[CouplingWarning] = CouplingWarning) -> None:
     """Warn, at the user's own line that called into this package."""
-    level, frame, own = 1, inspect.currentframe(), (__package__, "contextlib")
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in own:
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in (__package__, "contextlib"):
+            break
         level, frame = level + 1, frame.f_back
     warnings.warn(message, kind, stacklevel=level)
 
@@ -93,7 +96,7 @@ class Faults:
     def __init__(self, source: str = "") -> None:
         """`source` says whose input it is, where there are several."""
         self._source = source
-        self.found: list[Fault] = []
+        self.recorded: list[Fault] = []
         self.notes: list[str] = []
 
     def note(self, sentence: str) -> None:
@@ -104,26 +107,26 @@ class Faults:
         """Record a fault of the given rows. With no rows there is no fault."""
         rows = tuple(row.item() if hasattr(row, "item") else row for row in index)
         fault = Fault(table, rows, field, problem, remedy)
-        if rows and fault not in self.found:
-            self.found.append(fault)
+        if rows and fault not in self.recorded:
+            self.recorded.append(fault)
 
     def raise_if_any(self) -> None:
-        if len(self.found) == 1:
+        if len(self.recorded) == 1:
+            prefix = f"{self._source}: " if self._source else ""
+            raise InputError(prefix + str(self.recorded[0]), self.recorded)
+        if self.recorded:
+            lines = "".join(f"\n- {fault}" for fault in self.recorded)
             raise InputError(
-                f"{self._source}: " * bool(self._source) + str(self.found[0]), self.found
-            )
-        if self.found:
-            lines = "".join(f"\n- {fault}" for fault in self.found)
-            raise InputError(
-                f"{self._source or 'The input'} has {len(self.found)} faults:{lines}", self.found
+                f"{self._source or 'The input'} has {len(self.recorded)} faults:{lines}",
+                self.recorded,
             )
 
 
 def listed(items: Iterable[Any], most: int = 10) -> str:
     """The items as a phrase for a message, cut short when there are many."""
     words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    ending = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + ending
 
 
 def shown(value: Any) -> str:

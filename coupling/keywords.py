@@ -31,12 +31,13 @@ def about(meaning: str, **rules: Any) -> dict[str, About]:
     return {"about": About(meaning, **rules)}
 
 
-def described(kind: Any) -> dict[str, About]:
-    return {each.name: each.metadata["about"] for each in fields(kind)}
+def described(options_class: Any) -> dict[str, About]:
+    """What each keyword of a dataclass of options means, by its name."""
+    return {field.name: field.metadata["about"] for field in fields(options_class)}
 
 
 def takes(
-    kind: Callable[P, Options],
+    options_class: Callable[P, Options],
 ) -> Callable[[Callable[[Net, Options], Result]], Callable[Concatenate[Net, P], Result]]:
     """Make a function of a net and options into one of a net and the options' keywords.
 
@@ -44,28 +45,34 @@ def takes(
     """
 
     def decorate(function: Callable[[Net, Options], Result]) -> Any:
-        signature, known = inspect.signature(function), described(kind)
+        signature, declared = inspect.signature(function), described(options_class)
 
         @wraps(function)
         def with_keywords(net: Net, **keywords: Any) -> Result:
-            if unknown := [name for name in keywords if name not in known]:
+            if unknown := [name for name in keywords if name not in declared]:
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {unknown[0]!r}"
                 )
-            return function(net, kind(**keywords))  # type: ignore[call-arg]
+            return function(net, options_class(**keywords))  # type: ignore[call-arg]
 
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        parameters = [
-            each.replace(kind=keyword) for each in inspect.signature(kind).parameters.values()
+        keyword_parameters = [
+            parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+            for parameter in inspect.signature(options_class).parameters.values()
         ]
         net = next(iter(signature.parameters.values()))
-        with_keywords.__signature__ = signature.replace(parameters=[net, *parameters])  # type: ignore[attr-defined]
-        lines = (
-            f"{name}: {'Per area. ' * each.per_area}{each.meaning}" for name, each in known.items()
-        )
-        indents = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
-        arguments = "\n".join(textwrap.fill(line, 96, **indents) for line in lines)  # type: ignore[arg-type]
-        with_keywords.__doc__ = f"{inspect.getdoc(function)}\n\nArgs:\n{arguments}"
+        with_keywords.__signature__ = signature.replace(parameters=[net, *keyword_parameters])  # type: ignore[attr-defined]
+        with_keywords.__doc__ = f"{inspect.getdoc(function)}\n\nArgs:\n{_args_section(declared)}"
         return with_keywords
 
     return decorate
+
+
+def _args_section(keywords: dict[str, About]) -> str:
+    entries = (
+        f"{name}: {'Per area. ' if keyword.per_area else ''}{keyword.meaning}"
+        for name, keyword in keywords.items()
+    )
+    return "\n".join(
+        textwrap.fill(entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for entry in entries
+    )

@@ -1,4 +1,4 @@
-"""Between labelled datasets and the plain arrays of the hot paths."""
+"""Small helpers for plain arrays, graphs, and the labels of elements and areas."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ Array = NDArray[Any]
 
 #: The largest power or price that is taken as meant. A limit beyond it is no limit.
 LARGEST = 1e12
-#: In typical susceptances: that of a branch with no reactance, where flows must follow from angles.
+#: Where flows must follow from angles, a branch with no reactance gets this many times the typical
+#: susceptance.
 RIGID = 1e10
 _TABLES = (
     *("bus", "line", "trafo", "trafo3w", "impedance", "dcline", "switch"),
@@ -31,7 +32,9 @@ _TABLES = (
 
 def arrays(data: xr.Dataset) -> SimpleNamespace:
     """Every variable and coordinate of a dataset as an attribute that holds a plain array."""
-    return SimpleNamespace(**{str(name): v.values for name, v in data.variables.items()})
+    return SimpleNamespace(
+        **{str(name): variable.values for name, variable in data.variables.items()}
+    )
 
 
 def positions(labels: Any, wanted: Any) -> Array:
@@ -78,11 +81,11 @@ def weighted_median(values: Array, weights: Array) -> float:
 
 
 def fingerprint(parts: Iterable[Array]) -> bytes:
+    """A SHA-256 digest of the arrays' values."""
     digest = hashlib.sha256()
-    for own in parts:
-        digest.update(
-            (repr(own.tolist()).encode() if own.dtype == object else own.tobytes()) + b"|"
-        )
+    for array in parts:
+        content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+        digest.update(content + b"|")
     return digest.digest()
 
 
@@ -99,11 +102,12 @@ def table_of(label: str) -> str:
 
 
 def is_of(labels: Iterable[str], *tables: str) -> Array:
+    """By label: whether its element is in one of these pandapower tables."""
     return np.array([table_of(label) in tables for label in labels], dtype=bool)
 
 
 def label_order(labels: Array) -> Array:
-    """Sorts labels by their table, as a net is read, and then with numbers counted as numbers."""
+    """The order that sorts labels by table, as a net is read, and then "gen:2" before "gen:10"."""
 
     def key(label: str) -> tuple[int, list[Any]]:
         table, parts = table_of(label), re.split(r"(\d+)", label)

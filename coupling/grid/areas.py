@@ -22,52 +22,64 @@ def is_count(areas: Areas) -> bool:
     return isinstance(areas, Integral) and not isinstance(areas, bool)
 
 
-def given_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:
+def read_bus_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:
     """Each bus's area as text, and "" where it has none, from a column or a mapping."""
     if areas is None:
-        filled = (c for c in ("area", "zone") if c in net.bus and net.bus[c].notna().any())
-        areas = next(filled, None)
-        if areas is None:
-            raise InputError(
-                "No bus has an area: net.bus has nothing in 'area' or 'zone'. Fill one of them, "
-                "or pass areas= a column name, a mapping from bus to area, or a count such as 3."
-            )
+        areas = _default_column(net)
     if isinstance(areas, str):
-        areas = areas if areas in net.bus else plain_name(areas)
-        if areas not in net.bus:
+        column = areas if areas in net.bus else plain_name(areas)
+        if column not in net.bus:
             raise InputError(
-                f"areas={areas!r} is not a column of net.bus. Use one of {listed(net.bus, 20)}."
+                f"areas={column!r} is not a column of net.bus. Use one of {listed(net.bus, 20)}."
             )
-        values = net.bus[areas].to_numpy(dtype=object)
+        bus_area = net.bus[column].to_numpy(dtype=object)
     elif isinstance(areas, Mapping | pd.Series):
-        pairs = list(areas.items())
-        keys = [area_key(bus) for bus, _ in pairs]
-        bus = _buses(net, keys)
-        unknown = np.array(keys, dtype=object)[bus < 0]
-        faults.add("bus", unknown, "areas", "not in net.bus", "Use its index, or a unique name")
-        twice = pd.Index(keys)[pd.Index(bus).duplicated() & (bus >= 0)]
-        faults.add("bus", twice, "areas", "listed more than once", "Give each bus one area")
-        values = np.full(len(net.bus), None, dtype=object)
-        for place, (_, area) in zip(bus, pairs, strict=True):
-            if place >= 0:
-                values[place] = area
+        bus_area = _from_mapping(net, list(areas.items()), faults)
     else:
         raise InputError(
             "areas must be a column name, a mapping from bus to area or a count; got "
             f"{shown(areas)}."
         )
-    empty = pd.isna(values)
-    return np.array(["" if e else area_key(v) for v, e in zip(values, empty, strict=True)], object)
+    entries = zip(bus_area, pd.isna(bus_area), strict=True)
+    return np.array(["" if is_empty else area_key(area) for area, is_empty in entries], object)
 
 
-def _buses(net: pandapowerNet, keys: list[str]) -> Array:
-    """Where each bus stands, given its index or its name. If all are names, none is an index."""
+def _default_column(net: pandapowerNet) -> str:
+    for column in ("area", "zone"):
+        if column in net.bus and net.bus[column].notna().any():
+            return column
+    raise InputError(
+        "No bus has an area: net.bus has nothing in 'area' or 'zone'. Fill one of them, "
+        "or pass areas= a column name, a mapping from bus to area, or a count such as 3."
+    )
+
+
+def _from_mapping(net: pandapowerNet, entries: list[tuple[Any, Any]], faults: Faults) -> Array:
+    """Each bus's area or None, from entries of a bus and its area."""
+    keys = [area_key(bus) for bus, _ in entries]
+    rows = _bus_rows(net, keys)
+    unknown = np.array(keys, dtype=object)[rows < 0]
+    faults.add("bus", unknown, "areas", "not in net.bus", "Use its index, or a unique name")
+    repeated = pd.Index(keys)[pd.Index(rows).duplicated() & (rows >= 0)]
+    faults.add("bus", repeated, "areas", "listed more than once", "Give each bus one area")
+    bus_area = np.full(len(net.bus), None, dtype=object)
+    for row, (_, area) in zip(rows, entries, strict=True):
+        if row >= 0:
+            bus_area[row] = area
+    return bus_area
+
+
+def _bus_rows(net: pandapowerNet, keys: list[str]) -> Array:
+    """The row of `net.bus` that each key means, by index or by name, or -1.
+
+    If every key is an index, or else every key a name, they are all read in that one way.
+    """
     by_index = positions([area_key(label) for label in net.bus.index], keys)
     if (by_index >= 0).all():
         return by_index
-    known = pd.Series(range(len(net.bus)), [name_key(name) for name in names(net.bus)])
-    known = known[~known.index.duplicated(False) & (known.index != "")]
-    by_name = known.reindex([name_key(key) for key in keys], fill_value=-1).to_numpy()
+    row_of_name = pd.Series(range(len(net.bus)), [name_key(name) for name in names(net.bus)])
+    row_of_name = row_of_name[~row_of_name.index.duplicated(False) & (row_of_name.index != "")]
+    by_name = row_of_name.reindex([name_key(key) for key in keys], fill_value=-1).to_numpy()
     return np.where((by_name >= 0).all() | (by_index < 0), by_name, by_index)
 
 

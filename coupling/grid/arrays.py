@@ -92,7 +92,7 @@ class Network(Generic[T]):
     flow_c2: Annotated[T, "branch", MONEY, SHOWN, COMPILED]
     scheduled_flow_mw: Annotated[T, "branch"]
     plain_branch: Annotated[T, "branch"]  # its label with no period
-    circuits: Annotated[T, "branch"]  # of which an outage takes one
+    circuits: Annotated[T, "branch"]  # in parallel; an outage takes one of them
     given_emergency_mw: Annotated[T, "branch"]  # NaN if the net gives none
 
     kink: Annotated[T, "kink", LABEL]
@@ -110,7 +110,7 @@ class Network(Generic[T]):
     member_sign: Annotated[T, "member", COMPILED]
 
     area: Annotated[T, "area", LABEL, SHOWN, COMPILED]
-    area_operator: Annotated[T, "area"]  # itself, unless the grid has linked periods
+    area_operator: Annotated[T, "area"]  # the area, less the period of a linked one
     value_of_lost_load: Annotated[T, "area"]
 
 
@@ -140,9 +140,9 @@ class Forecast(Generic[T]):
 class InitialState(Generic[T]):
     """Where the periods before have left each unit and store."""
 
-    #: Before the first period; NaN if it is free.
+    #: The output before the first period; NaN if it is free.
     initial_p_mw: Annotated[T, "unit", SHOWN_IF_LINKED]
-    #: How low its ramps can have taken it by this period.
+    #: The lowest and the highest output that the unit can have ramped to by this period.
     least_reach_mw: Annotated[T, "unit", VARIES]
     most_reach_mw: Annotated[T, "unit", VARIES]
     initial_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]
@@ -194,15 +194,15 @@ class Columns(Network[T], Forecast[T], InitialState[T], Schedule[T], Security[T]
     """All that a market is made from."""
 
 
-def _annotations(kind: type) -> dict[str, tuple[object, ...]]:
-    hints = get_type_hints(kind, include_extras=True)
+def _annotations(stage: type) -> dict[str, tuple[object, ...]]:
+    hints = get_type_hints(stage, include_extras=True)
     return {
         name: hint.__metadata__ for name, hint in hints.items() if hasattr(hint, "__metadata__")
     }
 
 
-def dims_of(kind: type) -> dict[str, str]:
-    return {name: str(dim) for name, (dim, *_) in _annotations(kind).items()}
+def dims_of(stage: type) -> dict[str, str]:
+    return {name: str(dim) for name, (dim, *_) in _annotations(stage).items()}
 
 
 @cache

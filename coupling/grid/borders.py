@@ -29,7 +29,10 @@ def border_column(frame: pd.DataFrame) -> pd.Series:
 
 
 def border_buses(net: pandapowerNet, faults: Faults) -> dict[str, Any]:
-    """By name: each border bus that has a branch. pandapower's converters mark them their way."""
+    """The index of each border bus that has a branch, by its name in the column "border".
+
+    A net from pandapower's UCTE or CGMES converter needs no such column, as they mark those buses.
+    """
     bus = net.bus
     if "border" not in bus and "ucte_country" in bus:
         bus = bus.assign(border=bus["ucte_name"].where(bus["ucte_country"] == "XX"))
@@ -41,16 +44,16 @@ def border_buses(net: pandapowerNet, faults: Faults) -> dict[str, Any]:
     ends = [net[table][end] for table, columns in BRANCH_ENDS.items() for end in columns]
     in_use = {label for column in (*ends, couplers["bus"], couplers["element"]) for label in column}
     names = border_column(bus[bus.index.isin(in_use)])
-    twice = names.index[names.duplicated(keep=False)]
-    faults.add("bus", twice, "border", "several have this name", "Give each border bus its own")
+    repeated = names.index[names.duplicated(keep=False)]
+    faults.add("bus", repeated, "border", "several have this name", "Give each border bus its own")
     return {name: label for label, name in names.items()}
 
 
 def without_injections_at(net: pandapowerNet, buses: Collection[Any]) -> pandapowerNet:
-    """A view of the net. An injection at a border bus stands for the neighbour."""
+    """A view of the net with the injections at these buses off: they stand for the neighbour."""
     view = copy.copy(net)
     for table in INJECTIONS:
-        if (is_there := net[table]["bus"].isin(buses)).any():
+        if (at_border := net[table]["bus"].isin(buses)).any():
             view[table] = net[table].assign(in_service=net[table].get("in_service", True))
-            view[table].loc[is_there, "in_service"] = False
+            view[table].loc[at_border, "in_service"] = False
     return view

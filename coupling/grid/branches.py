@@ -16,7 +16,7 @@ from coupling.labelled import Array
 WINDINGS = ("hv", "mv", "lv")
 SWITCH_RX_RATIO = 0.5  # as in rundcopp
 
-_BRANCH = {
+_BRANCH_DEFAULTS = {
     "branch": "",
     "start": 0,
     "end": 0,
@@ -42,9 +42,9 @@ class Wiring:
     branches: dict[str, Array]
     stars: Array  # the label of each three-winding transformer's star point
     star_bus: Array  # the bus whose area the star point joins: the first winding that is connected
-    fusing_switches: Array
-    fused: tuple[Array, Array]
-    dcline_losses: dict[str, Any]
+    fusing_switches: Array  # the index of each closed switch that makes two buses one
+    fused: tuple[Array, Array]  # the two buses of each
+    dcline_losses: dict[str, Any]  # as the columns of sources
 
 
 def read_branches(net: pandapowerNet, live_bus: Array, bus_kv: Array, faults: Faults) -> Wiring:
@@ -53,17 +53,17 @@ def read_branches(net: pandapowerNet, live_bus: Array, bus_kv: Array, faults: Fa
     def table(name: str, *ends: str, needed: int | None = None) -> Elements:
         return Elements(net, name, ends, live_bus, faults, needed)
 
-    opened = _open_switches(net, faults)
+    open_ends = _open_switches(net, faults)
     parts: list[dict[str, Any]] = []
     stars, star_bus = np.empty(0, object), np.empty(0, int)
     losses: dict[str, Any] = {"source": []}
     if not net.line.empty:
-        parts.append(_closed(_lines(table("line", "from_bus", "to_bus"), bus_kv), opened))
+        parts.append(_without_open(_lines(table("line", "from_bus", "to_bus"), bus_kv), open_ends))
     if not net.trafo.empty and len(trafos := table("trafo", "hv_bus", "lv_bus")):
-        parts.append(_closed(_trafos(net, trafos, bus_kv), opened))
+        parts.append(_without_open(_trafos(net, trafos, bus_kv), open_ends))
     windings = (f"{winding}_bus" for winding in WINDINGS)
     if not net.trafo3w.empty and len(trafos := table("trafo3w", *windings, needed=2)):
-        legs, star_bus = _trafo3w_legs(net, trafos, bus_kv, live_bus, opened)
+        legs, star_bus = _trafo3w_legs(net, trafos, bus_kv, live_bus, open_ends)
         parts += legs
         stars = trafos.labels
     if not net.impedance.empty:
@@ -73,42 +73,65 @@ def read_branches(net: pandapowerNet, live_bus: Array, bus_kv: Array, faults: Fa
         parts.append(links)
     fusing, fused = np.empty(0, int), (np.empty(0, int), np.empty(0, int))
     if not net.switch.empty:
-        closed = flags(net.switch, "closed", True, "switch", faults) & (net.switch["et"] == "b")
-        only_closed = {"bus": net.bus, "switch": net.switch[closed]}
-        couplers = Elements(only_closed, "switch", ("bus", "element"), live_bus, faults)
-        ohm = couplers.size("z_ohm", 0.0)
-        start, end = couplers.bus["bus"], couplers.bus["element"]
-        reactance = ohm / np.hypot(1, SWITCH_RX_RATIO) / bus_kv[start] ** 2
-        with_impedance = _ac(couplers.labels, start, end, reactance, np.full(len(ohm), np.inf))
-        parts.append(kept_rows(with_impedance, ohm > 0))
-        fusing, fused = couplers.index[ohm == 0].to_numpy(), (start[ohm == 0], end[ohm == 0])
-    return Wiring(stacked(parts, "branch", _BRANCH), stars, star_bus, fusing, fused, losses)
+        switch_branches, fusing, fused = _bus_switches(net, live_bus, bus_kv, faults)
+        parts.append(switch_branches)
+    return Wiring(
+        stacked(parts, "branch", _BRANCH_DEFAULTS), stars, star_bus, fusing, fused, losses
+    )
+
+
+def _bus_switches(
+    net: pandapowerNet, live_bus: Array, bus_kv: Array, faults: Faults
+) -> tuple[dict[str, Array], Array, tuple[Array, Array]]:
+    """Closed switches between two buses. One with an impedance is a branch; any other fuses them.
+
+    Returns the branches, the indices of the fusing switches, and the buses at their two ends.
+    """
+    is_closed = flags(net.switch, "closed", True, "switch", faults) & (net.switch["et"] == "b")
+    only_closed = {"bus": net.bus, "switch": net.switch[is_closed]}
+    couplers = Elements(only_closed, "switch", ("bus", "element"), live_bus, faults)
+    ohm = couplers.non_negative("z_ohm", 0.0)
+    start, end = couplers.bus["bus"], couplers.bus["element"]
+    reactance = ohm / np.hypot(1, SWITCH_RX_RATIO) / bus_kv[start] ** 2
+    branches = _ac_branches(couplers.labels, start, end, reactance, np.full(len(ohm), np.inf))
+    fuses = ohm == 0
+    return (
+        kept_rows(branches, ohm > 0),
+        couplers.index[fuses].to_numpy(),
+        (start[fuses], end[fuses]),
+    )
 
 
 def _open_switches(net: pandapowerNet, faults: Faults) -> dict[str, set[Any]]:
     """The buses at which each branch is switched off."""
-    opened: dict[str, set[Any]] = {}
+    open_ends: dict[str, set[Any]] = {}
     if net.switch.empty:
-        return opened
-    kinds = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-    odd = ~net.switch["et"].isin([*kinds, "b"])
-    faults.add("switch", net.switch.index[odd], "et", "unknown", "Use 'b', 'l', 't' or 't3'")
-    rows = net.switch[~flags(net.switch, "closed", True, "switch", faults)]
-    for index, kind, element, bus in zip(rows.index, rows.et, rows.element, rows.bus, strict=True):
-        if kind in kinds and element in net[kinds[kind]].index:
-            labels = net[kinds[kind]].index
-            opened.setdefault(f"{kinds[kind]}:{labels[labels.get_loc(element)]}", set()).add(bus)
-        elif kind in kinds:
-            faults.add("switch", [index], "element", f"no such {kinds[kind]}", "Drop the switch")
-    return opened
+        return open_ends
+    table_of_kind = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+    is_unknown = ~net.switch["et"].isin([*table_of_kind, "b"])
+    faults.add("switch", net.switch.index[is_unknown], "et", "unknown", "Use 'b', 'l', 't' or 't3'")
+    switches = net.switch[~flags(net.switch, "closed", True, "switch", faults)]
+    for index, kind, element, bus in zip(
+        switches.index, switches.et, switches.element, switches.bus, strict=True
+    ):
+        if kind in table_of_kind and element in net[table_of_kind[kind]].index:
+            labels = net[table_of_kind[kind]].index
+            open_ends.setdefault(
+                f"{table_of_kind[kind]}:{labels[labels.get_loc(element)]}", set()
+            ).add(bus)
+        elif kind in table_of_kind:
+            faults.add(
+                "switch", [index], "element", f"no such {table_of_kind[kind]}", "Drop the switch"
+            )
+    return open_ends
 
 
-def _closed(columns: dict[str, Array], opened: dict[str, set[Any]]) -> dict[str, Array]:
-    kept = np.array([label not in opened for label in columns["branch"]], dtype=bool)
+def _without_open(columns: dict[str, Array], open_ends: dict[str, set[Any]]) -> dict[str, Array]:
+    kept = np.array([label not in open_ends for label in columns["branch"]], dtype=bool)
     return kept_rows(columns, kept)
 
 
-def _ac(
+def _ac_branches(
     labels: Array, start: Array, end: Array, reactance: Array, limit: Array
 ) -> dict[str, Array]:
     """The columns of AC branches. A limit that is zero or NaN is no limit.
@@ -129,16 +152,21 @@ def _ac(
     }
 
 
-def _within_angles(table: Elements, columns: dict[str, Array]) -> dict[str, Array]:
+def _with_angle_limits(table: Elements, columns: dict[str, Array]) -> dict[str, Array]:
     """The branches with their limits on the angle from end to end, as limits on the flow."""
     susceptance, shift = columns["susceptance"], columns.get("shift_rad", 0.0)
-    across = np.radians(table.limits("min_angle_degree", "max_angle_degree")) - shift
-    rigid = np.isinf(susceptance)
-    driven = np.sort(np.where(rigid, 1.0, susceptance) * across, axis=0)
-    low = np.where(rigid, columns["min_flow_mw"], np.maximum(driven[0], columns["min_flow_mw"]))
-    high = np.where(rigid, columns["max_flow_mw"], np.minimum(driven[1], columns["max_flow_mw"]))
+    angle_limits = np.radians(table.limits("min_angle_degree", "max_angle_degree")) - shift
+    is_rigid = np.isinf(susceptance)
+    # (2, branch), the lower first. A rigid branch has no angle across it, so 0 must lie within.
+    flow_at_limits = np.sort(np.where(is_rigid, 1.0, susceptance) * angle_limits, axis=0)
+    low = np.where(
+        is_rigid, columns["min_flow_mw"], np.maximum(flow_at_limits[0], columns["min_flow_mw"])
+    )
+    high = np.where(
+        is_rigid, columns["max_flow_mw"], np.minimum(flow_at_limits[1], columns["max_flow_mw"])
+    )
     table.fault(
-        (low > high) | (rigid & ((driven[0] > 0) | (driven[1] < 0))),
+        (low > high) | (is_rigid & ((flow_at_limits[0] > 0) | (flow_at_limits[1] < 0))),
         "min_angle_degree",
         "no flow within the rating keeps the angle within its limits",
         "Widen it and max_angle_degree; the angle includes the phase shift",
@@ -151,9 +179,9 @@ def _check_reactance(table: Elements, reactance: Array, field: str) -> None:
     table.fault(~np.isfinite(reactance), field, "the reactance is undefined", remedy)
 
 
-def _rated_share(table: Elements) -> Array:
-    """NaN or 0 is no limit. Only 0 says that this is meant."""
-    share = table.size("max_loading_percent") / 100
+def _allowed_loading(table: Elements) -> Array:
+    """`max_loading_percent` as a share. NaN and 0 both mean no limit, but NaN gets a note."""
+    share = table.non_negative("max_loading_percent") / 100
     if (unset := np.isnan(share) & (table.optional("max_i_ka", table.name != "line") > 0)).any():
         table.faults.note(
             f"No max_loading_percent is given for {listed(table.labels[unset], 3)}, so any flow "
@@ -162,9 +190,14 @@ def _rated_share(table: Elements) -> Array:
     return share
 
 
-def _after_outages(table: Elements, rating: Array, circuits: Array | float = 1.0) -> dict[str, Any]:
-    """Here too 0 is no limit. With NaN, the setting `emergency_rating` decides."""
-    limit = table.size("max_loading_percent_nminus1") / 100 * rating
+def _outage_columns(
+    table: Elements, rating: Array, circuits: Array | float = 1.0
+) -> dict[str, Any]:
+    """Each branch's limit after an outage, and its number of circuits.
+
+    A limit of 0 is no limit. Where it is NaN, the setting `emergency_rating` decides.
+    """
+    limit = table.non_negative("max_loading_percent_nminus1") / 100 * rating
     return {
         "given_emergency_mw": np.where(limit == 0, np.inf, limit),
         "circuits": np.broadcast_to(circuits, len(table)),
@@ -177,71 +210,100 @@ def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:
     length = table.number("length_km")
     table.fault(length < 0, "length_km", "negative", "Give zero or more")
     ohm = table.number("x_ohm_per_km") * length / parallel
-    rating = table.size("max_i_ka") * table.size("df", 1.0) * parallel * np.sqrt(3) * bus_kv[start]
-    columns = _ac(table.labels, start, end, ohm / bus_kv[start] ** 2, _rated_share(table) * rating)
-    return _within_angles(table, columns | _after_outages(table, rating, parallel))
+    rating = (
+        table.non_negative("max_i_ka")
+        * table.non_negative("df", 1.0)
+        * parallel
+        * np.sqrt(3)
+        * bus_kv[start]
+    )
+    columns = _ac_branches(
+        table.labels, start, end, ohm / bus_kv[start] ** 2, _allowed_loading(table) * rating
+    )
+    return _with_angle_limits(table, columns | _outage_columns(table, rating, parallel))
 
 
-def _converted(
+def _checked_reactance_and_shift(
     net: pandapowerNet, table: Elements, bus_kv: Array, ratings: list[str]
 ) -> tuple[Array, Array]:
-    """`reactance_and_shift`, unless the table's own faults would only be told twice by it."""
-    before = len(table.faults.found)
+    """`reactance_and_shift`, unless the table has faults, which pandapower would only repeat."""
+    earlier_faults = len(table.faults.recorded)
     for field in ratings:
         table.positive(field)
     sides = [f"_{winding}" for winding in WINDINGS] if table.name == "trafo3w" else [""]
     for side in sides:
-        square = table.number(f"vk{side}_percent") ** 2 - table.number(f"vkr{side}_percent") ** 2
+        vkx_squared = (
+            table.number(f"vk{side}_percent") ** 2 - table.number(f"vkr{side}_percent") ** 2
+        )
         missing = np.isnan(
             table.optional(f"vk{side}_percent") + table.optional(f"vkr{side}_percent")
         )
-        _check_reactance(table, np.where(missing | (square >= 0), 1.0, np.nan), f"vk{side}_percent")
-    if len(table.faults.found) > before:
+        _check_reactance(
+            table, np.where(missing | (vkx_squared >= 0), 1.0, np.nan), f"vk{side}_percent"
+        )
+    if len(table.faults.recorded) > earlier_faults:
         return np.ones(len(sides) * len(table)), np.zeros(len(sides) * len(table))
     reactance, shift = reactance_and_shift(net, table, bus_kv)
-    for side, x, angle in zip(
+    for side, side_reactance, side_shift in zip(
         sides, np.split(reactance, len(sides)), np.split(shift, len(sides)), strict=True
     ):
-        _check_reactance(table, x, f"vk{side}_percent")
-        table.fault(~np.isfinite(angle), f"shift{side}_degree", "undefined", "Give a number")
+        _check_reactance(table, side_reactance, f"vk{side}_percent")
+        table.fault(~np.isfinite(side_shift), f"shift{side}_degree", "undefined", "Give a number")
     return reactance, np.where(np.isfinite(shift), shift, 0.0)
 
 
 def _trafos(net: pandapowerNet, table: Elements, bus_kv: Array) -> dict[str, Array]:
     ratings = ["sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"]
-    reactance, shift = _converted(net, table, bus_kv, ratings)
+    reactance, shift = _checked_reactance_and_shift(net, table, bus_kv, ratings)
     rating = table.positive("sn_mva") * table.positive("df") * table.positive("parallel")
-    limit = _rated_share(table) * rating
-    columns = _ac(table.labels, table.bus["hv_bus"], table.bus["lv_bus"], reactance, limit)
-    columns |= _after_outages(table, rating, table.positive("parallel"))
-    return _within_angles(table, columns | {"shift_rad": shift})
+    limit = _allowed_loading(table) * rating
+    columns = _ac_branches(table.labels, table.bus["hv_bus"], table.bus["lv_bus"], reactance, limit)
+    columns |= _outage_columns(table, rating, table.positive("parallel"))
+    return _with_angle_limits(table, columns | {"shift_rad": shift})
 
 
 def _trafo3w_legs(
-    net: pandapowerNet, table: Elements, bus_kv: Array, live_bus: Array, opened: dict[str, set[Any]]
+    net: pandapowerNet,
+    table: Elements,
+    bus_kv: Array,
+    live_bus: Array,
+    open_ends: dict[str, set[Any]],
 ) -> tuple[list[dict[str, Array]], Array]:
-    ratings = [field for w in WINDINGS for field in (f"sn_{w}_mva", f"vn_{w}_kv")]
-    reactance, shift = (np.split(v, 3) for v in _converted(net, table, bus_kv, ratings))
+    """A branch from each connected winding to the star point; and each star point's bus."""
+    ratings = [field for side in WINDINGS for field in (f"sn_{side}_mva", f"vn_{side}_kv")]
+    reactance, shift = (
+        np.split(values, 3) for values in _checked_reactance_and_shift(net, table, bus_kv, ratings)
+    )
     star = len(live_bus) + np.arange(len(table))
     legs, star_bus = [], np.full(len(table), -1)
-    for winding, x, angle in zip(WINDINGS, reactance, shift, strict=True):
+    for winding, leg_reactance, leg_shift in zip(WINDINGS, reactance, shift, strict=True):
         bus = table.bus[f"{winding}_bus"]
         ends = zip(table.labels, net.bus.index[bus], strict=True)
-        kept = live_bus[bus] & np.array([at not in opened.get(label, ()) for label, at in ends])
-        star_bus = np.where(kept & (star_bus < 0), bus, star_bus)
+        is_connected = live_bus[bus] & np.array(
+            [bus_index not in open_ends.get(label, ()) for label, bus_index in ends]
+        )
+        star_bus = np.where(is_connected & (star_bus < 0), bus, star_bus)
         rating = table.positive(f"sn_{winding}_mva")
         start, end = (bus, star) if winding == "hv" else (star, bus)
-        leg = _ac(table.labels + f":{winding}", start, end, x, _rated_share(table) * rating)
-        leg |= {"shift_rad": angle} | _after_outages(table, rating)
-        legs.append(kept_rows(leg, kept))
+        leg = _ac_branches(
+            table.labels + f":{winding}",
+            start,
+            end,
+            leg_reactance,
+            _allowed_loading(table) * rating,
+        )
+        leg |= {"shift_rad": leg_shift} | _outage_columns(table, rating)
+        legs.append(kept_rows(leg, is_connected))
     return legs, np.where(star_bus < 0, table.bus["hv_bus"], star_bus)
 
 
 def _impedances(table: Elements) -> dict[str, Array]:
     rating = table.positive("sn_mva")
     reactance = table.number("xft_pu") / rating
-    columns = _ac(table.labels, table.bus["from_bus"], table.bus["to_bus"], reactance, rating)
-    return _within_angles(table, columns | _after_outages(table, rating))
+    columns = _ac_branches(
+        table.labels, table.bus["from_bus"], table.bus["to_bus"], reactance, rating
+    )
+    return _with_angle_limits(table, columns | _outage_columns(table, rating))
 
 
 def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -250,37 +312,39 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
     The flow is what enters the link, positive from its from-bus. It draws `from_share` times that
     at the from-bus, and delivers `to_share` times that at the to-bus.
     """
-    power, most = table.number("p_mw"), table.optional("max_p_mw", np.inf)
-    least = table.optional("min_p_mw")
+    power, max_mw = table.number("p_mw"), table.optional("max_p_mw", np.inf)
+    min_mw = table.optional("min_p_mw")
     table.limits("min_p_mw", "max_p_mw")
-    kept = 1 - table.size("loss_percent", 0.0) / 100
-    table.fault(kept <= 0, "loss_percent", "100 or more", "Give the loss in percent")
-    one_way = np.isnan(least)
-    table.fault(one_way & (most < 0), "max_p_mw", "negative", "Set its direction by p_mw's sign")
-    backward = np.where(one_way, power <= 0, (most <= 0) & (least < 0))
+    efficiency = 1 - table.non_negative("loss_percent", 0.0) / 100
+    table.fault(efficiency <= 0, "loss_percent", "100 or more", "Give the loss in percent")
+    is_one_way = np.isnan(min_mw)
     table.fault(
-        (least < 0) & (most > 0) & (kept != 1),
+        is_one_way & (max_mw < 0), "max_p_mw", "negative", "Set its direction by p_mw's sign"
+    )
+    is_backward = np.where(is_one_way, power <= 0, (max_mw <= 0) & (min_mw < 0))
+    table.fault(
+        (min_mw < 0) & (max_mw > 0) & (efficiency != 1),
         "min_p_mw",
         "a two-way link with a loss_percent is not convex",
         "Model it as two one-way dclines",
     )
     start, end = table.bus["from_bus"], table.bus["to_bus"]
-    low = np.where(one_way, np.where(backward, -most, 0.0), least)
-    high = np.where(one_way & backward, 0.0, most)
+    low = np.where(is_one_way, np.where(is_backward, -max_mw, 0.0), min_mw)
+    high = np.where(is_one_way & is_backward, 0.0, max_mw)
     links = {
         "branch": table.labels,
         "start": start,
         "end": end,
         **dict.fromkeys(("min_flow_mw", "min_rated_mw"), low),
         **dict.fromkeys(("max_flow_mw", "max_rated_mw"), high),
-        "from_share": np.where(backward, kept, 1.0),
-        "to_share": np.where(backward, 1.0, kept),
+        "from_share": np.where(is_backward, efficiency, 1.0),
+        "to_share": np.where(is_backward, 1.0, efficiency),
         "scheduled_flow_mw": power,
-        "flow_direction": np.where(one_way & backward, -1.0, 1.0),
+        "flow_direction": np.where(is_one_way & is_backward, -1.0, 1.0),
     }
     losses = {
         "source": table.labels,
-        "source_bus": np.where(backward, start, end),
-        "source_mw": table.within_reason("loss_mw", table.size("loss_mw", 0.0)),
+        "source_bus": np.where(is_backward, start, end),
+        "source_mw": table.not_too_large("loss_mw", table.non_negative("loss_mw", 0.0)),
     }
     return links, losses

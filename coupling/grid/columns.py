@@ -12,7 +12,7 @@ from coupling.errors import Faults
 from coupling.labelled import LARGEST, Array, area_key
 
 
-def flags(frame: pd.DataFrame, field: str, default: bool, name: str, faults: Faults) -> Array:
+def flags(frame: pd.DataFrame, field: str, default: bool, table: str, faults: Faults) -> Array:
     """A yes-or-no column, with `default` where it is absent or empty."""
     if field not in frame:
         return np.full(len(frame), default)
@@ -20,9 +20,11 @@ def flags(frame: pd.DataFrame, field: str, default: bool, name: str, faults: Fau
     if values.dtype == bool:
         return values.copy()
     values = np.where(pd.isna(values), default, values.astype(object))
-    odd = np.array([value not in (0, 1) for value in values], dtype=bool)
-    faults.add(name, frame.index[odd], field, "neither True nor False", "Set it to True or False")
-    return np.where(odd, default, values).astype(bool)
+    is_invalid = np.array([value not in (0, 1) for value in values], dtype=bool)
+    faults.add(
+        table, frame.index[is_invalid], field, "neither True nor False", "Set it to True or False"
+    )
+    return np.where(is_invalid, default, values).astype(bool)
 
 
 def numbers(frame: pd.DataFrame, field: str, absent: float = np.nan) -> Array:
@@ -62,9 +64,11 @@ class Elements:
         kept = flags(frame, "in_service", True, name, faults)
         buses = {field: net["bus"].index.get_indexer(frame[field]) for field in bus_fields}
         for field, bus in buses.items():
-            lost = kept & (bus < 0)
-            faults.add(name, frame.index[lost], field, "no such bus", "Use an index of net.bus")
-            kept &= ~lost
+            is_unknown = kept & (bus < 0)
+            faults.add(
+                name, frame.index[is_unknown], field, "no such bus", "Use an index of net.bus"
+            )
+            kept &= ~is_unknown
         live_ends = sum(live_bus[bus].astype(int) for bus in buses.values())
         kept &= live_ends >= (ends_needed or len(buses))
         self.frame: pd.DataFrame = frame if kept.all() else frame[kept]
@@ -91,8 +95,8 @@ class Elements:
             values = column.to_numpy()
         else:
             values = numbers(self.frame, field)
-            odd = np.isnan(values) & column.notna().to_numpy()
-            self.fault(odd, field, "not a number", "Give a number")
+            is_invalid = np.isnan(values) & column.notna().to_numpy()
+            self.fault(is_invalid, field, "not a number", "Give a number")
         return np.where(np.isnan(values), default, values)
 
     def number(self, field: str, where: Array | bool = True) -> Array:
@@ -100,21 +104,23 @@ class Elements:
         values = self.optional(field)
         missing = ~np.isfinite(values)
         self.fault(missing & where, field, "missing (NaN) or infinite", "Give a finite number")
-        return self.within_reason(field, np.where(missing, 1.0, values), where)
+        return self.not_too_large(field, np.where(missing, 1.0, values), where)
 
-    def within_reason(self, field: str, values: Array, where: Array | bool = True) -> Array:
-        """The values, none of which may be finite and beyond `LARGEST`."""
-        vast = np.isfinite(values) & (np.abs(values) > LARGEST)
-        self.fault(vast & where, field, f"beyond {LARGEST:g}", "Check the number and its unit")
-        return np.where(vast, 1.0, values)
+    def not_too_large(self, field: str, values: Array, where: Array | bool = True) -> Array:
+        """The values, with a fault for each that is finite and beyond `LARGEST`."""
+        is_too_large = np.isfinite(values) & (np.abs(values) > LARGEST)
+        self.fault(
+            is_too_large & where, field, f"beyond {LARGEST:g}", "Check the number and its unit"
+        )
+        return np.where(is_too_large, 1.0, values)
 
     def limits(self, lower: str, upper: str, where: Array | bool = True) -> tuple[Array, Array]:
         """Two optional columns that bound a quantity. A limit that is absent is infinite."""
         low, high = self.optional(lower, -np.inf), self.optional(upper, np.inf)
-        crossed = where & ((low > high) | np.isposinf(low) | np.isneginf(high))
-        self.fault(crossed, lower, f"the minimum is above {upper}", "Correct one of the two")
-        self.within_reason(lower, low.clip(0), where)
-        self.within_reason(upper, high.clip(None, 0), where)
+        is_crossed = where & ((low > high) | np.isposinf(low) | np.isneginf(high))
+        self.fault(is_crossed, lower, f"the minimum is above {upper}", "Correct one of the two")
+        self.not_too_large(lower, low.clip(0), where)
+        self.not_too_large(upper, high.clip(None, 0), where)
         return low, high
 
     def positive(self, field: str) -> Array:
@@ -122,7 +128,7 @@ class Elements:
         self.fault(values <= 0, field, "zero or negative", "Give a number above zero")
         return np.where(values > 0, values, 1.0)
 
-    def size(self, field: str, default: float = np.nan) -> Array:
+    def non_negative(self, field: str, default: float = np.nan) -> Array:
         """An optional column that can't be negative."""
         values = self.optional(field, default)
         self.fault(values < 0, field, "negative", "Give zero or more, or NaN for none")
@@ -133,14 +139,16 @@ def kept_rows(columns: dict[str, Array], kept: Array) -> dict[str, Array]:
     return {name: values[kept] for name, values in columns.items()}
 
 
-def stacked(parts: list[dict[str, Any]], key: str, empty: dict[str, Any]) -> dict[str, Array]:
-    """Join groups of columns. `empty` names the columns, and fills those that a group lacks."""
-    sizes = [len(part[key]) for part in parts]
+def stacked(
+    parts: list[dict[str, Any]], label_column: str, defaults: dict[str, Any]
+) -> dict[str, Array]:
+    """Join groups of columns. `defaults` names the columns, and fills those that a group lacks."""
+    sizes = [len(part[label_column]) for part in parts]
     joined = {}
-    for name, fill in empty.items():
-        dtype = object if isinstance(fill, str) else type(fill)
+    for name, default in defaults.items():
+        dtype = object if isinstance(default, str) else type(default)
         pieces = [
-            np.broadcast_to(np.asarray(part.get(name, fill), dtype=dtype), size)
+            np.broadcast_to(np.asarray(part.get(name, default), dtype=dtype), size)
             for part, size in zip(parts, sizes, strict=True)
         ]
         joined[name] = np.concatenate([np.empty(0, dtype=dtype), *pieces])

@@ -15,18 +15,18 @@ from coupling.grid.columns import numbers
 from coupling.labelled import LARGEST, Array, area_key, positions, typical
 
 _POLYNOMIAL = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
-_ROUNDING, _MOST_BULGE = (
-    1e-5,
-    1e-3,
-)  # beyond the first there is a warning, beyond the second a fault
-_RISING = "Give adjoining [from, to, slope] segments with rising slopes"
+#: How far a piecewise cost may miss being convex and unbroken, as a share, from rounded data alone.
+_DATA_ROUNDING = 1e-5
+#: A cost that bulges above a convex curve by up to this share gets a note, and beyond it a fault.
+_MOST_BULGE = 1e-3
+_PWL_REMEDY = "Give adjoining [from, to, slope] segments with rising slopes"
 
 
 @dataclass(frozen=True)
 class Curves:
     """The costs of a list of owners, each in terms of its injection or flow."""
 
-    coefficients: Array  # c0, c1, c2 by owner
+    coefficients: Array  # (3, owner): c0, c1 and c2
     kink_owner: Array
     kink_mw: Array
     kink_slope: Array
@@ -40,67 +40,84 @@ def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -
     """
     coefficients = np.zeros((3, len(owners)))
     poly, poly_owner = _rows_of(net.poly_cost, owners)
-    for order, field in enumerate(_POLYNOMIAL):
-        values = numbers(poly, field, 0.0)
-        missing = ~np.isfinite(values)
-        faults.add("poly_cost", poly.index[missing], field, "not a number", "Give a number, or 0")
-        vast = ~missing & (np.abs(values) > LARGEST)
-        remedy = "Give the costs in a larger unit of money"
-        faults.add("poly_cost", poly.index[vast], field, f"beyond {LARGEST:g}", remedy)
-        coefficients[order, poly_owner] = np.where(missing | vast, 0.0, values)
-    concave = coefficients[2, poly_owner] < 0
-    faults.add(
-        "poly_cost",
-        poly.index[concave],
-        "cp2_eur_per_mw2",
-        "negative, so the cost is not convex",
-        "Give zero or more, also for a load or storage (rundcopp flips this sign; we don't)",
-    )
+    coefficients[:, poly_owner] = _polynomials(poly, faults)
+    remedy = "Give zero or more, also for a load or storage (rundcopp flips this sign; we don't)"
+    concave = poly.index[coefficients[2, poly_owner] < 0]
+    problem = "negative, so the cost is not convex"
+    faults.add("poly_cost", concave, "cp2_eur_per_mw2", problem, remedy)
 
     active = net.pwl_cost[net.pwl_cost["power_type"] != "q"] if len(net.pwl_cost) else net.pwl_cost
     pwl, pwl_owner = _rows_of(active, owners)
     constants = np.nan_to_num(numbers(pwl, "cp0_eur", 0.0))
     kinks = []
     for row, (owner, points) in enumerate(zip(pwl_owner, pwl["points"], strict=True)):
-        if problem := _pwl_problem(points := _with_width(points)):
-            faults.add("pwl_cost", [pwl.index[row]], "points", problem, _RISING)
-            continue
-        start, end, slope = np.array(points, dtype=float).T
-        slope, offset, bulge = _convex(start, end, slope)
-        if bulge > _MOST_BULGE:
-            problem = "the slope falls, so the cost is not convex"
-            faults.add("pwl_cost", [pwl.index[row]], "points", problem, _RISING)
-        elif bulge > _ROUNDING:
-            faults.note(
-                f"The piecewise cost of {owners[owner]} is not quite convex, so the greatest "
-                "convex curve below it is used."
-            )
-        coefficients[:2, owner] = constants[row] + offset, slope[0]
-        rises = zip(start[1:], np.diff(slope), strict=True)
-        kinks += [(owner, at, rise) for at, rise in rises if rise > 0]
+        if curve := _piecewise(points, pwl.index[row], owners[owner], faults):
+            start, slope, offset = curve
+            coefficients[:2, owner] = constants[row] + offset, slope[0]
+            rises = zip(start[1:], np.diff(slope), strict=True)
+            kinks += [(owner, mw, rise) for mw, rise in rises if rise > 0]
 
-    rows = np.bincount(np.concatenate([poly_owner, pwl_owner]), minlength=len(owners))
+    row_count = np.bincount(np.concatenate([poly_owner, pwl_owner]), minlength=len(owners))
     for name, frame, owner in (("poly_cost", poly, poly_owner), ("pwl_cost", pwl, pwl_owner)):
-        twice = frame.index[rows[owner] > 1]
-        faults.add(name, twice, "element", "it has several cost rows", "Keep one of them")
+        repeated = frame.index[row_count[owner] > 1]
+        faults.add(name, repeated, "element", "it has several cost rows", "Keep one of them")
 
-    owner, at, rise = np.array(kinks, dtype=float).reshape(-1, 3).T
+    owner, kink_mw, kink_slope = np.array(kinks, dtype=float).reshape(-1, 3).T
     owner = owner.astype(int)
     coefficients[1] *= sign
     flipped = sign[owner] < 0  # max(0, -x - k) = max(0, x + k) - x - k
-    np.subtract.at(coefficients[0], owner[flipped], (rise * at)[flipped])
-    np.subtract.at(coefficients[1], owner[flipped], rise[flipped])
-    return Curves(coefficients, owners[owner], at * sign[owner], rise, rows > 0)
+    np.subtract.at(coefficients[0], owner[flipped], (kink_slope * kink_mw)[flipped])
+    np.subtract.at(coefficients[1], owner[flipped], kink_slope[flipped])
+    return Curves(coefficients, owners[owner], kink_mw * sign[owner], kink_slope, row_count > 0)
+
+
+def _polynomials(poly: pd.DataFrame, faults: Faults) -> Array:
+    """(3, row): c0, c1 and c2 of these rows of `poly_cost`, with 0 for a faulty number."""
+    coefficients = np.zeros((3, len(poly)))
+    for order, field in enumerate(_POLYNOMIAL):
+        values = numbers(poly, field, 0.0)
+        missing = ~np.isfinite(values)
+        faults.add("poly_cost", poly.index[missing], field, "not a number", "Give a number, or 0")
+        too_large = ~missing & (np.abs(values) > LARGEST)
+        remedy = "Give the costs in a larger unit of money"
+        faults.add("poly_cost", poly.index[too_large], field, f"beyond {LARGEST:g}", remedy)
+        coefficients[order] = np.where(missing | too_large, 0.0, values)
+    return coefficients
+
+
+def _piecewise(
+    points: Any, index: Any, owner: str, faults: Faults
+) -> tuple[Array, Array, float] | None:
+    """A row of `pwl_cost` as its segments' starts and rising slopes, and a constant to add.
+
+    None if its points can't be read.
+    """
+    points = _without_empty_segments(points)
+    if problem := _pwl_problem(points):
+        faults.add("pwl_cost", [index], "points", problem, _PWL_REMEDY)
+        return None
+    start, end, slope = np.array(points, dtype=float).T
+    slope, offset, bulge = _convex_envelope(start, end, slope)
+    if bulge > _MOST_BULGE:
+        problem = "the slope falls, so the cost is not convex"
+        faults.add("pwl_cost", [index], "points", problem, _PWL_REMEDY)
+    elif bulge > _DATA_ROUNDING:
+        faults.note(
+            f"The piecewise cost of {owner} is not quite convex, so the greatest "
+            "convex curve below it is used."
+        )
+    return start, slope, offset
 
 
 def _rows_of(frame: pd.DataFrame, owners: Array) -> tuple[pd.DataFrame, Array]:
+    """The rows of a cost table that belong to these owners, and each row's owner by position."""
     pairs = zip(frame["et"], frame["element"], strict=True)
     owner = positions(owners, [f"{kind}:{area_key(element)}" for kind, element in pairs])
     return frame[owner >= 0], owner[owner >= 0]
 
 
-def _with_width(points: Any) -> Any:
-    """The segments less those from a point to itself that have no slope, as a converter leaves."""
+def _without_empty_segments(points: Any) -> Any:
+    """A converter may leave segments that have no width and no slope (NaN)."""
     try:
         start, end, slope = (segments := np.array(points, dtype=float)).T
     except (TypeError, ValueError):
@@ -117,15 +134,16 @@ def _pwl_problem(points: Any) -> str:
         return "empty, or holds something that is not a number"
     if np.abs([*start[1:], *slope]).max() > LARGEST:
         return f"a number is beyond {LARGEST:g}"
-    if (end < start).any() or not np.allclose(start[1:], end[:-1], rtol=_ROUNDING, atol=1e-9):
+    if (end < start).any() or not np.allclose(start[1:], end[:-1], rtol=_DATA_ROUNDING, atol=1e-9):
         return "the segments overlap, leave a gap or are out of order"
     return ""
 
 
-def _convex(start: Array, end: Array, slope: Array) -> tuple[Array, float, float]:
-    """The slopes and constant of the greatest convex curve below this one, as rounding may ask.
+def _convex_envelope(start: Array, end: Array, slope: Array) -> tuple[Array, float, float]:
+    """The greatest convex curve below this one, by isotonic regression of its slopes.
 
-    Last comes how far this one bulges above it, as a share of the cost's whole change.
+    Returns its slopes, the constant to add, and how far the given curve bulges above it, as a share
+    of the cost's whole change.
     """
     if (np.diff(slope) >= -1e-9 * np.abs(slope).max()).all():
         return slope, 0.0, 0.0

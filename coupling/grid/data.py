@@ -20,7 +20,7 @@ from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
 from coupling.protocol.shortage import Relaxation
 
-LOST_LOAD = "unserved:"  # how the label begins of a unit that stands for unserved load
+LOST_LOAD = "unserved:"  # the start of the label of a unit that stands for unserved load
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,8 @@ class Periods:
     def __getitem__(self, rows: slice | Array) -> Periods:
         if not self.are_linked:  # so there is just one
             return self
-        own = {name: getattr(self, name)[rows] for name in ("time", "duration_h", "since_h")}
-        return replace(self, **own)
+        selected = {name: getattr(self, name)[rows] for name in ("time", "duration_h", "since_h")}
+        return replace(self, **selected)
 
     @staticmethod
     def of(time: Array, duration_h: Array, timezone: str, local_timezone: str) -> Periods:
@@ -67,26 +67,27 @@ class Grid(Columns[Array]):
     notes: tuple[str, ...] = ()  # what is doubtful in the input
     is_updated: bool = False  # whether the day-ahead schedule was made for other data
     periods: Periods = ONE_HOUR  # several lie side by side: see `periods.py`
-    first_period: Grid | None = None  # of linked periods: the first, as it was before that
+    first_period: Grid | None = None  # of linked periods: the first one's, before linking
     idle_branches: tuple[str, ...] = ()  # the net's other lines and transformers
     is_secured: bool = False  # whether there are contingencies
     skipped: Mapping[str, str] = field(default_factory=dict)  # outages, each with the reason
     pairs: Pairs = NO_PAIRS  # the rows of security that its models keep
-    relayed: tuple[str, ...] = ()  # of an area: the flows that it sends or gets for such rows
+    relayed: tuple[str, ...] = ()  # the flows that an area sends or gets for those rows
     has_prefixes: bool = False  # whether some labels begin with their area: see `labels.py`
-    #: Of a separate net, by the node at each tie's far end: which are joined without this area.
+    #: In a separate net, a number for the node at each tie's far end. Nodes with the same number
+    #: are joined to each other outside this area.
     far_pieces: Mapping[str, int] = field(default_factory=dict)
     relaxation: Relaxation | None = None  # what may give way, in a market that asks who is short
 
     @staticmethod
-    def of(columns: Mapping[str, Array], **rest: Any) -> Grid:
+    def of(columns: Mapping[str, Array], **other_fields: Any) -> Grid:
         """A grid from the columns that are known. A dim whose labels aren't given is empty."""
         unknown = {
             name: np.full(len(columns[dim]), np.nan) if dim in columns else np.zeros(0, object)
             for name, dim in DIM.items()
             if name not in columns
         }
-        return Grid(**{**columns, **unknown, **rest})
+        return Grid(**{**columns, **unknown, **other_fields})
 
     def select(self, **rows: Array | slice) -> Grid:
         """The grid with only these rows of each dim that is named."""
@@ -97,8 +98,9 @@ class Grid(Columns[Array]):
 
     @cached_property
     def _places(self) -> list[Array]:
-        wanted = np.concatenate([self.unit_node, self.from_node, self.to_node])
-        return np.split(positions(self.node, wanted), np.cumsum([len(self.unit), len(self.branch)]))
+        """The positions of the units' nodes, of the from-nodes, and of the to-nodes."""
+        nodes = np.concatenate([self.unit_node, self.from_node, self.to_node])
+        return np.split(positions(self.node, nodes), np.cumsum([len(self.unit), len(self.branch)]))
 
     @property
     def unit_node_index(self) -> Array:
@@ -112,7 +114,7 @@ class Grid(Columns[Array]):
 
     @property
     def to_index(self) -> Array:
-        """Likewise, of its to-node."""
+        """The position of each branch's to-node, or -1 at the far end of an area's tie."""
         return self._places[2]
 
     @cached_property
@@ -149,8 +151,13 @@ class Grid(Columns[Array]):
         return np.arange(len(self.area)) % len(self.operators)
 
     def belongs_to(self, operator: Any, areas: Array) -> Array:
-        own = self.area[self.area_operator == operator]
-        return areas == own[0] if len(own) == 1 else positions(own, areas) >= 0
+        """For each of these areas: whether this operator runs it."""
+        operator_areas = self.area[self.area_operator == operator]
+        return (
+            areas == operator_areas[0]
+            if len(operator_areas) == 1
+            else positions(operator_areas, areas) >= 0
+        )
 
     @cached_property
     def is_store(self) -> Array:
@@ -217,9 +224,10 @@ class Grid(Columns[Array]):
 
     @property
     def window_mw(self) -> tuple[Array, Array]:
-        """A unit's range by its limits (3) and, once it has a schedule, the window (4) around it.
+        """Each unit's lowest and highest output, by its limits and its ramp window.
 
-        The limits beat the window: a unit can't give what it has lost since the day-ahead market.
+        These are (3) and (4) of the paper. There is a window only once there is a schedule. The
+        limits beat it: a unit can't give what it has lost since the day-ahead market.
         """
         lower = np.fmax(self.min_p_mw, self.day_ahead_p_mw - self.ramp_down_mw)
         upper = np.fmin(self.max_p_mw, self.day_ahead_p_mw + self.ramp_up_mw)
@@ -236,63 +244,74 @@ class Grid(Columns[Array]):
 
     @property
     def node_need_mw(self) -> Array:
-        """The right side of (2): the mean demand, and the node's share of a deliverable reserve."""
+        """The right side of the node balance (2): mean demand, and any deliverable reserve."""
         share = self.reserve_share * self.required_reserve_mw[..., self.area_index]
         return self.demand_mw + self.deliverable * share
 
     @property
     def may_spill(self) -> Array:
-        """By node: whether (2) is an inequality, so that the node may absorb a surplus."""
+        """By node: whether its balance (2) is an inequality, so that it may absorb a surplus."""
         has_reserve = (self.required_reserve_mw > 0)[..., self.area_index]
         return self.as_printed | (has_reserve & (not self.deliverable))
 
     @property
     def area_need_mw(self) -> Array:
-        """The right side of (7). With no reserve (2) implies it, and it is left without a price."""
+        """The right side of the reserve constraint (7): each area's demand and reserve.
+
+        With no reserve the node balances imply it, so it is -inf, and gets no price.
+        """
         demand = self.demand_mw @ incidence(self.area_index, len(self.area)).T
         return np.where(self.required_reserve_mw > 0, demand + self.required_reserve_mw, -np.inf)
 
     def costs(self, p: Array, flow: Array) -> Array:
         """C(P) of each unit, and then the cost of each branch (only a DC link has one)."""
-        x, (c0, c1, c2) = np.append(p, flow), self._coefficients
-        kinks = self.kink_slope * np.maximum(x[self.kinked] - self.kink_mw, 0)
-        return c0 + (c1 + c2 * x) * x + total_by(self.kinked, kinks, len(x))
+        power, (c0, c1, c2) = np.append(p, flow), self._coefficients
+        kink_costs = self.kink_slope * np.maximum(power[self.kinked] - self.kink_mw, 0)
+        return c0 + (c1 + c2 * power) * power + total_by(self.kinked, kink_costs, len(power))
 
     def marginal_costs(self, p: Array, flow: Array) -> Array:
         """The slopes of `costs`; at a kink, the lower one."""
-        x, (_, c1, c2) = np.append(p, flow), self._coefficients
-        kinks = total_by(self.kinked, self.kink_slope * (x[self.kinked] > self.kink_mw), len(x))
-        return c1 + 2 * c2 * x + kinks
+        power, (_, c1, c2) = np.append(p, flow), self._coefficients
+        added_slopes = total_by(
+            self.kinked, self.kink_slope * (power[self.kinked] > self.kink_mw), len(power)
+        )
+        return c1 + 2 * c2 * power + added_slopes
 
     @cached_property
     def least_price(self) -> float:
-        """The marginal cost of the cheapest unit that is not free, at a good output; or 0."""
-        p = np.clip(self.typical_mw, self.min_p_mw, self.max_p_mw)
-        sizes = np.abs(self.marginal_costs(p, np.zeros(len(self.branch)))[: len(p)])
-        return float(sizes[sizes > 0].min()) if (sizes > 0).any() else 0.0
+        """The marginal cost of the cheapest unit that is not free, at a typical output; or 0."""
+        output = np.clip(self.typical_mw, self.min_p_mw, self.max_p_mw)
+        prices = np.abs(self.marginal_costs(output, np.zeros(len(self.branch)))[: len(output)])
+        return float(prices[prices > 0].min()) if (prices > 0).any() else 0.0
 
     def typical_price(self, prices: Array) -> float:
-        """Where free units set the prices, those are rounding errors, and no measure of size."""
-        size, least = typical(prices, 0.0), min(self.least_price, 1.0)  # it may be a penalty
-        return (size if size > 1e-8 * self.least_price else least) or 1.0
+        """The median size of these prices, for scaling.
+
+        Where free units set the prices, those are only rounding errors. Then `least_price` is used,
+        but at most 1, as it may be a penalty.
+        """
+        size, fallback = typical(prices, 0.0), min(self.least_price, 1.0)
+        return (size if size > 1e-8 * self.least_price else fallback) or 1.0
 
     @cached_property
     def _coefficients(self) -> Array:
+        """(3, unit and then branch): c0, c1 and c2."""
         of_units = self.cost_c0, self.cost_c1, self.cost_c2
         return np.hstack([of_units, (self.flow_c0, self.flow_c1, self.flow_c2)])
 
     def injection(self, p: Array, flow: Array) -> Array:
         """By node: supply less what the branches carry away."""
-        nodes = len(self.node)
-        sent = total_by(self.from_index, self.from_share * flow, nodes)
+        node_count = len(self.node)
+        sent = total_by(self.from_index, self.from_share * flow, node_count)
         return (
-            total_by(self.unit_node_index, p, nodes)
+            total_by(self.unit_node_index, p, node_count)
             - sent
-            + total_by(self.to_index, self.to_share * flow, nodes)
+            + total_by(self.to_index, self.to_share * flow, node_count)
         )
 
     def spare_mw(self, p: Array, flow: Array) -> Array:
         """By area: its supply less its exports, losses and mean demand. That is its reserve."""
-        counts = self.is_tie | (self.from_share != self.to_share)  # a black box tells no other flow
-        net = self.injection(p, np.where(counts, flow, 0.0)) - self.demand_mw
-        return total_by(self.area_index, net, len(self.area))
+        # Flows without losses inside an area cancel out, and a black box does not report them.
+        is_counted = self.is_tie | (self.from_share != self.to_share)
+        surplus = self.injection(p, np.where(is_counted, flow, 0.0)) - self.demand_mw
+        return total_by(self.area_index, surplus, len(self.area))

@@ -14,8 +14,9 @@ from coupling.labelled import Array, positions
 
 @dataclass(frozen=True, eq=False)
 class Extension:
-    """Its columns are the area's units, the area's branches, and then the variables that it adds.
+    """Variables and rows that are added to an area's model.
 
+    The columns of `matrix` are the area's units, its branches, and then the added variables.
     `variables` and `rows` give, by name, the labelled positions among the added variables and the
     rows, with -1 for one that is masked.
     """
@@ -33,7 +34,7 @@ class Extension:
     variables: dict[str, xr.DataArray]
     rows: dict[str, xr.DataArray]
     period: Array  # by column; -1 for a variable that belongs to no one period
-    is_link: bool = False  # the ramps and stores, and not a user's
+    is_link: bool = False  # whether its rows are link rows, and not a user's constraints
 
     def reduced_costs(self, x: Array, row_dual: Array) -> Array:
         """By column: the slope of its cost, less what the duals of its rows explain."""

@@ -16,7 +16,7 @@ from coupling.labelled import Array
 #: From a table's `p_mw` to an injection.
 INJECTION_SIGN = {"ext_grid": 1.0, "gen": 1.0, "sgen": 1.0, "load": -1.0, "storage": -1.0}
 
-_UNIT = {
+_UNIT_DEFAULTS = {
     "unit": "",
     "unit_bus": 0,
     "min_p_mw": 0.0,
@@ -32,8 +32,8 @@ _UNIT = {
     **dict.fromkeys(("min_e_mwh", "max_e_mwh", "initial_e_mwh"), np.nan),
     **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), 1.0),
 }
-_WEATHER = re.compile(r"(?i)wp|wt|pv|.*(wind|solar|photovolt).*")  # as a unit's `type`
-_SOURCE = {
+_WEATHER_TYPES = re.compile(r"(?i)wp|wt|pv|.*(wind|solar|photovolt).*")  # as a unit's `type`
+_SOURCE_DEFAULTS = {
     "source": "",
     "source_bus": 0,
     "source_mw": 0.0,
@@ -55,95 +55,104 @@ def read_injections(
             continue
         table = Elements(net, name, ("bus",), live_bus, faults)
         if name in INJECTION_SIGN:
-            free = _dispatchable(table)
-            is_unit = free | (name == "gen")
-            units.append(kept_rows(_units(table, free), is_unit))
-            sources.append(kept_rows(_fixed(table, ~is_unit), ~is_unit))
+            is_dispatchable = _dispatchable(table)
+            is_unit = is_dispatchable | (name == "gen")
+            units.append(kept_rows(_units(table, is_dispatchable), is_unit))
+            sources.append(kept_rows(_sources(table, ~is_unit), ~is_unit))
         else:
             demand = _passive_demand(net, table)
             sources.append(
                 {"source": table.labels, "source_bus": table.bus["bus"], "source_mw": demand}
             )
-    return stacked(units, "unit", _UNIT), stacked(sources, "source", _SOURCE)
+    return stacked(units, "unit", _UNIT_DEFAULTS), stacked(sources, "source", _SOURCE_DEFAULTS)
 
 
 def _dispatchable(table: Elements) -> Array:
     if table.name == "ext_grid":  # its flag concerns voltage only
         return np.ones(len(table), dtype=bool)
-    free = table.flag("controllable", table.name == "gen")
+    is_dispatchable = table.flag("controllable", table.name == "gen")
     if table.name == "gen" and "controllable" in table.frame:  # rundcopp reads None as fixed
-        free &= np.array([flag is not None for flag in table.frame["controllable"]], dtype=bool)
-    return free
+        is_dispatchable &= np.array(
+            [flag is not None for flag in table.frame["controllable"]], dtype=bool
+        )
+    return is_dispatchable
 
 
-def _power(table: Elements, where: Array) -> Array:
+def _scaled_power(table: Elements, where: Array) -> Array:
     power = table.number("p_mw", where) * table.number("scaling", where)
-    return table.within_reason("scaling", power, where)
+    return table.not_too_large("scaling", power, where)
 
 
-def _units(table: Elements, free: Array) -> dict[str, Array]:
-    low, high = table.limits("min_p_mw", "max_p_mw", free)
+def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
+    low, high = table.limits("min_p_mw", "max_p_mw", is_dispatchable)
     scheduled = table.optional("p_mw") * table.optional("scaling", 1.0)
     slack_angle = np.full(len(table), np.nan)
     if table.name == "gen":
-        fixed = _power(table, ~free)
-        low, high = np.where(free, low, fixed), np.where(free, high, fixed)
+        fixed_mw = _scaled_power(table, ~is_dispatchable)
+        low, high = (
+            np.where(is_dispatchable, low, fixed_mw),
+            np.where(is_dispatchable, high, fixed_mw),
+        )
         slack_angle[table.flag("slack", False)] = 0.0
     elif table.name == "ext_grid":
-        slack_angle = table.within_reason("va_degree", table.optional("va_degree", 0.0))
-    up = table.size("ramp_mw_per_min", np.inf)
-    down = table.size("ramp_down_mw_per_min")
-    down = np.where(np.isnan(down), up, down)
+        slack_angle = table.not_too_large("va_degree", table.optional("va_degree", 0.0))
+    ramp_up = table.non_negative("ramp_mw_per_min", np.inf)
+    ramp_down = table.non_negative("ramp_down_mw_per_min")
+    ramp_down = np.where(np.isnan(ramp_down), ramp_up, ramp_down)
     if INJECTION_SIGN[table.name] < 0:
-        low, high, up, down, scheduled = -high, -low, down, up, -scheduled
+        low, high, ramp_up, ramp_down, scheduled = -high, -low, ramp_down, ramp_up, -scheduled
     return {
         "unit": table.labels,
         "unit_bus": table.bus["bus"],
         "min_p_mw": low,
         "max_p_mw": high,
-        "ramp_up_mw_per_min": up,
-        "ramp_down_mw_per_min": down,
+        "ramp_up_mw_per_min": ramp_up,
+        "ramp_down_mw_per_min": ramp_down,
         "scheduled_p_mw": scheduled,
-        "dispatchable": free,
+        "dispatchable": is_dispatchable,
         "slack_angle_degree": slack_angle,
-        **(_energy(table) if table.name == "storage" else _weather(table, free)),
+        **(
+            _store_columns(table)
+            if table.name == "storage"
+            else _weather_columns(table, is_dispatchable)
+        ),
     }
 
 
-def _weather(table: Elements, free: Array) -> dict[str, Array]:
+def _weather_columns(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
     if table.name not in ("gen", "sgen"):
         return {}
-    sigma = table.size("sigma_mw")
+    sigma = table.non_negative("sigma_mw")
     table.fault(np.isinf(sigma), "sigma_mw", "infinite", "Give a finite number")
     kinds = table.frame["type"] if "type" in table.frame else [""] * len(table)
-    follows = np.array([bool(_WEATHER.fullmatch(str(kind))) for kind in kinds], dtype=bool)
-    return {"follows_weather": follows & free, "unit_sigma_mw": sigma}
+    follows = np.array([bool(_WEATHER_TYPES.fullmatch(str(kind))) for kind in kinds], dtype=bool)
+    return {"follows_weather": follows & is_dispatchable, "unit_sigma_mw": sigma}
 
 
-def _energy(table: Elements) -> dict[str, Array]:
-    """These are checked once periods are linked, as a single one has no use for them."""
+def _store_columns(table: Elements) -> dict[str, Array]:
+    """They are checked only once periods are linked, as a single period has no use for them."""
 
     def column(field: str, default: float) -> Array:
         is_given = table.frame[field].notna() if field in table.frame else False
         return np.where(is_given, numbers(table.frame, field), default)
 
-    size, share = column("max_e_mwh", np.nan), column("soc_percent", np.nan) / 100
+    capacity, state_of_charge = column("max_e_mwh", np.nan), column("soc_percent", np.nan) / 100
     return {
         "min_e_mwh": column("min_e_mwh", 0.0),
-        "max_e_mwh": size,
-        "initial_e_mwh": np.where(np.isinf(size), np.nan, size) * share,
+        "max_e_mwh": capacity,
+        "initial_e_mwh": np.where(np.isinf(capacity), np.nan, capacity) * state_of_charge,
         **{name: column(name, 1.0) for name in ("charge_efficiency", "discharge_efficiency")},
     }
 
 
-def _fixed(table: Elements, fixed: Array) -> dict[str, Array]:
-    sigma = table.size("sigma_mw", 0.0 if table.name == "storage" else np.nan)
-    table.fault(fixed & np.isinf(sigma), "sigma_mw", "infinite", "Give a finite number")
-    sigma = table.within_reason("sigma_mw", np.where(np.isinf(sigma), 0.0, sigma), fixed)
+def _sources(table: Elements, is_fixed: Array) -> dict[str, Array]:
+    sigma = table.non_negative("sigma_mw", 0.0 if table.name == "storage" else np.nan)
+    table.fault(is_fixed & np.isinf(sigma), "sigma_mw", "infinite", "Give a finite number")
+    sigma = table.not_too_large("sigma_mw", np.where(np.isinf(sigma), 0.0, sigma), is_fixed)
     return {
         "source": table.labels,
         "source_bus": table.bus["bus"],
-        "source_mw": -INJECTION_SIGN[table.name] * _power(table, fixed),
+        "source_mw": -INJECTION_SIGN[table.name] * _scaled_power(table, is_fixed),
         "source_sigma_mw": sigma,
         "source_scaling": table.optional("scaling", 1.0),
     }
@@ -167,14 +176,16 @@ def _passive_demand(net: pandapowerNet, table: Elements) -> Array:
 
 
 def _tabulated_shunts(net: pandapowerNet, table: Elements, rows: Array) -> Array:
-    known = net.get("shunt_characteristic_table", pd.DataFrame())
-    power = {(row.id_characteristic, row.step): row.p_mw for row in known.itertuples()}
+    characteristics = net.get("shunt_characteristic_table", pd.DataFrame())
+    power_at_step = {
+        (row.id_characteristic, row.step): row.p_mw for row in characteristics.itertuples()
+    }
     steps = zip(table.optional("id_characteristic_table"), table.number("step"), strict=True)
-    found = np.array([power.get(step, np.nan) for step in steps], dtype=float)
+    power = np.array([power_at_step.get(step, np.nan) for step in steps], dtype=float)
     table.fault(
-        rows & np.isnan(found),
+        rows & np.isnan(power),
         "step",
         "not in net.shunt_characteristic_table",
         "Add the step there, or set step_dependency_table to False",
     )
-    return np.nan_to_num(found[rows])
+    return np.nan_to_num(power[rows])

@@ -14,12 +14,12 @@ from coupling.grid.columns import Elements
 from coupling.labelled import Array
 
 _BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch", "dcline")
-_MEMBER = re.compile(r"([+-]?)((\w+):([^:]+)(:[hml]v)?)")
+_MEMBER = re.compile(
+    r"(?P<sign>[+-]?)(?P<label>(?P<table>\w+):(?P<index>[^:]+)(?P<winding>:[hml]v)?)"
+)
 
 
-def read_interfaces(
-    net: pandapowerNet, branch: Array, faults: Faults
-) -> dict[str, dict[str, Array]]:
+def read_interfaces(net: pandapowerNet, branch: Array, faults: Faults) -> dict[str, Array]:
     """The columns along `interface`, and along `member`: each branch of each interface.
 
     A member that is out of service carries nothing, and is left out.
@@ -35,9 +35,9 @@ def read_interfaces(
         np.isinf(low) & np.isinf(high), "max_p_mw", "it has no limit", "Give it or min_p_mw"
     )
     members, in_service = [], set(branch)
-    given = table.frame["branches"] if "branches" in frame else [None] * len(table)
-    for index, label, entry, least, most in zip(
-        table.index, table.labels, given, low, high, strict=True
+    entries = table.frame["branches"] if "branches" in frame else [None] * len(table)
+    for index, label, entry, min_mw, max_mw in zip(
+        table.index, table.labels, entries, low, high, strict=True
     ):
         signs, problem = _signs(net, entry)
         signs = {name: sign for name, sign in signs.items() if name in in_service}
@@ -45,23 +45,19 @@ def read_interfaces(
         if problem:
             remedy = "List branches of the net like 'line:0 -trafo:2', with a minus to reverse one"
             faults.add("interface", [index], "branches", problem, remedy)
-        elif not signs and not least <= 0 <= most:
+        elif not signs and not min_mw <= 0 <= max_mw:
             problem = "none is in service, yet the limits ask for a flow"
             faults.add("interface", [index], "branches", problem, "Take it out of service")
     owner, member, sign = np.array(members, dtype=object).reshape(-1, 3).T
-    used = np.isin(table.labels, owner)
+    has_members = np.isin(table.labels, owner)
     return {
-        "interface": {
-            "interface": table.labels[used],
-            "interface_min_mw": low[used],
-            "interface_max_mw": high[used],
-        },
-        "member": {
-            "member": member + " in " + owner,
-            "member_interface": owner,
-            "member_branch": member,
-            "member_sign": sign.astype(float),
-        },
+        "interface": table.labels[has_members],
+        "interface_min_mw": low[has_members],
+        "interface_max_mw": high[has_members],
+        "member": member + " in " + owner,
+        "member_interface": owner,
+        "member_branch": member,
+        "member_sign": sign.astype(float),
     }
 
 
@@ -74,19 +70,22 @@ def _signs(net: pandapowerNet, entry: Any) -> tuple[dict[str, float], str]:
     unknown = []
     for word in filter(None, map(str, words)):
         match = _MEMBER.fullmatch(word)
-        if (
-            not match
-            or match[3] not in _BRANCH_TABLES
-            or match[4] not in net[match[3]].index.astype(str)
-            or bool(match[5]) != (match[3] == "trafo3w")
-            or (match[3] == "switch" and not _has_flow(net.switch, match[4]))
-        ):
+        if not match or not _is_branch(net, match["table"], match["index"], bool(match["winding"])):
             unknown.append(word)
-        elif match[2] in signs:
-            return {}, f"{match[2]} is named twice"
+        elif match["label"] in signs:
+            return {}, f"{match['label']} is named twice"
         else:
-            signs[match[2]] = -1.0 if match[1] == "-" else 1.0
-    return signs, f"no such branch: {listed(unknown)}" * bool(unknown)
+            signs[match["label"]] = -1.0 if match["sign"] == "-" else 1.0
+    return signs, f"no such branch: {listed(unknown)}" if unknown else ""
+
+
+def _is_branch(net: pandapowerNet, table: str, index: str, names_winding: bool) -> bool:
+    return (
+        table in _BRANCH_TABLES
+        and index in net[table].index.astype(str)
+        and names_winding == (table == "trafo3w")
+        and (table != "switch" or _has_flow(net.switch, index))
+    )
 
 
 def _has_flow(switches: pd.DataFrame, index: str) -> bool:

@@ -19,8 +19,8 @@ _NAMESPACES = {
     "branch": ("branch", "plain_branch", "member_branch"),
     "interface": ("interface", "member_interface"),
 }
-_OF_NODES = ("node", "bus_node", "unit_node", "source_node", "from_node", "to_node")
-_SORTED = ("bus", "node", "unit", "source", "branch", "interface", "subtotal")
+_NODE_COLUMNS = ("node", "bus_node", "unit_node", "source_node", "from_node", "to_node")
+_SORTED_DIMS = ("bus", "node", "unit", "source", "branch", "interface", "subtotal")
 
 
 def prefix_of(area: Any) -> str:
@@ -33,7 +33,7 @@ def element_of(branch: str) -> str:
 
 
 def labels_in_use(grid: Grid) -> dict[str, set[str]]:
-    """By kind of element."""
+    """The grid's labels, by the kind of element within which they must differ."""
     return {
         "bus": set(map(str, grid.bus)),
         "injection": {*grid.unit, *grid.source},
@@ -46,24 +46,26 @@ def with_prefixes(grid: Grid, prefix: str, shared: Mapping[str, Collection[str]]
     """The grid with a prefix on each label that is `shared` with another net, by kind."""
 
     def renamed(kind: str, label: Any) -> str:
-        return prefix * (element_of(str(label)) in shared[kind]) + str(label)
+        return prefix + str(label) if element_of(str(label)) in shared[kind] else str(label)
 
-    def of_a_node(label: str) -> str:
+    def renamed_node(label: str) -> str:
         is_bus = label.startswith("bus:")
         return "bus:" + renamed("bus", label[4:]) if is_bus else renamed("branch", label)
 
-    def of_an_owner(label: str) -> str:
+    def renamed_owner(label: str) -> str:
         return renamed("branch" if table_of(label) == "dcline" else "injection", label)
 
-    columns: dict[str, Any] = {name: _mapped(of_a_node, getattr(grid, name)) for name in _OF_NODES}
+    columns: dict[str, Any] = {
+        name: _mapped(renamed_node, getattr(grid, name)) for name in _NODE_COLUMNS
+    }
     for kind, names in _NAMESPACES.items():
         for name in names if shared[kind] else ():
-            columns[name] = np.array([renamed(kind, v) for v in getattr(grid, name)], object)
+            columns[name] = np.array([renamed(kind, old) for old in getattr(grid, name)], object)
     return replace(
         grid,
         **columns,
         kink=prefix + grid.kink,
-        kink_owner=_mapped(of_an_owner, grid.kink_owner),
+        kink_owner=_mapped(renamed_owner, grid.kink_owner),
         idle_branches=tuple(renamed("branch", label) for label in grid.idle_branches),
     )
 
@@ -73,11 +75,15 @@ def without_prefix(grid: Grid, area: Any) -> Grid:
     if not grid.has_prefixes:
         return grid
     pattern = re.compile(rf"^((?:unserved:)?(?:bus:)?){re.escape(prefix_of(area))}")
-    names = (*_OF_NODES, "kink_owner", *(name for kind in _NAMESPACES.values() for name in kind))
-    texts = (name for name in names if getattr(grid, name).dtype == object)
+    names = (
+        *_NODE_COLUMNS,
+        "kink_owner",
+        *(name for kind in _NAMESPACES.values() for name in kind),
+    )
+    text_columns = (name for name in names if getattr(grid, name).dtype == object)
     columns: dict[str, Any] = {
         name: _mapped(lambda label: pattern.sub(r"\1", label), getattr(grid, name))
-        for name in texts
+        for name in text_columns
     }
     return replace(grid, **columns)
 
@@ -88,4 +94,4 @@ def _mapped(function: Callable[[str], str], labels: Array) -> Array:
 
 def sorted_rows(grid: Grid) -> dict[str, Array]:
     """By dim: the order in which every area, and their merged grid, has its elements."""
-    return {dim: label_order(getattr(grid, dim)) for dim in _SORTED}
+    return {dim: label_order(getattr(grid, dim)) for dim in _SORTED_DIMS}

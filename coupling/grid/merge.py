@@ -15,26 +15,26 @@ from coupling.labelled import Array, positions
 
 
 def merged(areas: Sequence[Grid]) -> Grid:
-    """Each is one period of a connected area. Ties and shared interfaces stand once."""
-    every, first = catalogue(areas, DIM), areas[0]
+    """One period's grid from those of the connected areas, with each tie and interface once."""
+    combined, first = catalogue(areas, DIM), areas[0]
     holder = {
-        dim: np.concatenate([a.area.repeat(len(getattr(a, dim))) for a in areas])
+        dim: np.concatenate([part.area.repeat(len(getattr(part, dim))) for part in areas])
         for dim in ("branch", "interface")
     }
-    is_sent = every.from_area == holder["branch"]
-    received = every.select(branch=~is_sent)
-    grid = every.select(
-        branch=is_sent,
-        interface=every.interface_keeper == holder["interface"],
-        subtotal=every.subtotal_sign > 0,
+    is_from_side = combined.from_area == holder["branch"]
+    to_sides = combined.select(branch=~is_from_side)
+    grid = combined.select(
+        branch=is_from_side,
+        interface=combined.interface_keeper == holder["interface"],
+        subtotal=combined.subtotal_sign > 0,
     )
-    ties = positions(grid.branch, received.branch)
-    grid.to_node[ties], grid.to_bus[ties] = received.to_node, received.to_bus
+    ties = positions(grid.branch, to_sides.branch)
+    grid.to_node[ties], grid.to_bus[ties] = to_sides.to_node, to_sides.to_bus
     grid = grid.select(**sorted_rows(grid))
-    public = ("angle_scale", "reserve", "is_secured", "is_updated", "has_prefixes")
+    shared_fields = ("angle_scale", "reserve", "is_secured", "is_updated", "has_prefixes")
     return replace(
         grid,
-        **{name: getattr(first, name) for name in public},
+        **{name: getattr(first, name) for name in shared_fields},
         name=" + ".join(dict.fromkeys(area.name for area in areas if area.name)),
         island=grid.pieces,
         subtotal_sign=np.nan * grid.subtotal_sign,
@@ -45,7 +45,9 @@ def merged(areas: Sequence[Grid]) -> Grid:
 
 def catalogue(areas: Sequence[Grid], columns: Iterable[str]) -> Grid:
     """Only these columns of the areas, one after another, to look up what a user's words mean."""
-    joined: dict[str, Any] = {name: _stacked([getattr(a, name) for a in areas]) for name in columns}
+    joined: dict[str, Any] = {
+        name: _stacked([getattr(grid, name) for grid in areas]) for name in columns
+    }
     idle = dict.fromkeys(label for area in areas for label in area.idle_branches)
     return Grid.of(joined, idle_branches=tuple(idle))
 
@@ -61,6 +63,6 @@ def _stacked(parts: list[Array]) -> Array:
 
 
 def _skipped(areas: Sequence[Grid], whole: Grid) -> dict[str, str]:
-    """A transformer's neighbour skips the outage that its owner keeps."""
-    every = (entry for area in areas for entry in area.skipped.items())
-    return {label: reason for label, reason in every if label not in whole.outage.tolist()}
+    """The outages that no area keeps. A transformer's neighbour skips one that its owner keeps."""
+    skipped = (entry for area in areas for entry in area.skipped.items())
+    return {label: reason for label, reason in skipped if label not in whole.outage.tolist()}

@@ -17,7 +17,8 @@ AFTER = " after "
 class Pairs:
     """Each says: abs(the branch's flow + factor @ the lost flows) <= limit, in every period.
 
-    An outage loses one flow, or two of a three-winding transformer. A lone one is named twice.
+    An outage loses one flow, or two of a three-winding transformer. A single one stands in both
+    rows of `lost`.
     """
 
     branch: Array
@@ -30,24 +31,28 @@ class Pairs:
         return len(self.branch)
 
     def __getitem__(self, rows: Array) -> Pairs:
-        return Pairs(*(own[..., rows] for own in vars(self).values()))
+        return Pairs(*(column[..., rows] for column in vars(self).values()))
 
     def __or__(self, other: Pairs) -> Pairs:
         """These, and then those of the others that are new."""
-        both = Pairs.joined([self, other])
-        return both[np.sort(np.unique(both.labels, return_index=True)[1])]
+        combined = Pairs.joined([self, other])
+        return combined[np.sort(np.unique(combined.labels, return_index=True)[1])]
 
     @staticmethod
     def joined(parts: Sequence[Pairs]) -> Pairs:
-        columns = zip(*(vars(own).values() for own in (NO_PAIRS, *parts)), strict=True)
-        return Pairs(*(np.concatenate(own, axis=-1) for own in columns))
+        columns = zip(*(vars(part).values() for part in (NO_PAIRS, *parts)), strict=True)
+        return Pairs(*(np.concatenate(column, axis=-1) for column in columns))
 
     @property
     def labels(self) -> Array:
         return self.branch + AFTER + self.outage
 
     def matrix(self, flows: Array, columns: Array, width: int) -> sparse.csr_array:
-        """The rows, period by period. The `flows` of each period stand in its row of `columns`."""
+        """(period and pair, width): the flows after the outages, in terms of those before.
+
+        `flows` holds the labels of one period's flows, and `columns`, of shape (period, flow), the
+        column of the matrix that each has.
+        """
         place = positions(flows, np.append(self.branch, self.lost)).reshape(3, len(self))
         rows = np.arange(len(columns) * len(self)).reshape(len(columns), 1, len(self))
         values, rows, columns = np.broadcast_arrays(

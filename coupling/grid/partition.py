@@ -1,4 +1,11 @@
-"""Splitting a grid into a given number of connected, balanced areas with few ties."""
+"""Splitting a grid into a given number of connected, balanced areas with few ties.
+
+    minimise    the number of branches between areas
+    subject to  each area is connected, and has at most 1.15 times an even share of the nodes
+
+This is a heuristic: the best of several seeded runs of METIS, or of `bisection.py` without it. If
+no run is that well balanced, the best balanced one is taken.
+"""
 
 from __future__ import annotations
 
@@ -24,26 +31,27 @@ def partition(size: int, start: Array, end: Array, count: int) -> Array:
             f"areas={count} is more than the {size} separate buses that are supplied. "
             "Ask for fewer areas."
         )
-    joined = start != end
+    joins_two_nodes = start != end
     graph = sparse.csr_array(
-        (np.ones(joined.sum(), int), (start[joined], end[joined])), (size,) * 2
+        (np.ones(joins_two_nodes.sum(), int), (start[joins_two_nodes], end[joins_two_nodes])),
+        (size,) * 2,
     )
     graph = (graph + graph.T).tocsr()
     island = components(size, start, end)
-    sizes = np.bincount(island)
+    island_sizes = np.bincount(island)
     area = np.zeros(size, dtype=int)
-    if len(sizes) >= count:
-        load = np.zeros(count)
-        for each in np.argsort(-sizes, kind="stable"):
-            area[island == each] = lightest = load.argmin()
-            load[lightest] += sizes[each]
+    if len(island_sizes) >= count:
+        area_sizes = np.zeros(count)
+        for k in np.argsort(-island_sizes, kind="stable"):
+            area[island == k] = smallest = area_sizes.argmin()
+            area_sizes[smallest] += island_sizes[k]
     else:
-        parts = np.ones(len(sizes), dtype=int)
-        for _ in range(count - len(sizes)):
-            parts[np.argmax(sizes / parts)] += 1
-        for each, first in enumerate(np.cumsum(parts) - parts):
-            nodes = np.flatnonzero(island == each)
-            area[nodes] = first + _split(graph[nodes][:, nodes], int(parts[each]))
+        area_counts = np.ones(len(island_sizes), dtype=int)
+        for _ in range(count - len(island_sizes)):
+            area_counts[np.argmax(island_sizes / area_counts)] += 1
+        for k, first_area in enumerate(np.cumsum(area_counts) - area_counts):
+            nodes = np.flatnonzero(island == k)
+            area[nodes] = first_area + _split(graph[nodes][:, nodes], int(area_counts[k]))
     _, first_node = np.unique(area, return_index=True)
     return np.argsort(np.argsort(first_node))[area]
 
@@ -62,13 +70,13 @@ def _split(graph: sparse.csr_array, count: int) -> Array:
         from coupling.grid.bisection import bisected as method
 
     def attempt(seed: int) -> Array:
-        return _connected(graph, method(graph, count, seed), count)
+        return _made_connected(graph, method(graph, count, seed), count)
 
-    def badness(area: Array) -> tuple[float, int]:
+    def imbalance_and_ties(area: Array) -> tuple[float, int]:
         excess = max(np.bincount(area).max() / np.ceil(size / count), _ALLOWED_EXCESS)
         return excess, int(edges.data[area[edges.row] != area[edges.col]].sum())
 
-    return min(map(attempt, range(_SEEDS)), key=badness)
+    return min(map(attempt, range(_SEEDS)), key=imbalance_and_ties)
 
 
 def _with_metis(graph: sparse.csr_array, count: int, seed: int) -> Array:
@@ -82,7 +90,7 @@ def _with_metis(graph: sparse.csr_array, count: int, seed: int) -> Array:
     return np.array(cut.vertex_part)
 
 
-def _connected(graph: sparse.csr_array, area: Array, count: int) -> Array:
+def _made_connected(graph: sparse.csr_array, area: Array, count: int) -> Array:
     """Exactly `count` connected areas; on small graphs METIS leaves some empty or in pieces."""
     edges = graph.tocoo()
     while True:

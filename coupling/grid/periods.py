@@ -2,7 +2,7 @@
 
 A copy's labels end in " in period k", and its costs are those of the whole period, not of an hour.
 So each area of such a grid is one area in one period, and `area_operator` says whose it is. The
-models, mechanisms and analyses then need no word on time. Only ramps and stores join the copies.
+models, mechanisms and analyses then need not know of time. Only ramps and stores join the copies.
 """
 
 from __future__ import annotations
@@ -39,8 +39,8 @@ def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
     columns: dict[str, Any] = {"error_mw": np.zeros((0, count * len(first.node)))}
     for name in (name for name in DIM if name not in columns):
         if name in _LABELS:
-            own = np.array([str(label) for label in getattr(first, name)], object)
-            block = np.where(own == "", own, own + suffixes)
+            labels = np.array([str(label) for label in getattr(first, name)], object)
+            block = np.where(labels == "", labels, labels + suffixes)
         else:
             block = np.array([getattr(grid, name) for grid in grids])
         if name in _MONEY:
@@ -52,7 +52,7 @@ def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
 
 
 def joined(block: Array, is_lost_load: Array | None = None) -> Array:
-    """Values by (period, label) in such a grid's order, which has the net's own units first."""
+    """Values by (period, label) as one column of a linked grid, in which lost load comes last."""
     if is_lost_load is None:
         return block.ravel()
     return np.append(block[:, ~is_lost_load], block[:, is_lost_load])
@@ -61,8 +61,8 @@ def joined(block: Array, is_lost_load: Array | None = None) -> Array:
 def period_rows(grid: Grid, dim: str) -> Array:
     """(period, label): the positions along a dim."""
     count, size = grid.period_count, len(getattr(grid, dim))
-    cut = int((~grid.is_lost_load).sum()) if dim == "unit" else size
-    parts = np.arange(cut), np.arange(cut, size)
+    first_lost_load = int((~grid.is_lost_load).sum()) if dim == "unit" else size
+    parts = np.arange(first_lost_load), np.arange(first_lost_load, size)
     return np.hstack([part.reshape(count, len(part) // count) for part in parts])
 
 
@@ -71,7 +71,8 @@ def split_periods(grid: Grid) -> list[Grid]:
     rows = {dim: period_rows(grid, dim) for dim in set(DIM.values())}
     whole = replace(grid, periods=ONE_HOUR, first_period=None, extensions=())
     return [
-        whole.select(**{dim: own[k] for dim, own in rows.items()}) for k in range(grid.period_count)
+        whole.select(**{dim: dim_rows[k] for dim, dim_rows in rows.items()})
+        for k in range(grid.period_count)
     ]
 
 
@@ -88,32 +89,34 @@ def along_time(grid: Grid, per_hour: bool = True) -> Grid:
     columns: dict[str, Any] = {}
     operator = dict(zip(grid.area, grid.area_operator, strict=True))
     for name in (name for name in DIM if name != "error_mw"):
-        block = (
-            by_period(grid, name) if per_hour else getattr(grid, name)[period_rows(grid, DIM[name])]
-        )
+        if per_hour:
+            values = by_period(grid, name)
+        else:
+            values = getattr(grid, name)[period_rows(grid, DIM[name])]
         if name in _LABELS:
-            labels = [operator.get(own, _IN_PERIOD.sub("", str(own))) for own in block[0]]
-            is_area = all(own in operator for own in block[0]) and len(labels) > 0
+            labels = [operator.get(label, _IN_PERIOD.sub("", str(label))) for label in values[0]]
+            is_area = all(label in operator for label in values[0]) and len(labels) > 0
             columns[name] = np.array(labels, grid.area_operator.dtype if is_area else object)
         else:
             varies = name in _VARYING or (name in _MONEY and not per_hour)
-            columns[name] = block if varies else block[0]
+            columns[name] = values if varies else values[0]
     columns["error_mw"] = np.zeros((0, len(columns["node"])))
     return replace(grid, **columns, time=grid.periods.time, periods=ONE_HOUR, extensions=())
 
 
 def rows_by_period(grid: Grid, dim: str, labels: Array) -> Array:
-    """The positions of the elements that the net labels so, period by period."""
+    """The positions, period by period, of the elements that have these labels in the net."""
     rows = period_rows(grid, dim)
     return rows[:, positions(first_labels(getattr(grid, dim)[rows[0]]), labels)].ravel()
 
 
 def with_times(text: str, periods: Periods) -> str:
-    """The text with each period by its time."""
-    return _IN_PERIOD.sub(lambda found: f" at {moment(periods, int(found[1]))}", text)
+    """The text with each " in period k" replaced by the time of that period."""
+    return _IN_PERIOD.sub(lambda match: f" at {moment(periods, int(match[1]))}", text)
 
 
 def moment(periods: Periods, period: int) -> str:
+    """A period's start for a message, in local time if there is a zone."""
     start = periods.time[period]
     if periods.time.dtype.kind != "M":
         return f"hour {area_key(start)}"

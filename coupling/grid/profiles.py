@@ -31,11 +31,11 @@ class Update:
     values: Array  # (row, name); NaN where a row leaves the earlier forecast as it is
     match: Match
 
-    def part(self, start: int, rows: int) -> Update:
-        own = slice(*np.searchsorted(self.period, [start, start + rows]))
-        issued = None if self.issued is None else self.issued[own]
+    def part(self, start: int, count: int) -> Update:
+        selected = slice(*np.searchsorted(self.period, [start, start + count]))
+        issued = None if self.issued is None else self.issued[selected]
         return replace(
-            self, period=self.period[own] - start, issued=issued, values=self.values[own]
+            self, period=self.period[selected] - start, issued=issued, values=self.values[selected]
         )
 
     def applied_to(self, settings: Array, period: int, now: Any) -> Array:
@@ -50,6 +50,8 @@ class Update:
 
 @dataclass(frozen=True)
 class Profiles:
+    """The day-ahead forecast of each period, with any update and what really happened."""
+
     periods: Periods
     names: list[str]
     values: Array  # (period, name)
@@ -59,10 +61,17 @@ class Profiles:
     actual: Update | None = None
 
     def part(self, start: int, rows: int) -> Profiles:
-        own = slice(start, start + rows)
-        update, actual = (each and each.part(start, rows) for each in (self.update, self.actual))
+        """So many periods, from `start` on."""
+        selected = slice(start, start + rows)
+        update, actual = (table and table.part(start, rows) for table in (self.update, self.actual))
         return Profiles(
-            self.periods[own], self.names, self.values[own], self.match, self.notes, update, actual
+            self.periods[selected],
+            self.names,
+            self.values[selected],
+            self.match,
+            self.notes,
+            update,
+            actual,
         )
 
     def alone(self, row: int) -> Profiles:
@@ -73,23 +82,26 @@ class Profiles:
         hour = replace(part.periods, duration_h=np.ones(1), since_h=np.ones(1), are_linked=False)
         return replace(part, periods=hour)
 
-    def marked(self, g: Grid) -> Grid:
-        """The grid with the notes. A controllable sgen that has a forecast is wind or sun."""
-        matches = filter(None, [self.match, self.update.match if self.update else None])
-        columns = np.array([match.column[:, SIZE, len(g.source) :] for match in matches])
-        has_forecast = (columns >= 0).any(axis=(0, 1))
-        follows = g.follows_weather | (has_forecast & is_of(g.unit, "sgen"))
-        return replace(g, follows_weather=follows, notes=g.notes + self.notes)
+    def marked(self, grid: Grid) -> Grid:
+        """The grid with the table's notes, and with `follows_weather` set.
 
-    def applied(self, g: Grid, row: int, now: Any = None, has_happened: bool = False) -> Grid:
+        A controllable sgen that has a forecast is taken to be wind or sun.
+        """
+        matches = filter(None, [self.match, self.update.match if self.update else None])
+        columns = np.array([match.column[:, SIZE, len(grid.source) :] for match in matches])
+        has_forecast = (columns >= 0).any(axis=(0, 1))
+        follows = grid.follows_weather | (has_forecast & is_of(grid.unit, "sgen"))
+        return replace(grid, follows_weather=follows, notes=grid.notes + self.notes)
+
+    def applied(self, grid: Grid, row: int, now: Any = None, has_happened: bool = False) -> Grid:
         """The grid in one period, as the day-ahead market sees it, or as it is known by `now`."""
         if self.match is None:
-            return g
+            return grid
         settings = self.match.settings(self.values[row])
         for table, is_known in ((self.update, now is not None), (self.actual, has_happened)):
             if table and is_known:
                 settings = table.applied_to(settings, row, now)
-        return with_settings(g, settings)
+        return with_settings(grid, settings)
 
 
 #: One hour of the net as it stands.
@@ -107,10 +119,10 @@ def read_profiles(
     faults, targets = Faults(), Targets(grid)
     tables: dict[str, ProfileTable] = {}
     matches: dict[str, Match] = {}
-    for name, given in {"profiles": source, "update": update, "actual": actual}.items():
-        if given is not None:
+    for name, table_source in {"profiles": source, "update": update, "actual": actual}.items():
+        if table_source is not None:
             table = read_profile_table(
-                given, options, faults, name != "profiles", [*tables.values()]
+                table_source, options, faults, name != "profiles", [*tables.values()]
             )
             tables[name], matches[name] = table, _matched(table, targets, faults)
     if not tables:
@@ -136,18 +148,21 @@ def read_profiles(
 def _matched(table: ProfileTable, targets: Targets, faults: Faults) -> Match:
     match = targets.matched(table.names)
     for name, values in zip(table.names, table.values.T, strict=True):
-        is_switch = targets.meant(IN_MW.sub("", name))[2] == ON
-        if is_switch and (odd := ~np.isin(np.nan_to_num(values), (0, 1))).any():
-            problem = f"{name!r} is {values[odd.argmax()]:g}. Give 1 for on, and 0 for off"
-            raise table.complain(odd.argmax(), problem)
-        if not IN_MW.search(name) and (odd := (values < 0) | (values > _LARGEST_FACTOR)).any():
+        is_switch = targets.target_of(name).aspect == ON
+        if is_switch and (is_invalid := ~np.isin(np.nan_to_num(values), (0, 1))).any():
+            problem = f"{name!r} is {values[is_invalid.argmax()]:g}. Give 1 for on, and 0 for off"
+            raise table.complain(is_invalid.argmax(), problem)
+        if (
+            not IN_MW.search(name)
+            and (is_invalid := (values < 0) | (values > _LARGEST_FACTOR)).any()
+        ):
             raise table.complain(
-                odd.argmax(),
-                f"{name!r} is {values[odd.argmax()]:g}, which is no factor from 0 to "
+                is_invalid.argmax(),
+                f"{name!r} is {values[is_invalid.argmax()]:g}, which is no factor from 0 to "
                 f"{_LARGEST_FACTOR:g}. Name the column '{name} MW' or '{name} %', or pass "
                 f"columns={{{name!r}: 'MW'}} (--column '{name}=MW')",
             )
-    if unused := [name for name in table.left_out if targets.meant(IN_MW.sub("", name))[0].any()]:
+    if unused := [name for name in table.left_out if targets.target_of(name).elements.any()]:
         faults.note(
             f"The column {listed(map(repr, unused))} is not in columns=, so it is not used."
         )
@@ -180,28 +195,33 @@ def _update(
 
 
 def _covered_periods(table: ProfileTable, periods: Periods) -> tuple[Array, Array]:
-    """Pairs of a row and a period. A forecast with a time of issue may reach beyond the periods."""
+    """Each row of the table with each period that it covers, as two arrays of positions.
+
+    A forecast with a time of issue may reach beyond the periods.
+    """
     hour = np.timedelta64(3600, "s") if periods.time.dtype.kind == "M" else 1
     period_start = (periods.time - periods.time[0]) / hour
     period_end = period_start + periods.duration_h
     start = (table.times.values[table.period] - periods.time[0]) / hour
     end = start + table.times.duration_h[table.period]
-    first = np.searchsorted(period_end, start + _SECOND_H / 2)
-    after = np.searchsorted(period_start, end - _SECOND_H / 2)
-    is_within = after > first
-    is_beyond = (table.issued is not None) & ((after == 0) | (first == len(periods)))
-    starts_inside = period_start[first.clip(None, len(periods) - 1)] < start - _SECOND_H / 2
-    if (odd := ~is_beyond & (~is_within | starts_inside)).any():
-        raise table.complain(odd.argmax(), "no period of the profiles starts then. Use their times")
-    if (odd := is_within & (period_end[after - 1] > end + _SECOND_H)).any():
+    first_period = np.searchsorted(period_end, start + _SECOND_H / 2)
+    stop_period = np.searchsorted(period_start, end - _SECOND_H / 2)
+    is_within = stop_period > first_period
+    is_beyond = (table.issued is not None) & ((stop_period == 0) | (first_period == len(periods)))
+    starts_inside = period_start[first_period.clip(None, len(periods) - 1)] < start - _SECOND_H / 2
+    if (is_misplaced := ~is_beyond & (~is_within | starts_inside)).any():
+        raise table.complain(
+            is_misplaced.argmax(), "no period of the profiles starts then. Use their times"
+        )
+    if (is_misplaced := is_within & (period_end[stop_period - 1] > end + _SECOND_H)).any():
         problem = "it ends within a period of the profiles. Give it their periods' lengths"
-        raise table.complain(odd.argmax(), problem)
-    row = np.repeat(np.arange(len(start)), (after - first).clip(0))
-    return row, first[row] + np.arange(len(row)) - np.searchsorted(row, row)
+        raise table.complain(is_misplaced.argmax(), problem)
+    row = np.repeat(np.arange(len(start)), (stop_period - first_period).clip(0))
+    return row, first_period[row] + np.arange(len(row)) - np.searchsorted(row, row)
 
 
 def _note_left_out(covered: Array, periods: Periods, name: str, faults: Faults) -> None:
-    """A table may have few rows. But an actual with few, or evenly spaced ones, may be a slip."""
+    """Point out missing rows that look like a slip: evenly spaced ones, or any of `actual`."""
     steps = np.diff(covered)
     if len(steps) > 1 and steps[0] > 1 and (steps == steps[0]).all():
         faults.note(

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 from coupling.checks import check_count
 from coupling.errors import Faults, InputError, listed
 from coupling.files.areas import ONE_SPELLING, alike_areas
-from coupling.grid.areas import Areas, given_areas, is_count, typed_labels
+from coupling.grid.areas import Areas, is_count, read_bus_areas, typed_labels
 from coupling.grid.branches import Wiring, read_branches
 from coupling.grid.columns import flags, kept_rows, names, numbers
 from coupling.grid.contingencies import CAN_FAIL
@@ -34,7 +34,10 @@ MODELLED: dict[str, tuple[str, ...]] = {
     "switch": ("bus", "element", "et"),
     **dict.fromkeys((*INJECTION_SIGN, "shunt", "ward", "xward", "motor"), ("bus",)),
 }
-_COSTS = {"poly_cost": ("element", "et"), "pwl_cost": ("element", "et", "points", "power_type")}
+_COST_TABLES = {
+    "poly_cost": ("element", "et"),
+    "pwl_cost": ("element", "et", "points", "power_type"),
+}
 
 
 def read_net(
@@ -57,7 +60,7 @@ def read_net(
     point_bus = np.concatenate([np.arange(len(live_bus)), wiring.star_bus])
     border = np.intersect1d(net.bus.index.get_indexer(border_buses), _ends(wiring))
     supplies = np.append(units["unit_bus"], border)
-    point_node = _nodes(net, len(point_bus), wiring, supplies, sources, faults)
+    point_node = _point_nodes(net, len(point_bus), wiring, supplies, sources, faults)
     live = point_node >= 0
     first_point = np.flatnonzero(live)[np.unique(point_node[live], return_index=True)[1]]
     branches = kept_rows(wiring.branches, live[wiring.branches["start"]])
@@ -72,68 +75,68 @@ def read_net(
         bus_area = np.where(live, point_area, -1)[: len(live_bus)]
         node_area = point_area[first_point]
     else:
-        bus_area = _checked_areas(net, given_areas(net, areas, faults), bus_node, wiring, faults)
+        bus_area = _checked_areas(net, read_bus_areas(net, areas, faults), bus_node, wiring, faults)
         node_area = bus_area[point_bus[first_point]]
 
     bus = net.bus.index.to_numpy()
     bus = bus.astype(np.int64 if bus.dtype.kind in "iu" else object)
     point_label = np.array([*(f"bus:{label}" for label in bus), *wiring.stars], dtype=object)
     node = point_label[first_point]
-    unit_node, ac = point_node[units["unit_bus"]], branches["susceptance"] != 0
-    island = components(len(node), start[ac], end[ac])
+    unit_node, is_ac = point_node[units["unit_bus"]], branches["susceptance"] != 0
+    island = components(len(node), start[is_ac], end[is_ac])
     curves = _curves(net, units, branches, faults)
-    count, (x, y) = len(unit_node), _coordinates(net)
+    unit_costs, flow_costs = np.split(curves.coefficients, [len(unit_node)], axis=1)
+    bus_x, bus_y = _coordinates(net)
     is_tie = node_area[start] != node_area[end]
+    # Where a key comes twice, the label of a bus takes the place of its position.
     columns = {
-        "bus": {
-            "bus": bus,
-            "bus_name": names(net.bus),
-            "bus_node": np.where(bus_node >= 0, node[bus_node], ""),
-            "bus_area": bus_area,
-            "bus_x": x,
-            "bus_y": y,
-        },
-        "node": {
-            "node": node,
-            "node_area": node_area,
-            "island": island,
-            "reference_angle_rad": references(island, unit_node, units["slack_angle_degree"]),
-        },
-        "unit": units
-        | {"unit_name": _names(net, units["unit"])}
-        | {"unit_bus": bus[units["unit_bus"]], "unit_node": node[unit_node]}
-        | {f"cost_c{order}": curves.coefficients[order, :count] for order in range(3)},
-        "source": sources
-        | {
-            "source_name": _names(net, sources["source"]),
-            "source_bus": bus[sources["source_bus"]],
-            "source_node": node[point_node[sources["source_bus"]]],
-        },
-        "branch": branches
-        | {"branch_name": _names(net, branches["branch"]), "plain_branch": branches["branch"]}
-        | {"from_node": node[start], "to_node": node[end]}
-        | {"from_bus": bus[point_bus[start_point]], "to_bus": bus[point_bus[end_point]]}
-        | {"from_area": node_area[start], "to_area": node_area[end]}
-        | {f"flow_c{order}": curves.coefficients[order, count:] for order in range(3)},
-        "kink": {
-            "kink": np.array([f"kink:{k}" for k in range(len(curves.kink_mw))], dtype=object),
-            "kink_owner": curves.kink_owner,
-            "kink_mw": curves.kink_mw,
-            "kink_slope": curves.kink_slope,
-        },
-        "area": dict.fromkeys(("area", "area_operator"), np.unique(node_area)),
+        "bus": bus,
+        "bus_name": names(net.bus),
+        "bus_node": np.where(bus_node >= 0, node[bus_node], ""),
+        "bus_area": bus_area,
+        "bus_x": bus_x,
+        "bus_y": bus_y,
+        "node": node,
+        "node_area": node_area,
+        "island": island,
+        "reference_angle_rad": references(island, unit_node, units["slack_angle_degree"]),
+        **units,
+        "unit_name": _names(net, units["unit"]),
+        "unit_bus": bus[units["unit_bus"]],
+        "unit_node": node[unit_node],
+        **{f"cost_c{order}": unit_costs[order] for order in range(3)},
+        **sources,
+        "source_name": _names(net, sources["source"]),
+        "source_bus": bus[sources["source_bus"]],
+        "source_node": node[point_node[sources["source_bus"]]],
+        **branches,
+        "branch_name": _names(net, branches["branch"]),
+        "plain_branch": branches["branch"],
+        "from_node": node[start],
+        "to_node": node[end],
+        "from_bus": bus[point_bus[start_point]],
+        "to_bus": bus[point_bus[end_point]],
+        "from_area": node_area[start],
+        "to_area": node_area[end],
+        **{f"flow_c{order}": flow_costs[order] for order in range(3)},
+        "kink": np.array([f"kink:{k}" for k in range(len(curves.kink_mw))], dtype=object),
+        "kink_owner": curves.kink_owner,
+        "kink_mw": curves.kink_mw,
+        "kink_slope": curves.kink_slope,
+        **dict.fromkeys(("area", "area_operator"), np.unique(node_area)),
         **read_interfaces(net, branches["branch"], faults),
     }
     return Grid.of(
-        {name: values for group in columns.values() for name, values in group.items()},
+        columns,
         name=str(net.get("name") or ""),
         notes=tuple(faults.notes),
-        idle_branches=_idle(net, branches["branch"]),
+        idle_branches=_idle_branches(net, branches["branch"]),
         angle_scale=typical(branches["susceptance"][is_tie], typical(branches["susceptance"])),
     )
 
 
 def checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
+    """The net with its columns respelt, once its tables have their key columns and indices."""
     if not isinstance(net, pandapowerNet):
         raise InputError(
             f"net must be a pandapower net, not {type(net).__name__}. "
@@ -142,13 +145,15 @@ def checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
     if net.bus.empty:
         raise InputError("The net has no buses. Load or build a net first.")
     net = respelt(net, faults)
-    for name, keys in (MODELLED | _COSTS).items():
+    for name, keys in (MODELLED | _COST_TABLES).items():
         for field in keys:
             if field not in net[name]:
                 faults.add(name, ["table"], field, "the column is missing", "Restore it")
         if name in MODELLED and not net[name].index.is_unique:
-            twice = net[name].index[net[name].index.duplicated()].unique()
-            faults.add(name, twice, "index", "used more than once", "Give each row its own index")
+            repeated = net[name].index[net[name].index.duplicated()].unique()
+            faults.add(
+                name, repeated, "index", "used more than once", "Give each row its own index"
+            )
     faults.raise_if_any()  # no row can be named until the tables are sound
     for name, frame in net.items():
         if name in MODELLED or name.startswith(("res_", "_")):
@@ -165,35 +170,35 @@ def checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
     return net
 
 
-def _idle(net: pandapowerNet, live: Array) -> tuple[str, ...]:
-    known = {*live, *(label[:-3] for label in live if label.startswith("trafo3w:"))}
-    every = (f"{table}:{index}" for table in CAN_FAIL for index in net[table].index)
-    return tuple(label for label in every if label not in known)
+def _idle_branches(net: pandapowerNet, branches: Array) -> tuple[str, ...]:
+    in_service = {*branches, *(label[:-3] for label in branches if label.startswith("trafo3w:"))}
+    labels = (f"{table}:{index}" for table in CAN_FAIL for index in net[table].index)
+    return tuple(label for label in labels if label not in in_service)
 
 
 def _names(net: pandapowerNet, labels: Array) -> Array:
     """The names of the elements with these labels. A winding has its transformer's."""
-    known: dict[str, str] = {}
+    name_of: dict[str, str] = {}
     for table in {label.partition(":")[0] for label in labels}:
-        own = (f"{table}:{index}" for index in net[table].index)
-        known |= zip(own, names(net[table]), strict=True)
-    return np.array([known.get(label, known.get(label[:-3])) for label in labels], object)
+        table_labels = (f"{table}:{index}" for index in net[table].index)
+        name_of |= zip(table_labels, names(net[table]), strict=True)
+    return np.array([name_of.get(label, name_of.get(label[:-3])) for label in labels], object)
 
 
 def _ends(wiring: Wiring) -> Array:
     return np.append(wiring.branches["start"], wiring.branches["end"])
 
 
-def _nodes(
+def _point_nodes(
     net: pandapowerNet,
-    points: int,
+    point_count: int,
     wiring: Wiring,
     supplies: Array,
     sources: dict[str, Array],
     faults: Faults,
 ) -> Array:
     """Each point's node, or -1 if none of the buses that `supplies` power can reach it."""
-    fused = components(points, *wiring.fused)
+    fused = components(point_count, *wiring.fused)
     ends = (fused[wiring.branches[side]] for side in ("start", "end"))
     piece = components(fused.max() + 1, *ends)[fused]
     supplied = np.isin(piece, piece[supplies])
@@ -213,7 +218,7 @@ def _nodes(
         remedy = "Add a gen, an ext_grid or a controllable sgen"
         faults.add("net", [""], "", "nothing in service supplies power", remedy)
         faults.raise_if_any()
-    node = np.full(points, -1)
+    node = np.full(point_count, -1)
     node[supplied] = np.unique(fused[supplied], return_inverse=True)[1]
     return node
 
@@ -226,10 +231,12 @@ def _checked_areas(
     faults.add("bus", missing, "area", "it has no area", "Give every bus in service an area")
     if problem := alike_areas(keys[live]):
         faults.add("bus", ["table"], "area", problem, ONE_SPELLING)
-    near, far = keys[wiring.fused[0]], keys[wiring.fused[1]]
+    from_area, to_area = keys[wiring.fused[0]], keys[wiring.fused[1]]
     faults.add(
         "switch",
-        wiring.fusing_switches[(near != far) & (near != "") & (far != "") & live[wiring.fused[0]]],
+        wiring.fusing_switches[
+            (from_area != to_area) & (from_area != "") & (to_area != "") & live[wiring.fused[0]]
+        ],
         "closed",
         "a border runs through this closed switch, which makes its two buses one",
         "Put both buses in one area, open the switch, or give it a z_ohm",
@@ -252,17 +259,17 @@ def _curves(
     net: pandapowerNet, units: dict[str, Array], branches: dict[str, Array], faults: Faults
 ) -> Curves:
     """The cost curves of the units and then the branches, with rundcopp's defaults."""
-    count = len(units["unit"])
+    unit_count = len(units["unit"])
     sign = [INJECTION_SIGN[label.partition(":")[0]] for label in units["unit"]]
     owners = np.concatenate([units["unit"], branches["branch"]])
     curves = read_costs(net, owners, np.append(sign, branches.pop("flow_direction")), faults)
     is_dispatchable = units.pop("dispatchable")
-    free = is_dispatchable & np.array(
+    needs_cost = is_dispatchable & np.array(
         [not label.startswith("storage:") for label in units["unit"]], dtype=bool
     )
-    unpriced = free & ~curves.priced[:count]
+    unpriced = needs_cost & ~curves.priced[:unit_count]
     if net.poly_cost.empty and net.pwl_cost.empty:
-        curves.coefficients[1, :count] = is_dispatchable
+        curves.coefficients[1, :unit_count] = is_dispatchable
         message = "The net has no costs, so every dispatchable unit costs 1 per MWh injected"
     else:
         message = f"No cost is given for {listed(units['unit'][unpriced])}, so that power is free"

@@ -1,10 +1,16 @@
-"""Which elements of a grid a profile's name stands for, and what it sets of them."""
+"""Which elements of a grid a profile's name stands for, and what it sets of them.
+
+A column sets one *aspect* of its elements: their size, their least power, or whether they are on.
+Its *rank* says how specific its name is. Where two columns set the same thing, the higher rank
+wins. The *elements* are the grid's sources and then its units.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +19,24 @@ from coupling.files.headings import IN_MW, MAPPING
 from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key, is_of, name_key, positions, table_of
 
-SIZE, LEAST, ON = range(3)  # what a column can set
-_RANKS = 4  # how specific a column can be: all of a kind, an area, a bus, or one element
+SIZE, LEAST, ON = _ALL_ASPECTS = range(3)
+_WHOLE_KIND, _AREA, _BUS, _ELEMENT = _RANKS = range(4)
 _KINDS = ("load", "sgen", "gen", "storage", "ext_grid")
 _ASPECT = re.compile(r"(?i)(.+?)[ _:]+(max|min|on|in_service)")
 _ASPECTS = {"max": SIZE, "min": LEAST, "on": ON, "in_service": ON}
 
 
+class Target(NamedTuple):
+    """What one name stands for."""
+
+    elements: Array  # by element: whether the name covers it
+    rank: int
+    aspect: int
+
+
 @dataclass(frozen=True)
 class Match:
-    """By (rank, aspect, element), with sources and then units: a column or -1, and its factor."""
+    """By (rank, aspect, element): the table's column that sets it or -1, and its factor."""
 
     column: Array
     weight: Array
@@ -33,44 +47,47 @@ class Match:
 
 
 def revised(earlier: Array, later: Array) -> Array:
-    """Settings under a later forecast. A column that both have takes the earlier one's place, and
-    so still yields to more specific ones. A new column overrides those too.
+    """The settings, by (rank, aspect, element), once a later forecast has revised the earlier.
+
+    A column that both have takes the earlier one's place, and so still yields to more specific
+    ones. A new column overrides those too.
     """
     is_overridden = np.logical_or.accumulate(np.isnan(earlier) & ~np.isnan(later), axis=0)
     return np.where(np.isnan(later) & ~is_overridden, earlier, later)
 
 
-def with_settings(g: Grid, by_rank: Array) -> Grid:
-    """A unit's size is its limit, and a fixed gen's its output. One that is off costs nothing.
+def with_settings(grid: Grid, by_rank: Array) -> Grid:
+    """The grid with the most specific of the settings, which are by (rank, aspect, element).
 
-    The most specific setting wins.
+    A unit's size is its limit, and a fixed gen's its output. A unit that is off costs nothing.
     """
     settings = reduce(lambda wide, narrow: np.where(np.isnan(narrow), wide, narrow), by_rank)
-    size, least = np.where(np.isnan(settings[:ON]), _base_mw(g), settings[:ON])
-    is_on, units = settings[ON] != 0, slice(len(g.source), None)
-    consumes, is_given = _consumes(g), ~np.isnan(settings[LEAST, units])
-    is_fixed, most, least = (g.min_p_mw == g.max_p_mw) & ~is_given, size[units], least[units]
-    low = np.where(consumes | is_fixed, most, np.minimum(least, most))
-    high = np.where(consumes & ~is_fixed, np.maximum(least, most), most)
+    size, least = np.where(np.isnan(settings[:ON]), _base_mw(grid), settings[:ON])
+    is_on = settings[ON] != 0
+    sources, units = slice(len(grid.source)), slice(len(grid.source), None)
+    unit_size, unit_least, consumes = size[units], least[units], _consumes(grid)
+    is_fixed = (grid.min_p_mw == grid.max_p_mw) & np.isnan(settings[LEAST, units])
+    low = np.where(consumes | is_fixed, unit_size, np.minimum(unit_least, unit_size))
+    high = np.where(consumes & ~is_fixed, np.maximum(unit_least, unit_size), unit_size)
     return replace(
-        g,
-        source_mw=(size * is_on)[: len(g.source)],
-        source_sigma_mw=g.source_sigma_mw * is_on[: len(g.source)],
+        grid,
+        source_mw=(size * is_on)[sources],
+        source_sigma_mw=grid.source_sigma_mw * is_on[sources],
         min_p_mw=np.where(is_on[units], low, 0.0),
         max_p_mw=np.where(is_on[units], high, 0.0),
-        cost_c0=g.cost_c0 * is_on[units],
+        cost_c0=grid.cost_c0 * is_on[units],
         is_on=is_on[units],
     )
 
 
-def _consumes(g: Grid) -> Array:
-    return is_of(g.unit, "load", "storage")
+def _consumes(grid: Grid) -> Array:
+    return is_of(grid.unit, "load", "storage")
 
 
-def _base_mw(g: Grid) -> Array:
+def _base_mw(grid: Grid) -> Array:
     """(2, element): the size and the least power that the net gives, as demand or injection."""
-    limits = np.array([g.max_p_mw, g.min_p_mw])
-    return np.hstack([[g.source_mw] * 2, np.where(_consumes(g), limits[::-1], limits)])
+    limits = np.array([grid.max_p_mw, grid.min_p_mw])
+    return np.hstack([[grid.source_mw] * 2, np.where(_consumes(grid), limits[::-1], limits)])
 
 
 def _key(name: str) -> str:
@@ -80,22 +97,25 @@ def _key(name: str) -> str:
 class Targets:
     """A grid's sources and then units, and what a column may call them."""
 
-    def __init__(self, g: Grid) -> None:
-        self._labels, self._base = np.append(g.source, g.unit), _base_mw(g)
-        self._folded_labels = np.array([name_key(v).replace(" ", "") for v in self._labels], object)
+    def __init__(self, grid: Grid) -> None:
+        self._labels, self._base = np.append(grid.source, grid.unit), _base_mw(grid)
+        self._folded_labels = np.array(
+            [name_key(label).replace(" ", "") for label in self._labels], object
+        )
         self._kinds = np.array([table_of(label) for label in self._labels])
-        node = positions(g.node, np.append(g.source_node, g.unit_node))
-        self._areas = np.array([area_key(area) for area in g.node_area])[node]
-        self._names = np.array([_key(name) for name in (*g.source_name, *g.unit_name)])
-        self._buses = np.append(g.source_bus, g.unit_bus)
-        bus_names = g.bus_name[positions(g.bus, self._buses)]
+        node = positions(grid.node, np.append(grid.source_node, grid.unit_node))
+        self._areas = np.array([area_key(area) for area in grid.node_area])[node]
+        self._names = np.array([_key(name) for name in (*grid.source_name, *grid.unit_name)])
+        self._buses = np.append(grid.source_bus, grid.unit_bus)
+        bus_names = grid.bus_name[positions(grid.bus, self._buses)]
         self._bus_names = np.array([_key(name) for name in bus_names])
-        self._is_unit = is_unit = np.arange(len(node)) >= len(g.source)
+        self._is_unit = is_unit = np.arange(len(node)) >= len(grid.source)
         # From a table's p_mw to a unit's injection, or to a source's demand.
         self._sign = np.where(is_unit == np.isin(self._kinds, ("load", "storage")), -1.0, 1.0)
 
     def matched(self, names: list[str]) -> Match:
-        shape, faults = (_RANKS, 3, len(self._labels)), Faults()
+        """What each of these columns sets. One that fits nothing, or is ambiguous, is an error."""
+        shape, faults = (len(_RANKS), len(_ALL_ASPECTS), len(self._labels)), Faults()
         column, weight = np.full(shape, -1), np.zeros(shape)
 
         def fault(name: str, problem: str, remedy: str) -> None:
@@ -103,26 +123,19 @@ class Targets:
 
         unknown = []
         for k, name in enumerate(names):
-            target = IN_MW.sub("", name)
-            chosen, own_rank, aspect = self.meant(target)
-            if not chosen.any():
+            elements, rank, aspect = target = self.target_of(name)
+            if not elements.any():
                 unknown.append(repr(name))
                 continue
-            if (own_rank == 4 and chosen.sum() > 1) or (
-                own_rank == 3 and len(set(self._buses[chosen])) > 1
-            ):
-                labels = listed(self._labels[chosen], 5)
+            if self._is_ambiguous(target):
+                labels = listed(self._labels[elements], 5)
                 fault(name, f"that name could mean any of {labels}", "Use those labels")
-            if (column[own_rank - 1, aspect, chosen] >= 0).any():
+            if (column[rank, aspect, elements] >= 0).any():
                 fault(name, "another column sets the same elements", "Keep one")
-            sign = self._sign[chosen]
-            share = np.ones(len(sign)) if aspect == ON else self._base[aspect, chosen]
-            if target != name and aspect != ON:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    share = sign if chosen.sum() == 1 else share / (sign * share).sum()
-            if not np.isfinite(share).all():
+            factors = self._weights(target, in_mw=bool(IN_MW.search(name)))
+            if not np.isfinite(factors).all():
                 fault(name, "its elements have no size to scale", "Give each a column in MW")
-            column[own_rank - 1, aspect, chosen], weight[own_rank - 1, aspect, chosen] = k, share
+            column[rank, aspect, elements], weight[rank, aspect, elements] = k, factors
         remedy = (
             "Name it 'load' or 'sgen', 'load@AREA', like 'load:3', or as an element is named; or "
             f"map it with {MAPPING}. The columns are {listed(map(repr, names), 30)}, and the areas "
@@ -132,32 +145,53 @@ class Targets:
         faults.raise_if_any()
         return Match(column, weight)
 
-    def meant(self, target: str) -> tuple[Array, int, int]:
-        """`_elements`, and the aspect of them that the end of the name asks for."""
-        chosen, rank = self._elements(target)
-        if chosen.any() or not (parts := _ASPECT.fullmatch(target)):
-            return chosen, rank, SIZE
-        (chosen, rank), aspect = self._elements(parts[1]), _ASPECTS[parts[2].casefold()]
-        return chosen & (self._is_unit | (aspect != LEAST)), rank, aspect
+    def target_of(self, column_name: str) -> Target:
+        """A name may end in an aspect, as in "gen:3 min", and then in MW."""
+        name = IN_MW.sub("", column_name)
+        elements, rank = self._elements(name)
+        if elements.any() or not (parts := _ASPECT.fullmatch(name)):
+            return Target(elements, rank, SIZE)
+        (elements, rank), aspect = self._elements(parts[1]), _ASPECTS[parts[2].casefold()]
+        return Target(elements & (self._is_unit | (aspect != LEAST)), rank, aspect)
 
-    def _elements(self, target: str) -> tuple[Array, int]:
-        """The elements that a name stands for, and how specific it is: all, area, bus or one."""
-        kinds, folded = self._kinds, name_key(target)
-        kind, at, place = (part.strip() for part in target.partition("@"))
-        kind, place = (
-            (kind.casefold(), place) if at and target not in self._areas else ("load", target)
-        )
+    def _is_ambiguous(self, target: Target) -> bool:
+        """Whether the name of one element, or of one bus, fits several."""
+        if target.rank == _ELEMENT:
+            return bool(target.elements.sum() > 1)
+        return target.rank == _BUS and len(set(self._buses[target.elements])) > 1
+
+    def _weights(self, target: Target, in_mw: bool) -> Array:
+        """What a value of 1 gives each element. MW are shared out in proportion to the net's."""
+        sign = self._sign[target.elements]
+        if target.aspect == ON:
+            return np.ones(len(sign))
+        base_mw = self._base[target.aspect, target.elements]
+        if not in_mw:
+            return base_mw
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return sign if len(sign) == 1 else base_mw / (sign * base_mw).sum()
+
+    def _elements(self, name: str) -> tuple[Array, int]:
+        """The elements that a name stands for, and its rank, by the first reading that fits."""
+        kinds, folded = self._kinds, name_key(name)
+        is_area = name in self._areas
+        kind, at_sign, place = (part.strip() for part in name.partition("@"))
+        kind, place = (kind.casefold(), place) if at_sign and not is_area else ("load", name)
         in_area = self._areas == place
         if not in_area.any():
             in_area = np.array([name_key(area) == name_key(place) for area in self._areas])
-        own_kind, _, own_name = folded.partition(":")
+        table, _, element_name = folded.partition(":")
+        has_element_name = (self._names == _key(element_name)) & bool(element_name)
+        at_bus = (self._bus_names == _key(place)) & bool(place)
         readings = (
-            (self._folded_labels == folded.replace(" ", ""), 4),
-            ((kinds == folded) & (folded in ("load", "sgen") and target not in self._areas), 1),
-            ((kinds == kind) & in_area, 2),
-            ((self._names == _key(target)) & bool(folded), 4),
-            ((kinds == own_kind) & (self._names == _key(own_name)) & bool(own_name), 4),
-            ((kinds == kind) & (self._bus_names == _key(place)) & bool(place), 3),
+            (self._folded_labels == folded.replace(" ", ""), _ELEMENT),  # "load:3"
+            ((kinds == folded) & (folded in ("load", "sgen") and not is_area), _WHOLE_KIND),
+            ((kinds == kind) & in_area, _AREA),  # "sgen@A", or "A" for its loads
+            ((self._names == _key(name)) & bool(folded), _ELEMENT),  # "Mill"
+            ((kinds == table) & has_element_name, _ELEMENT),  # "load:Mill"
+            ((kinds == kind) & at_bus, _BUS),  # "sgen@Harbour", or "Harbour" for its loads
         )
-        usable = ((chosen & np.isin(kinds, _KINDS), rank) for chosen, rank in readings)
-        return next((own for own in usable if own[0].any()), (kinds == "", 0))
+        for fits, rank in readings:
+            if (elements := fits & np.isin(kinds, _KINDS)).any():
+                return elements, rank
+        return kinds == "", _WHOLE_KIND

@@ -18,7 +18,7 @@ from coupling.labelled import Array
 
 
 @cache
-def _blank() -> Any:
+def _template_net() -> Any:
     net = pp.create_empty_network()
     pp.create_ext_grid(net, pp.create_bus(net, 1.0))
     return net
@@ -26,13 +26,13 @@ def _blank() -> Any:
 
 def blank_net() -> Any:
     """A throwaway net that shares its tables with a template: replace tables, never edit them."""
-    net = copy.copy(_blank())
+    net = copy.copy(_template_net())
     net["_pd2ppc_lookups"] = dict(net["_pd2ppc_lookups"])
     return net
 
 
-def _in_todays_terms(frame: pd.DataFrame, net: pandapowerNet) -> None:
-    """Put the taps of a net from before pandapower 3 in today's terms, splines and all."""
+def _upgrade_taps(frame: pd.DataFrame, net: pandapowerNet) -> None:
+    """Rewrite, in place, the taps and splines of a net from before pandapower 3 as it has them."""
     for tap in ("tap", "tap2"):
         if f"{tap}_phase_shifter" in frame and f"{tap}_changer_type" not in frame:
             frame[f"{tap}_changer_type"] = np.where(
@@ -42,10 +42,10 @@ def _in_todays_terms(frame: pd.DataFrame, net: pandapowerNet) -> None:
         frame["tap_dependency_table"] = False
     if "tap_dependent_impedance" not in frame:
         return
-    follows = frame["tap_dependent_impedance"].isin([True])
-    follows &= ~frame["tap_dependency_table"].isin([True])
+    uses_spline = frame["tap_dependent_impedance"].isin([True])
+    uses_spline &= ~frame["tap_dependency_table"].isin([True])
     for column in frame.filter(regex=r"^vkr?(_[hml]v)?_percent_characteristic$"):
-        for row, curve in frame.loc[follows, column].dropna().items():
+        for row, curve in frame.loc[uses_spline, column].dropna().items():
             value = net["characteristic"].at[int(curve), "object"](frame.at[row, "tap_pos"])
             frame.at[row, column.removesuffix("_characteristic")] = float(value)
 
@@ -57,26 +57,26 @@ def reactance_and_shift(net: pandapowerNet, table: Elements, bus_kv: Array) -> t
     are converted on their own, each fed by a slack, so that none is dropped or reordered, and so
     that the caller's net is never handed to pandapower.
     """
-    used, inverse = np.unique(np.concatenate(list(table.bus.values())), return_inverse=True)
+    used_buses, inverse = np.unique(np.concatenate(list(table.bus.values())), return_inverse=True)
     ends = dict(zip(table.bus, inverse.reshape(len(table.bus), -1), strict=True))
-    fed = np.unique(ends["hv_bus"])
-    alone = blank_net()
-    alone["sn_mva"] = net.sn_mva
-    alone["bus"] = pd.DataFrame({"vn_kv": bus_kv[used], "type": "b", "in_service": True})
-    alone["ext_grid"] = pd.DataFrame(
-        {"bus": fed, "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0, "in_service": True}
+    hv_buses = np.unique(ends["hv_bus"])
+    scratch = blank_net()
+    scratch["sn_mva"] = net.sn_mva
+    scratch["bus"] = pd.DataFrame({"vn_kv": bus_kv[used_buses], "type": "b", "in_service": True})
+    scratch["ext_grid"] = pd.DataFrame(
+        {"bus": hv_buses, "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0, "in_service": True}
     )
-    alone[table.name] = table.frame.reset_index(drop=True).assign(in_service=True, **ends)
+    scratch[table.name] = table.frame.reset_index(drop=True).assign(in_service=True, **ends)
     if "trafo_characteristic_table" in net:
-        alone["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
-    legs = len(table) * (3 if table.name == "trafo3w" else 1)
+        scratch["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
+    leg_count = len(table) * (3 if table.name == "trafo3w" else 1)
     try:
-        _in_todays_terms(alone[table.name], net)
+        _upgrade_taps(scratch[table.name], net)
         with np.errstate(all="ignore"):
-            branch = to_ppc(alone, init="flat", mode="pf")["branch"].real.reshape(legs, -1)
+            branch = to_ppc(scratch, init="flat", mode="pf")["branch"].real.reshape(leg_count, -1)
     except Exception as error:  # pandapower raises anything from UserWarning to KeyError
         problem = f"pandapower can't convert the table ({type(error).__name__}: {error})"
         table.fault(np.ones(len(table), bool), "", problem, "Check its ratings and tap settings")
-        return np.ones(legs), np.zeros(legs)
+        return np.ones(leg_count), np.zeros(leg_count)
     tap = np.where(branch[:, TAP] == 0, 1.0, branch[:, TAP])
     return branch[:, BR_X] * tap / net.sn_mva, np.radians(branch[:, SHIFT])

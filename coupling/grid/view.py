@@ -35,8 +35,9 @@ class Labelled(Columns[xr.DataArray]):
         return self._indexes[dim]
 
     def coords(self, dim: str) -> list[pd.Index]:
-        """Those of a variable along this dim."""
-        return [self.index(each) for each in ["time"] * (self.plain.time is not None) + [dim]]
+        """The coordinates of a variable along this dim, after those of time if there is any."""
+        dims = [dim] if self.plain.time is None else ["time", dim]
+        return [self.index(name) for name in dims]
 
     def along(self, dim: str, values: Array) -> xr.DataArray:
         return xr.DataArray(values, self.coords(dim)[-values.ndim :])
