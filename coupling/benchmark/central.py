@@ -1,4 +1,12 @@
-"""The whole grid's markets: day-ahead, and the paper's benchmark (15)-(23). They share a model."""
+"""The whole grid's markets: day-ahead, and the paper's benchmark (15)-(23). They share a model.
+
+    minimise    the cost of all areas' units
+    subject to  each node's balance, the DC power flow, the limits of units and branches,
+                and, in the intraday market, the ramp windows and each area's chance constraint.
+
+`model/equations.py` has each equation. Rows of security are added as a schedule breaks them
+(`model/security.py`), and each lossy DC link is held to one direction (`model/one_way.py`).
+"""
 
 from __future__ import annotations
 
@@ -37,16 +45,16 @@ class Optimum:
 
     def price_ranges(self, grid: Grid) -> Array:
         """(2, area): the least and the most that its demand-weighted price is at any optimum."""
-        m, areas = self.compiled, len(grid.area)
+        model, areas = self.compiled, len(grid.area)
         is_vast = grid.period_count > 1 and len(grid.node) > _MOST_NODES_FOR_RANGES
-        if is_vast or (factors := m.shift_factors(grid, with_surpluses=True)) is None:
+        if is_vast or (factors := model.shift_factors(grid, with_surpluses=True)) is None:
             return np.full((2, areas), np.nan)
         demand = incidence(grid.area_index, areas, grid.demand_mw.clip(0) + 1e-12).toarray()
-        weights = np.zeros((areas, len(m.program.row_lower)))
-        weights[:, m.rows["nodal_balance"]] = demand / demand.sum(axis=1, keepdims=True)
+        weights = np.zeros((areas, len(model.program.row_lower)))
+        weights[:, model.rows["nodal_balance"]] = demand / demand.sum(axis=1, keepdims=True)
         if not grid.deliverable:
-            weights[:, m.rows["chance_constraint"]] = np.eye(areas)
-        return dual_ranges(m.program, self.solution, factors, weights, grid.typical_mw)
+            weights[:, model.rows["chance_constraint"]] = np.eye(areas)
+        return dual_ranges(model.program, self.solution, factors, weights, grid.typical_mw)
 
 
 class CentralModel:
@@ -64,16 +72,18 @@ class CentralModel:
         """The grid with its day-ahead schedule. `follow_net` takes the net's own `p_mw` for it."""
         market = day_ahead_market(grid)
         if follow_net:
-            given = self._power_flow(replace(market, extensions=()))
-            no_prices = {name: np.nan * getattr(given, name) for name in _DUALS}
-            return scheduled(grid, replace(given, **no_prices), given.p_mw)
+            power_flow = self._power_flow(replace(market, extensions=()))
+            no_prices = {name: np.nan * getattr(power_flow, name) for name in _DUALS}
+            return scheduled(grid, replace(power_flow, **no_prices), power_flow.p_mw)
         try:
-            result = bare = _best(unsecured(market), self._dc_opf).outcome
+            result = insecure = _secure_optimum(unsecured(market), self._dc_opf).outcome
             if grid.is_secured:
-                result = _best(with_likely_pairs(market, bare.flow_mw), self._dc_opf).outcome
+                result = _secure_optimum(
+                    with_likely_pairs(market, insecure.flow_mw), self._dc_opf
+                ).outcome
         except InfeasibleError as error:
             raise self.explanation(market) or error from None
-        return scheduled(grid, result, bare.p_mw)
+        return scheduled(grid, result, insecure.p_mw)
 
     def intraday(self, grid: Grid) -> Optimum:
         try:
@@ -82,45 +92,47 @@ class CentralModel:
             raise self.explanation(grid) or error from None
 
     def optimum(self, grid: Grid, held_angle_rad: Array | None = None) -> Optimum:
-        """Of the intraday market, with no word on why there is none.
+        """The intraday market's optimum. Unlike `intraday`, it doesn't explain an infeasibility.
 
         `held_angle_rad` is by node, and NaN where the angle is free.
         """
         solve = partial(self._benchmark, held_angle_rad=held_angle_rad)
-        return _best(with_likely_pairs(grid, grid.day_ahead_flow_mw), solve)
+        return _secure_optimum(with_likely_pairs(grid, grid.day_ahead_flow_mw), solve)
 
     def explanation(self, grid: Grid) -> InfeasibleError | None:
         """Why this market is infeasible, or None if it isn't."""
         return explanation(partial(self.shortage, grid), circumstances(grid))
 
     def shortage(self, grid: Grid, relaxation: Relaxation) -> Shortage | None:
+        """What gives way under this relaxation, or None if the market is still infeasible."""
+
         def solve(market: Grid) -> Optimum:
-            found = _solved(market, posed := self._built.for_market(market))
-            given_way = np.atleast_1d(posed.program.objective(found.solution.x))
-            return replace(found, outcome=replace(found.outcome, cost=given_way))
+            optimum = _solved(market, self._built.for_market(market))
+            relief_cost = np.atleast_1d(optimum.compiled.program.objective(optimum.solution.x))
+            return replace(optimum, outcome=replace(optimum.outcome, cost=relief_cost))
 
         try:
-            best = _best(market := relaxed(grid, relaxation), solve)
+            best = _secure_optimum(market := relaxed(grid, relaxation), solve)
         except InfeasibleError:
             return None
-        posed, market = best.compiled, replace(market, pairs=best.outcome.pairs)
-        found = shortage(
-            market, posed.program, posed.columns, posed.rows["security"], best.solution.x
-        )
-        return Shortage.of_all([found])
+        model, market = best.compiled, replace(market, pairs=best.outcome.pairs)
+        security_rows, x = model.rows["security"], best.solution.x
+        return Shortage.of_all([shortage(market, model.program, model.columns, security_rows, x)])
 
     def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
-        posed = self._built.for_market(grid)
+        model = self._built.for_market(grid)
         if held_angle_rad is not None:
-            _hold(posed, grid, held_angle_rad)
+            _hold_angles(model, grid, held_angle_rad)
         if grid.extensions or len(grid.pairs):  # their rows differ from market to market
-            return _solved(grid, posed)
-        self._solver = self._solver or Solver(posed.program.matrix, grid.typical_mw)
-        return _solved(grid, posed, self._solver)
+            return _solved(grid, model)
+        self._solver = self._solver or Solver(model.program.matrix, grid.typical_mw)
+        return _solved(grid, model, self._solver)
 
     def _dc_opf(self, grid: Grid) -> Optimum:
-        """A new solver each time. Among equally cheap schedules, the choice mustn't depend on what
-        was solved before, because the ramp limits are centred on it.
+        """The day-ahead optimum, from a new solver each time.
+
+        The ramp windows are centred on it. So among equally cheap schedules, the choice mustn't
+        depend on what was solved before.
         """
         return _solved(
             replace(grid, reserve="deliverable"), self._built_without_reserve.for_market(grid)
@@ -128,42 +140,48 @@ class CentralModel:
 
     def _power_flow(self, grid: Grid) -> Outcome:
         """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
-        m, faults = self._built_without_reserve.for_market(grid), Faults()
-        program, flow, total = m.program, m.columns["flow"], m.columns["interface_flow"]
-        program.lower[m.units] = program.upper[m.units] = net_schedule(grid, faults)
+        model, faults = self._built_without_reserve.for_market(grid), Faults()
+        program, flow, interface_flow = (
+            model.program,
+            model.columns["flow"],
+            model.columns["interface_flow"],
+        )
+        program.lower[model.units] = program.upper[model.units] = net_schedule(grid, faults)
         faults.raise_if_any()
-        for bound, none in ((program.lower, -np.inf), (program.upper, np.inf)):
-            bound[flow] = np.where(grid.susceptance == 0, grid.scheduled_flow_mw, none)
-            bound[total] = none
-        slack = m.rows["nodal_balance"][~np.isnan(grid.reference_angle_rad)]
+        for bound, no_limit in ((program.lower, -np.inf), (program.upper, np.inf)):
+            bound[flow] = np.where(grid.susceptance == 0, grid.scheduled_flow_mw, no_limit)
+            bound[interface_flow] = no_limit
+        slack = model.rows["nodal_balance"][~np.isnan(grid.reference_angle_rad)]
         program.row_lower[slack], program.row_upper[slack] = -np.inf, np.inf
-        return _solved(replace(grid, reserve="deliverable"), m).outcome
+        return _solved(replace(grid, reserve="deliverable"), model).outcome
 
 
-def _best(grid: Grid, solve: Callable[[Grid], Optimum]) -> Optimum:
+def _secure_optimum(grid: Grid, solve: Callable[[Grid], Optimum]) -> Optimum:
     """The optimum that withstands every outage, and in which each lossy link runs one way."""
-    secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)
+    secure = partial(securely, solve=solve, flow_mw=lambda optimum: optimum.outcome.flow_mw)
     search = cleared_one_way(grid, secure)
     return replace(search.best, lower_bound=search.lower_bound)
 
 
-def _hold(posed: Compiled, grid: Grid, angle_rad: Array) -> None:
-    """An island with such an angle needs no reference."""
-    held, columns = ~np.isnan(angle_rad), posed.columns["angle"]
-    floats = columns[np.isin(grid.island, grid.island[held])]
-    for bound, none in ((posed.program.lower, -np.inf), (posed.program.upper, np.inf)):
-        bound[floats], bound[columns[held]] = none, angle_rad[held] * grid.angle_unit
+def _hold_angles(model: Compiled, grid: Grid, angle_rad: Array) -> None:
+    """Fix the angles that are not NaN, and free the reference of each island that has one."""
+    is_held, columns = ~np.isnan(angle_rad), model.columns["angle"]
+    floating = columns[np.isin(grid.island, grid.island[is_held])]
+    for bound, no_limit in ((model.program.lower, -np.inf), (model.program.upper, np.inf)):
+        bound[floating], bound[columns[is_held]] = no_limit, angle_rad[is_held] * grid.angle_unit
 
 
-def _solved(grid: Grid, posed: Compiled, solver: Solver | None = None) -> Optimum:
+def _solved(grid: Grid, model: Compiled, solver: Solver | None = None) -> Optimum:
     try:
-        found = (solver or Solver(posed.program.matrix, grid.typical_mw)).solve(posed.program)
+        solution = (solver or Solver(model.program.matrix, grid.typical_mw)).solve(model.program)
     except NoSolution:
         raise InfeasibleError(
             "The market is infeasible, by no more than the solvers' tolerance. Lower cv, or raise "
             "some limit a little."
         ) from None
     except Unbounded as ray:
-        raise posed.unbounded_error(grid, ray) from None
-    bound = grid.cost_c0.sum() + grid.flow_c0.sum() + posed.program.objective(found.x) - found.gap
-    return Optimum(outcome(posed, grid, found), float(bound), posed, found)
+        raise model.unbounded_error(grid, ray) from None
+    bound = (
+        grid.cost_c0.sum() + grid.flow_c0.sum() + model.program.objective(solution.x) - solution.gap
+    )
+    return Optimum(outcome(model, grid, solution), float(bound), model, solution)

@@ -1,4 +1,9 @@
-"""The dispatch that is left of a schedule once its reserve turns out not to be needed."""
+"""The dispatch that is left of a schedule once its reserve turns out not to be needed.
+
+minimise    cost + a price on each unit's rise above its schedule, on a held unit's fall
+            below it, and on each area's change of export
+subject to  the DC power flow at the mean demand, with all limits and outages.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
 from coupling.labelled import Array
 from coupling.model import equations as eq
-from coupling.model.compiled import compiled
+from coupling.model.compiled import Compiled, compiled
 from coupling.model.day_ahead import day_ahead_market
 from coupling.model.formulations import minimise, new_model, physics
 from coupling.model.outcome import Outcome, outcome
@@ -19,18 +24,19 @@ from coupling.model.security import securely
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Solution
 
-_RISE, _EXPORT = 10.0, 1000.0  # the prices of departing from the schedule, in its highest prices
+#: The prices of moving a unit or an export, as multiples of the schedule's highest price.
+_UNIT_PENALTY, _EXPORT_PENALTY = 10.0, 1000.0
 
 
 def within_charge(grid: Grid, schedule: Outcome, energy_mwh: Array, hours: float) -> Grid:
-    """The grid with its stores' power limited by the energy, by unit, with which they begin."""
+    """The grid with each store limited to what its energy, by unit, allows for these hours."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        least = (energy_mwh - grid.max_e_mwh) / (hours * grid.charge_efficiency)
-        most = (energy_mwh - grid.min_e_mwh) * grid.discharge_efficiency / hours
+        min_p_mw = (energy_mwh - grid.max_e_mwh) / (hours * grid.charge_efficiency)
+        max_p_mw = (energy_mwh - grid.min_e_mwh) * grid.discharge_efficiency / hours
     return replace(
         grid,
-        min_p_mw=np.fmax(grid.min_p_mw, np.minimum(least, schedule.p_mw)),
-        max_p_mw=np.fmin(grid.max_p_mw, np.maximum(most, schedule.p_mw)),
+        min_p_mw=np.fmax(grid.min_p_mw, np.minimum(min_p_mw, schedule.p_mw)),
+        max_p_mw=np.fmin(grid.max_p_mw, np.maximum(max_p_mw, schedule.p_mw)),
     )
 
 
@@ -40,27 +46,47 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
     No unit rises above its schedule, none that `is_held` falls below it, and no export moves,
     unless a limit leaves no other way.
     """
-    plain = replace(
+    at_mean_demand = replace(
         day_ahead_market(grid),
         reserve="deliverable",
         min_p_mw=grid.lower_p_mw,
         max_p_mw=grid.upper_p_mw,
     )
-    price, labelled = np.abs(schedule.price).max() or 1.0, Labelled(plain)
+    model = _least_departure(at_mean_demand, schedule, is_held)
+
+    def solve(market: Grid) -> Solution:
+        program = model.for_market(market).program
+        return Solver(program.matrix, grid.typical_mw).solve(program)
+
+    try:
+        dispatch = securely(
+            at_mean_demand, solve, lambda solution: solution.x[model.columns["flow"]]
+        )
+    except NoSolution:
+        raise InfeasibleError(
+            "The units can't ramp from their day-ahead output to the mean demand, and no store has "
+            "room for the rest. Use a longer window_min."
+        ) from None
+    moved_mw = dispatch.x[model.columns["more"]] - dispatch.x[model.columns["less"]]
+    return outcome(model.for_market(at_mean_demand), at_mean_demand, dispatch), moved_mw
+
+
+def _least_departure(grid: Grid, schedule: Outcome, is_held: Array) -> Compiled:
+    highest_price, labelled = np.abs(schedule.price).max() or 1.0, Labelled(grid)
     with new_model() as model:
         eq.nodal_balance(model, labelled, physics(model, labelled))
         costs = eq.generation_cost(model, labelled)
         for name, units in eq.suppliers(labelled).items():
             rise = model.add_variables(0.0, np.inf, units.coords("unit"), f"{name}_rise")
-            most = labelled.along("unit", schedule.p_mw).sel(unit=units.index("unit"))
-            model.add_constraints(model.variables[name] - rise <= most, name=f"{name}_scheduled")
-            costs.append(_RISE * price * rise.sum())
+            ceiling = labelled.along("unit", schedule.p_mw).sel(unit=units.index("unit"))
+            model.add_constraints(model.variables[name] - rise <= ceiling, name=f"{name}_scheduled")
+            costs.append(_UNIT_PENALTY * highest_price * rise.sum())
         if is_held.any():
             scheduled = labelled.along("unit", schedule.p_mw)[is_held]
             fall = model.add_variables(0.0, np.inf, [scheduled.indexes["unit"]], "fall")
             output = model.variables["p"].sel(unit=scheduled["unit"])
             model.add_constraints(output + fall >= scheduled, name="held")
-            costs.append(_RISE * price * fall.sum())
+            costs.append(_UNIT_PENALTY * highest_price * fall.sum())
         more, less = (
             model.add_variables(0.0, np.inf, labelled.coords("area"), name)
             for name in ("more", "less")
@@ -68,19 +94,5 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
         if grid.is_tie.any():
             moved = eq.export_change(model, labelled, schedule.flow_mw)
             model.add_constraints(moved - more + less == 0, name="net_export")
-        minimise(model, [*costs, _EXPORT * price * (more + less).sum()])
-        m = compiled(model).scaled(grid.angle_unit)
-
-    def solve(own: Grid) -> Solution:
-        program = m.for_market(own).program
-        return Solver(program.matrix, grid.typical_mw).solve(program)
-
-    try:
-        found = securely(plain, solve, lambda own: own.x[m.columns["flow"]])
-    except NoSolution:
-        raise InfeasibleError(
-            "The units can't ramp from their day-ahead output to the mean demand, and no store has "
-            "room for the rest. Use a longer window_min."
-        ) from None
-    moved_mw = found.x[m.columns["more"]] - found.x[m.columns["less"]]
-    return outcome(m.for_market(plain), plain, found), moved_mw
+        minimise(model, [*costs, _EXPORT_PENALTY * highest_price * (more + less).sum()])
+        return compiled(model).scaled(grid.angle_unit)

@@ -10,16 +10,16 @@ from coupling.protocol.boundary import Boundary, Ties
 
 
 def ties_of(grid: Grid) -> Ties:
-    tie = grid.is_tie
+    is_tie = grid.is_tie
     return Ties(
         areas=grid.operators,
-        labels=grid.branch[tie],
+        labels=grid.branch[is_tie],
         ends=grid.operator_of[grid.area_index[grid.tie_nodes]],
-        susceptance=grid.susceptance[tie],
-        shift_rad=grid.shift_rad[tie],
-        shares=np.stack([grid.from_share[tie], grid.to_share[tie]]),
-        min_flow_mw=grid.min_flow_mw[tie],
-        max_flow_mw=grid.max_flow_mw[tie],
+        susceptance=grid.susceptance[is_tie],
+        shift_rad=grid.shift_rad[is_tie],
+        shares=np.stack([grid.from_share[is_tie], grid.to_share[is_tie]]),
+        min_flow_mw=grid.min_flow_mw[is_tie],
+        max_flow_mw=grid.max_flow_mw[is_tie],
         end_points=grid.tie_nodes,
         angle_scale=grid.angle_scale,
     )
@@ -35,8 +35,9 @@ def day_ahead_boundary(grid: Grid) -> Array:
     """The value of each entry of the `Boundary` in the day-ahead schedule."""
     flow = grid.day_ahead_flow_mw
     on_ties = ties_of(grid).boundary(flow[grid.is_tie], grid.day_ahead_angle_rad[grid.tie_nodes])
-    own = grid.subtotal_interface[:, None] == grid.member_interface
-    own &= grid.subtotal_area[:, None] == grid.member_area
+    # (subtotal, member of an interface)
+    is_member = grid.subtotal_interface[:, None] == grid.member_interface
+    is_member &= grid.subtotal_area[:, None] == grid.member_area
     return np.append(
-        on_ties, own @ (grid.member_sign * flow[positions(grid.branch, grid.member_branch)])
+        on_ties, is_member @ (grid.member_sign * flow[positions(grid.branch, grid.member_branch)])
     )

@@ -6,14 +6,21 @@ source that cancels the branch's own flow, so all outage factors follow from M. 
     M = (its own M, with its ties open)  +  G Y G',
 
 where G gives its flows for each MW on its ties, and Y is what the whole grid lets through the ties.
-Y needs only each area's impedance between its tie ends. See `mechanisms/screening.py`.
+Y needs only each area's impedance between its tie ends. `coordinator/outages.py` works it out.
+
+The area's own M and G come from a DC power flow, which is factorised once by sparse LU:
+
+    flow = susceptance * (A' angle + v),    A flow = injection,
+
+where A is the (node, branch) incidence matrix without one reference node in each piece. A rigid
+branch has no reactance, so its flow is a further unknown, and A' angle + v = 0 on it.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from coupling.errors import InputError
 from coupling.grid.data import Grid
@@ -21,59 +28,59 @@ from coupling.labelled import RIGID, Array, incidence, typical
 
 
 class Circulation:
-    """Of a grid's first period, whose branches are those of every other."""
+    """It is built from a grid's first period, as every period has the same branches."""
 
     def __init__(self, grid: Grid) -> None:
-        nodes, branches = (len(own) // grid.period_count for own in (grid.node, grid.branch))
-        start, end, b = (
-            grid.from_index[:branches],
-            grid.to_index[:branches],
-            grid.susceptance[:branches],
-        )
-        is_border = np.minimum(start, end) < 0
-        self.ties, self._unit = np.flatnonzero(is_border), typical(b)
-        self._rigid = np.flatnonzero(np.isinf(b) & ~is_border)
-        self._susceptance = np.where(np.isinf(b) | is_border, 0.0, b / self._unit)
+        nodes, branches = len(grid.node) // grid.period_count, len(grid.branch) // grid.period_count
+        start, end = grid.from_index[:branches], grid.to_index[:branches]
+        susceptance = grid.susceptance[:branches]
+        is_tie = np.minimum(start, end) < 0  # its far end lies outside this grid
+        is_ac, is_rigid = susceptance != 0, np.isinf(susceptance)
+        self.ties, self._rigid = np.flatnonzero(is_tie), np.flatnonzero(is_rigid & ~is_tie)
+        self._scale = typical(susceptance)
+        self._susceptance = np.where(is_rigid | is_tie, 0.0, susceptance / self._scale)
 
-        at_a_tie = np.isin(np.arange(nodes), np.maximum(start, end)[is_border & (b != 0)])
-        order = np.argsort(~at_a_tie, kind="stable")  # so that no inner node shows at the border
-        free = np.ones(nodes, bool)
-        free[order[np.unique(grid.pieces[order], return_index=True)[1]]] = False
-        self._free = free
-        self._leaving = leaving = (incidence(start, nodes) - incidence(end, nodes))[free].tocsc()
-        rigid = leaving[:, self._rigid]
+        self._is_free = _free_nodes(grid, nodes, np.maximum(start, end)[is_tie & is_ac])
+        self._leaving = (incidence(start, nodes) - incidence(end, nodes))[
+            self._is_free
+        ].tocsc()  # A
+        self._lu = self._factorised()
+
+        exported = self._leaving[:, self.ties].toarray() * is_ac[self.ties]  # (free node, tie)
+        flow, angle = self._solve(np.zeros((branches, len(self.ties))), -exported)
+        flow[self.ties] = np.diag(1.0 * is_ac[self.ties])
+        self.by_tie = flow  # G: (branch, tie)
+        self.impedance = -exported.T @ angle / self._scale  # (tie, tie), in rad/MW
+
+    def _factorised(self) -> SuperLU | None:
+        """The power flow's matrix, in the free angles and then the flows on rigid branches."""
+        leaving, rigid = self._leaving, self._leaving[:, self._rigid]
         blocks = [
             [leaving.multiply(self._susceptance) @ leaving.T, rigid],
             [rigid.T, sparse.diags_array(np.full(len(self._rigid), -1 / RIGID))],
         ]
         try:
-            self._lu = splu(sparse.block_array(blocks, format="csc")) if leaving.nnz else None
+            return splu(sparse.block_array(blocks, format="csc")) if leaving.nnz else None
         except RuntimeError:
             raise InputError(
                 "Negative reactances cancel, so the flows after an outage are not defined. Check "
                 "the series capacitors."
             ) from None
 
-        exported = leaving[:, self.ties].toarray() * (b[self.ties] != 0)
-        flow, angle = self._solve(np.zeros((branches, len(self.ties))), -exported)
-        flow[self.ties] = np.diag(1.0 * (b[self.ties] != 0))
-        self.by_tie = flow  # G: (branch, tie)
-        self.impedance = -exported.T @ angle / self._unit  # (tie, tie), in rad/MW
-
     def _solve(self, source: Array, injection: Array | float = 0.0) -> tuple[Array, Array]:
         """Flows and angles by case, for sources by (branch, case). The ties are open."""
-        b, leaving = self._susceptance[:, None], self._leaving
-        right = np.vstack([injection - leaving @ (b * source), -source[self._rigid]])
-        solved = self._lu.solve(right) if self._lu and right.size else 0 * right
-        angle, through = np.split(solved, [leaving.shape[0]])
-        flow = b * (leaving.T @ angle + source)
-        flow[self._rigid] = through
+        susceptance, leaving = self._susceptance[:, None], self._leaving
+        right_side = np.vstack([injection - leaving @ (susceptance * source), -source[self._rigid]])
+        solved = self._lu.solve(right_side) if self._lu and right_side.size else 0 * right_side
+        angle, rigid_flow = np.split(solved, [leaving.shape[0]])
+        flow = susceptance * (leaving.T @ angle + source)
+        flow[self._rigid] = rigid_flow
         return flow, angle
 
     def carrying(self, injection: Array) -> Array:
         """(branch, case): the flows of injections by (node, case), balanced at a reference."""
         source = np.zeros((len(self._susceptance), injection.shape[1]))
-        return self._solve(source, injection[self._free])[0]
+        return self._solve(source, injection[self._is_free])[0]
 
     def driven_by(self, branches: Array, admittance: Array) -> Array:
         """(source, branch and then tie): M, and the flows on all of the whole grid's ties.
@@ -81,7 +88,18 @@ class Circulation:
         `admittance` is Y, by (own tie, tie of the whole grid), with the own ties first.
         """
         source = np.zeros((len(self._susceptance), len(branches)))
-        source[branches, np.arange(len(branches))] = self._unit
+        source[branches, np.arange(len(branches))] = self._scale
         on_ties = self.by_tie[branches] @ admittance
-        own = self._solve(source)[0].T + on_ties[:, : len(self.ties)] @ self.by_tie.T
-        return np.hstack([own, on_ties])
+        on_branches = self._solve(source)[0].T + on_ties[:, : len(self.ties)] @ self.by_tie.T
+        return np.hstack([on_branches, on_ties])
+
+
+def _free_nodes(grid: Grid, nodes: int, tie_ends: Array) -> Array:
+    """By node: whether its angle is free, and not the reference of its piece.
+
+    The reference is at a tie if there is one, so that the impedance reveals no inner node.
+    """
+    order = np.argsort(~np.isin(np.arange(nodes), tie_ends), kind="stable")
+    is_free = np.ones(nodes, bool)
+    is_free[order[np.unique(grid.pieces[order], return_index=True)[1]]] = False
+    return is_free

@@ -1,4 +1,11 @@
-"""A linopy model as the solvers get it: built once, and then posed for one market after another."""
+"""A linopy model as the arrays that a solver takes, with a name for each family of rows or columns.
+
+    minimise    cost @ x + curvature @ x^2 / 2
+    subject to  lower <= x <= upper,  row_lower <= matrix @ x <= row_upper
+
+Building a model is slow, so it is done once for a network. `Compiled.for_market` then sets the
+bounds of one market, and appends the rows and columns that differ from market to market.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +33,7 @@ from coupling.solver.program import Program, Unbounded
 
 Numbers = Array | float
 
-_KEPT = 6  # networks whose models outlast a call, for its analyses and for the points of a sweep
+_CACHED_NETWORKS = 6  # their models outlast a call, for its analyses and a sweep's points
 
 
 class Families(dict[str, Array]):
@@ -44,7 +51,7 @@ class Families(dict[str, Array]):
 
 @dataclass(frozen=True)
 class Compiled:
-    """Others may hold it too. Change only the bounds of what `for_market` gives, or a `copy`."""
+    """A model may be shared. Change only the bounds of what `for_market` gives, or a `copy`."""
 
     program: Program
     columns: Families
@@ -56,11 +63,18 @@ class Compiled:
         return np.append(self.columns["p"], self.columns["unserved"])
 
     def part(self, columns: Families, rows: Families) -> Compiled:
-        (new_columns, x), (new_rows, y), old = columns.packed(), rows.packed(), self.program
-        of_columns = (each[x] for each in (old.cost, old.curvature, old.lower, old.upper))
+        """The model of only these columns and rows, in their order."""
+        (new_columns, kept_columns), (new_rows, kept_rows) = columns.packed(), rows.packed()
+        whole = self.program
         program = Program(
-            old.matrix[y][:, x].sorted_indices(), *of_columns, old.row_lower[y], old.row_upper[y]
-        )  # type: ignore[call-arg]
+            matrix=whole.matrix[kept_rows][:, kept_columns].sorted_indices(),
+            cost=whole.cost[kept_columns],
+            curvature=whole.curvature[kept_columns],
+            lower=whole.lower[kept_columns],
+            upper=whole.upper[kept_columns],
+            row_lower=whole.row_lower[kept_rows],
+            row_upper=whole.row_upper[kept_rows],
+        )
         return Compiled(program, new_columns, new_rows)
 
     def copy(self) -> Compiled:
@@ -69,26 +83,31 @@ class Compiled:
 
     def without(self, *names: str) -> Compiled:
         columns, rows = (
-            Families({name: own for name, own in families.items() if name not in names})
+            Families({name: family for name, family in families.items() if name not in names})
             for families in (self.columns, self.rows)
         )
         return self.part(columns, rows)
 
     def scaled(self, angle_unit: float) -> Compiled:
         """With the angles in MW, and no flow equation's coefficient above 1."""
-        old, unit = self.program, np.ones(len(self.program.cost))
-        unit[self.columns["angle"]] = angle_unit / ANGLE_SCALING
-        matrix, size = old.matrix.copy(), np.ones(len(old.row_lower))
-        matrix.data /= unit[matrix.indices]
+        old, column_scale = self.program, np.ones(len(self.program.cost))
+        column_scale[self.columns["angle"]] = angle_unit / ANGLE_SCALING
+        matrix, row_scale = old.matrix.copy(), np.ones(len(old.row_lower))
+        matrix.data /= column_scale[matrix.indices]
         if len(rows := self.rows["branch_flow"]):
             largest = abs(matrix[rows]).max(axis=1).toarray()
-            size[rows] = np.where(largest > 0, largest, 1.0)
-        matrix.data /= np.repeat(size, np.diff(matrix.indptr))
-        bounds = old.lower * unit, old.upper * unit, old.row_lower / size, old.row_upper / size
+            row_scale[rows] = np.where(largest > 0, largest, 1.0)
+        matrix.data /= np.repeat(row_scale, np.diff(matrix.indptr))
+        bounds = (
+            old.lower * column_scale,
+            old.upper * column_scale,
+            old.row_lower / row_scale,
+            old.row_upper / row_scale,
+        )
         return replace(self, program=Program(matrix, old.cost, old.curvature, *bounds))
 
     def for_market(self, grid: Grid) -> Compiled:
-        """For other demand, reserve and limits on the same network, and with its extensions."""
+        """The model with this grid's demand, reserve, limits, security and extensions."""
         (lower, upper), width = self.program.all_bounds(), len(self.program.cost)
         flow, need = self.columns["flow"], grid.node_need_mw
         lower[self.units], upper[self.units] = grid.lower_p_mw, grid.upper_p_mw
@@ -98,12 +117,12 @@ class Compiled:
         if len(chance := width + self.rows["chance_constraint"]):
             lower[chance] = need = grid.area_need_mw
             upper[chance] = np.where(grid.as_printed | np.isinf(need), np.inf, need)
-        posed = replace(self, program=self.program.within(lower, upper))
+        model = replace(self, program=self.program.within(lower, upper))
         if len(grid.pairs) or grid.relayed:
-            posed = posed._secured(grid)
+            model = model._with_security(grid)
         if grid.relaxation:
-            posed = posed._relaxed(grid)
-        return posed._extended(grid) if grid.extensions else posed
+            model = model._relaxed(grid)
+        return model._with_extensions(grid) if grid.extensions else model
 
     def with_columns(
         self,
@@ -155,103 +174,113 @@ class Compiled:
         """Rows that each hold one of these columns."""
         return incidence(columns.ravel(), len(self.program.cost)).T.tocsr()
 
-    def _secured(self, grid: Grid) -> Compiled:
+    def _with_security(self, grid: Grid) -> Compiled:
         """With the rows of `equations.security_limits`, which change too often to be built in.
 
-        Each flow that an area relays is a further column: a copy of its own, or else free.
+        Each relayed flow is a further column. It equals the flow if the branch is in this area,
+        and is free if it is in another.
         """
         periods, labels = grid.period_count, np.array(grid.relayed, object)
-        wider = self.with_free_columns("relayed", np.full(periods * len(labels), -np.inf), np.inf)
+        model = self.with_free_columns("relayed", np.full(periods * len(labels), -np.inf), np.inf)
         flow = self.columns["flow"].reshape(periods, -1)
-        relayed = wider.columns["relayed"].reshape(periods, -1)
+        relayed = model.columns["relayed"].reshape(periods, -1)
         branches = grid.plain_branch[: flow.shape[1]]
         source = positions(branches, labels)
         is_sent = source >= 0
-        copies = wider.picking(relayed[:, is_sent]) - wider.picking(flow[:, source[is_sent]])
-        known = np.append(branches, labels[~is_sent]), np.hstack([flow, relayed[:, ~is_sent]])
-        after_outages = grid.pairs.matrix(*known, len(wider.program.cost))
+        copies = model.picking(relayed[:, is_sent]) - model.picking(flow[:, source[is_sent]])
+        known_flows = np.append(branches, labels[~is_sent]), np.hstack([flow, relayed[:, ~is_sent]])
+        after_outages = grid.pairs.matrix(*known_flows, len(model.program.cost))
         limit = np.tile(grid.pairs.limit_mw, periods)
-        wider = wider.with_rows("relay", copies, 0.0, 0.0)
-        return wider.with_rows("security", after_outages, -limit, limit)
+        model = model.with_rows("relay", copies, 0.0, 0.0)
+        return model.with_rows("security", after_outages, -limit, limit)
 
     def _relaxed(self, grid: Grid) -> Compiled:
         """With the columns "short" and "surplus" of `model/relaxation.py`, and no other cost."""
         old, height = self.program, len(self.program.row_lower)
-        free = replace(self, program=replace(old, cost=0 * old.cost, curvature=0 * old.curvature))
+        model = replace(self, program=replace(old, cost=0 * old.cost, curvature=0 * old.curvature))
         balance = incidence(self.rows["nodal_balance"], height)
         assert grid.relaxation
         if grid.relaxation.kind == "security":
-            return free._with_overloads(grid)
+            return model._with_overloads(grid)
         if grid.relaxation.kind == "balance":
             short, surplus = imbalance_prices(grid)
-            free = free.with_columns("short", balance, 0.0, np.inf, short)
-            return free.with_columns("surplus", -balance, 0.0, np.inf, surplus)
+            model = model.with_columns("short", balance, 0.0, np.inf, short)
+            return model.with_columns("surplus", -balance, 0.0, np.inf, surplus)
         if grid.deliverable:
             relief = balance @ incidence(grid.area_index, len(grid.area), grid.reserve_share).T
         else:
             relief = incidence(self.rows["chance_constraint"], height)
         most_mw, curvature = reserve_relief(grid)
-        free = free.with_columns("short", relief, 0.0, most_mw, 1.0)
-        free.program.curvature[free.columns["short"]] = curvature
-        return free
+        model = model.with_columns("short", relief, 0.0, most_mw, 1.0)
+        model.program.curvature[model.columns["short"]] = curvature
+        return model
 
     def _with_overloads(self, grid: Grid) -> Compiled:
         """A branch's worst overload in a period widens all of its rows of security, both ways."""
         rows, old = self.rows["security"], self.program
         watched, branch = np.unique(grid.pairs.branch, return_inverse=True)
         column = (branch + len(watched) * np.arange(grid.period_count)[:, None]).ravel()
-        give = incidence(column, len(watched) * grid.period_count).T
-        wider = self.with_columns(
-            "short", -incidence(rows, len(old.row_lower)) @ give, 0, np.inf, 1
+        overload = incidence(column, len(watched) * grid.period_count).T
+        model = self.with_columns(
+            "short", -incidence(rows, len(old.row_lower)) @ overload, 0, np.inf, 1
         )
-        from_below = sparse.hstack([old.matrix[rows], give])
-        wider = wider.with_rows("security_min", from_below, old.row_lower[rows], np.inf)
-        wider.program.row_lower[rows] = -np.inf
-        return wider
+        from_below = sparse.hstack([old.matrix[rows], overload])
+        model = model.with_rows("security_min", from_below, old.row_lower[rows], np.inf)
+        model.program.row_lower[rows] = -np.inf
+        return model
 
-    def _extended(self, grid: Grid) -> Compiled:
+    def _with_extensions(self, grid: Grid) -> Compiled:
         """The variables and rows of all extensions come last, as the families "added"."""
 
         def bounds(name: str) -> Array:
             return np.concatenate([getattr(extension, name) for extension in grid.extensions])
 
-        wider = self.with_free_columns("added", bounds("lower"), bounds("upper"))
-        shared, added = np.append(self.units, self.columns["flow"]), wider.columns["added"]
+        model = self.with_free_columns("added", bounds("lower"), bounds("upper"))
+        units_and_flows, added = np.append(self.units, self.columns["flow"]), model.columns["added"]
         blocks = []
         for extension in grid.extensions:
             variables, added = np.split(added, [len(extension.lower)])
-            columns = np.append(shared[extension.places(grid.unit, grid.branch)], variables)
-            blocks.append(extension.matrix @ wider.picking(columns))
-            wider.program.cost[columns] += extension.cost
-            wider.program.curvature[columns] += extension.curvature
-        return wider.with_rows(
+            columns = np.append(
+                units_and_flows[extension.places(grid.unit, grid.branch)], variables
+            )
+            blocks.append(extension.matrix @ model.picking(columns))
+            model.program.cost[columns] += extension.cost
+            model.program.curvature[columns] += extension.curvature
+        return model.with_rows(
             "added", sparse.vstack(blocks), bounds("row_lower"), bounds("row_upper")
         )
 
     def shift_factors(self, grid: Grid, with_surpluses: bool) -> ShiftFactors | None:
-        """Injections and tie flows fix every angle but one in each piece, and every inner flow.
+        """The factors by which injections and tie flows fix the inner flows and the angles.
 
-        The exception is a flow round a loop of branches that have no reactance. If negative
-        reactances cancel, there are no shift factors.
+        One angle in each piece stays free, and so does a flow round a loop of branches that have no
+        reactance. Gives None if negative reactances cancel.
         """
         columns, rows = self.columns, self.rows
         order = np.lexsort([np.isnan(grid.reference_angle_rad), grid.pieces])
-        follows = np.ones(len(grid.node), dtype=bool)
-        follows[order[np.unique(grid.pieces[order], return_index=True)[1]]] = False
+        is_dependent_node = np.ones(len(grid.node), dtype=bool)
+        is_dependent_node[order[np.unique(grid.pieces[order], return_index=True)[1]]] = False
         lines = np.flatnonzero(
             (grid.susceptance != 0) & (np.minimum(grid.from_index, grid.to_index) >= 0)
         )
         rigid = lines[np.isinf(grid.susceptance[lines])]
-        fixed = ~np.isin(lines, rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])])
+        is_dependent_line = ~np.isin(
+            lines, rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])]
+        )
         border = columns["border_angle"]
         border = border[grid.susceptance[grid.is_tie] != 0] if len(border) else border
-        balance = rows["nodal_balance"][follows]
+        balance = rows["nodal_balance"][is_dependent_node]
         copies = np.intersect1d(columns["relayed"], self.program.matrix[rows["relay"]].indices)
         dependent = np.concatenate(
-            [columns["flow"][lines[fixed]], columns["angle"][follows], border, copies]
+            [
+                columns["flow"][lines[is_dependent_line]],
+                columns["angle"][is_dependent_node],
+                border,
+                copies,
+            ]
         )
         defining = np.concatenate(
-            [rows["branch_flow"][fixed], balance, rows["border_mean"], rows["relay"]]
+            [rows["branch_flow"][is_dependent_line], balance, rows["border_mean"], rows["relay"]]
         )
         try:
             return ShiftFactors(
@@ -277,26 +306,25 @@ def program_of(matrices: Any) -> Program:
 
 def compiled(model: linopy.Model) -> Compiled:
     """linopy leaves out a row with no terms, such as an idle node's balance. Here it is kept."""
-    read = program_of(matrices := model.matrices)
+    program = program_of(matrices := model.matrices)
+    # A row that was left out has the place -1, and so becomes a copy of this empty last row.
     program = replace(
-        read,
-        matrix=sparse.vstack([read.matrix, sparse.csr_array((1, len(read.cost)))], format="csr"),
-        row_lower=np.append(read.row_lower, -np.inf),
-        row_upper=np.append(read.row_upper, np.inf),
+        program,
+        matrix=sparse.vstack(
+            [program.matrix, sparse.csr_array((1, len(program.cost)))], format="csr"
+        ),
+        row_lower=np.append(program.row_lower, -np.inf),
+        row_upper=np.append(program.row_upper, np.inf),
     )
-    columns = Families(
-        {
-            name: places(matrices.vlabels, own.labels.values).ravel()
-            for name, own in model.variables.items()
-        }
-    )
-    rows = Families(
-        {
-            name: places(matrices.clabels, own.labels.values).ravel()
-            for name, own in model.constraints.items()
-        }
-    )
+    columns = _families(model.variables, matrices.vlabels)
+    rows = _families(model.constraints, matrices.clabels)
     return Compiled(program, columns, rows).part(columns, rows)
+
+
+def _families(by_name: linopy.Variables | linopy.Constraints, active: Array) -> Families:
+    return Families(
+        {name: places(active, family.labels.values).ravel() for name, family in by_name.items()}
+    )
 
 
 def places(active: Array, labels: Array) -> Array:
@@ -313,22 +341,26 @@ def _fingerprint(grids: Grid | list[Grid]) -> tuple[object, ...]:
     return digest, grids[0].deliverable, grids[0].angle_scale
 
 
-@cached(LRUCache(_KEPT), _fingerprint, threading.Lock())
+@cached(LRUCache(_CACHED_NETWORKS), _fingerprint, threading.Lock())
 def compiled_grid(grid: Grid) -> Compiled:
     with new_model() as model:
         central_market(model, grid)
         return compiled(model).scaled(grid.angle_unit)
 
 
-@cached(LRUCache(8 * _KEPT), lambda build, grid: (build, _fingerprint(grid)), threading.Lock())
+@cached(
+    LRUCache(8 * _CACHED_NETWORKS),
+    lambda build, grid: (build, _fingerprint(grid)),
+    threading.Lock(),
+)
 def compiled_by(build: Callable[[linopy.Model, Grid], None], grid: Grid) -> Compiled:
-    """Any other model of a whole grid."""
+    """The model that `build` makes of a whole grid, cached like the central one."""
     with new_model() as model:
         build(model, grid)
         return compiled(model).scaled(grid.angle_unit)
 
 
-@cached(LRUCache(_KEPT), _fingerprint, threading.Lock())
+@cached(LRUCache(_CACHED_NETWORKS), _fingerprint, threading.Lock())
 def compiled_areas(areas: list[Grid]) -> list[Compiled]:
     """Each area's model, just as it would be if it were built alone.
 
@@ -342,14 +374,14 @@ def compiled_areas(areas: list[Grid]) -> list[Compiled]:
         for name, family in families.items():
             *_, labels = family.indexes.values()
             if labels.name == "area":
-                owners[name] = np.repeat(np.arange(len(areas)), [len(own.area) for own in areas])
+                owners[name] = np.repeat(np.arange(len(areas)), [len(grid.area) for grid in areas])
             else:
                 owners[name] = np.array([label.rpartition(" ")[2] for label in labels], dtype=int)
 
-    def own(families: Families, area: int) -> Families:
-        return Families({name: every[owners[name] == area] for name, every in families.items()})
+    def of_area(families: Families, area: int) -> Families:
+        return Families({name: members[owners[name] == area] for name, members in families.items()})
 
     return [
-        whole.part(own(whole.columns, k), own(whole.rows, k)).scaled(area.angle_unit)
+        whole.part(of_area(whole.columns, k), of_area(whole.rows, k)).scaled(area.angle_unit)
         for k, area in enumerate(areas)
     ]

@@ -26,32 +26,39 @@ from coupling.labelled import Array, positions
 from coupling.model import equations as eq
 from coupling.model.compiled import places, program_of
 from coupling.model.formulations import new_model
+from coupling.solver.program import Program
 
 Constraints = Callable[[linopy.Model, xr.Dataset], object]
 
 
 def with_constraints(grid: Grid, functions: Sequence[Constraints | None]) -> Grid:
     """The grid with what each area's function adds, given its data as it now stands."""
-    if not any(functions) and all(each.is_link for each in grid.extensions):
+    if not any(functions) and all(extension.is_link for extension in grid.extensions):
         return grid
     extensions = []
     for area, function in zip(grid.operators.tolist(), functions, strict=True):
-        extensions += [each for each in grid.extensions if each.is_link and each.area == area]
+        extensions += [
+            extension
+            for extension in grid.extensions
+            if extension.is_link and extension.area == area
+        ]
         extensions += [_extension(grid, area, function)] if function else []
     return replace(grid, extensions=tuple(extensions))
 
 
 def area_data(grid: Grid, area: Any) -> xr.Dataset:
     """What a function is given. Before the day-ahead market there is no `day_ahead_p_mw`."""
-    own = area_grid(grid, area)
-    data = as_dataset(own.select(unit=~own.is_lost_load))
+    local = area_grid(grid, area)
+    data = as_dataset(local.select(unit=~local.is_lost_load))
     return data.drop_vars("day_ahead_p_mw") if np.isnan(grid.day_ahead_p_mw).all() else data
 
 
 def across_periods(extension: Extension) -> list[str]:
     """The names of a user's constraints that are not, row by row, about a single period."""
+    if extension.is_link:
+        return []
     names = []
-    for name, place in () if extension.is_link else extension.rows.items():
+    for name, place in extension.rows.items():
         terms = extension.matrix[place.values[place.values >= 0]].tocoo()
         row, period = terms.row[terms.data != 0], extension.period[terms.col[terms.data != 0]]
         has_several = len(set(zip(row, period, strict=True))) > len(set(row))
@@ -61,9 +68,7 @@ def across_periods(extension: Extension) -> list[str]:
 
 
 def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
-    def refusal(problem: str) -> InputError:
-        return InputError(f"The constraints of area {area} {problem}.")
-
+    """Run an area's function, check what it has added, and read that out."""
     local = without_prefix(grid, area)
     data, labelled = area_data(grid, area), Labelled(along_time(local))
     with new_model(sparse=False) as model:
@@ -71,73 +76,103 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
         eq.flow_limits(model, labelled)
         eq.reference_angles(model, labelled)
         model.add_objective((0.0 * model.variables["p"]).sum())
-        given, bounds = list(model.variables), _bounds(model, list(model.variables))
-        try:
-            function(model, data)
-        except Exception as error:
-            error.add_note(f"It was raised by the constraints of area {area}.")
-            raise
-        if set(given) - set(model.variables) or not np.array_equal(bounds, _bounds(model, given)):
-            raise refusal("change a variable of the market. Add a constraint on it instead")
-        if problem := _not_convex(model):
-            raise refusal(problem)
+        built_in = list(model.variables)
+        _run_checked(function, model, data, area)
         matrices = model.matrices
 
-    def columns(name: str) -> xr.DataArray:
-        labels = model.variables[name].labels
-        return labels.copy(data=places(matrices.vlabels, labels.values))
-
-    read = program_of(matrices)
-    matrix, cost, curvature = read.matrix, read.cost, read.curvature
-    own = [
-        columns(name).sel({dim: data[dim]}).values.ravel()
+    program = program_of(matrices)
+    columns = _labelled_places(model.variables, matrices.vlabels)
+    rows = _labelled_places(model.constraints, matrices.clabels)
+    area_columns = [
+        columns[name].sel({dim: data[dim]}).values.ravel()
         for name, dim in (("p", "unit"), ("flow", "branch"))
-        if name in given
+        if name in built_in
     ]
-    first = sum(model.variables[name].size for name in given)
-    kept = np.concatenate([*own, np.arange(first, len(cost))])
-    is_foreign = (abs(matrix).sum(axis=0) + abs(cost) + curvature) > 0
-    is_foreign[kept] = False
-    for name in given:
-        if (touched := is_foreign[columns(name).values]).any():
-            raise refusal(_foreign(name, columns(name), touched))
-    rows = {
-        name: own.labels.copy(data=places(matrices.clabels, own.labels.values))
-        for name, own in model.constraints.items()
-    }
-    for name, place in rows.items():
-        if _has_an_impossible_row(model.constraints[name], place.values < 0):
-            raise refusal(
-                f"have a row of {name!r} with no variable, which can't be met. Check its labels"
-            )
-    added = {
-        name: (columns(name) - first).clip(-1) for name in model.variables if name not in given
-    }
-    period = np.full(len(cost) + 1, -1)
-    for place in map(columns, model.variables):
-        if "time" in place.dims:
-            own_period = positions(labelled.plain.time, place["time"].values)
-            period[place.transpose(..., "time").values] = own_period
+    first_added = sum(model.variables[name].size for name in built_in)
+    kept = np.concatenate([*area_columns, np.arange(first_added, len(program.cost))])
+    _check_ownership(program, {name: columns[name] for name in built_in}, kept, area)
+    _check_empty_rows(model, rows, area)
     return Extension(
         area=area,
         unit=grid.unit[rows_by_period(local, "unit", data["unit"].values)],
         branch=grid.branch[rows_by_period(local, "branch", data["branch"].values)],
-        matrix=matrix[:, kept],
-        cost=cost[kept],
-        curvature=curvature[kept],
-        lower=read.lower[first:],
-        upper=read.upper[first:],
-        row_lower=read.row_lower,
-        row_upper=read.row_upper,
-        variables=added,
+        matrix=program.matrix[:, kept],
+        cost=program.cost[kept],
+        curvature=program.curvature[kept],
+        lower=program.lower[first_added:],
+        upper=program.upper[first_added:],
+        row_lower=program.row_lower,
+        row_upper=program.row_upper,
+        variables={
+            name: (place - first_added).clip(-1)
+            for name, place in columns.items()
+            if name not in built_in
+        },
         rows=rows,
-        period=period[kept],
+        period=_column_periods(columns, labelled, len(program.cost))[kept],
     )
+
+
+def _refusal(area: Any, problem: str) -> InputError:
+    return InputError(f"The constraints of area {area} {problem}.")
+
+
+def _run_checked(function: Constraints, model: linopy.Model, data: xr.Dataset, area: Any) -> None:
+    """The function must leave the market's variables as they are, and the model convex."""
+    built_in = list(model.variables)
+    bounds = _bounds(model, built_in)
+    try:
+        function(model, data)
+    except Exception as error:
+        error.add_note(f"It was raised by the constraints of area {area}.")
+        raise
+    if set(built_in) - set(model.variables) or not np.array_equal(bounds, _bounds(model, built_in)):
+        raise _refusal(area, "change a variable of the market. Add a constraint on it instead")
+    if problem := _not_convex(model):
+        raise _refusal(area, problem)
+
+
+def _labelled_places(
+    families: linopy.Variables | linopy.Constraints, active: Array
+) -> dict[str, xr.DataArray]:
+    """By name: where a family's columns or rows stand in the program, or -1 if left out."""
+    return {
+        name: family.labels.copy(data=places(active, family.labels.values))
+        for name, family in families.items()
+    }
+
+
+def _column_periods(columns: dict[str, xr.DataArray], grid: Labelled, width: int) -> Array:
+    """By column: its period, or -1 if its variable has no dim of time."""
+    period = np.full(width + 1, -1)  # the spare last one takes the masked columns
+    for place in columns.values():
+        if "time" in place.dims:
+            periods = positions(grid.plain.time, place["time"].values)
+            period[place.transpose(..., "time").values] = periods
+    return period[:width]
+
+
+def _check_ownership(
+    program: Program, built_in: dict[str, xr.DataArray], allowed: Array, area: Any
+) -> None:
+    """No row or cost may touch a column of the market beside those that are allowed."""
+    is_foreign = (abs(program.matrix).sum(axis=0) + abs(program.cost) + program.curvature) > 0
+    is_foreign[allowed] = False
+    for name, columns in built_in.items():
+        if (touched := is_foreign[columns.values]).any():
+            raise _refusal(area, _foreign_problem(name, columns, touched))
+
+
+def _check_empty_rows(model: linopy.Model, rows: dict[str, xr.DataArray], area: Any) -> None:
+    for name, place in rows.items():
+        if _has_an_impossible_row(model.constraints[name], place.values < 0):
+            problem = f"have a row of {name!r} with no variable, which can't be met"
+            raise _refusal(area, f"{problem}. Check its labels")
 
 
 def _bounds(model: linopy.Model, names: list[str]) -> Array:
     variables = (model.variables[name] for name in names)
-    return np.concatenate([np.append(each.lower, each.upper) for each in variables])
+    return np.concatenate([np.append(variable.lower, variable.upper) for variable in variables])
 
 
 def _not_convex(model: linopy.Model) -> str:
@@ -162,7 +197,7 @@ def _not_convex(model: linopy.Model) -> str:
     return ""
 
 
-def _foreign(name: str, columns: xr.DataArray, touched: Array) -> str:
+def _foreign_problem(name: str, columns: xr.DataArray, touched: Array) -> str:
     if name == "angle":
         return "use the angles, which an area knows only up to a shift. Use the flows instead"
     if name == "unserved":
@@ -176,8 +211,8 @@ def _foreign(name: str, columns: xr.DataArray, touched: Array) -> str:
 
 def _has_an_impossible_row(constraint: Any, left_out: Array) -> bool:
     """linopy drops a row with no terms, whatever its right side."""
-    sign, right = (
-        np.broadcast_to(each.values, left_out.shape) for each in (constraint.sign, constraint.rhs)
+    sign, right_side = (
+        np.broadcast_to(part.values, left_out.shape) for part in (constraint.sign, constraint.rhs)
     )
-    is_broken = ((right > 0) & (sign != "<=")) | ((right < 0) & (sign != ">="))
+    is_broken = ((right_side > 0) & (sign != "<=")) | ((right_side < 0) & (sign != ">="))
     return bool((left_out & is_broken & (constraint.labels.values >= 0)).any())

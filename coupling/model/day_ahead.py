@@ -50,9 +50,9 @@ def scheduled(grid: Grid, result: Outcome, unsecured_p_mw: Array, rounds: int = 
 
 def without_contingencies(grid: Grid) -> Grid:
     """The intraday market, had neither it nor the day-ahead market been held to them."""
-    bare = with_links(replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw))
-    of_users = (extension for extension in grid.extensions if not extension.is_link)
-    return replace(bare, extensions=(*bare.extensions, *of_users))
+    insecure = with_links(replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw))
+    user_extensions = (extension for extension in grid.extensions if not extension.is_link)
+    return replace(insecure, extensions=(*insecure.extensions, *user_extensions))
 
 
 def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:
@@ -61,65 +61,67 @@ def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:
     if np.isnan(price).any():  # the net's own schedule: each area quotes its own margin
         price = _merit_order_prices(grid)
         flow_dual = price[grid.from_index] - price[grid.to_index]
-    plain, interface_dual = (
-        replace(grid, extensions=()),
-        np.nan_to_num(grid.day_ahead_interface_dual),
-    )
+    plain = replace(grid, extensions=())
+    interface_dual = np.nan_to_num(grid.day_ahead_interface_dual)
     duals = replace(
         Outcome.unknown(plain), price=price, flow_dual=flow_dual, interface_dual=interface_dual
     )
-    of_subtotals = interface_dual[positions(grid.interface, grid.subtotal_interface)]
-    prices = np.append(tie_prices(plain, boundary.ties, duals), of_subtotals)
+    subtotal_prices = interface_dual[positions(grid.interface, grid.subtotal_interface)]
+    prices = np.append(tie_prices(plain, boundary.ties, duals), subtotal_prices)
     schedule = day_ahead_boundary(grid)
     return Start(schedule, schedule, prices, price[grid.tie_nodes])
 
 
-def _merit_order_prices(n: Grid) -> Array:
+def _merit_order_prices(grid: Grid) -> Array:
     """By node: the marginal cost of its area's dearest unit that runs above its minimum."""
-    p = n.day_ahead_p_mw
-    marginal = n.marginal_costs(p, n.day_ahead_flow_mw)[: len(p)]
-    dearest = np.zeros(len(n.area))
-    np.maximum.at(dearest, n.area_index[n.unit_node_index], np.where(p > n.min_p_mw, marginal, 0.0))
-    return dearest[n.area_index]
+    p_mw = grid.day_ahead_p_mw
+    marginal = grid.marginal_costs(p_mw, grid.day_ahead_flow_mw)[: len(p_mw)]
+    dearest = np.zeros(len(grid.area))
+    np.maximum.at(
+        dearest,
+        grid.area_index[grid.unit_node_index],
+        np.where(p_mw > grid.min_p_mw, marginal, 0.0),
+    )
+    return dearest[grid.area_index]
 
 
-def net_schedule(n: Grid, faults: Faults) -> Array:
+def net_schedule(grid: Grid, faults: Faults) -> Array:
     """The net's own `p_mw`, checked. An island's one ext_grid without a `p_mw` takes the rest."""
-    p, islands = n.scheduled_p_mw.copy(), n.island.max() + 1
-    table = np.array([table_of(label) for label in n.unit])
+    p_mw, islands = grid.scheduled_p_mw.copy(), grid.island.max() + 1
+    table = np.array([table_of(label) for label in grid.unit])
 
     def fault(units: Array, problem: str, remedy: str) -> None:
         for name in dict.fromkeys(table[units]):
-            index = [label.partition(":")[2] for label in n.unit[units & (table == name)]]
+            index = [label.partition(":")[2] for label in grid.unit[units & (table == name)]]
             rows = [int(row) if row.isdigit() else row for row in index]
             faults.add(name, rows, "p_mw", problem, f"{remedy}, or use day_ahead='joint'")
 
-    unit_island, unset = n.island[n.unit_node_index], ~np.isfinite(p)
+    unit_island, unset = grid.island[grid.unit_node_index], ~np.isfinite(p_mw)
     is_slack = unset & (table == "ext_grid")
     is_slack &= np.bincount(unit_island[is_slack], minlength=islands)[unit_island] == 1
     fault(unset & ~is_slack, "day_ahead='net' needs its scheduled power", "Fill in p_mw")
-    p[unset] = 0.0
-    excess = n.injection(p, np.nan_to_num(n.scheduled_flow_mw)) - n.demand_mw
-    excess = total_by(n.island, excess, islands)
-    p[is_slack] = -excess[unit_island[is_slack]]
+    p_mw[unset] = 0.0
+    excess = grid.injection(p_mw, np.nan_to_num(grid.scheduled_flow_mw)) - grid.demand_mw
+    excess = total_by(grid.island, excess, islands)
+    p_mw[is_slack] = -excess[unit_island[is_slack]]
     excess[unit_island[unset]] = 0.0
-    allowed = 1e-6 * max(np.abs(n.demand_mw).sum(), n.typical_mw)
+    allowed = 1e-6 * max(np.abs(grid.demand_mw).sum(), grid.typical_mw)
     for island in np.flatnonzero(np.abs(excess) > allowed):
         faults.add(
             "island of",
-            [n.node[n.island == island][0]],
+            [grid.node[grid.island == island][0]],
             "p_mw",
             f"the day_ahead='net' schedule doesn't balance: supply less demand is "
             f"{excess[island]:+.6g} MW",
             "Balance the units' p_mw against the load, or use day_ahead='joint'",
         )
-    outside = (p < n.min_p_mw - allowed) | (p > n.max_p_mw + allowed)
+    outside = (p_mw < grid.min_p_mw - allowed) | (p_mw > grid.max_p_mw + allowed)
     fault(outside & ~unset, "the schedule lies outside its limits", "Correct p_mw")
     fault(
         outside & is_slack,
         "the day_ahead='net' schedule doesn't balance: "
-        f"{listed(p[outside & is_slack].round(3))} MW "
+        f"{listed(p_mw[outside & is_slack].round(3))} MW "
         "are left to it, beyond its limits",
         "Balance the units' p_mw against the load",
     )
-    return np.clip(p, n.min_p_mw, n.max_p_mw)
+    return np.clip(p_mw, grid.min_p_mw, grid.max_p_mw)

@@ -1,5 +1,24 @@
 """The paper's equations as linopy expressions, each written once, for a whole grid or for areas.
 
+The paper numbers them (1)-(8) for one area, and (15)-(23) for the central benchmark:
+
+    area  central                                                         function
+    (1)   (15)     minimise  sum of C(p)                                  generation_cost
+    (2)   (16)     supply - outflow >= demand, at each node (dual alpha)  nodal_balance
+    (3)   (17)     min_p_mw <= p <= max_p_mw                              unit_limits
+    (4)   (18)     -ramp down <= p - day-ahead p <= ramp up               unit_limits
+    (5)   (19)     flow = susceptance * angle difference, inside an area  branch_flows
+                   min_flow_mw <= flow <= max_flow_mw                     flow_limits
+    (6)   (20)     the same flow equation on a tie (dual xi)              branch_flows
+          (21)     the same limits on a tie                               flow_limits
+    (7)   (22)     supply - exports >= demand + reserve (dual gamma)      chance_constraint
+    (8)   (23)     the reference angle is fixed                           reference_angles
+
+An area sees only one end of a tie, so its own model has `border_angles` in place of (6).
+`operator/paper.py` adds (6) as printed, and the capacity price mu of (1). The price delta of (1) is
+added by `AreaModel.for_market`. `uncertainty.py` turns the probability in (7) into MW of reserve.
+Unless `reserve="as_printed"`, (7) is an equality, and so is (2) where no reserve is absorbed.
+
 The variables are totals, not changes: `p` is P_DA + dP, and `flow` is T_DA + dT. No equation speaks
 of time. If the grid has that dim, so have the variables, and the rest follows by broadcasting.
 """
@@ -37,7 +56,7 @@ def at(variable: linopy.Variable, dim: str, labels: xr.DataArray) -> linopy.Vari
 
 
 def suppliers(grid: Labelled) -> dict[str, Labelled]:
-    """By variable: the net's own units, and those that stand for unserved load."""
+    """The units of each variable: "p" for the net's units, and "unserved" for lost load."""
     kinds = {"p": ~grid.plain.is_lost_load, "unserved": grid.plain.is_lost_load}
     return {name: grid.select(unit=units) for name, units in kinds.items() if units.any()}
 
@@ -56,9 +75,10 @@ def flow_limits(model: linopy.Model, grid: Labelled) -> None:
 
 def reference_angles(model: linopy.Model, grid: Labelled) -> None:
     """(8): one angle is fixed in each island."""
-    fixed = grid.plain.reference_angle_rad
+    reference = grid.plain.reference_angle_rad
     lower, upper = (
-        grid.along("node", np.where(np.isnan(fixed), b, fixed)) for b in (-np.inf, np.inf)
+        grid.along("node", np.where(np.isnan(reference), no_limit, reference))
+        for no_limit in (-np.inf, np.inf)
     )
     model.add_variables(lower, upper, grid.coords("node"), "angle", scaling=ANGLE_SCALING)
 
@@ -110,11 +130,12 @@ def injection(model: linopy.Model, grid: Labelled) -> linopy.LinearExpression:
     if "flow" in model.variables:
         flow = model.variables["flow"]
         terms += [(-grid.from_share * flow, grid.from_node), (grid.to_share * flow, grid.to_node)]
-    first, *rest = (total(power, node, grid, "node") for power, node in terms)
-    return sum(rest, first)
+    first_term, *other_terms = (total(power, node, grid, "node") for power, node in terms)
+    return sum(other_terms, first_term)
 
 
 def _sign(may_exceed: xr.DataArray) -> str | xr.DataArray:
+    """The sign of some rows: ">=" where they may exceed, else "=". One string if all agree."""
     if may_exceed.values.all() or not may_exceed.values.any():
         return ">=" if may_exceed.values.all() else "="
     return xr.where(may_exceed, ">=", "=")
@@ -135,12 +156,13 @@ def chance_constraint(model: linopy.Model, grid: Labelled, supply: linopy.Linear
 def generation_cost(model: linopy.Model, grid: Labelled) -> list[Cost]:
     """The terms of C(P) in (1), without its constants. A DC link may have a cost too."""
     curves = [
-        (model.variables[name], own.cost_c1, own.cost_c2) for name, own in suppliers(grid).items()
+        (model.variables[name], units.cost_c1, units.cost_c2)
+        for name, units in suppliers(grid).items()
     ]
     if grid.plain.flow_c1.any() or grid.plain.flow_c2.any():
         curves.append((model.variables["flow"], grid.flow_c1, grid.flow_c2))
-    terms = [(linear * x).sum() for x, linear, _ in curves]
-    terms += [(square * x * x).sum() for x, _, square in curves if square.any()]
+    terms = [(linear * power).sum() for power, linear, _ in curves]
+    terms += [(square * power * power).sum() for power, _, square in curves if square.any()]
     return terms + cost_kinks(model, grid)
 
 
@@ -149,36 +171,44 @@ def cost_kinks(model: linopy.Model, grid: Labelled) -> list[Cost]:
     if not len(grid.index("kink")):
         return []
     above = model.add_variables(0.0, np.inf, grid.coords("kink"), "above_kink")
-    excess, of_a_unit = 1.0 * above, grid.plain.kinked < len(grid.plain.unit)
-    for name, dim, own in (("p", "unit", of_a_unit), ("flow", "branch", ~of_a_unit)):
-        if own.any():
-            owners = at(model.variables[name], dim, grid.select(kink=own).kink_owner)
-            excess -= (1.0 * owners).reindex(kink=grid.index("kink")).fillna(0)
+    excess, is_of_unit = 1.0 * above, grid.plain.kinked < len(grid.plain.unit)
+    for name, dim, is_of_variable in (("p", "unit", is_of_unit), ("flow", "branch", ~is_of_unit)):
+        if is_of_variable.any():
+            power = at(model.variables[name], dim, grid.select(kink=is_of_variable).kink_owner)
+            excess -= (1.0 * power).reindex(kink=grid.index("kink")).fillna(0)
     model.add_constraints(excess >= -grid.kink_mw, name="cost_kink")
     return [(grid.kink_slope * above).sum()]
 
 
 def border_angles(model: linopy.Model, grid: Labelled) -> None:
-    """The mean of each tie's end angles, times `angle_scale`, from the own end and the flow."""
+    """The mean of each tie's two end angles, times `angle_scale`. It is 0 on a DC link.
+
+    An area knows the angle at its inner end. By (6), the mean is that angle less (at a from-end) or
+    plus (at a to-end) half of flow / susceptance + shift.
+    """
     ties = grid.select(branch=grid.plain.is_tie)
-    reach = ties.along("branch", np.where(ties.plain.susceptance != 0, np.inf, 0.0))
-    border = model.add_variables(-reach, reach, ties.coords("branch"), "border_angle")
+    bound = ties.along("branch", np.where(ties.plain.susceptance != 0, np.inf, 0.0))
+    border = model.add_variables(-bound, bound, ties.coords("branch"), "border_angle")
     lines = ties.select(branch=ties.plain.susceptance != 0)
     if not len(labels := lines.index("branch")):
         return
     plain, scale, border = lines.plain, grid.plain.angle_scale, border.sel(branch=labels)
-    own_end = lines.along("branch", np.where(plain.from_index >= 0, plain.from_node, plain.to_node))
-    half = lines.along("branch", np.where(plain.from_index >= 0, scale, -scale) / 2)
-    near, flow = (
-        at(model.variables["angle"], "node", own_end),
+    inner_end = lines.along(
+        "branch", np.where(plain.from_index >= 0, plain.from_node, plain.to_node)
+    )
+    half_scale = lines.along("branch", np.where(plain.from_index >= 0, scale, -scale) / 2)
+    inner_angle, flow = (
+        at(model.variables["angle"], "node", inner_end),
         model.variables["flow"].sel(branch=labels),
     )
-    excess = model.linexpr((1.0, border), (-scale, near), (half / lines.susceptance, flow))
-    model.add_constraints(excess == -half * lines.shift_rad, name="border_mean")
+    excess = model.linexpr(
+        (1.0, border), (-scale, inner_angle), (half_scale / lines.susceptance, flow)
+    )
+    model.add_constraints(excess == -half_scale * lines.shift_rad, name="border_mean")
 
 
 def capacity_charge(model: linopy.Model, grid: Labelled) -> None:
-    """For a charge on abs(dT): a tie's flow is its toll-free flow, plus a rise, less a fall."""
+    """flow = toll-free flow + rise - fall on each tie, so that abs(dT) can be charged for."""
     ties = grid.select(branch=grid.plain.is_tie)
     rise, fall = (
         model.add_variables(0.0, np.inf, ties.coords("branch"), name) for name in ("rise", "fall")
@@ -203,17 +233,19 @@ def security_limits(model: linopy.Model, pairs: Pairs) -> None:
 
     In an area's model the flows that it lacks are the variable `relayed_flow`.
     """
-    known = (model.variables.data.get(name) for name in ("flow", "relayed_flow"))
-    flow = linopy.merge([1.0 * own for own in known if own is not None], dim="branch")
+    variables = (model.variables.data.get(name) for name in ("flow", "relayed_flow"))
+    flow = linopy.merge(
+        [1.0 * variable for variable in variables if variable is not None], dim="branch"
+    )
 
-    def along(values: Array) -> xr.DataArray:
+    def by_pair(values: Array) -> xr.DataArray:
         return xr.DataArray(values, [pd.Index(pairs.labels, object, name="pair")])
 
-    def of(labels: Array) -> linopy.LinearExpression:
-        return flow.sel(branch=along(labels)).drop_vars("branch")
+    def flow_on(labels: Array) -> linopy.LinearExpression:
+        return flow.sel(branch=by_pair(labels)).drop_vars("branch")
 
-    after = of(pairs.branch)
+    flow_after = flow_on(pairs.branch)
     for lost, factor in zip(pairs.lost, pairs.factor, strict=True):
-        after = after + along(factor) * of(lost) if factor.any() else after
-    model.add_constraints(after <= along(pairs.limit_mw), name="security_max")
-    model.add_constraints(after >= -along(pairs.limit_mw), name="security_min")
+        flow_after = flow_after + by_pair(factor) * flow_on(lost) if factor.any() else flow_after
+    model.add_constraints(flow_after <= by_pair(pairs.limit_mw), name="security_max")
+    model.add_constraints(flow_after >= -by_pair(pairs.limit_mw), name="security_min")

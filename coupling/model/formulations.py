@@ -1,4 +1,4 @@
-"""The linopy models, each a short list of equations."""
+"""The linopy models, each a short list of the equations in `equations.py`."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def central_market(model: linopy.Model, plain: Grid, dumped: linopy.Variable | N
 
 
 def area_market(model: linopy.Model, plain: Grid) -> None:
-    """An area's problem (1)-(8), without its terms."""
+    """An area's problem (1)-(8), without the prices and penalties on its boundary."""
     grid = Labelled(plain)
     if len(plain.subtotal):
         model.add_variables(coords=grid.coords("subtotal"), name="subtotal")
@@ -57,6 +57,6 @@ def area_market(model: linopy.Model, plain: Grid) -> None:
 
 
 def minimise(model: linopy.Model, terms: list[eq.Cost]) -> None:
-    """An area with no units has nothing to pay."""
+    """Set the objective to the sum of the terms. An area with no units has none, and pays 0."""
     terms = terms or [(0.0 * model.variables["angle"]).sum()]
     model.add_objective(sum(terms[1:], terms[0]))

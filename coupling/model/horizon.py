@@ -27,7 +27,7 @@ class State:
 
     @staticmethod
     def of(grid: Grid) -> State:
-        """The net's own."""
+        """The state that the net itself gives: free output, and its stores' first charge."""
         return State(np.full(len(grid.unit), np.nan), grid.initial_e_mwh)
 
     @property
@@ -39,7 +39,7 @@ class State:
         return State(np.nan * self.p_mw, self.energy_mwh)
 
     def followed_by(self, p_mw: Array, energy_mwh: Array) -> State:
-        """A black box may not tell its energy."""
+        """The next state. A store keeps its energy where a black box doesn't report it."""
         return State(p_mw, np.where(np.isnan(energy_mwh), self.energy_mwh, energy_mwh))
 
     def after(self, grid: Grid, outcome: Outcome, period: int) -> State:
@@ -80,7 +80,7 @@ class Harm:
         return self.has_failed or self.unserved_mwh > 0
 
     def is_less_than(self, other: Harm) -> bool:
-        """By more than the solvers' rounding."""
+        """Whether fewer areas fail, or else less load is lost by more than rounding."""
         if self.failed_areas != other.failed_areas:
             return bool(self.failed_areas < other.failed_areas)
         return self.unserved_mwh < (1 - 100 * NEGLIGIBLE) * other.unserved_mwh
@@ -103,22 +103,24 @@ def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> Arr
     ends no emptier than if it kept to its scheduled power.
     """
     last, stores = grids[-1], grids[-1].is_store
-    reach = before.energy_mwh.copy()
+    reachable_mwh = before.energy_mwh.copy()
     for grid, hours in zip(grids, periods.duration_h, strict=False):
-        least, most = grid.min_p_mw[stores], grid.max_p_mw[stores]
-        p = (
-            least.clip(None, 0)
+        min_p_mw, max_p_mw = grid.min_p_mw[stores], grid.max_p_mw[stores]
+        p_mw = (
+            min_p_mw.clip(None, 0)
             if before.catches_up
-            else grid.day_ahead_p_mw[stores].clip(least, most)
+            else grid.day_ahead_p_mw[stores].clip(min_p_mw, max_p_mw)
         )
-        share = np.where(
-            p < 0, grid.charge_efficiency[stores], 1 / grid.discharge_efficiency[stores]
+        loss_factor = np.where(
+            p_mw < 0, grid.charge_efficiency[stores], 1 / grid.discharge_efficiency[stores]
         )
-        reach[stores] = np.maximum(reach[stores] - hours * share * p, grid.min_e_mwh[stores])
-    wanted = np.where(
+        reachable_mwh[stores] = np.maximum(
+            reachable_mwh[stores] - hours * loss_factor * p_mw, grid.min_e_mwh[stores]
+        )
+    wanted_mwh = np.where(
         np.isnan(last.day_ahead_energy_mwh), before.energy_mwh, last.day_ahead_energy_mwh
     )
-    return np.fmax(last.min_e_mwh, np.min([wanted, reach, last.max_e_mwh], axis=0))
+    return np.fmax(last.min_e_mwh, np.min([wanted_mwh, reachable_mwh, last.max_e_mwh], axis=0))
 
 
 def periods_bound_by(before: State, grids: Iterable[Grid], periods: Periods) -> int:

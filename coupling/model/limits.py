@@ -1,4 +1,4 @@
-"""Where a schedule lies beyond its limits, or a market has none."""
+"""Flows that lie beyond their limits, and the error for a market whose cost has no floor."""
 
 from __future__ import annotations
 
@@ -16,14 +16,16 @@ def beyond_limits(flow: Array, lower: Array, upper: Array, typical_mw: float) ->
     return np.where(beyond > NEGLIGIBLE * typical_mw, beyond, 0.0)
 
 
-def day_ahead_overloads(n: Grid) -> tuple[Array, Array]:
+def day_ahead_overloads(grid: Grid) -> tuple[Array, Array]:
     """The branches and interfaces that the day-ahead schedule overloads, and by how many MW."""
-    total = n.interface_matrix @ n.day_ahead_flow_mw
-    is_partial = np.isin(n.interface, n.subtotal_interface[np.isfinite(n.subtotal_sign)])
-    flow = np.append(n.day_ahead_flow_mw, np.where(is_partial, np.nan, total))
-    lower = np.append(n.min_flow_mw, n.interface_min_mw)
-    mw = beyond_limits(flow, lower, np.append(n.max_flow_mw, n.interface_max_mw), n.typical_mw)
-    return np.append(n.branch, n.interface)[mw > 0], mw[mw > 0]
+    interface_flow = grid.interface_matrix @ grid.day_ahead_flow_mw
+    is_partial = np.isin(grid.interface, grid.subtotal_interface[np.isfinite(grid.subtotal_sign)])
+    flow = np.append(grid.day_ahead_flow_mw, np.where(is_partial, np.nan, interface_flow))
+    lower = np.append(grid.min_flow_mw, grid.interface_min_mw)
+    overload_mw = beyond_limits(
+        flow, lower, np.append(grid.max_flow_mw, grid.interface_max_mw), grid.typical_mw
+    )
+    return np.append(grid.branch, grid.interface)[overload_mw > 0], overload_mw[overload_mw > 0]
 
 
 def unbounded_error(grid: Grid, moves: Array, is_a_users_variable: bool) -> InputError:

@@ -1,14 +1,32 @@
-"""What joins one period to the next: the units' ramps, and the energy in stores.
+"""The link rows, which join one period to the next: the units' ramps, and the energy in stores.
 
-Their linopy model is built once for a horizon's shape. Each operator's part of it then joins every
-program that holds its area, as an `Extension`.
+For each unit that has a ramp rate, and each period t:
+
+    period_ramp_up      p[t] - p[t-1] <= rise_mw[t]
+    period_ramp_down    p[t-1] - p[t] <= fall_mw[t]
+
+For each store, with eta_in and eta_out its efficiencies of charging and of discharging:
+
+    storage_power       p[t] - discharge[t] + charge[t] = 0
+    storage_balance     energy[t] - energy[t-1]
+                            - hours[t] * (eta_in * charge[t] - discharge[t] / eta_out)
+                            = inflow_mwh[t]
+    bounds              0 <= charge[t] <= charge_mw[t],  0 <= discharge[t] <= discharge_mw[t],
+                        min_e_mwh[t] <= energy[t] <= max_e_mwh[t]
+
+In the first period p[t-1] and energy[t-1] are left out. The output beforehand is then a part of
+`rise_mw` and `fall_mw` (see `ramps.py`), and the energy beforehand is `inflow_mwh`.
+
+The paper has one period, so it has none of these rows. Their matrix is built once for a horizon,
+and only their bounds change from market to market. Each operator's rows are an `Extension`, which
+joins every program that holds its area.
 """
 
 from __future__ import annotations
 
 import threading
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import linopy
 import numpy as np
@@ -28,6 +46,17 @@ from coupling.model.ramps import Ramps, ramps_of
 STORED = ("charge", "discharge", "energy")
 RAMPS = ("period_ramp_up", "period_ramp_down")
 BALANCES = ("storage_power", "storage_balance")
+_ROWS = RAMPS + BALANCES
+
+
+class _Owners(NamedTuple):
+    """The operator of each unit that has a ramp rate, and of each store."""
+
+    ramped: Array
+    stores: Array
+
+    def of(self, family: str) -> Array:
+        return self.ramped if family in RAMPS else self.stores
 
 
 @dataclass(frozen=True)
@@ -38,14 +67,18 @@ class Links:
     ramped: Array  # (period, unit): positions in the unrolled grid
     ramped_labels: Array
     ramps: Ramps
-    stores: Array
+    stores: Array  # (period, store): likewise
     store_labels: Array
     charge_mw: Array
     discharge_mw: Array
     min_e_mwh: Array
     max_e_mwh: Array
-    inflow_mwh: Array  # the first charge, and then nothing
+    inflow_mwh: Array  # the energy beforehand in the first period, and 0 in the others
     efficiencies: Array  # (2, store): of charging, and of discharging
+
+    def labels_of(self, family: str) -> Array:
+        """The units that a family of variables or rows is about."""
+        return self.ramped_labels if family in RAMPS else self.store_labels
 
     def along(self, dim: str, values: Array) -> xr.DataArray:
         labels = self.store_labels if dim == "storage" else self.ramped_labels
@@ -67,35 +100,39 @@ def storage_balance(model: linopy.Model, links: Links) -> None:
     if not len(links.store_labels):
         return
     limits = (links.charge_mw, links.discharge_mw, links.min_e_mwh, links.max_e_mwh)
-    most_in, most_out, least, most = (links.along("storage", limit) for limit in limits)
-    charge = model.add_variables(0.0, most_in, name="charge")
-    discharge = model.add_variables(0.0, most_out, name="discharge")
-    energy = 1.0 * model.add_variables(least, most, name="energy")
+    max_charge, max_discharge, min_energy, max_energy = (
+        links.along("storage", limit) for limit in limits
+    )
+    charge = model.add_variables(0.0, max_charge, name="charge")
+    discharge = model.add_variables(0.0, max_discharge, name="discharge")
+    energy = 1.0 * model.add_variables(min_energy, max_energy, name="energy")
     p = (1.0 * model.variables["p"].sel(unit=links.store_labels)).rename(unit="storage")
     model.add_constraints(p - discharge + charge == 0, name="storage_power")
 
     hours = links.periods.duration_h[:, None]
-    kept, drawn = (
+    stored_per_mw, drawn_per_mw = (
         links.along("storage", hours * share)
         for share in (links.efficiencies[0], 1 / links.efficiencies[1])
     )
-    growth = energy - energy.shift(time=1).fillna(0) - kept * charge + drawn * discharge
+    growth = (
+        energy - energy.shift(time=1).fillna(0) - stored_per_mw * charge + drawn_per_mw * discharge
+    )
     model.add_constraints(
         growth == links.along("storage", links.inflow_mwh), name="storage_balance"
     )
 
 
 def links_of(grid: Grid, operators: Array | None = None) -> Links:
-    """Of a grid, or of some operators' part of it. An hour that stands alone has none."""
+    """The links of a grid, or of some operators' part of it. A lone hour has none."""
     rows = period_rows(grid, "unit")
     rates = grid.ramp_up_mw_per_min[rows[0]], grid.ramp_down_mw_per_min[rows[0]]
     is_ramped = np.isfinite(rates).any(axis=0) & grid.is_linked
     is_store = grid.is_store[rows[0]] & grid.is_linked
     if operators is not None:
-        is_own = np.isin(
+        is_selected = np.isin(
             grid.area_operator[grid.area_index[grid.unit_node_index[rows[0]]]], operators
         )
-        is_ramped, is_store = is_ramped & is_own, is_store & is_own
+        is_ramped, is_store = is_ramped & is_selected, is_store & is_selected
     ramped, stores = rows[:, is_ramped], rows[:, is_store]
     inflow = np.zeros(stores.shape)
     inflow[0] = grid.initial_e_mwh[stores[0]]
@@ -116,13 +153,15 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
 
 
 def check_stores(grid: Grid) -> None:
-    """What a store needs only once periods are linked."""
-    faults, own = Faults(), grid.select(unit=grid.is_store)
-    index = np.array([label.partition(":")[2] for label in own.unit], object)
+    """Check the stores' size, first charge and efficiencies, which only linked periods need."""
+    faults, stores = Faults(), grid.select(unit=grid.is_store)
+    index = np.array([label.partition(":")[2] for label in stores.unit], object)
     index = np.array([int(row) if row.isdigit() else row for row in index], object)
-    has_size = np.isfinite(own.max_e_mwh) & (own.min_e_mwh <= own.max_e_mwh)
-    least = own.min_e_mwh - 1e-12 * np.abs(own.min_e_mwh)  # a percentage may round just below it
-    is_within = (least <= own.initial_e_mwh) & (own.initial_e_mwh <= own.max_e_mwh)
+    has_size = np.isfinite(stores.max_e_mwh) & (stores.min_e_mwh <= stores.max_e_mwh)
+    min_energy = stores.min_e_mwh - 1e-12 * np.abs(
+        stores.min_e_mwh
+    )  # a percentage may round just below it
+    is_within = (min_energy <= stores.initial_e_mwh) & (stores.initial_e_mwh <= stores.max_e_mwh)
     problem = "not finite, or below min_e_mwh"
     faults.add("storage", index[~has_size], "max_e_mwh", problem, "Give its size in MWh")
     faults.add(
@@ -133,7 +172,7 @@ def check_stores(grid: Grid) -> None:
         "Give its first charge, from min_e_mwh up to 100 % of max_e_mwh",
     )
     for name in ("charge_efficiency", "discharge_efficiency"):
-        is_share = (getattr(own, name) > 0) & (getattr(own, name) <= 1)
+        is_share = (getattr(stores, name) > 0) & (getattr(stores, name) <= 1)
         faults.add("storage", index[~is_share], name, "not above 0 and at most 1", "Give it as 0.9")
     faults.raise_if_any()
 
@@ -142,125 +181,126 @@ def with_links(grid: Grid) -> Grid:
     """An unrolled grid with each operator's ramps and stores as its only extensions."""
     links = links_of(grid)
     operator = grid.area_operator[grid.area_index[grid.unit_node_index]]
-    owners = operator[links.ramped[0]], operator[links.stores[0]]
-    if not len(owners[0]) + len(owners[1]):
+    owners = _Owners(operator[links.ramped[0]], operator[links.stores[0]])
+    if not len(owners.ramped) + len(owners.stores):
         return replace(grid, extensions=())
-    limits: dict[str, tuple[Any, Array]] = {
-        "charge": (0.0, links.charge_mw),
-        "discharge": (0.0, links.discharge_mw),
-        "energy": (links.min_e_mwh, links.max_e_mwh),
-        RAMPS[0]: (-np.inf, links.ramps.rise_mw),
-        RAMPS[1]: (-np.inf, links.ramps.fall_mw),
-        "storage_power": (0.0, 0 * links.inflow_mwh),
-        "storage_balance": (links.inflow_mwh, links.inflow_mwh),
-    }
-
-    def bounds(names: tuple[str, ...], area: Any) -> Array:
-        own = [
-            np.array(np.broadcast_arrays(*limits[name]))[..., owners[name not in RAMPS] == area]
-            for name in names
-        ]
-        return np.hstack([each.reshape(2, -1) for each in own])
-
-    extensions = []
-    for shape, units in _shapes(links, owners):
-        (lower, upper), (row_lower, row_upper) = (
-            bounds(own, shape.area) for own in (STORED, RAMPS + BALANCES)
-        )
-        extensions.append(
-            replace(
-                shape,
-                unit=grid.unit[units],
-                lower=lower,
-                upper=upper,
-                row_lower=row_lower,
-                row_upper=row_upper,
-            )
-        )
-    said = (
-        f"The limits of {listed(links.ramped_labels[links.ramps.jumps], 3)} jump further between "
-        "two periods than its ramp rate allows, so there it follows its limits."
-    )
-    notes = grid.notes + (said,) * bool(links.ramps.jumps.any() and said not in grid.notes)
+    extensions = [
+        _with_bounds(replace(template, unit=grid.unit[units]), links, owners)
+        for template, units in _templates(links, owners)
+    ]
+    extensions.sort(key=lambda extension: grid.operators.tolist().index(extension.area))
     reach = np.full((2, len(grid.unit)), np.nan)
     reach[:, links.ramped] = links.ramps.least_reach_mw, links.ramps.most_reach_mw
-    extensions.sort(key=lambda each: grid.operators.tolist().index(each.area))
     return replace(
         grid,
         extensions=tuple(extensions),
-        notes=notes,
+        notes=_with_note_on_jumps(grid.notes, links),
         least_reach_mw=reach[0],
         most_reach_mw=reach[1],
     )
 
 
-def _shape_key(links: Links, owners: tuple[Array, Array]) -> tuple[object, ...]:
-    numbers = links.periods.duration_h, links.efficiencies, links.ramped, links.stores
-    labels = links.ramped_labels, links.store_labels, *owners
-    return *(own.tobytes() for own in numbers), *(tuple(own) for own in labels)
-
-
-@cached(LRUCache(8), _shape_key, threading.Lock())
-def _shapes(links: Links, owners: tuple[Array, Array]) -> list[tuple[Extension, Array]]:
-    """Each operator's extension but for its bounds, and the positions of its units."""
-    labels, first = np.unique(np.append(links.ramped_labels, links.store_labels), return_index=True)
-    places, count = np.hstack([links.ramped, links.stores])[:, first], len(links.periods.time)
-    with new_model(sparse=False) as model:
-        coords = [pd.Index(links.periods.time, name="time"), pd.Index(labels, object, name="unit")]
-        model.add_objective((0.0 * model.add_variables(coords=coords, name="p")).sum())
-        period_ramps(model, links)
-        storage_balance(model, links)
-        whole = compiled(model)
-    owner = {name: owners[name not in RAMPS] for name in STORED + RAMPS + BALANCES}
-    owner["p"] = np.append(*owners)[first]
-    elements = {
-        name: links.ramped_labels if name in RAMPS else links.store_labels for name in owner
+def _with_bounds(template: Extension, links: Links, owners: _Owners) -> Extension:
+    """An operator's extension with this market's bounds on its variables and rows."""
+    limits: dict[str, tuple[float | Array, Array]] = {  # (period, unit)
+        "charge": (0.0, links.charge_mw),
+        "discharge": (0.0, links.discharge_mw),
+        "energy": (links.min_e_mwh, links.max_e_mwh),
+        "period_ramp_up": (-np.inf, links.ramps.rise_mw),
+        "period_ramp_down": (-np.inf, links.ramps.fall_mw),
+        "storage_power": (0.0, 0 * links.inflow_mwh),
+        "storage_balance": (links.inflow_mwh, links.inflow_mwh),
     }
 
-    def part(families: Families, names: tuple[str, ...], area: Any) -> Families:
-        blocks = {name: families[name].reshape(count, len(owner[name])) for name in names}
-        return Families({name: own[:, owner[name] == area].ravel() for name, own in blocks.items()})
+    def bounds(family: str) -> Array:
+        """(2, the operator's column or row): the lower and the upper bounds."""
+        of_all_units = np.array(np.broadcast_arrays(*limits[family]))
+        return of_all_units[..., owners.of(family) == template.area].reshape(2, -1)
 
-    return [
-        (
-            _extension(
-                whole.part(
-                    part(whole.columns, ("p", *STORED), area),
-                    part(whole.rows, RAMPS + BALANCES, area),
-                ),
-                area,
-                {name: elements[name][owner[name] == area] for name in STORED + RAMPS + BALANCES},
-                count,
-            ),
-            places[:, owner["p"] == area].ravel(),
-        )
-        for area in pd.unique(owner["p"]).tolist()
-    ]
+    lower, upper = np.hstack([bounds(family) for family in STORED])
+    row_lower, row_upper = np.hstack([bounds(family) for family in _ROWS])
+    return replace(template, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
 
 
-def _extension(own: Compiled, area: Any, elements: dict[str, Array], count: int) -> Extension:
+def _with_note_on_jumps(notes: tuple[str, ...], links: Links) -> tuple[str, ...]:
+    note = (
+        f"The limits of {listed(links.ramped_labels[links.ramps.jumps], 3)} jump further between "
+        "two periods than its ramp rate allows, so there it follows its limits."
+    )
+    return (*notes, note) if links.ramps.jumps.any() and note not in notes else notes
+
+
+def _template_key(links: Links, owners: _Owners) -> tuple[object, ...]:
+    numbers = links.periods.duration_h, links.efficiencies, links.ramped, links.stores
+    labels = links.ramped_labels, links.store_labels, *owners
+    return *(array.tobytes() for array in numbers), *(tuple(array) for array in labels)
+
+
+@cached(LRUCache(8), _template_key, threading.Lock())
+def _templates(links: Links, owners: _Owners) -> list[tuple[Extension, Array]]:
+    """Each operator's extension, whose bounds are still to be set, and its units' positions."""
+    # A store may have a ramp rate too, and has just one variable p.
+    labels, first = np.unique(np.append(links.ramped_labels, links.store_labels), return_index=True)
+    units = np.hstack([links.ramped, links.stores])[:, first]  # (period, unit)
+    whole = _link_model(links, labels)
+    owner = {family: owners.of(family) for family in STORED + _ROWS}
+    owner["p"] = np.append(*owners)[first]
+
+    def of_area(families: Families, names: tuple[str, ...], area: Any) -> Families:
+        selected = Families()
+        for name in names:
+            by_period = families[name].reshape(len(links.periods.time), len(owner[name]))
+            selected[name] = by_period[:, owner[name] == area].ravel()
+        return selected
+
+    templates = []
+    for area in pd.unique(owner["p"]).tolist():
+        columns = of_area(whole.columns, ("p", *STORED), area)
+        model = whole.part(columns, of_area(whole.rows, _ROWS, area))
+        area_units = units[:, owner["p"] == area].ravel()
+        templates.append((_extension(model, area, links, owners), area_units))
+    return templates
+
+
+def _link_model(links: Links, unit_labels: Array) -> Compiled:
+    """The link rows of all operators, with no cost."""
+    time = pd.Index(links.periods.time, name="time")
+    unit = pd.Index(unit_labels, object, name="unit")
+    with new_model(sparse=False) as model:
+        model.add_objective((0.0 * model.add_variables(coords=[time, unit], name="p")).sum())
+        period_ramps(model, links)
+        storage_balance(model, links)
+        return compiled(model)
+
+
+def _extension(model: Compiled, area: Any, links: Links, owners: _Owners) -> Extension:
+    periods = len(links.periods.time)
+
     def labelled(name: str, places: Array) -> xr.DataArray:
-        element = elements[name]
+        element = links.labels_of(name)[owners.of(name) == area]
         return xr.DataArray(
-            places.reshape(count, len(element)), {"element": element}, ("time", "element")
+            places.reshape(periods, len(element)), {"element": element}, ("time", "element")
         )
 
-    program, first, none = own.program, len(own.columns["p"]), np.zeros(0, object)
+    program, first_added, no_labels = model.program, len(model.columns["p"]), np.zeros(0, object)
     return Extension(
         area=area,
-        unit=none,
-        branch=none,
+        unit=no_labels,
+        branch=no_labels,
         matrix=program.matrix,
         cost=program.cost,
         curvature=program.curvature,
-        lower=program.lower[first:],
-        upper=program.upper[first:],
+        lower=program.lower[first_added:],
+        upper=program.upper[first_added:],
         row_lower=program.row_lower,
         row_upper=program.row_upper,
-        variables={name: labelled(name, own.columns[name] - first) for name in STORED},
-        rows={name: labelled(name, places) for name, places in own.rows.items()},
+        variables={name: labelled(name, model.columns[name] - first_added) for name in STORED},
+        rows={name: labelled(name, places) for name, places in model.rows.items()},
         period=np.concatenate(
-            [np.repeat(np.arange(count), len(each) // count) for each in own.columns.values()]
+            [
+                np.repeat(np.arange(periods), len(columns) // periods)
+                for columns in model.columns.values()
+            ]
         ),
         is_link=True,
     )

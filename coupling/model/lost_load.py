@@ -11,7 +11,7 @@ from coupling.grid.arrays import DIM
 from coupling.grid.data import LOST_LOAD, Grid
 from coupling.labelled import Array, is_of, positions, total_by
 
-_UNKNOWN = (
+_NAN_COLUMNS = (
     *("day_ahead_p_mw", "day_ahead_min_p_mw", "day_ahead_max_p_mw", "initial_p_mw"),
     *("least_reach_mw", "most_reach_mw", "unit_sigma_mw", "slack_angle_degree"),
 )
@@ -28,23 +28,23 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
     """
     if np.isnan(value).all():
         return grid
-    loads, price = is_load(grid.source), value[grid.area_index]
-    at = positions(grid.node, grid.source_node[loads])
-    node, first = np.unique(at, return_index=True)
-    node, first = node[~np.isnan(price[node])], first[~np.isnan(price[node])]
+    is_a_load, price = is_load(grid.source), value[grid.area_index]
+    load_node = positions(grid.node, grid.source_node[is_a_load])
+    node, first_load = np.unique(load_node, return_index=True)
+    node, first_load = node[~np.isnan(price[node])], first_load[~np.isnan(price[node])]
     added: dict[str, Any] = {
         "unit": LOST_LOAD + grid.node[node],
         "unit_name": "",
         "unit_node": grid.node[node],
-        "unit_bus": grid.source_bus[loads][first],
-        "max_p_mw": total_by(at, grid.source_mw[loads].clip(0), len(grid.node))[node],
+        "unit_bus": grid.source_bus[is_a_load][first_load],
+        "max_p_mw": total_by(load_node, grid.source_mw[is_a_load].clip(0), len(grid.node))[node],
         "cost_c1": price[node],
-        **dict.fromkeys(_UNKNOWN, np.nan),
+        **dict.fromkeys(_NAN_COLUMNS, np.nan),
         "is_on": True,
         "follows_weather": False,
     }
     columns: dict[str, Any] = {}
     for name in (name for name, dim in DIM.items() if dim == "unit"):
-        rest = np.broadcast_to(added.get(name, np.inf if "ramp" in name else 0.0), len(node))
-        columns[name] = np.append(getattr(grid, name)[~grid.is_lost_load], rest)
+        values = np.broadcast_to(added.get(name, np.inf if "ramp" in name else 0.0), len(node))
+        columns[name] = np.append(getattr(grid, name)[~grid.is_lost_load], values)
     return replace(grid, value_of_lost_load=value, **columns)

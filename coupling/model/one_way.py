@@ -14,7 +14,7 @@ from coupling.model.outcome import Outcome
 from coupling.solver.one_way import Opposed, Search, Trial, opposed, search, worst_counterflow
 
 
-class _Result(Protocol):
+class _Cleared(Protocol):
     @property
     def outcome(self) -> Outcome: ...
 
@@ -22,7 +22,7 @@ class _Result(Protocol):
     def lower_bound(self) -> float: ...
 
 
-Result = TypeVar("Result", bound=_Result)
+Result = TypeVar("Result", bound=_Cleared)
 
 
 def opposed_links(grid: Grid, among: Array | bool = True) -> Opposed:
@@ -45,8 +45,10 @@ def cleared_one_way(grid: Grid, clear: Callable[[Grid], Result]) -> Search[Resul
 
     def trial(ways: tuple[Array, ...]) -> Trial[Result, Array]:
         result = clear(closed(grid, list(ways)))
-        _, against = worst_counterflow(pairs, result.outcome.flow_mw)
+        _, opposed_ways = worst_counterflow(pairs, result.outcome.flow_mw)
         cost = result.outcome.cost.sum()
-        return Trial(result, cost, result.lower_bound, [pairs[pair][way] for pair, way in against])
+        return Trial(
+            result, cost, result.lower_bound, [pairs[pair][way] for pair, way in opposed_ways]
+        )
 
     return search(trial)

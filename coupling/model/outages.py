@@ -1,6 +1,13 @@
 """The flows after each outage, by line outage distribution factors (LODF).
 
-The factors are worked out for some outages at a time, and are kept only on a small grid.
+    flow on l after the loss of k  =  flow[l] + LODF[l, k] * flow[k],
+    LODF[l, k] = -M[l, k] / M[k, k],
+
+with M from `circulation.py`. If k has further circuits that stay in service, its susceptance times
+their number is added to M[k, k]. An outage may take two branches at once, its *legs*. Then the
+division is a 2 x 2 solve, so arrays of lost flows have a first axis of length 2.
+
+The factors are worked out for a batch of outages at a time, and are kept only on a small grid.
 """
 
 from __future__ import annotations
@@ -19,8 +26,8 @@ from coupling.labelled import Array, fingerprint, positions
 from coupling.model.circulation import Circulation
 from coupling.tolerances import ROUNDING
 
-_AT_ONCE = 500_000  # factors, of 8 bytes each
-_SHAPED_BY = ("plain_branch", "from_node", "to_node", "susceptance", "circuits")
+_FACTORS_PER_BATCH = 500_000  # of 8 bytes each
+_NETWORK_ARRAYS = ("plain_branch", "from_node", "to_node", "susceptance", "circuits")
 
 
 @dataclass(frozen=True)
@@ -35,86 +42,100 @@ class Worst:
 
 
 class Outages:
-    """Those of a whole grid; or an area's own, given its `Circulation` and the ties' admittance."""
+    """A whole grid's outages; or an area's, given its `Circulation` and the ties' admittance."""
 
     def __init__(
         self, grid: Grid, circulation: Circulation | None = None, admittance: Array | None = None
     ) -> None:
-        own = slice(len(grid.branch) // grid.period_count)
-        self.branch, self.limit_mw = grid.plain_branch[own], grid.emergency_mw[own]
-        self._circuits, self._susceptance = grid.circuits[own], grid.susceptance[own]
+        first_period = slice(len(grid.branch) // grid.period_count)
+        self.branch, self.limit_mw = (
+            grid.plain_branch[first_period],
+            grid.emergency_mw[first_period],
+        )
+        self._circuits, self._susceptance = (
+            grid.circuits[first_period],
+            grid.susceptance[first_period],
+        )
         self._circulation = circulation or Circulation(grid)
         self._admittance = np.zeros((0, 0)) if admittance is None else admittance
-        lost: dict[str, list[int]] = {}
-        for k in np.flatnonzero(grid.outage[own] != ""):
-            lost.setdefault(grid.outage[k], []).append(int(k))
-        self.labels = np.array(list(lost), object)
-        self.lost = np.array([[legs[0], legs[-1]] for legs in lost.values()], int).reshape(-1, 2).T
-        self._step = max(_AT_ONCE // max(len(self.branch), 1), 1)
-        self._kept: Array | None = None
-        if len(self.labels) <= self._step:
-            self._kept = self.factors(np.arange(len(self.labels)))
+        legs_by_outage: dict[str, list[int]] = {}
+        for k in np.flatnonzero(grid.outage[first_period] != ""):
+            legs_by_outage.setdefault(grid.outage[k], []).append(int(k))
+        self.labels = np.array(list(legs_by_outage), object)
+        self.lost = (
+            np.array([[legs[0], legs[-1]] for legs in legs_by_outage.values()], int)
+            .reshape(-1, 2)
+            .T
+        )
+        self._batch_size = max(_FACTORS_PER_BATCH // max(len(self.branch), 1), 1)
+        self._all_factors: Array | None = None
+        if len(self.labels) <= self._batch_size:
+            self._all_factors = self.factors(np.arange(len(self.labels)))
 
     def factors(self, outages: Array) -> Array:
         """(lost flow, outage, branch and then tie): what each carries more, for each MW lost."""
-        if self._kept is not None:
-            return self._kept[:, outages]
-        (first, second), each = self.lost[:, outages], np.arange(len(outages))
-        driven = self._circulation.driven_by(first, self._admittance)
-        others = self._circuits[first] - 1  # which stay in service
-        own = driven[each, first] + np.where(others > 0, self._susceptance[first], 0.0) * others
-        if (
-            nil := np.abs(own) < ROUNDING * np.nan_to_num(self._susceptance[first], posinf=0)
-        ).any():
+        if self._all_factors is not None:
+            return self._all_factors[:, outages]
+        (first_leg, second_leg), rows = self.lost[:, outages], np.arange(len(outages))
+        driven = self._circulation.driven_by(first_leg, self._admittance)
+        other_circuits = self._circuits[first_leg] - 1  # which stay in service
+        susceptance = self._susceptance[first_leg]
+        in_parallel = np.where(other_circuits > 0, susceptance, 0.0) * other_circuits
+        diagonal = driven[rows, first_leg] + in_parallel
+        is_singular = np.abs(diagonal) < ROUNDING * np.nan_to_num(susceptance, posinf=0)
+        if is_singular.any():
             raise InputError(
-                f"Without {listed(self.labels[outages][nil])}, reactances cancel and the flows are "
-                "not defined. Leave it out of contingencies."
+                f"Without {listed(self.labels[outages][is_singular])}, reactances cancel and the "
+                "flows are not defined. Leave it out of contingencies."
             )
-        factors = np.stack([-driven / own[:, None], np.zeros(driven.shape)])
-        for k in np.flatnonzero(first != second):
-            legs = np.array([first[k], second[k]])
-            both = self._circulation.driven_by(legs, self._admittance)
-            factors[:, k] = -np.linalg.solve(both[:, legs], both)
+        factors = np.stack([-driven / diagonal[:, None], np.zeros(driven.shape)])
+        for k in np.flatnonzero(first_leg != second_leg):
+            legs = np.array([first_leg[k], second_leg[k]])
+            driven_by_legs = self._circulation.driven_by(legs, self._admittance)
+            factors[:, k] = -np.linalg.solve(driven_by_legs[:, legs], driven_by_legs)
         factors[np.abs(factors) < ROUNDING] = 0.0
         return factors
 
     def changes(self, flow: Array) -> Iterator[tuple[Array, int, Array]]:
-        """For some outages and one period at a time: (outage, branch and then tie), in MW."""
-        for first in range(0, len(self.labels), self._step):
-            outages = np.arange(first, min(first + self._step, len(self.labels)))
+        """What the outages add to the flows, which are by (period, branch).
+
+        Yields a batch of outages, a period, and the MW by (outage, branch and then tie).
+        """
+        for first in range(0, len(self.labels), self._batch_size):
+            outages = np.arange(first, min(first + self._batch_size, len(self.labels)))
             factors, lost = self.factors(outages), self.lost[:, outages]
-            for period, own in enumerate(flow):
-                change = factors[0] * own[lost[0], None]
+            for period, period_flow in enumerate(flow):
+                change = factors[0] * period_flow[lost[0], None]
                 if (lost[0] != lost[1]).any():
-                    change += factors[1] * own[lost[1], None]
+                    change += factors[1] * period_flow[lost[1], None]
                 yield outages, period, change
 
     def loadings(self, flow: Array) -> Iterator[tuple[Array, int, Array]]:
-        """Likewise, (outage, branch): the flows as shares of the emergency limits."""
+        """Like `changes`, but yields flows over emergency limits, by (outage, branch)."""
         for outages, period, change in self.changes(flow):
             loading, lost = change[:, : len(self.branch)] + flow[period], self.lost[0, outages]
-            loading[np.arange(len(lost)), lost] /= self._left(lost)
+            loading[np.arange(len(lost)), lost] /= self._remaining_share(lost)
             yield outages, period, np.divide(loading, self.limit_mw, out=loading)
 
-    def _left(self, branches: Array) -> Array:
+    def _remaining_share(self, branches: Array) -> Array:
         """The share of each one's limit that its own outage leaves, if it has other circuits."""
         circuits = self._circuits[branches]
         return np.where(circuits > 1, 1 - 1 / circuits, 1.0)
 
     def worst(self, flow: Array, ranks: int = 1) -> Worst:
-        """`flow` is by (period, branch)."""
-        found = Worst(np.zeros((ranks, *flow.shape)), np.full((ranks, *flow.shape), -1))
-        each = np.arange(len(self.branch))
+        """Each branch's `ranks` worst outages, for flows by (period, branch)."""
+        worst = Worst(np.zeros((ranks, *flow.shape)), np.full((ranks, *flow.shape), -1))
+        branches = np.arange(len(self.branch))
         for outages, period, loading in self.loadings(flow):
-            loading = np.vstack([found.loading[:, period], loading])
-            size, earlier = np.abs(loading), found.outage[:, period].copy()
+            loading = np.vstack([worst.loading[:, period], loading])
+            size, earlier = np.abs(loading), worst.outage[:, period].copy()
             for rank in range(ranks):
                 row = size.argmax(axis=0)
-                found.loading[rank, period], size[row, each] = loading[row, each], -1.0
-                found.outage[rank, period] = np.where(
-                    row < ranks, earlier[row.clip(0, ranks - 1), each], outages[0] + row - ranks
+                worst.loading[rank, period], size[row, branches] = loading[row, branches], -1.0
+                worst.outage[rank, period] = np.where(
+                    row < ranks, earlier[row.clip(0, ranks - 1), branches], outages[0] + row - ranks
                 )
-        return found
+        return worst
 
     def beyond(self, worst: Worst, share: Array | float) -> Pairs:
         """The pairs among the worst that load their branch beyond this share of its limit."""
@@ -122,27 +143,29 @@ class Outages:
         return self.pairs(*np.unique([worst.outage[rank, period, branch], branch], axis=1))
 
     def pairs(self, outage: Array, branch: Array) -> Pairs:
-        factor, (wanted, row) = np.zeros((2, len(outage))), np.unique(outage, return_inverse=True)
-        for first in range(0, len(wanted), self._step):
-            own = (first <= row) & (row < first + self._step)
-            factors = self.factors(wanted[first : first + self._step])
-            factor[:, own] = factors[:, row[own] - first, branch[own]]
+        factor, (distinct, row) = np.zeros((2, len(outage))), np.unique(outage, return_inverse=True)
+        for first in range(0, len(distinct), self._batch_size):
+            in_batch = (first <= row) & (row < first + self._batch_size)
+            factors = self.factors(distinct[first : first + self._batch_size])
+            factor[:, in_batch] = factors[:, row[in_batch] - first, branch[in_batch]]
         lost = self.lost[:, outage]
-        limit = self.limit_mw[branch] * np.where(lost[0] == branch, self._left(branch), 1.0)
+        limit = self.limit_mw[branch] * np.where(
+            lost[0] == branch, self._remaining_share(branch), 1.0
+        )
         return Pairs(self.branch[branch], self.labels[outage], limit, self.branch[lost], factor)
 
     def named(self, outage: Array, branch: Array) -> Pairs:
         return self.pairs(positions(self.labels, outage), positions(self.branch, branch))
 
 
-def _key(grid: Grid) -> bytes:
-    own = len(grid.branch) // grid.period_count
+def _network_key(grid: Grid) -> bytes:
+    branches = len(grid.branch) // grid.period_count
     return fingerprint(
-        getattr(grid, name)[:own] for name in (*_SHAPED_BY, "outage", "emergency_mw")
+        getattr(grid, name)[:branches] for name in (*_NETWORK_ARRAYS, "outage", "emergency_mw")
     )
 
 
-@cached(LRUCache(3), _key, threading.Lock())
+@cached(LRUCache(3), _network_key, threading.Lock())
 def outages_of(grid: Grid) -> Outages:
     """Of a whole grid."""
     return Outages(grid)

@@ -22,8 +22,8 @@ class Outcome:
     p_mw: Array
     flow_mw: Array
     angle_rad: Array
-    price: Array  # alpha + gamma
-    reliability_price: Array  # gamma
+    price: Array  # by node: alpha + gamma, the duals of (2) and (7)
+    reliability_price: Array  # by area: gamma
     unit_dual: Array  # of the bound of (3) or (4) that binds: negative at an upper one
     flow_dual: Array  # of the flow limit that binds: negative at the upper one
     interface_dual: Array  # likewise
@@ -35,70 +35,81 @@ class Outcome:
 
     @staticmethod
     def unknown(grid: Grid) -> Outcome:
-        unit, branch, node, area = map(len, (grid.unit, grid.branch, grid.node, grid.area))
-        added = sum(len(each.lower) for each in grid.extensions)
-        rows = sum(len(each.row_lower) for each in grid.extensions)
-        sizes = (
-            unit,
-            branch,
-            node,
-            node,
-            area,
-            unit,
-            branch,
-            len(grid.interface),
-            added,
-            rows,
-            area,
+        """An outcome that is NaN throughout."""
+        sizes = {
+            "p_mw": len(grid.unit),
+            "flow_mw": len(grid.branch),
+            "angle_rad": len(grid.node),
+            "price": len(grid.node),
+            "reliability_price": len(grid.area),
+            "unit_dual": len(grid.unit),
+            "flow_dual": len(grid.branch),
+            "interface_dual": len(grid.interface),
+            "added": sum(len(extension.lower) for extension in grid.extensions),
+            "added_dual": sum(len(extension.row_lower) for extension in grid.extensions),
+            "cost": len(grid.area),
+        }
+        return Outcome(
+            pairs=NO_PAIRS, **{name: np.full(size, np.nan) for name, size in sizes.items()}
         )
-        return Outcome(*(np.full(size, np.nan) for size in sizes))  # type: ignore[arg-type]
 
 
-def prices(m: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:
+def prices(model: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:
     """Each node's price, alpha + gamma, and each area's gamma."""
-    balance = row_dual[m.rows["nodal_balance"]]
+    balance = row_dual[model.rows["nodal_balance"]]
     if grid.deliverable:
         return balance, total_by(grid.area_index, grid.reserve_share * balance, len(grid.area))
-    gamma = row_dual[m.rows["chance_constraint"]]
+    gamma = row_dual[model.rows["chance_constraint"]]
     return balance + gamma[grid.area_index], gamma
 
 
-def extension_values(grid: Grid, o: Outcome) -> Iterator[tuple[Extension, Array, Array]]:
+def extension_values(grid: Grid, outcome: Outcome) -> Iterator[tuple[Extension, Array, Array]]:
     """Each extension, with the values of its columns and the duals of its rows."""
-    added, dual = o.added, o.added_dual
-    for each in grid.extensions:
-        shared = np.append(o.p_mw, o.flow_mw)[each.places(grid.unit, grid.branch)]
-        yield each, np.append(shared, added[: len(each.lower)]), dual[: len(each.row_lower)]
-        added, dual = added[len(each.lower) :], dual[len(each.row_lower) :]
+    added, dual = outcome.added, outcome.added_dual
+    for extension in grid.extensions:
+        units_and_flows = np.append(outcome.p_mw, outcome.flow_mw)[
+            extension.places(grid.unit, grid.branch)
+        ]
+        yield (
+            extension,
+            np.append(units_and_flows, added[: len(extension.lower)]),
+            dual[: len(extension.row_lower)],
+        )
+        added, dual = added[len(extension.lower) :], dual[len(extension.row_lower) :]
 
 
-def area_costs(grid: Grid, o: Outcome) -> Array:
+def area_costs(grid: Grid, outcome: Outcome) -> Array:
     """Each area's cost. A DC link's falls on the area at its from-end."""
     payer = np.append(grid.area_index, -1)[np.concatenate([grid.unit_node_index, grid.from_index])]
-    costs = total_by(payer, grid.costs(o.p_mw, o.flow_mw), len(grid.area))
-    for each, x, _ in extension_values(grid, o):
-        own, hours = x * each.cost + x**2 * each.curvature / 2, grid.duration_h
-        shared = own[each.period < 0].sum() * hours / hours.sum()
-        costs[grid.area_operator == each.area] += total_by(each.period, own, len(hours)) + shared
+    costs = total_by(payer, grid.costs(outcome.p_mw, outcome.flow_mw), len(grid.area))
+    for extension, values, _ in extension_values(grid, outcome):
+        by_column, hours = (
+            values * extension.cost + values**2 * extension.curvature / 2,
+            grid.duration_h,
+        )
+        timeless = by_column[extension.period < 0].sum() * hours / hours.sum()
+        costs[grid.area_operator == extension.area] += (
+            total_by(extension.period, by_column, len(hours)) + timeless
+        )
     return costs
 
 
-def outcome(m: Compiled, grid: Grid, found: Solution) -> Outcome:
-    price, reliability_price = prices(m, grid, found.row_dual)
-    read = Outcome(
-        p_mw=found.x[m.units],
-        flow_mw=found.x[m.columns["flow"]],
-        angle_rad=found.x[m.columns["angle"]] / grid.angle_unit,
+def outcome(model: Compiled, grid: Grid, solution: Solution) -> Outcome:
+    price, reliability_price = prices(model, grid, solution.row_dual)
+    result = Outcome(
+        p_mw=solution.x[model.units],
+        flow_mw=solution.x[model.columns["flow"]],
+        angle_rad=solution.x[model.columns["angle"]] / grid.angle_unit,
         price=price,
         reliability_price=reliability_price,
-        unit_dual=found.column_dual[m.units],
-        flow_dual=found.column_dual[m.columns["flow"]],
-        interface_dual=found.column_dual[m.columns["interface_flow"]],
-        added=found.x[m.columns["added"]],
-        added_dual=found.row_dual[m.rows["added"]],
+        unit_dual=solution.column_dual[model.units],
+        flow_dual=solution.column_dual[model.columns["flow"]],
+        interface_dual=solution.column_dual[model.columns["interface_flow"]],
+        added=solution.x[model.columns["added"]],
+        added_dual=solution.row_dual[model.rows["added"]],
         cost=np.zeros(len(grid.area)),
         pairs=grid.pairs,
-        pair_dual=found.row_dual[m.rows["security"]],
+        pair_dual=solution.row_dual[model.rows["security"]],
     )
-    read.cost[:] = area_costs(grid, read)
-    return read
+    result.cost[:] = area_costs(grid, result)
+    return result

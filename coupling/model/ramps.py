@@ -34,31 +34,47 @@ class Ramps:
 
 def ramps_of(grid: Grid, units: Array, periods: Periods) -> Ramps:
     """`units` is (period, unit): positions in the unrolled grid."""
-    minutes, before = 60 * periods.since_h[:, None], grid.initial_p_mw[units[0]]
+    minutes, initial_p_mw = 60 * periods.since_h[:, None], grid.initial_p_mw[units[0]]
     rise = grid.ramp_up_mw_per_min[units] * minutes
     fall = grid.ramp_down_mw_per_min[units] * minutes
-    least, most, is_on = grid.min_p_mw[units], grid.max_p_mw[units], grid.is_on[units] > 0
+    min_p_mw, max_p_mw, is_on = grid.min_p_mw[units], grid.max_p_mw[units], grid.is_on[units] > 0
     window_low, window_high = (edge[units] for edge in grid.window_mw)
     rounding = NEGLIGIBLE * grid.typical_mw
-    is_forced_up = least > grid.day_ahead_min_p_mw[units] + rounding
-    is_forced_down = most < grid.day_ahead_max_p_mw[units] - rounding
+    is_forced_up = min_p_mw > grid.day_ahead_min_p_mw[units] + rounding
+    is_forced_down = max_p_mw < grid.day_ahead_max_p_mw[units] - rounding
 
+    # Follow the range [low, high] of each unit's possible output through the periods.
     least_reach, most_reach = np.empty((2, *units.shape))
-    low, high = np.fmax(before, -np.inf), np.fmin(before, np.inf)  # NaN is any output
-    jumps, was_on = np.zeros(len(before), bool), before != 0
+    low, high = np.fmax(initial_p_mw, -np.inf), np.fmin(initial_p_mw, np.inf)  # NaN is any output
+    jumps, was_on = np.zeros(len(initial_p_mw), bool), initial_p_mw != 0
     with np.errstate(invalid="ignore"):
-        for k in range(len(units)):
+        for period in range(len(units)):
             # It must reach a planned limit from somewhere, and a forced one from anywhere.
-            needed_rise = least[k] - np.where(is_forced_up[k], low, high)
-            needed_fall = np.where(is_forced_down[k], high, low) - most[k]
-            is_too_fast = (needed_rise > rise[k] + rounding) | (needed_fall > fall[k] + rounding)
-            jumps |= is_too_fast & was_on & is_on[k] & ~is_forced_up[k] & ~is_forced_down[k]
-            rise[k], fall[k] = np.fmax(rise[k], needed_rise), np.fmax(fall[k], needed_fall)
-            reach = np.fmax(least[k], low - fall[k]), np.fmin(most[k], high + rise[k])
-            low, high = np.clip(window_low[k], *reach), np.clip(window_high[k], *reach)
-            least_reach[k], most_reach[k], was_on = low, high, is_on[k]
+            needed_rise = min_p_mw[period] - np.where(is_forced_up[period], low, high)
+            needed_fall = np.where(is_forced_down[period], high, low) - max_p_mw[period]
+            is_too_fast = (needed_rise > rise[period] + rounding) | (
+                needed_fall > fall[period] + rounding
+            )
+            jumps |= (
+                is_too_fast
+                & was_on
+                & is_on[period]
+                & ~is_forced_up[period]
+                & ~is_forced_down[period]
+            )
+            rise[period], fall[period] = (
+                np.fmax(rise[period], needed_rise),
+                np.fmax(fall[period], needed_fall),
+            )
+            reach = (
+                np.fmax(min_p_mw[period], low - fall[period]),
+                np.fmin(max_p_mw[period], high + rise[period]),
+            )
+            low, high = np.clip(window_low[period], *reach), np.clip(window_high[period], *reach)
+            least_reach[period], most_reach[period], was_on = low, high, is_on[period]
+        # Drop each ramp limit that the bounds on the output already imply.
         lower, upper = np.fmin(window_low, most_reach), np.fmax(window_high, least_reach)
-        rise[~(upper - np.vstack([before, lower[:-1]]) > rise)] = np.inf
-        fall[~(np.vstack([before, upper[:-1]]) - lower > fall)] = np.inf
-    rise[0], fall[0] = rise[0] + np.nan_to_num(before), fall[0] - np.nan_to_num(before)
+        rise[~(upper - np.vstack([initial_p_mw, lower[:-1]]) > rise)] = np.inf
+        fall[~(np.vstack([initial_p_mw, upper[:-1]]) - lower > fall)] = np.inf
+    rise[0], fall[0] = rise[0] + np.nan_to_num(initial_p_mw), fall[0] - np.nan_to_num(initial_p_mw)
     return Ramps(rise, fall, least_reach, most_reach, jumps)

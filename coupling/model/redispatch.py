@@ -1,4 +1,12 @@
-"""Real time: serving a realised demand from a schedule, within every branch limit."""
+"""Real time: serving a realised demand from a schedule, within every branch limit.
+
+    minimise    sum(shed) + _LAST_RESORT * sum(lacking + dumped)
+    subject to  supply - outflow + shed + lacking - curtailed - dumped = demand  at each node,
+                shed <= a positive demand,  curtailed <= the size of a negative one,
+                each area's export as scheduled, and the DC power flow with its limits.
+
+`lacking` and `dumped` have no upper bound, so that every node can be balanced.
+"""
 
 from __future__ import annotations
 
@@ -31,36 +39,37 @@ class Redispatch:
     """
 
     def __init__(self, grid: Grid, schedule: Outcome) -> None:
-        self._grid, (node, first) = grid, np.unique(grid.unit_node_index, return_index=True)
+        self._grid, (node, first_unit) = grid, np.unique(grid.unit_node_index, return_index=True)
         # The units at a node act as one, so that the same basis suits many more demands.
         limits = np.minimum(schedule.p_mw, 0), schedule.p_mw
-        least, most = (
-            total_by(grid.unit_node_index, each, len(grid.node))[node] for each in limits
+        min_p_mw, max_p_mw = (
+            total_by(grid.unit_node_index, limit, len(grid.node))[node] for limit in limits
         )
         committed = replace(
-            day_ahead_market(grid).select(unit=first), min_p_mw=least, max_p_mw=most
+            day_ahead_market(grid).select(unit=first_unit), min_p_mw=min_p_mw, max_p_mw=max_p_mw
         )
         with new_model() as model:
             _least_shedding(model, Labelled(committed), schedule.flow_mw)
-            self._m = m = compiled(model).scaled(grid.angle_unit)
-        balance = len(m.program.cost) + m.rows["nodal_balance"]
-        varying = np.concatenate([m.columns["shed"], m.columns["curtailed"], balance])
-        self._solver = ManyBounds(m.program, varying, grid.typical_mw)
+            self._model = compiled(model).scaled(grid.angle_unit)
+        program, columns = self._model.program, self._model.columns
+        balance = len(program.cost) + self._model.rows["nodal_balance"]
+        varying = np.concatenate([columns["shed"], columns["curtailed"], balance])
+        self._solver = ManyBounds(program, varying, grid.typical_mw)
 
     def unserved_mw(self, demands: Array) -> Array:
         """(sample, area), for demands by (sample, node)."""
-        grid, columns = self._grid, self._m.columns
+        grid, columns = self._grid, self._model.columns
         order = np.argsort(demands.sum(axis=1))  # so that each solve starts from a like one
         demand, unserved = demands[order], np.empty((len(demands), len(grid.area)))
         lower = np.hstack([0 * demand, 0 * demand, demand])
         upper = np.hstack([demand.clip(0), (-demand).clip(0), demand])
         try:
-            x = self._solver.solve(lower, upper)
+            solutions = self._solver.solve(lower, upper)
         except NoSolution:
             raise InfeasibleError(
                 "The schedule's exports don't fit through its ties. Test a result that converged."
             ) from None
-        lost = x[:, columns["shed"]] + x[:, columns["lacking"]]
+        lost = solutions[:, columns["shed"]] + solutions[:, columns["lacking"]]
         unserved[order] = lost @ incidence(grid.area_index, len(grid.area)).T
         return unserved
 

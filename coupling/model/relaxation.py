@@ -49,9 +49,12 @@ def relaxed(grid: Grid, relaxation: Relaxation) -> Grid:
     grid = grid if relaxation.keeps_outages else unsecured(grid)
     grid = with_ties_held(grid) if relaxation.holds_ties else grid
     grid = without_reserve(grid) if relaxation.kind == "balance" else grid
-    free = (replace(e, cost=0 * e.cost, curvature=0 * e.curvature) for e in grid.extensions)
+    costless = (
+        replace(extension, cost=0 * extension.cost, curvature=0 * extension.curvature)
+        for extension in grid.extensions
+    )
     no_constants: dict[str, Any] = {"cost_c0": 0 * grid.cost_c0, "flow_c0": 0 * grid.flow_c0}
-    return replace(grid, **no_constants, extensions=tuple(free), relaxation=relaxation)
+    return replace(grid, **no_constants, extensions=tuple(costless), relaxation=relaxation)
 
 
 def imbalance_prices(grid: Grid) -> tuple[Array, Array]:
@@ -61,24 +64,24 @@ def imbalance_prices(grid: Grid) -> tuple[Array, Array]:
     """
     area, areas = grid.area_index, len(grid.area)
     demand = total_by(area, grid.demand_mw, areas)
-    can, must = (
-        total_by(area[grid.unit_node_index], p, areas) for p in (grid.upper_p_mw, grid.lower_p_mw)
+    max_supply, min_supply = (
+        total_by(area[grid.unit_node_index], limit, areas)
+        for limit in (grid.upper_p_mw, grid.lower_p_mw)
     )
-    lost_on_the_way = 1 / np.minimum(grid.from_share, grid.to_share).min(initial=1.0) - 1
-    short = 1 + _TIE_BREAK * (demand <= can)[area] + _TIE_BREAK * (grid.demand_mw <= 0)
-    return short, 1 + (_TIE_BREAK + lost_on_the_way) * (demand >= must)[area]
+    worst_loss = 1 / np.minimum(grid.from_share, grid.to_share).min(initial=1.0) - 1
+    short = 1 + _TIE_BREAK * (demand <= max_supply)[area] + _TIE_BREAK * (grid.demand_mw <= 0)
+    return short, 1 + (_TIE_BREAK + worst_loss) * (demand >= min_supply)[area]
 
 
 def reserve_relief(grid: Grid) -> tuple[Array, Array]:
     """By area: the most reserve that it may give up, and the curvature of the cost of that."""
-    if grid.relaxation is None or (given := grid.relaxation.most_mw) is None:
+    if grid.relaxation is None or (cap_by_area := grid.relaxation.most_mw) is None:
         return grid.required_reserve_mw, np.zeros(len(grid.area))
-    most = np.array([given.get(area, 0.0) for area in grid.area.tolist()])
-    curvature = np.divide(_EVENNESS, most, out=0 * most, where=most > 0)
-    margin = (10 * SOLVER_ACCURACY * grid.typical_mw + 1e-4 * most) * (
-        most > 0
-    )  # `most` is rounded
-    return np.minimum(most + margin, grid.required_reserve_mw), curvature
+    cap_mw = np.array([cap_by_area.get(area, 0.0) for area in grid.area.tolist()])
+    curvature = np.divide(_EVENNESS, cap_mw, out=0 * cap_mw, where=cap_mw > 0)
+    # The caps come from an earlier solution, so leave a margin for its rounding.
+    margin = (10 * SOLVER_ACCURACY * grid.typical_mw + 1e-4 * cap_mw) * (cap_mw > 0)
+    return np.minimum(cap_mw + margin, grid.required_reserve_mw), curvature
 
 
 def shortage(
@@ -86,31 +89,27 @@ def shortage(
 ) -> Shortage:
     """What has given way in the solution `x` of a relaxed market."""
     assert grid.relaxation
-    least, short = SOLVER_ACCURACY * grid.typical_mw, x[columns["short"]]
+    tolerance = SOLVER_ACCURACY * grid.typical_mw
 
-    def by_area(mw: Array) -> dict[Any, float]:
-        return {a: float(v) for a, v in zip(grid.area.tolist(), mw, strict=True) if v > least}
+    def by_area(area_mw: Array) -> dict[Any, float]:
+        pairs = zip(grid.area.tolist(), area_mw, strict=True)
+        return {area: float(mw) for area, mw in pairs if mw > tolerance}
 
     if grid.relaxation.kind == "reserve":
-        return Shortage(by_area(short))
+        return Shortage(by_area(x[columns["short"]]))
     if grid.relaxation.kind == "balance":
-        by_node = short, x[columns["surplus"]]
-        short_mw, surplus_mw = (
-            by_area(total_by(grid.area_index, v, len(grid.area))) for v in by_node
-        )
-        return Shortage(short_mw, surplus_mw)
-    without_give = np.where(np.isin(np.arange(len(x)), columns["short"]), 0.0, x)
-    flow = (program.matrix[security_rows] @ without_give).reshape(grid.period_count, -1)
-    excess, pairs, suffix = (
-        np.abs(flow) - grid.pairs.limit_mw,
-        grid.pairs,
-        period_suffixes(grid.periods),
-    )
+        short_mw = total_by(grid.area_index, x[columns["short"]], len(grid.area))
+        surplus_mw = total_by(grid.area_index, x[columns["surplus"]], len(grid.area))
+        return Shortage(by_area(short_mw), by_area(surplus_mw))
+    without_relief = np.where(np.isin(np.arange(len(x)), columns["short"]), 0.0, x)
+    flow = (program.matrix[security_rows] @ without_relief).reshape(grid.period_count, -1)
+    pairs, suffix = grid.pairs, period_suffixes(grid.periods)
+    excess = np.abs(flow) - pairs.limit_mw  # (period, pair)
     overloads = (
         Overload(
             pairs.outage[pair], pairs.branch[pair], suffix[period], float(excess[period, pair])
         )
-        for period, pair in np.argwhere(excess > 10 * least)
+        for period, pair in np.argwhere(excess > 10 * tolerance)
     )
     return Shortage(overloads=tuple(overloads))
 
@@ -123,6 +122,8 @@ def circumstances(grid: Grid) -> Circumstances:
         is_secured=grid.is_secured,
         has_reserve=bool(grid.required_reserve_mw.any()),
         may_shed_load=bool(grid.is_lost_load.any()),
-        constrained_areas=tuple(e.area for e in grid.extensions if not e.is_link),
+        constrained_areas=tuple(
+            extension.area for extension in grid.extensions if not extension.is_link
+        ),
         overloaded=tuple(day_ahead_overloads(grid)[0]) if grid.has_schedule else (),
     )

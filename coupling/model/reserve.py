@@ -17,13 +17,13 @@ from coupling.model.uncertainty import Empirical, Errors, Gaussian, Uncertainty,
 _GAUSSIAN = Gaussian()
 
 
-def by_area(name: str, given: Any, areas: Array, faults: Faults) -> list[Any]:
+def by_area(name: str, setting: Any, areas: Array, faults: Faults) -> list[Any]:
     """A keyword's value for each area in turn. An area that is left out gets the default."""
     default = getattr(Settings, name, None)
-    if not is_by_area(given):
-        return [given] * len(areas)
+    if not is_by_area(setting):
+        return [setting] * len(areas)
     keys = [area_key(area) for area in areas]
-    values = {area_key(area): value for area, value in given.items() if value is not None}
+    values = {area_key(area): value for area, value in setting.items() if value is not None}
     unknown = [key for key in values if key not in keys]
     faults.add("area", unknown, name, "no such area", f"Use one of {', '.join(keys)}")
     return [values.get(key, default) for key in keys]
@@ -43,30 +43,24 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     )
     models = [model or _GAUSSIAN for model in models]
     grid = with_lost_load(grid, np.array(lost_load, dtype=float))
-    vast = np.abs(np.append(grid.source_mw, grid.min_p_mw.clip(0))) > LARGEST
-    if vast.any():
-        labels, remedy = np.append(grid.source, grid.unit), "Check its numbers, profile and units"
-        faults.add("element", labels[vast], "p_mw", f"beyond {LARGEST:g} MW", remedy)
-        faults.raise_if_any()
-    source_node = positions(grid.node, grid.source_node)
+    _check_sizes(grid, faults)
     demand = with_demand(grid).demand_mw
+    error_node, forecast_mw, stated_sigma = _forecasts(grid)
+    tables = _tables_by_node(grid, models, faults)
+
     share, independent = np.zeros((2, len(grid.node)))
     required, sigma = np.zeros((2, len(grid.area)))
-    blocks, (erring, forecast, given) = [], _forecasts(grid, source_node)
-    tables = {  # one for separate nets has the others' columns too, and is checked beforehand
-        id(model): (own := model.table())
-        and by_node(grid, own, Faults() if grid.far_pieces else faults)
-        for model in dict.fromkeys(models)
-    }
+    error_blocks = []
     for k, area in enumerate(grid.area):
-        own, here = np.flatnonzero(grid.area_index == k), grid.area_index[erring] == k
-        sigmas = np.where(np.isnan(given[here]), cv[k] * forecast[here], given[here])
+        nodes, in_area = np.flatnonzero(grid.area_index == k), grid.area_index[error_node] == k
+        stated = stated_sigma[in_area]
+        sigmas = np.where(np.isnan(stated), cv[k] * forecast_mw[in_area], stated)
         try:
             if (table := tables[id(models[k])]) is None:
-                at = np.searchsorted(own, erring[here])
-                errors = _equally_correlated(sigmas, at, len(own), correlation[k])
+                local_node = np.searchsorted(nodes, error_node[in_area])
+                errors = _equally_correlated(sigmas, local_node, len(nodes), correlation[k])
             else:
-                errors = _from_table(models[k], table, own, bool(demand[own].any()))
+                errors = _from_table(models[k], table, nodes, bool(demand[nodes].any()))
             required[k] = models[k].reserve_mw(errors, risk[k])
             if not required[k] <= LARGEST:
                 raise InputError(f"the reserve is beyond {LARGEST:g} MW. Lower cv, or raise risk.")
@@ -74,20 +68,14 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
             problem, _, remedy = str(error).rstrip(".").partition(". ")
             faults.add("area", [area], "uncertainty", problem, remedy)
             continue
-        weight = errors.contributions()
-        sigma[k] = np.sqrt(max(weight.sum(), 0.0))
-        if weight.sum() <= 1e-12 * np.abs(weight).sum():  # nothing varies
-            weight = np.abs(demand[own]) if demand[own].any() else np.ones(len(own))
-        share[own], independent[own] = weight / weight.sum(), errors.independent
-        blocks.append((own, errors.rows))
-    rows = np.full((max((len(block) for _, block in blocks), default=0), len(grid.node)), np.nan)
-    for own, block in blocks:
-        rows[: len(block), own] = block
+        sigma[k], share[nodes] = _sigma_and_shares(errors, demand[nodes])
+        independent[nodes] = errors.independent
+        error_blocks.append((nodes, errors.rows))
     return replace(
         grid,
         demand_mw=demand,
         reserve_share=share,
-        error_mw=rows,
+        error_mw=_error_rows(error_blocks, len(grid.node)),
         independent_error_mw=independent,
         required_reserve_mw=required,
         sigma_mw=sigma,
@@ -101,16 +89,55 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     )
 
 
-def _forecasts(grid: Grid, source_node: Array) -> tuple[Array, Array, Array]:
+def _check_sizes(grid: Grid, faults: Faults) -> None:
+    is_vast = np.abs(np.append(grid.source_mw, grid.min_p_mw.clip(0))) > LARGEST
+    if is_vast.any():
+        labels, remedy = np.append(grid.source, grid.unit), "Check its numbers, profile and units"
+        faults.add("element", labels[is_vast], "p_mw", f"beyond {LARGEST:g} MW", remedy)
+        faults.raise_if_any()
+
+
+def _tables_by_node(
+    grid: Grid, models: list[Uncertainty], faults: Faults
+) -> dict[int, tuple[Array, Array] | None]:
+    """By the id of each model: its table as `by_node` gives it, or None if it has none."""
+    # A table for separate nets has the other areas' columns too, and is checked beforehand.
+    faults = Faults() if grid.far_pieces else faults
+    return {
+        id(model): (table := model.table()) and by_node(grid, table, faults)
+        for model in dict.fromkeys(models)
+    }
+
+
+def _sigma_and_shares(errors: Errors, demand_mw: Array) -> tuple[float, Array]:
+    """The standard deviation of an area's total error, and each node's share of its reserve."""
+    weight = errors.contributions()
+    sigma = np.sqrt(max(weight.sum(), 0.0))
+    if weight.sum() <= 1e-12 * np.abs(weight).sum():  # nothing varies
+        weight = np.abs(demand_mw) if demand_mw.any() else np.ones(len(demand_mw))
+    return sigma, weight / weight.sum()
+
+
+def _error_rows(blocks: list[tuple[Array, Array]], node_count: int) -> Array:
+    """(row, node), from each area's nodes and rows. An area with fewer rows is padded with NaN."""
+    rows = np.full((max((len(block) for _, block in blocks), default=0), node_count), np.nan)
+    for nodes, block in blocks:
+        rows[: len(block), nodes] = block
+    return rows
+
+
+def _forecasts(grid: Grid) -> tuple[Array, Array, Array]:
     """The node, the size and any given sigma of each fixed injection, and of wind and sun.
 
     The error of a unit that can be curtailed is that of the power that it has available.
     """
-    own = grid.follows_weather | ~np.isnan(grid.unit_sigma_mw)
-    available = np.nan_to_num(grid.max_p_mw[own], posinf=0.0).clip(0)
-    sigma = np.append(grid.source_sigma_mw, grid.unit_sigma_mw[own] * grid.is_on[own])
+    is_uncertain = grid.follows_weather | ~np.isnan(grid.unit_sigma_mw)
+    available = np.nan_to_num(grid.max_p_mw[is_uncertain], posinf=0.0).clip(0)
+    sigma = np.append(
+        grid.source_sigma_mw, grid.unit_sigma_mw[is_uncertain] * grid.is_on[is_uncertain]
+    )
     return (
-        np.append(source_node, grid.unit_node_index[own]),
+        np.append(positions(grid.node, grid.source_node), grid.unit_node_index[is_uncertain]),
         np.append(np.abs(grid.source_mw), available),
         sigma,
     )
@@ -123,6 +150,7 @@ def _reach(rate: Array, minutes: float) -> Array:
 
 
 def _equally_correlated(sigmas: Array, node: Array, nodes: int, correlation: float) -> Errors:
+    """Errors of these standard deviations at these nodes, any two with the same correlation."""
     summed, squared = total_by(node, sigmas, nodes), total_by(node, sigmas**2, nodes)
     if correlation >= 0:
         return Errors(np.sqrt(correlation) * summed[None], np.sqrt((1 - correlation) * squared))
@@ -137,41 +165,43 @@ def _equally_correlated(sigmas: Array, node: Array, nodes: int, correlation: flo
 
 
 def _from_table(
-    model: Uncertainty, table: tuple[Array, Array], own: Array, has_demand: bool
+    model: Uncertainty, table: tuple[Array, Array], nodes: Array, has_demand: bool
 ) -> Errors:
-    rows, named = table
-    if has_demand and not named[own].any():
+    rows, has_column = table
+    if has_demand and not has_column[nodes].any():
         raise InputError(
             "the table has no column for this area. "
             "Add one, or give the table to the other areas alone with uncertainty={area: ...}."
         )
-    return Errors(rows[:, own], np.zeros(len(own)), isinstance(model, Empirical))
+    return Errors(rows[:, nodes], np.zeros(len(nodes)), isinstance(model, Empirical))
 
 
-def by_node(g: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Array, Array]:
+def by_node(grid: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple[Array, Array]:
     """A user's errors as errors of net demand by node, and which nodes the table speaks of.
 
     An element's column is the error of its own `p_mw`, so an sgen's lowers the demand. A bus's is
     the error of its net demand. An area's is shared among its nodes in proportion to their power.
     """
     labels, values = table
-    source_node, supplies = positions(g.node, g.source_node), ("sgen", "gen")
-    source, unit = positions(g.source, labels), positions(g.unit, labels)
-    bus = positions([area_key(b) for b in g.bus], [label.removeprefix("bus:") for label in labels])
-    bus_node = positions(g.node, g.bus_node)
-    area = positions([f"area:{area_key(area)}" for area in g.area], labels)
-    power = total_by(source_node, np.abs(g.source_mw), len(g.node))
-    spread = np.zeros((len(labels), len(g.node)))
+    source_node, supplies = positions(grid.node, grid.source_node), ("sgen", "gen")
+    source, unit = positions(grid.source, labels), positions(grid.unit, labels)
+    bus = positions(
+        [area_key(index) for index in grid.bus], [label.removeprefix("bus:") for label in labels]
+    )
+    bus_node = positions(grid.node, grid.bus_node)
+    area = positions([f"area:{area_key(area)}" for area in grid.area], labels)
+    power = total_by(source_node, np.abs(grid.source_mw), len(grid.node))
+    spread = np.zeros((len(labels), len(grid.node)))
     for k, label in enumerate(labels):
         if source[k] >= 0:
             spread[k, source_node[source[k]]] = -1.0 if table_of(label) in supplies else 1.0
         elif unit[k] >= 0 and table_of(label) in supplies:
-            spread[k, g.unit_node_index[unit[k]]] = -1.0
+            spread[k, grid.unit_node_index[unit[k]]] = -1.0
         elif bus[k] >= 0 and bus_node[bus[k]] >= 0:
             spread[k, bus_node[bus[k]]] = 1.0
         elif area[k] >= 0:
-            own = g.node_area == g.area[area[k]]
-            weight = power * own if power[own].any() else own
+            in_area = grid.node_area == grid.area[area[k]]
+            weight = power * in_area if power[in_area].any() else in_area
             spread[k] = weight / weight.sum()
     faults.add(
         "column",

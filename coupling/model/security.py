@@ -1,4 +1,12 @@
-"""N-1 security in a model of the whole grid: rows are added as a schedule breaks them."""
+"""N-1 security in a model of the whole grid, by constraint generation.
+
+For each pair of an outage k and a branch l, a row of security says
+
+    abs(flow[l] + LODF[l, k] * flow[k]) <= the emergency limit of l.
+
+Few of them ever bind. So the market is solved, the rows that its schedule breaks are added, and it
+is solved again, until it breaks none. `outages.py` has the factors.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +25,8 @@ from coupling.tolerances import SOLVER_ACCURACY
 
 Result = TypeVar("Result")
 
-#: With a row that is broken come, for each branch, so many worst ones above this loading.
-_RANKS, _NEAR = 2, 0.9
+#: Once a row is broken, each branch's worst outages are added too: this many, above this loading.
+_WORST_OUTAGES, _NEAR_LOADING = 2, 0.9
 
 
 def broken(outages: Outages, worst: Worst, typical_mw: float) -> Pairs:
@@ -40,37 +48,38 @@ def overload_mw(grid: Grid, flow_mw: Array, worst: Worst | None = None) -> Array
 def securely(
     grid: Grid, solve: Callable[[Grid], Result], flow_mw: Callable[[Result], Array]
 ) -> Result:
-    """The first result that breaks no row beside those that it was given."""
+    """Solve, and add rows of security, until the result breaks no further row."""
     while True:
         result = solve(grid)
         if not grid.is_secured:
             return result
-        outages, worst = outages_of(grid), worst_of(grid, flow_mw(result), _RANKS)
+        outages, worst = outages_of(grid), worst_of(grid, flow_mw(result), _WORST_OUTAGES)
         if len(grid.pairs | broken(outages, worst, grid.typical_mw)) == len(grid.pairs):
             return result
-        grid = replace(grid, pairs=grid.pairs | outages.beyond(worst, _NEAR))
+        grid = replace(grid, pairs=grid.pairs | outages.beyond(worst, _NEAR_LOADING))
 
 
 def with_likely_pairs(grid: Grid, flow_mw: Array) -> Grid:
-    """The grid with the rows that a like schedule breaks, or comes near."""
+    """The grid with the rows that these flows, of a similar schedule, break or come near."""
     if not grid.is_secured:
         return grid
-    return replace(grid, pairs=outages_of(grid).beyond(worst_of(grid, flow_mw, _RANKS), _NEAR))
+    return replace(
+        grid, pairs=outages_of(grid).beyond(worst_of(grid, flow_mw, _WORST_OUTAGES), _NEAR_LOADING)
+    )
 
 
 def possible_pairs(grid: Grid, most: int) -> Pairs:
     """Every pair that flows within their normal limits could break. Refuses more than `most`."""
-    outages, found = outages_of(grid), list[Pairs]()
-    reach = np.maximum(-grid.min_flow_mw, grid.max_flow_mw)[: len(outages.branch)].clip(
-        None, LARGEST
-    )
+    outages, pairs = outages_of(grid), list[Pairs]()
+    max_flow = np.maximum(-grid.min_flow_mw, grid.max_flow_mw).clip(None, LARGEST)
+    max_flow = max_flow[: len(outages.branch)]
     for outage, lost in enumerate(outages.lost.T):
-        shift = reach[lost] @ np.abs(outages.factors(np.array([outage]))[:, 0])
-        branch = np.flatnonzero(reach + shift > outages.limit_mw * (1 + SOLVER_ACCURACY))
-        found.append(outages.pairs(np.full(len(branch), outage), branch))
+        max_shift = max_flow[lost] @ np.abs(outages.factors(np.array([outage]))[:, 0])
+        branch = np.flatnonzero(max_flow + max_shift > outages.limit_mw * (1 + SOLVER_ACCURACY))
+        pairs.append(outages.pairs(np.full(len(branch), outage), branch))
         if (most := most - len(branch) * grid.period_count) < 0:
             raise InputError(
                 "The model would have too many rows of security to be written out. Give fewer "
                 "contingencies or monitored branches, or call clear_centrally."
             )
-    return Pairs.joined(found)
+    return Pairs.joined(pairs)

@@ -156,12 +156,12 @@ class Settings:
         from coupling.model.uncertainty import Uncertainty
 
         for name, rules in described(Settings).items():
-            given, is_optional = getattr(self, name), getattr(Settings, name) is None
-            if rules.choices and not (name == "day_ahead" and hasattr(given, "data_vars")):
-                check_choice(name, given, rules.choices)
-            entries = [(name, given)]
-            if rules.per_area and is_by_area(given):
-                entries = [(f"{name} of area {area}", value) for area, value in given.items()]
+            setting, is_optional = getattr(self, name), getattr(Settings, name) is None
+            if rules.choices and not (name == "day_ahead" and hasattr(setting, "data_vars")):
+                check_choice(name, setting, rules.choices)
+            entries = [(name, setting)]
+            if rules.per_area and is_by_area(setting):
+                entries = [(f"{name} of area {area}", value) for area, value in setting.items()]
             for where, value in entries:
                 if rules.valid and not (is_optional and value is None):
                     check_number(where, value, rules.valid, rules.wanted)
@@ -183,6 +183,6 @@ def are_separate(net: object) -> TypeGuard[Mapping[Any, Any]]:
     return isinstance(net, Mapping) and not hasattr(net, "bus")
 
 
-def is_by_area(given: Any) -> bool:
+def is_by_area(setting: Any) -> bool:
     """Whether it is a mapping, or a pandas Series."""
-    return hasattr(given, "items")
+    return hasattr(setting, "items")

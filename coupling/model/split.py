@@ -20,5 +20,8 @@ class Split:
         return compiled_areas(self.areas(self._grid))
 
     def areas(self, grid: Grid) -> list[Grid]:
-        """Of a grid that differs from the first only in demand, reserve and limits."""
-        return [area_grid(grid, *pair) for pair in zip(grid.operators, self.rows, strict=True)]
+        """The areas of a grid that differs from the first only in demand, reserve and limits."""
+        return [
+            area_grid(grid, area, rows)
+            for area, rows in zip(grid.operators, self.rows, strict=True)
+        ]

@@ -13,48 +13,58 @@ from coupling.model.outcome import Outcome
 from coupling.tolerances import NEGLIGIBLE
 
 
-def _entries(grid: Grid, o: Outcome, links: Links) -> Iterator[tuple[str, Array, Array, Array]]:
-    """Each family's name, the array of the outcome that has it, its places there, and whose."""
-    added, dual = o.added, o.added_dual
+def _link_families(
+    grid: Grid, outcome: Outcome, links: Links
+) -> Iterator[tuple[str, Array, Array, Array]]:
+    """Where each family of link variables, or of duals of link rows, stands in an outcome.
+
+    Gives its name, a view of the outcome's array, its places in that view by (period, unit), and
+    the positions of those units among all stores or all units with a ramp rate.
+    """
+    added, dual = outcome.added, outcome.added_dual
     for extension in grid.extensions:
-        families = [(extension.variables, added), (extension.rows, dual)] * extension.is_link
-        for by_name, values in families:
-            for name, places in by_name.items():
-                labels = links.ramped_labels if name in RAMPS else links.store_labels
-                yield name, values, places.values, positions(labels, places.indexes["element"])
+        if extension.is_link:
+            for families, values in (extension.variables, added), (extension.rows, dual):
+                for name, places in families.items():
+                    units = positions(links.labels_of(name), places.indexes["element"])
+                    yield name, values, places.values, units
         added, dual = added[len(extension.lower) :], dual[len(extension.row_lower) :]
 
 
-def link_values(grid: Grid, o: Outcome) -> dict[str, Array]:
-    """By family: (period, store), or for a ramp (period, unit that has one)."""
+def link_values(grid: Grid, outcome: Outcome) -> dict[str, Array]:
+    """The link variables and the link rows' duals, each by (period, store or ramped unit)."""
     links = links_of(grid)
-    found = {name: np.zeros(links.stores.shape) for name in STORED + BALANCES}
-    found |= {name: np.zeros(links.ramped.shape) for name in RAMPS}
-    for name, values, places, elements in _entries(grid, o, links):
-        found[name][:, elements] = values[places]
-    return found
+    by_family = {name: np.zeros(links.stores.shape) for name in STORED + BALANCES}
+    by_family |= {name: np.zeros(links.ramped.shape) for name in RAMPS}
+    for name, values, places, units in _link_families(grid, outcome, links):
+        by_family[name][:, units] = values[places]
+    return by_family
 
 
-def put_link_values(grid: Grid, o: Outcome, found: Mapping[str, Array]) -> None:
-    for name, values, places, elements in _entries(grid, o, links_of(grid)):
-        values[places] = found[name][:, elements]
+def put_link_values(grid: Grid, outcome: Outcome, by_family: Mapping[str, Array]) -> None:
+    for name, values, places, units in _link_families(grid, outcome, links_of(grid)):
+        values[places] = by_family[name][:, units]
 
 
-def without_idle_cycling(grid: Grid, o: Outcome) -> None:
+def without_idle_cycling(grid: Grid, outcome: Outcome) -> None:
     """Where spare energy is worth nothing, a solver may charge and discharge at once for no gain.
 
     A store that has room for that energy keeps it instead. Its output stays as it is.
     """
     if not (grid.is_linked and grid.is_store.any()):
         return
-    links, found = links_of(grid), link_values(grid, o)
-    p, (into, out_of) = o.p_mw[links.stores], links.efficiencies
-    plain = {"charge": (-p).clip(0), "discharge": p.clip(0)}
+    links, solved = links_of(grid), link_values(grid, outcome)
+    p_mw, (eta_in, eta_out) = outcome.p_mw[links.stores], links.efficiencies
+    one_way = {"charge": (-p_mw).clip(0), "discharge": p_mw.clip(0)}
     growth = links.periods.duration_h[:, None] * (
-        into * plain["charge"] - plain["discharge"] / out_of
+        eta_in * one_way["charge"] - one_way["discharge"] / eta_out
     )
-    plain["energy"] = np.cumsum(links.inflow_mwh + growth, axis=0)
-    fits = (plain["energy"] <= links.max_e_mwh + NEGLIGIBLE * grid.typical_mw).all(axis=0)
-    plain["energy"] = plain["energy"].clip(links.min_e_mwh, links.max_e_mwh)
-    fits &= ~np.isnan(found["energy"]).any(axis=0)
-    put_link_values(grid, o, found | {k: np.where(fits, own, found[k]) for k, own in plain.items()})
+    one_way["energy"] = np.cumsum(links.inflow_mwh + growth, axis=0)
+    fits = (one_way["energy"] <= links.max_e_mwh + NEGLIGIBLE * grid.typical_mw).all(axis=0)
+    one_way["energy"] = one_way["energy"].clip(links.min_e_mwh, links.max_e_mwh)
+    fits &= ~np.isnan(solved["energy"]).any(axis=0)
+    put_link_values(
+        grid,
+        outcome,
+        solved | {name: np.where(fits, values, solved[name]) for name, values in one_way.items()},
+    )

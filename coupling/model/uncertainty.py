@@ -1,6 +1,15 @@
 """Models of forecast error, and the reserve that each asks of an area.
 
-Every model turns the chance constraint (7) into one number of MW, so the market stays convex.
+Every model turns the chance constraint (7) into one number of MW, so the market stays convex:
+
+    Pr(demand <= supply - exports) >= 1 - risk
+    becomes  supply - exports >= mean demand + reserve.
+
+With sigma the standard deviation of the area's total error, the reserve is
+
+    Gaussian          z(1 - risk) * sigma, where z is the standard normal quantile;
+    DistributionFree  sqrt((1 - risk) / risk) * sigma, by Cantelli's inequality;
+    Empirical         an order statistic of the past total errors.
 """
 
 from __future__ import annotations
@@ -75,9 +84,9 @@ class _Moments(Uncertainty):
         return vars(self)["_table"]
 
     def reserve_mw(self, errors: Errors, risk: float) -> float:
-        return self._sigmas(risk) * math.sqrt(max(errors.contributions().sum(), 0.0))
+        return self._safety_factor(risk) * math.sqrt(max(errors.contributions().sum(), 0.0))
 
-    def _sigmas(self, risk: float) -> float:
+    def _safety_factor(self, risk: float) -> float:
         raise NotImplementedError
 
 
@@ -90,7 +99,7 @@ class Gaussian(_Moments):
 
     name = "gaussian"
 
-    def _sigmas(self, risk: float) -> float:
+    def _safety_factor(self, risk: float) -> float:
         return abs(float(special.ndtri(risk)))
 
 
@@ -102,7 +111,7 @@ class DistributionFree(_Moments):
 
     name = "distribution-free"
 
-    def _sigmas(self, risk: float) -> float:
+    def _safety_factor(self, risk: float) -> float:
         return math.sqrt((1 - risk) / risk)
 
 
@@ -147,11 +156,11 @@ def checked_frame(frame: Any, name: str) -> tuple[list[str], Array]:
         )
     labels = [area_key(label) for label in frame.columns]
     if len(set(labels)) < len(labels):
-        twice = next(label for label in labels if labels.count(label) > 1)
-        raise InputError(f"{name} has the column {twice!r} twice. Keep one.")
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise InputError(f"{name} has the column {repeated!r} twice. Keep one.")
     values = frame.apply(pd.to_numeric, errors="coerce").to_numpy(float, True, np.nan)
-    if (odd := ~(np.abs(values) <= LARGEST ** (2 if name == "covariance" else 1))).any():
-        row, column = np.argwhere(odd)[0]
+    if (is_unusable := ~(np.abs(values) <= LARGEST ** (2 if name == "covariance" else 1))).any():
+        row, column = np.argwhere(is_unusable)[0]
         raise InputError(
             f"{name} has no usable number in row {frame.index[row]}, column {labels[column]}. "
             "Fill it in, or drop the row."
