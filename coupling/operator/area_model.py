@@ -1,4 +1,13 @@
-"""One area's chance-constrained problem (1)-(8), answered on one set of terms after another."""
+"""One area's chance-constrained problem (1)-(8), answered on one set of terms after another.
+
+With w the area's boundary (its tie flows, border angles, subtotals and relayed flows):
+
+    minimise    cost_weight * cost - price @ w + penalty @ (w - target)^2 / 2
+    subject to  the area's equations in `model/equations.py`,  lower <= w <= upper.
+
+Terms with a penalty go first to the dense method of `solver/dense.py`, which is quick for many
+similar targets. The sparse solvers of `solver/checked.py` take the rest, and whatever that fails.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +31,7 @@ from coupling.solver.program import NoSolution, Program, Solution
 from coupling.solver.workspace import Units
 
 _PROBE_DAMPING, _EXACT_DAMPING = 1e-4, 1e-5  # as shares of the penalty
-_SURPLUSES = (20, 100, 500)  # how many buses may absorb the reserve at first, then on each failure
+_SURPLUS_NODES = (20, 100, 500)  # how many may absorb the reserve: at first, and on each failure
 _SPARSE_WORK = 5e4  # columns times probes: what a round may spend where the dense method fails
 
 
@@ -33,11 +42,11 @@ def angle_groups(grid: Grid) -> Array:
 
 @dataclass(frozen=True)
 class Anchor:
-    """One period's part of an answer for all, what the links charge, and the columns they bind."""
+    """What holds a probe of one period near the optimum of all periods. See `built_in.py`."""
 
-    x: Array
-    charge: Array
-    columns: Array
+    x: Array  # by column: the period's part of that optimum
+    charge: Array  # by column: what the duals of the link rows add to its cost
+    columns: Array  # those that a binding link row holds
 
 
 class AreaModel:
@@ -94,19 +103,20 @@ class AreaModel:
         """The exact optimum, or None if there is none."""
         program, dense = self.for_market(terms), self._dense(terms, _EXACT_DAMPING)
         point = dense.solve(program, recentrings=8) if dense else None
-        if found := point and self._solver(terms).confirmed(program, *point):
-            return found
-        found = self._sparsely(terms, program)
-        if dense and found and not point:
-            dense.start_at(program, found.x, _SURPLUSES[0])
-        return found
+        if solution := point and self._solver(terms).confirmed(program, *point):
+            return solution
+        solution = self._solve_sparse(terms, program)
+        if dense and solution and not point:  # so that the dense method starts better next time
+            dense.start_at(program, solution.x, _SURPLUS_NODES[0])
+        return solution
 
     def probe(
         self, terms: Terms, moves: Array, tick: Callable[[], None], anchor: Anchor | None = None
     ) -> tuple[Solution | None, Array]:
-        """A feasible and nearly optimal answer; and its x, with one for each move of the target.
+        """A feasible and nearly optimal solution, and the schedules for moved targets.
 
-        A move that finds no answer is dropped. With an anchor, moves cover its columns too.
+        `moves` is (move, entry). With an anchor, a move covers its columns after the entries. The
+        schedules are (schedule, column), with the solution's first. A move that fails is dropped.
         """
         program, dense = self.for_market(terms), self._dense(terms, _PROBE_DAMPING)
         priced, penalty = self.boundary_columns, terms.penalty
@@ -119,40 +129,42 @@ class AreaModel:
         if dense:
             dense.reprice(priced)
         point = dense.solve(program, recentrings=1) if dense else None
-        middle = None if point else self._sparsely(terms, program)
-        for surpluses in _SURPLUSES:
-            if dense and middle and not point:
-                dense.start_at(program, middle.x, surpluses)
-                point = dense.solve(program, recentrings=1)
+        centre = None if point else self._solve_sparse(terms, program)
+        if dense and centre:
+            point = _restarted(dense, program, centre.x)
         if dense and point:
-            reduced = program.gradient(point[0]) - point[1] @ program.matrix
-            return Solution(*point, reduced), dense.sweep(program, -penalty * moves, tick)
-        answers, stride = [middle], 1 + int(len(moves) * len(program.cost) / _SPARSE_WORK)
-        for move in moves[::stride] if middle else ():
+            x, row_dual = point
+            column_dual = program.gradient(x) - row_dual @ program.matrix
+            return Solution(x, row_dual, column_dual), dense.sweep(program, -penalty * moves, tick)
+        if centre is None:
+            return None, np.zeros((0, len(program.cost)))
+        schedules, stride = [centre.x], 1 + int(len(moves) * len(program.cost) / _SPARSE_WORK)
+        for move in moves[::stride]:
             tick()
+            cost = program.cost - total_by(priced, penalty * move, len(program.cost))
             with suppress(SolverError):
-                cost = program.cost - total_by(priced, penalty * move, len(program.cost))
-                answers.append(self._sparsely(terms, replace(program, cost=cost)))
-        found = [answer.x for answer in answers if answer]
-        return middle, np.reshape(found, (len(found), len(program.cost)))
+                if solution := self._solve_sparse(terms, replace(program, cost=cost)):
+                    schedules.append(solution.x)
+        return centre, np.array(schedules)
 
     def packed(self, x: Array) -> sparse.csr_array:
         """Schedules in less memory. A blend of packed schedules unpacks to the same blend."""
         if (factors := self._factors) is None:
             return sparse.csr_array(x)
-        inputs = factors.quantities(x)[:, factors.inputs] - self._at_rest(factors)
+        inputs = factors.quantities(x)[:, factors.inputs] - self._default_inputs(factors)
         return sparse.csr_array(inputs * (np.abs(inputs) > 1e-12 * self.grid.typical_mw))
 
     def unpacked(self, packed: Array) -> Array:
         if (factors := self._factors) is None:
             return packed
-        x = factors.columns(self.program, (packed + self._at_rest(factors))[None])[0]
+        x = factors.columns(self.program, (packed + self._default_inputs(factors))[None])[0]
         return x.clip(self.program.lower, self.program.upper)
 
-    def _at_rest(self, factors: ShiftFactors) -> Array:
+    def _default_inputs(self, factors: ShiftFactors) -> Array:
+        """The shift factors' inputs with each column at zero and each row at its lower bound."""
         return np.append(np.zeros(factors.width), self.program.row_lower)[factors.inputs]
 
-    def _sparsely(self, terms: Terms, program: Program) -> Solution | None:
+    def _solve_sparse(self, terms: Terms, program: Program) -> Solution | None:
         try:
             return self._solver(terms).solve(program)
         except NoSolution:
@@ -160,7 +172,7 @@ class AreaModel:
 
     def _solver(self, terms: Terms) -> Solver:
         """Each kind of terms has a solver of its own, and so starts from its own last solution."""
-        if (kind := _kind(terms)) not in self._solvers:
+        if (kind := _kind_of_terms(terms)) not in self._solvers:
             self._solvers[kind] = Solver(
                 self.program.matrix, self.grid.typical_mw, flat=self.floats
             )
@@ -186,6 +198,16 @@ class AreaModel:
         return self.compiled.shift_factors(self.grid, with_surpluses=not self.grid.deliverable)
 
 
-def _kind(terms: Terms) -> tuple[bool, ...]:
+def _restarted(dense: DenseQP, program: Program, x: Array) -> tuple[Array, Array] | None:
+    """The dense method's x and row duals from this start, with ever more surpluses allowed."""
+    for surpluses in _SURPLUS_NODES:
+        dense.start_at(program, x, surpluses)
+        if point := dense.solve(program, recentrings=1):
+            return point
+    return None
+
+
+def _kind_of_terms(terms: Terms) -> tuple[bool, ...]:
+    """Whether the terms have a penalty, count the cost, and fix the whole boundary."""
     held = bool((terms.lower == terms.upper).all())
     return bool(terms.penalty.any()), terms.cost_weight > 0, held

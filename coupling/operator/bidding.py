@@ -10,12 +10,12 @@ from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import LARGEST, Array
-from coupling.operator.market import AreaMarket, Response, own_entries, value
+from coupling.operator.market import AreaMarket, Response, area_entries, value
 from coupling.operator.offering import Disclosure, Moves
 from coupling.protocol.rounds import Ask, Award, BoundQuery, OfferList, Probe, Quote
 from coupling.protocol.terms import Terms
 
-_WIDENINGS, _WIDER = 3, 100.0  # of a box that an answer touches
+_WIDENINGS, _WIDENING_FACTOR = 3, 100.0  # how often, and by how much, a box that binds is widened
 
 
 @dataclass
@@ -29,11 +29,11 @@ class History:
 
 @dataclass(frozen=True)
 class _Bound:
-    """A response to a query, a value that none in its box beats, and whether any other does."""
+    """An area's share of a bound."""
 
-    response: Response | None = None
-    value: float = np.nan
-    holds: bool = False
+    response: Response | None = None  # in the narrowest box that has one
+    value: float = np.nan  # no schedule in the last box does better
+    holds: bool = False  # whether none outside the box does either
 
 
 class Bidder:
@@ -41,7 +41,7 @@ class Bidder:
 
     def __init__(self, market: AreaMarket, history: History, tick: Callable[[], None]) -> None:
         self.market, self._history, self._tick = market, history, tick
-        self._entries, ties = own_entries(market.grid), len(market.groups)
+        self._entries, ties = area_entries(market.grid), len(market.groups)
         self.groups = np.full(self._entries.size, -1)  # by entry
         self.groups[ties : 2 * ties] = market.groups
         self._last: Response | None = None
@@ -54,74 +54,82 @@ class Bidder:
         return self.market.solve(terms)
 
     def _bound(self, query: BoundQuery) -> _Bound:
-        """By convexity a box doesn't bind if the answer is inside, or a wider one is no better."""
+        """The least value of the query's terms, with the boundary kept in a box round the target.
+
+        The problem is convex. So the value holds without the box if the response lies inside it,
+        or if a wider box does no better.
+        """
         terms, market, bound = query.terms, self.market, _Bound()
-        for reach in query.reach * _WIDER ** np.arange(1 + _WIDENINGS)[:, None]:
+        for reach in query.reach * _WIDENING_FACTOR ** np.arange(1 + _WIDENINGS)[:, None]:
             low, high = np.clip(
                 [terms.target - reach, terms.target + reach], terms.lower, terms.upper
             )
-            has_wall = (low > terms.lower) | (high < terms.upper)
+            is_boxed = (low > terms.lower) | (high < terms.upper)
             try:
-                found = self._solve(replace(terms, lower=low, upper=high))
+                response = self._solve(replace(terms, lower=low, upper=high))
             except SolverError:
                 break
-            if found is None and has_wall.any():
+            if response is None and is_boxed.any():
                 continue
-            if found is None:
+            if response is None:
                 break
-            boundary = market.boundary(found.schedule)
-            reached = value(terms, boundary, market.cost(found.schedule))
-            if bound.value - reached <= query.flat_slope * reach.min(initial=LARGEST):
+            boundary = market.boundary(response.schedule)
+            objective = value(terms, boundary, market.cost(response.schedule))
+            if bound.value - objective <= query.flat_slope * reach.min(initial=LARGEST):
                 return replace(bound, holds=True)
-            is_inside = (np.abs(boundary - terms.target) * has_wall < 0.99 * reach).all()
-            bound = _Bound(bound.response or found, reached - found.slack, is_inside)
+            is_inside = (np.abs(boundary - terms.target) * is_boxed < 0.99 * reach).all()
+            bound = _Bound(bound.response or response, objective - response.gap, is_inside)
             if is_inside:
                 break
         return bound
 
     def quote(self, request: Ask) -> Quote | None:
-        found, market, history = self._solve(request.terms), self.market, self._history
-        if found is None:
+        """Respond to the terms, and move the area's running schedule a step towards that."""
+        response, market, history = self._solve(request.terms), self.market, self._history
+        if response is None:
             return None
-        last, step = self._last or found, request.step
+        last, step = self._last or response, request.step
         self._last = Response(
-            last.schedule + step * (found.schedule - last.schedule),
-            last.duals + step * (found.duals - last.duals),
+            last.schedule + step * (response.schedule - last.schedule),
+            last.duals + step * (response.duals - last.duals),
         )
         history.reliability_prices.append(market.prices(self._last.duals)[1])
         history.costs.append(market.cost(self._last.schedule))
-        boundary = market.boundary(found.schedule)
+        boundary = market.boundary(response.schedule)
         if request.with_prices:
-            own_ends = market.grid.tie_nodes.max(axis=0)
-            return Quote(boundary, None, market.prices(found.duals)[0][own_ends])
+            inner_ends = market.grid.tie_nodes.max(axis=0)
+            return Quote(boundary, None, market.prices(response.duals)[0][inner_ends])
         if request.query is None:
             return Quote(boundary, history.costs[-1])
         bound = self._bound(request.query)
         return Quote(boundary, history.costs[-1], None, bound.value, bound.holds)
 
     def offer(self, request: Probe) -> OfferList:
+        """Offer the responses to the queries, to the terms, and to the moved targets."""
         market, bounds = self.market, [self._bound(query) for query in request.queries]
         responses = [bound.response for bound in bounds if bound.response]
-        moves, middle = Moves(request, self.groups, self._entries), None
-        batches = [[x[None] for x in market.by_period(found.schedule)] for found in responses]
+        moves, centre = Moves(request, self.groups, self._entries), None
+        # Each batch has, for each period, schedules by (offer, value).
+        batches = [[x[None] for x in market.by_period(response.schedule)] for response in responses]
         try:
-            middle, probed = market.probe(request.terms, moves, self._tick)
-            batches += [probed] * any(map(len, probed))
+            centre, probed = market.probe(request.terms, moves, self._tick)
+            if any(map(len, probed)):
+                batches.append(probed)
         except SolverError:
             if not responses and not self._offers:  # there is nothing to go on with
                 raise
-        self._last = middle or self._last or next(iter(responses), None)
+        self._last = centre or self._last or next(iter(responses), None)
         self._history.solves += 1 + moves.count
         self._history.reliability_prices.append(
-            market.prices(middle.duals)[1] if middle else np.nan
+            market.prices(centre.duals)[1] if centre else np.nan
         )
         periods, entries = self._entries.shape
-        values, hold = np.reshape([[bound.value, bound.holds] for bound in bounds], (-1, 2)).T
-        empty = OfferList(
-            np.zeros((0, entries)), np.zeros(0), np.zeros(periods, int), values, hold > 0
+        values, holds = np.reshape([[bound.value, bound.holds] for bound in bounds], (-1, 2)).T
+        without_offers = OfferList(
+            np.zeros((0, entries)), np.zeros(0), np.zeros(periods, int), values, holds > 0
         )
         by_period = [np.vstack(schedules) for schedules in zip(*batches, strict=True)]
-        return self._with_offers(empty, by_period) if batches else empty
+        return self._with_offers(without_offers, by_period) if batches else without_offers
 
     def _with_offers(self, reply: OfferList, by_period: list[Array]) -> OfferList:
         """The offers that each period's schedules make, without those that repeat another."""
@@ -132,9 +140,7 @@ class Bidder:
         for period, (model, x) in enumerate(zip(market.periods, by_period, strict=True)):
             boundary, cost = model.boundary(x), model.cost(x)
             shares = self._disclosure.shares(period, x) if self._disclosure else x[:, :0]
-            rounded = np.round(np.hstack([boundary, shares]) / typical_mw, 9)
-            rounded = np.column_stack([rounded, cost.astype(np.float32)])
-            distinct = list({row.tobytes(): k for k, row in enumerate(rounded)}.values())
+            distinct = _distinct(np.hstack([boundary, shares]) / typical_mw, cost)
             self._offers.append((period, model.packed(x[distinct])))
             boundaries.append(boundary[distinct])
             costs.append(cost[distinct])
@@ -153,10 +159,19 @@ class Bidder:
         assert last is not None, "there is an award only after every area has answered"
         if (weights := award.weights) is None:
             return last
-        sums: dict[int, Array] = {}
+        blends: dict[int, Array] = {}
         for period, packed in self._offers:
-            taken, weights = np.split(weights, [packed.shape[0]])
-            if taken.any():
-                sums[period] = sums.get(period, 0) + taken[taken > 0] @ packed[taken > 0]
-        by_period = [model.unpacked(sums[k]) for k, model in enumerate(self.market.periods)]
+            batch_weights, weights = np.split(weights, [packed.shape[0]])
+            if batch_weights.any():
+                is_used = batch_weights > 0
+                blends[period] = blends.get(period, 0) + batch_weights[is_used] @ packed[is_used]
+        by_period = [
+            model.unpacked(blends[period]) for period, model in enumerate(self.market.periods)
+        ]
         return Response(self.market.joined(by_period, award.link_values), last.duals)
+
+
+def _distinct(quantities: Array, cost: Array) -> list[int]:
+    """One position for each set of offers that are alike after rounding. Each offer is a row."""
+    rounded = np.column_stack([np.round(quantities, 9), cost.astype(np.float32)])
+    return list({row.tobytes(): k for k, row in enumerate(rounded)}.values())

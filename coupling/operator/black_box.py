@@ -21,7 +21,7 @@ from coupling.grid.split import as_dataset
 from coupling.labelled import Array
 from coupling.model.outcome import Outcome
 from coupling.operator.area_model import angle_groups
-from coupling.operator.market import BY_ENTRY, Response, own_entries
+from coupling.operator.market import BY_ENTRY, Response, area_entries
 from coupling.operator.offering import Linking, Moves
 from coupling.protocol.rounds import LinkVariables
 from coupling.protocol.terms import Answer, Market, MarketFactory, Terms
@@ -54,11 +54,12 @@ class BlackBoxMarket:
 
     def __init__(self, grid: Grid, factory: MarketFactory) -> None:
         self._factory, self._is_linked = factory, getattr(factory, "linked", False)
-        self._count, self._entries = grid.period_count, own_entries(grid)
-        self.periods = [_Period(self._entries.shape[1])] * self._count
-        groups = angle_groups(grid)  # its pieces are its own affair, so each period is one group
+        self._period_count, self._entries = grid.period_count, area_entries(grid)
+        self.periods = [_Period(self._entries.shape[1])] * self._period_count
+        # A black box doesn't say which of its angles hang together, so each period is one group.
+        groups = angle_groups(grid)
         self.groups = np.where(
-            groups < 0, -1, np.arange(self._count).repeat(len(groups) // self._count)
+            groups < 0, -1, np.arange(self._period_count).repeat(len(groups) // self._period_count)
         )
         self.update(grid)
 
@@ -70,7 +71,7 @@ class BlackBoxMarket:
             self._markets = [self._factory(data)]
         else:
             self._markets = [
-                self._factory(data.isel(time=k, drop=True)) for k in range(self._count)
+                self._factory(data.isel(time=k, drop=True)) for k in range(self._period_count)
             ]
         if not callable(getattr(self._markets[0], "answer", None)):
             raise self._error("has no method answer(terms). Add one")
@@ -93,39 +94,46 @@ class BlackBoxMarket:
                 "use mechanism='admm'"
             )
         rows = len(self._link_limits)
-        first = self._entries.shape[1] + 1 + 2 * len(self.grid.unit) // self._count
-        shares = sparse.eye_array(rows, first + rows, k=first, format="csr")
-        no_least = np.full(rows, -np.inf)
+        first_share = self._entries.shape[1] + 1 + 2 * len(self.grid.unit) // self._period_count
+        shares = sparse.eye_array(rows, first_share + rows, k=first_share, format="csr")
+        no_lower = np.full(rows, -np.inf)
         return Linking(
-            [shares] * self._count, no_least, self._link_limits, LinkVariables.none(rows)
+            [shares] * self._period_count, no_lower, self._link_limits, LinkVariables.none(rows)
         )
 
     def solve(self, terms: Terms) -> Response | None:
-        shown, answers = self._by_time(terms), []
+        by_time, answers = self._by_time(terms), []
         for period, market in enumerate(self._markets):
-            own: dict[str, Any] = {k: v if self._is_linked else v[period] for k, v in shown.items()}
-            if (answer := self._answer(market, replace(terms, **own))) is None:
+            period_terms: dict[str, Any] = {
+                name: values if self._is_linked else values[period]
+                for name, values in by_time.items()
+            }
+            if (answer := self._answer(market, replace(terms, **period_terms))) is None:
                 return None
             answers.append(answer)
-        given = {name: np.vstack([answer[name] for answer in answers]) for name in answers[0]}
+        fields = {name: np.vstack([answer[name] for answer in answers]) for name in answers[0]}
         for name in ("cost", "price", "reliability_price"):
-            given[name] *= self.grid.duration_h[:, None]
+            fields[name] *= self.grid.duration_h[:, None]
         schedule = np.hstack(
-            [given[k] for k in ("boundary", "cost", "p_mw", "energy_mwh", "links")]
+            [fields[name] for name in ("boundary", "cost", "p_mw", "energy_mwh", "links")]
         )
-        return Response(schedule.ravel(), np.append(given["price"], given["reliability_price"]))
+        return Response(schedule.ravel(), np.append(fields["price"], fields["reliability_price"]))
 
     def _by_time(self, terms: Terms) -> dict[str, Array]:
         """The terms' arrays per hour, as (period, 2, tie) or (period, tie)."""
-        shown, ties = {}, len(self.groups) // self._count
+        by_time, ties = {}, len(self.groups) // self._period_count
         for name, values in vars(terms).items():
             if isinstance(values, np.ndarray):
                 block = (
-                    values[self._entries] if name in BY_ENTRY else values.reshape(self._count, ties)
+                    values[self._entries]
+                    if name in BY_ENTRY
+                    else values.reshape(self._period_count, ties)
                 )
                 block = block / self.grid.duration_h[:, None] if name in _PER_HOUR else block
-                shown[name] = block.reshape(self._count, 2, ties) if name in BY_ENTRY else block
-        return shown
+                by_time[name] = (
+                    block.reshape(self._period_count, 2, ties) if name in BY_ENTRY else block
+                )
+        return by_time
 
     def _answer(self, market: Market, terms: Terms) -> dict[str, Array] | None:
         """The fields of its answer, checked, and each by (period, value)."""
@@ -133,7 +141,8 @@ class BlackBoxMarket:
             return None
         if not isinstance(answer, Answer):
             raise self._error(f"returned a {type(answer).__name__}. Return a coupling.Answer")
-        units, nodes = ((len(v) // self._count,) for v in (self.grid.unit, self.grid.node))
+        units = (len(self.grid.unit) // self._period_count,)
+        nodes = (len(self.grid.node) // self._period_count,)
         shapes = {
             "boundary": terms.price.shape[-2:],
             "cost": (),
@@ -151,25 +160,28 @@ class BlackBoxMarket:
         return fields
 
     def _checked(self, answer: Answer, name: str, shape: tuple[int, ...]) -> Array:
-        periods, size = self._count if self._is_linked else 1, int(np.prod(shape))
-        given, shape = getattr(answer, name), (periods, *shape) if self._is_linked else shape
-        if not size or (given is None and name in _OPTIONAL):
+        periods, size = self._period_count if self._is_linked else 1, int(np.prod(shape))
+        field, shape = getattr(answer, name), (periods, *shape) if self._is_linked else shape
+        if not size or (field is None and name in _OPTIONAL):
             return np.full((periods, size), np.nan)
-        values = np.asarray(given, dtype=float)
+        values = np.asarray(field, dtype=float)
         if values.shape != shape or not np.isfinite(values).all():
-            raise self._error(f"answered {name}={given!r}. Give finite numbers of shape {shape}")
+            raise self._error(f"answered {name}={field!r}. Give finite numbers of shape {shape}")
         return values.reshape(periods, size)
 
     def probe(
         self, terms: Terms, moves: Moves, tick: Callable[[], None]
     ) -> tuple[Response | None, list[Array]]:
         """Each probe moves every period's target at once."""
-        steps, random = [moves(period) for period in range(self._count)], np.random.default_rng(0)
-        all_periods = np.zeros((max(map(len, steps)), self._entries.size))
-        for entries, of_period in zip(self._entries, steps, strict=True):
-            all_periods[: len(of_period), entries] = random.permutation(of_period)
+        steps, random = (
+            [moves(period) for period in range(self._period_count)],
+            np.random.default_rng(0),
+        )
+        joint_moves = np.zeros((max(map(len, steps)), self._entries.size))
+        for entries, period_steps in zip(self._entries, steps, strict=True):
+            joint_moves[: len(period_steps), entries] = random.permutation(period_steps)
         responses = [self.solve(terms)]
-        for move in all_periods:
+        for move in joint_moves:
             tick()
             with suppress(SolverError):
                 responses.append(self.solve(replace(terms, target=terms.target + move)))
@@ -177,34 +189,34 @@ class BlackBoxMarket:
         return responses[0], list(np.swapaxes(schedules, 0, 1)) if schedules else []
 
     def by_period(self, schedule: Array) -> list[Array]:
-        return list(schedule.reshape(self._count, -1))
+        return list(schedule.reshape(self._period_count, -1))
 
     def joined(self, by_period: list[Array], link_values: Array | None) -> Array:
         return np.concatenate(by_period)
 
     def boundary(self, schedule: Array) -> Array:
         boundary = np.zeros(self._entries.size)
-        boundary[self._entries] = self.periods[0].boundary(schedule.reshape(self._count, -1))
+        boundary[self._entries] = self.periods[0].boundary(schedule.reshape(self._period_count, -1))
         return boundary
 
     def cost(self, schedule: Array) -> float:
-        return float(self.periods[0].cost(schedule.reshape(self._count, -1)).sum())
+        return float(self.periods[0].cost(schedule.reshape(self._period_count, -1)).sum())
 
     def prices(self, duals: Array) -> tuple[Array, float]:
-        return duals[: -self._count], float(duals[-self._count])
+        return duals[: -self._period_count], float(duals[-self._period_count])
 
     def outcome(self, schedule: Array, duals: Array) -> Outcome:
         grid, units, entries = self.grid, period_rows(self.grid, "unit")[0], self._entries.shape[1]
-        block = schedule.reshape(self._count, -1)
-        p_mw, energy = np.split(block[:, entries + 1 :][:, : 2 * len(units)], 2, axis=1)
-        known = replace(
+        by_period = schedule.reshape(self._period_count, -1)
+        p_mw, energy = np.split(by_period[:, entries + 1 :][:, : 2 * len(units)], 2, axis=1)
+        outcome = replace(
             Outcome.unknown(grid),
             p_mw=joined(p_mw, grid.is_lost_load[units]),
-            price=duals[: -self._count],
-            reliability_price=duals[-self._count :],
-            cost=block[:, entries],
+            price=duals[: -self._period_count],
+            reliability_price=duals[-self._period_count :],
+            cost=by_period[:, entries],
         )
-        known.flow_mw[grid.is_tie] = self.boundary(schedule)[: len(self.groups)]
+        outcome.flow_mw[grid.is_tie] = self.boundary(schedule)[: len(self.groups)]
         for links in grid.extensions:
-            known.added[links.variables["energy"].values] = energy[:, grid.is_store[units]]
-        return known
+            outcome.added[links.variables["energy"].values] = energy[:, grid.is_store[units]]
+        return outcome

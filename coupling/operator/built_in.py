@@ -1,8 +1,9 @@
 """The chance-constrained market of an area, over all of its periods.
 
-It solves them at once for the terms. To make offers it then probes each period by itself. Those
-probes pay the duals of the links between periods, and also move the quantities whose links bind.
-The duals tend to overshoot, so further probes lie along their last change.
+To respond to some terms, it solves all periods at once. To make offers, it then probes each period
+by itself, with the link rows replaced by their duals (a Lagrangian relaxation). A probe also moves
+the quantities that a binding link row holds. The duals tend to overshoot from round to round, so
+further probes lie along their last change.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from coupling.labelled import Array, typical
 from coupling.model.compiled import Families
 from coupling.model.outcome import Outcome, outcome, prices
 from coupling.operator.area_model import Anchor, AreaModel
-from coupling.operator.market import BY_ENTRY, Response, own_entries
+from coupling.operator.market import BY_ENTRY, Response, area_entries
 from coupling.operator.offering import Linking, Moves
 from coupling.protocol.rounds import LinkVariables
 from coupling.protocol.terms import Terms
@@ -30,8 +31,8 @@ from coupling.solver.program import Solution
 from coupling.tolerances import NEGLIGIBLE
 
 #: The families that `Compiled.for_market` adds to those that are built in.
-_POSED = ("added", "relayed", "relay", "security", "security_min", "short", "surplus")
-_RETRACED = (-0.75, -0.5, -0.3, -0.15, 0.25, 0.5, 1.0)  # multiples of the last change
+_PER_MARKET = ("added", "relayed", "relay", "security", "security_min", "short", "surplus")
+_ALONG_LAST_CHANGE = (-0.75, -0.5, -0.3, -0.15, 0.25, 0.5, 1.0)  # multiples of the last change
 
 
 class BuiltInMarket:
@@ -40,7 +41,7 @@ class BuiltInMarket:
     def __init__(self, model: AreaModel) -> None:
         self.model, self.groups = model, model.groups
         self._period_models: list[AreaModel] = []
-        self._last_aims: tuple[Array, Array] | None = None
+        self._last_targets: tuple[Array, Array] | None = None
 
     @property
     def grid(self) -> Grid:
@@ -48,7 +49,7 @@ class BuiltInMarket:
 
     def update(self, grid: Grid) -> None:
         self.model.update(grid)
-        self._last_aims = None
+        self._last_targets = None
         for name in ("periods", "linking", "_columns", "_entries"):
             vars(self).pop(name, None)
 
@@ -83,14 +84,16 @@ class BuiltInMarket:
 
     @cached_property
     def _entries(self) -> Array:
-        return own_entries(self.grid)
+        return area_entries(self.grid)
 
     @cached_property
     def _columns(self) -> Array:
         """(period, column). A lone period has the variables of its links too."""
         if (count := self.grid.period_count) == 1:
             return np.arange(len(self.model.program.cost))[None]
-        families = (v for name, v in self.model.compiled.columns.items() if name != "added")
+        families = (
+            family for name, family in self.model.compiled.columns.items() if name != "added"
+        )
         return np.hstack([columns.reshape(count, len(columns) // count) for columns in families])
 
     @cached_property
@@ -102,17 +105,24 @@ class BuiltInMarket:
             if period < len(models):
                 models[period].update(grid)
             else:
-                families = (self._of_period(f, period) for f in (whole.columns, whole.rows))
+                families = (
+                    self._period_families(of_whole, period)
+                    for of_whole in (whole.columns, whole.rows)
+                )
                 models.append(AreaModel(grid, whole.part(*families)))
             columns = self._columns[period]  # users' costs are part of the whole model's
             costs = {name: getattr(whole.program, name)[columns] for name in ("cost", "curvature")}
             models[period].program = replace(models[period].program, **costs)
         return models
 
-    def _of_period(self, families: Families, period: int) -> Families:
+    def _period_families(self, families: Families, period: int) -> Families:
         count = self.grid.period_count
         return Families(
-            {k: np.split(v, count)[period] for k, v in families.items() if k not in _POSED}
+            {
+                name: np.split(family, count)[period]
+                for name, family in families.items()
+                if name not in _PER_MARKET
+            }
         )
 
     @cached_property
@@ -123,11 +133,14 @@ class BuiltInMarket:
         program, added = self.model.program, self.model.compiled.columns["added"]
         rows = self.model.compiled.rows["added"]
         rows = rows[(np.isfinite(program.row_lower) | np.isfinite(program.row_upper))[rows]]
-        size = abs(program.matrix[rows]).max(axis=1).toarray() if len(rows) else np.ones(0)
-        size[size == 0] = 1.0
-        matrix = (sparse.diags_array(1 / size) @ program.matrix[rows]).tocsc()
-        self._link_rows, self._link_sizes, self._link_matrix = rows, size, matrix
-        period = [e.period[len(e.period) - len(e.lower) :] for e in self.grid.extensions]
+        row_scale = abs(program.matrix[rows]).max(axis=1).toarray() if len(rows) else np.ones(0)
+        row_scale[row_scale == 0] = 1.0
+        matrix = (sparse.diags_array(1 / row_scale) @ program.matrix[rows]).tocsc()
+        self._link_rows, self._link_scales, self._link_matrix = rows, row_scale, matrix
+        period = [
+            extension.period[len(extension.period) - len(extension.lower) :]
+            for extension in self.grid.extensions
+        ]
         variables = LinkVariables(
             matrix=matrix[:, added].tocsr(),
             lower=program.lower[added],
@@ -138,33 +151,37 @@ class BuiltInMarket:
         )
         by_period = [matrix[:, columns].tocsr() for columns in self._columns]
         return Linking(
-            by_period, program.row_lower[rows] / size, program.row_upper[rows] / size, variables
+            by_period,
+            program.row_lower[rows] / row_scale,
+            program.row_upper[rows] / row_scale,
+            variables,
         )
 
     def probe(
         self, terms: Terms, moves: Moves, tick: Callable[[], None]
     ) -> tuple[Response | None, list[Array]]:
         if self.linking is None:  # so the response is a probe too, and needn't be exact
-            middle, schedules = self.model.probe(terms, moves(0), tick)
-            return _response(middle), [schedules]
+            centre, schedules = self.model.probe(terms, moves(0), tick)
+            return _response(centre), [schedules]
         if (response := self.solve(terms)) is None:
             return None, []
-        x, (charge, is_bound) = response.schedule, self._link_charges(self.linking, terms, response)
-        changes, by_period = self._changes(terms, x, charge), []
+        x = response.schedule
+        charge, is_bound = self._link_charges(self.linking, terms, response)
+        changes, by_period = self._target_changes(terms, x, charge), []
         for period, (model, columns) in enumerate(zip(self.periods, self._columns, strict=True)):
             anchor = Anchor(x[columns], charge[columns], np.flatnonzero(is_bound[columns]))
             entries, steps = self._entries[period], moves(period, len(anchor.columns))
             if changes and len(anchor.columns) and len(steps):
-                last = np.append(changes[0][entries], changes[1][columns[anchor.columns]])
-                steps = np.vstack([steps, np.outer(_RETRACED, last)])
-                moves.count += len(_RETRACED)
+                by_entry, by_column = changes
+                last_change = np.append(by_entry[entries], by_column[columns[anchor.columns]])
+                steps = np.vstack([steps, np.outer(_ALONG_LAST_CHANGE, last_change)])
+                moves.count += len(_ALONG_LAST_CHANGE)
             schedules = anchor.x[None]
             if len(steps):
-                period_terms = replace(terms, **{k: getattr(terms, k)[entries] for k in BY_ENTRY})
+                of_period = {name: getattr(terms, name)[entries] for name in BY_ENTRY}
                 with suppress(SolverError):
-                    schedules = np.vstack(
-                        [anchor.x, model.probe(period_terms, steps, tick, anchor)[1]]
-                    )
+                    _, probed = model.probe(replace(terms, **of_period), steps, tick, anchor)
+                    schedules = np.vstack([anchor.x, probed])
             by_period.append(schedules)
         return response, by_period
 
@@ -173,25 +190,34 @@ class BuiltInMarket:
     ) -> tuple[Array, Array]:
         """By column: what the links' duals add to its cost, and whether a binding link holds it."""
         matrix, program = self._link_matrix, self.model.program
-        dual, level = response.duals[self._link_rows] * self._link_sizes, matrix @ response.schedule
-        room = np.minimum(level - links.lower, links.upper - level)
-        binds = (room <= NEGLIGIBLE * self.grid.typical_mw) | (
-            np.abs(dual) > 1e-5 * typical(terms.price)
+        dual, level = (
+            response.duals[self._link_rows] * self._link_scales,
+            matrix @ response.schedule,
         )
+        room = np.minimum(level - links.lower, links.upper - level)
+        has_price = np.abs(dual) > 1e-5 * typical(terms.price)
+        binds = (room <= NEGLIGIBLE * self.grid.typical_mw) | has_price
         return -dual @ matrix, (binds @ abs(matrix) > 0) & (program.lower < program.upper)
 
-    def _changes(self, terms: Terms, x: Array, charge: Array) -> tuple[Array, Array] | None:
-        """Since the last probe, by entry and by column: of the targets, with prices as moves."""
-        last, self._last_aims = self._last_aims, None
+    def _target_changes(self, terms: Terms, x: Array, charge: Array) -> tuple[Array, Array] | None:
+        """How the targets have moved since the last probe, by entry and by column.
+
+        Under a penalty, a price acts like a move of the target by price / penalty. So the terms'
+        prices and the links' charges are counted as such moves.
+        """
+        last, self._last_targets = self._last_targets, None
         if not (terms.penalty.size and terms.penalty.all()):
             return None
-        pull = np.zeros(len(x))
-        pull[self._columns] = 1 / terms.penalty[self._entries].max(axis=1, keepdims=True)
-        self._last_aims = aims = terms.target + terms.price / terms.penalty, x - charge * pull
-        return last and (aims[0] - last[0], aims[1] - last[1])
+        inverse_penalty = np.zeros(len(x))
+        inverse_penalty[self._columns] = 1 / terms.penalty[self._entries].max(axis=1, keepdims=True)
+        self._last_targets = targets = (
+            terms.target + terms.price / terms.penalty,
+            x - charge * inverse_penalty,
+        )
+        return last and (targets[0] - last[0], targets[1] - last[1])
 
 
-def _response(found: Solution | None) -> Response | None:
-    if found is None:
+def _response(solution: Solution | None) -> Response | None:
+    if solution is None:
         return None
-    return Response(found.x, np.append(found.row_dual, found.column_dual), found.gap)
+    return Response(solution.x, np.append(solution.row_dual, solution.column_dual), solution.gap)

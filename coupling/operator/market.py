@@ -19,7 +19,8 @@ from coupling.operator.offering import Linking, Moves
 from coupling.protocol.boundary import entries_by_period
 from coupling.protocol.terms import Terms
 
-BY_ENTRY = ("price", "target", "penalty", "lower", "upper")  # the fields of `Terms` that are
+#: The fields of `Terms` that have one value for each entry of the boundary.
+BY_ENTRY = ("price", "target", "penalty", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Response:
 
     schedule: Array
     duals: Array
-    slack: float = 0.0  # by how much at most the true optimum is better
+    gap: float = 0.0  # the most by which the true optimum can be cheaper
 
 
 class PeriodMarket(Protocol):
@@ -39,7 +40,7 @@ class PeriodMarket(Protocol):
     def cost(self, x: Array) -> Array: ...
 
     def packed(self, x: Array) -> sparse.csr_array:
-        """In less memory. A blend of packed schedules unpacks to the same blend."""
+        """The schedules in less memory. A blend of packed ones unpacks to the same blend."""
 
     def unpacked(self, packed: Array) -> Array: ...
 
@@ -79,12 +80,12 @@ class AreaMarket(Protocol):
     def cost(self, schedule: Array) -> float: ...
 
     def prices(self, duals: Array) -> tuple[Array, float]:
-        """By node, and the first period's price of reserve."""
+        """The price at each node, and the first period's price of reserve."""
 
     def outcome(self, schedule: Array, duals: Array) -> Outcome: ...
 
 
-def own_entries(area: Grid) -> Array:
+def area_entries(area: Grid) -> Array:
     """(period, entry): positions in the area's part of the boundary."""
     ties, periods = int(area.is_tie.sum()), area.period_count
     return entries_by_period([ties, ties, len(area.subtotal), periods * len(area.relayed)], periods)

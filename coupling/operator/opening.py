@@ -10,7 +10,7 @@ from coupling.protocol.rounds import Opening
 
 
 def opening(area: Grid, groups: Array) -> Opening:
-    """An idle unit plays no part in the size or the price level."""
+    """The area's size, price level and susceptance. Idle units count for none of them."""
     p_mw = area.day_ahead_p_mw if area.has_schedule else _merit_order_mw(area)
     size = (np.abs(area.demand_mw).sum() - p_mw[p_mw < 0].sum()) or np.abs(p_mw).sum()
     marginal = np.abs(_marginal_costs(area, p_mw))
@@ -32,18 +32,25 @@ def _marginal_costs(area: Grid, p_mw: Array) -> Array:
 
 
 def _merit_order_mw(area: Grid) -> Array:
-    """A guess at the day-ahead schedule: in each period, the cheapest units meet the own demand."""
-    period, guess = area.area_index[area.unit_node_index], np.zeros(len(area.unit))
-    for k in range(len(area.area)):
-        units, demand = np.flatnonzero(period == k), area.demand_mw[area.area_index == k].sum()
-        reach = np.abs(area.demand_mw[area.area_index == k]).sum() or area.typical_mw
+    """A guess at the day-ahead schedule: each period's cheapest units meet the area's demand."""
+    unit_period, guess = area.area_index[area.unit_node_index], np.zeros(len(area.unit))
+    for period in range(len(area.area)):
+        units, demand = (
+            np.flatnonzero(unit_period == period),
+            area.demand_mw[area.area_index == period].sum(),
+        )
+        gross_demand = np.abs(area.demand_mw[area.area_index == period]).sum() or area.typical_mw
         is_bid = (area.max_p_mw[units] <= 0) & np.isfinite(area.min_p_mw[units])
-        least = np.where(is_bid, area.min_p_mw[units], area.min_p_mw[units].clip(0))
-        room = (area.max_p_mw[units] - least).clip(0, reach - least.clip(None, 0).sum())
-        guess[units] = least + room / 2
+        floor_mw = np.where(is_bid, area.min_p_mw[units], area.min_p_mw[units].clip(0))
+        room = (area.max_p_mw[units] - floor_mw).clip(
+            0, gross_demand - floor_mw.clip(None, 0).sum()
+        )
+        guess[units] = floor_mw + room / 2
         order = np.argsort(_marginal_costs(area, guess)[units])
-        before = np.cumsum(room[order]) - room[order]
-        guess[units[order]] = least[order] + (demand - least.sum() - before).clip(0, room[order])
+        cheaper_mw = np.cumsum(room[order]) - room[order]
+        guess[units[order]] = floor_mw[order] + (demand - floor_mw.sum() - cheaper_mw).clip(
+            0, room[order]
+        )
     return guess
 
 

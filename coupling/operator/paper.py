@@ -5,6 +5,9 @@ It differs from `AreaModel` in three ways:
     the cost has       toll * abs(flow - toll_free_mw),  as  flow - rise + fall = toll_free_mw;
     on each AC tie,    2 * border angle - angle_scale * own angle = angle_scale * far_angle_rad;
     and each island's reference angle is fixed, as in (8).
+
+The first is the term of the capacity price mu in (1). The second is the tie's flow equation (6), at
+the angle that the neighbour has reported.
 """
 
 from __future__ import annotations
@@ -26,23 +29,21 @@ class PaperModel(AreaModel):
         model = model.with_free_columns("rise", no_flow, np.inf)
         model = model.with_free_columns("fall", no_flow, np.inf)
         columns, pick, is_ac = model.columns, model.picking, self.groups >= 0
-        change = pick(columns["flow"][grid.is_tie]) - pick(columns["rise"]) + pick(columns["fall"])
-        near = pick(columns["angle"][grid.tie_nodes.max(axis=0)[is_ac]]) / grid.angle_unit
-        far = 2 * pick(columns["border_angle"][is_ac]) - grid.angle_scale * near
+        toll_free = (
+            pick(columns["flow"][grid.is_tie]) - pick(columns["rise"]) + pick(columns["fall"])
+        )
+        inner_angle = pick(columns["angle"][grid.tie_nodes.max(axis=0)[is_ac]]) / grid.angle_unit
+        far_angle = 2 * pick(columns["border_angle"][is_ac]) - grid.angle_scale * inner_angle
         # A day-ahead market by rounds may have left the reference at any angle.
         is_set = np.isfinite(grid.reference_angle_rad + grid.day_ahead_angle_rad)
         reference, angle = columns["angle"][is_set], grid.day_ahead_angle_rad[is_set]
         model.program.lower[reference] = model.program.upper[reference] = angle * grid.angle_unit
-        return model.with_rows("toll_free", change, 0, 0).with_rows(
-            "far_angle", far, -np.inf, np.inf
-        )
+        model = model.with_rows("toll_free", toll_free, 0, 0)
+        return model.with_rows("far_angle", far_angle, -np.inf, np.inf)
 
     def for_market(self, terms: Terms) -> Program:
-        program, columns, rows = (
-            super().for_market(terms),
-            self.compiled.columns,
-            self.compiled.rows,
-        )
+        program = super().for_market(terms)
+        columns, rows = self.compiled.columns, self.compiled.rows
         program.cost[columns["rise"]] = program.cost[columns["fall"]] = terms.toll
         for bound in (program.row_lower, program.row_upper):
             bound[rows["toll_free"]] = terms.toll_free_mw
