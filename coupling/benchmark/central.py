@@ -78,9 +78,8 @@ class CentralModel:
         try:
             result = insecure = _secure_optimum(unsecured(market), self._dc_opf).outcome
             if grid.is_secured:
-                result = _secure_optimum(
-                    with_likely_pairs(market, insecure.flow_mw), self._dc_opf
-                ).outcome
+                secured = with_likely_pairs(market, insecure.flow_mw)
+                result = _secure_optimum(secured, self._dc_opf).outcome
         except InfeasibleError as error:
             raise self.explanation(market) or error from None
         return scheduled(grid, result, insecure.p_mw)
@@ -141,11 +140,8 @@ class CentralModel:
     def _power_flow(self, grid: Grid) -> Outcome:
         """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
         model, faults = self._built_without_reserve.for_market(grid), Faults()
-        program, flow, interface_flow = (
-            model.program,
-            model.columns["flow"],
-            model.columns["interface_flow"],
-        )
+        program = model.program
+        flow, interface_flow = model.columns["flow"], model.columns["interface_flow"]
         program.lower[model.units] = program.upper[model.units] = net_schedule(grid, faults)
         faults.raise_if_any()
         for bound, no_limit in ((program.lower, -np.inf), (program.upper, np.inf)):
@@ -181,7 +177,6 @@ def _solved(grid: Grid, model: Compiled, solver: Solver | None = None) -> Optimu
         ) from None
     except Unbounded as ray:
         raise model.unbounded_error(grid, ray) from None
-    bound = (
-        grid.cost_c0.sum() + grid.flow_c0.sum() + model.program.objective(solution.x) - solution.gap
-    )
+    fixed_cost = grid.cost_c0.sum() + grid.flow_c0.sum()
+    bound = fixed_cost + model.program.objective(solution.x) - solution.gap
     return Optimum(outcome(model, grid, solution), float(bound), model, solution)

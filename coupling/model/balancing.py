@@ -53,15 +53,14 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
         max_p_mw=grid.upper_p_mw,
     )
     model = _least_departure(at_mean_demand, schedule, is_held)
+    flow_columns = model.columns["flow"]
 
     def solve(market: Grid) -> Solution:
         program = model.for_market(market).program
         return Solver(program.matrix, grid.typical_mw).solve(program)
 
     try:
-        dispatch = securely(
-            at_mean_demand, solve, lambda solution: solution.x[model.columns["flow"]]
-        )
+        dispatch = securely(at_mean_demand, solve, lambda solution: solution.x[flow_columns])
     except NoSolution:
         raise InfeasibleError(
             "The units can't ramp from their day-ahead output to the mean demand, and no store has "

@@ -41,9 +41,8 @@ class Circulation:
         self._susceptance = np.where(is_rigid | is_tie, 0.0, susceptance / self._scale)
 
         self._is_free = _free_nodes(grid, nodes, np.maximum(start, end)[is_tie & is_ac])
-        self._leaving = (incidence(start, nodes) - incidence(end, nodes))[
-            self._is_free
-        ].tocsc()  # A
+        leaving = incidence(start, nodes) - incidence(end, nodes)
+        self._leaving = leaving[self._is_free].tocsc()  # A: (free node, branch)
         self._lu = self._factorised()
 
         exported = self._leaving[:, self.ties].toarray() * is_ac[self.ties]  # (free node, tie)

@@ -98,12 +98,8 @@ class Compiled:
             largest = abs(matrix[rows]).max(axis=1).toarray()
             row_scale[rows] = np.where(largest > 0, largest, 1.0)
         matrix.data /= np.repeat(row_scale, np.diff(matrix.indptr))
-        bounds = (
-            old.lower * column_scale,
-            old.upper * column_scale,
-            old.row_lower / row_scale,
-            old.row_upper / row_scale,
-        )
+        column_bounds = old.lower * column_scale, old.upper * column_scale
+        bounds = *column_bounds, old.row_lower / row_scale, old.row_upper / row_scale
         return replace(self, program=Program(matrix, old.cost, old.curvature, *bounds))
 
     def for_market(self, grid: Grid) -> Compiled:
@@ -240,9 +236,8 @@ class Compiled:
         blocks = []
         for extension in grid.extensions:
             variables, added = np.split(added, [len(extension.lower)])
-            columns = np.append(
-                units_and_flows[extension.places(grid.unit, grid.branch)], variables
-            )
+            shared = units_and_flows[extension.places(grid.unit, grid.branch)]
+            columns = np.append(shared, variables)
             blocks.append(extension.matrix @ model.picking(columns))
             model.program.cost[columns] += extension.cost
             model.program.curvature[columns] += extension.curvature
@@ -264,21 +259,15 @@ class Compiled:
             (grid.susceptance != 0) & (np.minimum(grid.from_index, grid.to_index) >= 0)
         )
         rigid = lines[np.isinf(grid.susceptance[lines])]
-        is_dependent_line = ~np.isin(
-            lines, rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])]
-        )
+        in_rigid_loop = rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])]
+        is_dependent_line = ~np.isin(lines, in_rigid_loop)
         border = columns["border_angle"]
         border = border[grid.susceptance[grid.is_tie] != 0] if len(border) else border
         balance = rows["nodal_balance"][is_dependent_node]
         copies = np.intersect1d(columns["relayed"], self.program.matrix[rows["relay"]].indices)
-        dependent = np.concatenate(
-            [
-                columns["flow"][lines[is_dependent_line]],
-                columns["angle"][is_dependent_node],
-                border,
-                copies,
-            ]
-        )
+        flows = columns["flow"][lines[is_dependent_line]]
+        angles = columns["angle"][is_dependent_node]
+        dependent = np.concatenate([flows, angles, border, copies])
         defining = np.concatenate(
             [rows["branch_flow"][is_dependent_line], balance, rows["border_mean"], rows["relay"]]
         )

@@ -35,13 +35,10 @@ def with_constraints(grid: Grid, functions: Sequence[Constraints | None]) -> Gri
     """The grid with what each area's function adds, given its data as it now stands."""
     if not any(functions) and all(extension.is_link for extension in grid.extensions):
         return grid
+    links = [extension for extension in grid.extensions if extension.is_link]
     extensions = []
     for area, function in zip(grid.operators.tolist(), functions, strict=True):
-        extensions += [
-            extension
-            for extension in grid.extensions
-            if extension.is_link and extension.area == area
-        ]
+        extensions += [link for link in links if link.area == area]
         extensions += [_extension(grid, area, function)] if function else []
     return replace(grid, extensions=tuple(extensions))
 

@@ -77,11 +77,8 @@ def _merit_order_prices(grid: Grid) -> Array:
     p_mw = grid.day_ahead_p_mw
     marginal = grid.marginal_costs(p_mw, grid.day_ahead_flow_mw)[: len(p_mw)]
     dearest = np.zeros(len(grid.area))
-    np.maximum.at(
-        dearest,
-        grid.area_index[grid.unit_node_index],
-        np.where(p_mw > grid.min_p_mw, marginal, 0.0),
-    )
+    unit_area = grid.area_index[grid.unit_node_index]
+    np.maximum.at(dearest, unit_area, np.where(p_mw > grid.min_p_mw, marginal, 0.0))
     return dearest[grid.area_index]
 
 

@@ -34,9 +34,8 @@ def undelivered(grid: Grid, schedule: Outcome) -> tuple[Array, float]:
     ).max()
     overload = np.maximum(grid.min_flow_mw - flow, flow - grid.max_flow_mw)
     tolerance = NOTICEABLE * grid.typical_mw
-    return np.where(overload > tolerance, overload, 0.0), float(
-        other_excess * (other_excess > tolerance)
-    )
+    other_excess = float(other_excess * (other_excess > tolerance))
+    return np.where(overload > tolerance, overload, 0.0), other_excess
 
 
 def _flows_driven_by(grid: Grid, injection: Array) -> Array:
@@ -45,9 +44,8 @@ def _flows_driven_by(grid: Grid, injection: Array) -> Array:
     rigid_susceptance = _RIGID_FACTOR * np.abs(grid.susceptance[~is_rigid]).max(initial=1.0)
     is_free = np.isnan(grid.reference_angle_rad)
     leaving = (incidence(grid.from_index, nodes) - incidence(grid.to_index, nodes))[is_free]
-    flow_by_angle = (
-        sparse.diags_array(np.where(is_rigid, rigid_susceptance, grid.susceptance)) @ leaving.T
-    )
+    susceptance = np.where(is_rigid, rigid_susceptance, grid.susceptance)
+    flow_by_angle = sparse.diags_array(susceptance) @ leaving.T  # (branch, free node)
     try:
         angle = (
             splu((leaving @ flow_by_angle).tocsc()).solve(injection[is_free])

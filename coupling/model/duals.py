@@ -20,19 +20,16 @@ from coupling.protocol.boundary import Ties
 
 def limit_duals(grid: Grid, outcome: Outcome) -> Array:
     """By branch: the duals of its own limit and of shared ones, less what extensions charge."""
-    return (
-        outcome.flow_dual
-        + shared_duals(grid, outcome)
-        - extension_charges(grid, outcome)[1].sum(axis=0)
-    )
+    _, charge = extension_charges(grid, outcome)
+    return outcome.flow_dual + shared_duals(grid, outcome) - charge.sum(axis=0)
 
 
 def shared_duals(grid: Grid, outcome: Outcome) -> Array:
     """By branch: the duals of the interfaces and the rows of security that it has a part in."""
     dual = outcome.interface_dual @ grid.interface_matrix
-    return (
-        dual + outcome.pair_dual @ grid.pair_matrix(outcome.pairs) if len(outcome.pairs) else dual
-    )
+    if len(outcome.pairs):
+        return dual + outcome.pair_dual @ grid.pair_matrix(outcome.pairs)
+    return dual
 
 
 def extension_charges(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
@@ -45,17 +42,15 @@ def extension_charges(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
         places = extension.places(grid.unit, grid.branch)
         receives = ~grid.belongs_to(extension.area, grid.from_area)
         is_to_end = np.append(np.zeros(len(grid.unit), bool), receives)[places]
-        charge[is_to_end.astype(int), places] += extension.reduced_costs(values, dual)[
-            : len(places)
-        ]
+        reduced_cost = extension.reduced_costs(values, dual)
+        charge[is_to_end.astype(int), places] += reduced_cost[: len(places)]
     return charge[0, : len(grid.unit)], charge[:, len(grid.unit) :]
 
 
 def flow_equation_duals(grid: Grid, price: Array, limit_dual: Array) -> Array:
     """xi, by branch: the part of an AC branch's price spread that limits don't explain."""
-    return np.where(
-        grid.susceptance != 0, price[grid.from_index] - price[grid.to_index] - limit_dual, 0.0
-    )
+    spread = price[grid.from_index] - price[grid.to_index]
+    return np.where(grid.susceptance != 0, spread - limit_dual, 0.0)
 
 
 def angle_duals(grid: Grid, xi: Array) -> Array:
@@ -66,9 +61,8 @@ def angle_duals(grid: Grid, xi: Array) -> Array:
     is_rigid = np.isinf(grid.susceptance)
     dual = xi * np.where(is_rigid, 0.0, grid.susceptance)
     if is_rigid.any() and np.isfinite(dual).all():
-        leaving = incidence(grid.from_index, len(grid.node)) - incidence(
-            grid.to_index, len(grid.node)
-        )
+        nodes = len(grid.node)
+        leaving = incidence(grid.from_index, nodes) - incidence(grid.to_index, nodes)
         at_ends = (leaving @ dual) * (abs(leaving) @ is_rigid > 0)
         dual[is_rigid] = lsqr(leaving[:, is_rigid], -at_ends, atol=1e-14, btol=1e-14)[0]
     return dual
@@ -83,7 +77,6 @@ def tie_prices(grid: Grid, ties: Ties, outcome: Outcome) -> Array:
     limit_dual, charge = limit_duals(grid, outcome), extension_charges(grid, outcome)[1]
     xi = flow_equation_duals(grid, outcome.price, limit_dual)
     half_spread = (xi + limit_dual + charge.sum(axis=0)) / 2 - charge[1]
-    flow_price = (
-        ties.shares[1] * outcome.price[grid.to_index[grid.is_tie]] + half_spread[grid.is_tie]
-    )
+    to_price = outcome.price[grid.to_index[grid.is_tie]]
+    flow_price = ties.shares[1] * to_price + half_spread[grid.is_tie]
     return np.stack([flow_price, -angle_duals(grid, xi)[grid.is_tie] / ties.angle_scale])

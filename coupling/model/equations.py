@@ -95,10 +95,8 @@ def branch_flows(model: linopy.Model, grid: Labelled) -> None:
     )
     if not len(lines.index("branch")):
         return
-    angle, flow = (
-        model.variables["angle"],
-        model.variables["flow"].sel(branch=lines.index("branch")),
-    )
+    angle = model.variables["angle"]
+    flow = model.variables["flow"].sel(branch=lines.index("branch"))
     is_finite = np.isfinite(lines.susceptance)
     susceptance = lines.susceptance.where(is_finite, 1.0)
     excess = model.linexpr(
@@ -193,14 +191,11 @@ def border_angles(model: linopy.Model, grid: Labelled) -> None:
     if not len(labels := lines.index("branch")):
         return
     plain, scale, border = lines.plain, grid.plain.angle_scale, border.sel(branch=labels)
-    inner_end = lines.along(
-        "branch", np.where(plain.from_index >= 0, plain.from_node, plain.to_node)
-    )
-    half_scale = lines.along("branch", np.where(plain.from_index >= 0, scale, -scale) / 2)
-    inner_angle, flow = (
-        at(model.variables["angle"], "node", inner_end),
-        model.variables["flow"].sel(branch=labels),
-    )
+    is_from_side = plain.from_index >= 0
+    inner_end = lines.along("branch", np.where(is_from_side, plain.from_node, plain.to_node))
+    half_scale = lines.along("branch", np.where(is_from_side, scale, -scale) / 2)
+    inner_angle = at(model.variables["angle"], "node", inner_end)
+    flow = model.variables["flow"].sel(branch=labels)
     excess = model.linexpr(
         (1.0, border), (-scale, inner_angle), (half_scale / lines.susceptance, flow)
     )

@@ -110,13 +110,10 @@ def storage_balance(model: linopy.Model, links: Links) -> None:
     model.add_constraints(p - discharge + charge == 0, name="storage_power")
 
     hours = links.periods.duration_h[:, None]
-    stored_per_mw, drawn_per_mw = (
-        links.along("storage", hours * share)
-        for share in (links.efficiencies[0], 1 / links.efficiencies[1])
-    )
-    growth = (
-        energy - energy.shift(time=1).fillna(0) - stored_per_mw * charge + drawn_per_mw * discharge
-    )
+    eta_in, eta_out = links.efficiencies
+    stored = links.along("storage", hours * eta_in) * charge
+    drawn = links.along("storage", hours * (1 / eta_out)) * discharge
+    growth = energy - energy.shift(time=1).fillna(0) - stored + drawn
     model.add_constraints(
         growth == links.along("storage", links.inflow_mwh), name="storage_balance"
     )
@@ -158,9 +155,8 @@ def check_stores(grid: Grid) -> None:
     index = np.array([label.partition(":")[2] for label in stores.unit], object)
     index = np.array([int(row) if row.isdigit() else row for row in index], object)
     has_size = np.isfinite(stores.max_e_mwh) & (stores.min_e_mwh <= stores.max_e_mwh)
-    min_energy = stores.min_e_mwh - 1e-12 * np.abs(
-        stores.min_e_mwh
-    )  # a percentage may round just below it
+    # A first charge that is given as a percentage may round to just below the minimum.
+    min_energy = stores.min_e_mwh - 1e-12 * np.abs(stores.min_e_mwh)
     is_within = (min_energy <= stores.initial_e_mwh) & (stores.initial_e_mwh <= stores.max_e_mwh)
     problem = "not finite, or below min_e_mwh"
     faults.add("storage", index[~has_size], "max_e_mwh", problem, "Give its size in MWh")
