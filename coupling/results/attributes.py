@@ -24,10 +24,10 @@ _PACKAGES = ("pandapower", "linopy", "highspy", "clarabel", "daqp", "piqp", "xar
 
 def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]:
     """The settings and the package versions, in forms that NetCDF takes."""
-    chosen = {name: getattr(settings, name) for name in described(Settings)}
+    values = {name: getattr(settings, name) for name in described(Settings)}
     if is_by_area(settings.areas):
-        chosen["areas"] = "mapping"
-    texts = {name: described_value(value) for name, value in (chosen | method.attributes()).items()}
+        values["areas"] = "mapping"
+    texts = {name: described_value(value) for name, value in (values | method.attributes()).items()}
     return {
         "network": grid.name,
         **texts,
@@ -41,7 +41,9 @@ def described_value(value: Any) -> str | int | float:
     if isinstance(value, xr.Dataset):
         return "result"
     if is_by_area(value):
-        entries = {area_key(key): described_value(each) for key, each in value.items()}
+        entries = {
+            area_key(area): described_value(area_value) for area, area_value in value.items()
+        }
         return json.dumps(entries, ensure_ascii=False)
     if is_list_like(value):
         return listed(value) or "none"
@@ -56,5 +58,5 @@ def described_value(value: Any) -> str | int | float:
 
 @cache
 def _versions() -> dict[str, str]:
-    own = {"coupling_version": version("pandapower-coupling")}
-    return own | {f"{package}_version": version(package) for package in _PACKAGES}
+    toolkit = {"coupling_version": version("pandapower-coupling")}
+    return toolkit | {f"{package}_version": version(package) for package in _PACKAGES}

@@ -24,180 +24,222 @@ from coupling.results.stores import store_values
 
 
 class Buses:
-    """Between the model's nodes and a result's buses and star points."""
+    """Converts arrays by node, as the model has them, to a result's arrays by bus, and back.
 
-    def __init__(self, n: Grid) -> None:
-        self.node = positions(n.node, n.bus_node)
-        self.first = positions(n.node, [f"bus:{bus}" for bus in n.bus])
-        self.stars = np.setdiff1d(np.arange(len(n.node)), self.first)
-        self._nodes = len(n.node)
+    Buses that closed switches fuse share one node. A dead bus has no node, and the node at a
+    transformer's star point has no bus.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        #: (bus,): its node, or -1 if it is dead.
+        self.node = positions(grid.node, grid.bus_node)
+        #: (bus,): its node if it is the first of that node's buses, or else -1.
+        self.first = positions(grid.node, [f"bus:{bus}" for bus in grid.bus])
+        #: (star,): the nodes that are star points.
+        self.stars = np.setdiff1d(np.arange(len(grid.node)), self.first)
+        self._node_count = len(grid.node)
 
     def repeated(self, values: Array) -> Array:
-        """A price or angle: fused buses share it, and a dead bus has none."""
+        """(node,) to (bus,), for a price or an angle: fused buses share it, dead ones get NaN."""
         return np.append(values, np.nan)[self.node]
 
     def placed(self, values: Array) -> Array:
-        """An amount: it stands at the first of fused buses."""
+        """(..., node) to (..., bus), for an amount: the first of fused buses gets all of it."""
         return np.where(self.first >= 0, values[..., self.first], 0.0)
 
     def by_node(self, at_buses: Array, at_stars: Array | float = 0.0) -> Array:
-        values = np.empty((*at_buses.shape[:-1], self._nodes))
+        """(..., bus) and (..., star) to (..., node)."""
+        values = np.empty((*at_buses.shape[:-1], self._node_count))
         values[..., self.first[self.first >= 0]] = at_buses[..., self.first >= 0]
         values[..., self.stars] = at_stars
         return values
 
 
-def result_values(n: Grid, cleared: Result | None, factories: Sequence[Any]) -> dict[str, Any]:
+def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) -> dict[str, Any]:
     """All variables of a result. A market that wasn't cleared has them too, as NaN."""
-    ties, buses = ties_of(n), Buses(n)
+    ties, buses = ties_of(grid), Buses(grid)
     if cleared is None:
-        nothing = np.full((2, len(ties.labels)), np.nan)
-        cleared = Result(Outcome.unknown(n), nothing, None, False, False, np.nan)
-    overload, elsewhere = undelivered(n, cleared.outcome)
-    values = own_units_only(
-        n,
-        _coordinates(n, buses)
-        | _day_ahead(n, ties, buses)
-        | _outcome(n, ties, buses, cleared)
-        | _run(n, ties, cleared)
-        | network_values(n, buses)
-        | _settings(n, buses, factories)
+        no_boundary = np.full((2, len(ties.labels)), np.nan)
+        cleared = Result(Outcome.unknown(grid), no_boundary, None, False, False, np.nan)
+    overload, elsewhere = undelivered(grid, cleared.outcome)
+    values = without_lost_load_units(
+        grid,
+        _coordinates(grid, buses)
+        | _day_ahead(grid, ties, buses)
+        | _dispatch(grid, ties, buses, cleared)
+        | _prices(grid, ties, buses, cleared)
+        | _duals_by_limit(grid, cleared.outcome)
+        | _convergence(grid, ties, cleared)
+        | network_values(grid, buses)
+        | _settings(grid, buses, factories)
         | {"reserve_overload_mw": overload},
     )
-    if n.is_linked:
-        values |= source_values(n) | store_values(n, cleared.outcome)
-    said = list(n.notes)
-    if n.is_secured:
-        values |= security_values(n, cleared) | binding_pairs(n, cleared.outcome)
-        said += insecurity(n, values["outage_overload_mw"])
-    said += findings(n, replace(cleared, feasible=values["feasible"]), overload, elsewhere).values()
-    return values | {"warnings": "\n".join(said)} | added_values(n, cleared.outcome)
+    if grid.is_linked:
+        values |= source_values(grid) | store_values(grid, cleared.outcome)
+    warnings = list(grid.notes)
+    if grid.is_secured:
+        values |= security_values(grid, cleared) | binding_pairs(grid, cleared.outcome)
+        warnings += insecurity(grid, values["outage_overload_mw"])
+    warnings += findings(
+        grid, replace(cleared, feasible=values["feasible"]), overload, elsewhere
+    ).values()
+    return values | {"warnings": "\n".join(warnings)} | added_values(grid, cleared.outcome)
 
 
-def source_values(n: Grid) -> dict[str, Any]:
+def source_values(grid: Grid) -> dict[str, Any]:
     """What a period's result adds, so that it can be put back on the net."""
-    of_units = {"unit_is_on": n.is_on > 0, "unit_follows_weather": n.follows_weather > 0}
-    of_sources = {"source": n.source, "source_name": n.source_name, "source_demand_mw": n.source_mw}
-    return of_sources | own_units_only(n, of_units)
+    of_units = {"unit_is_on": grid.is_on > 0, "unit_follows_weather": grid.follows_weather > 0}
+    of_sources = {
+        "source": grid.source,
+        "source_name": grid.source_name,
+        "source_demand_mw": grid.source_mw,
+    }
+    return of_sources | without_lost_load_units(grid, of_units)
 
 
-def own_units_only(n: Grid, values: dict[str, Any]) -> dict[str, Any]:
-    """The variables without the units that stand for unserved load."""
-    own = ~n.is_lost_load
-    return {name: v[own] if SCHEMA[name].dims == "unit" else v for name, v in values.items()}
-
-
-def unserved_mw(n: Grid, buses: Buses, p: Array) -> Array:
-    lost = n.is_lost_load
-    return buses.placed(total_by(n.unit_node_index[lost], p[lost], len(n.node)))
-
-
-def _coordinates(n: Grid, buses: Buses) -> dict[str, Any]:
-    tie = n.is_tie
+def without_lost_load_units(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
+    """The variables without the units that stand for lost load, which a result shows by bus."""
+    is_real = ~grid.is_lost_load
     return {
-        **{name: getattr(n, name) for name in ("area", "bus", "unit", "branch", "unit_bus")},
-        **{name: getattr(n, name) for name in ("bus_name", "unit_name", "branch_name")},
-        "tie_name": n.branch_name[tie],
-        "interface": n.interface,
-        **{name: getattr(n, name) for name in ("bus_area", "bus_x", "bus_y", "bus_node")},
-        "tie": n.branch[tie],
-        "star": n.node[buses.stars],
+        name: array[is_real] if SCHEMA[name].dims == "unit" else array
+        for name, array in values.items()
+    }
+
+
+def unserved_mw(grid: Grid, buses: Buses, p_mw: Array) -> Array:
+    """(bus,): the lost load, from the output of all units."""
+    is_lost_load = grid.is_lost_load
+    return buses.placed(
+        total_by(grid.unit_node_index[is_lost_load], p_mw[is_lost_load], len(grid.node))
+    )
+
+
+def _coordinates(grid: Grid, buses: Buses) -> dict[str, Any]:
+    is_tie = grid.is_tie
+    return {
+        **{name: getattr(grid, name) for name in ("area", "bus", "unit", "branch", "unit_bus")},
+        **{name: getattr(grid, name) for name in ("bus_name", "unit_name", "branch_name")},
+        "tie_name": grid.branch_name[is_tie],
+        "interface": grid.interface,
+        **{name: getattr(grid, name) for name in ("bus_area", "bus_x", "bus_y", "bus_node")},
+        "tie": grid.branch[is_tie],
+        "star": grid.node[buses.stars],
         "end": np.array(["from", "to"]),
-        "error_row": np.arange(len(n.error_mw)),
-        "unit_area": n.node_area[n.unit_node_index],
-        "branch_from_bus": n.from_bus,
-        "branch_to_bus": n.to_bus,
+        "error_row": np.arange(len(grid.error_mw)),
+        "unit_area": grid.node_area[grid.unit_node_index],
+        "branch_from_bus": grid.from_bus,
+        "branch_to_bus": grid.to_bus,
         **{
-            f"tie_{name}": getattr(n, name)[tie]
+            f"tie_{name}": getattr(grid, name)[is_tie]
             for name in ("from_bus", "to_bus", "from_area", "to_area")
         },
     }
 
 
-def _day_ahead(n: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
-    boundary = ties.boundary(n.day_ahead_flow_mw[n.is_tie], n.day_ahead_angle_rad[n.tie_nodes])
+def _day_ahead(grid: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
+    boundary = ties.boundary(
+        grid.day_ahead_flow_mw[grid.is_tie], grid.day_ahead_angle_rad[grid.tie_nodes]
+    )
     return {
-        "day_ahead_cost": n.day_ahead_area_cost.sum(),
-        "day_ahead_rounds": int(np.nan_to_num(n.day_ahead_rounds[0])),
-        "day_ahead_area_cost": n.day_ahead_area_cost,
-        "day_ahead_p_mw": n.day_ahead_p_mw,
-        "day_ahead_unserved_mw": unserved_mw(n, buses, n.day_ahead_p_mw)
-        + 0 * n.day_ahead_area_cost.sum(),
+        "day_ahead_cost": grid.day_ahead_area_cost.sum(),
+        "day_ahead_rounds": int(np.nan_to_num(grid.day_ahead_rounds[0])),
+        "day_ahead_area_cost": grid.day_ahead_area_cost,
+        "day_ahead_p_mw": grid.day_ahead_p_mw,
+        "day_ahead_unserved_mw": unserved_mw(grid, buses, grid.day_ahead_p_mw)
+        + 0 * grid.day_ahead_area_cost.sum(),
         "day_ahead_tie_flow_mw": boundary[0],
-        "day_ahead_flow_mw": n.day_ahead_flow_mw,
-        "day_ahead_angle_degree": buses.repeated(np.degrees(n.day_ahead_angle_rad)),
+        "day_ahead_flow_mw": grid.day_ahead_flow_mw,
+        "day_ahead_angle_degree": buses.repeated(np.degrees(grid.day_ahead_angle_rad)),
         "day_ahead_border_angle_degree": np.degrees(boundary[1] / ties.angle_scale),
-        "day_ahead_price": buses.repeated(n.day_ahead_price),
+        "day_ahead_price": buses.repeated(grid.day_ahead_price),
     }
 
 
-def exports_mw(n: Grid, ties: Ties, flow: Array) -> Array:
-    """By area: its net export."""
-    carried = ties.shares * flow[n.is_tie] * [[1], [-1]]
-    return total_by(n.area_index[n.tie_nodes].ravel(), carried.ravel(), len(n.area))
+def exports_mw(grid: Grid, ties: Ties, flow: Array) -> Array:
+    """(area,): the net export, from the flows on all branches."""
+    outflow = ties.shares * flow[grid.is_tie] * [[1], [-1]]  # (end, tie)
+    return total_by(grid.area_index[grid.tie_nodes].ravel(), outflow.ravel(), len(grid.area))
 
 
-def _outcome(n: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, Any]:
-    o, tie = cleared.outcome, n.is_tie
-    export, reserve = exports_mw(n, ties, o.flow_mw), n.spare_mw(o.p_mw, o.flow_mw)
-    limit_dual = limit_duals(n, o)
-    tie_price, angle_price = tie_prices(n, ties, o)
+def _dispatch(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, Any]:
+    outcome, rating = cleared.outcome, _ratings_mw(grid)
+    flow, is_rated = outcome.flow_mw, np.isfinite(rating) & (rating > 0)
+    loading = np.full(len(rating), np.nan)
+    np.divide(100 * np.abs(flow), rating, out=loading, where=is_rated)
+    # Adding 0 * cost makes a variable NaN if the market wasn't cleared.
+    return {
+        "cost": outcome.cost.sum(),
+        "area_cost": outcome.cost,
+        "p_mw": outcome.p_mw,
+        "unserved_mw": unserved_mw(grid, buses, outcome.p_mw) + 0 * outcome.cost.sum(),
+        "interface_flow_mw": grid.interface_matrix @ flow,
+        "tie_flow_mw": flow[grid.is_tie],
+        "flow_mw": flow,
+        "loading_percent": loading,
+        "angle_degree": buses.repeated(np.degrees(outcome.angle_rad)),
+        "star_angle_degree": np.degrees(outcome.angle_rad[buses.stars]),
+        "border_angle_degree": np.degrees(cleared.boundary[1] / ties.angle_scale),
+        "reserve_mw": grid.spare_mw(outcome.p_mw, flow),
+        "export_mw": exports_mw(grid, ties, flow) + 0 * outcome.cost,
+    }
+
+
+def _prices(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, Any]:
+    outcome = cleared.outcome
+    equation_dual = flow_equation_duals(grid, outcome.price, limit_duals(grid, outcome))
+    tie_price, angle_price = tie_prices(grid, ties, outcome)
     if cleared.angle_price is not None:
         angle_price = cleared.angle_price
-    below, above = np.maximum(o.unit_dual, 0), np.maximum(-o.unit_dual, 0)
-    ramp_floor = n.day_ahead_p_mw - n.ramp_down_mw > n.min_p_mw
-    ramp_ceiling = n.day_ahead_p_mw + n.ramp_up_mw < n.max_p_mw
-    limit = _limits(n)
-    loading = np.full(len(limit), np.nan)
-    np.divide(100 * np.abs(o.flow_mw), limit, out=loading, where=np.isfinite(limit) & (limit > 0))
     return {
-        "cost": o.cost.sum(),
-        "area_cost": o.cost,
-        "p_mw": o.p_mw,
-        "unserved_mw": unserved_mw(n, buses, o.p_mw) + 0 * o.cost.sum(),
-        "interface_flow_mw": n.interface_matrix @ o.flow_mw,
-        "tie_flow_mw": o.flow_mw[tie],
-        "flow_mw": o.flow_mw,
-        "loading_percent": loading,
-        "angle_degree": buses.repeated(np.degrees(o.angle_rad)),
-        "star_angle_degree": np.degrees(o.angle_rad[buses.stars]),
-        "border_angle_degree": np.degrees(cleared.boundary[1] / ties.angle_scale),
-        "reserve_mw": reserve,
-        "export_mw": export + 0 * o.cost,
-        "price": buses.repeated(o.price),
-        "star_price": o.price[buses.stars],
-        "nodal_price": buses.repeated(o.price - o.reliability_price[n.area_index]),
-        "reliability_price": o.reliability_price,
-        "capacity_price": np.abs(o.flow_dual[tie]),
+        "price": buses.repeated(outcome.price),
+        "star_price": outcome.price[buses.stars],
+        "nodal_price": buses.repeated(outcome.price - outcome.reliability_price[grid.area_index]),
+        "reliability_price": outcome.reliability_price,
+        "capacity_price": np.abs(outcome.flow_dual[grid.is_tie]),
         "tie_price": tie_price,
         "angle_price": np.radians(angle_price * ties.angle_scale),
-        "tie_flow_dual": flow_equation_duals(n, o.price, limit_dual)[tie],
-        "min_p_dual": below * ~ramp_floor,
-        "max_p_dual": above * ~ramp_ceiling,
-        "ramp_down_dual": below * ramp_floor,
-        "ramp_up_dual": above * ramp_ceiling,
-        "min_flow_dual": np.maximum(o.flow_dual, 0),
-        "max_flow_dual": np.maximum(-o.flow_dual, 0),
-        "min_interface_dual": np.maximum(o.interface_dual, 0),
-        "max_interface_dual": np.maximum(-o.interface_dual, 0),
+        "tie_flow_dual": equation_dual[grid.is_tie],
     }
 
 
-def _run(n: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
-    rounds, count = cleared.rounds, len(ties.labels)
+def _duals_by_limit(grid: Grid, outcome: Outcome) -> dict[str, Any]:
+    """Split each signed dual into those of its lower and upper limits, which are never negative.
+
+    A unit's dual goes to its ramp window where that is tighter than its output limit.
+    """
+    lower_dual, upper_dual = np.maximum(outcome.unit_dual, 0), np.maximum(-outcome.unit_dual, 0)
+    ramp_sets_min = grid.day_ahead_p_mw - grid.ramp_down_mw > grid.min_p_mw
+    ramp_sets_max = grid.day_ahead_p_mw + grid.ramp_up_mw < grid.max_p_mw
+    return {
+        "min_p_dual": lower_dual * ~ramp_sets_min,
+        "max_p_dual": upper_dual * ~ramp_sets_max,
+        "ramp_down_dual": lower_dual * ramp_sets_min,
+        "ramp_up_dual": upper_dual * ramp_sets_max,
+        "min_flow_dual": np.maximum(outcome.flow_dual, 0),
+        "max_flow_dual": np.maximum(-outcome.flow_dual, 0),
+        "min_interface_dual": np.maximum(outcome.interface_dual, 0),
+        "max_interface_dual": np.maximum(-outcome.interface_dual, 0),
+    }
+
+
+def _convergence(grid: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
+    rounds, tie_count = cleared.rounds, len(ties.labels)
 
     def history(name: str, *shape: int) -> Array:
-        values = [getattr(each, name) for each in rounds]
+        """(round, *shape): a field of `Round`, or NaN if the mechanism doesn't have it."""
+        values = [getattr(round_, name) for round_ in rounds]
         if not values or values[0] is None:
             return np.full((len(rounds), *shape), np.nan)
         return np.array(values, dtype=float)
 
     def by_tie(name: str, *shape: int) -> Array:
-        values = [getattr(each, name)[..., : 2 * count] for each in rounds]
-        return np.array(values, dtype=float).reshape(len(rounds), *shape, 2, count)
+        """(round, *shape, flow or angle, tie): the ties' entries of a field of `Round`."""
+        values = [getattr(round_, name)[..., : 2 * tie_count] for round_ in rounds]
+        return np.array(values, dtype=float).reshape(len(rounds), *shape, 2, tie_count)
 
-    sides, price = by_tie("sides", 2).transpose(2, 0, 3, 1), by_tie("price")
-    cost, reliability = cleared.outcome.cost.sum(), cleared.round_reliability_price
+    flow, angle = by_tie("sides", 2).transpose(2, 0, 3, 1)  # both (round, tie, end)
+    price = by_tie("price")
+    cost, reliability_price = cleared.outcome.cost.sum(), cleared.round_reliability_price
     gap = (cost - cleared.lower_bound) / (max(abs(cost), cleared.least_cost_scale) or 1.0)
     return {
         "converged": cleared.converged,
@@ -212,53 +254,59 @@ def _run(n: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
         "round_cost": cleared.round_cost,
         "round_lower_bound": history("lower_bound"),
         "round_mismatch_mw": history("mismatch_mw"),
-        "round_tie_flow_mw": sides[0],
-        "round_border_angle_degree": np.degrees(sides[1] / ties.angle_scale),
-        "round_end_price": history("end_price", 2, count).transpose(0, 2, 1),
-        "round_capacity_price": history("capacity_price", count),
+        "round_tie_flow_mw": flow,
+        "round_border_angle_degree": np.degrees(angle / ties.angle_scale),
+        "round_end_price": history("end_price", 2, tie_count).transpose(0, 2, 1),
+        "round_capacity_price": history("capacity_price", tie_count),
         "round_tie_price": price[:, 0],
         "round_angle_price": np.radians(price[:, 1] * ties.angle_scale),
-        "round_reliability_price": np.zeros((0, len(n.area)))
-        if reliability is None
-        else reliability[:, n.operator_of],
+        "round_reliability_price": np.zeros((0, len(grid.area)))
+        if reliability_price is None
+        else reliability_price[:, grid.operator_of],
     }
 
 
-def _limits(n: Grid) -> Array:
-    return np.maximum(np.abs(n.min_rated_mw), np.abs(n.max_rated_mw))
+def _ratings_mw(grid: Grid) -> Array:
+    return np.maximum(np.abs(grid.min_rated_mw), np.abs(grid.max_rated_mw))
 
 
-def network_values(n: Grid, buses: Buses) -> dict[str, Any]:
+def network_values(grid: Grid, buses: Buses) -> dict[str, Any]:
     """What a result records of its net, by which it can be told from another net's."""
-    middle = np.nan_to_num([n.min_p_mw, n.max_p_mw], posinf=1e3, neginf=-1e2).mean(axis=0)
+    midrange_mw = np.nan_to_num([grid.min_p_mw, grid.max_p_mw], posinf=1e3, neginf=-1e2).mean(
+        axis=0
+    )
     return {
-        "demand_mw": buses.placed(n.demand_mw),
-        "min_p_mw": n.min_p_mw,
-        "max_p_mw": n.max_p_mw,
-        "ramp_up_mw": n.ramp_up_mw,
-        "ramp_down_mw": n.ramp_down_mw,
-        "unit_cost_at_midrange": n.costs(middle, np.zeros(len(n.branch)))[: len(n.unit)],
-        "limit_mw": _limits(n),
-        "min_flow_mw": n.min_flow_mw,
-        "max_flow_mw": n.max_flow_mw,
-        "min_interface_mw": n.interface_min_mw,
-        "max_interface_mw": n.interface_max_mw,
-        "susceptance": n.susceptance,
-        "shift_degree": np.degrees(n.shift_rad),
+        "demand_mw": buses.placed(grid.demand_mw),
+        "min_p_mw": grid.min_p_mw,
+        "max_p_mw": grid.max_p_mw,
+        "ramp_up_mw": grid.ramp_up_mw,
+        "ramp_down_mw": grid.ramp_down_mw,
+        "unit_cost_at_midrange": grid.costs(midrange_mw, np.zeros(len(grid.branch)))[
+            : len(grid.unit)
+        ],
+        "limit_mw": _ratings_mw(grid),
+        "min_flow_mw": grid.min_flow_mw,
+        "max_flow_mw": grid.max_flow_mw,
+        "min_interface_mw": grid.interface_min_mw,
+        "max_interface_mw": grid.interface_max_mw,
+        "susceptance": grid.susceptance,
+        "shift_degree": np.degrees(grid.shift_rad),
     }
 
 
-def _settings(n: Grid, buses: Buses, factories: Sequence[Any]) -> dict[str, Any]:
+def _settings(grid: Grid, buses: Buses, factories: Sequence[Any]) -> dict[str, Any]:
     return {
-        "tie_limit_mw": _limits(n)[n.is_tie],
+        "tie_limit_mw": _ratings_mw(grid)[grid.is_tie],
         **{
-            f"area_{name}": getattr(n, name)
+            f"area_{name}": getattr(grid, name)
             for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
         },
-        "area_is_black_box": np.array([own is not None for own in factories])[n.operator_of],
-        "sigma_mw": n.sigma_mw,
-        "required_reserve_mw": n.required_reserve_mw,
-        "reserve_share": buses.placed(n.reserve_share),
-        "error_mw": buses.placed(n.error_mw),
-        "independent_error_mw": buses.placed(n.independent_error_mw),
+        "area_is_black_box": np.array([factory is not None for factory in factories])[
+            grid.operator_of
+        ],
+        "sigma_mw": grid.sigma_mw,
+        "required_reserve_mw": grid.required_reserve_mw,
+        "reserve_share": buses.placed(grid.reserve_share),
+        "error_mw": buses.placed(grid.error_mw),
+        "independent_error_mw": buses.placed(grid.independent_error_mw),
     }

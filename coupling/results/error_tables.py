@@ -18,26 +18,32 @@ from coupling.results.dataset import Buses
 
 
 def error_tables(grid: Grid, settings: Settings) -> dict[str, Array]:
-    """What the areas' tables give by bus, and for a whole area. One with no table has NaN."""
+    """The areas' tables of errors: (error_row, bus), and (error_row, area) for whole areas.
+
+    An area that has no table gets NaN.
+    """
     models = by_area("uncertainty", settings.uncertainty, grid.area, Faults())
-    tables = {k: own for k, model in enumerate(models) if model and (own := model.table())}
-    rows = max((len(values) for _, values in tables.values()), default=0)
-    at_nodes, whole = np.zeros((rows, len(grid.node))), np.full((rows, len(grid.area)), np.nan)
+    tables = {k: table for k, model in enumerate(models) if model and (table := model.table())}
+    row_count = max((len(values) for _, values in tables.values()), default=0)
+    at_nodes, of_areas = (
+        np.zeros((row_count, len(grid.node))),
+        np.full((row_count, len(grid.area)), np.nan),
+    )
     for k, (labels, values) in tables.items():
-        is_whole = np.array(labels) == f"area:{area_key(grid.area[k])}"
-        whole[: len(values), k] = values[:, is_whole].sum(axis=1)
-        placed, _ = by_node(grid, (labels, values * ~is_whole), Faults())
+        is_area_total = np.array(labels) == f"area:{area_key(grid.area[k])}"
+        of_areas[: len(values), k] = values[:, is_area_total].sum(axis=1)
+        placed, _ = by_node(grid, (labels, values * ~is_area_total), Faults())
         at_nodes[: len(values), grid.area_index == k] = placed[:, grid.area_index == k]
     return {
-        "error_row": np.arange(rows),
+        "error_row": np.arange(row_count),
         "bus_error_table_mw": Buses(grid).placed(at_nodes),
-        "area_error_table_mw": whole,
+        "area_error_table_mw": of_areas,
     }
 
 
 @dataclass(frozen=True, eq=False)
-class _Recorded(Uncertainty):
-    """It only places the errors. The result itself has the reserve."""
+class _RecordedErrors(Uncertainty):
+    """A table of errors read back from a result. It asks for no reserve: the result has that."""
 
     labels: list[str]
     values: Array
@@ -54,11 +60,11 @@ def recorded_uncertainty(ds: xr.Dataset) -> dict[str, Any]:
     """The settings that give an hour of a series its errors again."""
     models = {}
     for area in ds["area"].values.tolist():
-        whole = ds["area_error_table_mw"].sel(area=area).dropna("error_row").values
-        own = (ds["bus_area"].values == area) & (ds["bus_node"].values != "")
-        if len(whole):
-            labels = [*map(area_key, ds["bus"].values[own]), f"area:{area_key(area)}"]
-            placed = ds["bus_error_table_mw"].values[: len(whole), own]
-            models[area] = _Recorded(labels, np.column_stack([placed, whole]))
-    given = {name: ds[f"area_{name}"].to_series().to_dict() for name in ("cv", "correlation")}
-    return given | {"uncertainty": models}
+        area_errors = ds["area_error_table_mw"].sel(area=area).dropna("error_row").values
+        in_area = (ds["bus_area"].values == area) & (ds["bus_node"].values != "")
+        if len(area_errors):
+            labels = [*map(area_key, ds["bus"].values[in_area]), f"area:{area_key(area)}"]
+            bus_errors = ds["bus_error_table_mw"].values[: len(area_errors), in_area]
+            models[area] = _RecordedErrors(labels, np.column_stack([bus_errors, area_errors]))
+    spread = {name: ds[f"area_{name}"].to_series().to_dict() for name in ("cv", "correlation")}
+    return spread | {"uncertainty": models}

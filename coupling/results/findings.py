@@ -13,115 +13,136 @@ from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
 from coupling.results.joining import Result
-from coupling.tolerances import NOTICEABLE
+from coupling.tolerances import AGREEMENT, NOTICEABLE
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
 
 
-def findings(n: Grid, cleared: Result, overload_mw: Array, elsewhere_mw: float) -> dict[str, str]:
+def findings(
+    grid: Grid, cleared: Result, overload_mw: Array, elsewhere_mw: float
+) -> dict[str, str]:
     """A sentence for each kind that is found. The last two arguments come from `undelivered`."""
-    found = {"overloaded schedule": _overloaded_schedule(n)}
-    if n.is_linked:
-        stored = link_values(n, cleared.outcome)
-        found |= {
-            "day-ahead cycling": _cycling(n, "Day-ahead", n.day_ahead_cycled_mw[n.is_store]),
-            "cycling": _cycling(n, "Intraday", np.minimum(stored["charge"], stored["discharge"])),
-            "beyond its ramp": _beyond_ramps(n, cleared.outcome),
+    sentences = {"overloaded schedule": _overloaded_schedule(grid)}
+    if grid.is_linked:
+        stored = link_values(grid, cleared.outcome)
+        sentences |= {
+            "day-ahead cycling": _cycling(
+                grid, "Day-ahead", grid.day_ahead_cycled_mw[grid.is_store]
+            ),
+            "cycling": _cycling(
+                grid, "Intraday", np.minimum(stored["charge"], stored["discharge"])
+            ),
+            "beyond its ramp": _beyond_ramps(grid, cleared.outcome),
         }
-    if cleared.feasible and not n.deliverable:
-        found |= {
-            "dumping": _dumping(n, cleared),
-            "cheap reserve": _cheap_reserve(n, cleared),
-            "undeliverable": _undeliverable(n, overload_mw, elsewhere_mw),
+    if cleared.feasible and not grid.deliverable:
+        sentences |= {
+            "dumping": _dumping(grid, cleared),
+            "cheap reserve": _cheap_reserve(grid, cleared),
+            "undeliverable": _undeliverable(grid, overload_mw, elsewhere_mw),
         }
-    return {kind: with_times(sentence, n.periods) for kind, sentence in found.items() if sentence}
+    return {
+        kind: with_times(sentence, grid.periods) for kind, sentence in sentences.items() if sentence
+    }
 
 
-def insecurity(n: Grid, overload_mw: Array) -> list[str]:
-    over = _amounts(n.branch, np.nan_to_num(overload_mw))
-    sentence = f"The schedule is not secure: an outage would overload {over}."
-    return [with_times(sentence, n.periods)] if over else []
+def insecurity(grid: Grid, overload_mw: Array) -> list[str]:
+    overloads = _largest_amounts(grid.branch, np.nan_to_num(overload_mw))
+    sentence = f"The schedule is not secure: an outage would overload {overloads}."
+    return [with_times(sentence, grid.periods)] if overloads else []
 
 
-def _amounts(labels: Array, mw: Array, word: str = "by") -> str:
+def _largest_amounts(labels: Array, mw: Array, word: str = "by") -> str:
+    """Such as "line:3 by 12 MW", for the three largest amounts above zero."""
     order = np.argsort(-mw, kind="stable")
     return listed((f"{labels[k]} {word} {mw[k]:.4g} MW" for k in order if mw[k] > 0), 3)
 
 
-def _overloaded_schedule(n: Grid) -> str:
-    labels, mw = day_ahead_overloads(n)
+def _overloaded_schedule(grid: Grid) -> str:
+    labels, mw = day_ahead_overloads(grid)
     if not len(labels):
         return ""
-    on_a_tie = bool(np.isin(labels, n.branch[n.is_tie]).any())
+    on_a_tie = bool(np.isin(labels, grid.branch[grid.is_tie]).any())
     return (
-        f"The day-ahead schedule overloads {_amounts(labels, mw)}. "
+        f"The day-ahead schedule overloads {_largest_amounts(labels, mw)}. "
         + "No-trade keeps that flow on the tie, so it is infeasible, and has no cost. " * on_a_tie
-        + "Correct the units' p_mw, or use day_ahead='joint'." * (not n.is_updated)
+        + "Correct the units' p_mw, or use day_ahead='joint'." * (not grid.is_updated)
     )
 
 
-def _cycling(n: Grid, market: str, cycled_mw: Array) -> str:
-    mw = np.where(cycled_mw > NOTICEABLE * n.typical_mw, cycled_mw, 0.0).ravel()
+def _cycling(grid: Grid, market: str, cycled_mw: Array) -> str:
+    mw = np.where(cycled_mw > NOTICEABLE * grid.typical_mw, cycled_mw, 0.0).ravel()
     if not mw.any():
         return ""
     return (
         f"{market}, a store charges and discharges at once, which burns energy that is worth "
-        f"nothing or less: {_amounts(n.unit[n.is_store], mw, 'with')}. "
+        f"nothing or less: {_largest_amounts(grid.unit[grid.is_store], mw, 'with')}. "
         "A real one may not be able to."
     )
 
 
-def _beyond_ramps(n: Grid, o: Outcome) -> str:
-    """A forced limit lifts a ramp, and a convex market can't keep a unit from using that."""
-    units, noise = links_of(n).ramped, NOTICEABLE * n.typical_mw
-    p, minutes = o.p_mw[units], 60 * n.periods.since_h[:, None]
-    rise = np.diff(p, axis=0, prepend=[n.initial_p_mw[units[0]]])
-    too_high = np.minimum(rise - n.ramp_up_mw_per_min[units] * minutes, p - n.min_p_mw[units])
-    too_low = np.minimum(-rise - n.ramp_down_mw_per_min[units] * minutes, n.max_p_mw[units] - p)
+def _beyond_ramps(grid: Grid, outcome: Outcome) -> str:
+    """Where a unit's limits jump, its ramp is lifted, and it may move further than it must."""
+    units, tolerance_mw = links_of(grid).ramped, NOTICEABLE * grid.typical_mw
+    p_mw, minutes = outcome.p_mw[units], 60 * grid.periods.since_h[:, None]
+    # All of these are (period, unit with a ramp rate).
+    rise = np.diff(p_mw, axis=0, prepend=[grid.initial_p_mw[units[0]]])
+    too_high = np.minimum(
+        rise - grid.ramp_up_mw_per_min[units] * minutes, p_mw - grid.min_p_mw[units]
+    )
+    too_low = np.minimum(
+        -rise - grid.ramp_down_mw_per_min[units] * minutes, grid.max_p_mw[units] - p_mw
+    )
     excess = np.maximum(too_high, too_low).ravel()
-    if not (excess > noise).any():
+    if not (excess > tolerance_mw).any():
         return ""
+    excess = np.where(excess > tolerance_mw, excess, 0.0)
     return (
         "Where its limits jump, a unit moves further than they and its ramp rate call for: "
-        f"{_amounts(n.unit[units.ravel()], np.where(excess > noise, excess, 0.0))}."
+        f"{_largest_amounts(grid.unit[units.ravel()], excess)}."
     )
 
 
-def _dumping(n: Grid, cleared: Result) -> str:
-    dumped = n.spare_mw(cleared.outcome.p_mw, cleared.outcome.flow_mw) - n.required_reserve_mw
-    dumped = np.where(dumped > NOTICEABLE * n.typical_mw + 2 * cleared.mismatch_mw, dumped, 0.0)
-    if not n.as_printed or not dumped.any():
+def _dumping(grid: Grid, cleared: Result) -> str:
+    dumped = grid.spare_mw(cleared.outcome.p_mw, cleared.outcome.flow_mw) - grid.required_reserve_mw
+    dumped = np.where(dumped > NOTICEABLE * grid.typical_mw + 2 * cleared.mismatch_mw, dumped, 0.0)
+    if not grid.as_printed or not dumped.any():
         return ""
-    areas = np.array([f"area {area}" for area in n.area])
+    areas = np.array([f"area {area}" for area in grid.area])
+    amounts = _largest_amounts(areas, dumped, "dumps")
     return (
-        f"As printed, power is dumped beyond the reserve: {_amounts(areas, dumped, 'dumps')}. "
+        f"As printed, power is dumped beyond the reserve: {amounts}. "
         'Use reserve="aggregate" or "deliverable" to balance supply and demand.'
     )
 
 
-def _cheap_reserve(n: Grid, cleared: Result) -> str:
-    o, cost = cleared.outcome, cleared.outcome.cost.sum()
-    saved = n.day_ahead_area_cost.sum() - cost
-    is_optimum = not (n.is_updated or np.isnan(n.day_ahead_price).all())  # of this same market
-    noise = NOTICEABLE * n.typical_price(o.price)
-    is_lower = is_optimum and saved > 1e-5 * abs(cost) + noise * n.typical_mw
-    has_reserve = n.required_reserve_mw > 0
-    negative = cleared.converged & has_reserve & (o.reliability_price < -10 * noise)
-    if not has_reserve.any() or not (is_lower or negative.any()):
-        return ""
-    how = (
-        f"lowers the cost by {saved / n.duration_h.sum():,.2f} per hour"
-        if is_lower
-        else f"lowers the cost at the margin in area {listed(n.area[negative])}"
+def _cheap_reserve(grid: Grid, cleared: Result) -> str:
+    outcome, cost = cleared.outcome, cleared.outcome.cost.sum()
+    saved = grid.day_ahead_area_cost.sum() - cost
+    # The costs compare only if the day-ahead schedule is the optimum for this same forecast.
+    is_comparable = not (grid.is_updated or np.isnan(grid.day_ahead_price).all())
+    price_tolerance = NOTICEABLE * grid.typical_price(outcome.price)
+    lowers_cost = (
+        is_comparable and saved > AGREEMENT * abs(cost) + price_tolerance * grid.typical_mw
     )
-    return f"The aggregate reserve {how}, as it is absorbed where prices are negative. {_REMEDY}"
+    has_reserve = grid.required_reserve_mw > 0
+    has_negative_price = (
+        cleared.converged & has_reserve & (outcome.reliability_price < -10 * price_tolerance)
+    )
+    if not has_reserve.any() or not (lowers_cost or has_negative_price.any()):
+        return ""
+    effect = (
+        f"lowers the cost by {saved / grid.duration_h.sum():,.2f} per hour"
+        if lowers_cost
+        else f"lowers the cost at the margin in area {listed(grid.area[has_negative_price])}"
+    )
+    return f"The aggregate reserve {effect}, as it is absorbed where prices are negative. {_REMEDY}"
 
 
-def _undeliverable(n: Grid, overload_mw: Array, elsewhere_mw: float) -> str:
+def _undeliverable(grid: Grid, overload_mw: Array, elsewhere_mw: float) -> str:
     if (overload_mw > 0).any():
-        how = f"it would overload {_amounts(n.branch, overload_mw)}"
+        effect = f"it would overload {_largest_amounts(grid.branch, overload_mw)}"
     elif elsewhere_mw > 0:
-        how = f"{elsewhere_mw:.4g} MW would be beyond an interface, or in another island"
+        effect = f"{elsewhere_mw:.4g} MW would be beyond an interface, or in another island"
     else:
         return ""
-    return f"The aggregate reserve can't be delivered: if the loads drew it, {how}. {_REMEDY}"
+    return f"The aggregate reserve can't be delivered: if the loads drew it, {effect}. {_REMEDY}"

@@ -18,7 +18,7 @@ from coupling.model.stored import without_idle_cycling
 from coupling.operator.operator import AreaResult
 from coupling.protocol.boundary import Ties
 
-_DIM_OF = {
+_DIM_BY_FIELD = {
     "p_mw": "unit",
     "unit_dual": "unit",
     "flow_mw": "branch",
@@ -35,8 +35,8 @@ class Result:
     """A market's outcome, with how it was reached. The defaults are the central benchmark's."""
 
     outcome: Outcome
-    boundary: Array
-    angle_price: Array | None = None
+    boundary: Array  # (2, tie): each tie's flow, and its border angle scaled to MW
+    angle_price: Array | None = None  # (tie,); if None, it follows from the outcome's duals
     converged: bool = True
     feasible: bool = True
     mismatch_mw: float = 0.0
@@ -54,28 +54,33 @@ class Result:
 def joined(
     grid: Grid, rows: list[dict[str, Array]], agreement: Agreement, areas: list[AreaResult]
 ) -> Result:
-    """`rows` are each area's in the whole grid, by dim."""
-    final, ties, tie = agreement.final, ties_of(grid), np.flatnonzero(grid.is_tie)
+    """The whole grid's result, from the areas' results and the coordinator's agreement.
+
+    `rows[k][dim]` says where the units, nodes and so on of area k stand in the whole grid.
+    """
+    final, ties = agreement.final, ties_of(grid)
+    tie_count = len(ties.labels)
     whole = _merged(grid, rows, [area.outcome for area in areas])
-    boundary = final.sides.mean(axis=0)[: 2 * len(tie)].reshape(2, -1)
-    angle_price = final.price[len(tie) : 2 * len(tie)]
+    boundary = final.sides.mean(axis=0)[: 2 * tie_count].reshape(2, -1)  # (flow or angle, tie)
+    angle_price = final.price[tie_count : 2 * tie_count]
     shift = reference_shift(grid, whole.angle_rad)
     whole.angle_rad[:] += shift
     boundary[1] += shift[grid.tie_nodes[0]] * ties.angle_scale * (ties.susceptance != 0)
 
-    derived = _dual_from_prices(grid, ties, tie, whole, angle_price)
+    implied_dual = _tie_duals_from_prices(grid, ties, whole, angle_price)
     if final.capacity_price is not None:
         is_upper = ties.max_flow_mw - boundary[0] < boundary[0] - ties.min_flow_mw
-        tolled = np.where(is_upper, -final.capacity_price, final.capacity_price)
-        whole.flow_dual[tie] = np.where(ties.susceptance == 0, derived, tolled)
+        signed_price = np.where(is_upper, -final.capacity_price, final.capacity_price)
+        whole.flow_dual[grid.is_tie] = np.where(ties.susceptance == 0, implied_dual, signed_price)
     else:  # a black box keeps its duals to itself
-        whole.flow_dual[tie] = np.where(
-            np.isnan(whole.flow_dual[tie]), derived, whole.flow_dual[tie]
-        )
+        known_dual = whole.flow_dual[grid.is_tie]
+        whole.flow_dual[grid.is_tie] = np.where(np.isnan(known_dual), implied_dual, known_dual)
     without_idle_cycling(grid, whole)
 
     rounds, histories = agreement.rounds, [area.history for area in areas]
-    own_costs = np.sum([history.costs for history in histories], axis=0)
+    round_cost = np.sum([history.costs for history in histories], axis=0)
+    if not len(round_cost):
+        round_cost = np.array([round_.cost for round_ in rounds])
     return Result(
         outcome=whole,
         boundary=boundary,
@@ -86,9 +91,9 @@ def joined(
         lower_bound=final.lower_bound,
         least_cost_scale=agreement.least_cost_scale,
         rounds=rounds,
-        round_cost=own_costs if len(own_costs) else np.array([result.cost for result in rounds]),
+        round_cost=round_cost,
         round_reliability_price=np.transpose(
-            [h.reliability_prices[: len(rounds)] for h in histories]
+            [history.reliability_prices[: len(rounds)] for history in histories]
         ),
         solves=sum(history.solves for history in histories),
         bytes=agreement.bytes,
@@ -97,19 +102,19 @@ def joined(
 
 
 def _merged(grid: Grid, rows: list[dict[str, Array]], parts: list[Outcome]) -> Outcome:
-    """Both areas of a tie keep its limits, so their duals add up."""
+    """The areas' outcomes as one. Both areas of a tie keep its limits, so their duals add up."""
     whole, flow_dual = Outcome.unknown(grid), np.zeros(len(grid.branch))
-    for of_area, part in zip(rows, parts, strict=True):
-        for name, dim in _DIM_OF.items():
-            getattr(whole, name)[of_area[dim]] = getattr(part, name)
-        flow_dual[of_area["branch"]] += part.flow_dual
+    for area_rows, part in zip(rows, parts, strict=True):
+        for name, dim in _DIM_BY_FIELD.items():
+            getattr(whole, name)[area_rows[dim]] = getattr(part, name)
+        flow_dual[area_rows["branch"]] += part.flow_dual
     whole.added[:] = np.concatenate([part.added for part in parts])
     whole.added_dual[:] = np.concatenate([part.added_dual for part in parts])
     return _with_pairs(replace(whole, flow_dual=flow_dual), parts, grid.period_count)
 
 
 def reference_shift(grid: Grid, angle_rad: Array) -> Array:
-    """By node: what puts each island's reference at its own angle."""
+    """(node,): the angle to add, so that each island's reference node has its set angle."""
     references = np.flatnonzero(~np.isnan(grid.reference_angle_rad))
     shift = np.zeros(len(references))
     shift[grid.island[references]] = np.nan_to_num(
@@ -118,25 +123,34 @@ def reference_shift(grid: Grid, angle_rad: Array) -> Array:
     return shift[grid.island]
 
 
-def _with_pairs(whole: Outcome, parts: list[Outcome], periods: int) -> Outcome:
-    """Both areas of a tie may have kept the same row. Its dual is then the sum of theirs."""
+def _with_pairs(whole: Outcome, parts: list[Outcome], period_count: int) -> Outcome:
+    """Add the areas' rows of security. Where two areas kept the same row, their duals add up."""
     pairs = NO_PAIRS | Pairs.joined([part.pairs for part in parts])
-    dual = np.zeros((periods, len(pairs)))
+    dual = np.zeros((period_count, len(pairs)))
     for part in parts:
-        dual[:, positions(pairs.labels, part.pairs.labels)] += part.pair_dual.reshape(periods, -1)
+        dual[:, positions(pairs.labels, part.pairs.labels)] += part.pair_dual.reshape(
+            period_count, -1
+        )
     return replace(whole, pairs=pairs, pair_dual=dual.ravel())
 
 
-def _dual_from_prices(n: Grid, ties: Ties, tie: Array, whole: Outcome, angle_price: Array) -> Array:
+def _tie_duals_from_prices(grid: Grid, ties: Ties, whole: Outcome, angle_price: Array) -> Array:
     """The part of a full tie's price spread that neither loop flow nor its own cost explains."""
+    tie = np.flatnonzero(grid.is_tie)
     flow = whole.flow_mw[tie]
     spread = (
-        ties.shares[0] * whole.price[n.from_index[tie]]
-        - ties.shares[1] * whole.price[n.to_index[tie]]
+        ties.shares[0] * whole.price[grid.from_index[tie]]
+        - ties.shares[1] * whole.price[grid.to_index[tie]]
     )
-    ac = ties.susceptance != 0
-    loop = np.divide(angle_price * ties.angle_scale, ties.susceptance, 0 * flow, where=ac)
-    dual = spread + loop + n.marginal_costs(whole.p_mw, whole.flow_mw)[len(n.unit) + tie]
-    dual -= limit_duals(n, replace(whole, flow_dual=np.zeros(len(n.branch))))[tie]
-    room = np.where(dual < 0, ties.max_flow_mw - flow, flow - ties.min_flow_mw)
-    return np.where(room <= 1e-3 * n.typical_mw, dual, 0.0)
+    is_ac = ties.susceptance != 0
+    loop_flow_price = np.divide(
+        angle_price * ties.angle_scale, ties.susceptance, 0 * flow, where=is_ac
+    )
+    dual = (
+        spread
+        + loop_flow_price
+        + grid.marginal_costs(whole.p_mw, whole.flow_mw)[len(grid.unit) + tie]
+    )
+    dual -= limit_duals(grid, replace(whole, flow_dual=np.zeros(len(grid.branch))))[tie]
+    room_mw = np.where(dual < 0, ties.max_flow_mw - flow, flow - ties.min_flow_mw)
+    return np.where(room_mw <= 1e-3 * grid.typical_mw, dual, 0.0)

@@ -1,4 +1,9 @@
-"""Between the flat result of linked periods side by side, and the dataset along `time`."""
+"""Converts a result of linked periods between its flat form and the dataset along `time`.
+
+The model clears linked periods as one *unrolled* grid, which holds a copy of the grid for each
+period. So its *flat* result has arrays of shape (period * element,), and its costs and prices are
+multiplied by each period's length. Users get arrays of shape (time, element), per hour or per MWh.
+"""
 
 from __future__ import annotations
 
@@ -15,39 +20,47 @@ from coupling.results.periods import DROPPED, FIXED, stacked, timed
 from coupling.results.schema import COORDINATES, MONEY, PRICE, SCHEMA, to_dataset, with_added
 from coupling.results.stores import store_values
 
-_ELEMENTS = ("area", "bus", "unit", "branch", "tie", "interface", "star", "source", "storage")
-_TOTALS = {"cost": "area_cost", "day_ahead_cost": "day_ahead_area_cost"}
-_OF_THE_WHOLE = ("regret",)  # by area, as a mean over the horizon
+_ELEMENT_DIMS = ("area", "bus", "unit", "branch", "tie", "interface", "star", "source", "storage")
+_SUMS_OVER_AREAS = {"cost": "area_cost", "day_ahead_cost": "day_ahead_area_cost"}
+_SUMS_OVER_TIME = {
+    "cost": "total_cost",
+    "day_ahead_cost": "day_ahead_total_cost",
+    "gain": "total_gain",
+}
+_MEAN_OVER_PERIODS = ("regret",)  # by area, but not by period
 
 
-def _is_money(name: str) -> bool:
-    """Whether it is per hour or per MWh, and so grows with the length of a period side by side."""
+def _scales_with_duration(name: str) -> bool:
+    """Whether a flat result holds this variable multiplied by the length of its period."""
     return SCHEMA[name].units in (MONEY, PRICE, "$/h/degree") and name != "stored_energy_value"
 
 
 def fixed_values(grid: Grid, factories: list[Any]) -> dict[str, Any]:
-    """What no period changes, from a plain grid."""
+    """The variables that are the same in all periods, from the grid of one period."""
     values = result_values(grid, None, factories) | source_values(grid) | store_values(grid)
-    return {name: own for name, own in values.items() if name in FIXED}
+    return {name: array for name, array in values.items() if name in FIXED}
 
 
 def folded(grid: Grid, flat: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
-    """The variables by period, and those of the whole. Money is per hour in both."""
+    """Split a flat result into variables by period, and those of the whole horizon.
+
+    In both, money is per hour.
+    """
     hours, by_period, whole = grid.duration_h[:, None], {}, {}
     for name, values in flat.items():
-        if name in (*FIXED, *DROPPED, *_TOTALS) or name not in SCHEMA:
+        if name in (*FIXED, *DROPPED, *_SUMS_OVER_AREAS) or name not in SCHEMA:
             continue
-        if SCHEMA[name].dims not in _ELEMENTS:
-            whole[name] = values / hours.sum() if _is_money(name) else values
+        if SCHEMA[name].dims not in _ELEMENT_DIMS:
+            whole[name] = values / hours.sum() if _scales_with_duration(name) else values
             continue
         block = np.reshape(values, (len(hours), len(values) // len(hours)))
-        if name in _OF_THE_WHOLE:
+        if name in _MEAN_OVER_PERIODS:
             whole[name] = block.sum(axis=0) / hours.sum()
         else:
-            by_period[name] = block / hours if _is_money(name) else block
-    for name, parts in _TOTALS.items():
-        if parts in by_period:
-            by_period[name] = by_period[parts].sum(axis=1)
+            by_period[name] = block / hours if _scales_with_duration(name) else block
+    for name, by_area in _SUMS_OVER_AREAS.items():
+        if by_area in by_period:
+            by_period[name] = by_period[by_area].sum(axis=1)
     return by_period, whole
 
 
@@ -55,41 +68,40 @@ def presented(grid: Grid, flat: xr.Dataset, added: Mapping[str, Any] | None = No
     """A result or an analysis as users get it. `added` is what their own constraints add."""
     if grid.first_period is None:
         return flat
-    first, hours = grid.first_period, grid.duration_h
-    by_period, whole = folded(grid, {str(name): own.values for name, own in flat.variables.items()})
+    first_period, hours = grid.first_period, grid.duration_h
+    flat_values = {str(name): variable.values for name, variable in flat.variables.items()}
+    by_period, whole = folded(grid, flat_values)
     if "p_mw" in flat:
-        boxes = flat["area_is_black_box"].values[: len(first.area)]
-        fixed = fixed_values(first, [own or None for own in boxes])
+        black_boxes = flat["area_is_black_box"].values[: len(first_period.area)]
+        fixed = fixed_values(first_period, [is_black_box or None for is_black_box in black_boxes])
     else:
-        fixed = {"area": first.area}
+        fixed = {"area": first_period.area}
     fixed |= {name: flat[name].values for name in ("check", "scope") if name in flat}
-    for name in ("cost", "day_ahead_cost", "gain"):
+    for name, total in _SUMS_OVER_TIME.items():
         if name in by_period:
-            whole[name.replace("cost", "total_cost").replace("gain", "total_gain")] = (
-                hours @ by_period[name]
-            )
+            whole[total] = hours @ by_period[name]
     if "round_cost" in whole:
         whole["round"] = flat["round"].values
-    markets = [{name: own[k] for name, own in by_period.items()} for k in range(len(hours))]
+    markets = [{name: array[k] for name, array in by_period.items()} for k in range(len(hours))]
     ds = stacked([fixed | markets[0], *markets[1:]], flat.attrs | {"linked_periods": len(hours)})
-    return with_added(
-        timed(ds.merge(to_dataset(whole, {}), compat="override", join="exact"), grid.periods),
-        added or {},
-    )
+    ds = ds.merge(to_dataset(whole, {}), compat="override", join="exact")
+    return with_added(timed(ds, grid.periods), added or {})
 
 
 def flattened(grid: Grid, ds: xr.Dataset) -> xr.Dataset:
-    """A linked result as that of this unrolled grid, whose order it must have."""
+    """A dataset along `time` in its flat form. Its elements must be in this grid's order."""
     hours, values = grid.duration_h[:, None], dict[str, Any]()
-    for name, own in ds.variables.items():
-        if name not in SCHEMA or name in COORDINATES or name in ("duration_h", *_TOTALS):
+    for name, variable in ds.variables.items():
+        if name not in SCHEMA or name in COORDINATES or name in ("duration_h", *_SUMS_OVER_AREAS):
             continue
         name = str(name)
-        if SCHEMA[name].dims in _ELEMENTS:
-            block = own.transpose(..., SCHEMA[name].dims).values
+        if SCHEMA[name].dims in _ELEMENT_DIMS:
+            block = variable.transpose(..., SCHEMA[name].dims).values
             block = np.broadcast_to(block, (len(hours), block.shape[-1]))
-            values[name] = (block * hours if _is_money(name) else block).ravel()
+            values[name] = (block * hours if _scales_with_duration(name) else block).ravel()
         elif not SCHEMA[name].dims:
-            values[name] = own.values * hours.sum() if _is_money(name) else own.values
-    values |= {name: values[parts].sum() for name, parts in _TOTALS.items()}
+            values[name] = (
+                variable.values * hours.sum() if _scales_with_duration(name) else variable.values
+            )
+    values |= {name: values[by_area].sum() for name, by_area in _SUMS_OVER_AREAS.items()}
     return to_dataset(values | {"area": grid.area}, ds.attrs)

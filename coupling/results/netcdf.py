@@ -15,34 +15,36 @@ from coupling.errors import InputError
 from coupling.results.outputs import Kind, replacing
 from coupling.results.schema import SCHEMA_VERSION, storable
 
-_WORTH_PACKING = 10_000  # numbers in a variable
+_COMPRESSED_ABOVE = 10_000  # numbers in a variable
 
 
-def _attributes(path: Path) -> list[str]:
+def _attribute_names(path: Path) -> list[str]:
     import netCDF4  # slow to import
 
     with netCDF4.Dataset(path) as file:
         return file.ncattrs()
 
 
-RESULT = Kind("NetCDF result", (".nc", ".nc4"), lambda path: "schema_version" in _attributes(path))
-_ANY_DATASET = Kind("NetCDF file", RESULT.suffixes, lambda path: _attributes(path) is not None)
+RESULT = Kind(
+    "NetCDF result", (".nc", ".nc4"), lambda path: "schema_version" in _attribute_names(path)
+)
+_ANY_DATASET = Kind("NetCDF file", RESULT.suffixes, lambda path: _attribute_names(path) is not None)
 
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ctrl-C waits until the end. Within xarray it can leave a lock held, and hang the process."""
-    handler, held = signal.getsignal(signal.SIGINT), []
+    """Put off Ctrl-C until the block ends. Inside xarray it can leave a lock held, and hang."""
+    handler, interrupts = signal.getsignal(signal.SIGINT), []
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    signal.signal(signal.SIGINT, lambda *arguments: interrupts.append(arguments))
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held[0])
+        if interrupts:
+            handler(*interrupts[0])
 
 
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -52,10 +54,11 @@ def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
+    """Write to the draft that will replace `path`, which only an error message names."""
     ds = storable(ds)
-    for each in ds.variables.values():
-        if each.size > _WORTH_PACKING:
-            each.encoding |= {"zlib": True, "complevel": 1, "shuffle": False}
+    for variable in ds.variables.values():
+        if variable.size > _COMPRESSED_ABOVE:
+            variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": False}
     try:
         with _uninterrupted():
             ds.to_netcdf(draft, engine="netcdf4")
@@ -74,12 +77,12 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(
             f"{path} is not a readable NetCDF file ({error}). Give a result file."
         ) from error
-    found = ds.attrs.get("schema_version")
-    if found is None:
+    version = ds.attrs.get("schema_version")
+    if version is None:
         raise InputError(f"{path} is not a result of coupling. Give a file that it wrote.")
-    if found not in range(1, SCHEMA_VERSION + 1):
+    if version not in range(1, SCHEMA_VERSION + 1):
         raise InputError(
-            f"{path} has schema version {found}, and this release reads up to {SCHEMA_VERSION}. "
+            f"{path} has schema version {version}, and this release reads up to {SCHEMA_VERSION}. "
             "Upgrade pandapower-coupling."
         )
     return ds

@@ -1,4 +1,8 @@
-"""Writing a file: whole or not at all, as its extension says, and never over another kind."""
+"""Safe writing of files.
+
+A file is written whole or not at all. Its extension must suit its contents, and it replaces only
+an earlier file of the same kind.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,11 @@ from pathlib import Path
 
 from coupling.errors import InputError
 
-_TABLES = ".xlsx .xlsm .xls .ods .csv .tsv"
+_TABLE_SUFFIXES = ".xlsx .xlsm .xls .ods .csv .tsv"
 #: Extensions that promise a format. Any other, or none, is left to the user.
-_PROMISING = (
-    f"{_TABLES} .nc .nc4 .json .jsonl .html .htm .pdf .png .svg .jpg .docx .md .txt .py .m .mat "
-    ".p .pkl .zip .xml .uct .raw .parquet"
+_FORMAT_SUFFIXES = (
+    f"{_TABLE_SUFFIXES} .nc .nc4 .json .jsonl .html .htm .pdf .png .svg .jpg .docx .md .txt "
+    ".py .m .mat .p .pkl .zip .xml .uct .raw .parquet"
 ).split()
 
 
@@ -32,11 +36,11 @@ class Kind:
 def holds(mark: bytes) -> Callable[[Path], bool]:
     """A test of whether a file has these bytes near its start."""
 
-    def test(path: Path) -> bool:
+    def has_mark(path: Path) -> bool:
         with path.open("rb") as file:
             return mark in file.read(2000)
 
-    return test
+    return has_mark
 
 
 def writable(path: str | os.PathLike[str], kind: Kind | None = None) -> Path:
@@ -50,11 +54,11 @@ def writable(path: str | os.PathLike[str], kind: Kind | None = None) -> Path:
         target.exists() and not os.access(target, os.W_OK)
     ):
         raise InputError(f"{path} can't be written. Check its permissions, or choose another.")
-    if kind and suffix in _PROMISING and suffix not in kind.suffixes:
-        tables = " `coupling export` makes tables of a result." * (suffix in _TABLES.split())
+    if kind and suffix in _FORMAT_SUFFIXES and suffix not in kind.suffixes:
+        hint = " `coupling export` makes tables of a result." * (suffix in _TABLE_SUFFIXES.split())
         raise InputError(
             f"{path} would hold a {kind.name}, which is no {suffix} file. End its name in "
-            f"{kind.suffixes[0]}.{tables}"
+            f"{kind.suffixes[0]}.{hint}"
         )
     if kind and target.exists() and target.stat().st_size and not _is_ours(target, kind):
         raise InputError(

@@ -20,7 +20,7 @@ from coupling.results.schema import (
     with_added,
 )
 
-#: What no profile changes.
+#: The variables that no profile changes, so they have no dim `time`.
 FIXED = (
     *(name for name in COORDINATES if name not in ("end", "round", "error_row")),
     *("limit_mw", "tie_limit_mw", "min_flow_mw", "max_flow_mw", "susceptance", "shift_degree"),
@@ -42,21 +42,24 @@ def stacked(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> x
     first = markets[0]
     ds = to_dataset({name: first[name] for name in FIXED if name in first}, attrs)
     by_time = {
-        name: _joined([np.asarray(market[name])[None] for market in markets])
+        name: _concatenate_padded([np.asarray(market[name])[None] for market in markets])
         for name in first
         if name in SCHEMA and name not in (*FIXED, *DROPPED)
     }
-    added = [xr.Dataset({k: own for k, own in each.items() if k not in SCHEMA}) for each in markets]
+    added = [
+        xr.Dataset({name: array for name, array in market.items() if name not in SCHEMA})
+        for market in markets
+    ]
     return _with_time(ds, by_time, added)
 
 
 def concatenated(parts: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Such datasets one after another."""
+    """Datasets from `stacked`, one after another in time."""
     first = parts[0]
     by_time = {
-        str(name): _joined([part.variables[name].values for part in parts])
-        for name, own in first.data_vars.items()
-        if name in SCHEMA and "time" in own.dims
+        str(name): _concatenate_padded([part.variables[name].values for part in parts])
+        for name, array in first.data_vars.items()
+        if name in SCHEMA and "time" in array.dims
     }
     added = [
         part[[name for name in part.data_vars if name not in SCHEMA]].reset_coords(drop=True)
@@ -66,24 +69,24 @@ def concatenated(parts: Sequence[xr.Dataset]) -> xr.Dataset:
     return _with_time(fixed, by_time, added)
 
 
-def timed(ds: xr.Dataset, rows: Periods) -> xr.Dataset:
+def timed(ds: xr.Dataset, periods: Periods) -> xr.Dataset:
     """The dataset with each period's start and length."""
-    about = {"long_name": "start of the period"} | (
-        {} if rows.time.dtype.kind == "M" else {"units": PURE}
-    )
-    ds = ds.assign_coords(time=("time", rows.time, about))
-    ds["duration_h"] = variable("duration_h", rows.duration_h, ("time",))
-    zones = {"timezone": rows.timezone, "local_timezone": rows.local_timezone}
-    return storable(ds.assign_attrs(zones, hours_per_row=float(rows.duration_h.min())))
+    attrs = {"long_name": "start of the period"}
+    if periods.time.dtype.kind != "M":
+        attrs["units"] = PURE
+    ds = ds.assign_coords(time=("time", periods.time, attrs))
+    ds["duration_h"] = variable("duration_h", periods.duration_h, ("time",))
+    zones = {"timezone": periods.timezone, "local_timezone": periods.local_timezone}
+    return storable(ds.assign_attrs(zones, hours_per_row=float(periods.duration_h.min())))
 
 
-def _joined(blocks: list[Array]) -> Array:
+def _concatenate_padded(blocks: list[Array]) -> Array:
     """Along the first axis. Runs with fewer rounds than the longest are filled out with NaN."""
     if len({block.shape[1:] for block in blocks}) > 1:
         widest = max(block.shape[1] for block in blocks)
         blocks = [
-            np.pad(own, [(0, 0), (0, widest - own.shape[1])], constant_values=np.nan)
-            for own in blocks
+            np.pad(block, [(0, 0), (0, widest - block.shape[1])], constant_values=np.nan)
+            for block in blocks
         ]
     joined = np.concatenate(blocks)
     return joined.astype(object) if joined.dtype.kind == "U" else joined

@@ -13,7 +13,7 @@ from coupling.errors import InputError, shown
 from coupling.results.schema import SCHEMA, require
 
 #: For each dim, a variable that is NaN only at a label that belongs to other points of a sweep.
-_MARKS = {
+_PRESENCE_VARIABLES = {
     "area": "area_risk",
     "bus": "demand_mw",
     "unit": "max_p_mw",
@@ -25,23 +25,27 @@ _MARKS = {
 
 
 def one_market(ds: Any, names: tuple[str, ...], purpose: str) -> xr.Dataset:
-    """The market without the labels and rounds that only others have. It must hold `names`."""
+    """One market, without the labels and rounds that only others in its sweep or series have.
+
+    It must hold the variables `names`.
+    """
     require(ds, names, purpose, single=False)
-    picked = {
+    market_dims = {
         dim for name in names for dim in ds[name].dims if dim not in SCHEMA[name].dims.split()
     }
-    ds = ds.squeeze([dim for dim in picked if ds.sizes[dim] == 1])
+    ds = ds.squeeze([dim for dim in market_dims if ds.sizes[dim] == 1])
     require(ds, names, purpose)
-    own: dict[str, Any] = {
-        dim: known
-        for dim, name in _MARKS.items()
-        if name in ds
-        and ds[name].dims == (dim,)
-        and not (known := ~np.isnan(ds[name].values)).all()
-    }
+    kept: dict[str, Any] = {}
+    for dim, name in _PRESENCE_VARIABLES.items():
+        if (
+            name in ds
+            and ds[name].dims == (dim,)
+            and (is_absent := np.isnan(ds[name].values)).any()
+        ):
+            kept[dim] = ~is_absent
     if "round" in ds.dims and "rounds" in ds and ds["rounds"].ndim == 0:
-        own["round"] = ds["round"].values <= ds["rounds"].item()
-    return ds.isel(own)
+        kept["round"] = ds["round"].values <= ds["rounds"].item()
+    return ds.isel(kept)
 
 
 def at_time(ds: Any, time: Any) -> Any:

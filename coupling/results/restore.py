@@ -20,7 +20,7 @@ from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings, are_separate
 from coupling.results.added import read_added
-from coupling.results.dataset import Buses, network_values, own_units_only
+from coupling.results.dataset import Buses, network_values, without_lost_load_units
 from coupling.results.error_tables import recorded_uncertainty
 from coupling.results.linked import flattened
 from coupling.results.periods import FIXED
@@ -41,7 +41,7 @@ _OPTIONAL = (
     *("min_interface_dual", "max_interface_dual"),
 )
 _ERRORS = ("error_mw", "independent_error_mw")
-_OF_A_PERIOD = ("source_demand_mw", "min_p_mw", "max_p_mw", "unit_is_on")
+_PERIOD_INPUTS = ("source_demand_mw", "min_p_mw", "max_p_mw", "unit_is_on")
 
 
 class Restored(NamedTuple):
@@ -54,20 +54,21 @@ class Restored(NamedTuple):
 
 def restore(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Restored:
     """One market, or one period. Refuses another net's result."""
-    ds = one_market(ds, _needed(ds), purpose)
+    ds = one_market(ds, _needed_variables(ds), purpose)
     return next(restored_periods(net, ds, purpose))
 
 
 def restored_periods(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Iterator[Restored]:
     """Each period by itself, from one reading of the net."""
-    require(ds, _needed(ds), purpose, single=False)
-    read, ds, settings = _read(net, ds, purpose)
+    require(ds, _needed_variables(ds), purpose, single=False)
+    net_grid, ds, settings = _read_net(net, ds, purpose)
     for period in (ds.isel(time=k) for k in range(ds.sizes["time"])) if "time" in ds.dims else [ds]:
-        _check_same(n := _as_cleared(read, period, settings), period)
-        n, period, outcome = on_grid(n, period)
-        if "energy_mwh" in period:  # its ramps may have kept a unit from its window
-            n = replace(n, least_reach_mw=outcome.p_mw, most_reach_mw=outcome.p_mw)
-        yield Restored(n, period, outcome)
+        grid = _as_cleared(net_grid, period, settings)
+        _check_same_net(grid, period)
+        grid, period, outcome = on_grid(grid, period)
+        if "energy_mwh" in period:  # ramps between periods may have kept a unit from its window
+            grid = replace(grid, least_reach_mw=outcome.p_mw, most_reach_mw=outcome.p_mw)
+        yield Restored(grid, period, outcome)
 
 
 def restored_market(
@@ -76,44 +77,70 @@ def restored_market(
     """A whole market with the constraints that it had. Linked periods come side by side."""
     if "energy_mwh" not in getattr(ds, "variables", ()):
         return under_constraints(restore(net, ds, purpose), constraints)
-    require(ds, _needed(ds), purpose, single=False)
+    require(ds, _needed_variables(ds), purpose, single=False)
     if ds["cost"].dims != ("time",) or ds.sizes["time"] != ds.attrs.get("linked_periods"):
         raise InputError(
             f"{purpose} needs all periods of one linked market, as ramps and stores join them. "
             "Pass a whole result of couple or clear_centrally. A rolling series is settled already."
         )
-    read, ds, settings = _read(net, ds, purpose)
-    inputs = ds[[*_OF_A_PERIOD, "unit_follows_weather", "area_is_black_box"]]
-    grids = [_as_cleared(read, inputs.isel(time=k), settings) for k in range(ds.sizes["time"])]
-    _check_same(grids[0], ds.isel(time=0))
-    for grid, p, energy in zip(
+    net_grid, ds, settings = _read_net(net, ds, purpose)
+    grid = _unrolled_grid(net_grid, ds, settings)
+    return under_constraints(on_grid(grid, flattened(grid, ds), ds), constraints, ds)
+
+
+def _unrolled_grid(net_grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
+    """The grid of a linked result: each period as it was cleared, side by side."""
+    inputs = ds[[*_PERIOD_INPUTS, "unit_follows_weather", "area_is_black_box"]]
+    grids = [_as_cleared(net_grid, inputs.isel(time=k), settings) for k in range(ds.sizes["time"])]
+    _check_same_net(grids[0], ds.isel(time=0))
+    for grid, p_mw, energy in zip(
         grids, ds["day_ahead_p_mw"].values, ds["day_ahead_energy_mwh"].values, strict=True
     ):
-        grid.day_ahead_p_mw[: len(p)], grid.day_ahead_energy_mwh[grid.is_store] = p, energy
+        grid.day_ahead_p_mw[: len(p_mw)], grid.day_ahead_energy_mwh[grid.is_store] = p_mw, energy
     for name in set(DAY_AHEAD_LIMITS) & set(ds.data_vars):  # without them no limit is forced
         for k, limits in enumerate(ds[name].values):
             column: Any = np.append(limits, getattr(grids[k], name)[len(limits) :])
             grids[k] = replace(grids[k], **{name: column})
     zones = ds.attrs["timezone"], ds.attrs["local_timezone"]
     periods = Periods.of(ds["time"].values, ds["duration_h"].values, *zones)
-    grid = linked(grids, periods, State.of(grids[0]))
-    return under_constraints(on_grid(grid, flattened(grid, ds), ds), constraints, ds)
+    return linked(grids, periods, State.of(grids[0]))
 
 
-def _needed(ds: Any) -> tuple[str, ...]:
-    is_period = "source_demand_mw" in getattr(ds, "variables", ())
-    return tuple(name for name in _NEEDED if name not in (*_OPTIONAL, *_ERRORS * is_period))
+def _is_from_profiles(ds: Any) -> bool:
+    """Whether it holds periods, which keep their own demand and limits but not their errors."""
+    return "source_demand_mw" in getattr(ds, "variables", ())
 
 
-def _read(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> tuple[Grid, xr.Dataset, Settings]:
-    """The net's grid, the result in its order, and the settings that the models need."""
-    is_period = "source_demand_mw" in ds
+def _needed_variables(ds: Any) -> tuple[str, ...]:
+    optional = (*_OPTIONAL, *_ERRORS) if _is_from_profiles(ds) else _OPTIONAL
+    return tuple(name for name in _NEEDED if name not in optional)
+
+
+def _read_net(
+    net: pandapowerNet, ds: xr.Dataset, purpose: str
+) -> tuple[Grid, xr.Dataset, Settings]:
+    """The net's grid, the result in that grid's order, and the settings that the models need."""
+    _check_restorable(ds, purpose)
+    settings = _recorded_settings(ds)
+    if hasattr(net, "bus"):
+        _check_same_labels("bus", net.bus.index, ds["bus"].values)
+    grid = whole_grid(net, ds["bus_area"].to_series(), faults := Faults())
+    faults.raise_if_any()
+    ds = _in_grid_order(grid, ds)
+    if not str(setting(ds, "contingencies") or "default").startswith("default"):
+        require(ds, names := ("branch_outage", "emergency_limit_mw"), purpose)
+        outage, limit = (ds[name].values for name in names)
+        grid = replace(grid, is_secured=True, outage=outage.astype(object), emergency_mw=limit)
+    return replace(grid, is_updated=bool(setting(ds, "updated"))), ds, settings
+
+
+def _check_restorable(ds: xr.Dataset, purpose: str) -> None:
     if ds["cost"].isnull().any():
         raise InputError(
             f"{purpose} needs a market that was cleared. Pick a point whose status is ok."
         )
     if (
-        is_period
+        _is_from_profiles(ds)
         and ds["angle_degree"].isnull().all("bus").any()
         and not ds["area_is_black_box"].any()
     ):
@@ -121,116 +148,126 @@ def _read(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> tuple[Grid, xr.Da
             f"{purpose} needs angles and duals, which the release that began this series didn't "
             "keep. Run this period again."
         )
+
+
+def _recorded_settings(ds: xr.Dataset) -> Settings:
     lost_load = ds.get("area_value_of_lost_load")
-    settings = Settings(
-        **(recorded_uncertainty(ds) if is_period else {"cv": 0.0}),
+    return Settings(
+        **(recorded_uncertainty(ds) if _is_from_profiles(ds) else {"cv": 0.0}),
         window_min=setting(ds, "window_min"),
         reserve=setting(ds, "reserve"),
         value_of_lost_load=None if lost_load is None else lost_load.to_series().dropna().to_dict(),
     )
-    if hasattr(net, "bus"):
-        _same_labels("bus", net.bus.index, ds["bus"].values)
-    n = whole_grid(net, ds["bus_area"].to_series(), faults := Faults())
-    faults.raise_if_any()
+
+
+def _in_grid_order(grid: Grid, ds: xr.Dataset) -> xr.Dataset:
+    """The dataset with its elements in the grid's order. Both must have the same ones."""
     if "interface" not in ds.variables:
         ds = ds.assign_coords(interface=variable("interface", np.zeros(0, object)))
-    labels = {dim: getattr(n, dim) for dim in ("bus", "unit", "branch", "interface", "source")}
-    labels |= {"star": n.node[Buses(n).stars], "storage": n.unit[n.is_store]}
-    labels = {dim: own for dim, own in labels.items() if dim in ds.dims}
-    for dim, own in labels.items():
-        _same_labels(dim, own, ds[dim].values)
+    by_dim = {dim: getattr(grid, dim) for dim in ("bus", "unit", "branch", "interface", "source")}
+    by_dim |= {"star": grid.node[Buses(grid).stars], "storage": grid.unit[grid.is_store]}
+    by_dim = {dim: labels for dim, labels in by_dim.items() if dim in ds.dims}
+    for dim, labels in by_dim.items():
+        _check_same_labels(dim, labels, ds[dim].values)
     try:
-        ds = ds.sel(labels | {"area": n.area, "tie": n.branch[n.is_tie]})
+        return ds.sel(by_dim | {"area": grid.area, "tie": grid.branch[grid.is_tie]})
     except KeyError:
         raise _another_net("its areas or ties differ") from None
-    if not str(setting(ds, "contingencies") or "default").startswith("default"):
-        require(ds, names := ("branch_outage", "emergency_limit_mw"), purpose)
-        outage, limit = (ds[name].values for name in names)
-        n = replace(n, is_secured=True, outage=outage.astype(object), emergency_mw=limit)
-    return replace(n, is_updated=bool(setting(ds, "updated"))), ds, settings
 
 
-def _as_cleared(n: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
+def _as_cleared(grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
     """In a period, the grid has the demand and the units' limits that the profiles gave it."""
-    if "source_demand_mw" in ds:
-        demand, low, high, is_on = (ds[name].values for name in _OF_A_PERIOD)
-        n = replace(
-            n,
+    if _is_from_profiles(ds):
+        demand, min_p_mw, max_p_mw, is_on = (ds[name].values for name in _PERIOD_INPUTS)
+        grid = replace(
+            grid,
             source_mw=demand,
-            min_p_mw=low,
-            max_p_mw=high,
+            min_p_mw=min_p_mw,
+            max_p_mw=max_p_mw,
             is_on=is_on,
-            cost_c0=n.cost_c0 * is_on,
+            cost_c0=grid.cost_c0 * is_on,
             follows_weather=ds["unit_follows_weather"].values,
-            day_ahead_p_mw=n.day_ahead_p_mw.copy(),
-            day_ahead_energy_mwh=n.day_ahead_energy_mwh.copy(),
+            day_ahead_p_mw=grid.day_ahead_p_mw.copy(),
+            day_ahead_energy_mwh=grid.day_ahead_energy_mwh.copy(),
         )
-    n = with_reserve(n, settings, faults := Faults())
+    grid = with_reserve(grid, settings, faults := Faults())
     faults.raise_if_any()
-    return with_keepers(n, ds["area_is_black_box"].values.astype(bool), faults)
+    return with_keepers(grid, ds["area_is_black_box"].values.astype(bool), faults)
 
 
-def _check_same(n: Grid, ds: xr.Dataset) -> None:
-    ends = {"unit_bus": n.unit_bus, "branch_from_bus": n.from_bus, "branch_to_bus": n.to_bus}
-    known = own_units_only(n, ends | network_values(n, Buses(n)))
-    known |= {name: own for name, own in store_values(n).items() if name in FIXED}
-    for name, own in known.items():
+def _check_same_net(grid: Grid, ds: xr.Dataset) -> None:
+    """Refuse a result whose record of its net differs from this grid."""
+    buses = {
+        "unit_bus": grid.unit_bus,
+        "branch_from_bus": grid.from_bus,
+        "branch_to_bus": grid.to_bus,
+    }
+    of_net = without_lost_load_units(grid, buses | network_values(grid, Buses(grid)))
+    of_net |= {name: values for name, values in store_values(grid).items() if name in FIXED}
+    for name, values in of_net.items():
         if name not in ds.variables:
             continue
         saved = ds[name].values
-        same = (
-            np.isclose(own, saved, rtol=1e-7, atol=1e-9) if own.dtype.kind == "f" else own == saved
-        )
-        if not same.all():
+        is_float = values.dtype.kind == "f"
+        is_same = np.isclose(values, saved, rtol=1e-7, atol=1e-9) if is_float else values == saved
+        if not is_same.all():
             dim = str(ds[name].dims[0])
-            raise _another_net(f"{name} differs at {dim} {listed(ds[dim].values[~same], 5)}")
+            raise _another_net(f"{name} differs at {dim} {listed(ds[dim].values[~is_same], 5)}")
 
 
-def on_grid(n: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restored:
+def on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restored:
     """The reserve, the day-ahead schedule and the outcome, from a dataset in this grid's order.
 
-    Of linked periods, only the result as it is `shown` has what users' constraints add.
+    For linked periods `ds` is the flat result, and `shown` is the dataset along `time`. Only that
+    one holds the binding outages and what users' constraints add.
     """
-    d, buses, lost = arrays(ds), Buses(n), n.is_lost_load
+    saved, buses = arrays(ds), Buses(grid)
+    labelled = ds if shown is None else shown
+    lost_load_nodes = grid.unit_node_index[grid.is_lost_load]
 
-    def with_unserved(prefix: str) -> Array:
-        unserved = getattr(d, f"{prefix}unserved_mw", np.zeros(len(n.bus)))
-        return np.append(
-            getattr(d, f"{prefix}p_mw"), buses.by_node(unserved)[n.unit_node_index[lost]]
-        )
+    def output_of_all_units(prefix: str) -> Array:
+        """(unit,): the real units, and then those that stand for lost load."""
+        unserved = getattr(saved, f"{prefix}unserved_mw", np.zeros(len(grid.bus)))
+        return np.append(getattr(saved, f"{prefix}p_mw"), buses.by_node(unserved)[lost_load_nodes])
 
-    errors: dict[str, Any] = {k: buses.by_node(getattr(d, k)) for k in _ERRORS if hasattr(d, k)}
+    errors: dict[str, Any] = {
+        name: buses.by_node(getattr(saved, name)) for name in _ERRORS if hasattr(saved, name)
+    }
     grid = replace(
-        n,
+        grid,
         **errors,
-        required_reserve_mw=d.required_reserve_mw,
-        reserve_share=buses.by_node(d.reserve_share),
-        day_ahead_p_mw=with_unserved("day_ahead_"),
-        day_ahead_area_cost=d.day_ahead_area_cost,
-        day_ahead_flow_mw=d.day_ahead_flow_mw,
-        day_ahead_angle_rad=np.radians(buses.by_node(d.day_ahead_angle_degree)),
+        required_reserve_mw=saved.required_reserve_mw,
+        reserve_share=buses.by_node(saved.reserve_share),
+        day_ahead_p_mw=output_of_all_units("day_ahead_"),
+        day_ahead_area_cost=saved.day_ahead_area_cost,
+        day_ahead_flow_mw=saved.day_ahead_flow_mw,
+        day_ahead_angle_rad=np.radians(buses.by_node(saved.day_ahead_angle_degree)),
     )
-    unit_dual = d.min_p_dual + d.ramp_down_dual - d.max_p_dual - d.ramp_up_dual
-    price, none = buses.by_node(d.price, d.star_price), np.zeros(0)
-    added, added_dual = read_added(grid, ds if shown is None else shown)
-    pairs, pair_dual = read_pairs(grid, ds if shown is None else shown)
+    price = buses.by_node(saved.price, saved.star_price)
+    unit_dual = saved.min_p_dual + saved.ramp_down_dual - saved.max_p_dual - saved.ramp_up_dual
+    lost_load_dual = grid.cost_c1[grid.is_lost_load] - price[lost_load_nodes]
+    interface_dual = np.zeros(0)
+    if len(grid.interface):
+        interface_dual = saved.min_interface_dual - saved.max_interface_dual
+    added, added_dual = read_added(grid, labelled)
+    pairs, pair_dual = read_pairs(grid, labelled)
     outcome = Outcome(
-        p_mw=with_unserved(""),
-        flow_mw=d.flow_mw,
-        angle_rad=np.radians(buses.by_node(d.angle_degree, d.star_angle_degree)),
+        p_mw=output_of_all_units(""),
+        flow_mw=saved.flow_mw,
+        angle_rad=np.radians(buses.by_node(saved.angle_degree, saved.star_angle_degree)),
         price=price,
-        reliability_price=d.reliability_price,
-        unit_dual=np.append(unit_dual, (n.cost_c1 - price[n.unit_node_index])[lost]),
-        flow_dual=d.min_flow_dual - d.max_flow_dual,
-        interface_dual=d.min_interface_dual - d.max_interface_dual if len(n.interface) else none,
+        reliability_price=saved.reliability_price,
+        unit_dual=np.append(unit_dual, lost_load_dual),
+        flow_dual=saved.min_flow_dual - saved.max_flow_dual,
+        interface_dual=interface_dual,
         added=added,
         added_dual=added_dual,
-        cost=d.area_cost,
+        cost=saved.area_cost,
         pairs=pairs,
         pair_dual=pair_dual,
     )
     if grid.is_linked:
-        read_links(grid, d, outcome)
+        read_links(grid, saved, outcome)
     return Restored(grid, ds, outcome)
 
 
@@ -244,14 +281,18 @@ def under_constraints(
     )
     faults.raise_if_any()
     recorded = setting(ds, "constraints") or "default"  # a sweep may have numbered it
-    had = set() if recorded == "default" else set(json.JSONDecoder().raw_decode(recorded)[0])
-    given = {area_key(area) for area, own in zip(grid.operators, functions, strict=True) if own}
-    if had != given:
+    areas_in_run = (
+        set() if recorded == "default" else set(json.JSONDecoder().raw_decode(recorded)[0])
+    )
+    areas_now = {
+        area_key(area) for area, function in zip(grid.operators, functions, strict=True) if function
+    }
+    if differing := sorted(areas_in_run ^ areas_now):
         raise InputError(
-            f"The run and constraints= differ on whether area {listed(sorted(had ^ given))} has "
+            f"The run and constraints= differ on whether area {listed(differing)} has "
             "constraints of its own. Pass the constraints that the run had."
         )
-    return on_grid(with_constraints(grid, functions), ds, shown) if given else result
+    return on_grid(with_constraints(grid, functions), ds, shown) if areas_now else result
 
 
 def refuse_separate_nets(net: object, purpose: str) -> None:
@@ -262,21 +303,20 @@ def refuse_separate_nets(net: object, purpose: str) -> None:
 
 
 def refuse_black_boxes(result: Restored, purpose: str) -> None:
-    if (is_hidden := result.ds["area_is_black_box"].values).any():
-        hidden = listed(dict.fromkeys(result.grid.area_operator[is_hidden]))
+    if (is_black_box := result.ds["area_is_black_box"].values).any():
+        operators = listed(dict.fromkeys(result.grid.area_operator[is_black_box]))
         raise InputError(
-            f"{purpose} needs every area's inner flows, and area {hidden} was a black box. "
+            f"{purpose} needs every area's inner flows, and area {operators} was a black box. "
             "Run with the built-in markets."
         )
 
 
 def warn_if_unsettled(ds: xr.Dataset, consequence: str) -> None:
     if not ds["converged"]:
-        message = f"This result did not converge, so {consequence}."
-        warn(message)
+        warn(f"This result did not converge, so {consequence}.")
 
 
-def _same_labels(dim: str, in_net: Any, in_dataset: Array) -> None:
+def _check_same_labels(dim: str, in_net: Any, in_dataset: Array) -> None:
     if differing := sorted(set(in_net) ^ set(in_dataset.tolist()), key=str):
         raise _another_net(f"only one of the two has {dim} {listed(differing, 5)}")
 

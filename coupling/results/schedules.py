@@ -28,13 +28,13 @@ def schedule_of(grid: Grid) -> Schedule:
 
 
 def earlier_schedules(ds: xr.Dataset, grid: Grid, periods: Periods | None = None) -> list[Schedule]:
-    """For each period, or for a lone market. A new element was scheduled at nothing."""
+    """A schedule for each period, or one for a lone market. An element that is new gets 0 MW."""
     require(ds, _NEEDED, _PURPOSE, single=False)
     kept = [name for name in ds.data_vars if str(name).startswith("day_ahead_")]
     ds = ds[[*kept, *{"area_risk", "demand_mw", "min_p_mw", "max_p_mw", "limit_mw"} & set(ds)]]
     is_undated = periods is not None and not periods.is_dated
     if periods is None or is_undated or (len(periods) == 1 and "time" not in ds.dims):
-        return [_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
+        return [_read_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
     rows = ds.indexes["time"].get_indexer(periods.time) if "time" in ds.dims else np.array([-1])
     if (rows < 0).any():
         raise InputError(
@@ -42,14 +42,16 @@ def earlier_schedules(ds: xr.Dataset, grid: Grid, periods: Periods | None = None
             "Give one that was cleared for these times."
         )
     return [
-        _schedule(
+        _read_schedule(
             one_market(ds.isel(time=row), _NEEDED, _PURPOSE), grid, f" at {moment(periods, k)}"
         )
         for k, row in enumerate(rows)
     ]
 
 
-def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
+def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> Schedule:
+    """One market's day-ahead schedule in this grid's order. `when` is for error messages."""
+
     def looked_up(name: str, labels: Array, default: float = 0.0) -> Array:
         if name not in ds:
             return np.full(len(labels), default)
@@ -58,38 +60,42 @@ def _schedule(ds: xr.Dataset, n: Grid, when: str) -> Schedule:
     if ds["day_ahead_p_mw"].isnull().any():
         raise InputError(f"The result in day_ahead= has no schedule{when}. Give one that has.")
     if (
-        not np.isin(n.unit, ds["unit"].values).any()
-        or (positions(ds["bus"].values, n.bus) < 0).all()
+        not np.isin(grid.unit, ds["unit"].values).any()
+        or (positions(ds["bus"].values, grid.bus) < 0).all()
     ):
         raise InputError("The result in day_ahead= is of another net. Give one of this net.")
-    buses, lost = Buses(n), n.is_lost_load
-    p, flow = looked_up("day_ahead_p_mw", n.unit), looked_up("day_ahead_flow_mw", n.branch)
-    p[lost] = buses.by_node(looked_up("day_ahead_unserved_mw", n.bus))[n.unit_node_index[lost]]
-    price = buses.by_node(looked_up("day_ahead_price", n.bus, np.nan), np.nan)
+    buses, is_lost_load = Buses(grid), grid.is_lost_load
+    p_mw, flow = looked_up("day_ahead_p_mw", grid.unit), looked_up("day_ahead_flow_mw", grid.branch)
+    p_mw[is_lost_load] = buses.by_node(looked_up("day_ahead_unserved_mw", grid.bus))[
+        grid.unit_node_index[is_lost_load]
+    ]
+    price = buses.by_node(looked_up("day_ahead_price", grid.bus, np.nan), np.nan)
     if np.isfinite(price).any():
         price = np.where(np.isnan(price), np.nanmean(price), price)
-    if set(ds["area"].values.tolist()) == set(n.area.tolist()):
-        cost = looked_up("day_ahead_area_cost", n.area)
+    if set(ds["area"].values.tolist()) == set(grid.area.tolist()):
+        cost = looked_up("day_ahead_area_cost", grid.area)
     else:
-        plain = replace(n, extensions=())
-        cost = area_costs(plain, replace(Outcome.unknown(plain), p_mw=p, flow_mw=flow))
-    angle = np.nan_to_num(looked_up("day_ahead_angle_degree", n.bus))
-    least, most = (
-        looked_up(f"day_ahead_{limit}" if f"day_ahead_{limit}" in ds else limit, n.unit)
+        unconstrained = replace(grid, extensions=())
+        cost = area_costs(
+            unconstrained, replace(Outcome.unknown(unconstrained), p_mw=p_mw, flow_mw=flow)
+        )
+    angle = np.nan_to_num(looked_up("day_ahead_angle_degree", grid.bus))
+    min_p_mw, max_p_mw = (
+        looked_up(f"day_ahead_{limit}" if f"day_ahead_{limit}" in ds else limit, grid.unit)
         for limit in ("min_p_mw", "max_p_mw")
     )
     return {
-        "day_ahead_p_mw": p,
-        "day_ahead_min_p_mw": np.minimum(least, p),
-        "day_ahead_max_p_mw": np.maximum(most, p),
+        "day_ahead_p_mw": p_mw,
+        "day_ahead_min_p_mw": np.minimum(min_p_mw, p_mw),
+        "day_ahead_max_p_mw": np.maximum(max_p_mw, p_mw),
         "day_ahead_flow_mw": flow,
         "day_ahead_angle_rad": np.radians(buses.by_node(angle)),
         "day_ahead_price": price,
-        "day_ahead_flow_dual": price[n.from_index] - price[n.to_index],
-        "day_ahead_interface_dual": np.zeros(len(n.interface)),
+        "day_ahead_flow_dual": price[grid.from_index] - price[grid.to_index],
+        "day_ahead_interface_dual": np.zeros(len(grid.interface)),
         "day_ahead_area_cost": cost,
-        "day_ahead_rounds": np.zeros(len(n.area)),
-        "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", n.unit, np.nan),
-        "day_ahead_cycled_mw": np.zeros(len(n.unit)),
-        "day_ahead_unsecured_p_mw": p,
+        "day_ahead_rounds": np.zeros(len(grid.area)),
+        "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", grid.unit, np.nan),
+        "day_ahead_cycled_mw": np.zeros(len(grid.unit)),
+        "day_ahead_unsecured_p_mw": p_mw,
     }

@@ -19,17 +19,17 @@ SCHEMA_VERSION = 1
 MW, PRICE, MONEY, DEGREE, PURE = "MW", "$/MWh", "$/h", "degree", "1"
 
 
-class Entry(NamedTuple):
+class VariableSpec(NamedTuple):
     dims: str
     units: str
     long_name: str
 
 
-def _entries(table: dict[str, tuple[str, str, str]]) -> dict[str, Entry]:
-    return {name: Entry(*entry) for name, entry in table.items()}
+def _specs(table: dict[str, tuple[str, str, str]]) -> dict[str, VariableSpec]:
+    return {name: VariableSpec(*spec) for name, spec in table.items()}
 
 
-COORDINATES = _entries(
+COORDINATES = _specs(
     {
         "area": ("area", PURE, "area"),
         "bus": ("bus", PURE, "index in net.bus"),
@@ -71,7 +71,7 @@ COORDINATES = _entries(
     }
 )
 
-OUTCOME = _entries(
+OUTCOME = _specs(
     {
         "cost": ("", MONEY, "cost, with constant terms and unserved load"),
         "area_cost": ("area", MONEY, "generation cost of the area"),
@@ -110,7 +110,7 @@ OUTCOME = _entries(
     }
 )
 
-DAY_AHEAD = _entries(
+DAY_AHEAD = _specs(
     {
         "day_ahead_cost": ("", MONEY, "day-ahead cost, constant terms included"),
         "day_ahead_area_cost": ("area", MONEY, "day-ahead cost of the area"),
@@ -124,7 +124,7 @@ DAY_AHEAD = _entries(
     }
 )
 
-RUN = _entries(
+RUN = _specs(
     {
         "converged": ("", PURE, "whether the stop rule was met"),
         "feasible": ("", PURE, "whether all areas agree on a feasible schedule"),
@@ -149,7 +149,7 @@ RUN = _entries(
     }
 )
 
-INPUT = _entries(
+INPUT = _specs(
     {
         "demand_mw": ("bus", MW, "mean net demand; of fused buses, at the first"),
         "min_p_mw": ("unit", MW, "least injection"),
@@ -179,7 +179,7 @@ INPUT = _entries(
     }
 )
 
-SETTLEMENT = _entries(
+SETTLEMENT = _specs(
     {
         "cost_with_trade": ("area", MONEY, "generation cost with intraday trade"),
         "cost_without_trade": ("area", MONEY, "generation cost on the day-ahead boundary"),
@@ -192,7 +192,7 @@ SETTLEMENT = _entries(
     }
 )
 
-AUDIT = _entries(
+AUDIT = _specs(
     {
         "regret": ("area", MONEY, "what the area could save by deviating alone (Theorem 1)"),
         "tie_disagreement_mw": ("", MW, "largest disagreement on a tie's flow"),
@@ -212,7 +212,7 @@ AUDIT = _entries(
     }
 )
 
-RELIABILITY = _entries(
+RELIABILITY = _specs(
     {
         "shortfall_probability": ("scope area", PURE, "share of samples with unserved demand"),
         "shortfall_probability_low": ("scope area", PURE, "lower end of its confidence interval"),
@@ -221,7 +221,7 @@ RELIABILITY = _entries(
     }
 )
 
-BENCHMARK = _entries(
+BENCHMARK = _specs(
     {
         "central_cost": ("", MONEY, "cost of the central benchmark"),
         "central_price": ("bus", PRICE, "price in the central benchmark"),
@@ -231,7 +231,7 @@ BENCHMARK = _entries(
     }
 )
 
-POINT = _entries(
+POINT = _specs(
     {
         "status": ("", PURE, "ok, not_converged, infeasible or failed"),
         "reason": ("", PURE, "why the status is not ok"),
@@ -239,7 +239,7 @@ POINT = _entries(
     }
 )
 
-PERIODS = _entries(
+PERIODS = _specs(
     {
         "duration_h": ("", "h", "length of the period"),
         "source_demand_mw": ("source", MW, "what the fixed injection draws; negative if it feeds"),
@@ -250,7 +250,7 @@ PERIODS = _entries(
     }
 )
 
-LINKS = _entries(
+LINKS = _specs(
     {
         "total_cost": ("", "$", "cost of all periods together"),
         "day_ahead_total_cost": ("", "$", "day-ahead cost of all periods together"),
@@ -272,7 +272,7 @@ LINKS = _entries(
     }
 )
 
-SECURITY = _entries(
+SECURITY = _specs(
     {
         "secure": ("", PURE, "whether no outage overloads a monitored branch"),
         "security_cost": ("area", MONEY, "area_cost less what it is with no contingencies"),
@@ -286,7 +286,7 @@ SECURITY = _entries(
     }
 )
 
-COMPARISON = _entries(
+COMPARISON = _specs(
     {
         "market_cost": ("", MONEY, "cost that the design's market believes"),
         "final_export_mw": ("area", MW, "net export after redispatch"),
@@ -321,7 +321,7 @@ COMPARISON = _entries(
 )
 
 #: The pairs differ from market to market. So these are joined by label, as users' variables are.
-PAIRS = _entries(
+PAIRS = _specs(
     {
         "pair": (
             "pair",
@@ -342,9 +342,9 @@ SCHEMA = (
 
 
 def variable(name: str, values: Any, leading: tuple[str, ...] = ()) -> xr.Variable:
-    entry = SCHEMA[name]
-    attrs = {"units": entry.units, "long_name": entry.long_name}
-    return xr.Variable((*leading, *entry.dims.split()), values, attrs)
+    spec = SCHEMA[name]
+    attrs = {"units": spec.units, "long_name": spec.long_name}
+    return xr.Variable((*leading, *spec.dims.split()), values, attrs)
 
 
 def storable(ds: xr.Dataset) -> xr.Dataset:
@@ -354,18 +354,22 @@ def storable(ds: xr.Dataset) -> xr.Dataset:
     cut when the user concatenates results and writes them again.
     """
     ds = _with_pair_ends(ds) if "pair" in ds.dims and "security_price" in ds else ds.copy()
-    for each in ds.variables.values():
-        each.encoding = {"dtype": "S1"} if each.dtype.kind in "OU" else {}
+    for array in ds.variables.values():
+        array.encoding = {"dtype": "S1"} if array.dtype.kind in "OU" else {}
     return ds
 
 
 def _with_pair_ends(ds: xr.Dataset) -> xr.Dataset:
-    """After a join of markets: each pair's two ends, and no price where only others had it."""
+    """Give each pair its branch and its outage as coordinates.
+
+    Joining markets leaves NaN where only another market had a pair. That price becomes 0, if the
+    market was cleared.
+    """
     labels = ds["pair"].values.astype(object)
-    branch, outage = (np.array([own.split(AFTER)[k] for own in labels], object) for k in (0, 1))
+    branch, outage = (np.array([label.split(AFTER)[k] for label in labels], object) for k in (0, 1))
     coords = {
-        name: ("pair", own, {"units": PURE, "long_name": PAIRS[name].long_name})
-        for name, own in {"pair": labels, "pair_branch": branch, "pair_outage": outage}.items()
+        name: ("pair", values, {"units": PURE, "long_name": PAIRS[name].long_name})
+        for name, values in {"pair": labels, "pair_branch": branch, "pair_outage": outage}.items()
     }
     ds = ds.drop_vars(list(coords), errors="ignore").assign_coords(coords).copy()
     if "cost" in ds:
@@ -376,9 +380,9 @@ def _with_pair_ends(ds: xr.Dataset) -> xr.Dataset:
 
 def to_dataset(values: Mapping[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
     """Plain arrays as a dataset, each with its dims and description, and then any labelled ones."""
-    made = {name: variable(name, value) for name, value in values.items() if name in SCHEMA}
-    coords = {name: made.pop(name) for name in values if name in COORDINATES}
-    ds = xr.Dataset(made, coords, {"schema_version": SCHEMA_VERSION, **attrs})
+    variables = {name: variable(name, value) for name, value in values.items() if name in SCHEMA}
+    coords = {name: variables.pop(name) for name in values if name in COORDINATES}
+    ds = xr.Dataset(variables, coords, {"schema_version": SCHEMA_VERSION, **attrs})
     return storable(with_added(ds, {name: values[name] for name in values if name not in SCHEMA}))
 
 
@@ -386,13 +390,13 @@ def with_added(ds: xr.Dataset, added: Mapping[str, xr.DataArray]) -> xr.Dataset:
     """The dataset with users' own variables, which are NaN at the labels that they lack."""
     if not added:
         return ds
-    own = xr.merge(
+    merged = xr.merge(
         [array.rename(name) for name, array in added.items()], join="outer", compat="override"
     )
-    for dim in set(own.dims) - set(ds.dims):
-        own[dim].attrs = {"units": PURE, "long_name": "a dim of your own constraints"}
-    shared = {dim: ds[dim].values for dim in own.dims if dim in ds.dims}
-    return ds.assign(own.reindex(shared).drop_vars(list(shared)).data_vars)
+    for dim in set(merged.dims) - set(ds.dims):
+        merged[dim].attrs = {"units": PURE, "long_name": "a dim of your own constraints"}
+    common_labels = {dim: ds[dim].values for dim in merged.dims if dim in ds.dims}
+    return ds.assign(merged.reindex(common_labels).drop_vars(list(common_labels)).data_vars)
 
 
 def setting(ds: xr.Dataset, name: str) -> Any:
@@ -409,9 +413,11 @@ def require(ds: Any, names: tuple[str, ...], purpose: str, single: bool = True) 
             f"{purpose} needs the variable {missing[0]!r}, which this dataset lacks. "
             "Pass a whole result. A series from an earlier release must be run again for this."
         )
-    extra = [dim for name in names for dim in ds[name].dims if dim not in SCHEMA[name].dims.split()]
-    if single and extra:
+    market_dims = [
+        dim for name in names for dim in ds[name].dims if dim not in SCHEMA[name].dims.split()
+    ]
+    if single and market_dims:
         raise InputError(
-            f"{purpose} takes one market, but this dataset has many along {extra[0]!r}. "
-            f"Pick one with ds.isel({extra[0]}=0)."
+            f"{purpose} takes one market, but this dataset has many along {market_dims[0]!r}. "
+            f"Pick one with ds.isel({market_dims[0]}=0)."
         )

@@ -18,72 +18,86 @@ from coupling.results.schema import PAIRS
 from coupling.tolerances import AGREEMENT, SOLVER_ACCURACY
 
 
-def contingency_values(n: Grid) -> dict[str, Any]:
-    """What no period changes."""
+def contingency_values(grid: Grid) -> dict[str, Any]:
+    """The variables of security that are the same in all periods."""
     return {
-        "branch_outage": n.outage,
-        "emergency_limit_mw": n.emergency_mw,
-        "skipped_outage": np.array(list(n.skipped), object),
-        "skip_reason": np.array(list(n.skipped.values()), object),
+        "branch_outage": grid.outage,
+        "emergency_limit_mw": grid.emergency_mw,
+        "skipped_outage": np.array(list(grid.skipped), object),
+        "skip_reason": np.array(list(grid.skipped.values()), object),
     }
 
 
-def screened_values(n: Grid, flow_mw: Array, mismatch_mw: float) -> dict[str, Any]:
-    """Two areas' copies of a flow may differ by the mismatch, and a row by as much again."""
+def screened_values(grid: Grid, flow_mw: Array, mismatch_mw: float) -> dict[str, Any]:
+    """Each branch at its worst after an outage, and whether the schedule is secure.
+
+    An overload counts only beyond twice the mismatch: a row of security adds up two flows, and the
+    areas' copies of each may differ by the mismatch.
+    """
     is_known = not np.isnan(flow_mw).any()
-    worst, is_watched = worst_of(n, flow := np.nan_to_num(flow_mw)), np.isfinite(n.emergency_mw)
-    overload = overload_mw(n, flow, worst) + 0 * flow_mw
-    overload[overload <= AGREEMENT * n.typical_mw + 2 * mismatch_mw] = 0.0
+    flow = np.nan_to_num(flow_mw)
+    worst, is_monitored = worst_of(grid, flow), np.isfinite(grid.emergency_mw)
+    overload = overload_mw(grid, flow, worst) + 0 * flow_mw  # NaN where the flow is unknown
+    overload[overload <= AGREEMENT * grid.typical_mw + 2 * mismatch_mw] = 0.0
     return {
         "secure": is_known and not overload.any(),
         "worst_loading_percent": np.where(
-            is_watched & is_known, 100 * np.abs(worst.loading.ravel()), np.nan
+            is_monitored & is_known, 100 * np.abs(worst.loading.ravel()), np.nan
         ),
-        "worst_outage": np.append(outages_of(n).labels, "")[worst.outage.ravel()],
+        "worst_outage": np.append(outages_of(grid).labels, "")[worst.outage.ravel()],
         "outage_overload_mw": overload,
     }
 
 
-def security_values(n: Grid, cleared: Result) -> dict[str, Any]:
-    o = cleared.outcome
-    values = screened_values(n, o.flow_mw, cleared.mismatch_mw * cleared.feasible)
+def security_values(grid: Grid, cleared: Result) -> dict[str, Any]:
+    outcome = cleared.outcome
+    values = screened_values(grid, outcome.flow_mw, cleared.mismatch_mw * cleared.feasible)
     return (
-        contingency_values(n)
+        contingency_values(grid)
         | values
         | {
-            "security_cost": o.cost - cleared.unsecured_cost,
+            "security_cost": outcome.cost - cleared.unsecured_cost,
             **dict.fromkeys(("secure", "feasible"), values["secure"] and cleared.feasible),
             "screenings": cleared.screenings,
         }
     )
 
 
-def binding_pairs(n: Grid, o: Outcome) -> dict[str, xr.DataArray]:
-    """The pairs that have a price in any period."""
-    shape, labels = (n.period_count, len(o.pairs)), o.pairs.labels
-    price = np.abs(o.pair_dual).reshape(shape)
-    price *= price > SOLVER_ACCURACY * n.typical_price(o.price)
-    flow = (n.pair_matrix(o.pairs) @ o.flow_mw).reshape(shape)
-    own = np.flatnonzero(price.any(axis=0))
-    own = own[np.argsort(labels[own])]
-    blocks = {"security_price": price / n.duration_h[:, None], "pair_flow_mw": flow}
-    found = {
+def binding_pairs(grid: Grid, outcome: Outcome) -> dict[str, xr.DataArray]:
+    """The price and flow of each pair that has a price in any period, sorted by label."""
+    shape, labels = (grid.period_count, len(outcome.pairs)), outcome.pairs.labels
+    price = np.abs(outcome.pair_dual).reshape(shape)
+    price *= price > SOLVER_ACCURACY * grid.typical_price(outcome.price)
+    flow = (grid.pair_matrix(outcome.pairs) @ outcome.flow_mw).reshape(shape)
+    binding = np.flatnonzero(price.any(axis=0))
+    binding = binding[np.argsort(labels[binding])]
+    values = {
+        "security_price": np.where(price > 0, price / grid.duration_h[:, None], 0.0),
+        "pair_flow_mw": np.where(price > 0, flow, np.nan),
+    }
+    variables = {
         name: xr.DataArray(
-            np.where(price > 0, block, 0.0 if name == "security_price" else np.nan)[:, own],
-            {"time": n.periods.time, "pair": labels[own]},
+            array[:, binding],
+            {"time": grid.periods.time, "pair": labels[binding]},
             attrs={"units": PAIRS[name].units, "long_name": PAIRS[name].long_name},
         )
-        for name, block in blocks.items()
+        for name, array in values.items()
     }
-    return found if n.is_linked else {k: own.isel(time=0, drop=True) for k, own in found.items()}
+    if grid.is_linked:
+        return variables
+    return {name: array.isel(time=0, drop=True) for name, array in variables.items()}
 
 
-def read_pairs(n: Grid, ds: xr.Dataset) -> tuple[Pairs, Array]:
+def read_pairs(grid: Grid, ds: xr.Dataset) -> tuple[Pairs, Array]:
     """`Outcome.pairs` and `Outcome.pair_dual`. The factors come from the grid, not the result."""
-    if not n.is_secured or not ds.sizes.get("pair"):
+    if not grid.is_secured or not ds.sizes.get("pair"):
         return NO_PAIRS, np.zeros(0)
-    price, flow = (ds[k].transpose(..., "pair").values for k in ("security_price", "pair_flow_mw"))
-    dual = np.nan_to_num(-np.sign(flow) * price) * n.duration_h[:, None]
-    own = dual.any(axis=0)
-    branch, outage = np.reshape([each.split(AFTER) for each in ds["pair"].values[own]], (-1, 2)).T
-    return outages_of(n).named(outage, branch), dual[:, own].ravel()
+    price, flow = (
+        ds[name].transpose(..., "pair").values for name in ("security_price", "pair_flow_mw")
+    )
+    dual = np.nan_to_num(-np.sign(flow) * price) * grid.duration_h[:, None]
+    binds = dual.any(axis=0)
+    branch, outage = np.reshape(
+        [label.split(AFTER) for label in ds["pair"].values[binds]], (-1, 2)
+    ).T
+    return outages_of(grid).named(outage, branch), dual[:, binds].ravel()

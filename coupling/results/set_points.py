@@ -22,7 +22,8 @@ from coupling.results.restore import (
     under_constraints,
 )
 from coupling.results.stores import stored_mw
-from coupling.results.write_back import served_mw
+from coupling.results.write_back import injections_by_label
+from coupling.tolerances import NOTICEABLE
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -52,25 +53,33 @@ def write_set_points(
     is_held = grid.is_store & ("energy_mwh" in ds)  # later periods count on its charge
     hours = float(ds.get("duration_h", 1.0))
     grid = within_charge(grid, schedule, _energy_at_start(grid, ds, hours), hours)
-    dispatch, moved = balanced(grid, schedule, is_held)
-    if (far := np.abs(moved) > 1e-4 * grid.typical_mw + 2 * float(ds["mismatch_mw"])).any():
+    dispatch, export_change = balanced(grid, schedule, is_held)
+    has_moved = np.abs(export_change) > NOTICEABLE * grid.typical_mw + 2 * float(ds["mismatch_mw"])
+    if has_moved.any():
         changes = listed(
-            f"area {a} by {mw:+.4g} MW" for a, mw in zip(grid.area[far], moved[far], strict=True)
+            f"area {area} by {mw:+.4g} MW"
+            for area, mw in zip(grid.area[has_moved], export_change[has_moved], strict=True)
         )
         warn(f"The scheduled exports don't suit the mean demand, so they move: {changes}.")
-    injections = np.append(dispatch.p_mw, -served_mw(grid, dispatch.p_mw))
-    power = dict(zip([*grid.unit, *grid.source], injections, strict=True))
+    _set_injections(net, injections_by_label(grid, dispatch.p_mw))
+    _set_dc_links(net, dict(zip(grid.branch, dispatch.flow_mw, strict=True)))
+
+
+def _set_injections(net: pandapowerNet, power: dict[str, float]) -> None:
+    """pandapower multiplies `p_mw` by `scaling`, so a scaling of 0 becomes 1 where power flows."""
     for table in ("gen", "sgen", "load", "storage"):
         frame = net[table]
         mw = INJECTION_SIGN[table] * np.array(
             [power.get(f"{table}:{k}", np.nan) for k in frame.index]
         )
         frame["scaling"] = frame["scaling"].mask((frame["scaling"] == 0) & (np.abs(mw) > 0), 1.0)
-        frame["p_mw"] = (mw / frame["scaling"]).where(lambda own: np.isfinite(own), frame["p_mw"])
-    flow = dict(zip(grid.branch, dispatch.flow_mw, strict=True))
-    for index, old in net.dcline["p_mw"].items():
-        mw = flow.get(f"dcline:{index}", old)
-        net.dcline.loc[index, "p_mw"] = mw if abs(mw) > _IDLE_MW else _IDLE_MW * (old > 0)
+        frame["p_mw"] = (mw / frame["scaling"]).where(np.isfinite, frame["p_mw"])
+
+
+def _set_dc_links(net: pandapowerNet, flow: dict[str, float]) -> None:
+    for index, old_mw in net.dcline["p_mw"].items():
+        mw = flow.get(f"dcline:{index}", old_mw)
+        net.dcline.loc[index, "p_mw"] = mw if abs(mw) > _IDLE_MW else _IDLE_MW * (old_mw > 0)
 
 
 def _energy_at_start(grid: Grid, period: xr.Dataset, hours: float) -> Array:

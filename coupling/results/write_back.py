@@ -15,14 +15,15 @@ from coupling.grid.injections import INJECTION_SIGN
 from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.lost_load import is_load
+from coupling.model.outcome import Outcome
 from coupling.results.picking import at_time
 from coupling.results.restore import refuse_separate_nets, restore, warn_if_unsettled
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_INJECTING = (*INJECTION_SIGN, "shunt", "ward", "xward", "motor")
-_ENDS = {
+_INJECTION_TABLES = (*INJECTION_SIGN, "shunt", "ward", "xward", "motor")
+_BRANCH_ENDS = {
     "line": ("from", "to"),
     "impedance": ("from", "to"),
     "dcline": ("from", "to"),
@@ -41,39 +42,40 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
     A net holds one period. So of a result along `time`, name one, or pick it first.
     """
     refuse_separate_nets(net, "write_results")
-    n, ds, outcome = restore(net, at_time(ds, time), "write_results")
+    grid, ds, outcome = restore(net, at_time(ds, time), "write_results")
     if not ds["feasible"]:
         warn_if_unsettled(ds, "the flows on its ties don't balance both sides")
     angle = ds["angle_degree"].to_series()
-    real, served = ~n.is_lost_load, served_mw(n, outcome.p_mw)
-    power = dict(zip([*n.unit, *n.source], np.append(outcome.p_mw, -served), strict=True))
-    flow = dict(zip(n.branch, outcome.flow_mw, strict=True))
-    live = ds["bus_node"].values != ""
-    voltage = pd.Series(np.where(live, 1.0, np.nan), net.bus.index)
+    power = injections_by_label(grid, outcome.p_mw)
+    flow = dict(zip(grid.branch, outcome.flow_mw, strict=True))
+    voltage = pd.Series(np.where(ds["bus_node"].values != "", 1.0, np.nan), net.bus.index)
 
-    columns = {name: _injections(net[name], name, power, angle, voltage) for name in _INJECTING}
-    columns |= {name: _branches(net, name, flow, angle, voltage) for name in _ENDS}
-    columns["dcline"] |= _dcline_ends(net, n, outcome.flow_mw, power)
-    stars = dict(zip(ds["star"].values, ds["star_angle_degree"].values, strict=True))
-    columns["trafo3w"]["va_internal_degree"] = _looked_up(stars, net.trafo3w, "trafo3w", np.nan)
-    if "energy_mwh" in ds:
-        full = (100 * ds["energy_mwh"] / ds["max_energy_mwh"]).to_series().to_dict()
-        columns["storage"]["soc_percent"] = _looked_up(full, net.storage, "storage", np.nan)
-    columns["switch"] = _switches(net, flow)
-
-    at = net.bus.index.get_indexer(np.append(n.unit_bus[real], n.source_bus))
-    is_loss = np.array([label.startswith("dcline:") for label in n.source], dtype=bool)
-    drawn = total_by(at, np.append(-outcome.p_mw[real], served * ~is_loss), len(net.bus))
-    spare = np.append(n.injection(outcome.p_mw, outcome.flow_mw) - n.demand_mw, 0.0)
-    columns["bus"] = {
-        "vm_pu": voltage.to_numpy(),
-        "va_degree": angle.to_numpy(),
-        "p_mw": np.where(live, drawn, np.nan),
-        "lam_p": ds["price"].values,
-        "lam_q": np.where(live, 0.0, np.nan),
-        "reserve_mw": spare[positions(n.node, [f"bus:{bus}" for bus in n.bus])],
+    columns = {
+        name: _injections(net[name], name, power, angle, voltage) for name in _INJECTION_TABLES
     }
+    columns |= {name: _branches(net, name, flow, angle, voltage) for name in _BRANCH_ENDS}
+    columns["dcline"] |= _dcline_ends(net, grid, outcome.flow_mw, power)
+    stars = dict(zip(ds["star"].values, ds["star_angle_degree"].values, strict=True))
+    columns["trafo3w"]["va_internal_degree"] = _by_row(stars, net.trafo3w, "trafo3w", np.nan)
+    if "energy_mwh" in ds:
+        charge = (100 * ds["energy_mwh"] / ds["max_energy_mwh"]).to_series().to_dict()
+        columns["storage"]["soc_percent"] = _by_row(charge, net.storage, "storage", np.nan)
+    columns["switch"] = _switches(net, flow)
+    columns["bus"] = _buses(net, grid, ds, outcome, voltage)
 
+    net.update(
+        _result_tables(net, columns),
+        res_cost=float(ds["cost"]),
+        OPF_converged=bool(ds["converged"]),
+        converged=False,
+    )
+    _forget_last_power_flow(net)
+
+
+def _result_tables(
+    net: pandapowerNet, columns: dict[str, dict[str, Array]]
+) -> dict[str, pd.DataFrame]:
+    """Every `res_` table of the net: filled from `columns`, in pandapower's order, or emptied."""
     blank = blank_net()
     tables = {
         name: blank.get(name, frame).iloc[:0].copy()
@@ -85,10 +87,7 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
         tables[f"res_{name}"] = (
             pd.DataFrame(values, net[name].index.copy()).reindex(columns=order).astype(float)
         )
-    net.update(
-        tables, res_cost=float(ds["cost"]), OPF_converged=bool(ds["converged"]), converged=False
-    )
-    _forget_last_power_flow(net)
+    return tables
 
 
 def _forget_last_power_flow(net: pandapowerNet) -> None:
@@ -96,28 +95,54 @@ def _forget_last_power_flow(net: pandapowerNet) -> None:
     net["_ppc"] = None
 
 
-def served_mw(n: Grid, p: Array) -> Array:
-    """By source: its demand, less its share of the load that goes unserved at its node."""
-    shed, lost = n.is_lost_load, np.zeros(len(n.node))
-    lost[n.unit_node_index[shed]] = p[shed] / np.maximum(n.max_p_mw[shed], 1e-300)
-    return (
-        n.source_mw
-        - is_load(n.source) * n.source_mw.clip(0) * lost[positions(n.node, n.source_node)]
-    )
+def injections_by_label(grid: Grid, p_mw: Array) -> dict[str, float]:
+    """What each unit and source feeds in, in MW, by a label such as "gen:3"."""
+    injections = np.append(p_mw, -_served_mw(grid, p_mw))
+    return dict(zip([*grid.unit, *grid.source], injections, strict=True))
 
 
-def _looked_up(
-    values: dict[str, Any], frame: pd.DataFrame, kind: str, default: float, suffix: str = ""
+def _served_mw(grid: Grid, p_mw: Array) -> Array:
+    """(source,): its demand, less its share of the load that goes unserved at its node."""
+    is_lost = grid.is_lost_load
+    most_lost_mw = np.maximum(grid.max_p_mw[is_lost], 1e-300)
+    lost_share = np.zeros(len(grid.node))
+    lost_share[grid.unit_node_index[is_lost]] = p_mw[is_lost] / most_lost_mw
+    load_mw = is_load(grid.source) * grid.source_mw.clip(0)
+    return grid.source_mw - load_mw * lost_share[positions(grid.node, grid.source_node)]
+
+
+def _buses(
+    net: pandapowerNet, grid: Grid, ds: xr.Dataset, outcome: Outcome, voltage: pd.Series
+) -> dict[str, Array]:
+    """As in pandapower, a bus's `p_mw` is what it draws, without the losses of DC links."""
+    is_live, is_real = ds["bus_node"].values != "", ~grid.is_lost_load
+    is_loss = np.array([label.startswith("dcline:") for label in grid.source], dtype=bool)
+    bus_rows = net.bus.index.get_indexer(np.append(grid.unit_bus[is_real], grid.source_bus))
+    drawn = np.append(-outcome.p_mw[is_real], _served_mw(grid, outcome.p_mw) * ~is_loss)
+    reserve = np.append(grid.injection(outcome.p_mw, outcome.flow_mw) - grid.demand_mw, 0.0)
+    return {
+        "vm_pu": voltage.to_numpy(),
+        "va_degree": ds["angle_degree"].values,
+        "p_mw": np.where(is_live, total_by(bus_rows, drawn, len(net.bus)), np.nan),
+        "lam_p": ds["price"].values,
+        "lam_q": np.where(is_live, 0.0, np.nan),
+        "reserve_mw": reserve[positions(grid.node, [f"bus:{bus}" for bus in grid.bus])],
+    }
+
+
+def _by_row(
+    by_label: dict[str, Any], frame: pd.DataFrame, table: str, default: float, suffix: str = ""
 ) -> Array:
+    """For each row of a net's table, the value that has its label, such as "line:3"."""
     return np.array(
-        [values.get(f"{kind}:{index}{suffix}", default) for index in frame.index], float
+        [by_label.get(f"{table}:{index}{suffix}", default) for index in frame.index], float
     )
 
 
 def _injections(
     frame: pd.DataFrame, name: str, power: dict[str, Any], angle: pd.Series, voltage: pd.Series
 ) -> dict[str, Array]:
-    values = {"p_mw": INJECTION_SIGN.get(name, -1.0) * _looked_up(power, frame, name, 0.0) + 0.0}
+    values = {"p_mw": INJECTION_SIGN.get(name, -1.0) * _by_row(power, frame, name, 0.0) + 0.0}
     if name in ("gen", "shunt", "ward", "xward"):
         values["vm_pu"] = voltage.reindex(frame["bus"]).to_numpy()
     if name == "gen":
@@ -131,9 +156,9 @@ def _branches(
     """Power at each end counts into the branch. Voltages are nominal, and nothing is lost."""
     frame, values = net[name], {"pl_mw": np.zeros(len(net[name]))}
     with np.errstate(divide="ignore", invalid="ignore"):
-        for k, end in enumerate(_ENDS[name]):
+        for k, end in enumerate(_BRANCH_ENDS[name]):
             bus = frame[f"{end}_bus"]
-            mw = _looked_up(flow, frame, name, 0.0, f":{end}" if name == "trafo3w" else "")
+            mw = _by_row(flow, frame, name, 0.0, f":{end}" if name == "trafo3w" else "")
             values[f"p_{end}_mw"] = (-mw if k else mw) + 0.0
             if name != "dcline":
                 kv = numbers(net.bus.reindex(bus), "vn_kv")
@@ -141,18 +166,19 @@ def _branches(
             if name != "impedance":
                 values[f"vm_{end}_pu"] = voltage.reindex(bus).to_numpy()
                 values[f"va_{end}_degree"] = angle.reindex(bus).to_numpy()
-        derated = numbers(frame, "df") * numbers(frame, "parallel")
+        rating_factor = numbers(frame, "df") * numbers(frame, "parallel")
         if name == "line":
             values["i_ka"] = np.maximum(values["i_from_ka"], values["i_to_ka"])
             values["loading_percent"] = (
-                100 * values["i_ka"] / (numbers(frame, "max_i_ka") * derated)
+                100 * values["i_ka"] / (numbers(frame, "max_i_ka") * rating_factor)
             )
         elif name == "trafo":
-            mva = np.maximum(*(_rated_mva(frame, values, end) for end in _ENDS[name]))
-            values["loading_percent"] = 100 * mva / (numbers(frame, "sn_mva") * derated)
+            mva = np.maximum(*(_rated_mva(frame, values, end) for end in _BRANCH_ENDS[name]))
+            values["loading_percent"] = 100 * mva / (numbers(frame, "sn_mva") * rating_factor)
         elif name == "trafo3w":
             shares = [
-                _rated_mva(frame, values, w) / numbers(frame, f"sn_{w}_mva") for w in WINDINGS
+                _rated_mva(frame, values, winding) / numbers(frame, f"sn_{winding}_mva")
+                for winding in WINDINGS
             ]
             values["loading_percent"] = 100 * np.max(shares, axis=0)
     return values
@@ -164,24 +190,27 @@ def _rated_mva(frame: pd.DataFrame, values: dict[str, Array], winding: str) -> A
 
 
 def _dcline_ends(
-    net: pandapowerNet, n: Grid, flow_mw: Array, power: dict[str, Any]
+    net: pandapowerNet, grid: Grid, flow_mw: Array, power: dict[str, Any]
 ) -> dict[str, Array]:
-    link = positions(n.branch, [f"dcline:{index}" for index in net.dcline.index])
+    link = positions(grid.branch, [f"dcline:{index}" for index in net.dcline.index])
     drawn, delivered = (
-        np.append(share * flow_mw, 0.0)[link] for share in (n.from_share, n.to_share)
+        np.append(share * flow_mw, 0.0)[link] for share in (grid.from_share, grid.to_share)
     )
-    fixed = -_looked_up(power, net.dcline, "dcline", 0.0)
-    loss_bus = dict(zip(n.source, n.source_bus, strict=True))
-    at_from = [
+    fixed_loss = -_by_row(power, net.dcline, "dcline", 0.0)
+    loss_bus = dict(zip(grid.source, grid.source_bus, strict=True))
+    loss_is_at_from = [
         loss_bus.get(f"dcline:{index}") == bus for index, bus in net.dcline["from_bus"].items()
     ]
-    p_from, p_to = drawn + fixed * at_from, fixed * np.logical_not(at_from) - delivered
+    p_from, p_to = (
+        drawn + fixed_loss * loss_is_at_from,
+        fixed_loss * np.logical_not(loss_is_at_from) - delivered,
+    )
     return {"p_from_mw": p_from, "p_to_mw": p_to, "pl_mw": p_from + p_to}
 
 
 def _switches(net: pandapowerNet, flow: dict[str, Any]) -> dict[str, Array]:
     """Only a bus-bus switch with an impedance has a flow of its own."""
-    mw = _looked_up(flow, net.switch, "switch", np.nan)
+    mw = _by_row(flow, net.switch, "switch", np.nan)
     ka = np.abs(mw) / (np.sqrt(3) * numbers(net.bus.reindex(net.switch["bus"]), "vn_kv"))
     with np.errstate(divide="ignore", invalid="ignore"):
         loading = 100 * ka / numbers(net.switch, "in_ka")
