@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,29 +30,34 @@ def plot_comparison(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "cost
     require(ds, ("design_kind", "market_cost", show), "plot_comparison", single=False)
     kinds, cost = ds["design_kind"].values, compared(ds, ds[show]).values
     has_benchmark = "central" in kinds
-    base = cost[kinds == "central"][0] if has_benchmark else np.fmin.reduce(cost)
+    reference_cost = cost[kinds == "central"][0] if has_benchmark else np.fmin.reduce(cost)
     ax, rows = style.axes(ax, (7.5, 1.6 + 0.35 * len(cost))), -np.arange(len(cost))
-    ax.barh(rows, np.nan_to_num(cost - base), 0.6, color=[_COLOURS[kind] for kind in kinds])
-    believed = compared(ds, ds["market_cost"]).values - base if show == "cost" else cost - base
-    for row, own, other in zip(rows, cost - base, believed, strict=True):
-        text, at = "no result" if np.isnan(own) else f"{own:z,.0f}", np.fmax.reduce([own, other, 0])
-        ax.annotate(text, (at, row), (7, 0), textcoords="offset points", va="center")
+    ax.barh(
+        rows, np.nan_to_num(cost - reference_cost), 0.6, color=[_COLOURS[kind] for kind in kinds]
+    )
+    believed = (
+        compared(ds, ds["market_cost"]).values - reference_cost
+        if show == "cost"
+        else cost - reference_cost
+    )
+    for row, bar_end, ring in zip(rows, cost - reference_cost, believed, strict=True):
+        text = "no result" if np.isnan(bar_end) else f"{bar_end:z,.0f}"
+        right_edge = np.fmax.reduce([bar_end, ring, 0])
+        ax.annotate(text, (right_edge, row), (7, 0), textcoords="offset points", va="center")
     if show == "cost":
         rings = ax.plot(believed, rows, "o", mfc="white", mec=style.INK, ms=5)
         style.legend(ax, rings, ["what its market believed"])
     ax.axvline(0, color=style.INK, lw=0.8)
-    ax.set_yticks(rows, [style.literal(style.short(own, 34)) for own in ds["design"].values])
+    ax.set_yticks(rows, [style.literal(style.short(design, 34)) for design in ds["design"].values])
     ax.use_sticky_edges = False
     low, high = ax.get_xlim()
     ax.set_xlim(low, high + 0.16 * (high - low))
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     ax.locator_params(axis="x", nbins=5)
     title = "Cost after redispatch" if show == "cost" else "Cost on what happened"
-    money, above = (
-        "$" if "time" in ds.dims else "$/h",
-        "the benchmark" if has_benchmark else "the least",
-    )
-    style.finish(ax, title, f"{money} above {above}", "")
+    money = "$" if "time" in ds.dims else "$/h"
+    reference_name = "the benchmark" if has_benchmark else "the least"
+    style.finish(ax, title, f"{money} above {reference_name}", "")
     ax.grid(visible=False, axis="y")
     return ax
 
@@ -72,61 +77,98 @@ def plot_domain(
     """
     require(ds, ("design_kind",), "plot_domain", single=False)
     ds, design = _one_domain(ds, design, time)
-    chosen, own = _chosen(ds, areas), ds.sel(domain=design, design=design)
-    factors = own["zonal_ptdf"].values[:, chosen]
-    normal = np.vstack([way * (factors[:, :2] - factors[:, -1:]) for way in (1, -1)])
-    centre, used = own["export_mw"].values[chosen[:2]], own["market_flow_mw"].values
-    ram, price = (
-        own[k].transpose("direction", "element").values.ravel() for k in ("ram_mw", "shadow_price")
-    )
-    limit, names = ram - np.append(used, -used) + normal @ centre, np.tile(ds["element"].values, 2)
-    points = np.vstack([ds["export_mw"].values, ds["day_ahead_export_mw"].values])[:, chosen[:2]]
+    plotted, market = _area_positions(ds, areas), ds.sel(domain=design, design=design)
+    centre = market["export_mw"].values[plotted[:2]]
+    margins = _margins(market, plotted, centre)
+    exports = np.vstack([ds["export_mw"].values, ds["day_ahead_export_mw"].values])[:, plotted[:2]]
+    scale_mw = np.nansum(np.abs(ds["area_demand_mw"].values)) or 1.0
 
-    ax, reach = style.axes(ax, (7.5, 5.0)), np.nansum(np.abs(ds["area_demand_mw"].values)) or 1.0
-    corners = centre + 100 * reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
-    for row in np.flatnonzero(np.isfinite(limit) & (np.abs(normal).max(axis=1) > 1e-9)):
-        corners = _clipped(corners, normal[row], limit[row] + 1e-8 * reach)
-    if len(chosen) == 2:  # the domain is a stretch of the line on which the two exports cancel
+    ax, corners = style.axes(ax, (7.5, 5.0)), _domain_corners(margins, centre, scale_mw)
+    is_line = len(plotted) == 2
+    if is_line:  # the domain is a stretch of the line on which the two exports cancel
         corners = np.outer(corners[:, 0], [1, -1])
     ax.add_patch(Polygon(corners, fc="#e3f3ec", ec=_COLOURS["flow_based"], lw=1.5))
-    handles, labels = list[Any](), list[str]()
-    for row in np.argsort(-np.nan_to_num(price))[: min((price > 0).sum(), 3)]:
-        edge = corners[np.abs(corners @ normal[row] - limit[row]) < 1e-6 * reach]
-        dashes = ("-", "--", ":")[len(handles)]
-        handles += ax.plot(
-            *edge.T, dashes, color=style.ALERT, lw=2.5, marker="|" * (len(chosen) == 2)
-        )
-        labels.append(f"{names[row]} binds")
-    kinds = [*ds["design_kind"].values, "no_trade"]
-    for k, (point, label) in enumerate(
-        zip(points, [*ds["design"].values, "day-ahead"], strict=True)
-    ):
-        if kinds[k] != "no_trade" or k == len(kinds) - 1:
-            marker = "+" if kinds[k] == "central" else "osD^v<>"[kinds[:k].count(kinds[k]) % 7]
-            handles += ax.plot(*point, marker, color=_COLOURS[kinds[k]], ms=7, ls="")
-            labels.append(label)
-    style.legend(ax, handles, labels)
-    seen = np.vstack([corners.clip(centre - 2 * reach, centre + 2 * reach), points])
-    low, high = np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)
-    margin = 0.05 * (high - low) + 1e-4 * reach
-    ax.set(
-        xlim=(low[0] - margin[0], high[0] + margin[0]),
-        ylim=(low[1] - margin[1], high[1] + margin[1]),
-    )
-    x, y, *rest = (style.short(area) for area in ds["area"].values[chosen])
-    title = f"Domain of {style.short(design, 34)}" + "".join(
-        f", with area {own} as the balance" for own in rest
-    )
+    edges, edge_labels = _draw_binding_margins(ax, margins, corners, scale_mw, is_line)
+    markers, marker_labels = _mark_exports(ax, ds, exports)
+    style.legend(ax, edges + markers, edge_labels + marker_labels)
+
+    visible = np.vstack([corners.clip(centre - 2 * scale_mw, centre + 2 * scale_mw), exports])
+    low, high = np.nanmin(visible, axis=0), np.nanmax(visible, axis=0)
+    padding = 0.05 * (high - low) + 1e-4 * scale_mw
+    low, high = low - padding, high + padding
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    x_area, y_area, *balancing = (style.short(area) for area in ds["area"].values[plotted])
+    title = f"Domain of {style.short(design, 34)}"
+    if balancing:
+        title += f", with area {balancing[0]} as the balance"
     when = f"    (at {local_times(ds.expand_dims('time'))[0]})" if "time" in ds.coords else ""
-    return style.finish(ax, title, f"export of area {x}, MW{when}", f"export of area {y}, MW")
+    return style.finish(
+        ax, title, f"export of area {x_area}, MW{when}", f"export of area {y_area}, MW"
+    )
+
+
+class _Margins(NamedTuple):
+    """A domain over two exports x: normal @ x <= limit, with a row for each element and way."""
+
+    normal: Array  # (row, 2)
+    limit: Array  # (row,), in MW
+    price: Array  # (row,)
+    element: Array  # (row,)
+
+
+def _margins(market: xr.Dataset, plotted: list[int], centre: Array) -> _Margins:
+    """The last plotted area takes the balance. `centre` is the first two's exports as cleared."""
+    factors, flow = market["zonal_ptdf"].values[:, plotted], market["market_flow_mw"].values
+    normal = np.vstack([sign * (factors[:, :2] - factors[:, -1:]) for sign in (1, -1)])
+    ram, price = (
+        market[name].transpose("direction", "element").values.ravel()
+        for name in ("ram_mw", "shadow_price")
+    )
+    limit = ram - np.append(flow, -flow) + normal @ centre
+    return _Margins(normal, limit, price, np.tile(market["element"].values, 2))
+
+
+def _domain_corners(margins: _Margins, centre: Array, scale_mw: float) -> Array:
+    """(corner, 2): a very large square, cut by each margin in turn."""
+    corners = centre + 100 * scale_mw * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
+    cuts = np.isfinite(margins.limit) & (np.abs(margins.normal).max(axis=1) > 1e-9)
+    for row in np.flatnonzero(cuts):
+        corners = _clipped(corners, margins.normal[row], margins.limit[row] + 1e-8 * scale_mw)
+    return corners
+
+
+def _draw_binding_margins(
+    ax: Axes, margins: _Margins, corners: Array, scale_mw: float, is_line: bool
+) -> style.Legend:
+    """Draw the domain's edges along the three margins with the highest prices."""
+    handles, labels = list[Any](), list[str]()
+    dearest = np.argsort(-np.nan_to_num(margins.price))[: (margins.price > 0).sum()]
+    for row, dashes in zip(dearest, ("-", "--", ":"), strict=False):
+        distance = np.abs(corners @ margins.normal[row] - margins.limit[row])
+        edge = corners[distance < 1e-6 * scale_mw]
+        handles += ax.plot(*edge.T, dashes, color=style.ALERT, lw=2.5, marker="|" * is_line)
+        labels.append(f"{margins.element[row]} binds")
+    return handles, labels
+
+
+def _mark_exports(ax: Axes, ds: xr.Dataset, exports: Array) -> style.Legend:
+    """`exports` is (design + 1, 2). Its last row is day-ahead, which also stands for no trade."""
+    handles, labels = list[Any](), list[str]()
+    kinds, names = [*ds["design_kind"].values, "no_trade"], [*ds["design"].values, "day-ahead"]
+    for k, (point, kind, name) in enumerate(zip(exports, kinds, names, strict=True)):
+        if kind != "no_trade" or k == len(kinds) - 1:
+            marker = "+" if kind == "central" else "osD^v<>"[kinds[:k].count(kind) % 7]
+            handles += ax.plot(*point, marker, color=_COLOURS[kind], ms=7, ls="")
+            labels.append(name)
+    return handles, labels
 
 
 def _one_domain(ds: xr.Dataset, design: str | None, time: Any) -> tuple[xr.Dataset, str]:
-    known = list(ds["domain"].values) if "domain" in ds.dims else []
-    if not known:
+    designs = list(ds["domain"].values) if "domain" in ds.dims else []
+    if not designs:
         raise InputError('plot_domain needs a flow-based design that cleared. Add "flow_based".')
-    if (design := known[0] if design is None else design) not in known:
-        raise InputError(f"{shown(design)} has no domain. Use one of {listed(known)}.")
+    if (design := designs[0] if design is None else design) not in designs:
+        raise InputError(f"{shown(design)} has no domain. Use one of {listed(designs)}.")
     if "time" in (ds := at_time(ds, time)).dims:
         ds = ds.isel(time=_dearest_period(ds, design))
     if ds["export_mw"].sel(design=design).isnull().any():
@@ -135,24 +177,26 @@ def _one_domain(ds: xr.Dataset, design: str | None, time: Any) -> tuple[xr.Datas
 
 
 def _dearest_period(ds: xr.Dataset, design: str) -> int:
-    worth = ds["shadow_price"].sel(domain=design).sum(["element", "direction"])
+    total_price = ds["shadow_price"].sel(domain=design).sum(["element", "direction"])
     return int(
-        worth.where(ds["export_mw"].sel(design=design).notnull().all("area"), -1).values.argmax()
+        total_price.where(
+            ds["export_mw"].sel(design=design).notnull().all("area"), -1
+        ).values.argmax()
     )
 
 
-def _chosen(ds: xr.Dataset, areas: Any) -> list[int]:
+def _area_positions(ds: xr.Dataset, areas: Any) -> list[int]:
     """By default the three areas that trade most, or both of two."""
     keys = [area_key(area) for area in ds["area"].values]
     if areas is None:
         traded = abs(ds["export_mw"] - ds["day_ahead_export_mw"]).sum("design").values
         return sorted(np.argsort(-traded, kind="stable")[:3].tolist())
-    given = [area_key(area) for area in areas]
-    if len(set(given) & set(keys)) != len(given) or len(given) != min(3, len(keys)):
+    wanted = [area_key(area) for area in areas]
+    if len(set(wanted) & set(keys)) != len(wanted) or len(wanted) != min(3, len(keys)):
         raise InputError(
             f"areas must be {min(3, len(keys))} of {listed(keys)}; got {shown(areas)}."
         )
-    return [keys.index(own) for own in given]
+    return [keys.index(key) for key in wanted]
 
 
 def _clipped(corners: Array, normal: Array, limit: float) -> Array:
@@ -160,10 +204,10 @@ def _clipped(corners: Array, normal: Array, limit: float) -> Array:
     excess, kept = corners @ normal - limit, []
     if (excess <= 0).all():
         return corners
-    for k, after in enumerate(np.roll(np.arange(len(corners)), -1)):
+    for k, next_corner in enumerate(np.roll(np.arange(len(corners)), -1)):
         if excess[k] <= 0:
             kept.append(corners[k])
-        if excess[k] * excess[after] < 0:
-            share = excess[k] / (excess[k] - excess[after])
-            kept.append(corners[k] + share * (corners[after] - corners[k]))
+        if excess[k] * excess[next_corner] < 0:
+            share = excess[k] / (excess[k] - excess[next_corner])
+            kept.append(corners[k] + share * (corners[next_corner] - corners[k]))
     return np.reshape(kept, (-1, 2))

@@ -15,9 +15,10 @@ from coupling.report.wording import Section, counted, number, tabled
 
 def comparison_sections(ds: xr.Dataset) -> list[Section]:
     warnings = Section("Warnings", str(ds["warnings"].item()).splitlines(), is_alert=True)
-    every_row = ds.sizes["design"] * ds.sizes["area"]
+    row_count = ds.sizes["design"] * ds.sizes["area"]
     by_design = (
-        replace(s, rows_shown=every_row) for s in (_designs(ds), *_realised(ds), _areas(ds))
+        replace(section, rows_shown=row_count)
+        for section in (_designs(ds), *_realised(ds), _areas(ds))
     )
     return [warnings, *by_design, _domain(ds)]
 
@@ -27,18 +28,21 @@ def _units(ds: xr.Dataset) -> tuple[str, str]:
 
 
 def _designs(ds: xr.Dataset) -> Section:
-    (money, power), said = _units(ds), []
+    money, power = _units(ds)
+    sentences = []
     if "time" in ds.dims:
         periods = counted(ds.sizes["time"], "period")
-        said.append(f"Totals are over {int(ds['is_compared'].sum()):,} of {periods} {span(ds)}.")
-    said.append(
+        sentences.append(
+            f"Totals are over {int(ds['is_compared'].sum()):,} of {periods} {span(ds)}."
+        )
+    sentences.append(
         f"Trade can save {number(compared(ds, ds['attainable_gain']))} {money}, and the share is "
         "how much of that a design captures. Its market believes one cost, and "
         f"{ds.attrs['redispatch']} redispatch then makes the schedule fit the grid"
         + f", at a markup of {ds.attrs['markup']:g} $/MWh" * bool(ds.attrs["markup"])
         + "."
     )
-    said.append(
+    sentences.append(
         "No trade here means net exports held: flows may still shift from one tie to another. "
         "A single run holds each tie's flow instead, so the saving that it shows can be larger."
     )
@@ -50,7 +54,7 @@ def _designs(ds: xr.Dataset) -> Section:
         "countertrade": compared(ds, ds["countertrade_mw"]),
         f"rent {money}": compared(ds, ds["market_congestion_rent"]),
     }
-    return Section("Designs", said, tabled({"design": ds["design"]}, columns, _digits(ds)))
+    return Section("Designs", sentences, tabled({"design": ds["design"]}, columns, _digits(ds)))
 
 
 def _digits(ds: xr.Dataset) -> int:
@@ -63,30 +67,34 @@ def _realised(ds: xr.Dataset) -> list[Section]:
     columns: dict[str, Any] = {"cost $": compared(ds, ds["realised_cost"])}
     for name, heading in (("realised_unserved_mw", "unserved"), ("curtailed_mw", "curtailed")):
         columns[f"{heading} {_units(ds)[1]}"] = compared(ds, ds[name].sum("area", skipna=False))
-    often = 100 * ds["shortfall_frequency"].transpose("design", "area").values
+    shortfall_percent = 100 * ds["shortfall_frequency"].transpose("design", "area").values
     columns["reserve short, % by area"] = np.array(
-        [" / ".join(number(v, 1) for v in own) for own in often], object
+        [" / ".join(number(percent, 1) for percent in by_area) for by_area in shortfall_percent],
+        object,
     )
-    promised = " / ".join(f"{100 * own:g}" for own in ds["area_risk"].values)
-    said = (
+    promised = " / ".join(f"{100 * risk:g}" for risk in ds["area_risk"].values)
+    sentence = (
         "The same redispatch on the actual load and wind, with no reserve left to hold. The areas "
         f"promised that their reserve would fall short no more than {promised} % of the time."
     )
     return [
-        Section("What happened", [said], tabled({"design": ds["design"]}, columns, _digits(ds)))
+        Section("What happened", [sentence], tabled({"design": ds["design"]}, columns, _digits(ds)))
     ]
 
 
 def _areas(ds: xr.Dataset) -> Section:
     names = {"export MW": "export_mw", "after redispatch": "final_export_mw"}
     names |= {"price $/MWh": "zonal_price", "cost $/h": "area_cost"}
-    own = ds[list(names.values())]
+    rows = ds[list(names.values())]
     if is_timed := "time" in ds.dims:
-        own = own.map(lambda values: mean(ds, values))
-    own = own.stack(row=("design", "area"))
-    table = tabled({k: own[k] for k in ("design", "area")}, {k: own[v] for k, v in names.items()})
-    said = "Each market's exports and prices" + ", as means over time" * is_timed + "."
-    return Section("Areas", [said], table, is_detail=True)
+        rows = rows.map(lambda values: mean(ds, values))
+    rows = rows.stack(row=("design", "area"))
+    table = tabled(
+        {dim: rows[dim] for dim in ("design", "area")},
+        {heading: rows[name] for heading, name in names.items()},
+    )
+    sentence = "Each market's exports and prices" + ", as means over time" * is_timed + "."
+    return Section("Areas", [sentence], table, is_detail=True)
 
 
 def _domain(ds: xr.Dataset) -> Section:
@@ -98,9 +106,10 @@ def _domain(ds: xr.Dataset) -> Section:
         columns = {"hours": total(ds, 1.0 * (price > 0)), "mean price $/MWh": mean(ds, price)}
     dims = "domain", "element", "direction"
     rows = xr.Dataset(columns).stack(row=dims)
-    weight = rows[list(columns)[-1]].values
-    rows = rows.isel(row=np.argsort(-weight, kind="stable")[: (weight > 1e-6).sum()])
-    said = "These flow-based margins bind." if rows.sizes["row"] else "No flow-based margin binds."
-    return Section(
-        "Domain", [said], tabled({k: rows[k] for k in dims}, {k: rows[k] for k in columns})
+    mean_price = rows[list(columns)[-1]].values
+    rows = rows.isel(row=np.argsort(-mean_price, kind="stable")[: (mean_price > 1e-6).sum()])
+    sentence = (
+        "These flow-based margins bind." if rows.sizes["row"] else "No flow-based margin binds."
     )
+    table = tabled({dim: rows[dim] for dim in dims}, {name: rows[name] for name in columns})
+    return Section("Domain", [sentence], table)

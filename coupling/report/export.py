@@ -17,29 +17,35 @@ from coupling.errors import InputError
 from coupling.labelled import Array
 from coupling.report.measures import local_times, total
 from coupling.report.summary import market_warnings
-from coupling.report.workbook import flat, write_workbook
+from coupling.report.workbook import index_as_columns, write_workbook
 from coupling.results.outputs import Kind, replacing
 from coupling.results.periods import FIXED
 from coupling.results.schema import MONEY, PURE, SCHEMA, require
 
-_TABLES = {"area": "areas", "tie": "ties", "bus": "buses", "unit": "units", "branch": "branches"}
-_TABLES |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
-_TABLES |= {"pair": "binding outages", "skipped_outage": "skipped outages"}
-_NAMES = ("summary", *_TABLES.values(), "domain", "zonal factors", "settings")
-_ALWAYS = ("area", "tie", "bus", "unit", "branch")  # also with no rows
-_FOLDED = ("scope", "check")  # short dims, whose labels become columns
-_OF_A_RUN = ("$", "MWh")  # units of totals over time
+_TABLE_BY_DIM = {
+    "area": "areas",
+    "tie": "ties",
+    "bus": "buses",
+    "unit": "units",
+    "branch": "branches",
+}
+_TABLE_BY_DIM |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
+_TABLE_BY_DIM |= {"pair": "binding outages", "skipped_outage": "skipped outages"}
+_TABLE_NAMES = ("summary", *_TABLE_BY_DIM.values(), "domain", "zonal factors", "settings")
+_KEPT_IF_EMPTY = ("area", "tie", "bus", "unit", "branch")
+_COLUMN_DIMS = ("scope", "check")  # short dims, whose labels become columns
+_UNITS_OF_TOTALS = ("$", "MWh")  # totals over time
 
 
 def _is_our_table(path: Path) -> bool:
-    """Each has text in quotes, after a byte-order mark, and a unit in brackets or our settings."""
+    """Ours begin with a byte-order mark and quoted headings: of settings, or with a unit."""
     with path.open("rb") as file:
         header = file.readline(10**6)
     marks = rb'\[(MW|\$/h|\$/MWh)\]"|"setting","value"'
     return header.startswith('\ufeff"'.encode()) and bool(re.search(marks, header))
 
 
-_TABLE = Kind("table of results", (".csv",), _is_our_table)
+_CSV_TABLE = Kind("table of results", (".csv",), _is_our_table)
 
 
 def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[str, pd.DataFrame]:
@@ -53,16 +59,16 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     require(ds, (), "export")
     if "area" not in ds.dims or "schema_version" not in ds.attrs:
         raise InputError("export needs a result of coupling, with all its areas. Pass one.")
-    marks = "cost", "gain", "regret", "secure"
-    example = next((ds[name] for name in marks if name in ds), ds["area"])
-    markets = [str(dim) for dim in example.dims if dim != "area"]
-    tables = {"summary": _table(_summed_up(ds), markets, None)}
-    for dim, name in _TABLES.items():
-        if dim in ds.dims and (ds.sizes[dim] or dim in _ALWAYS):
-            tables[name] = _table(ds, markets, dim)
+    main_variables = "cost", "gain", "regret", "secure"
+    main_variable = next((ds[name] for name in main_variables if name in ds), ds["area"])
+    market_dims = [str(dim) for dim in main_variable.dims if dim != "area"]
+    tables = {"summary": _table(_with_savings_and_warnings(ds), market_dims, None)}
+    for dim, name in _TABLE_BY_DIM.items():
+        if dim in ds.dims and (ds.sizes[dim] or dim in _KEPT_IF_EMPTY):
+            tables[name] = _table(ds, market_dims, dim)
     if "domain" in ds.dims:
-        each = [*(["time"] * ("time" in ds.dims)), "domain", "direction"]
-        tables["domain"] = _table(ds, each, "element").dropna(subset="ram_mw [MW]")
+        row_dims = [*(["time"] * ("time" in ds.dims)), "domain", "direction"]
+        tables["domain"] = _table(ds, row_dims, "element").dropna(subset="ram_mw [MW]")
         tables["zonal factors"] = _table(ds[["zonal_ptdf"]], ["domain", "area"], "element").dropna()
     settings = pd.Series(ds.attrs, dtype=object)
     tables["settings"] = settings.rename_axis("setting").to_frame("value")
@@ -71,65 +77,79 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
         if is_folder:
             _write_folder(tables, Path(path).expanduser())
         else:
-            write_workbook(tables, Path(path).expanduser(), _NAMES)
+            write_workbook(tables, Path(path).expanduser(), _TABLE_NAMES)
     return tables
 
 
-def _summed_up(ds: xr.Dataset) -> xr.Dataset:
+def _with_savings_and_warnings(ds: xr.Dataset) -> xr.Dataset:
     """With the saving and the warnings that the printed summary has."""
     if "gain" in ds:
         saving = ds["gain"].sum("area", min_count=1)
-        is_whole = ds["gain"].notnull().all("area")
-        ds = ds.assign(saving=saving.where(is_whole).assign_attrs(units=MONEY))
+        is_complete = ds["gain"].notnull().all("area")
+        ds = ds.assign(saving=saving.where(is_complete).assign_attrs(units=MONEY))
         if "time" in ds.dims:
-            whole = total(ds, saving).where(is_whole.all("time"))
-            ds = ds.assign(total_saving=whole.assign_attrs(units="$"))
+            total_saving = total(ds, saving).where(is_complete.all("time"))
+            ds = ds.assign(total_saving=total_saving.assign_attrs(units="$"))
     if "warnings" in ds and ds["warnings"].ndim == 0 and "design" not in ds.dims:
         ds = ds.assign(warnings=ds["warnings"].copy(data="\n".join(market_warnings(ds))))
     return ds
 
 
-def _table(ds: xr.Dataset, markets: list[str], dim: str | None) -> pd.DataFrame:
-    dims = [*markets, *[dim] * (dim is not None)]
-    sizes = {str(own): ds.sizes[own] for own in dims}
-    columns: dict[str, Any] = {}
+def _table(ds: xr.Dataset, market_dims: list[str], element_dim: str | None) -> pd.DataFrame:
+    """A row for each market and element. Without `element_dim`, a row for each market."""
+    dims = market_dims if element_dim is None else [*market_dims, element_dim]
+    sizes = {dim: ds.sizes[dim] for dim in dims}
+    columns: dict[str, Array] = {}
     if "time" in dims and ds.attrs.get("local_timezone", "none") not in ("none", "UTC"):
         local = xr.Variable("time", [moment.isoformat(" ") for moment in local_times(ds)])
         columns["local time"] = local.set_dims(sizes).values.ravel()
-    for name in dict.fromkeys([f"{dim}_name", *SCHEMA, *ds.variables]):
-        if name not in ds.variables:
+    for name in dict.fromkeys([f"{element_dim}_name", *SCHEMA, *ds.variables]):
+        if name not in ds.variables or name in ds.dims:
             continue
-        each = ds.variables[name]
-        folded = [own for own in each.dims if own in _FOLDED]
-        rest = set(each.dims) - {*folded, *markets}
-        if name in ds.dims or rest != {dim} - {None} or len(folded) > 1:
-            continue
-        unit = each.attrs.get("units", PURE)
-        title = str(name).removeprefix(f"{dim}_") if name in ds.coords else str(name)
-        parts = {title: each}
-        if folded:
-            labels = ds[folded[0]].values
-            parts = {f"{title}, {own}": each.isel({folded[0]: k}) for k, own in enumerate(labels)}
-        is_total = name in ds.data_vars and (
-            dim is None or (unit in _OF_A_RUN and name not in FIXED)
-        )
-        for heading, part in parts.items():
-            values = part.set_dims(sizes).values.ravel()
-            if is_total and "time" in sizes and "time" not in part.dims:
-                values = _in_first_period(values, sizes)
-            columns[heading + f" [{unit}]" * (unit != PURE)] = values
-    headings = [
-        f"{own} [UTC]" if own == "time" and ds.attrs.get("timezone") == "UTC" else own
-        for own in dims
-    ]
+        other_dims = set(ds.variables[name].dims) - {*_COLUMN_DIMS, *market_dims}
+        if other_dims == {element_dim} - {None}:
+            columns |= _columns(ds, str(name), element_dim, sizes)
+    return pd.DataFrame(columns, _index(ds, dims))
+
+
+def _columns(
+    ds: xr.Dataset, name: str, element_dim: str | None, sizes: dict[str, int]
+) -> dict[str, Array]:
+    """A variable's column by its heading, or one for each label if it has a short dim."""
+    variable = ds.variables[name]
+    column_dims = [dim for dim in variable.dims if dim in _COLUMN_DIMS]
+    if len(column_dims) > 1:
+        return {}
+    unit = variable.attrs.get("units", PURE)
+    title = name.removeprefix(f"{element_dim}_") if name in ds.coords else name
+    parts = {title: variable}
+    if column_dims:
+        dim = column_dims[0]
+        parts = {
+            f"{title}, {label}": variable.isel({dim: k}) for k, label in enumerate(ds[dim].values)
+        }
+    is_total = name in ds.data_vars and (
+        element_dim is None or (unit in _UNITS_OF_TOTALS and name not in FIXED)
+    )
+    columns = {}
+    for heading, part in parts.items():
+        values = part.set_dims(sizes).values.ravel()
+        if is_total and "time" in sizes and "time" not in part.dims:
+            values = _in_first_period(values, sizes)
+        columns[heading if unit == PURE else f"{heading} [{unit}]"] = values
+    return columns
+
+
+def _index(ds: xr.Dataset, dims: list[str]) -> pd.Index:
+    is_utc = ds.attrs.get("timezone") == "UTC"
+    headings = ["time [UTC]" if dim == "time" and is_utc else dim for dim in dims]
     if len(dims) > 1:
-        index = pd.MultiIndex.from_product([ds[own].values for own in dims], names=headings)
-    else:
-        index = pd.Index(ds[dims[0]].values, name=headings[0]) if dims else pd.RangeIndex(1)
-    return pd.DataFrame(columns, index)
+        return pd.MultiIndex.from_product([ds[dim].values for dim in dims], names=headings)
+    return pd.Index(ds[dims[0]].values, name=headings[0]) if dims else pd.RangeIndex(1)
 
 
 def _in_first_period(values: Array, sizes: dict[str, int]) -> Array:
+    """Blank a total in all later periods, so that the column's sum counts it once."""
     is_first = xr.Variable("time", np.arange(sizes["time"]) == 0).set_dims(sizes).values.ravel()
     if values.dtype.kind in "fi":
         return np.where(is_first, values, np.nan)
@@ -148,8 +168,8 @@ def _write_folder(tables: dict[str, pd.DataFrame], folder: Path) -> None:
         raise InputError(f"{folder} can't be made a folder ({error}). Choose another.") from error
     with ExitStack() as stack:
         paths = [folder / f"{name.replace(' ', '_')}.csv" for name in tables]
-        drafts = [stack.enter_context(replacing(path, _TABLE)) for path in paths]
-        for draft, table in zip(drafts, map(flat, tables.values()), strict=True):
+        drafts = [stack.enter_context(replacing(path, _CSV_TABLE)) for path in paths]
+        for draft, table in zip(drafts, map(index_as_columns, tables.values()), strict=True):
             texts = {name: table[name].map(as_text) for name in table.select_dtypes(object)}
             table.assign(**texts).rename(columns=as_text).to_csv(
                 draft, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC

@@ -21,6 +21,7 @@ from coupling.results.picking import one_market
 
 _MOST_FOR_STRESS_LAYOUT = 700  # buses
 _MOST_LABELS = 12
+_CENTRED = {"ha": "center", "va": "center"}
 
 
 def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -31,11 +32,11 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     needed = "tie_flow_mw", "capacity_price", "min_flow_dual", "max_flow_dual"
     ds = one_market(ds, needed, "plot_grid")
     ax, colours = style.axes(ax, (8.0, 5.5)), style.area_colours(ds)
-    live = ds["bus_node"].values != ""
+    is_live = ds["bus_node"].values != ""
     start, end = (
         positions(ds["bus"].values, ds[f"branch_{side}_bus"].values) for side in ("from", "to")
     )
-    xy = _coordinates(ds, live, start, end)
+    xy = _coordinates(ds, is_live, start, end)
     tie = positions(ds["branch"].values, ds["tie"].values)
     inner = np.setdiff1d(np.arange(len(start)), tie)
     binds = (ds["min_flow_dual"] + ds["max_flow_dual"]).values[inner] > CONGESTED_PRICE
@@ -43,13 +44,13 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.add_collection(LineCollection(list(segments[~binds]), colors="#c9ced6", lw=0.8, zorder=1))
     ax.add_collection(LineCollection(list(segments[binds]), colors=style.ALERT, lw=1.6, zorder=2))
 
-    size = float(np.clip(3000 / live.sum(), 4, 40))
+    dot_size = float(np.clip(3000 / is_live.sum(), 4, 40))
     middles = []
     for area, colour in colours.items():
-        own = live & (ds["bus_area"].values == area)
-        ax.scatter(xy[own, 0], xy[own, 1], s=size, color=colour, lw=0, zorder=3)
-        away = np.linalg.norm(xy[own] - np.median(xy[own], axis=0), axis=1)
-        middles.append(xy[own][away.argmin()])
+        in_area = is_live & (ds["bus_area"].values == area)
+        ax.scatter(xy[in_area, 0], xy[in_area, 1], s=dot_size, color=colour, lw=0, zorder=3)
+        distance = np.linalg.norm(xy[in_area] - np.median(xy[in_area], axis=0), axis=1)
+        middles.append(xy[in_area][distance.argmin()])
     _draw_ties(ax, ds, xy[start[tie]], xy[end[tie]])
     _label_areas(ax, colours, np.array(middles), xy[start[tie]], xy[end[tie]])
     handles = [Line2D([], [], color=colour, lw=2) for colour in (style.INK, style.ALERT)]
@@ -64,49 +65,47 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
 def _label_areas(
     ax: Axes, colours: dict[Any, Any], middles: Array, start: Array, end: Array
 ) -> None:
-    """Each label stands near its area's middle, where it covers no label and the fewest arrows."""
-    size = 11 if len(colours) <= style.MOST_IN_LEGEND else 8
-    point = (
-        (np.divide(ax.dataLim.size, ax.bbox.size).max() or 1.0) * ax.figure.dpi / 72
-    )  # in the data's units
-    steps = np.mgrid[-8:9, -8:9].reshape(2, -1).T
-    steps = steps[np.argsort(np.hypot(*steps.T), kind="stable")] * size * point
-    flows = [text.xy for text in ax.texts if isinstance(text, Annotation) and text.get_text()]
-    taken = [(np.array(at), point * np.array([26, 13])) for at in flows]  # middles and half sizes
-    on_arrows = np.linspace(start, end, 100).reshape(-1, 2)[:: 1 + len(start) // 40]
+    """Put each label near its area's middle, where it covers no label and the fewest arrows.
+
+    `middles` is (area, 2). `start` and `end` are the ends of the ties, (tie, 2).
+    """
+    font_size = 11 if len(colours) <= style.MOST_IN_LEGEND else 8
+    # The length of one typographic point, in the data's units.
+    point = (np.divide(ax.dataLim.size, ax.bbox.size).max() or 1.0) * ax.figure.dpi / 72
+    offsets = np.mgrid[-8:9, -8:9].reshape(2, -1).T  # (candidate, 2), sorted below by distance
+    offsets = offsets[np.argsort(np.hypot(*offsets.T), kind="stable")] * font_size * point
+    flow_labels = [text for text in ax.texts if isinstance(text, Annotation) and text.get_text()]
+    # Each label so far, as its centre and half its width and height.
+    taken = [(np.array(label.xy), point * np.array([26, 13])) for label in flow_labels]
+    arrow_points = np.linspace(start, end, 100).reshape(-1, 2)[:: 1 + len(start) // 40]
     for (area, colour), middle in zip(colours.items(), middles, strict=True):
-        name = style.short(area)
-        half = point * size * np.array([0.36 * len(name) + 0.45, 0.95])
-        is_free = np.ones(len(steps), bool)
-        for other, other_half in taken:
-            is_free &= (np.abs(middle + steps - other) > half + other_half).any(axis=1)
-        apart = np.abs((middle + steps)[:, None] - on_arrows)
-        covered = (apart < half + 6 * point).all(axis=2).sum(axis=1)
-        taken.append((place := middle + steps[np.lexsort([covered, ~is_free])[0]], half))
+        name, candidates = style.short(area), middle + offsets
+        half_size = point * font_size * np.array([0.36 * len(name) + 0.45, 0.95])
+        is_free = np.ones(len(candidates), bool)
+        for centre, other_half_size in taken:
+            is_free &= (np.abs(candidates - centre) > half_size + other_half_size).any(axis=1)
+        distance = np.abs(candidates[:, None] - arrow_points)  # (candidate, arrow point, 2)
+        covered = (distance < half_size + 6 * point).all(axis=2).sum(axis=1)
+        place = candidates[np.lexsort([covered, ~is_free])[0]]
+        taken.append((place, half_size))
         box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colour, "lw": 1.8, "alpha": 0.92}
         ax.plot(*np.transpose([middle, place]), color=colour, lw=1, zorder=5)
-        look: dict[str, Any] = {
-            "ha": "center",
-            "va": "center",
-            "weight": "bold",
-            "bbox": box,
-            "zorder": 6,
-        }
-        ax.text(place[0], place[1], style.literal(name), size=size, color=style.INK, **look)
+        look: dict[str, Any] = {"weight": "bold", "bbox": box, "zorder": 6, **_CENTRED}
+        ax.text(place[0], place[1], style.literal(name), size=font_size, color=style.INK, **look)
 
 
 def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
     flow, price = ds["tie_flow_mw"].values, ds["capacity_price"].values
     congested, widest = price > CONGESTED_PRICE, 4.0 if len(flow) <= _MOST_LABELS else 2.2
-    faint = 1.0 if len(flow) <= 3 * _MOST_LABELS else 0.45  # many ties would hide the areas
+    opacity = 1.0 if len(flow) <= 3 * _MOST_LABELS else 0.45  # many ties would hide the areas
     for k in np.argsort(congested):
         tail, head = (start[k], end[k]) if flow[k] >= 0 else (end[k], start[k])
-        colour = style.ALERT if congested[k] else style.INK
-        width = 0.6 + widest * abs(flow[k]) / max(np.abs(flow).max(), 1e-9)
+        colour, mw = style.ALERT if congested[k] else style.INK, abs(flow[k])
+        width = 0.6 + widest * mw / max(np.abs(flow).max(), 1e-9)
         arrow = {
             "arrowstyle": "-|>",
             "color": colour,
-            "alpha": 1.0 if congested[k] else faint,
+            "alpha": 1.0 if congested[k] else opacity,
             "lw": width,
             "shrinkA": 2,
             "shrinkB": 2,
@@ -114,50 +113,48 @@ def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
         }
         ax.annotate("", tuple(head), tuple(tail), arrowprops=arrow, zorder=4)
         if len(flow) <= _MOST_LABELS:
-            text = (
-                f"{abs(flow[k]):,.0f} MW"
-                if abs(flow[k]) >= 10
-                else f"{round(abs(flow[k]), 6):.3g} MW"
-            )
-            text += f"\n{price[k]:,.1f} \\$/MWh" * bool(congested[k])
-            box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": colour, "lw": 0.5}
-            x, y = (tail + head) / 2
-            long_enough = np.linalg.norm(head - tail) > 0.15 * max(ax.dataLim.size)
-            place = (
-                {"ha": "center", "va": "center"} if long_enough else {"ha": "left", "va": "bottom"}
-            )
-            offset = (0, 0) if long_enough else (6, 6)
-            look: dict[str, Any] = {
-                "fontsize": 8,
-                "color": colour,
-                "bbox": box,
-                "zorder": 5,
-                **place,
-            }
-            ax.annotate(text, (x, y), offset, textcoords="offset points", **look)
+            text = f"{mw:,.0f} MW" if mw >= 10 else f"{round(mw, 6):.3g} MW"
+            if congested[k]:
+                text += f"\n{price[k]:,.1f} \\$/MWh"
+            _label_arrow(ax, text, tail, head, colour)
 
 
-def _coordinates(ds: xr.Dataset, live: Array, start: Array, end: Array) -> Array:
+def _label_arrow(ax: Axes, text: str, tail: Array, head: Array, colour: str) -> None:
+    """The label stands on the arrow's middle, or beside it if the arrow is short."""
+    x, y = (tail + head) / 2
+    is_long = np.linalg.norm(head - tail) > 0.15 * max(ax.dataLim.size)
+    offset, alignment = ((0, 0), _CENTRED) if is_long else ((6, 6), {"ha": "left", "va": "bottom"})
+    box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": colour, "lw": 0.5}
+    look: dict[str, Any] = {"fontsize": 8, "color": colour, "bbox": box, "zorder": 5, **alignment}
+    ax.annotate(text, (x, y), offset, textcoords="offset points", **look)
+
+
+def _coordinates(ds: xr.Dataset, is_live: Array, start: Array, end: Array) -> Array:
+    """(bus, 2): the geodata, or else a layout of each island, with the islands side by side."""
     xy = np.column_stack([ds["bus_x"].values, ds["bus_y"].values])
-    if np.isfinite(xy[live]).all() and np.ptp(xy[live], axis=0).any():
+    if np.isfinite(xy[is_live]).all() and np.ptp(xy[is_live], axis=0).any():
         return xy
-    fused = positions([f"bus:{bus}" for bus in ds["bus"].values], ds["bus_node"].values)
-    start, end = np.append(start, np.flatnonzero(live)), np.append(end, fused[live])
+    first_fused_bus = positions([f"bus:{bus}" for bus in ds["bus"].values], ds["bus_node"].values)
+    start, end = np.append(start, np.flatnonzero(is_live)), np.append(end, first_fused_bus[is_live])
     area = ds["bus_area"].values
     length = np.where(area[start] == area[end], 1.0, 3.0)  # long ties set the areas apart
     pairs, first = np.unique(np.sort([start, end], axis=0), axis=1, return_index=True)
     graph = sparse.csr_array((length[first], tuple(pairs)), shape=(len(xy),) * 2)
-    island, left = components(len(xy), start, end), 0.0
-    for each in np.unique(island[live]):
-        own = np.flatnonzero(island == each)
-        placed = _layout(graph[own][:, own]) * np.sqrt(len(own))
-        xy[own] = placed - [placed[:, 0].min() - left, 0]
-        left = xy[own, 0].max() + 2
+    island, left_edge = components(len(xy), start, end), 0.0
+    for number in np.unique(island[is_live]):
+        buses = np.flatnonzero(island == number)
+        layout = _layout(graph[buses][:, buses]) * np.sqrt(len(buses))
+        xy[buses] = layout - [layout[:, 0].min() - left_edge, 0]
+        left_edge = xy[buses, 0].max() + 2
     return xy
 
 
 def _layout(graph: sparse.csr_array) -> Array:
-    """Positions in [-1, 1] that keep path lengths: by pivots, refined if the graph is small."""
+    """(bus, 2): positions in [-1, 1] whose distances are like the graph's path lengths.
+
+    Multidimensional scaling on the distances to at most 100 pivot buses gives a first layout. The
+    Kamada-Kawai method refines it if the graph is small.
+    """
     size = graph.shape[0]
     if size < 3:
         return np.column_stack([np.arange(size), np.zeros(size)])

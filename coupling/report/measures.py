@@ -25,9 +25,9 @@ def area_prices(ds: xr.Dataset) -> Array:
     """(..., area): the mean price of each area's buses, weighted by their demand if it has any."""
     price, means = ds["price"].transpose(..., "bus").values, []
     for area in ds["area"].values:
-        own = (ds["bus_area"].values == area) & (ds["bus_node"].values != "")
-        weight = ds["demand_mw"].transpose(..., "bus").values[..., own].clip(0) + 1e-12
-        means.append((price[..., own] * weight).sum(axis=-1) / weight.sum(axis=-1))
+        in_area = (ds["bus_area"].values == area) & (ds["bus_node"].values != "")
+        weight = ds["demand_mw"].transpose(..., "bus").values[..., in_area].clip(0) + 1e-12
+        means.append((price[..., in_area] * weight).sum(axis=-1) / weight.sum(axis=-1))
     return np.stack(means, axis=-1)
 
 
@@ -39,7 +39,7 @@ def durations_h(ds: xr.Dataset) -> Array:
 
 
 def total(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
-    """Over time: from $/h to $, from MW to MWh, and from yes or no to hours."""
+    """The sum over time, by each period's length: $/h gives $, MW MWh, and yes or no hours."""
     return (values * xr.DataArray(durations_h(ds), dims="time")).sum("time")
 
 
@@ -47,23 +47,27 @@ def compared(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     """Of a comparison: the total over the periods that count, or one market's own value."""
     if "time" not in ds.dims:
         return values
-    counts = ds["is_compared"]
-    return total(ds, values.where(counts)).where(values.where(counts).notnull().any("time"))
+    is_compared = ds["is_compared"]
+    return total(ds, values.where(is_compared)).where(
+        values.where(is_compared).notnull().any("time")
+    )
 
 
 def mean(ds: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
-    """Over the time in which there is a value."""
+    """The mean over the time in which there is a value, weighted by each period's length."""
     hours = total(ds, values.notnull())
     return total(ds, values) / hours.where(hours > 0)
 
 
 def congested_hours(ds: xr.Dataset) -> Array:
-    """(2, tie): at its limit from its from-bus to its to-bus, and the other way."""
+    """(2, tie): the hours at its limit from its from-bus to its to-bus, and the other way."""
     binds, forward = ds["capacity_price"] > CONGESTED_PRICE, ds["tie_flow_mw"] > 0
     if "max_flow_dual" in ds:  # a one-way link may be held at zero
-        upper = ds["max_flow_dual"].sel(branch=ds["tie"].values).values
-        forward = forward.copy(data=np.where(np.isnan(upper), forward, upper > CONGESTED_PRICE))
-    return np.array([total(ds, binds & way).values for way in (forward, ~forward)])
+        upper_dual = ds["max_flow_dual"].sel(branch=ds["tie"].values).values
+        forward = forward.copy(
+            data=np.where(np.isnan(upper_dual), forward, upper_dual > CONGESTED_PRICE)
+        )
+    return np.array([total(ds, binds & direction).values for direction in (forward, ~forward)])
 
 
 def zone_of(ds: xr.Dataset) -> str:

@@ -25,6 +25,8 @@ from coupling.results.picking import one_market
 from coupling.results.schema import require
 
 Plot = Callable[..., Any]
+#: By a section's title: each picture's alternative text, its plot, and its height in inches.
+PlotsBySection = dict[str, list[tuple[str, Plot, float]]]
 PAGE = Kind("report page", (".html", ".htm"), holds(b"<title>Market coupling, "))
 
 
@@ -35,7 +37,7 @@ def report_page(ds: xr.Dataset) -> str:
         ds = ds if ds["cost"].dims == ("time",) else one_market(ds, needed, "The report")
     pictures = {
         title: [(alt, _picture(ds, plot, height)) for alt, plot, height in plots]
-        for title, plots in (_comparison_plots if is_comparison else _plots)(ds).items()
+        for title, plots in (_comparison_plots if is_comparison else _market_plots)(ds).items()
     }
     template = (resources.files("coupling.report") / "page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -49,9 +51,9 @@ def report_page(ds: xr.Dataset) -> str:
     )
 
 
-def _comparison_plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
+def _comparison_plots(ds: xr.Dataset) -> PlotsBySection:
     height = 1.3 + 0.32 * ds.sizes["design"]
-    plots: dict[str, list[tuple[str, Plot, float]]] = {}
+    plots: PlotsBySection = {}
     plots["Designs"] = [("Cost by design", plot_comparison, height)]
     if "realised_cost" in ds:
         plot = partial(plot_comparison, show="realised_cost")
@@ -61,8 +63,8 @@ def _comparison_plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]
     return plots
 
 
-def _plots(ds: xr.Dataset) -> dict[str, list[tuple[str, Plot, float]]]:
-    plots: dict[str, list[tuple[str, Plot, float]]] = {}
+def _market_plots(ds: xr.Dataset) -> PlotsBySection:
+    plots: PlotsBySection = {}
     if "gain" in ds:
         plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
     if ds.sizes.get("round") and ds.sizes["tie"] and ds["rounds"].ndim == 0:

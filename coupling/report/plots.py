@@ -50,42 +50,30 @@ def plot_rounds(
     if history.size and history.isnull().all():
         raise InputError(f"This mechanism has no {show} by round. Show something else.")
     ax = style.axes(ax)
-    marker = "o" if len(rounds) <= 40 else ""
+    markers: dict[str, Any] = {"marker": "o" if len(rounds) <= 40 else "", "markersize": 3.5}
     if history.ndim == 1:
         names, colours = ["cost" if show == "cost" else "largest mismatch"], style.colours(1)
     else:
         names = style.tie_names(ds) if "tie" in history.dims else list(ds["area"].values)
         colours = style.colours(len(names))
-    values = history.values.reshape(len(rounds), len(names), 2 if "end" in history.dims else 1)
+    has_two_sides = "end" in history.dims
+    values = history.values.reshape(len(rounds), len(names), 2 if has_two_sides else 1)
     if show == "mismatch_mw":
         values = np.maximum(values, 1e-9)
         ax.set_yscale("log")
     handles: list[Any] = []
     for k, colour in enumerate(colours):
-        handles += ax.plot(
-            rounds, values[:, k, 0], color=colour, marker=marker, markersize=3.5, lw=1.4
-        )
-        if values.shape[2] == 2:
+        handles += ax.plot(rounds, values[:, k, 0], color=colour, lw=1.4, **markers)
+        if has_two_sides:
             ax.plot(rounds, values[:, k, 1], color=colour, ls="--", lw=1.1)
-    if values.shape[2] == 2 and handles:
+    if has_two_sides and handles:
         handles.append(Line2D([], [], color=style.MUTED, ls="--"))
         names = [*names, "the to-side"]
     if show == "cost" and np.isfinite(ds["round_lower_bound"]).any():
-        handles += ax.plot(
-            rounds,
-            ds["round_lower_bound"],
-            color=style.colours(2)[1],
-            marker=marker,
-            markersize=3.5,
-        )
+        handles += ax.plot(rounds, ds["round_lower_bound"], color=style.colours(2)[1], **markers)
         names = [*names, "proved lower bound"]
     if central is not None and show != "mismatch_mw":
-        for colour, marks in zip(colours, _central(central, show), strict=True):
-            for mark in marks:
-                ax.axhline(mark, color=colour, ls=":", lw=1)
-                ax.plot(
-                    1, mark, "<", color=colour, transform=ax.get_yaxis_transform(), clip_on=False
-                )
+        _mark_levels(ax, _benchmark_values(central, show), colours)
         handles.append(Line2D([], [], color=style.MUTED, ls=":", marker="<"))
         names = [*names, "central"]
     if not history.size:
@@ -99,8 +87,16 @@ def plot_rounds(
     return style.finish(ax, _QUANTITIES[show][0], "round", _QUANTITIES[show][1])
 
 
-def _central(central: xr.Dataset, show: str) -> Any:
-    """(line, mark): the benchmark's values of a quantity."""
+def _mark_levels(ax: Axes, levels: Array, colours: list[Any]) -> None:
+    """A dotted line and a pointer at each level. `levels` has a row for each colour."""
+    for colour, row in zip(colours, levels, strict=True):
+        for level in row:
+            ax.axhline(level, color=colour, ls=":", lw=1)
+            ax.plot(1, level, "<", color=colour, transform=ax.get_yaxis_transform(), clip_on=False)
+
+
+def _benchmark_values(central: xr.Dataset, show: str) -> Array:
+    """A row for each line of the plot: the benchmark's value, or its price at both tie ends."""
     central = one_market(
         central, ("price" if show == "end_price" else show,), "plot_rounds(central=)"
     )
@@ -117,13 +113,18 @@ def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Each bus's price, area by area, over its day-ahead price and its area's reliability price."""
     ds = one_market(ds, ("price", "day_ahead_price", "reliability_price"), "plot_prices")
     ax, start, ticks = style.axes(ax), 0, []
-    live = np.isfinite(ds["price"].values)
-    size = float(np.clip(2000 / max(live.sum(), 1), 4, 24))
+    is_live = np.isfinite(ds["price"].values)
+    dot_size = float(np.clip(2000 / max(is_live.sum(), 1), 4, 24))
     for area, colour in style.area_colours(ds).items():
-        own = live & (ds["bus_area"].values == area)
-        x = start + np.arange(own.sum())
+        in_area = is_live & (ds["bus_area"].values == area)
+        x = start + np.arange(in_area.sum())
         ax.scatter(
-            x, ds["day_ahead_price"].values[own], s=size, marker="_", color=style.MUTED, lw=1
+            x,
+            ds["day_ahead_price"].values[in_area],
+            s=dot_size,
+            marker="_",
+            color=style.MUTED,
+            lw=1,
         )
         ax.hlines(
             ds["reliability_price"].sel(area=area),
@@ -132,9 +133,9 @@ def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
             color=colour,
             lw=1.2,
         )
-        ax.scatter(x, ds["price"].values[own], s=size, color=colour, lw=0, zorder=3)
+        ax.scatter(x, ds["price"].values[in_area], s=dot_size, color=colour, lw=0, zorder=3)
         ticks.append(start + (len(x) - 1) / 2)
-        start += len(x) + max(1, live.sum() // 40)
+        start += len(x) + max(1, is_live.sum() // 40)
     _name_areas(ax, ticks, ds)
     handles = [
         Line2D([], [], color=style.INK, marker="o", ls="", markersize=4),
@@ -160,7 +161,7 @@ def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
         )
         ax.bar_label(
             bars,
-            ["needs\ntrade" if np.isnan(v) else f"{v:z,.{digits}f}" for v in values],
+            ["needs\ntrade" if np.isnan(value) else f"{value:z,.{digits}f}" for value in values],
             padding=3,
         )
     _name_areas(ax, list(range(len(values))), settlement)

@@ -14,10 +14,10 @@ def plot_price_duration(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Each area's demand-weighted price in the hours that were solved, from dearest to cheapest."""
     ds, ax = solved(ds, "plot_price_duration"), style.axes(ax)
     prices, hours, lines = area_prices(ds), durations_h(ds), []
-    for own, colour in zip(prices.T, style.area_colours(ds).values(), strict=True):
-        if len(order := np.argsort(-own)):
+    for price, colour in zip(prices.T, style.area_colours(ds).values(), strict=True):
+        if len(order := np.argsort(-price)):
             edges = np.append(0, np.cumsum(hours[order]))
-            lines.append(ax.stairs(own[order], edges, baseline=None, color=colour, lw=1.5))
+            lines.append(ax.stairs(price[order], edges, baseline=None, color=colour, lw=1.5))
     style.legend(ax, lines, [f"area {area}" for area in ds["area"].values])
     if not lines:
         style.note(ax, "No hour was solved")
@@ -28,6 +28,7 @@ def plot_congestion(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The hours in which a tie is full, in the direction of its arrow, for the twelve worst."""
     ds, ax = solved(ds, "plot_congestion"), style.axes(ax)
     (forward, back), names = congested_hours(ds), style.tie_names(ds)
+    # (2 * tie,): forward, then back. -1 hides a direction; a tie that is never full shows once.
     hours = np.append(
         np.where((forward == 0) & (back > 0), -1, forward), np.where(back > 0, back, -1)
     )

@@ -22,7 +22,7 @@ from coupling.report.measures import (
 from coupling.report.wording import (
     NO_SETTLEMENT,
     TIE_FLOWS_HELD,
-    Amounts,
+    AmountFormat,
     Section,
     counted,
     tabled,
@@ -34,16 +34,22 @@ _MOST_WARNINGS = 8
 
 
 def series_sections(ds: xr.Dataset) -> list[Section]:
-    good = solved(ds, "A summary")
-    last = _reliability(ds, good), _convergence(ds, good)
-    return [_warnings(ds, good), _outcome(ds, good), *totals_over_time(ds, good), *last]
+    cleared = solved(ds, "A summary")
+    return [
+        _warnings(ds),
+        _outcome(ds, cleared),
+        *totals_over_time(ds, cleared),
+        _reliability(ds, cleared),
+        _convergence(cleared),
+    ]
 
 
-def totals_over_time(ds: xr.Dataset, good: xr.Dataset) -> list[Section]:
-    return [part(ds, good) for part in (_gains, _ties, _prices, _dispatch, _storage)]
+def totals_over_time(ds: xr.Dataset, cleared: xr.Dataset) -> list[Section]:
+    """`cleared` holds those periods of `ds` that were solved."""
+    return [section(ds, cleared) for section in (_gains, _ties, _prices, _dispatch, _storage)]
 
 
-def _times(ds: xr.Dataset) -> pd.Index:
+def _time_labels(ds: xr.Dataset) -> pd.Index:
     times = local_times(ds)
     return (
         times.strftime("%Y-%m-%d %H:%M") if times.dtype.kind == "M" else "hour " + times.astype(str)
@@ -51,148 +57,158 @@ def _times(ds: xr.Dataset) -> pd.Index:
 
 
 def span(ds: xr.Dataset) -> str:
-    times = _times(ds)
+    times = _time_labels(ds)
     return f"from {times[0]} to {times[-1]}{f' ({zone_of(ds)})' * bool(zone_of(ds))}"
 
 
 def _first_of_each_status(ds: xr.Dataset) -> pd.DataFrame:
-    rows = pd.DataFrame({"time": _times(ds), "status": ds["status"], "reason": ds["reason"]})
+    rows = pd.DataFrame({"time": _time_labels(ds), "status": ds["status"], "reason": ds["reason"]})
     rows["count"] = rows.groupby("status")["status"].transform("size")
     return rows.drop_duplicates("status").sort_values("status", key=lambda status: status != "ok")
 
 
-def _warnings(ds: xr.Dataset, _: xr.Dataset) -> Section:
+def _warnings(ds: xr.Dataset) -> Section:
+    sentences = [
+        f"The status is {first.status} in {counted(first.count, 'market')}, first at {first.time}: "
+        f"{first.reason}"
+        for first in _first_of_each_status(ds).itertuples()
+        if first.status != "ok"
+    ]
+    sentences += _warnings_by_kind(ds)
+    if (left_out := len(sentences) - _MOST_WARNINGS) > 0:
+        sentences[_MOST_WARNINGS:] = [f"`warnings` in the dataset has {left_out} more kinds."]
+    return Section("Warnings", sentences, is_alert=True)
+
+
+def _warnings_by_kind(ds: xr.Dataset) -> list[str]:
     """Each kind once. Lines are of one kind if they begin alike, apart from their numbers."""
-    times, texts = _times(ds), ds["warnings"].values if "warnings" in ds else np.zeros(0, str)
-    shared = set.intersection(*(set(text.splitlines()) for text in {*texts} or {""}))
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for time, text in zip(times, texts, strict=False):
+    texts = ds["warnings"].values if "warnings" in ds else np.zeros(0, str)
+    in_all_markets = set.intersection(*(set(text.splitlines()) for text in {*texts} or {""}))
+    by_kind: dict[str, list[tuple[str, str]]] = {}
+    for time, text in zip(_time_labels(ds), texts, strict=False):
         for line in text.splitlines():
-            kind = line if line in shared else re.sub(r"[\d.,]+", "", line)[:40]
-            kinds.setdefault(kind, []).append((time, line))
-    said = [
-        own[0][1]
-        if kind in shared
-        else f"In {counted(len(own), 'market')}, first at {own[0][0]}: {own[0][1]}"
-        for kind, own in kinds.items()
+            kind = line if line in in_all_markets else re.sub(r"[\d.,]+", "", line)[:40]
+            by_kind.setdefault(kind, []).append((time, line))
+    sentences = []
+    for kind, occurrences in by_kind.items():
+        time, line = occurrences[0]
+        when = f"In {counted(len(occurrences), 'market')}, first at {time}: "
+        sentences.append(line if kind in in_all_markets else when + line)
+    return sentences
+
+
+def _outcome(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+    times, statuses, amounts = _time_labels(ds), _first_of_each_status(ds), AmountFormat(ds)
+    noun = "period" if "energy_mwh" in ds else "market"
+    sentences = [
+        f"{cleared.sizes['time']:,} of {counted(len(times), noun)} {span(ds)} were solved."
     ]
-    failures = [kind for kind in _first_of_each_status(ds).itertuples() if kind.status != "ok"]
-    said[:0] = [
-        f"The status is {kind.status} in {counted(kind.count, 'market')}, first at {kind.time}: "
-        f"{kind.reason}"
-        for kind in failures
-    ]
-    more = [f"`warnings` in the dataset has {len(said) - _MOST_WARNINGS} more kinds."]
-    return Section(
-        "Warnings", said[:_MOST_WARNINGS] + more * (len(said) > _MOST_WARNINGS), is_alert=True
+    if len(statuses) > 1:
+        sentences.append("The totals leave out the rest.")
+    cost, gain = (amounts.text(total(cleared, cleared[name]).sum(), 0) for name in ("cost", "gain"))
+    hours = f"{durations_h(cleared).sum():,g}"
+    sentences.append(f"Over {hours} h they cost {cost} $, and trade saved {gain} $.")
+    unserved = (
+        amounts.text(total(cleared, cleared["unserved_mw"]).sum(), 1) if "unserved_mw" in ds else ""
     )
+    if unserved.strip("0."):
+        sentences.append(f"{unserved} MWh of load went unserved, at the value of lost load.")
+    names = {"status": statuses["status"], "first": statuses["time"]}
+    return Section("Outcome", sentences, tabled(names, {"markets": statuses["count"]}, 0))
 
 
-def _outcome(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    times, kinds, amounts = _times(ds), _first_of_each_status(ds), Amounts(ds)
-    kind = "period" if "energy_mwh" in ds else "market"
-    said = [f"{good.sizes['time']:,} of {counted(len(times), kind)} {span(ds)} were solved."]
-    if len(kinds) > 1:
-        said.append("The totals leave out the rest.")
-    cost, gain = (amounts.one(total(good, good[name]).sum(), 0) for name in ("cost", "gain"))
-    hours = f"{durations_h(good).sum():,g}"
-    said.append(f"Over {hours} h they cost {cost} $, and trade saved {gain} $.")
-    lost = amounts.one(total(good, good["unserved_mw"]).sum(), 1) if "unserved_mw" in ds else ""
-    if lost.strip("0."):
-        said.append(f"{lost} MWh of load went unserved, at the value of lost load.")
-    names = {"status": kinds["status"], "first": kinds["time"]}
-    return Section("Outcome", said, tabled(names, {"markets": kinds["count"]}, 0))
-
-
-def _gains(ds: xr.Dataset, good: xr.Dataset) -> Section:
+def _gains(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
     if "gain" not in ds:
         return NO_SETTLEMENT
     names = ("cost_with_trade", "payment", "gain", "congestion_rent")
-    columns = {name.replace("_", " "): Amounts(ds)(total(good, good[name]), 0) for name in names}
-    columns["gain"][good["gain"].isnull().all("time").values] = "n/a"
-    needs_trade = ~good["feasible_without_trade"] & (good["shortfall_without_trade_mw"] != 0)
-    columns["hours that need trade"] = _hours(total(good, needs_trade).values)
-    said = (
+    columns = {
+        name.replace("_", " "): AmountFormat(ds).column(total(cleared, cleared[name]), 0)
+        for name in names
+    }
+    columns["gain"][cleared["gain"].isnull().all("time").values] = "n/a"
+    needs_trade = ~cleared["feasible_without_trade"] & (cleared["shortfall_without_trade_mw"] != 0)
+    columns["hours that need trade"] = _hours_column(total(cleared, needs_trade).values)
+    sentence = (
         "In $. If an area can't do without trade in some period of a market, that market adds "
         "nothing to its gain."
     )
-    return Section("Gains", [said, TIE_FLOWS_HELD], tabled({"area": ds["area"]}, columns, 0))
+    return Section("Gains", [sentence, TIE_FLOWS_HELD], tabled({"area": ds["area"]}, columns, 0))
 
 
-def _hours(values: Array) -> Array:
+def _hours_column(values: Array) -> Array:
     return np.array([f"{hours:,g}" for hours in values], object)
 
 
-def _ties(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    order = np.argsort(-congested_hours(good).sum(axis=0), kind="stable")
-    good, amounts = good.isel(tie=order), Amounts(ds)
-    forward, back = congested_hours(good)
+def _ties(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+    order = np.argsort(-congested_hours(cleared).sum(axis=0), kind="stable")
+    cleared, amounts = cleared.isel(tie=order), AmountFormat(ds)
+    forward, back = congested_hours(cleared)
     columns = {
-        "hours full, forward": _hours(forward),
-        "hours full, back": _hours(back),
-        "mean flow MW": amounts(mean(good, good["tie_flow_mw"])),
-        "limit MW": amounts(good["tie_limit_mw"]),
-        "mean capacity price": mean(good, good["capacity_price"]),
+        "hours full, forward": _hours_column(forward),
+        "hours full, back": _hours_column(back),
+        "mean flow MW": amounts.column(mean(cleared, cleared["tie_flow_mw"])),
+        "limit MW": amounts.column(cleared["tie_limit_mw"]),
+        "mean capacity price": mean(cleared, cleared["capacity_price"]),
     }
-    return Section("Ties", ["Capacity prices are in $/MWh."], tabled(tie_labels(good), columns))
+    return Section("Ties", ["Capacity prices are in $/MWh."], tabled(tie_labels(cleared), columns))
 
 
-def _prices(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    prices = xr.DataArray(area_prices(good), dims=("time", "area"))
+def _prices(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+    prices = xr.DataArray(area_prices(cleared), dims=("time", "area"))
     columns = {
         "lowest": prices.to_pandas().min(),
-        "mean": mean(good, prices),
+        "mean": mean(cleared, prices),
         "highest": prices.to_pandas().max(),
-        "mean reliability price": mean(good, good["reliability_price"]),
+        "mean reliability price": mean(cleared, cleared["reliability_price"]),
     }
-    said = "In $/MWh, weighted by demand within each area."
-    return Section("Prices", [said], tabled({"area": ds["area"]}, columns))
+    sentence = "In $/MWh, weighted by demand within each area."
+    return Section("Prices", [sentence], tabled({"area": ds["area"]}, columns))
 
 
-def _dispatch(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    good = good.isel(
-        unit=np.argsort(-total(good, abs(good["p_mw"])).values.round(6), kind="stable")
+def _dispatch(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+    cleared = cleared.isel(
+        unit=np.argsort(-total(cleared, abs(cleared["p_mw"])).values.round(6), kind="stable")
     )
-    amounts, p = Amounts(ds), good["p_mw"]
+    amounts, p_mw = AmountFormat(ds), cleared["p_mw"]
     columns = {
-        "day-ahead MWh": amounts(total(good, good["day_ahead_p_mw"]), 0),
-        "intraday MWh": amounts(total(good, p), 0),
-        "lowest MW": amounts(p.to_pandas().min(), 1),
-        "highest MW": amounts(p.to_pandas().max(), 1),
+        "day-ahead MWh": amounts.column(total(cleared, cleared["day_ahead_p_mw"]), 0),
+        "intraday MWh": amounts.column(total(cleared, p_mw), 0),
+        "lowest MW": amounts.column(p_mw.to_pandas().min(), 1),
+        "highest MW": amounts.column(p_mw.to_pandas().max(), 1),
     }
-    said = "Injections, with the units that ran most first."
-    return Section("Dispatch", [said], tabled(unit_labels(good), columns), is_detail=True)
+    sentence = "Injections, with the units that ran most first."
+    return Section("Dispatch", [sentence], tabled(unit_labels(cleared), columns), is_detail=True)
 
 
-def _storage(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    if not (ds.sizes.get("storage") and good.sizes["time"]):
+def _storage(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+    if not (ds.sizes.get("storage") and cleared.sizes["time"]):
         return Section("Storage")
-    amounts, units = Amounts(ds), good.sel(unit=ds["storage"].values)
-    price = good["price"].sel(bus=units["unit_bus"].values).values
+    amounts, units = AmountFormat(ds), cleared.sel(unit=ds["storage"].values)
+    price = cleared["price"].sel(bus=units["unit_bus"].values).values
     columns = {
-        "size MWh": amounts(ds["max_energy_mwh"], 1),
-        "taken MWh": amounts(total(good, -units["p_mw"].clip(max=0)), 1),
-        "given MWh": amounts(total(good, units["p_mw"].clip(min=0)), 1),
-        "at the end MWh": amounts(good["energy_mwh"][-1], 1),
-        "earned $": amounts(total(good, units["p_mw"] * price), 0),
+        "size MWh": amounts.column(ds["max_energy_mwh"], 1),
+        "taken MWh": amounts.column(total(cleared, -units["p_mw"].clip(max=0)), 1),
+        "given MWh": amounts.column(total(cleared, units["p_mw"].clip(min=0)), 1),
+        "at the end MWh": amounts.column(cleared["energy_mwh"][-1], 1),
+        "earned $": amounts.column(total(cleared, units["p_mw"] * price), 0),
     }
-    said = "What a store earns is its power at the intraday prices of its bus."
-    return Section("Storage", [said], tabled(unit_labels(units), columns))
+    sentence = "What a store earns is its power at the intraday prices of its bus."
+    return Section("Storage", [sentence], tabled(unit_labels(units), columns))
 
 
-def _reliability(ds: xr.Dataset, good: xr.Dataset) -> Section:
-    amounts = Amounts(ds)
+def _reliability(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+    amounts = AmountFormat(ds)
     columns = {
-        "mean reserve MW": amounts(mean(good, good["reserve_mw"]), 1),
-        "mean needed MW": amounts(mean(good, good["required_reserve_mw"]), 1),
-        "largest shortfall MW": amounts(ds["shortfall_mw"].max("time"), 1),
+        "mean reserve MW": amounts.column(mean(cleared, cleared["reserve_mw"]), 1),
+        "mean needed MW": amounts.column(mean(cleared, cleared["required_reserve_mw"]), 1),
+        "largest shortfall MW": amounts.column(ds["shortfall_mw"].max("time"), 1),
     }
-    said = "Every market that was solved met its reserve."
-    return Section("Reliability", [said], tabled({"area": ds["area"]}, columns))
+    sentence = "Every market that was solved met its reserve."
+    return Section("Reliability", [sentence], tabled({"area": ds["area"]}, columns))
 
 
-def _convergence(_: xr.Dataset, good: xr.Dataset) -> Section:
-    rounds = good["rounds"].values
+def _convergence(cleared: xr.Dataset) -> Section:
+    rounds = cleared["rounds"].values
     if not rounds.size:
         return Section("Convergence", ["No market was solved."])
     if not rounds.any():

@@ -17,10 +17,11 @@ _PALETTE = (
 )
 MOST_IN_LEGEND = len(_PALETTE)
 _LONGEST_NAME = 20
+Legend = tuple[list[Any], list[str]]  # matplotlib's handles, and their labels
 
 
 def colours(count: int) -> list[Any]:
-    """None is the red that marks congestion and loss. More than can be told apart repeat."""
+    """They repeat beyond twelve. None of them is the red that marks congestion."""
     return [_PALETTE[k % len(_PALETTE)] for k in range(count)]
 
 
@@ -30,18 +31,20 @@ def area_colours(ds: xr.Dataset) -> dict[Any, Any]:
     if len(areas) <= len(_PALETTE) or "tie_from_area" not in ds.coords:
         return dict(zip(areas, colours(len(areas)), strict=True))
     ties = list(zip(ds["tie_from_area"].values, ds["tie_to_area"].values, strict=True))
-    chosen: dict[Any, str] = {}
+    by_area: dict[Any, str] = {}
     for area in areas:
-        near = {chosen.get(end) for ends in ties if area in ends for end in ends}
-        used = list(chosen.values())
-        chosen[area] = min(_PALETTE, key=lambda own: (own in near, used.count(own)))
-    return chosen
+        of_neighbours = {by_area.get(end) for ends in ties if area in ends for end in ends}
+        used = list(by_area.values())
+        by_area[area] = min(
+            _PALETTE, key=lambda colour: (colour in of_neighbours, used.count(colour))
+        )
+    return by_area
 
 
-def short(name: Any, most: int = _LONGEST_NAME) -> str:
+def short(name: Any, max_length: int = _LONGEST_NAME) -> str:
     """A name that leaves room for the chart. Its end is kept, as names often differ only there."""
     text = " ".join(str(name).split())
-    return text if len(text) <= most else f"{text[: most - 7]}\u2026{text[-6:]}"
+    return text if len(text) <= max_length else f"{text[: max_length - 7]}\u2026{text[-6:]}"
 
 
 def literal(label: Any) -> str:
@@ -54,7 +57,10 @@ def tie_names(ds: xr.Dataset, backwards: bool = False) -> list[str]:
     ends = ("from", "to")[:: -1 if backwards else 1]
     areas = ([short(area, 12) for area in ds[f"tie_{end}_area"].values] for end in ends)
     buses = ([short(bus, 12) for bus in bus_names(ds, ds[f"tie_{end}_bus"])] for end in ends)
-    names = [f"{a} \u2192 {b} ({i}\u2013{j})" for a, b, i, j in zip(*areas, *buses, strict=True)]
+    names = [
+        f"{from_area} \u2192 {to_area} ({from_bus}\u2013{to_bus})"
+        for from_area, to_area, from_bus, to_bus in zip(*areas, *buses, strict=True)
+    ]
     return [
         f"{name} {tie}" if names.count(name) > 1 else name
         for name, tie in zip(names, ds["tie"].values, strict=True)
@@ -71,9 +77,9 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.5, 4.0)) -> Axes:
     return ax
 
 
-def finish(ax: Axes, title: str, x: str, y: str) -> Axes:
+def finish(ax: Axes, title: str, x_label: str, y_label: str) -> Axes:
     ax.set_title(literal(title), loc="left", fontweight="bold", color=INK)
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     ax.grid(axis="y", color="#e6e8eb")
     if ax.get_yscale() == "linear" and max(map(abs, ax.get_ylim())) >= 2000:
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
@@ -83,7 +89,7 @@ def finish(ax: Axes, title: str, x: str, y: str) -> Axes:
 def legend(ax: Axes, handles: list[Any], labels: list[str]) -> None:
     """Beside the axes, unless there are too many entries to be of use."""
     if 0 < len(handles) <= MOST_IN_LEGEND + 2:
-        shown = ax.legend(
+        box = ax.legend(
             handles,
             ["-"] * len(labels),
             loc="upper left",
@@ -91,9 +97,10 @@ def legend(ax: Axes, handles: list[Any], labels: list[str]) -> None:
             frameon=False,
             fontsize="small",
         )
-        for text, label in zip(shown.get_texts(), labels, strict=True):
-            most = 46 if "\u2192" in label else 26
-            text.set_text(literal(short(label, most)))  # as a label that starts with _ is dropped
+        for text, label in zip(box.get_texts(), labels, strict=True):
+            max_length = 46 if "\u2192" in label else 26
+            # Set only now, as matplotlib would drop a label that starts with an underscore.
+            text.set_text(literal(short(label, max_length)))
 
 
 def note(ax: Axes, text: str) -> None:

@@ -19,15 +19,20 @@ class Table:
     rows: list[list[str]]
     labels: int = 1
 
-    def as_text(self, most: int = 25) -> str:
-        lines = [self.headings, *self.rows[:most]]
+    def as_text(self, max_rows: int = 25) -> str:
+        lines = [self.headings, *self.rows[:max_rows]]
         widths = [max(len(line[k]) for line in lines) for k in range(len(self.headings))]
-        sides = "<" * self.labels + ">" * (len(widths) - self.labels)
+        alignments = "<" * self.labels + ">" * (len(widths) - self.labels)
         text = [
-            "  ".join(f"{c:{s}{w}}" for c, s, w in zip(line, sides, widths, strict=True)).rstrip()
+            "  ".join(
+                f"{cell:{align}{width}}"
+                for cell, align, width in zip(line, alignments, widths, strict=True)
+            ).rstrip()
             for line in lines
         ]
-        return "\n".join(text + [f"... and {len(self.rows) - most} more"] * (len(self.rows) > most))
+        return "\n".join(
+            text + [f"... and {len(self.rows) - max_rows} more"] * (len(self.rows) > max_rows)
+        )
 
 
 @dataclass(frozen=True)
@@ -44,22 +49,22 @@ TIE_FLOWS_HELD = "Without trade means with tie flows held: every tie keeps its d
 NO_SETTLEMENT = Section("Gains", ["This file holds no settlement. `coupling run` stores one."])
 
 
-class Amounts:
-    """Writes power and money with as many more digits as a small grid needs."""
+class AmountFormat:
+    """Writes power and money as text. A grid of under 100 MW gets more decimal places."""
 
     def __init__(self, ds: xr.Dataset) -> None:
         powers = (
             np.nan_to_num(np.abs(ds["p_mw"].values)).sum(axis=-1),
             np.abs(ds["demand_mw"].values).sum(axis=-1),
         )
-        size = float(np.max(powers, initial=0))
-        self._more = int(np.clip(np.ceil(np.log10(100 / (size or 100))), 0, 8))
+        size_mw = float(np.max(powers, initial=0))
+        self._extra_digits = int(np.clip(np.ceil(np.log10(100 / (size_mw or 100))), 0, 8))
 
-    def one(self, value: Any, digits: int = 2) -> str:
-        return number(value, digits + self._more)
+    def text(self, value: Any, digits: int = 2) -> str:
+        return number(value, digits + self._extra_digits)
 
-    def __call__(self, values: Any, digits: int = 2) -> Array:
-        return np.array([self.one(value, digits) for value in np.asarray(values)], object)
+    def column(self, values: Any, digits: int = 2) -> Array:
+        return np.array([self.text(value, digits) for value in np.asarray(values)], object)
 
 
 def number(value: Any, digits: int = 2) -> str:
@@ -68,9 +73,10 @@ def number(value: Any, digits: int = 2) -> str:
 
 
 def tabled(names: dict[str, Any], numbers: dict[str, Any], digits: int = 2) -> Table:
+    """A table from its columns by heading: first those of names, and then those of numbers."""
     texts = [[str(name) for name in np.asarray(column)] for column in names.values()]
     texts += [
-        [v if isinstance(v, str) else number(v, digits) for v in np.asarray(column)]
+        [value if isinstance(value, str) else number(value, digits) for value in np.asarray(column)]
         for column in numbers.values()
     ]
     return Table([*names, *numbers], [list(row) for row in zip(*texts, strict=True)], len(names))
@@ -82,11 +88,11 @@ def counted(count: Any, noun: str) -> str:
 
 def bus_names(ds: xr.Dataset, buses: xr.DataArray) -> list[str]:
     """Each bus by its name, or by its index if it has none."""
-    known = ds["bus_name"].to_series() if "bus_name" in ds.coords else {}
-    return [known.get(bus) or str(bus) for bus in buses.values]
+    names = ds["bus_name"].to_series() if "bus_name" in ds.coords else {}
+    return [names.get(bus) or str(bus) for bus in buses.values]
 
 
-def named(ds: xr.Dataset, dim: str) -> dict[str, Any]:
+def element_labels(ds: xr.Dataset, dim: str) -> dict[str, Any]:
     """The columns that identify elements: their labels, and their names if any has one."""
     has_names = f"{dim}_name" in ds.coords and any(ds[f"{dim}_name"].values)
     return {dim: ds[dim]} | ({"name": ds[f"{dim}_name"]} if has_names else {})
@@ -102,8 +108,11 @@ def tie_labels(ds: xr.Dataset) -> dict[str, Any]:
         ]
         for end in ("from", "to")
     }
-    return named(ds, "tie") | ends
+    return element_labels(ds, "tie") | ends
 
 
 def unit_labels(ds: xr.Dataset) -> dict[str, Any]:
-    return named(ds, "unit") | {"area": ds["unit_area"], "bus": bus_names(ds, ds["unit_bus"])}
+    return element_labels(ds, "unit") | {
+        "area": ds["unit_area"],
+        "bus": bus_names(ds, ds["unit_bus"]),
+    }

@@ -17,30 +17,31 @@ from coupling.errors import InputError
 from coupling.results.outputs import Kind, replacing
 
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
-_MAKER = "pandapower-coupling"
-#: A property that survives editing. It says that the archive's comment should be its `_seal`.
+_CREATOR = "pandapower-coupling"
+#: The workbook's category, which survives editing. It says that the zip archive's comment should
+#: be the `_checksum` of its contents, so that an edited workbook can be recognised.
 _SEALED = "sealed export"
 
 
-def flat(table: pd.DataFrame) -> pd.DataFrame:
+def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=table.index.names == [None])
 
 
-def _seal(archive: zipfile.ZipFile) -> bytes:
+def _checksum(archive: zipfile.ZipFile) -> bytes:
     contents = [(member.filename, member.CRC) for member in archive.infolist()]
     return hashlib.sha256(repr(contents).encode()).hexdigest().encode()
 
 
 def _is_as_we_wrote_it(sheet_names: Collection[str], path: Path) -> bool:
-    """Earlier releases set no seal, so only the names of the sheets can tell."""
+    """Earlier releases wrote no checksum. For their files, only the sheets' names can tell."""
     with zipfile.ZipFile(path) as archive:
         properties = archive.read("docProps/core.xml").decode()
         if f">{_SEALED}<" in properties:
-            return archive.comment == _seal(archive)
+            return archive.comment == _checksum(archive)
         sheets = re.findall(
             r'<sheet [^>]*?name="([^"]*)"', archive.read("xl/workbook.xml").decode()
         )
-        return f">{_MAKER}<" in properties and set(sheets) <= set(sheet_names)
+        return f">{_CREATOR}<" in properties and set(sheets) <= set(sheet_names)
 
 
 def _number_format(column: pd.Series) -> str:
@@ -53,7 +54,7 @@ def _number_format(column: pd.Series) -> str:
 def write_workbook(
     tables: dict[str, pd.DataFrame], path: Path, sheet_names: Collection[str]
 ) -> None:
-    """`sheet_names` are all that an export may have."""
+    """Write a sheet for each table. `sheet_names` are all the names that any export may have."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
     from openpyxl.styles import Font
@@ -61,13 +62,13 @@ def write_workbook(
 
     if path.suffix.lower() != ".xlsx":
         raise InputError(f"{path} is no .xlsx file. Name one, or a folder for CSV files.")
-    if long := [name for name, table in tables.items() if len(table) >= _SHEET_ROWS]:
+    if too_long := [name for name, table in tables.items() if len(table) >= _SHEET_ROWS]:
         raise InputError(
-            f"The table of {long[0]} has {len(tables[long[0]]):,} rows, more than a sheet holds. "
-            "Name a folder for CSV files, or export fewer markets."
+            f"The table of {too_long[0]} has {len(tables[too_long[0]]):,} rows, more than a "
+            "sheet holds. Name a folder for CSV files, or export fewer markets."
         )
     book = openpyxl.Workbook(write_only=True)
-    book.properties.creator, book.properties.category = _MAKER, _SEALED
+    book.properties.creator, book.properties.category = _CREATOR, _SEALED
 
     def cell(sheet: Any, value: Any, number_format: str = "", font: Font | None = None) -> Any:
         if isinstance(value, float) and not np.isfinite(value):
@@ -87,7 +88,7 @@ def write_workbook(
     kind = Kind("workbook of results", (".xlsx",), partial(_is_as_we_wrote_it, sheet_names))
     with replacing(path, kind) as draft:
         for name, indexed in tables.items():
-            sheet, table = book.create_sheet(name), flat(indexed)
+            sheet, table = book.create_sheet(name), index_as_columns(indexed)
             sheet.freeze_panes = f"{get_column_letter(1 + table.shape[1] - indexed.shape[1])}2"
             for k, (heading, column) in enumerate(table.items(), 1):
                 texts = [heading, *column[: 50 * (column.dtype.kind in "OM")]]
@@ -99,4 +100,4 @@ def write_workbook(
                 sheet.append([cell(sheet, *entry) for entry in zip(row, formats, strict=True)])
         book.save(draft)
         with zipfile.ZipFile(draft, "a") as archive:
-            archive.comment = _seal(archive)
+            archive.comment = _checksum(archive)
