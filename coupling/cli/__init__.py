@@ -6,6 +6,7 @@ import gc
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", CouplingWarning)
             warnings.simplefilter("ignore", ResultWarning)  # the summary has them
             warnings.showwarning = _show_warning
-            with _long_lived():
+            with _without_garbage_collection():
                 from coupling.cli import commands  # slow, so --help doesn't wait for it
 
             return getattr(commands, arguments.command)(arguments)
@@ -39,9 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         codes = {InputError: BAD_INPUT, InfeasibleError: INFEASIBLE}
         return next((code for kind, code in codes.items() if isinstance(error, kind)), FAILED)
     except KeyboardInterrupt:
-        resume = " Run the same command to resume." * (
-            arguments.command == "series" or _saves(arguments)
-        )
+        resume = " Run the same command to resume." if _can_resume(arguments) else ""
         print(f"\nInterrupted.{resume}", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # as under `| head`; the file is written before anything is printed
@@ -59,13 +58,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
 
 
-def _saves(arguments: Any) -> bool:
-    return arguments.command == "compare" and bool(arguments.output or arguments.checkpoint)
+def _can_resume(arguments: Namespace) -> bool:
+    """Whether the command keeps a checkpoint."""
+    if arguments.command == "compare":
+        return bool(arguments.output or arguments.checkpoint)
+    return arguments.command == "series"
 
 
 @contextmanager
-def _long_lived() -> Iterator[None]:
-    """Spare the garbage collector its search of the modules, while they load and ever after."""
+def _without_garbage_collection() -> Iterator[None]:
+    """Speed up imports: collect no garbage during them, and never search what they loaded."""
     if "coupling.cli.commands" in sys.modules or not gc.isenabled():
         yield
         return

@@ -24,7 +24,7 @@ from coupling.batch.checkpoint import discard
 from coupling.batch.points import split_keywords
 from coupling.batch.series import run_series
 from coupling.checks import check_count
-from coupling.cli.flags import FAILED, INFEASIBLE, MARKET, NOT_CONVERGED, SECURITY
+from coupling.cli.flags import FAILED, INFEASIBLE, MARKET_FLAGS, NOT_CONVERGED, SECURITY_FLAGS
 from coupling.coordinator.choice import CENTRAL, MECHANISMS
 from coupling.errors import InputError, WorkerError
 from coupling.files.areas import read_area_table
@@ -44,86 +44,111 @@ from coupling.transport.cluster import WAIT_S
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_OPTIONS = ("gap", "step", "beta", "capacity_rule")
+_MECHANISM_FLAGS = ("gap", "step", "beta", "capacity_rule")
 
 
-def run(given: Namespace) -> int:
-    _check_outputs([(given.output, RESULT), (given.message_log, MESSAGE_LOG)], _input_files(given))
-    check_count("--samples", given.samples or 0, least=0, most=MOST_SAMPLES)
-    check_count("--seed", given.seed, least=0)
-    net, market, method = _inputs(given)
-    if method["mechanism"] == CENTRAL and (given.message_log or given.workers or given.scheduler):
+def run(arguments: Namespace) -> int:
+    _check_outputs(
+        [(arguments.output, RESULT), (arguments.message_log, MESSAGE_LOG)], _input_files(arguments)
+    )
+    check_count("--samples", arguments.samples or 0, least=0, most=MOST_SAMPLES)
+    check_count("--seed", arguments.seed, least=0)
+    net, market, method = _read_inputs(arguments)
+    if method["mechanism"] == CENTRAL and (
+        arguments.message_log or arguments.workers or arguments.scheduler
+    ):
         raise InputError("The central benchmark has no messages or workers. Drop those flags.")
-    with _cluster(given) as client:
+    with _cluster(arguments) as client:
         options = Coupling(
             **market,
             **method,
-            **_reading(given),
-            **_running(given, client),
-            message_log=given.message_log,
+            **_profile_keywords(arguments),
+            **_execution_keywords(arguments, client),
+            message_log=arguments.message_log,
         )
-        ds = study(net, options, given.samples, given.seed, lambda ds: _deliver(ds, given.output))
-    _deliver(ds, given.output)
+        ds = study(
+            net,
+            options,
+            arguments.samples,
+            arguments.seed,
+            lambda ds: _save_and_print(ds, arguments.output),
+        )
+    _save_and_print(ds, arguments.output)
     return 0 if ds["converged"] else NOT_CONVERGED
 
 
-def series(given: Namespace) -> int:
-    return _in_batches(given, run_series, [])
+def series(arguments: Namespace) -> int:
+    return _run_with_checkpoint(arguments, run_series, [])
 
 
-def compare(given: Namespace) -> int:
+def compare(arguments: Namespace) -> int:
     from coupling.cli.designs import typed_design  # so that the other commands start sooner
     from coupling.comparison.compare import compare as compared
 
-    designs = given.design and [typed_design(own) for own in given.design]
-    chosen = _chosen(given, "redispatch", "markup", "actual")
-    return _in_batches(given, partial(compared, designs=designs, **chosen), [given.actual])
+    designs = arguments.design and [typed_design(text) for text in arguments.design]
+    options = _flags_set(arguments, "redispatch", "markup", "actual")
+    return _run_with_checkpoint(
+        arguments, partial(compared, designs=designs, **options), [arguments.actual]
+    )
 
 
-def _in_batches(given: Namespace, clear: Callable[..., xr.Dataset], inputs: list[Any]) -> int:
+def _run_with_checkpoint(
+    arguments: Namespace, clear: Callable[..., xr.Dataset], more_inputs: list[Any]
+) -> int:
     """A run that has an output keeps a checkpoint beside it until it is done."""
-    _check_outputs([(given.output, RESULT)], _input_files(given) + inputs)
-    if given.step is not None and given.mechanism != "paper" and given.advance is None:
-        given.advance, given.step = int(given.step) if given.step % 1 == 0 else given.step, None
-    windows = {"horizon": given.horizon, "step": given.advance, "carry": given.carry}
-    net, market, method = _inputs(given)
-    checkpoint = given.checkpoint or (given.output and f"{given.output}.checkpoint")
-    with _cluster(given) as client:
-        running: dict[str, Any] = _running(given, client) | {"checkpoint": checkpoint}
-        ds = clear(net, **_reading(given), **windows, **running, **market, **method)
-    if given.output:
-        save_result(ds, given.output)
-    if given.output and not given.checkpoint:
+    _check_outputs([(arguments.output, RESULT)], _input_files(arguments) + more_inputs)
+    if arguments.step is not None and arguments.mechanism != "paper" and arguments.advance is None:
+        # Except for the paper's mechanism, --step is another name for --advance.
+        arguments.advance = int(arguments.step) if arguments.step % 1 == 0 else arguments.step
+        arguments.step = None
+    windows = {"horizon": arguments.horizon, "step": arguments.advance, "carry": arguments.carry}
+    net, market, method = _read_inputs(arguments)
+    checkpoint = arguments.checkpoint or (arguments.output and f"{arguments.output}.checkpoint")
+    with _cluster(arguments) as client:
+        execution: dict[str, Any] = _execution_keywords(arguments, client) | {
+            "checkpoint": checkpoint
+        }
+        ds = clear(net, **_profile_keywords(arguments), **windows, **execution, **market, **method)
+    if arguments.output:
+        save_result(ds, arguments.output)
+    if arguments.output and not arguments.checkpoint:
         discard(Path(checkpoint))
-    _print_summary(ds, given.output)
+    _print_summary(ds, arguments.output)
+    return _exit_code(ds)
+
+
+def _exit_code(ds: xr.Dataset) -> int:
+    """Of many markets. Infeasible ones count only if all are."""
     statuses = set(ds["status"].values.ravel())
     if statuses == {"infeasible"}:
         return INFEASIBLE
-    return FAILED if "failed" in statuses else NOT_CONVERGED if "not_converged" in statuses else 0
+    if "failed" in statuses:
+        return FAILED
+    return NOT_CONVERGED if "not_converged" in statuses else 0
 
 
-def screen(given: Namespace) -> int:
-    _check_outputs([(given.output, RESULT)], [given.network, given.result])
+def screen(arguments: Namespace) -> int:
+    _check_outputs([(arguments.output, RESULT)], [arguments.network, arguments.result])
     logging.getLogger("pandapower").setLevel(logging.ERROR)
-    net = load_network(given.network, encoding=given.encoding)
-    ds = screened(net, load_result(given.result), **_chosen(given, *SECURITY))
-    if given.output:
-        save_result(ds, given.output)
-    _print_sections(security_sections(ds), given.output)
+    net = load_network(arguments.network, encoding=arguments.encoding)
+    ds = screened(net, load_result(arguments.result), **_flags_set(arguments, *SECURITY_FLAGS))
+    if arguments.output:
+        save_result(ds, arguments.output)
+    _print_sections(security_sections(ds), arguments.output)
     return 0
 
 
-def report(given: Namespace) -> int:
+def report(arguments: Namespace) -> int:
     from coupling.report.page import PAGE, report_page  # matplotlib is slow to import
 
-    output = given.output or Path(given.result).with_suffix(".html")
-    _check_outputs([(output, PAGE)], [given.result])
-    ds = load_result(given.result)
-    if given.timezone is not None:
-        check_zone(given.timezone)
+    output = arguments.output or Path(arguments.result).with_suffix(".html")
+    _check_outputs([(output, PAGE)], [arguments.result])
+    ds = load_result(arguments.result)
+    if arguments.timezone is not None:
+        check_zone(arguments.timezone)
         if ds.attrs.get("timezone") != "UTC":
-            raise InputError(f"The times of {given.result} have no zone. Drop --timezone.")
-        ds = ds.assign_attrs(local_timezone=given.timezone)
+            raise InputError(f"The times of {arguments.result} have no zone. Drop --timezone.")
+        ds = ds.assign_attrs(local_timezone=arguments.timezone)
     page = report_page(ds)
     with replacing(output, PAGE) as draft:
         draft.write_text(page, encoding="utf-8")
@@ -131,9 +156,9 @@ def report(given: Namespace) -> int:
     return 0
 
 
-def export(given: Namespace) -> int:
-    output = given.output or Path(given.result).with_suffix(".xlsx")
-    tables = exported(load_result(given.result), output)
+def export(arguments: Namespace) -> int:
+    output = arguments.output or Path(arguments.result).with_suffix(".xlsx")
+    tables = exported(load_result(arguments.result), output)
     print(f"Wrote {output}: {', '.join(tables)}")
     return 0
 
@@ -153,8 +178,14 @@ def networks(_: Namespace) -> int:
     return 0
 
 
-def _input_files(given: Namespace) -> list[Any]:
-    return [given.network, given.areas, given.profiles, given.update, given.day_ahead]
+def _input_files(arguments: Namespace) -> list[Any]:
+    return [
+        arguments.network,
+        arguments.areas,
+        arguments.profiles,
+        arguments.update,
+        arguments.day_ahead,
+    ]
 
 
 def _check_outputs(outputs: list[tuple[Any, Kind]], inputs: list[Any]) -> None:
@@ -174,37 +205,46 @@ def _check_outputs(outputs: list[tuple[Any, Kind]], inputs: list[Any]) -> None:
         taken.add(writable(output, kind))
 
 
-def _chosen(given: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
+def _flags_set(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {
+        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+    }
 
 
-def _inputs(given: Namespace) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+def _read_inputs(arguments: Namespace) -> tuple[pandapowerNet, dict[str, Any], dict[str, Any]]:
     """The net, the market's keywords and the mechanism's."""
     logging.getLogger("pandapower").setLevel(logging.ERROR)
-    market, options = _chosen(given, *MARKET, *SECURITY), _chosen(given, *_OPTIONS)
-    name = given.mechanism or "offers"
-    if given.day_ahead not in (None, "joint", "coupled", "net") and Path(given.day_ahead).suffix:
-        market["day_ahead"] = load_result(given.day_ahead)
-    if given.uncertainty == "distribution-free":
+    market, options = (
+        _flags_set(arguments, *MARKET_FLAGS, *SECURITY_FLAGS),
+        _flags_set(arguments, *_MECHANISM_FLAGS),
+    )
+    name = arguments.mechanism or "offers"
+    if (
+        arguments.day_ahead not in (None, "joint", "coupled", "net")
+        and Path(arguments.day_ahead).suffix
+    ):
+        market["day_ahead"] = load_result(arguments.day_ahead)
+    if arguments.uncertainty == "distribution-free":
         market["uncertainty"] = DistributionFree()
-    known = [field.name for field in fields(MECHANISMS[name])] if name in MECHANISMS else []  # type: ignore[arg-type]
-    if foreign := [option for option in options if option not in known]:
-        flag = foreign[0].replace("_", "-")
+    option_names = [field.name for field in fields(MECHANISMS[name])] if name in MECHANISMS else []  # type: ignore[arg-type]
+    if misplaced := [option for option in options if option not in option_names]:
+        flag = misplaced[0].replace("_", "-")
         raise InputError(
             f"--{flag} is no option of --mechanism {name}. See `--help` for whose it is."
         )
     method = {
         "mechanism": MECHANISMS[name](**options) if options else name,
-        **_chosen(given, "max_rounds", "start"),
+        **_flags_set(arguments, "max_rounds", "start"),
     }
-    split_keywords(market | method)  # a wrong setting is told before a large file is read
-    net = load_network(given.network, encoding=given.encoding)
-    if given.areas is not None:
-        market["areas"] = _areas(given.areas, net, given.encoding)
+    split_keywords(market | method)  # a wrong setting is reported before a large file is read
+    net = load_network(arguments.network, encoding=arguments.encoding)
+    if arguments.areas is not None:
+        market["areas"] = _areas(arguments.areas, net, arguments.encoding)
     return net, market, method
 
 
 def _areas(text: str, net: pandapowerNet, encoding: str | None) -> Any:
+    """What --areas names: a column of the bus table, a count, or a file."""
     if text in net.bus:
         return text
     if text.removeprefix("-").isdecimal():
@@ -213,44 +253,47 @@ def _areas(text: str, net: pandapowerNet, encoding: str | None) -> Any:
     return read_area_table(text, encoding) if is_file else text
 
 
-def _reading(given: Namespace) -> dict[str, Any]:
+def _profile_keywords(arguments: Namespace) -> dict[str, Any]:
     columns: dict[str, list[str]] = {}
-    for heading, target in given.column or ():
+    for heading, target in arguments.column or ():
         columns.setdefault(heading, []).append(target)
-    chosen = {name: getattr(given, name) for name in described(Forecasts) if name != "columns"}
-    return chosen | {"columns": columns or None}
+    keywords = {
+        name: getattr(arguments, name) for name in described(Forecasts) if name != "columns"
+    }
+    return keywords | {"columns": columns or None}
 
 
-def _running(given: Namespace, client: Any) -> dict[str, Any]:
-    progress = sys.stderr.isatty() if given.progress is None else given.progress
-    wait_s = WAIT_S if given.wait is None else given.wait
+def _execution_keywords(arguments: Namespace, client: Any) -> dict[str, Any]:
+    progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    wait_s = WAIT_S if arguments.wait is None else arguments.wait
     return {"client": client, "progress": progress, "wait_s": wait_s}
 
 
 @contextmanager
-def _cluster(given: Namespace) -> Iterator[Any]:
-    if given.workers is None and given.scheduler is None:
+def _cluster(arguments: Namespace) -> Iterator[Any]:
+    """The Dask client that the flags ask for, or None."""
+    if arguments.workers is None and arguments.scheduler is None:
         yield None
         return
     from distributed import Client, LocalCluster  # slow to import
 
-    if given.scheduler is not None:
+    if arguments.scheduler is not None:
         try:
-            client = Client(given.scheduler, timeout=10, set_as_default=False)
+            client = Client(arguments.scheduler, timeout=10, set_as_default=False)
         except Exception as error:  # Dask raises all kinds, by the address's scheme
-            if given.scheduler.startswith(("tls:", "wss:")):
+            if arguments.scheduler.startswith(("tls:", "wss:")):
                 raise WorkerError(
-                    f"No secure connection to {given.scheduler} could be made. Check the address, "
-                    "and set distributed.comm.tls in Dask's configuration: ca-file, and the "
-                    "client's cert and key."
+                    f"No secure connection to {arguments.scheduler} could be made. Check the "
+                    "address, and set distributed.comm.tls in Dask's configuration: ca-file, and "
+                    "the client's cert and key."
                 ) from error
             raise WorkerError(
-                f"No Dask scheduler answers at {given.scheduler}. Check the address."
+                f"No Dask scheduler answers at {arguments.scheduler}. Check the address."
             ) from error
         with client:
             yield client
         return
-    check_count("--workers", given.workers)
+    check_count("--workers", arguments.workers)
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -258,7 +301,10 @@ def _cluster(given: Namespace) -> Iterator[Any]:
     }
     with (
         LocalCluster(
-            n_workers=given.workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **loopback
+            n_workers=arguments.workers,
+            threads_per_worker=1,
+            silence_logs=logging.CRITICAL,
+            **loopback,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -271,7 +317,7 @@ def ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _deliver(ds: xr.Dataset, output: str | None) -> None:
+def _save_and_print(ds: xr.Dataset, output: str | None) -> None:
     if output is not None:
         save_result(ds, output)
     _print_summary(ds, output)
@@ -289,7 +335,9 @@ def _print_sections(parts: list[Section], output: str | None) -> None:
             continue
         paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]
         print(
-            f"\n{section.title.upper()}", *(textwrap.fill(p, width) for p in paragraphs), sep="\n"
+            f"\n{section.title.upper()}",
+            *(textwrap.fill(paragraph, width) for paragraph in paragraphs),
+            sep="\n",
         )
         if section.table and section.table.rows:
             print(textwrap.indent(section.table.as_text(), "  "))

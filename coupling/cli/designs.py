@@ -12,21 +12,21 @@ from coupling.errors import InputError, listed
 
 
 def typed_design(text: str) -> Design:
-    """Such as "cts", "ntc:share=0.3", or with capacities from one area to another "ntc:A/B=300"."""
-    name, _, rest = (part.strip() for part in text.partition(":"))
+    """Parse "cts", "ntc:share=0.3", or "ntc:A/B=300" for a capacity from area A to area B."""
+    name, _, option_text = (part.strip() for part in text.partition(":"))
     if (kind := KINDS.get(name.casefold().replace("-", "_"))) is None:
         raise InputError(f"--design {text}: no such design. Use one of {listed(KINDS)}.")
-    options, known = dict[str, Any](), [own.name for own in fields(kind)]
-    for option in filter(None, rest.split(",")):
-        key, _, given = (part.strip() for part in option.rpartition("="))
-        value: Any = given
+    options, option_names = dict[str, Any](), [field.name for field in fields(kind)]
+    for option in filter(None, option_text.split(",")):
+        key, _, value_text = (part.strip() for part in option.rpartition("="))
+        value: Any = value_text
         with suppress(ValueError):
-            value = int(given) if given.isdecimal() else float(given)
-        if "/" in key and "mw" in known and isinstance(options.setdefault("mw", {}), dict):
+            value = int(value_text) if value_text.isdecimal() else float(value_text)
+        if "/" in key and "mw" in option_names and isinstance(options.setdefault("mw", {}), dict):
             options["mw"][tuple(key.split("/"))] = value
-        elif key.replace("-", "_") in known:
+        elif key.replace("-", "_") in option_names:
             options[key.replace("-", "_")] = value
         else:
-            offered = listed(f"{own}=..." for own in known) or "no options"
+            offered = listed(f"{allowed}=..." for allowed in option_names) or "no options"
             raise InputError(f"--design {text}: {option!r} is no option. It takes {offered}.")
     return kind(**options)

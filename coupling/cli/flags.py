@@ -11,8 +11,10 @@ from coupling.keywords import described
 from coupling.model.settings import Settings
 
 #: The settings that are a number or a choice, and so have a flag of the same name.
-MARKET = {name: each for name, each in described(Settings).items() if each.valid or each.choices}
-SECURITY = ("contingencies", "monitored", "emergency_rating")
+MARKET_FLAGS = {
+    name: rules for name, rules in described(Settings).items() if rules.valid or rules.choices
+}
+SECURITY_FLAGS = ("contingencies", "monitored", "emergency_rating")
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
 _EXIT_CODES = """exit codes:
@@ -22,7 +24,7 @@ _EXIT_CODES = """exit codes:
   2  bad input"""
 
 
-def _per_area(text: str) -> float | dict[str, float]:
+def _parse_per_area(text: str) -> float | dict[str, float]:
     try:
         if "=" not in text:
             return float(text)
@@ -63,17 +65,17 @@ def build_parser() -> argparse.ArgumentParser:
         "couple the areas of a network, and compare with the central benchmark",
         "rts96-uneven --risk A=0.01 -o run.nc",
     )
-    _add_market(run)
+    _add_common(run)
     _add_profiles(run, "all rows are one market")
-    extras = run.add_argument_group("analysis")
-    extras.add_argument(
+    analysis = run.add_argument_group("analysis")
+    analysis.add_argument(
         "--samples",
         type=int,
         metavar="N",
         help="demands drawn for the stress test; 0 for none (default: 2000 up to 300 buses)",
     )
-    extras.add_argument("--seed", type=int, default=0, help="of those draws (default: 0)")
-    extras.add_argument(
+    analysis.add_argument("--seed", type=int, default=0, help="of those draws (default: 0)")
+    analysis.add_argument(
         "--message-log",
         metavar="FILE",
         help="save all that each area received and disclosed, as JSON lines",
@@ -85,7 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
         "clear a table of profiles: row by row, or in rolling windows with --horizon",
         "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
     )
-    _add_market(series)
+    _add_common(series)
     _add_windows(_add_profiles(series, "by default each row is a market"), horizon=1)
     _add_cluster(series, "hours")
 
@@ -94,11 +96,11 @@ def build_parser() -> argparse.ArgumentParser:
         "set ours against no trade, NTC, flow-based coupling and CTS",
         "rts96-uneven -o designs.nc",
     )
-    _add_market(compare)
+    _add_common(compare)
     _add_designs(compare)
-    times = _add_profiles(compare, "by default each day is a market")
-    times.add_argument("--actual", metavar="FILE", help="such a table of what really happened")
-    _add_windows(times, horizon=None)
+    profiles = _add_profiles(compare, "by default each day is a market")
+    profiles.add_argument("--actual", metavar="FILE", help="such a table of what really happened")
+    _add_windows(profiles, horizon=None)
     _add_cluster(compare, "days")
 
     report = command(
@@ -133,25 +135,25 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_windows(times: Any, horizon: int | None) -> None:
+def _add_windows(group: argparse._ArgumentGroup, horizon: int | None) -> None:
     meaning = "of each intraday window; above 1, ramps and stores link the rows"
     default = f" (default: {horizon or 'a day'})"
-    times.add_argument(
+    group.add_argument(
         "--horizon", type=int, default=horizon, metavar="ROWS", help=meaning + default
     )
-    times.add_argument(
+    group.add_argument(
         "--advance",
         type=int,
         metavar="ROWS",
         help="from window to window; also --step, but not for paper (default: the horizon)",
     )
-    times.add_argument(
+    group.add_argument(
         "--carry",
         action=argparse.BooleanOptionalAction,
         default=True,
         help="output and charge from day to day; without, workers share the days (default: carry)",
     )
-    times.add_argument(
+    group.add_argument(
         "--checkpoint",
         metavar="FOLDER",
         help=(
@@ -180,40 +182,41 @@ def _add_designs(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--markup", type=float, default=0.0, metavar="PRICE", help=meaning)
 
 
-def _column(text: str) -> tuple[str, str]:
+def _parse_column(text: str) -> tuple[str, str]:
     heading, is_pair, target = text.rpartition("=")
     if not is_pair:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 'Actual Load=load@A MW'")
     return heading.strip(), target.strip()
 
 
-def _add_profiles(parser: argparse.ArgumentParser, about: str) -> Any:
-    times, meanings = parser.add_argument_group("profiles", about), described(Reading)
-    times.add_argument(
+def _add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse._ArgumentGroup:
+    group, meanings = parser.add_argument_group("profiles", description), described(Reading)
+    group.add_argument(
         "--profiles",
         required=parser.prog.endswith("series"),
         metavar="FILE",
         help="CSV or xlsx: times, and factors or MW in columns such as load, load@A, sgen:3 MW",
     )
-    times.add_argument(
+    group.add_argument(
         "--update", metavar="FILE", help="such a table with a later forecast, for intraday"
     )
-    times.add_argument(
+    group.add_argument(
         "--column",
-        type=_column,
+        type=_parse_column,
         action="append",
         metavar="HEADING=TARGET",
         help="what a column stands for, such as 'Actual Load=load@A MW'; give it once for each",
     )
-    times.add_argument("--timezone", metavar="ZONE", help=meanings["timezone"].meaning)
+    group.add_argument("--timezone", metavar="ZONE", help=meanings["timezone"].meaning)
     for name in ("dayfirst", "hour_ending"):
         flag = f"--{name.replace('_', '-')}"
-        times.add_argument(flag, action=argparse.BooleanOptionalAction, help=meanings[name].meaning)
-    times.add_argument("--allow-gaps", action="store_true", help=meanings["allow_gaps"].meaning)
-    return times
+        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=meanings[name].meaning)
+    group.add_argument("--allow-gaps", action="store_true", help=meanings["allow_gaps"].meaning)
+    return group
 
 
-def _add_market(parser: argparse.ArgumentParser) -> None:
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    """The flags of every command that clears a market."""
     parser.add_argument(
         "network",
         metavar="NETWORK",
@@ -231,7 +234,12 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="show progress (default: on a terminal)",
     )
+    _add_market(parser)
+    _add_security(parser, "none")
+    _add_mechanism(parser)
 
+
+def _add_market(parser: argparse.ArgumentParser) -> None:
     market = parser.add_argument_group(
         "market", "X is one number, or one for each area: A=0.05,B=0.1"
     )
@@ -248,65 +256,73 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
         choices=("gaussian", "distribution-free"),
         help="how errors are distributed (default: gaussian)",
     )
-    for name, rules in MARKET.items():
-        if name in SECURITY:
+    for name, rules in MARKET_FLAGS.items():
+        if name in SECURITY_FLAGS:
             continue
         default = getattr(Settings, name)
-        kind: dict[str, Any] = (
-            {"type": _per_area, "metavar": "X"}
+        parsing: dict[str, Any] = (
+            {"type": _parse_per_area, "metavar": "X"}
             if rules.per_area
             else {"type": float, "metavar": "N"}
         )
-        kind = {"choices": rules.choices} if rules.choices else kind
+        parsing = {"choices": rules.choices} if rules.choices else parsing
         market.add_argument(
             f"--{name.replace('_', '-')}",
             help=rules.meaning.replace("`", "") + f" (default: {default})" * (default is not None),
-            **({"metavar": "{joint,coupled,net,FILE.nc}"} if name == "day_ahead" else kind),
+            **({"metavar": "{joint,coupled,net,FILE.nc}"} if name == "day_ahead" else parsing),
         )
-    _add_security(parser, "none")
 
-    how = parser.add_argument_group("mechanism")
-    how.add_argument(
+
+def _add_mechanism(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("mechanism")
+    group.add_argument(
         "--mechanism",
         choices=("offers", "admm", "paper", "central"),
         help="central is the benchmark alone (default: offers)",
     )
-    how.add_argument(
+    group.add_argument(
         "--max-rounds",
         type=int,
         metavar="N",
         help="(default: 200 for offers, 5000 for admm, 3000 for paper)",
     )
-    how.add_argument(
+    group.add_argument(
         "--start", choices=("day_ahead", "flat"), help="the first terms (default: day_ahead)"
     )
-    how.add_argument("--gap", type=float, help="offers: the relative gap to prove (default: 1e-6)")
-    how.add_argument("--step", type=float, help="paper: rho_k = (k + 1)^-STEP (default: 0.6)")
-    how.add_argument("--beta", type=float, help="paper: the step of capacity prices (default: 0.1)")
-    how.add_argument(
+    group.add_argument(
+        "--gap", type=float, help="offers: the relative gap to prove (default: 1e-6)"
+    )
+    group.add_argument("--step", type=float, help="paper: rho_k = (k + 1)^-STEP (default: 0.6)")
+    group.add_argument(
+        "--beta", type=float, help="paper: the step of capacity prices (default: 0.1)"
+    )
+    group.add_argument(
         "--capacity-rule",
         choices=("adjustment", "flow"),
         help="paper: what the capacity price is charged on (default: adjustment)",
     )
 
 
-def _branches(text: str) -> str | list[str]:
-    return text if "," not in text else [own.strip() for own in text.split(",") if own.strip()]
+def _parse_branches(text: str) -> str | list[str]:
+    return text if "," not in text else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _add_security(parser: argparse.ArgumentParser, outages: str) -> None:
-    about = "BRANCHES is all, or labels or names: line:3,trafo:0"
-    group, rating = parser.add_argument_group("N-1 security", about), MARKET["emergency_rating"]
+def _add_security(parser: argparse.ArgumentParser, default_outages: str) -> None:
+    description = "BRANCHES is all, or labels or names: line:3,trafo:0"
+    group, rating = (
+        parser.add_argument_group("N-1 security", description),
+        MARKET_FLAGS["emergency_rating"],
+    )
     for flag, meaning in (
-        ("--contingencies", f"the single outages to withstand (default: {outages})"),
+        ("--contingencies", f"the single outages to withstand (default: {default_outages})"),
         ("--monitored", "whose limits hold after an outage (default: all)"),
     ):
-        group.add_argument(flag, type=_branches, metavar="BRANCHES", help=meaning)
+        group.add_argument(flag, type=_parse_branches, metavar="BRANCHES", help=meaning)
     meaning = f"{rating.meaning.replace('`', '')} (default: 1)"
     group.add_argument("--emergency-rating", type=float, metavar="N", help=meaning)
 
 
-def _add_cluster(parser: argparse.ArgumentParser, what: str) -> None:
+def _add_cluster(parser: argparse.ArgumentParser, tasks: str) -> None:
     dask = parser.add_argument_group("Dask")
     dask.add_argument(
         "--wait",
@@ -314,13 +330,13 @@ def _add_cluster(parser: argparse.ArgumentParser, what: str) -> None:
         metavar="SECONDS",
         help="while a cluster has no workers (default: 600)",
     )
-    where = dask.add_mutually_exclusive_group()
-    where.add_argument(
+    cluster_choice = dask.add_mutually_exclusive_group()
+    cluster_choice.add_argument(
         "--workers",
         type=int,
         metavar="N",
-        help=f"spread the {what} over N local processes, on loopback",
+        help=f"spread the {tasks} over N local processes, on loopback",
     )
-    where.add_argument(
-        "--scheduler", metavar="ADDRESS", help=f"spread the {what} over a running Dask cluster"
+    cluster_choice.add_argument(
+        "--scheduler", metavar="ADDRESS", help=f"spread the {tasks} over a running Dask cluster"
     )
