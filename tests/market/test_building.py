@@ -12,10 +12,10 @@ from grids import hard_net, random_net, two_bus
 
 import coupling
 from coupling.coordinator.choice import Method
-from coupling.grid.arrays import DIM
+from coupling.grid.arrays import COMPILED, DIM, having
 from coupling.market.preparing import checked_grid
 from coupling.market.session import Session
-from coupling.model.compiled import _BUILT_IN, compiled_areas, compiled_grid
+from coupling.model.compiled import compiled_areas, compiled_grid
 from coupling.model.formulations import area_market, central_market, new_model
 from coupling.model.settings import Settings
 
@@ -142,7 +142,7 @@ def test_a_kept_model_is_never_that_of_another_network():
     grid, _ = after_day_ahead(net, cv=0.02, value_of_lost_load=500.0)
     numbers = [name for name in DIM if getattr(grid, name).dtype.kind == "f"]
     changed = replace(
-        grid, **{n: getattr(grid, n) * 1.01 + 0.01 for n in numbers if n not in _BUILT_IN}
+        grid, **{n: getattr(grid, n) * 1.01 + 0.01 for n in numbers if n not in having(COMPILED)}
     )
     assert compiled_grid(changed) is compiled_grid(grid)
     fresh, kept = (
