@@ -1,1 +1,1 @@
-"""The market designs in use today, judged against ours on the same grid."""
+"""The market designs in use today, compared with the coupled market on the same grid."""

@@ -12,19 +12,19 @@ from coupling.labelled import Array
 
 @dataclass(frozen=True)
 class Borders:
-    """Each runs from the first of its areas to the second, in the order of the areas."""
+    """A border is all the ties between two areas. It runs from the earlier area to the later."""
 
-    areas: Array  # (2, border): positions
-    signs: Array  # (border, tie): 1 or -1 for its ties, and else 0
-    min_mw: Array
+    areas: Array  # (2, border): positions among the areas
+    signs: Array  # (border, tie): 1 if the tie runs the border's way, -1 if against it, else 0
+    min_mw: Array  # (border,): the sum of its ties' limits
     max_mw: Array
 
 
 def borders_of(net: Grid) -> Borders:
-    ends = net.area_index[net.tie_nodes]
-    areas, border = np.unique(np.sort(ends, axis=0), axis=1, return_inverse=True)
-    way = np.where(ends[0] < ends[1], 1.0, -1.0)
-    is_on = border.ravel() == np.arange(areas.shape[1])[:, None]
-    limits = np.sort(way * [net.min_flow_mw[net.is_tie], net.max_flow_mw[net.is_tie]], axis=0)
-    least, most = (np.where(is_on, own, 0.0).sum(axis=1) for own in limits)
-    return Borders(areas, is_on * way, least, most)
+    tie_areas = net.area_index[net.tie_nodes]  # (2, tie)
+    areas, border_of_tie = np.unique(np.sort(tie_areas, axis=0), axis=1, return_inverse=True)
+    sign = np.where(tie_areas[0] < tie_areas[1], 1.0, -1.0)
+    is_on_border = border_of_tie.ravel() == np.arange(areas.shape[1])[:, None]
+    limits = np.sort(sign * [net.min_flow_mw[net.is_tie], net.max_flow_mw[net.is_tie]], axis=0)
+    min_mw, max_mw = (np.where(is_on_border, limit, 0.0).sum(axis=1) for limit in limits)
+    return Borders(areas, is_on_border * sign, min_mw, max_mw)

@@ -24,13 +24,13 @@ from coupling.batch.runner import run_batches
 from coupling.batch.saved import Batch
 from coupling.batch.series import BATCH_ROWS
 from coupling.batch.stretches import Rolling, stretches, whole_days
-from coupling.comparison.contest import Contest
+from coupling.comparison.comparison import Comparison
 from coupling.comparison.design import Design
-from coupling.comparison.entrant import LAST_RESORT
+from coupling.comparison.design_run import DEFAULT_VALUE_OF_LOST_LOAD
 from coupling.comparison.figures import concatenated, findings_of, with_totals
 from coupling.comparison.nodal import Central, NoTrade
-from coupling.comparison.programs import Programs
-from coupling.comparison.rules import Rules, labelled
+from coupling.comparison.programs import ProgramCache
+from coupling.comparison.rules import Rules, designs_by_label
 from coupling.comparison.upgrade import upgraded_hours, upgraded_market, upgraded_windows
 from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
@@ -85,114 +85,142 @@ def compare(
         step: As in `run_series`, like `carry`, `client`, `wait_s`, `checkpoint` and `progress`.
         settings: Those of `couple`, with `profiles` and `update`.
     """
-    forecasts = Forecasts(**{k: settings.pop(k) for k in described(Forecasts) if k in settings})
-    (market, method), asked = split_keywords(settings), labelled(designs)
-    market = market.for_net(net)
+    forecasts = Forecasts(
+        **{name: settings.pop(name) for name in described(Forecasts) if name in settings}
+    )
+    market_settings, method = split_keywords(settings)
+    requested = designs_by_label(designs)
+    market_settings = market_settings.for_net(net)
     if method.markets:
         raise InputError("The other designs can't look into a black box. Drop markets=.")
-    rules, is_timed = _rules(asked, redispatch, markup), forecasts.has_periods or actual is not None
+    rules = Rules(_with_references(requested), redispatch, markup)
+    is_timed = forecasts.has_periods or actual is not None
     if (horizon is None and step is not None) or (horizon is not None and not is_timed):
         raise InputError("step needs a horizon, and a horizon needs profiles. Give both, or none.")
     rolling = Rolling(2 if horizon is None else horizon, step, carry)
-    grid = checked_grid(net, market, method, is_linked := is_timed and rolling.horizon > 1)
+    is_linked = is_timed and rolling.horizon > 1
+    grid = checked_grid(net, market_settings, method, is_linked)
     if not grid.is_tie.any():
         raise InputError("The net has no ties, so no design can trade. Split it, as by areas=3.")
     if is_timed:
-        grid, rows = with_forecasts(grid, forecasts, market, method, is_linked, actual)
+        grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked, actual)
         check_size(grid, min(rolling.horizon, len(rows.periods)), method)
-    contest = Contest(grid, market, method, rules, threads=client is None)
-    for design in asked.values():
-        design.market(grid, Programs())  # to fail at once
+    comparison = Comparison(grid, market_settings, method, rules, threads=client is None)
+    for design in requested.values():
+        design.market(grid, ProgramCache())  # one that doesn't suit the net fails at once
 
     if not is_timed:
-        clear, upgrade = (
-            partial(replace(contest, is_strict=True).hours, NO_PROFILES),
-            partial(upgraded_market, contest),
-        )
-        batches = [Batch(clear, 1, upgrade, partial(constraints_digest, [grid], market))]
-        inputs = market_digests(grid, market, method)
+        clear = partial(replace(comparison, benchmark_must_clear=True).clear_hours, NO_PROFILES)
+        upgrade = partial(upgraded_market, comparison)
+        batches = [Batch(clear, 1, upgrade, partial(constraints_digest, [grid], market_settings))]
+        inputs = market_digests(grid, market_settings, method)
     else:
-        batches = _batches(contest, rows, rolling, horizon is None)
-        inputs = series_digests(grid, market, method, rows, rolling) | {"horizon": digest(horizon)}
-    inputs["designs"] = digest(rules.described(), list(asked))
+        batches = _batches(comparison, rows, rolling, horizon is None)
+        inputs = series_digests(grid, market_settings, method, rows, rolling) | {
+            "horizon": digest(horizon)
+        }
+    inputs["designs"] = digest(rules.digest_parts(), list(requested))
     cluster = None if client is None else Cluster(client, wait_s)
-    found = run_batches(batches, lambda: inputs, cluster, checkpoint, progress, is_linked and carry)
-    ds = timed(concatenated(found), rows.periods) if is_timed else found[0]
-    chosen = {"redispatch": redispatch, "markup": float(markup)}
-    if horizon is not None:
-        chosen |= {"horizon": horizon, "step": rolling.stride, "carry": int(carry)}
-    ds = with_totals(ds.drop_attrs(deep=False)).assign_attrs(
-        attributes(grid, market, method) | chosen
+    results = run_batches(
+        batches, lambda: inputs, cluster, checkpoint, progress, is_linked and carry
     )
-    return _finished(_as_asked(ds, asked, rules), grid, findings_of(found, asked))
+    ds = timed(concatenated(results), rows.periods) if is_timed else results[0]
+    options = {"redispatch": redispatch, "markup": float(markup)}
+    if horizon is not None:
+        options |= {"horizon": horizon, "step": rolling.stride, "carry": int(carry)}
+    ds = with_totals(ds.drop_attrs(deep=False)).assign_attrs(
+        attributes(grid, market_settings, method) | options
+    )
+    return _finished(
+        _requested_designs(ds, requested, rules), grid, findings_of(results, requested)
+    )
 
 
-def _rules(asked: dict[str, Design], redispatch: str, markup: float) -> Rules:
+def _with_references(requested: dict[str, Design]) -> dict[str, Design]:
     """No trade and the benchmark measure the gain, so they always run, once, and stand last."""
-    others = {k: own for k, own in asked.items() if own not in _REFERENCES.values()}
+    others = {
+        label: design for label, design in requested.items() if design not in _REFERENCES.values()
+    }
     if taken := others.keys() & _REFERENCES.keys():
         raise InputError(f"The label {taken.pop()!r} is taken. Choose another.")
-    return Rules(others | _REFERENCES, redispatch, markup)
+    return others | _REFERENCES
 
 
-def _as_asked(ds: xr.Dataset, asked: dict[str, Design], rules: Rules) -> xr.Dataset:
-    ran = [label if label in rules.designs else f"_{own.name}" for label, own in asked.items()]
-    ds = ds.sel(design=ran).assign_coords(design=variable("design", np.array(list(asked), object)))
-    return ds.assign_coords(
-        design_kind=variable("design_kind", np.array([own.name for own in asked.values()], object))
-    )
+def _requested_designs(ds: xr.Dataset, requested: dict[str, Design], rules: Rules) -> xr.Dataset:
+    """Only the requested designs, in the user's order and with the user's labels."""
+    run_labels = [
+        label if label in rules.designs else f"_{design.name}"
+        for label, design in requested.items()
+    ]
+    labels = np.array(list(requested), object)
+    kinds = np.array([design.name for design in requested.values()], object)
+    ds = ds.sel(design=run_labels).assign_coords(design=variable("design", labels))
+    return ds.assign_coords(design_kind=variable("design_kind", kinds))
 
 
-def _batches(contest: Contest, rows: Profiles, rolling: Rolling, by_day: bool) -> list[Batch]:
+def _batches(comparison: Comparison, rows: Profiles, rolling: Rolling, by_day: bool) -> list[Batch]:
     if rolling.horizon == 1:
         parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
         return [
             Batch(
-                partial(contest.hours, part),
+                partial(comparison.clear_hours, part),
                 len(part.periods),
-                partial(upgraded_hours, contest, part),
-                partial(hours_digest, contest.net, contest.settings, part),
+                partial(upgraded_hours, comparison, part),
+                partial(hours_digest, comparison.net, comparison.settings, part),
             )
             for part in parts
         ]
     days = whole_days(rows, rolling.carry) if by_day else stretches(rows, rolling)
-    contest = replace(contest, is_strict=by_day and len(days) == 1)
+    comparison = replace(comparison, benchmark_must_clear=by_day and len(days) == 1)
     return [
         Batch(
-            partial(contest.windows, day),
+            partial(comparison.clear_windows, day),
             day.size,
-            partial(upgraded_windows, contest, day),
-            partial(windows_digest, contest.net, contest.settings, day),
+            partial(upgraded_windows, comparison, day),
+            partial(windows_digest, comparison.net, comparison.settings, day),
         )
         for day in days
     ]
 
 
 def _finished(ds: xr.Dataset, grid: Grid, findings: list[str]) -> xr.Dataset:
-    """With the labels of its elements and its warnings, which are given too."""
+    """Add the labels of the elements and the variable `warnings`, and issue those warnings."""
     fixed = fixed_values(grid, [None] * len(grid.area))
     names = (name for name in COORDINATES if SCHEMA[name].dims in ("area", "unit", "tie"))
     labels = to_dataset({name: fixed[name] for name in (*names, "area_risk")}, {})
-    ds, said = ds.assign_coords(labels.coords).assign(labels.data_vars), [*grid.notes, *findings]
-    for finding in findings:
-        warn(finding, ResultWarning)
+    ds = ds.assign_coords(labels.coords).assign(labels.data_vars)
     for dim in {"domain", "element", "direction"} & set(ds.dims):
         ds = ds.assign_coords({dim: variable(dim, ds[dim].values.astype(object))})
+    for finding in findings:
+        warn(finding, ResultWarning)
+    warnings = [*grid.notes, *findings, *_warn_of_statuses(ds), *_warn_of_lost_load(ds, grid)]
+    return storable(
+        ds.assign(warnings=variable("warnings", "\n".join(warnings))).assign_attrs(labels.attrs)
+    )
+
+
+def _warn_of_statuses(ds: xr.Dataset) -> list[str]:
+    """Warn of each design that is not ok, and return the messages."""
+    messages = []
     for label, status, reason in zip(
         ds["design"].values, ds["status"].values, ds["reason"].values, strict=True
     ):
-        if (is_odd := np.ravel(status != "ok")).any():
-            kind = np.ravel(status)[is_odd][0]
-            when = f" in {is_odd.sum()} of {len(is_odd)} periods" * ("time" in ds.dims)
-            said.append(f"The design {label} is not ok{when}. {np.ravel(reason)[is_odd][0]}")
-            warn(said[-1], NotConvergedWarning if kind == "not_converged" else CouplingWarning)
-    unpriced = np.isnan(grid.value_of_lost_load)
-    if "unserved_mwh" in ds and (ds["unserved_mwh"].values[:, unpriced] > 0).any():
-        said.append(
-            f"Load really goes unserved, and counts at {LAST_RESORT:,.0f} per MWh. Give your own "
-            "value_of_lost_load."
-        )
-        warn(said[-1])
-    return storable(
-        ds.assign(warnings=variable("warnings", "\n".join(said))).assign_attrs(labels.attrs)
+        if (is_not_ok := np.ravel(status != "ok")).any():
+            when = f" in {is_not_ok.sum()} of {len(is_not_ok)} periods" * ("time" in ds.dims)
+            messages.append(f"The design {label} is not ok{when}. {np.ravel(reason)[is_not_ok][0]}")
+            is_unconverged = np.ravel(status)[is_not_ok][0] == "not_converged"
+            warn(messages[-1], NotConvergedWarning if is_unconverged else CouplingWarning)
+    return messages
+
+
+def _warn_of_lost_load(ds: xr.Dataset, grid: Grid) -> list[str]:
+    """Warn if load goes unserved in an area that has no price for it, and return the message."""
+    is_unpriced = np.isnan(grid.value_of_lost_load)
+    if "unserved_mwh" not in ds or not (ds["unserved_mwh"].values[:, is_unpriced] > 0).any():
+        return []
+    message = (
+        f"Load really goes unserved, and counts at {DEFAULT_VALUE_OF_LOST_LOAD:,.0f} per MWh. "
+        "Give your own value_of_lost_load."
     )
+    warn(message)
+    return [message]

@@ -5,17 +5,16 @@ from __future__ import annotations
 import json
 from collections.abc import Collection, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from coupling.comparison.judging import Figures, Verdict
+from coupling.comparison.evaluation import Evaluation, Figures
 from coupling.comparison.rules import Rules
 from coupling.errors import CouplingError, InfeasibleError
 from coupling.grid.data import Grid
 from coupling.grid.pairs import AFTER
-from coupling.labelled import total_by
+from coupling.labelled import Array, total_by
 from coupling.model.boundary import ties_of
 from coupling.results.dataset import exports_mw
 from coupling.results.schema import SCHEMA, to_dataset, variable
@@ -30,74 +29,80 @@ _REALISED = (
     *("realised_cost", "realised_unserved_mw", "realised_countertrade_mw", "curtailed_mw"),
     "reserve_shortfall_mw",
 )
-_SHARED = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw", "area_demand_mw")
-_OF_A_DOMAIN = ("ram_mw", "shadow_price", "market_flow_mw")
+_COMMON = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw", "area_demand_mw")
+_DOMAIN_BY_PERIOD = ("ram_mw", "shadow_price", "market_flow_mw")
 _FINDINGS = "findings"  # an attribute of a batch: by design and kind, the first of each as JSON
 
 
-class Sheet:
-    """For the rows from `start`. What is never entered stays NaN."""
+class FigureTable:
+    """A batch's figures, for the rows from `first_row`. What is never recorded stays NaN."""
 
     def __init__(
-        self, net: Grid, rules: Rules, rows: int, has_actual: bool, start: int = 0
+        self, net: Grid, rules: Rules, row_count: int, has_actual: bool, first_row: int = 0
     ) -> None:
-        self._labels, self._rows, self._start = list(rules.designs), rows, start
-        own = {"area": net.area, "unit": net.unit[~net.is_lost_load], "tie": net.branch[net.is_tie]}
-        self._coords = own | {"design": np.array(self._labels, object)}
-
-        def blank(name: str, *leading: int) -> Any:
-            return np.full(
-                (*leading, *(len(own[dim]) for dim in SCHEMA[name].dims.split())), np.nan
-            )
-
-        names, shape = _PLANNED + _REALISED * has_actual, (len(self._labels), rows)
-        self._by_design = {name: blank(name, *shape) for name in names}
-        self._by_design |= {name: np.full(shape, "", object) for name in ("status", "reason")}
-        self._shared = {name: blank(name, rows) for name in _SHARED}
-        self._domains: dict[str, dict[str, Any]] = {}
-        self._notes, self._findings = net.notes, dict[str, dict[str, str]]()
-
-    def describe(self, row: int, n: Grid) -> None:
-        """What all designs have in common, from one period's grid."""
-        export = exports_mw(n, ties_of(n), n.day_ahead_flow_mw)
-        demand = total_by(n.area_index, n.demand_mw, len(n.area))
-        values = n.day_ahead_area_cost.sum(), export, n.required_reserve_mw, demand
-        for name, own in zip(_SHARED, values, strict=True):
-            self._shared[name][row - self._start] = own
-
-    def put(self, label: str, row: int, count: int, figures: Figures) -> None:
-        at = self._labels.index(label), slice(row - self._start, row - self._start + count)
-        for name, values in figures.items():
-            self._by_design[name][at] = values if isinstance(values, str) else values[:count]
-
-    def enter(
-        self, label: str, row: int, count: int, verdict: Verdict, remarks: Sequence[str] = ()
-    ) -> None:
-        notes = [note for note in verdict.grid.notes if note not in self._notes]
-        for kind, sentence in (dict(zip(notes, notes, strict=True)) | verdict.findings).items():
-            self._findings.setdefault(label, {}).setdefault(kind, sentence)
-        doubt, domain = verdict.proposal.doubt, verdict.proposal.domain
-        status = {
-            "status": "not_converged" if doubt else "ok",
-            "reason": " ".join([doubt, *remarks]).strip(),
+        self._labels, self._row_count, self._first_row = list(rules.designs), row_count, first_row
+        elements = {
+            "area": net.area,
+            "unit": net.unit[~net.is_lost_load],
+            "tie": net.branch[net.is_tie],
         }
-        self.put(label, row, count, status | verdict.figures)
-        if domain and label not in self._domains:
-            blanks = {k: np.full((self._rows, *domain[k].shape[1:]), np.nan) for k in _OF_A_DOMAIN}
-            self._domains[label] = domain | blanks
-        for name in _OF_A_DOMAIN if domain else ():
-            self._domains[label][name][row - self._start :][:count] = domain[name][:count]
+        self._coords = elements | {"design": np.array(self._labels, object)}
 
-    def fail(self, label: str, row: int, count: int, error: CouplingError, when: str = "") -> None:
+        def blank(name: str, *leading: int) -> Array:
+            sizes = (len(elements[dim]) for dim in SCHEMA[name].dims.split())
+            return np.full((*leading, *sizes), np.nan)
+
+        names, shape = _PLANNED + _REALISED * has_actual, (len(self._labels), row_count)
+        self._by_design = {name: blank(name, *shape) for name in names}  # (design, row, ...)
+        self._by_design |= {name: np.full(shape, "", object) for name in ("status", "reason")}
+        self._common = {name: blank(name, row_count) for name in _COMMON}  # (row, ...)
+        self._domains: dict[str, dict[str, Array]] = {}  # by design and variable
+        self._findings: dict[str, dict[str, str]] = {}  # by design and kind
+        self._net_notes = net.notes
+
+    def record_common(self, row: int, grid: Grid) -> None:
+        """What all designs have in common, from one period's grid."""
+        export = exports_mw(grid, ties_of(grid), grid.day_ahead_flow_mw)
+        demand = total_by(grid.area_index, grid.demand_mw, len(grid.area))
+        values = grid.day_ahead_area_cost.sum(), export, grid.required_reserve_mw, demand
+        for name, value in zip(_COMMON, values, strict=True):
+            self._common[name][row - self._first_row] = value
+
+    def record_figures(self, label: str, row: int, count: int, figures: Figures) -> None:
+        """The figures of a market's first `count` periods, which begin at this row."""
+        cells = self._labels.index(label), self._rows(row, count)
+        for name, values in figures.items():
+            self._by_design[name][cells] = values if isinstance(values, str) else values[:count]
+
+    def record_evaluation(
+        self, label: str, row: int, count: int, evaluation: Evaluation, remarks: Sequence[str] = ()
+    ) -> None:
+        notes = {note: note for note in evaluation.grid.notes if note not in self._net_notes}
+        for kind, sentence in (notes | evaluation.findings).items():
+            self._findings.setdefault(label, {}).setdefault(kind, sentence)
+        market = evaluation.market
+        status = {
+            "status": "not_converged" if market.why_not_converged else "ok",
+            "reason": " ".join([market.why_not_converged, *remarks]).strip(),
+        }
+        self.record_figures(label, row, count, status | evaluation.figures)
+        if market.domain:
+            self._record_domain(label, row, count, market.domain)
+
+    def record_failure(
+        self, label: str, row: int, count: int, error: CouplingError, prefix: str = ""
+    ) -> None:
         status = "infeasible" if isinstance(error, InfeasibleError) else "failed"
-        self.put(label, row, count, {"status": status, "reason": f"{when}{error}"})
+        self.record_figures(label, row, count, {"status": status, "reason": f"{prefix}{error}"})
 
     def dataset(self, is_timed: bool = True) -> xr.Dataset:
-        """Its `time` has no labels yet. Along it, only those outages are kept that ever bind."""
-        ds = to_dataset(self._coords, {}).assign(
-            {name: variable(name, own, ("design", "time")) for name, own in self._by_design.items()}
-            | {name: variable(name, own, ("time",)) for name, own in self._shared.items()}
-        )
+        """The table as a dataset, whose `time` has no labels yet."""
+        by_design = {
+            name: variable(name, values, ("design", "time"))
+            for name, values in self._by_design.items()
+        }
+        common = {name: variable(name, values, ("time",)) for name, values in self._common.items()}
+        ds = to_dataset(self._coords, {}).assign(by_design | common)
         domains = [
             self._domain(label, is_timed) for label in self._labels if label in self._domains
         ]
@@ -105,49 +110,68 @@ class Sheet:
         ds = ds.assign_attrs({_FINDINGS: json.dumps(self._findings)})
         return ds if is_timed else ds.isel(time=0)
 
+    def _rows(self, row: int, count: int) -> slice:
+        return slice(row - self._first_row, row - self._first_row + count)
+
+    def _record_domain(self, label: str, row: int, count: int, domain: dict[str, Array]) -> None:
+        if label not in self._domains:
+            self._domains[label] = domain | {
+                name: np.full((self._row_count, *domain[name].shape[1:]), np.nan)
+                for name in _DOMAIN_BY_PERIOD
+            }
+        for name in _DOMAIN_BY_PERIOD:
+            self._domains[label][name][self._rows(row, count)] = domain[name][:count]
+
     def _domain(self, label: str, is_timed: bool) -> xr.Dataset:
-        own = self._domains[label]
-        coords = {"domain": np.array([label], object), "element": own["element"]}
-        coords |= {
+        """A design's flow-based domain. Along `time`, an outage is kept only if it ever binds."""
+        domain = self._domains[label]
+        coords = {
+            "domain": np.array([label], object),
+            "element": domain["element"],
             "direction": np.array(["forward", "backward"], object),
             "area": self._coords["area"],
         }
-        ds = to_dataset(coords | {"zonal_ptdf": own["zonal_ptdf"][None]}, {})
+        ds = to_dataset(coords | {"zonal_ptdf": domain["zonal_ptdf"][None]}, {})
         ds = ds.assign(
-            {name: variable(name, own[name][:, None], ("time",)) for name in _OF_A_DOMAIN}
+            {name: variable(name, domain[name][:, None], ("time",)) for name in _DOMAIN_BY_PERIOD}
         )
-        is_outage = np.array([AFTER in element for element in own["element"]], bool)
-        return ds.isel(element=~(is_outage & is_timed) | (own["shadow_price"] > 0).any(axis=(0, 2)))
+        is_outage = np.array([AFTER in element for element in domain["element"]], bool)
+        ever_binds = (domain["shadow_price"] > 0).any(axis=(0, 2))
+        return ds.isel(element=~(is_outage & is_timed) | ever_binds)
 
 
-def findings_of(batches: Sequence[xr.Dataset], asked: Collection[str]) -> list[str]:
-    """The first finding of each kind. One that only rival designs have says whose it is."""
-    first: dict[str, dict[str, str]] = {}
+def findings_of(batches: Sequence[xr.Dataset], requested: Collection[str]) -> list[str]:
+    """The first finding of each kind. One that only the other designs have names its design."""
+    by_design: dict[str, dict[str, str]] = {}
     for batch in batches:
         for label, by_kind in json.loads(batch.attrs.get(_FINDINGS, "{}")).items():
-            first[label] = by_kind | first.get(label, {})
-    by_kind = first.get("_central", {}) | first.get("coupled", {})
-    for label, found in first.items():
-        if (name := label.removeprefix("_")) in asked:
-            by_kind |= {k: f"Under {name}: {text}" for k, text in found.items() if k not in by_kind}
+            by_design[label] = by_kind | by_design.get(label, {})
+    by_kind = by_design.get("_central", {}) | by_design.get("coupled", {})
+    for label, findings in by_design.items():
+        if (name := label.removeprefix("_")) in requested:
+            by_kind |= {
+                kind: f"Under {name}: {text}"
+                for kind, text in findings.items()
+                if kind not in by_kind
+            }
     return list(by_kind.values())
 
 
 def concatenated(batches: Sequence[xr.Dataset]) -> xr.Dataset:
-    """A batch may have other elements than the rest, or no domain at all."""
-    names = dict.fromkeys(name for own in batches for name in own.data_vars if name in SCHEMA)
+    """Join batches along `time`. A batch may have other elements than the rest, or no domain."""
+    names = dict.fromkeys(name for batch in batches for name in batch.data_vars if name in SCHEMA)
     joined = {}
     for name in names:
-        having = [own[name] for own in batches if name in own]
-        if "time" not in having[0].dims:
-            joined[name] = reduce(xr.DataArray.combine_first, having)
+        present = [batch[name] for batch in batches if name in batch]
+        if "time" not in present[0].dims:
+            joined[name] = reduce(xr.DataArray.combine_first, present)
             continue
-        blank = having[0].isel(time=0) * np.nan if len(having) < len(batches) else having[0]
+        blank = present[0].isel(time=0) * np.nan if len(present) < len(batches) else present[0]
         parts = [
-            own[name] if name in own else blank.expand_dims(time=own.sizes["time"])
-            for own in batches
+            batch[name] if name in batch else blank.expand_dims(time=batch.sizes["time"])
+            for batch in batches
         ]
-        joined[name] = xr.concat(parts, "time", join="outer").assign_attrs(having[0].attrs)
+        joined[name] = xr.concat(parts, "time", join="outer").assign_attrs(present[0].attrs)
     return xr.Dataset(joined)
 
 
@@ -158,38 +182,40 @@ def with_totals(ds: xr.Dataset) -> xr.Dataset:
     """
     attainable = xr.DataArray(ds["market_cost"].variable[-2] - ds["cost"].variable[-1])
     is_timed = "time" in ds.dims
-    last = ds.get("realised_cost", ds["cost"])
-    has_any = last.notnull().any("time") if is_timed else last.notnull()
-    counts = (last.notnull() | ~has_any).all("design")
+    final_cost = ds.get("realised_cost", ds["cost"])
+    has_any_result = final_cost.notnull().any("time") if is_timed else final_cost.notnull()
+    is_compared = (final_cost.notnull() | ~has_any_result).all("design")
 
     def total(values: xr.DataArray) -> xr.DataArray:
         if not is_timed:
             return values
         return (
             (values * ds["duration_h"])
-            .where(counts, 0.0)
+            .where(is_compared, 0.0)
             .sum("time", skipna=False)
-            .where(counts.any())
+            .where(is_compared.any())
         )
 
-    gain, best = total(attainable), total(ds["cost"].isel(design=-1, drop=True))
-    share = 1 - (total(ds["cost"]) - best) / gain.where(gain > SOLVER_ACCURACY * abs(best))
-    found = {"attainable_gain": attainable, "gain_share": share}
+    gain, benchmark_cost = total(attainable), total(ds["cost"].isel(design=-1, drop=True))
+    share = 1 - (total(ds["cost"]) - benchmark_cost) / gain.where(
+        gain > SOLVER_ACCURACY * abs(benchmark_cost)
+    )
+    totals = {"attainable_gain": attainable, "gain_share": share}
     if is_timed:
-        found |= {"total_cost": total(ds["cost"]), "is_compared": counts}
+        totals |= {"total_cost": total(ds["cost"]), "is_compared": is_compared}
     if "realised_cost" in ds:
-        short = (ds["reserve_shortfall_mw"] > 0).where(ds["reserve_shortfall_mw"].notnull())
-        found |= {
+        is_short = (ds["reserve_shortfall_mw"] > 0).where(ds["reserve_shortfall_mw"].notnull())
+        totals |= {
             "total_realised_cost": total(ds["realised_cost"]),
             "unserved_mwh": total(ds["realised_unserved_mw"]),
             "curtailed_mwh": total(ds["curtailed_mw"]),
-            "shortfall_frequency": total(short) / total(xr.ones_like(ds["duration_h"])),
+            "shortfall_frequency": total(is_short) / total(xr.ones_like(ds["duration_h"])),
         }
     return ds.assign(
         {
-            name: own.drop_attrs(deep=False).assign_attrs(
+            name: array.drop_attrs(deep=False).assign_attrs(
                 units=SCHEMA[name].units, long_name=SCHEMA[name].long_name
             )
-            for name, own in found.items()
+            for name, array in totals.items()
         }
     )

@@ -1,13 +1,13 @@
-"""The designs that see the real grid: no trade, ours, and the benchmark."""
+"""The designs that see the real grid: no trade, the coupled market, and the benchmark."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import ClassVar
 
-from coupling.comparison.design import Design, Market, Proposal
-from coupling.comparison.programs import Programs
-from coupling.comparison.redispatch import Aim, redispatched
+from coupling.comparison.design import ClearMarket, Design, MarketResult
+from coupling.comparison.programs import ProgramCache
+from coupling.comparison.redispatch import RedispatchTarget, redispatched
 from coupling.grid.data import Grid
 from coupling.market.session import Session
 
@@ -18,10 +18,11 @@ class NoTrade(Design):
 
     name: ClassVar[str] = "no_trade"
 
-    def market(self, net: Grid, programs: Programs) -> Market:
-        def clear(grid: Grid, _: Session) -> Proposal:
-            found = redispatched(grid, Aim(grid.day_ahead_flow_mw, is_held=True), programs)
-            return Proposal(found.outcome, True, scheduled_flow_mw=grid.day_ahead_flow_mw)
+    def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
+        def clear(grid: Grid, _: Session) -> MarketResult:
+            target = RedispatchTarget(grid.day_ahead_flow_mw, holds_exports=True)
+            outcome = redispatched(grid, target, programs).outcome
+            return MarketResult(outcome, fits_the_grid=True, scheduled_flow_mw=target.flow_mw)
 
         return clear
 
@@ -30,12 +31,14 @@ class NoTrade(Design):
 class Coupled(Design):
     name: ClassVar[str] = "coupled"
 
-    def market(self, net: Grid, programs: Programs) -> Market:
-        def clear(grid: Grid, session: Session) -> Proposal:
+    def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
+        def clear(grid: Grid, session: Session) -> MarketResult:
             cleared = session.intraday(grid)
-            doubt = f"The mechanism did not converge in {len(cleared.rounds)} rounds."
-            return Proposal(
-                cleared.outcome, cleared.feasible, doubt=doubt * (not cleared.converged)
+            reason = f"The mechanism did not converge in {len(cleared.rounds)} rounds."
+            return MarketResult(
+                cleared.outcome,
+                fits_the_grid=cleared.feasible,
+                why_not_converged="" if cleared.converged else reason,
             )
 
         return clear
@@ -45,5 +48,7 @@ class Coupled(Design):
 class Central(Design):
     name: ClassVar[str] = "central"
 
-    def market(self, net: Grid, programs: Programs) -> Market:
-        return lambda grid, session: Proposal(session.optimum(grid).outcome, True, is_optimal=True)
+    def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
+        return lambda grid, session: MarketResult(
+            session.optimum(grid).outcome, fits_the_grid=True, is_optimal=True
+        )

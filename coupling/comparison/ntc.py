@@ -10,8 +10,8 @@ import numpy as np
 
 from coupling.checks import check_number
 from coupling.comparison.borders import Borders, borders_of
-from coupling.comparison.design import Design, Market, Proposal
-from coupling.comparison.programs import Programs
+from coupling.comparison.design import ClearMarket, Design, MarketResult
+from coupling.comparison.programs import ProgramCache
 from coupling.comparison.zonal import ZonalMarket
 from coupling.errors import InputError, listed, shown
 from coupling.grid.data import Grid
@@ -33,30 +33,34 @@ class NTC(Design):
 
     def __post_init__(self) -> None:
         check_number("share", self.share, lambda v: 0 <= v <= 1, "from 0 to 1, such as 0.7")
-        given: Any = self.mw
-        for value in dict(given).values() if is_by_area(given) else [given] * (given is not None):
-            check_number("mw", value, lambda v: v >= 0, "0 or more, or like {('A', 'B'): 300}")
+        mw: Any = self.mw
+        if mw is not None:
+            for value in dict(mw).values() if is_by_area(mw) else [mw]:
+                check_number("mw", value, lambda v: v >= 0, "0 or more, or like {('A', 'B'): 300}")
 
-    def market(self, net: Grid, programs: Programs) -> Market:
+    def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         borders = borders_of(net)
-        back, forth = self._capacities(net, borders)
+        backward, forward = self._capacities(net, borders)
         zonal = ZonalMarket("market within the NTCs", borders.signs, programs)
-        return lambda grid, _: Proposal(zonal.clear(grid, -back[None], forth[None]).outcome)
+        return lambda grid, _: MarketResult(
+            zonal.clear(grid, -backward[None], forward[None]).outcome
+        )
 
     def _capacities(self, net: Grid, borders: Borders) -> Array:
         """(2, border): from its second area to its first, and the other way."""
-        limits, given = np.array([-borders.min_mw, borders.max_mw]), self.mw
-        mw = self.share * limits if self.share else np.zeros(limits.shape)
-        if not is_by_area(given):
-            return mw if given is None else np.full(limits.shape, given)
-        keys = [tuple(map(area_key, net.area[own])) for own in borders.areas.T]
-        places = {key: (1, k) for k, key in enumerate(keys)}
-        places |= {key[::-1]: (0, k) for k, key in enumerate(keys)}
-        found = {}
-        for pair, value in given.items():  # type: ignore[union-attr]
-            if (key := isinstance(pair, tuple) and tuple(map(area_key, pair))) not in places:
+        limits = np.array([-borders.min_mw, borders.max_mw])
+        capacities = self.share * limits if self.share else np.zeros(limits.shape)
+        if not is_by_area(self.mw):
+            return capacities if self.mw is None else np.full(limits.shape, self.mw)
+        keys = [tuple(map(area_key, net.area[areas])) for areas in borders.areas.T]
+        cells = {key: (1, border) for border, key in enumerate(keys)}
+        cells |= {key[::-1]: (0, border) for border, key in enumerate(keys)}
+        mw_by_cell = {}
+        for pair, mw in self.mw.items():  # type: ignore[union-attr]
+            if (key := isinstance(pair, tuple) and tuple(map(area_key, pair))) not in cells:
                 raise InputError(f"NTC: {shown(pair)} is no border. Use any of {listed(keys, 30)}.")
-            found[places[key]] = value
-        for (way, border), value in found.items():
-            mw[way, border], mw[1 - way, border] = value, found.get((1 - way, border), value)
-        return mw
+            mw_by_cell[cells[key]] = mw
+        for (direction, border), mw in mw_by_cell.items():
+            capacities[direction, border] = mw
+            capacities[1 - direction, border] = mw_by_cell.get((1 - direction, border), mw)
+        return capacities

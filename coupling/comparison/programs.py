@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import linopy
 import numpy as np
@@ -16,28 +17,28 @@ from coupling.solver.program import NoSolution, Program, Solution, Unbounded
 
 Build = Callable[[linopy.Model, Grid], None]
 
-#: In typical prices: what decides among schedules that cost the same.
+#: In typical prices: a faint cost, which only decides among schedules that cost the same.
 TIE_BREAK = 1e-5
 _LARGEST_FOR_SIMPLEX = 20_000  # columns
 
 
-class Programs:
-    """No two designs share one, so that a design's result doesn't depend on its company."""
+class ProgramCache:
+    """No two designs share one, so that a design's result doesn't depend on which others run."""
 
     def __init__(self) -> None:
-        self._built: dict[object, Compiled] = {}
+        self._models: dict[object, Compiled] = {}
         self._solvers: dict[object, tuple[Program, Solver]] = {}
 
-    def built(self, build: Build, grid: Grid) -> Compiled:
-        if (key := (build, grid.duration_h.tobytes(), len(grid.unit))) not in self._built:
-            self._built[key] = compiled_by(build, grid)
-        return self._built[key]
+    def compiled(self, build: Build, grid: Grid) -> Compiled:
+        if (key := (build, grid.duration_h.tobytes(), len(grid.unit))) not in self._models:
+            self._models[key] = compiled_by(build, grid)
+        return self._models[key]
 
-    def solve(self, purpose: str, posed: Compiled, grid: Grid) -> Solution:
-        """It starts from the last solution for this purpose, if that had the same rows."""
-        program, key = posed.program, (purpose, len(posed.program.cost))
-        last, solver = self._solvers.get(key, (None, None))
-        if last is None or solver is None or not _same_rows(last, program):
+    def solve(self, purpose: str, model: Compiled, grid: Grid) -> Solution:
+        """Start from the last solution for this purpose, if that program had the same rows."""
+        program, key = model.program, (purpose, len(model.program.cost))
+        last_program, solver = self._solvers.get(key, (None, None))
+        if last_program is None or solver is None or not _same_rows(last_program, program):
             is_small = len(program.cost) <= _LARGEST_FOR_SIMPLEX
             solver = Solver(program.matrix, grid.typical_mw, repeated=is_small)
             self._solvers[key] = program, solver
@@ -46,20 +47,28 @@ class Programs:
         except NoSolution:
             raise InfeasibleError(f"The {purpose} is infeasible.") from None
         except Unbounded as ray:
-            raise posed.unbounded_error(grid, ray) from None
+            raise model.unbounded_error(grid, ray) from None
 
 
-def _same_rows(one: Program, other: Program) -> bool:
-    return one.matrix.shape == other.matrix.shape and not (one.matrix != other.matrix).nnz
+def _same_rows(program: Program, other: Program) -> bool:
+    return program.matrix.shape == other.matrix.shape and not (program.matrix != other.matrix).nnz
 
 
 def price_level(grid: Grid) -> float:
     """A typical cost per MWh of the net's own units."""
     slopes = grid.marginal_costs(np.nan_to_num(grid.day_ahead_p_mw), grid.day_ahead_flow_mw)
-    own = slopes[: len(grid.unit)] / hours(grid, grid.area_index[grid.unit_node_index])
-    return typical(own[~grid.is_lost_load])
+    per_mwh = slopes[: len(grid.unit)] / period_hours(grid, grid.area_index[grid.unit_node_index])
+    return typical(per_mwh[~grid.is_lost_load])
 
 
-def hours(grid: Grid, area: Array) -> Array:
-    """The length of the period of each of these positions among the areas."""
-    return grid.duration_h[area // len(grid.operators)]
+def period_hours(grid: Grid, area_index: Array) -> Array:
+    """The length of the period of each area. A grid of linked periods repeats its areas."""
+    return grid.duration_h[area_index // len(grid.operators)]
+
+
+def with_trade_fee(model: Compiled, grid: Grid, fee: float) -> Compiled:
+    """The model with a fee on each MWh by which a tie's flow rises or falls."""
+    cost = model.program.cost.copy()
+    tie_hours = period_hours(grid, grid.area_index[grid.tie_nodes[0]])
+    cost[model.columns["rise"]] = cost[model.columns["fall"]] = fee * tie_hours
+    return replace(model, program=replace(model.program, cost=cost))

@@ -1,7 +1,15 @@
 """From a design's schedule to one that the real grid can carry.
 
-Domestic redispatch holds each area's export. Where that can't be done, or only by shedding load,
-the least countertrade moves the exports first. Joint redispatch leaves them free.
+    minimise    generation cost + markup * sum (up + down)
+    subject to  the benchmark's constraints, with power `dumped` at each node
+                export - more + less = the market's export      for each area
+                p - up + down = the market's output             for each unit
+                sum (hours * more) <= the allowed countertrade
+
+Joint redispatch leaves the exports free. Domestic redispatch holds them, at first by a high price
+on `more`. If that leaves countertrade or lost load, two steps follow: find the least of those that
+is needed, and then the cheapest schedule with no more countertrade. Power is dumped only where
+that is allowed, and only as much as the first of these steps needs.
 """
 
 from __future__ import annotations
@@ -12,7 +20,7 @@ from functools import partial
 import linopy
 import numpy as np
 
-from coupling.comparison.programs import TIE_BREAK, Programs, hours, price_level
+from coupling.comparison.programs import TIE_BREAK, ProgramCache, period_hours, price_level
 from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
@@ -26,26 +34,29 @@ from coupling.model.security import securely, with_likely_pairs
 from coupling.solver.program import Solution
 from coupling.tolerances import NEGLIGIBLE
 
-_HOLDING = 100.0  # in typical prices: what keeps the exports in a first try
-_BEFORE = 1e3  # MW of countertrade that are better than one of load shed, or of power dumped
+_COUNTERTRADE_PRICE = 100.0  # in typical prices: what holds the exports in the first try
+_LAST_RESORT_WEIGHT = 1e3  # the MW of countertrade that are as bad as one shed, or dumped
 
 
-def _redispatch(model: linopy.Model, plain: Grid) -> None:
-    """The benchmark's market, and by how much it departs from given exports and outputs."""
+def _export_model(model: linopy.Model, plain: Grid) -> None:
+    """The benchmark's market, and by how much it departs from given exports."""
     grid = Labelled(plain)
     dumped = model.add_variables(0.0, np.inf, grid.coords("node"), "dumped")
     central_market(model, plain, dumped)
     more, less = (
-        model.add_variables(0.0, np.inf, grid.coords("area"), k) for k in ("more", "less")
+        model.add_variables(0.0, np.inf, grid.coords("area"), name) for name in ("more", "less")
     )
     export = eq.export_change(model, grid, np.zeros(len(plain.branch)))
     model.add_constraints(export - more + less == 0, name="export")
-    countertrade = (grid.along("area", hours(plain, np.arange(len(plain.area)))) * more).sum()
+    countertrade = (
+        grid.along("area", period_hours(plain, np.arange(len(plain.area)))) * more
+    ).sum()
     model.add_constraints(countertrade <= np.inf, name="countertrade")
 
 
-def _with_moves(model: linopy.Model, plain: Grid) -> None:
-    _redispatch(model, plain)
+def _export_and_output_model(model: linopy.Model, plain: Grid) -> None:
+    """The same, and by how much each unit departs from a given output."""
+    _export_model(model, plain)
     units = Labelled(plain.select(unit=~plain.is_lost_load)).coords("unit")
     up, down = (model.add_variables(0.0, np.inf, units, name) for name in ("up", "down"))
     model.add_constraints(model.variables["p"] - up + down == 0, name="moved")
@@ -59,78 +70,100 @@ class Redispatched:
 
 
 @dataclass(frozen=True)
-class Aim:
+class RedispatchTarget:
     """The flows whose exports are to be held, and the outputs from which moves count."""
 
     flow_mw: Array
-    is_held: bool
+    holds_exports: bool
     p_mw: Array | None = None  # of the net's own units
     markup: float = 0.0
     may_dump: bool = False  # as a last resort
 
 
-def redispatched(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
+def redispatched(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redispatched:
     """With no markup, it is the one among the cheapest schedules that moves least."""
 
-    def cleared(own: Grid, aim: Aim) -> Redispatched:
-        solve = partial(_solved, aim=aim, programs=programs)
-        secure = partial(securely, solve=solve, flow_mw=lambda found: found.outcome.flow_mw)
-        return cleared_one_way(own, secure).best
+    def clear(grid: Grid, target: RedispatchTarget) -> Redispatched:
+        solve = partial(_solve, target=target, programs=programs)
+        secure = partial(securely, solve=solve, flow_mw=lambda result: result.outcome.flow_mw)
+        return cleared_one_way(grid, secure).best
 
-    grid, is_curved = with_likely_pairs(grid, grid.day_ahead_flow_mw), grid.cost_c2 > 0
-    if aim.p_mw is None or aim.markup or not is_curved.any():
-        return cleared(grid, aim)
-    # So faint a tie-break upsets a QP solver. The curved units have no ties, and are settled first.
-    first = cleared(grid, replace(aim, p_mw=None))
-    low, high = (
-        np.where(is_curved, first.outcome.p_mw, own) for own in (grid.min_p_mw, grid.max_p_mw)
+    grid = with_likely_pairs(grid, grid.day_ahead_flow_mw)
+    is_quadratic = grid.cost_c2 > 0
+    if target.p_mw is None or target.markup or not is_quadratic.any():
+        return clear(grid, target)
+    # So faint a tie-break upsets a QP solver. Units with quadratic costs have a unique optimum,
+    # so they are fixed first, and the tie-break is left to a linear program.
+    cheapest = clear(grid, replace(target, p_mw=None))
+    min_p, max_p = (
+        np.where(is_quadratic, cheapest.outcome.p_mw, limit)
+        for limit in (grid.min_p_mw, grid.max_p_mw)
     )
+    linear = replace(grid, min_p_mw=min_p, max_p_mw=max_p, pairs=cheapest.outcome.pairs)
     try:
-        return cleared(replace(grid, min_p_mw=low, max_p_mw=high, pairs=first.outcome.pairs), aim)
+        return clear(linear, target)
     except InfeasibleError:  # by no more than the solvers' tolerance
-        return first
+        return cheapest
 
 
-def _solved(grid: Grid, aim: Aim, programs: Programs) -> Redispatched:
-    m = _posed(grid, aim, programs)
-    program, columns, noise = m.program, m.columns, NEGLIGIBLE * grid.typical_mw
-    more, dumped, shed = columns["more"], columns["dumped"], columns["unserved"]
-    length = hours(grid, np.arange(len(grid.area)))
+def sent_by_area(grid: Grid, flow_mw: Array) -> Array:
+    """By area: the net flow out over its ties, with no regard to losses."""
+    sent = np.outer([1, -1], flow_mw[grid.is_tie]).ravel()
+    return total_by(grid.area_index[grid.tie_nodes].ravel(), sent, len(grid.area))
+
+
+def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redispatched:
+    model = _model_for(grid, target, programs)
+    program, noise = model.program, NEGLIGIBLE * grid.typical_mw
+    more, dumped, shed = (model.columns[name] for name in ("more", "dumped", "unserved"))
+    area_hours = period_hours(grid, np.arange(len(grid.area)))
 
     def solve(**changes: Array) -> Solution:
-        return programs.solve("redispatch", replace(m, program=replace(program, **changes)), grid)
+        changed = replace(model, program=replace(program, **changes))
+        return programs.solve("redispatch", changed, grid)
 
-    cost, found = program.cost.copy(), None
-    cost[more] = aim.is_held * _HOLDING * price_level(grid) * length
+    def least_violation() -> Array:
+        """The columns' values with the least countertrade, lost load and dumped power."""
+        weight, upper = 0 * program.cost, program.upper.copy()
+        shedding_areas = grid.area_index[grid.unit_node_index[grid.is_lost_load]]
+        weight[more] = target.holds_exports * area_hours
+        weight[dumped] = _LAST_RESORT_WEIGHT * period_hours(grid, grid.area_index)
+        weight[shed] = _LAST_RESORT_WEIGHT * period_hours(grid, shedding_areas)
+        upper[dumped] = np.inf if target.may_dump else 0.0
+        return solve(cost=weight, curvature=0 * weight, upper=upper).x
+
+    cost, solution = program.cost.copy(), None
+    cost[more] = target.holds_exports * _COUNTERTRADE_PRICE * price_level(grid) * area_hours
     try:
-        found = solve(cost=cost)
+        solution = solve(cost=cost)
     except InfeasibleError:
-        if not aim.may_dump:
+        if not target.may_dump:
             raise
-    if found is None or (aim.is_held and (found.x[np.append(more, shed)] > noise).any()):
-        harm, upper = 0 * cost, program.upper.copy()
-        harm[more], upper[dumped] = aim.is_held * length, np.inf if aim.may_dump else 0.0
-        harm[dumped] = _BEFORE * hours(grid, grid.area_index)
-        harm[shed] = _BEFORE * hours(grid, grid.area_index[grid.unit_node_index[grid.is_lost_load]])
-        least = solve(cost=harm, curvature=0 * harm, upper=upper).x
+    if solution is None or (
+        target.holds_exports and (solution.x[np.append(more, shed)] > noise).any()
+    ):
+        least = least_violation()
         program.upper[dumped] = np.where(least[dumped] > noise, least[dumped] + noise / 100, 0.0)
-        if aim.is_held:
-            program.row_upper[m.rows["countertrade"]] = length @ least[more] + noise / 100
-        found = solve()
-    return Redispatched(outcome(m, grid, found), found.x[dumped])
+        if target.holds_exports:
+            program.row_upper[model.rows["countertrade"]] = area_hours @ least[more] + noise / 100
+        solution = solve()
+    return Redispatched(outcome(model, grid, solution), solution.x[dumped])
 
 
-def _posed(grid: Grid, aim: Aim, programs: Programs) -> Compiled:
-    m = programs.built(_redispatch if aim.p_mw is None else _with_moves, grid).for_market(grid)
-    curvature = m.program.curvature * (aim.p_mw is None or m.program.lower < m.program.upper)
-    program = replace(m.program, cost=m.program.cost.copy(), curvature=curvature)
-    sent = np.outer([1, -1], aim.flow_mw[grid.is_tie]).ravel()
-    export = total_by(grid.area_index[grid.tie_nodes].ravel(), sent, len(grid.area))
-    program.row_lower[m.rows["export"]] = program.row_upper[m.rows["export"]] = export
-    program.upper[m.columns["dumped"]] = 0.0
-    if aim.p_mw is not None:
-        program.row_lower[m.rows["moved"]] = program.row_upper[m.rows["moved"]] = aim.p_mw
-        length = hours(grid, grid.area_index[grid.unit_node_index[~grid.is_lost_load]])
-        markup = (aim.markup or TIE_BREAK * price_level(grid)) * length
-        program.cost[m.columns["up"]] = program.cost[m.columns["down"]] = markup
-    return replace(m, program=program)
+def _model_for(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Compiled:
+    """The program with this market's numbers. Nothing may be dumped yet."""
+    build = _export_model if target.p_mw is None else _export_and_output_model
+    model = programs.compiled(build, grid).for_market(grid)
+    program, rows, columns = model.program, model.rows, model.columns
+    # With moves, a fixed column loses its curvature, so that the program may become linear.
+    curvature = program.curvature * (target.p_mw is None or program.lower < program.upper)
+    program = replace(program, cost=program.cost.copy(), curvature=curvature)
+    export = sent_by_area(grid, target.flow_mw)
+    program.row_lower[rows["export"]] = program.row_upper[rows["export"]] = export
+    program.upper[columns["dumped"]] = 0.0
+    if target.p_mw is not None:
+        program.row_lower[rows["moved"]] = program.row_upper[rows["moved"]] = target.p_mw
+        unit_hours = period_hours(grid, grid.area_index[grid.unit_node_index[~grid.is_lost_load]])
+        markup = (target.markup or TIE_BREAK * price_level(grid)) * unit_hours
+        program.cost[columns["up"]] = program.cost[columns["down"]] = markup
+    return replace(model, program=program)

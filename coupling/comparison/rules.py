@@ -30,38 +30,45 @@ class Rules:
         check_choice("redispatch", self.redispatch, ("domestic", "joint"))
         check_number("markup", self.markup, lambda v: 0 <= v <= 1e12, "a price from 0")
 
-    def described(self) -> list[Any]:
+    def digest_parts(self) -> list[Any]:
         """All that a checkpoint must have been made with."""
 
-        def plain(value: Any) -> Any:
-            return [[str(key), own] for key, own in value.items()] if is_by_area(value) else value
+        def plain(option: Any) -> Any:
+            if is_by_area(option):
+                return [[str(key), value] for key, value in option.items()]
+            return option
 
         designs = [
-            [label, own.name, *(plain(getattr(own, each.name)) for each in fields(own))]
-            for label, own in self.designs.items()
+            [label, design.name, *(plain(getattr(design, field.name)) for field in fields(design))]
+            for label, design in self.designs.items()
         ]
         return [designs, self.redispatch, float(self.markup)]
 
 
-def labelled(designs: Any) -> dict[str, Design]:
+def designs_by_label(designs: Any) -> dict[str, Design]:
     """From names, designs, or a mapping of your own labels to either."""
     designs = list(KINDS) if designs is None else designs
-    is_one = isinstance(designs, str | Design) or not hasattr(designs, "__iter__")
-    given = designs.values() if isinstance(designs, Mapping) else [designs] if is_one else designs
-    found = list(map(_design, given))
-    labels = list(map(str, designs)) if isinstance(designs, Mapping) else [d.label for d in found]
+    is_single = isinstance(designs, str | Design) or not hasattr(designs, "__iter__")
+    if isinstance(designs, Mapping):
+        instances = list(map(_design, designs.values()))
+        labels = list(map(str, designs))
+    else:
+        instances = list(map(_design, [designs] if is_single else designs))
+        labels = [design.label for design in instances]
     if not labels:
         raise InputError("designs is empty. Leave it out to compare them all.")
-    if twice := [label for label in labels if labels.count(label) > 1]:
+    if repeated := [label for label in labels if labels.count(label) > 1]:
         raise InputError(
-            f"Two designs would be called {twice[0]!r}. Give each once, or label them yourself "
+            f"Two designs would be called {repeated[0]!r}. Give each once, or label them yourself "
             "with designs={'tight': ..., 'loose': ...}."
         )
-    return dict(zip(labels, found, strict=True))
+    return dict(zip(labels, instances, strict=True))
 
 
-def _design(given: Any) -> Design:
-    if isinstance(given, Design):
-        return given
-    check_choice("A design, unless it is an NTC, a FlowBased or a CTS,", given, tuple(KINDS))
-    return KINDS[given]()
+def _design(design_or_name: Any) -> Design:
+    if isinstance(design_or_name, Design):
+        return design_or_name
+    check_choice(
+        "A design, unless it is an NTC, a FlowBased or a CTS,", design_or_name, tuple(KINDS)
+    )
+    return KINDS[design_or_name]()

@@ -9,45 +9,53 @@ from coupling.batch.saved import EarlierBatch
 from coupling.batch.stretches import Stretch
 from coupling.batch.upgrade import may_be_wrong
 from coupling.comparison.borders import borders_of
-from coupling.comparison.contest import Contest
+from coupling.comparison.comparison import Comparison
 from coupling.comparison.cts import CTS
 from coupling.grid.profiles import Profiles
 from coupling.labelled import total_by
 from coupling.market.horizons import in_period
 
 
-def upgraded_market(contest: Contest, earlier: EarlierBatch) -> xr.Dataset | None:
-    """CTS used to depend on the order of the borders."""
-    has_cts = any(isinstance(design, CTS) for design in contest.rules.designs.values())
-    return None if has_cts and len(borders_of(contest.net).signs) > 1 else earlier.saved
+def upgraded_market(comparison: Comparison, earlier: EarlierBatch) -> xr.Dataset | None:
+    """Format 1 let CTS depend on the order of the borders, so with several it is run again."""
+    has_cts = any(isinstance(design, CTS) for design in comparison.rules.designs.values())
+    return None if has_cts and len(borders_of(comparison.net).signs) > 1 else earlier.saved
 
 
-def upgraded_hours(contest: Contest, rows: Profiles, earlier: EarlierBatch) -> xr.Dataset | None:
-    known = list(enumerate(rows.periods.time))
-    if earlier.misread or not _has_demand(contest, rows, known, earlier.saved):
+def upgraded_hours(
+    comparison: Comparison, rows: Profiles, earlier: EarlierBatch
+) -> xr.Dataset | None:
+    row_times = list(enumerate(rows.periods.time))
+    if earlier.misread or not _has_same_demand(comparison, rows, row_times, earlier.saved):
         return None
-    return upgraded_market(contest, earlier)
+    return upgraded_market(comparison, earlier)
 
 
 def upgraded_windows(
-    contest: Contest, stretch: Stretch, earlier: EarlierBatch
+    comparison: Comparison, stretch: Stretch, earlier: EarlierBatch
 ) -> xr.Dataset | None:
-    """It doesn't hold the state in which it began, so it goes with the batch before."""
-    net, time = contest.net, stretch.rows.periods.time
+    """A batch doesn't hold the state in which it began, so it is rerun if the one before was."""
+    net, time = comparison.net, stretch.rows.periods.time
     has_state = net.is_store.any() or np.isfinite(net.ramp_up_mw_per_min).any()
     if (has_state and earlier.is_after_a_rerun) or may_be_wrong(net, stretch, earlier):
         return None
-    known = [(row, time[first]) for first, fixed, _ in stretch.spans for row in range(first, fixed)]
-    if earlier.misread or not _has_demand(contest, stretch.rows, known, earlier.saved):
+    row_times = [
+        (row, time[first]) for first, fixed, _ in stretch.spans for row in range(first, fixed)
+    ]
+    if earlier.misread or not _has_same_demand(comparison, stretch.rows, row_times, earlier.saved):
         return None
-    return upgraded_market(contest, earlier)
+    return upgraded_market(comparison, earlier)
 
 
-def _has_demand(
-    contest: Contest, rows: Profiles, known: list[tuple[int, object]], saved: xr.Dataset
+def _has_same_demand(
+    comparison: Comparison, rows: Profiles, row_times: list[tuple[int, object]], saved: xr.Dataset
 ) -> bool:
-    """`known` has each of the batch's rows, with the time at which it was cleared."""
-    grids = (in_period(contest.net, contest.settings, rows, row, now) for row, now in known)
+    """Whether the batch has today's demand. `row_times` says when each of its rows was cleared."""
+    grids = (
+        in_period(comparison.net, comparison.settings, rows, row, now) for row, now in row_times
+    )
     demand = np.array([total_by(grid.area_index, grid.demand_mw, len(grid.area)) for grid in grids])
-    found = saved["area_demand_mw"].values
-    return found.shape == demand.shape and bool((np.isclose(found, demand) | np.isnan(found)).all())
+    saved_demand = saved["area_demand_mw"].values
+    return saved_demand.shape == demand.shape and bool(
+        (np.isclose(saved_demand, demand) | np.isnan(saved_demand)).all()
+    )

@@ -1,4 +1,13 @@
-"""A market in which each area is a copper plate, and some rows limit the trade between them."""
+"""A market in which each area is a copper plate, and some rows limit the trade between them.
+
+    minimise    generation cost
+    subject to  supply - exports = demand + reserve     for each area
+                the limits of the units and of the DC links
+                lower <= factors @ tie flows <= upper   in each period
+
+The rows of `factors` are the borders under NTC, and the elements of a flow-based domain. If they
+are many, they are added by constraint generation: each joins once a schedule breaks it.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +17,7 @@ import linopy
 import numpy as np
 from scipy import sparse
 
-from coupling.comparison.programs import TIE_BREAK, Programs, hours, price_level
+from coupling.comparison.programs import TIE_BREAK, ProgramCache, price_level, with_trade_fee
 from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, incidence, total_by
@@ -21,7 +30,8 @@ from coupling.model.relaxation import unsecured
 from coupling.solver.program import Solution
 from coupling.tolerances import SOLVER_ACCURACY
 
-_FEW, _AT_ONCE = 200, 5  # rows that are all kept from the start, and that a period adds
+_FEW_ROWS = 200  # up to this many are all in the program from the start
+_ROWS_ADDED_PER_PERIOD = 5
 
 
 def _copper_plates(model: linopy.Model, plain: Grid) -> None:
@@ -36,79 +46,97 @@ def _copper_plates(model: linopy.Model, plain: Grid) -> None:
 
 
 @dataclass(frozen=True)
-class Zonal:
+class ZonalResult:
     outcome: Outcome
     dual: Array  # (period, row): negative at an upper limit
     lower_bound: float = np.nan
 
 
 class ZonalMarket:
-    """`rows` is by (row, tie). Where they are many, each is kept once some schedule breaks it."""
+    """`factors` is by (row, tie), and `name` is what an error calls the market."""
 
-    def __init__(self, name: str, rows: Array, programs: Programs) -> None:
-        self._name, self._rows, self._programs = name, rows, programs
-        self._kept = np.arange(len(rows) if len(rows) <= _FEW else 0)
+    def __init__(self, name: str, factors: Array, programs: ProgramCache) -> None:
+        self._name, self._factors, self._programs = name, factors, programs
+        self._active_rows = np.arange(len(factors) if len(factors) <= _FEW_ROWS else 0)
 
-    def clear(self, grid: Grid, lower: Array, upper: Array) -> Zonal:
+    def clear(self, grid: Grid, lower: Array, upper: Array) -> ZonalResult:
         """The limits are by (period, row)."""
-        limits = np.broadcast_to([lower, upper], (2, grid.period_count, len(self._rows)))
-        return cleared_one_way(unsecured(grid), lambda own: self._cleared(own, limits)).best
+        limits = np.broadcast_to([lower, upper], (2, grid.period_count, len(self._factors)))
+        return cleared_one_way(unsecured(grid), lambda one_way: self._clear(one_way, limits)).best
 
-    def _cleared(self, grid: Grid, limits: Array) -> Zonal:
+    def _clear(self, grid: Grid, limits: Array) -> ZonalResult:
         while True:
-            m = self._posed(grid, limits[..., self._kept])
-            priced, found = self._solved(m, grid)
-            flow = found.x[m.columns["flow"]]
-            used = flow[grid.is_tie].reshape(grid.period_count, -1) @ self._rows.T
-            excess = np.maximum(limits[0] - used, used - limits[1])
-            excess[:, self._kept] = 0.0
-            worst = np.argsort(-excess, axis=1)[:, :_AT_ONCE]
-            broken = worst[np.take_along_axis(excess, worst, 1) > SOLVER_ACCURACY * grid.typical_mw]
+            model = self._model_for(grid, limits[..., self._active_rows])
+            pricing, dispatch = self._solve(model, grid)
+            flow = dispatch.x[model.columns["flow"]]
+            broken = self._broken_rows(grid, flow, limits)
             if not len(broken):
                 break
-            self._kept = np.union1d(self._kept, broken)
-        dual = np.zeros(used.shape)
-        dual[:, self._kept] = priced.row_dual[m.rows["trade"]].reshape(len(used), -1)
-        known = replace(
+            self._active_rows = np.union1d(self._active_rows, broken)
+        dual = np.zeros(limits.shape[1:])
+        dual[:, self._active_rows] = pricing.row_dual[model.rows["trade"]].reshape(len(dual), -1)
+        outcome = replace(
             Outcome.unknown(grid),
-            p_mw=found.x[m.units],
+            p_mw=dispatch.x[model.units],
             flow_mw=flow,
-            price=priced.row_dual[m.rows["zonal_balance"]][grid.area_index],
-            added=found.x[m.columns["added"]],
+            price=pricing.row_dual[model.rows["zonal_balance"]][grid.area_index],
+            added=dispatch.x[model.columns["added"]],
         )
-        return Zonal(replace(known, cost=area_costs(grid, known)), dual)
+        return ZonalResult(replace(outcome, cost=area_costs(grid, outcome)), dual)
 
-    def _solved(self, m: Compiled, grid: Grid) -> tuple[Solution, Solution]:
-        """The optimum; and under linear costs, which often tie, the one that trades least."""
-        priced = self._programs.solve(self._name, m, grid)
-        if m.program.curvature.any():
-            return priced, priced
-        cost, length = m.program.cost.copy(), hours(grid, grid.area_index[grid.tie_nodes[0]])
-        cost[m.columns["rise"]] = cost[m.columns["fall"]] = TIE_BREAK * price_level(grid) * length
-        nudged = replace(m, program=replace(m.program, cost=cost))
-        return priced, self._programs.solve(self._name, nudged, grid)
+    def _broken_rows(self, grid: Grid, flow: Array, limits: Array) -> Array:
+        """Of the rows that the program lacks, those that the flows break most in each period."""
+        loading = flow[grid.is_tie].reshape(grid.period_count, -1) @ self._factors.T
+        excess = np.maximum(limits[0] - loading, loading - limits[1])  # (period, row)
+        excess[:, self._active_rows] = 0.0
+        worst = np.argsort(-excess, axis=1)[:, :_ROWS_ADDED_PER_PERIOD]
+        return worst[np.take_along_axis(excess, worst, 1) > SOLVER_ACCURACY * grid.typical_mw]
 
-    def _posed(self, grid: Grid, limits: Array) -> Compiled:
-        powers = np.concatenate([grid.node_need_mw, grid.required_reserve_mw, grid.max_p_mw])
-        reach = 10 * np.abs(powers[np.isfinite(powers)]).sum()  # trade could else go round for ever
-        is_ac, before = grid.susceptance != 0, grid.day_ahead_flow_mw
-        low, high = (
-            np.where(is_ac, way * reach, np.where(grid.is_tie, limit, before))
-            for way, limit in ((-1, grid.min_flow_mw), (1, grid.max_flow_mw))
-        )
-        m = self._programs.built(_copper_plates, grid)
-        m = m.for_market(replace(grid, min_flow_mw=low, max_flow_mw=high))
-        old, balance, unchanged = m.program, m.rows["zonal_balance"], m.rows["toll_free"]
+    def _solve(self, model: Compiled, grid: Grid) -> tuple[Solution, Solution]:
+        """An optimum for the prices, and one for the dispatch.
+
+        Linear costs often have many optima. The dispatch is then the one that trades least.
+        """
+        pricing = self._programs.solve(self._name, model, grid)
+        if model.program.curvature.any():
+            return pricing, pricing
+        with_tie_break = with_trade_fee(model, grid, TIE_BREAK * price_level(grid))
+        return pricing, self._programs.solve(self._name, with_tie_break, grid)
+
+    def _model_for(self, grid: Grid, limits: Array) -> Compiled:
+        """The program with this market's numbers. `limits` is by (2, period, active row)."""
+        model = self._programs.compiled(_copper_plates, grid).for_market(_with_trade_limits(grid))
+        base = model.program
+        balance_rows, change_rows = model.rows["zonal_balance"], model.rows["toll_free"]
         need = total_by(grid.area_index, grid.demand_mw, len(grid.area)) + grid.required_reserve_mw
-        old.row_lower[balance], old.row_upper[balance] = need, np.inf if grid.as_printed else need
-        old.row_lower[unchanged] = old.row_upper[unchanged] = before[grid.is_tie]
-        rows = sparse.kron(sparse.eye_array(grid.period_count), self._rows[self._kept], "csr")
-        rows = rows @ incidence(m.columns["flow"][grid.is_tie], len(old.cost)).T
+        base.row_lower[balance_rows] = need
+        base.row_upper[balance_rows] = np.inf if grid.as_printed else need
+        day_ahead_flow = grid.day_ahead_flow_mw[grid.is_tie]
+        base.row_lower[change_rows] = base.row_upper[change_rows] = day_ahead_flow
+
+        periods = sparse.eye_array(grid.period_count)
+        factors = sparse.kron(periods, self._factors[self._active_rows], "csr")
+        trade_matrix = factors @ incidence(model.columns["flow"][grid.is_tie], len(base.cost)).T
         program = replace(
-            old,
-            matrix=sparse.vstack([old.matrix, rows], format="csr"),
-            row_lower=np.append(old.row_lower, limits[0]),
-            row_upper=np.append(old.row_upper, limits[1]),
+            base,
+            matrix=sparse.vstack([base.matrix, trade_matrix], format="csr"),
+            row_lower=np.append(base.row_lower, limits[0]),
+            row_upper=np.append(base.row_upper, limits[1]),
         )
-        added = np.arange(len(old.row_lower), len(program.row_lower))
-        return Compiled(program, m.columns, Families(m.rows, trade=added))
+        trade_rows = np.arange(len(base.row_lower), len(program.row_lower))
+        return Compiled(program, model.columns, Families(model.rows, trade=trade_rows))
+
+
+def _with_trade_limits(grid: Grid) -> Grid:
+    """A DC tie keeps its limits, and an inner DC link its day-ahead flow.
+
+    An AC branch gets only a wide cap, without which trade could go round a loop for ever.
+    """
+    powers = np.concatenate([grid.node_need_mw, grid.required_reserve_mw, grid.max_p_mw])
+    cap = 10 * np.abs(powers[np.isfinite(powers)]).sum()
+    is_ac = grid.susceptance != 0
+    min_flow, max_flow = (
+        np.where(is_ac, sign * cap, np.where(grid.is_tie, limit, grid.day_ahead_flow_mw))
+        for sign, limit in ((-1, grid.min_flow_mw), (1, grid.max_flow_mw))
+    )
+    return replace(grid, min_flow_mw=min_flow, max_flow_mw=max_flow)
