@@ -24,9 +24,9 @@ from coupling.results.outputs import replacing
 
 FORMAT = 2
 #: Releases before format 2 could misread these tables, so their digests may differ from today's.
-_MISREAD = {"update", "actual"}
+_MISREAD_TABLES = {"update", "actual"}
 _MANIFEST, _LOCK = "manifest.json", "lock"
-_OWN_FILES = ("batch-*.nc", "batch-*.sha256", ".*.draft", _MANIFEST, _LOCK)
+_FILE_PATTERNS = ("batch-*.nc", "batch-*.sha256", ".*.draft", _MANIFEST, _LOCK)
 
 
 class Checkpoint:
@@ -41,7 +41,7 @@ class Checkpoint:
         folder, manifest = self.folder, self.folder / _MANIFEST
         try:
             folder.mkdir(exist_ok=True)
-            if not manifest.exists() and set(folder.iterdir()) - set(_own_files(folder)):
+            if not manifest.exists() and set(folder.iterdir()) - set(_checkpoint_files(folder)):
                 raise InputError(f"{folder} holds other files. Give the checkpoint a new folder.")
             self._lock.acquire(timeout=0)
         except Timeout:
@@ -63,42 +63,52 @@ class Checkpoint:
         self._lock.release()
 
     def _check_or_claim(self, manifest: Path) -> None:
+        """Claim a new folder for these inputs, or refuse one that was made from others."""
         remedy = "Delete it to start afresh, or choose another place."
         if not manifest.exists() and not any(self.folder.glob("batch-*.nc")):
-            self._write(manifest)
+            self._write_manifest(manifest)
         try:
-            found = json.loads(manifest.read_text())
-            version, inputs = found["format"], dict(found["inputs"])
+            content = json.loads(manifest.read_text())
+            version, saved_inputs = content["format"], dict(content["inputs"])
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"The checkpoint {self.folder} has no sound manifest. {remedy}"
             ) from None
         if version not in range(1, FORMAT + 1):
             raise InputError(f"The checkpoint {self.folder} is from a later release. Upgrade.")
-        self.earlier_inputs = inputs if version == 1 else found.get("earlier_inputs", {})
-        changed = [k for k in inputs | self._inputs if inputs.get(k) != self._inputs.get(k)]
-        if version == 1:  # the rest is checked batch by batch
-            unknown = {"limits", "names", "day_ahead", "markets"} - inputs.keys()
-            misread = _MISREAD & inputs.keys() & self._inputs.keys()
-            changed = [name for name in changed if name not in unknown | misread]
-        if changed:
+        self.earlier_inputs = saved_inputs if version == 1 else content.get("earlier_inputs", {})
+        if changed := self._changed_inputs(saved_inputs, version):
             causes = [name for name in changed if name not in ("limits", "names", "markets")]
             raise InputError(
                 f"The checkpoint {self.folder} was made from other inputs: it differs in "
                 f"{' and '.join(causes or changed)}. {remedy}"
             )
         if version != FORMAT:
-            self._write(manifest)
+            self._write_manifest(manifest)
 
-    def _write(self, manifest: Path) -> None:
+    def _changed_inputs(self, saved: dict[str, str], version: int) -> list[str]:
+        """What format 1 didn't record, or could misread, is left to be checked batch by batch."""
+        current = self._inputs
+        changed = [name for name in saved | current if saved.get(name) != current.get(name)]
+        if version != 1:
+            return changed
+        unrecorded = {"limits", "names", "day_ahead", "markets"} - saved.keys()
+        misread = _MISREAD_TABLES & saved.keys() & current.keys()
+        return [name for name in changed if name not in unrecorded | misread]
+
+    def _write_manifest(self, manifest: Path) -> None:
         content = {"format": FORMAT, "inputs": self._inputs, "earlier_inputs": self.earlier_inputs}
         with replacing(manifest) as draft:
             draft.write_text(json.dumps(content, indent=1))
 
     @property
     def misread(self) -> set[str]:
-        """The tables that an earlier release had otherwise than this run has."""
-        return {k for k in _MISREAD if self.earlier_inputs.get(k) != self._inputs.get(k)}
+        """The tables whose digests from an earlier release differ from this run's."""
+        return {
+            name
+            for name in _MISREAD_TABLES
+            if self.earlier_inputs.get(name) != self._inputs.get(name)
+        }
 
     def load(self, batch: int) -> xr.Dataset | None:
         """A finished batch, or None if it has to be run: missing, or damaged since."""
@@ -110,15 +120,15 @@ class Checkpoint:
             saved = load_result(path)
         except (InputError, OSError):
             return None
-        # The first release wrote no checksums, and no warnings. Its batches are checked by number.
+        # The first release wrote no checksums, and no warnings. Its batches' values are checked.
         return None if "warnings" in saved else saved
 
     def save(self, batch: int, result: xr.Dataset) -> None:
         path = self._path(batch)
         with replacing(path) as draft:
             write_netcdf(result, draft, path)
-            with replacing(path.with_suffix(".sha256")) as beside:
-                beside.write_bytes(_checksum(draft))
+            with replacing(path.with_suffix(".sha256")) as checksum_draft:
+                checksum_draft.write_bytes(_checksum(draft))
 
     def _path(self, batch: int) -> Path:
         return self.folder / f"batch-{batch:06d}.nc"
@@ -129,13 +139,13 @@ def _checksum(path: Path) -> bytes:
         return hashlib.file_digest(file, "sha256").hexdigest().encode()
 
 
-def _own_files(folder: Path) -> list[Path]:
-    return [path for pattern in _OWN_FILES for path in folder.glob(pattern)]
+def _checkpoint_files(folder: Path) -> list[Path]:
+    return [path for pattern in _FILE_PATTERNS for path in folder.glob(pattern)]
 
 
 def discard(folder: Path) -> None:
     """Delete a checkpoint, but nothing that anyone else has put in its folder."""
-    for path in _own_files(folder):
+    for path in _checkpoint_files(folder):
         path.unlink()
     if not any(folder.iterdir()):
         folder.rmdir()

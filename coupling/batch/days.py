@@ -30,7 +30,8 @@ class DayAhead:
 
     def __init__(self, net: Grid, horizons: Horizons, stretch: Stretch, before: State) -> None:
         self._net, self._horizons, self._stretch, self._before = net, horizons, stretch, before
-        self._cleared, self._waiting = list[_Day](), self._in_turn()
+        self._cleared: list[_Day] = []
+        self._remaining = self._clear_in_turn()
 
     def schedule(self, row: int) -> Schedule | CouplingError:
         """The row's schedule, or why its day has none."""
@@ -43,32 +44,32 @@ class DayAhead:
 
     def _day(self, day: int) -> _Day:
         while len(self._cleared) <= day:
-            self._cleared.append(next(self._waiting))
+            self._cleared.append(next(self._remaining))
         return self._cleared[day]
 
-    def _in_turn(self) -> Iterator[_Day]:
+    def _clear_in_turn(self) -> Iterator[_Day]:
         stretch, before, tomorrow = self._stretch, self._before, None
         last_day = len(stretch.days) - 2
-        # A later day is only looked into. The stretch that fixes its rows clears it for good.
+        # Days after this one are provisional: the stretch that fixes their rows clears them again.
         last_fixed = stretch.day_of(stretch.spans[-1].fixed - 1)
         for day in range(last_day + 1):
             today, tomorrow = tomorrow or self._clear(day, before), None
-            if today.harm.has_failed and before.has_output:  # the day before could not make way
+            if today.harm.has_failed and before.has_output:  # retry with the output free
                 today = self._clear(day, before := before.idle())
-            if day <= last_fixed and day < last_day and self._binds(today.end, day + 1):
+            if day <= last_fixed and day < last_day and self._ramps_bind(today.end, day + 1):
                 tomorrow = self._clear(day + 1, today.end)
-                if self._is_due_to(today.end, day + 1, tomorrow.harm):
+                if self._is_caused_by_start(today.end, day + 1, tomorrow.harm):
                     together = self._clear(day, before, with_next=True)
                     if not together.harm.has_failed:
                         today, tomorrow = together, None
             yield today
             before = today.end
 
-    def _binds(self, before: State, day: int) -> bool:
+    def _ramps_bind(self, before: State, day: int) -> bool:
         rows = self._stretch.rows_of(day)
         return periods_bound_by(before, [rows.applied(self._net, 0)], rows.periods) > 0
 
-    def _is_due_to(self, before: State, day: int, harm: Harm) -> bool:
+    def _is_caused_by_start(self, before: State, day: int, harm: Harm) -> bool:
         """Whether the day would fare better if its units could begin at any output."""
         return bool(harm) and self._clear(day, before.idle()).harm.is_less_than(harm)
 

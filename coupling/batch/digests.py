@@ -14,8 +14,9 @@ import xarray as xr
 from coupling.batch.stretches import Rolling, Stretch
 from coupling.coordinator.choice import Method
 from coupling.grid.data import Grid
+from coupling.grid.extension import Extension
 from coupling.grid.profiles import Profiles
-from coupling.labelled import area_key
+from coupling.labelled import Array, area_key
 from coupling.market.horizons import in_period
 from coupling.market.preparing import constrained
 from coupling.model.horizon import State, linked
@@ -88,61 +89,58 @@ def series_digests(
 
 def network_digest(grid: Grid) -> str:
     """Of the net's own elements, without the units that stand for unserved load."""
-    own = grid.select(unit=~grid.is_lost_load)
-    return digest(*(getattr(own, name) for name in _NETWORK))
+    without_lost_load = grid.select(unit=~grid.is_lost_load)
+    return digest(*(getattr(without_lost_load, name) for name in _NETWORK))
 
 
 def limits_digest(grid: Grid) -> str:
     """Of the limits on angles and interfaces, of wind and sun, and of users' own constraints."""
-    added = [
-        part
-        for each in grid.extensions
-        for part in (
-            each.matrix.toarray(),
-            each.cost,
-            each.curvature,
-            each.lower,
-            each.upper,
-            each.row_lower,
-            each.row_upper,
-        )
-    ]
-    own = grid.select(unit=~grid.is_lost_load)
-    is_uncertain = own.follows_weather.any() or np.isfinite(own.unit_sigma_mw).any()
-    added += [own.follows_weather, own.unit_sigma_mw] * bool(is_uncertain)
-    return digest(*(getattr(grid, name) for name in _LIMITS), *added)
+    parts = [getattr(grid, name) for name in _LIMITS]
+    for extension in grid.extensions:
+        parts += [extension.matrix.toarray(), *_costs_and_bounds(extension)]
+    units = grid.select(unit=~grid.is_lost_load)
+    if units.follows_weather.any() or np.isfinite(units.unit_sigma_mw).any():
+        parts += [units.follows_weather, units.unit_sigma_mw]
+    return digest(*parts)
+
+
+def _costs_and_bounds(extension: Extension) -> list[Array]:
+    bounds = extension.lower, extension.upper, extension.row_lower, extension.row_upper
+    return [extension.cost, extension.curvature, *bounds]
 
 
 def stores_digest(grid: Grid) -> str:
-    own = grid.select(unit=grid.is_store)
-    sizes = own.min_e_mwh, own.max_e_mwh, own.initial_e_mwh
-    return digest(*sizes, own.charge_efficiency, own.discharge_efficiency)
+    stores = grid.select(unit=grid.is_store)
+    sizes = stores.min_e_mwh, stores.max_e_mwh, stores.initial_e_mwh
+    return digest(*sizes, stores.charge_efficiency, stores.discharge_efficiency)
 
 
 def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     """Of the settings as each area has them, so that 60 and 60.0 are the same."""
     described = attributes(grid, settings, method)
-    chosen = {
+    options = {
         name: area_key(described[name])
         for name in (*method.attributes(), "window_min", "day_ahead", "reserve")
     }
-    given = settings.uncertainty
-    models = given.values() if isinstance(given, Mapping) else [given]
+    uncertainty = settings.uncertainty
+    models = uncertainty.values() if isinstance(uncertainty, Mapping) else [uncertainty]
     tables = [
         part
-        for m in models
-        if isinstance(m, Uncertainty)
-        for part in (*(m.table() or ()), getattr(m, "confidence", 0))
+        for model in models
+        if isinstance(model, Uncertainty)
+        for part in (*(model.table() or ()), getattr(model, "confidence", 0))
     ]
     by_area = (getattr(grid, name) for name in ("cv", "correlation", "risk", "uncertainty"))
     lost_load = grid.value_of_lost_load
-    # What the first release didn't know counts only where it is used.
-    later = [lost_load] * bool(np.isfinite(lost_load).any())
-    later += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
-    if isinstance(earlier := settings.day_ahead, xr.Dataset):
-        schedule = earlier.drop_vars([*DAY_AHEAD_LIMITS, "day_ahead_rounds"], errors="ignore")
-        later += [v.values for name, v in schedule.items() if str(name).startswith("day_ahead_")]
-    return digest(chosen, *by_area, *tables, *later)
+    # Settings that the first release lacked count only where they are used, so its digests hold.
+    optional = [lost_load] * bool(np.isfinite(lost_load).any())
+    optional += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
+    if isinstance(day_ahead := settings.day_ahead, xr.Dataset):
+        schedule = day_ahead.drop_vars([*DAY_AHEAD_LIMITS, "day_ahead_rounds"], errors="ignore")
+        optional += [
+            array.values for name, array in schedule.items() if str(name).startswith("day_ahead_")
+        ]
+    return digest(options, *by_area, *tables, *optional)
 
 
 def _earlier_result_digest(day_ahead: Any) -> str:
@@ -172,21 +170,22 @@ def constraints_digest(markets: Iterable[Grid], settings: Settings) -> str:
         least, most = (limit.clip(-1e6, 1e6) for limit in (market.min_p_mw, market.max_p_mw))
         no_flow = np.zeros(len(market.branch))
         scheduled = replace(market, day_ahead_p_mw=(least + most) / 2, day_ahead_flow_mw=no_flow)
-        parts += [*_added(market, settings), *_added(scheduled, settings)]
+        parts += [*_constraint_parts(market, settings), *_constraint_parts(scheduled, settings)]
     return digest(*parts)
 
 
-def _added(market: Grid, settings: Settings) -> Iterator[Any]:
+def _constraint_parts(market: Grid, settings: Settings) -> Iterator[Any]:
     try:
         extensions = constrained(market, settings).extensions
-    except Exception as error:  # a market that really has this fault will tell of it
+    except Exception as error:  # if the real market has this fault too, it is raised there
         yield type(error).__name__
         return
-    for added in (extension for extension in extensions if not extension.is_link):
-        matrix = added.matrix.sorted_indices()
-        yield from ([*added.variables], [*added.rows], matrix.indptr, matrix.indices, matrix.data)
-        yield from (added.cost, added.curvature, added.lower, added.upper)
-        yield from (added.row_lower, added.row_upper)
+    for extension in extensions:
+        if not extension.is_link:
+            matrix = extension.matrix.sorted_indices()
+            yield from ([*extension.variables], [*extension.rows])
+            yield from (matrix.indptr, matrix.indices, matrix.data)
+            yield from _costs_and_bounds(extension)
 
 
 def _separate_markets(grid: Grid, settings: Settings, rows: Profiles) -> Iterator[Grid]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -30,63 +31,91 @@ from coupling.results.schema import to_dataset
 from coupling.solver.one_way import counterflow_mw
 from coupling.tolerances import AGREEMENT
 
-_LATER = ("value_of_lost_load", "contingencies", "monitored", "emergency_rating", "constraints")
+_NEWER_SETTINGS = (
+    "value_of_lost_load",
+    "contingencies",
+    "monitored",
+    "emergency_rating",
+    "constraints",
+)
 
 
 def from_first_release(
     grids: Iterable[Grid], settings: Settings, saved: xr.Dataset
 ) -> xr.Dataset | None:
     """`grids` are the batch's markets: one for a point of a sweep, or one for each `time`."""
-    leading, markets, model = "time" in saved.dims, [], None
+    is_timed, markets, model = "time" in saved.dims, [], None
     for row, grid in enumerate(grids):
         model = model or CentralModel(grid)
-        market = saved.isel(time=row) if leading else saved
-        if (values := _checked(grid, model, settings, market)) is None:
+        market = saved.isel(time=row) if is_timed else saved
+        if (values := _current_values(grid, model, settings, market)) is None:
             return None
-        markets.append(values | source_values(grid) if leading else values)
-    fresh = stacked(markets, {}) if leading else to_dataset(markets[0], {})
-    added = fresh.drop_vars([name for name in saved.variables if name in fresh.variables])
-    saved = saved.assign_coords(added.coords).assign(added.data_vars)
-    return saved.assign_attrs({name: described_value(getattr(settings, name)) for name in _LATER})
+        markets.append(values | source_values(grid) if is_timed else values)
+    current = stacked(markets, {}) if is_timed else to_dataset(markets[0], {})
+    missing = current.drop_vars([name for name in saved.variables if name in current.variables])
+    saved = saved.assign_coords(missing.coords).assign(missing.data_vars)
+    return saved.assign_attrs(
+        {name: described_value(getattr(settings, name)) for name in _NEWER_SETTINGS}
+    )
 
 
-def _checked(
-    grid: Grid, model: CentralModel, settings: Settings, saved: xr.Dataset
+def _current_values(
+    grid: Grid, model: CentralModel, settings: Settings, market: xr.Dataset
 ) -> dict[str, Any] | None:
     """Today's variables for a saved market, or None if today's market wouldn't have its result."""
-    d, factories = arrays(saved), [None] * len(grid.area)
-    if d.status == "failed":
+    saved, factories = arrays(market), [None] * len(grid.area)
+    if saved.status == "failed":
         return None
-    if d.status == "infeasible":
+    if saved.status == "infeasible":
         return result_values(grid, None, factories)
     try:
         grid = model.day_ahead(grid, follow_net=settings.follows_net)
     except CouplingError:
         return None
-    flow, total = d.flow_mw, grid.interface_matrix @ d.flow_mw
-    excess = [
-        *(d.reserve_mw - d.required_reserve_mw, counterflow_mw(opposed_links(grid), flow)),
-        *(flow - grid.max_flow_mw, grid.min_flow_mw - flow),
-        *(total - grid.interface_max_mw, grid.interface_min_mw - total),
-    ]
-    noise = AGREEMENT * grid.typical_mw + len(d.tie) * d.mismatch_mw
-    cost = grid.day_ahead_area_cost.sum()
-    if (np.concatenate(excess) > noise).any() or abs(d.day_ahead_cost - cost) > AGREEMENT * abs(
-        cost
+    noise_mw = AGREEMENT * grid.typical_mw + len(saved.tie) * saved.mismatch_mw
+    day_ahead_cost = grid.day_ahead_area_cost.sum()
+    if (
+        _breaks_a_newer_limit(grid, saved, noise_mw)
+        or abs(saved.day_ahead_cost - day_ahead_cost) > AGREEMENT * abs(day_ahead_cost)
+        or (_is_damaged(grid, saved, noise_mw) and saved.status == "ok")
     ):
         return None
-    balance: tuple[Any, ...] = (
-        grid.spare_mw(d.p_mw, flow) - d.reserve_mw,
-        d.required_reserve_mw - d.reserve_mw,
+    outcome = replace(
+        Outcome.unknown(grid),
+        p_mw=saved.p_mw,
+        flow_mw=saved.flow_mw,
+        cost=saved.area_cost,
+        price=Buses(grid).by_node(saved.price),
+        reliability_price=saved.reliability_price,
     )
-    balance += (d.required_reserve_mw - grid.required_reserve_mw,)
-    sums = d.area_cost.sum(), grid.costs(d.p_mw, flow).sum()
-    is_damaged = (np.abs(balance) > noise).any() or not np.allclose(sums, d.cost, AGREEMENT)
-    if d.status == "ok" and is_damaged:  # there was no checksum
-        return None
-    known = {"price": Buses(grid).by_node(d.price), "reliability_price": d.reliability_price}
-    outcome = replace(Outcome.unknown(grid), p_mw=d.p_mw, flow_mw=flow, cost=d.area_cost, **known)
     outcome.interface_dual[:] = 0.0
-    boundary = np.zeros((2, len(d.tie)))
-    cleared = Result(outcome, boundary, None, bool(d.converged), bool(d.feasible))
+    boundary = np.zeros((2, len(saved.tie)))
+    cleared = Result(outcome, boundary, None, bool(saved.converged), bool(saved.feasible))
     return result_values(grid, cleared, factories)
+
+
+def _breaks_a_newer_limit(grid: Grid, saved: SimpleNamespace, noise_mw: float) -> bool:
+    """Whether it dumps power, runs a DC link both ways, or overloads a branch or an interface."""
+    flow, interface_flow = saved.flow_mw, grid.interface_matrix @ saved.flow_mw
+    excess = [
+        saved.reserve_mw - saved.required_reserve_mw,
+        counterflow_mw(opposed_links(grid), flow),
+        flow - grid.max_flow_mw,
+        grid.min_flow_mw - flow,
+        interface_flow - grid.interface_max_mw,
+        grid.interface_min_mw - interface_flow,
+    ]
+    return bool((np.concatenate(excess) > noise_mw).any())
+
+
+def _is_damaged(grid: Grid, saved: SimpleNamespace, noise_mw: float) -> bool:
+    """That release wrote no checksum, so the reserves and the costs must add up instead."""
+    reserve_errors = [
+        grid.spare_mw(saved.p_mw, saved.flow_mw) - saved.reserve_mw,
+        saved.required_reserve_mw - saved.reserve_mw,
+        saved.required_reserve_mw - grid.required_reserve_mw,
+    ]
+    costs = saved.area_cost.sum(), grid.costs(saved.p_mw, saved.flow_mw).sum()
+    return (np.abs(reserve_errors) > noise_mw).any() or not np.allclose(
+        costs, saved.cost, AGREEMENT
+    )

@@ -31,11 +31,15 @@ from coupling.results.schema import SETTLEMENT
 
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
-    names = [[field.name for field in fields(kind)] for kind in (Settings, Method)]
-    if unknown := [name for name in keywords if name not in names[0] + names[1]]:
-        raise InputError(f"{unknown[0]!r} is not a setting. Use {', '.join(names[0] + names[1])}.")
-    settings, method = ({name: keywords[name] for name in own if name in keywords} for own in names)
-    return Settings(**settings), Method(**method)
+    setting_names = [field.name for field in fields(Settings)]
+    method_names = [field.name for field in fields(Method)]
+    known = setting_names + method_names
+    if unknown := [name for name in keywords if name not in known]:
+        raise InputError(f"{unknown[0]!r} is not a setting. Use {', '.join(known)}.")
+    return (
+        Settings(**{name: keywords[name] for name in setting_names if name in keywords}),
+        Method(**{name: keywords[name] for name in method_names if name in keywords}),
+    )
 
 
 class PointSolver:
@@ -58,7 +62,7 @@ class PointSolver:
                 values |= self._settler.settle(grid, values, cleared.outcome)
         except CouplingError as error:
             grid = grid or horizons.as_known(hour, 0, hour.periods.time[0], {})
-            return grid, unsolved(grid, error, session.factories)
+            return grid, unsolved_values(grid, error, session.factories)
         return grid, values
 
 
@@ -74,17 +78,17 @@ def point_values(
 
 def _unsettled(grid: Grid) -> dict[str, Any]:
     values = {name: np.full(len(grid.area), np.nan) for name in SETTLEMENT}
-    none = np.zeros(len(grid.area))
-    return values | {"feasible_without_trade": none > 0, "shortfall_mw": none}
+    zeros = np.zeros(len(grid.area))
+    return values | {"feasible_without_trade": zeros > 0, "shortfall_mw": zeros}
 
 
-def unsolved(grid: Grid, error: CouplingError, factories: Sequence[Any]) -> dict[str, Any]:
-    short = getattr(error, "shortfall_mw", {})
+def unsolved_values(grid: Grid, error: CouplingError, factories: Sequence[Any]) -> dict[str, Any]:
+    shortfall_mw = getattr(error, "shortfall_mw", {})
     return (
         result_values(grid, None, factories)
         | _unsettled(grid)
         | {
-            "shortfall_mw": np.array([short.get(area, 0.0) for area in grid.area.tolist()]),
+            "shortfall_mw": np.array([shortfall_mw.get(area, 0.0) for area in grid.area.tolist()]),
             "status": "infeasible" if isinstance(error, InfeasibleError) else "failed",
             "reason": str(error),
         }
@@ -92,11 +96,17 @@ def unsolved(grid: Grid, error: CouplingError, factories: Sequence[Any]) -> dict
 
 
 def warn_of_points(ds: xr.Dataset, notes: Collection[str]) -> None:
-    """Of those whose numbers look like any others. The `notes` on the input have been told."""
-    lines = (text.splitlines() for text in ds["warnings"].values.ravel())
-    if said := [own for each in lines if (own := [line for line in each if line not in notes])]:
+    """Warn of markets that have warnings or did not converge, as their numbers don't show it.
+
+    The `notes` on the input are left out, since they have been warned of already.
+    """
+    by_market = [
+        [line for line in text.splitlines() if line not in notes]
+        for text in ds["warnings"].values.ravel()
+    ]
+    if warned := [lines for lines in by_market if lines]:
         warn(
-            f"{len(said)} of {ds['warnings'].size} markets have `warnings`. The first: {said[0][0]}"
+            f"{len(warned)} of {len(by_market)} markets have `warnings`. The first: {warned[0][0]}"
         )
     counts = pd.Series(ds["status"].values.ravel()).value_counts()
     if count := counts.get("not_converged", 0):

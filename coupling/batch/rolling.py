@@ -15,10 +15,10 @@ import xarray as xr
 
 from coupling.analysis.settlement import Baseline, Settler, settlement
 from coupling.batch.days import DayAhead
-from coupling.batch.points import point_values, unsolved
-from coupling.batch.saved import CARRIED
+from coupling.batch.points import point_values, unsolved_values
+from coupling.batch.saved import CARRIED_STATE
 from coupling.batch.stretches import Stretch
-from coupling.batch.windows import Player, Window, windows
+from coupling.batch.windows import ClearingRule, Window, windows
 from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
@@ -37,20 +37,21 @@ from coupling.results.periods import stacked
 from coupling.results.schema import SCHEMA
 from coupling.results.stores import store_values
 
-_ONCE = ("local_solves", "bytes_exchanged")  # a window's effort stands at its first period
+_PER_WINDOW = ("local_solves", "bytes_exchanged")  # counted in a window's first period only
 
 
 def carried_states(batch: xr.Dataset) -> list[State]:
-    return [State(*state) for state in batch[CARRIED].values]
+    """The states that a batch hands on to the next."""
+    return [State(*state) for state in batch[CARRIED_STATE].values]
 
 
-def carrying(batch: xr.Dataset, states: Sequence[State]) -> xr.Dataset:
+def with_carried_states(batch: xr.Dataset, states: Sequence[State]) -> xr.Dataset:
     values = np.array([[state.p_mw, state.energy_mwh] for state in states])
-    batch = batch.drop_vars(CARRIED, errors="ignore")
-    return batch.assign({CARRIED: (("market", "quantity", "any_unit"), values)})
+    batch = batch.drop_vars(CARRIED_STATE, errors="ignore")
+    return batch.assign({CARRIED_STATE: (("market", "quantity", "any_unit"), values)})
 
 
-def roll(
+def clear_windows(
     grid: Grid,
     settings: Settings,
     method: Method,
@@ -59,19 +60,21 @@ def roll(
     previous: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Clear a stretch's markets in turn. `previous` is the batch before, if things carry over."""
-    traded, scheduled, untraded = carried_states(previous) if previous else [State.of(grid)] * 3
+    traded_state, day_ahead_state, untraded_state = (
+        carried_states(previous) if previous else [State.of(grid)] * 3
+    )
     markets: list[dict[str, Any]] = []
     with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
-        day_ahead = DayAhead(grid, horizons, stretch, scheduled)
+        day_ahead = DayAhead(grid, horizons, stretch, day_ahead_state)
         with_trade, without_trade = WithTrade(grid, horizons, method), WithoutTrade(horizons)
         for window in windows(horizons, stretch, day_ahead):
-            baselines, untraded = without_trade.fix(window, untraded)
-            fixed, traded = with_trade.fix(window, traded, baselines)
-            markets += fixed
-        scheduled = day_ahead.state_for_next_stretch()
+            baselines, untraded_state = without_trade.fix(window, untraded_state)
+            fixed_markets, traded_state = with_trade.fix(window, traded_state, baselines)
+            markets += fixed_markets
+        day_ahead_state = day_ahead.state_for_next_stretch()
     markets[0] |= fixed_values(grid, method.factories(grid.area))
     ds = stacked(markets, attributes(grid, settings, method))
-    return carrying(ds, [traded, scheduled, untraded])
+    return with_carried_states(ds, [traded_state, day_ahead_state, untraded_state])
 
 
 class WithoutTrade:
@@ -82,11 +85,11 @@ class WithoutTrade:
 
     def fix(self, window: Window, before: State) -> tuple[dict[int, Baseline], State]:
         """The baseline of each row that has one, with its costs in $, and the state after them."""
-        steps, baselines = window.play(Player(self._clear), before), dict[int, Baseline]()
-        for step in steps:
-            if not isinstance(step.result, CouplingError):
-                baselines |= dict(zip(step.rows, step.result, strict=False))
-        return baselines, steps[-1].after
+        parts, baselines = window.clear(ClearingRule(self._clear), before), dict[int, Baseline]()
+        for fixed in parts:
+            if not isinstance(fixed.result, CouplingError):
+                baselines |= dict(zip(fixed.rows, fixed.result, strict=False))
+        return baselines, parts[-1].after
 
     def _clear(self, grid: Grid) -> tuple[Outcome, list[Baseline]]:
         if (session := self._horizons.session(grid)) not in self._settlers:
@@ -97,7 +100,7 @@ class WithoutTrade:
 
 
 class WithTrade:
-    """The run that the result is of."""
+    """The run in which the areas trade. The dataset shows this one."""
 
     def __init__(self, net: Grid, horizons: Horizons, method: Method) -> None:
         self._horizons, self._method = horizons, method
@@ -107,61 +110,73 @@ class WithTrade:
         self, window: Window, before: State, baselines: dict[int, Baseline]
     ) -> tuple[list[dict[str, Any]], State]:
         """The variables of each row that the window fixes, and the state after them."""
-        player = Player(self._clear, None if any(self._factories) else self._rehearse)
-        steps, markets = window.play(player, before), list[dict[str, Any]]()
-        for step in steps:
-            if isinstance(step.result, CouplingError):
-                markets += [self._unsolved(window, row, step.result) for row in step.rows]
+        rule = ClearingRule(self._clear, None if any(self._factories) else self._preview)
+        parts, markets = window.clear(rule, before), list[dict[str, Any]]()
+        for fixed in parts:
+            if isinstance(fixed.result, CouplingError):
+                markets += [self._unsolved_row(window, row, fixed.result) for row in fixed.rows]
                 continue
-            grid, cleared = step.result
+            grid, cleared = fixed.result
             values = point_values(grid, cleared, self._factories, self._method)
             if cleared.converged:
-                known = [baselines.get(step.rows[0] + k) for k in range(grid.period_count)]
-                values |= settlement(grid, values, cleared.outcome, _side_by_side(grid, known))
-            values["warnings"] = "\n".join([values["warnings"], *step.remarks]).strip()
-            markets += _by_period(grid, values)[: len(step.rows)]
-        return markets, steps[-1].after
+                by_period = [baselines.get(fixed.rows[0] + k) for k in range(grid.period_count)]
+                values |= settlement(
+                    grid, values, cleared.outcome, _joined_baseline(grid, by_period)
+                )
+            values["warnings"] = "\n".join([values["warnings"], *fixed.remarks]).strip()
+            markets += _by_period(grid, values)[: len(fixed.rows)]
+        return markets, parts[-1].after
 
     def _clear(self, grid: Grid) -> tuple[Outcome, tuple[Grid, Result]]:
         with naming_periods(grid.periods, grid.operators):
             cleared = self._horizons.session(grid).intraday(grid)
-        unagreed = replace(Outcome.unknown(grid), cost=np.zeros(len(grid.area)))  # leaves no state
-        return cleared.outcome if cleared.feasible else unagreed, (grid, cleared)
+        if cleared.feasible:
+            return cleared.outcome, (grid, cleared)
+        # Schedules that don't fit together leave no state, but don't count as a failure either.
+        return replace(Outcome.unknown(grid), cost=np.zeros(len(grid.area))), (grid, cleared)
 
-    def _rehearse(self, grid: Grid) -> Outcome:
+    def _preview(self, grid: Grid) -> Outcome:
         return self._horizons.session(grid).optimum(grid).outcome
 
-    def _unsolved(self, window: Window, row: int, error: CouplingError) -> dict[str, Any]:
+    def _unsolved_row(self, window: Window, row: int, error: CouplingError) -> dict[str, Any]:
         grid, time = window.grid_of(row), window.rows.periods.time[row]
-        values = unsolved(grid, error, self._factories) | source_values(grid) | store_values(grid)
-        lacks = getattr(error, "by_period", {})
-        short = [max(lacks.get((time, area), 0.0), 0.0) for area in grid.area.tolist()]
-        return values | {"shortfall_mw": np.array(short)}
+        values = (
+            unsolved_values(grid, error, self._factories) | source_values(grid) | store_values(grid)
+        )
+        shortfall_by_period = getattr(error, "by_period", {})
+        shortfall_mw = [
+            max(shortfall_by_period.get((time, area), 0.0), 0.0) for area in grid.area.tolist()
+        ]
+        return values | {"shortfall_mw": np.array(shortfall_mw)}
 
 
-def _side_by_side(grid: Grid, baselines: Sequence[Baseline | None]) -> Baseline:
+def _joined_baseline(grid: Grid, baselines: Sequence[Baseline | None]) -> Baseline:
     """One baseline for all periods. One that has none gets no cost, and the day-ahead boundary."""
     no_cost, boundary = np.full(len(grid.area), np.nan), day_ahead_boundary(grid)
-    whole = Baseline(
+    joined = Baseline(
         no_cost, no_cost.copy(), grid.day_ahead_flow_mw.copy(), *boundary_of(grid).by_tie(boundary)
     )
     for period, baseline in enumerate(baselines):
-        for target, values in zip(whole, baseline or (), strict=False):
+        for target, values in zip(joined, baseline or (), strict=False):
             target[period * len(values) :][: len(values)] = values
-    return whole
+    return joined
 
 
 def _by_period(grid: Grid, values: dict[str, Any]) -> list[dict[str, Any]]:
-    by_period, whole = folded(grid, values)
-    added = {
+    """A linked market's variables, as those of one market for each period."""
+    by_period, constants = folded(grid, values)
+    user_arrays = {
         name: array.reindex(time=grid.periods.time) if "time" in array.dims else array
         for name, array in values.items()
         if name not in SCHEMA
     }
     return [
-        {name: block[k] for name, block in by_period.items()}
-        | whole
-        | {name: whole[name] * (k == 0) for name in _ONCE}
-        | {name: a.isel(time=k, drop=True, missing_dims="ignore") for name, a in added.items()}
-        for k in range(grid.period_count)
+        {name: block[period] for name, block in by_period.items()}
+        | constants
+        | {name: constants[name] * (period == 0) for name in _PER_WINDOW}
+        | {
+            name: array.isel(time=period, drop=True, missing_dims="ignore")
+            for name, array in user_arrays.items()
+        }
+        for period in range(grid.period_count)
     ]

@@ -15,7 +15,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from coupling.batch.checkpoint import Checkpoint
-from coupling.batch.saved import Batch, SavedBatches, marking
+from coupling.batch.saved import Batch, SavedBatches, with_constraints_digest
 from coupling.errors import WorkerError
 from coupling.transport.cluster import LOOK_EVERY_S, Cluster
 
@@ -35,7 +35,7 @@ def run_batches(
     In a chain they run in turn, and each is given the result of the one before.
     """
     results: dict[int, xr.Dataset] = {}
-    run = _here if cluster is None else partial(_on_cluster, cluster=cluster)
+    execute = _run_here if cluster is None else partial(_run_on_cluster, cluster=cluster)
     numbers = range(len(batches))
     with ExitStack() as stack:
         saved = None
@@ -44,28 +44,34 @@ def run_batches(
             store = stack.enter_context(Checkpoint(checkpoint, digests))
             saved = SavedBatches(store, digests, is_chain)
         total = sum(batch.size for batch in batches)
-        bar = stack.enter_context(
+        progress_bar = stack.enter_context(
             tqdm(total=total, unit="market", smoothing=0.05, disable=not progress)
         )
-        for group in [[k] for k in numbers] if is_chain else [numbers]:
+        for group in [[number] for number in numbers] if is_chain else [numbers]:
             previous, to_do = results.get(group[0] - 1), {}
-            for k in group:
-                if saved and (result := saved.usable(k, batches[k], previous)) is not None:
-                    results[k] = result
-                    _skip(bar, batches[k].size)
+            for number in group:
+                if (
+                    saved
+                    and (result := saved.usable(number, batches[number], previous)) is not None
+                ):
+                    results[number] = result
+                    _count_as_done(progress_bar, batches[number].size)
                 else:
-                    work = partial(batches[k].run, *[previous] * is_chain)
-                    to_do[k] = marking(work, batches[k]) if saved else work
-            with closing(run(to_do)) as finished:  # type: ignore[type-var]
-                for k, result in finished:
-                    results[k] = saved.keep(k, result, previous) if saved else result
-                    bar.update(batches[k].size)
+                    run = batches[number].run
+                    work = partial(run, previous) if is_chain else run
+                    to_do[number] = (
+                        with_constraints_digest(work, batches[number]) if saved else work
+                    )
+            with closing(execute(to_do)) as finished:  # type: ignore[type-var]
+                for number, result in finished:
+                    results[number] = saved.keep(number, result, previous) if saved else result
+                    progress_bar.update(batches[number].size)
     if saved:
         saved.warn_of_doubts()
-    return [results[k] for k in numbers]
+    return [results[number] for number in numbers]
 
 
-def _skip(bar: tqdm, count: int) -> None:
+def _count_as_done(bar: tqdm, count: int) -> None:
     """Count markets as done, without letting them into the estimate of the time left."""
     bar.n = bar.last_print_n = bar.n + count
     if not bar.disable:
@@ -73,27 +79,29 @@ def _skip(bar: tqdm, count: int) -> None:
         bar.unpause()
 
 
-def _here(batches: dict[int, Work]) -> Iterator[tuple[int, xr.Dataset]]:
-    for k, batch in batches.items():
-        yield k, batch()
+def _run_here(work_by_number: dict[int, Work]) -> Iterator[tuple[int, xr.Dataset]]:
+    for number, work in work_by_number.items():
+        yield number, work()
 
 
-def _on_cluster(batches: dict[int, Work], cluster: Cluster) -> Iterator[tuple[int, xr.Dataset]]:
+def _run_on_cluster(
+    work_by_number: dict[int, Work], cluster: Cluster
+) -> Iterator[tuple[int, xr.Dataset]]:
     """Keep a few batches in flight for each thread. Dask reruns those of a worker that dies."""
     from distributed import KilledWorker  # slow to import
 
-    if not batches:
+    if not work_by_number:
         return
-    client, waiting = cluster.client, iter(batches.items())
+    client, waiting = cluster.client, iter(work_by_number.items())
     running: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     try:
         while True:
             room = 2 * max(sum(cluster.threads().values()), 1) - len(running)
-            for k, batch in islice(waiting, max(room, 0)):
-                future = client.submit(_run, batch, pure=False)
+            for number, work in islice(waiting, max(room, 0)):
+                future = client.submit(_run, work, pure=False)
                 future.add_done_callback(finished.put)
-                running[future] = k
+                running[future] = number
             if not running:
                 return
             try:
@@ -119,5 +127,5 @@ def _on_cluster(batches: dict[int, Work], cluster: Cluster) -> Iterator[tuple[in
             client.cancel(list(running))
 
 
-def _run(run: Work) -> xr.Dataset:
-    return run()
+def _run(work: Work) -> xr.Dataset:
+    return work()

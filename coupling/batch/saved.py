@@ -13,14 +13,14 @@ from coupling.batch.digests import digest
 from coupling.errors import listed, warn
 
 #: In a batch of a chain: the output and energy from which each of the next one's markets starts.
-CARRIED = "carried_state"
+CARRIED_STATE = "carried_state"
 #: Attributes of a saved batch: digests of its place in a run, and of its users' constraints.
-_PLACE, _CONSTRAINTS = "batch_digest", "constraints_digest"
+_BATCH_DIGEST, _CONSTRAINTS_DIGEST = "batch_digest", "constraints_digest"
 
 
 @dataclass(frozen=True)
 class EarlierBatch:
-    """One that an earlier release saved."""
+    """A batch that an earlier release saved, with what is needed to check it."""
 
     saved: xr.Dataset
     previous: xr.Dataset | None  # in a chain: the batch before, as this run has it
@@ -44,58 +44,67 @@ class Batch:
 
 
 class SavedBatches:
-    """Each is tied to its inputs, its number and the state that it began in."""
+    """A checkpoint's batches. Each is tied to its inputs, its number and its starting state."""
 
     def __init__(self, store: Checkpoint, inputs: dict[str, str], is_chain: bool) -> None:
         self._store, self._inputs, self._is_chain = store, inputs, is_chain
-        self._stale, self._earlier = list[int](), list[int]()
+        self._rerun, self._upgraded = list[int](), list[int]()
 
-    def usable(self, k: int, batch: Batch, previous: xr.Dataset | None) -> xr.Dataset | None:
-        if (saved := self._store.load(k)) is None:
+    def usable(self, number: int, batch: Batch, previous: xr.Dataset | None) -> xr.Dataset | None:
+        """The saved result of this batch, or None if it has to be run."""
+        if (saved := self._store.load(number)) is None:
             return None
         result = None
-        if _PLACE in saved.attrs:
-            marks = saved.attrs.pop(_PLACE), saved.attrs.pop(_CONSTRAINTS)
-            if marks == (self._place(k, previous), batch.constraints_digest()):
+        if _BATCH_DIGEST in saved.attrs:
+            saved_digests = saved.attrs.pop(_BATCH_DIGEST), saved.attrs.pop(_CONSTRAINTS_DIGEST)
+            if saved_digests == (self._batch_digest(number, previous), batch.constraints_digest()):
                 result = saved
         elif self._store.earlier_inputs:
-            following = self._store.load(k + 1) if self._is_chain else None
-            is_after_a_rerun = previous is not None and k - 1 not in self._earlier
+            following = self._store.load(number + 1) if self._is_chain else None
+            is_after_a_rerun = previous is not None and number - 1 not in self._upgraded
             earlier = EarlierBatch(
                 saved, previous, is_after_a_rerun, following, self._store.misread
             )
             if (result := batch.upgrade(earlier)) is not None:
-                self._earlier.append(k)
+                self._upgraded.append(number)
         if result is None:
-            self._stale.append(k)
+            self._rerun.append(number)
         return result
 
-    def keep(self, k: int, result: xr.Dataset, previous: xr.Dataset | None) -> xr.Dataset:
-        self._store.save(k, result.assign_attrs({_PLACE: self._place(k, previous)}))
-        del result.attrs[_CONSTRAINTS]
+    def keep(self, number: int, result: xr.Dataset, previous: xr.Dataset | None) -> xr.Dataset:
+        self._store.save(
+            number, result.assign_attrs({_BATCH_DIGEST: self._batch_digest(number, previous)})
+        )
+        del result.attrs[_CONSTRAINTS_DIGEST]
         return result
 
-    def _place(self, k: int, previous: xr.Dataset | None) -> str:
-        return digest(self._inputs, k, None if previous is None else previous[CARRIED].values)
+    def _batch_digest(self, number: int, previous: xr.Dataset | None) -> str:
+        return digest(
+            self._inputs, number, None if previous is None else previous[CARRIED_STATE].values
+        )
 
     def warn_of_doubts(self) -> None:
-        if self._stale:
+        if self._rerun:
             warn(
-                f"Batch {listed(self._stale)} of the checkpoint {self._store.folder} did not fit "
+                f"Batch {listed(self._rerun)} of the checkpoint {self._store.folder} did not fit "
                 "these inputs or this release, and was run again."
             )
-        if self._earlier:
+        if self._upgraded:
             warn(
-                f"Batch {listed(self._earlier)} of the checkpoint {self._store.folder} is from an "
+                f"Batch {listed(self._upgraded)} of the checkpoint {self._store.folder} is from an "
                 "earlier release, which did not record what users' constraints and black boxes do, "
                 "or all names of elements. If any of those has changed, delete the checkpoint."
             )
 
 
-def marking(run: Callable[[], xr.Dataset], batch: Batch) -> Callable[[], xr.Dataset]:
-    """A run whose result can be kept. The digest is worked out where the batch runs."""
-    return partial(_marked, run, batch.constraints_digest)
+def with_constraints_digest(
+    run: Callable[[], xr.Dataset], batch: Batch
+) -> Callable[[], xr.Dataset]:
+    """The run, with the digest that a saved batch needs. That is worked out where it runs."""
+    return partial(_run_and_digest, run, batch.constraints_digest)
 
 
-def _marked(run: Callable[[], xr.Dataset], constraints_digest: Callable[[], str]) -> xr.Dataset:
-    return run().assign_attrs({_CONSTRAINTS: constraints_digest()})
+def _run_and_digest(
+    run: Callable[[], xr.Dataset], constraints_digest: Callable[[], str]
+) -> xr.Dataset:
+    return run().assign_attrs({_CONSTRAINTS_DIGEST: constraints_digest()})

@@ -11,14 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from coupling.batch.digests import black_box_digest, hours_digest, series_digests, windows_digest
-from coupling.batch.points import (
-    PointSolver,
-    split_keywords,
-    warn_of_points,
-)
-from coupling.batch.rolling import roll
+from coupling.batch.points import PointSolver, split_keywords, warn_of_points
+from coupling.batch.rolling import clear_windows
 from coupling.batch.runner import run_batches
-from coupling.batch.saved import CARRIED, Batch
+from coupling.batch.saved import CARRIED_STATE, Batch
 from coupling.batch.stretches import Rolling, stretches
 from coupling.batch.upgrade import upgraded_hours, upgraded_windows
 from coupling.coordinator.choice import Method
@@ -35,9 +31,7 @@ from coupling.results.dataset import source_values
 from coupling.results.error_tables import error_tables
 from coupling.results.periods import concatenated, stacked, timed
 from coupling.results.schedules import earlier_schedules
-from coupling.results.schema import (
-    to_dataset,
-)
+from coupling.results.schema import to_dataset
 from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
@@ -110,52 +104,60 @@ def run_series(
     )
     if not forecasts.has_periods:
         raise InputError("profiles must be a DataFrame or a path, not None.")
-    (market, method), rolling = split_keywords(settings), Rolling(horizon, step, carry)
-    market, is_linked = market.for_net(net), rolling.horizon > 1
-    grid, rows = with_forecasts(
-        checked_grid(net, market, method, is_linked), forecasts, market, method, is_linked
-    )
+    market_settings, method = split_keywords(settings)
+    rolling = Rolling(horizon, step, carry)
+    market_settings, is_linked = market_settings.for_net(net), rolling.horizon > 1
+    grid = checked_grid(net, market_settings, method, is_linked)
+    grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked)
     check_size(grid, min(rolling.horizon, len(rows.periods)), method)
-    if isinstance(market.day_ahead, xr.Dataset):
-        earlier_schedules(market.day_ahead, grid, rows.periods[:1])  # to fail at once
+    if isinstance(market_settings.day_ahead, xr.Dataset):
+        earlier_schedules(market_settings.day_ahead, grid, rows.periods[:1])  # to fail at once
 
-    if is_linked:
-        batches = [
-            Batch(
-                partial(roll, grid, market, method, stretch, client is None),
-                stretch.size,
-                partial(upgraded_windows, grid, market, method, stretch),
-                partial(windows_digest, grid, market, stretch),
-            )
-            for stretch in stretches(rows, rolling)
-        ]
-    else:
-        parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
-        batches = [
-            Batch(
-                partial(_hours, grid, market, method, part, client is None),
-                len(part.periods),
-                partial(upgraded_hours, grid, market, method, part),
-                partial(hours_digest, grid, market, part),
-            )
-            for part in parts
-        ]
+    batches = _batches(grid, market_settings, method, rows, rolling, threads=client is None)
     cluster = None if client is None else Cluster(client, wait_s)
 
     def inputs() -> dict[str, str]:
-        run = grid, market, method, rows, rolling
-        return series_digests(*run) | black_box_digest(method, partial(_first_market, *run))
+        arguments = grid, market_settings, method, rows, rolling
+        return series_digests(*arguments) | black_box_digest(
+            method, partial(_first_market, *arguments)
+        )
 
     results = run_batches(batches, inputs, cluster, checkpoint, progress, is_linked and carry)
     ds = timed(
-        concatenated([own.drop_vars(CARRIED, errors="ignore") for own in results]), rows.periods
+        concatenated([batch.drop_vars(CARRIED_STATE, errors="ignore") for batch in results]),
+        rows.periods,
     )
-    ds = ds.assign(to_dataset(error_tables(grid, market), {}))
+    ds = ds.assign(to_dataset(error_tables(grid, market_settings), {}))
     ds = ds.assign_attrs(horizon=rolling.horizon, step=rolling.stride, carry=int(carry))
-    if update is not None or isinstance(market.day_ahead, xr.Dataset):
+    if update is not None or isinstance(market_settings.day_ahead, xr.Dataset):
         ds.attrs["updated"] = 1
     warn_of_points(ds, grid.notes)
     return ds
+
+
+def _batches(
+    grid: Grid, settings: Settings, method: Method, rows: Profiles, rolling: Rolling, threads: bool
+) -> list[Batch]:
+    if rolling.horizon > 1:
+        return [
+            Batch(
+                partial(clear_windows, grid, settings, method, stretch, threads),
+                stretch.size,
+                partial(upgraded_windows, grid, settings, method, stretch),
+                partial(windows_digest, grid, settings, stretch),
+            )
+            for stretch in stretches(rows, rolling)
+        ]
+    parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
+    return [
+        Batch(
+            partial(_clear_hours, grid, settings, method, part, threads),
+            len(part.periods),
+            partial(upgraded_hours, grid, settings, method, part),
+            partial(hours_digest, grid, settings, part),
+        )
+        for part in parts
+    ]
 
 
 def _first_market(
@@ -163,11 +165,13 @@ def _first_market(
 ) -> xr.Dataset:
     rows = rows.part(0, rolling.horizon)
     if rolling.horizon == 1:
-        return _hours(grid, settings, method, rows, threads=True)
-    return roll(grid, settings, method, stretches(rows, Rolling(rolling.horizon))[0], threads=True)
+        return _clear_hours(grid, settings, method, rows, threads=True)
+    return clear_windows(
+        grid, settings, method, stretches(rows, Rolling(rolling.horizon))[0], threads=True
+    )
 
 
-def _hours(
+def _clear_hours(
     grid: Grid, settings: Settings, method: Method, rows: Profiles, threads: bool
 ) -> xr.Dataset:
     with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:

@@ -18,6 +18,8 @@ from coupling.labelled import Array
 
 @dataclass(frozen=True)
 class Rolling:
+    """How windows roll: the arguments of `run_series` that have these names."""
+
     horizon: int = 1
     step: int | None = None
     carry: bool = True
@@ -66,19 +68,24 @@ class Stretch:
 
 
 def stretches(rows: Profiles, rolling: Rolling) -> list[Stretch]:
-    days, found = _days(rows.periods, rolling.horizon), []
+    """One for each day in which a window starts. Without `carry`, windows end with their day."""
+    days, stride, by_day = _day_starts(rows.periods, rolling.horizon), rolling.stride, []
     for day, (first, end) in enumerate(pairwise(days)):
-        last = int(days[-1] if rolling.carry else end)
-        starts = range(first + (-first % rolling.stride) * rolling.carry, end, rolling.stride)
-        spans = np.minimum([[k, k + rolling.stride, k + rolling.horizon] for k in starts], last)
-        if len(spans):
-            found.append(_stretch(rows, days[day:], spans, rolling.carry))
-    return found
+        if rolling.carry:  # windows start at the multiples of the stride
+            starts, limit = range(first + (-first % stride), end, stride), int(days[-1])
+        else:
+            starts, limit = range(first, end, stride), int(end)
+        if starts:
+            spans = np.minimum(
+                [[row, row + stride, row + rolling.horizon] for row in starts], limit
+            )
+            by_day.append(_stretch(rows, days[day:], spans, rolling.carry))
+    return by_day
 
 
 def whole_days(rows: Profiles, carry: bool) -> list[Stretch]:
     """Each day as one window."""
-    days = _days(rows.periods, 1)
+    days = _day_starts(rows.periods, 1)
     return [
         _stretch(rows, days[day:], np.array([[first, end, end]]), carry)
         for day, (first, end) in enumerate(pairwise(days))
@@ -86,7 +93,10 @@ def whole_days(rows: Profiles, carry: bool) -> list[Stretch]:
 
 
 def _stretch(rows: Profiles, days: Array, spans: Array, carry: bool) -> Stretch:
-    """`days` begins with the stretch's own. If things carry over, it has one day to spare."""
+    """`days` has the first row of each day from the stretch's own, and `spans` is by (window, 3).
+
+    If things carry over, the stretch gets one day more than its windows reach.
+    """
     first, day_count = days[0], np.searchsorted(days, spans[-1, 2]) + carry
     days = days[: day_count + 1] - first
     is_one_market = len(days) == 2 and spans[0, 1] - spans[0, 0] == len(rows.periods)
@@ -94,15 +104,17 @@ def _stretch(rows: Profiles, days: Array, spans: Array, carry: bool) -> Stretch:
     return Stretch(rows.part(first, days[-1]), days, relative, bool(is_one_market))
 
 
-def _days(periods: Periods, horizon: int) -> Array:
+def _day_starts(periods: Periods, horizon: int) -> Array:
     """The first row of each day-ahead market, and then the end. A day is 24 hours on the clock."""
     if periods.time.dtype.kind != "M":
         hours = periods.time - periods.time[0]
     else:
-        wall = pd.DatetimeIndex(periods.time)
+        wall_clock = pd.DatetimeIndex(periods.time)
         if periods.local_timezone != "none":
-            wall = wall.tz_localize("UTC").tz_convert(periods.local_timezone).tz_localize(None)
-        hours = np.maximum.accumulate((wall - wall[0]) / pd.Timedelta(hours=1))
+            wall_clock = (
+                wall_clock.tz_localize("UTC").tz_convert(periods.local_timezone).tz_localize(None)
+            )
+        hours = np.maximum.accumulate((wall_clock - wall_clock[0]) / pd.Timedelta(hours=1))
     if periods.duration_h[:horizon].sum() > 24 + 1e-9:
         return np.append(np.arange(0, len(periods), horizon), len(periods))
     return np.append(np.unique(hours // 24, return_index=True)[1], len(periods))

@@ -8,18 +8,14 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from coupling.batch.digests import black_box_digest, constraints_digest, digest, market_digests
-from coupling.batch.points import (
-    PointSolver,
-    split_keywords,
-    warn_of_points,
-)
+from coupling.batch.points import PointSolver, split_keywords, warn_of_points
 from coupling.batch.runner import run_batches
 from coupling.batch.saved import Batch
 from coupling.batch.upgrade import upgraded_point
@@ -47,6 +43,12 @@ MOST_POINTS = 100_000
 _LISTS = (list, tuple, range, np.ndarray, pd.Index)
 
 
+class _Point(NamedTuple):
+    grid: Grid
+    settings: Settings
+    method: Method
+
+
 def sweep(
     net: pandapowerNet | Sequence[pandapowerNet] | Mapping[Any, pandapowerNet],
     *,
@@ -69,7 +71,7 @@ def sweep(
         checkpoint: A folder to save finished points in, and to resume from.
         progress: Whether to show a progress bar with the time left.
     """
-    nets = _named(net)
+    nets = _nets_by_label(net)
     lists = {name: values for name, values in settings.items() if _is_swept(name, values)}
     count = math.prod(map(_length, [nets or [net], *lists.values()]))
     check_count("The number of points", max(count, 0), least=0, most=MOST_POINTS)
@@ -78,26 +80,26 @@ def sweep(
     labels |= {name: _labels(name, values) for name, values in swept.items()}
     points = [
         point
-        for own in (nets.values() if nets else [net])
-        for point in _points(own, settings, swept)
+        for swept_net in (nets.values() if nets else [net])
+        for point in _points(swept_net, settings, swept)
     ]
-    for note in (notes := dict.fromkeys(note for grid, *_ in points for note in grid.notes)):
+    for note in (notes := dict.fromkeys(note for point in points for note in point.grid.notes)):
         warn(note)
 
     def inputs() -> dict[str, str]:
         by_point = [market_digests(*point) for point in points]
-        digests = {name: digest([own[name] for own in by_point]) for name in by_point[0]}
-        boxed = next((point for point in points if point[2].markets), points[0])
-        return digests | black_box_digest(boxed[2], partial(_point, *boxed, True))
+        digests = {name: digest([point[name] for point in by_point]) for name in by_point[0]}
+        probe = next((point for point in points if point.method.markets), points[0])
+        return digests | black_box_digest(probe.method, partial(_clear_point, *probe, True))
 
     batches = [
         Batch(
-            partial(_point, grid, market, method, client is None),
+            partial(_clear_point, grid, market_settings, method, client is None),
             1,
-            partial(upgraded_point, grid, market, method),
-            partial(constraints_digest, [grid], market),
+            partial(upgraded_point, grid, market_settings, method),
+            partial(constraints_digest, [grid], market_settings),
         )
-        for grid, market, method in points
+        for grid, market_settings, method in points
     ]
     cluster = None if client is None else Cluster(client, wait_s)
     ds = _combined(run_batches(batches, inputs, cluster, checkpoint, progress), labels)
@@ -105,10 +107,10 @@ def sweep(
     return ds
 
 
-def _named(net: Any) -> dict[Any, pandapowerNet]:
+def _nets_by_label(net: Any) -> dict[Any, pandapowerNet]:
     """Several nets by their labels, or none if there is just one. A net is a mapping too."""
     if isinstance(net, list | tuple):
-        names = [str(getattr(own, "name", "") or "net") for own in net]
+        names = [str(getattr(member, "name", "") or "net") for member in net]
         net = dict(zip(_numbered(names), net, strict=True))
     if not isinstance(net, Mapping) or hasattr(net, "bus"):
         return {}
@@ -119,19 +121,19 @@ def _named(net: Any) -> dict[Any, pandapowerNet]:
 
 def _points(
     net: pandapowerNet, settings: dict[str, Any], swept: dict[str, list[Any]]
-) -> Iterator[tuple[Grid, Settings, Method]]:
+) -> Iterator[_Point]:
     """The net is read once for each way of dividing it into areas."""
-    read: dict[int, Grid] = {}
+    grid_by_areas: dict[int, Grid] = {}
     for values in itertools.product(*swept.values()):
-        market, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
-        market = market.for_net(net)
-        faults, key = Faults(), id(market.areas)
-        if key not in read:
-            read[key] = read_net(net, market.areas, faults)
-        grid = prepared(read[key], market, method, faults, False)
-        if isinstance(market.day_ahead, xr.Dataset):
-            earlier_schedules(market.day_ahead, grid)  # one that doesn't fit fails at once
-        yield grid, market, method
+        market_settings, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
+        market_settings = market_settings.for_net(net)
+        faults, key = Faults(), id(market_settings.areas)
+        if key not in grid_by_areas:
+            grid_by_areas[key] = read_net(net, market_settings.areas, faults)
+        grid = prepared(grid_by_areas[key], market_settings, method, faults, False)
+        if isinstance(market_settings.day_ahead, xr.Dataset):
+            earlier_schedules(market_settings.day_ahead, grid)  # one that doesn't fit fails at once
+        yield _Point(grid, market_settings, method)
 
 
 def _length(values: Any) -> int:
@@ -145,7 +147,7 @@ def _is_swept(name: str, values: Any) -> bool:
     """A list of branches is one setting, unless it also holds None, "all" or further lists."""
     is_list = isinstance(values, _LISTS) and getattr(values, "ndim", 1) > 0
     if is_list and name in ("contingencies", "monitored"):
-        return not all(isinstance(own, str) and own != "all" for own in values)
+        return not all(isinstance(value, str) and value != "all" for value in values)
     return is_list
 
 
@@ -157,7 +159,10 @@ def _labels(name: str, values: list[Any]) -> Array:
         raise InputError(f"{name} lists a value twice. Give each once.")
     if all(isinstance(value, Real) for value in values):
         return np.array(values)
-    texts = [str(v.name if isinstance(v, Mechanism) else described_value(v)) for v in values]
+    texts = [
+        str(value.name if isinstance(value, Mechanism) else described_value(value))
+        for value in values
+    ]
     return np.array(_numbered(texts), dtype=object)
 
 
@@ -165,7 +170,7 @@ def _numbered(texts: list[str]) -> list[str]:
     return [f"{text} #{k + 1}" if texts.count(text) > 1 else text for k, text in enumerate(texts)]
 
 
-def _point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
+def _clear_point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
     with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
         _, values = PointSolver(grid, horizons, method).solve(NO_PROFILES)
     return to_dataset(values, attributes(grid, settings, method))
@@ -173,58 +178,71 @@ def _point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.
 
 def _combined(points: list[xr.Dataset], labels: dict[str, Array]) -> xr.Dataset:
     """One dataset with a dim for each list. An attribute that varies becomes a coordinate."""
-    names = dict.fromkeys(name for point in points for name in point.attrs)
-    attrs = {name: [point.attrs.get(name, "") for point in points] for name in names}
     shape = [len(values) for values in labels.values()]
-    dims = {str(dim) for point in points for dim in point.dims}
-    union = {
-        dim: pd.unique(np.concatenate([point[dim].values for point in points if dim in point.dims]))
-        for dim in dims
-    }
-    if union["area"].dtype == object and not all(isinstance(a, str) for a in union["area"]):
-        raise InputError("areas mixes numbered and named areas. Sweep each kind on its own.")
+    elements = _all_elements(points)
     variables: dict[Any, xr.Variable] = {}
     examples = {name: point[name] for point in points[::-1] for name in point.variables}
-    for name, first in examples.items():
-        if name in union:
-            variables[name] = xr.Variable(name, union[str(name)], first.attrs)
+    for name, example in examples.items():
+        if name in elements:
+            variables[name] = xr.Variable(name, elements[str(name)], example.attrs)
             continue
-        fill = {"O": "", "U": "", "b": False, "i": -1}.get(first.dtype.kind, np.nan)
-        each = [
-            _widened(
-                point[name] if name in point.variables else xr.full_like(first, fill), union, fill
-            )
-            for point in points
-        ]
-        if name in COORDINATES and all(own.equals(each[0]) for own in each):
-            variables[name] = each[0]
+        by_point = _by_point(points, name, example, elements)
+        if name in COORDINATES and all(array.equals(by_point[0]) for array in by_point):
+            variables[name] = by_point[0]
         else:
-            block = np.stack([own.values for own in each]).reshape((*shape, *each[0].shape))
-            variables[name] = xr.Variable((*labels, *first.dims), block, first.attrs)
+            block = np.stack([array.values for array in by_point])
+            block = block.reshape((*shape, *by_point[0].shape))
+            variables[name] = xr.Variable((*labels, *example.dims), block, example.attrs)
     coords = {
         name: variables.pop(name)
         for name in list(variables)
-        if name in COORDINATES or name in union
+        if name in COORDINATES or name in elements
     }
+    names = dict.fromkeys(name for point in points for name in point.attrs)
+    attrs = {name: [point.attrs.get(name, "") for point in points] for name in names}
     for name, values in attrs.items():
         if len(set(values)) > 1 and name not in labels:
-            mixed = any(isinstance(value, str) for value in values)
-            array = np.array([str(v) for v in values], object) if mixed else np.array(values)
-            coords[name] = xr.Variable(list(labels), array.reshape(shape), _described(name))
-    coords |= {name: xr.Variable(name, values, _described(name)) for name, values in labels.items()}
-    shared = {name: values[0] for name, values in attrs.items() if name not in coords}
-    return storable(xr.Dataset(variables, coords, shared))
-
-
-def _widened(array: xr.DataArray, union: dict[str, Array], fill: Any) -> xr.Variable:
-    """Points with different areas have different ties, and are filled out to all of them."""
-    wider = {
-        str(d): union[str(d)] for d in array.dims if not np.array_equal(array[d], union[str(d)])
+            has_text = any(isinstance(value, str) for value in values)
+            array = np.array(list(map(str, values)), object) if has_text else np.array(values)
+            coords[name] = xr.Variable(list(labels), array.reshape(shape), _setting_attrs(name))
+    coords |= {
+        name: xr.Variable(name, values, _setting_attrs(name)) for name, values in labels.items()
     }
-    return (
-        array.reset_coords(drop=True).reindex(wider, fill_value=fill) if wider else array
-    ).variable
+    common_attrs = {name: values[0] for name, values in attrs.items() if name not in coords}
+    return storable(xr.Dataset(variables, coords, common_attrs))
 
 
-def _described(name: str) -> dict[str, str]:
+def _all_elements(points: list[xr.Dataset]) -> dict[str, Array]:
+    """By dim: the labels that any point has. Points with different areas have different ties."""
+    dims = {str(dim) for point in points for dim in point.dims}
+    elements = {
+        dim: pd.unique(np.concatenate([point[dim].values for point in points if dim in point.dims]))
+        for dim in dims
+    }
+    areas = elements["area"]
+    if areas.dtype == object and not all(isinstance(area, str) for area in areas):
+        raise InputError("areas mixes numbered and named areas. Sweep each kind on its own.")
+    return elements
+
+
+def _by_point(
+    points: list[xr.Dataset], name: Any, example: xr.DataArray, elements: dict[str, Array]
+) -> list[xr.Variable]:
+    """One variable of each point, over all elements. What a point lacks is filled with blanks."""
+    fill = {"O": "", "U": "", "b": False, "i": -1}.get(example.dtype.kind, np.nan)
+    arrays = (
+        point[name] if name in point.variables else xr.full_like(example, fill) for point in points
+    )
+    return [_widened(array, elements, fill) for array in arrays]
+
+
+def _widened(array: xr.DataArray, elements: dict[str, Array], fill: Any) -> xr.Variable:
+    dims = map(str, array.dims)
+    wider = {dim: elements[dim] for dim in dims if not np.array_equal(array[dim], elements[dim])}
+    if wider:
+        array = array.reset_coords(drop=True).reindex(wider, fill_value=fill)
+    return array.variable
+
+
+def _setting_attrs(name: str) -> dict[str, str]:
     return {"units": "min" if name == "window_min" else PURE, "long_name": f"the setting {name}"}

@@ -16,7 +16,7 @@ import xarray as xr
 
 from coupling.batch.days import DayAhead
 from coupling.batch.first_release import from_first_release
-from coupling.batch.rolling import WithoutTrade, carried_states, carrying
+from coupling.batch.rolling import WithoutTrade, carried_states, with_carried_states
 from coupling.batch.saved import EarlierBatch
 from coupling.batch.stretches import Stretch
 from coupling.batch.windows import Window, windows
@@ -47,8 +47,10 @@ def upgraded_point(
     grid: Grid, settings: Settings, method: Method, earlier: EarlierBatch
 ) -> xr.Dataset | None:
     saved, today = earlier.saved, attributes(grid, settings, method)
-    same_method = all(saved.attrs.get(k) == today[k] for k in (*method.attributes(), "reserve"))
-    if not same_method or not _holds(saved, [grid]):
+    same_method = all(
+        saved.attrs.get(name) == today[name] for name in (*method.attributes(), "reserve")
+    )
+    if not same_method or not _has_inputs_of(saved, [grid]):
         return None
     return (
         _with_new_variables(saved)
@@ -62,7 +64,7 @@ def upgraded_hours(
 ) -> xr.Dataset | None:
     saved, times = earlier.saved, rows.periods.time
     grids = [in_period(grid, settings, rows, row, now) for row, now in enumerate(times)]
-    if not _holds(saved, grids):
+    if not _has_inputs_of(saved, grids):
         return None
     if "unserved_mw" in saved:
         return _with_new_variables(saved)
@@ -74,43 +76,51 @@ def upgraded_windows(
 ) -> xr.Dataset | None:
     """The day-ahead markets and the run without trade are cleared again, to check it against."""
     saved, previous = earlier.saved, earlier.previous
-    traded, scheduled, untraded = carried_states(previous) if previous else [State.of(grid)] * 3
-    update, last = stretch.rows.update, stretch.spans[-1]
-    shows_all_forecasts = update is None or (update.issued is None and last.end == last.fixed)
+    traded_state, day_ahead_state, untraded_state = (
+        carried_states(previous) if previous else [State.of(grid)] * 3
+    )
+    update, last_span = stretch.rows.update, stretch.spans[-1]
+    shows_all_forecasts = update is None or (
+        update.issued is None and last_span.end == last_span.fixed
+    )
     if earlier.misread and not shows_all_forecasts:
         return None
     if may_be_wrong(grid, stretch, earlier) or saved.sizes["time"] != stretch.size:
         return None
-    if not _starts_from(traded, saved.isel(time=0), grid, stretch):
+    if not _starts_from(traded_state, saved.isel(time=0), grid, stretch):
         return None
-    grids, costs_alone = list[Grid](), list[Any]()
+    grids, costs_without_trade = list[Grid](), list[Any]()
     with Horizons(grid, settings, method, Hosting(threads=False)) as horizons:
-        day_ahead, without_trade = (
-            DayAhead(grid, horizons, stretch, scheduled),
-            WithoutTrade(horizons),
-        )
+        day_ahead = DayAhead(grid, horizons, stretch, day_ahead_state)
+        without_trade = WithoutTrade(horizons)
         for window in windows(horizons, stretch, day_ahead):
-            if not window.has_schedule(window.span.first) or _has_wrong_duals(
-                horizons, window, grid
-            ):
+            if not window.has_schedule(window.span.first):
                 return None
-            baselines, untraded = without_trade.fix(window, untraded)
+            if _has_wrong_duals(horizons, window, grid):
+                return None
+            baselines, untraded_state = without_trade.fix(window, untraded_state)
             for row in range(window.span.first, window.span.fixed):
                 grids.append(window.grid_of(row))
-                cost = baselines[row].cost if row in baselines else np.nan * grid.cv
-                costs_alone.append(cost / stretch.rows.periods.duration_h[row])
-        scheduled = day_ahead.state_for_next_stretch()
+                cost = baselines[row].cost if row in baselines else np.full(len(grid.area), np.nan)
+                costs_without_trade.append(cost / stretch.rows.periods.duration_h[row])
+        day_ahead_state = day_ahead.state_for_next_stretch()
     is_ok = saved["status"].values == "ok"
     if not (
-        _holds(saved, grids)
-        and _is_close(saved["day_ahead_cost"].values, [g.day_ahead_area_cost.sum() for g in grids])
-        and _is_close(saved["cost_without_trade"].values[is_ok], np.array(costs_alone)[is_ok])
+        _has_inputs_of(saved, grids)
+        and _is_close(
+            saved["day_ahead_cost"].values, [period.day_ahead_area_cost.sum() for period in grids]
+        )
+        and _is_close(
+            saved["cost_without_trade"].values[is_ok], np.array(costs_without_trade)[is_ok]
+        )
     ):
         return None
     for name in DAY_AHEAD_LIMITS:
         limits = np.array([getattr(period, name)[~grid.is_lost_load] for period in grids])
         saved[name] = variable(name, limits, ("time",))
-    return carrying(_with_new_variables(saved), [carried_states(saved)[0], scheduled, untraded])
+    return with_carried_states(
+        _with_new_variables(saved), [carried_states(saved)[0], day_ahead_state, untraded_state]
+    )
 
 
 def _with_new_variables(saved: xr.Dataset) -> xr.Dataset:
@@ -121,31 +131,35 @@ def _with_new_variables(saved: xr.Dataset) -> xr.Dataset:
 
 
 def may_be_wrong(grid: Grid, stretch: Stretch, earlier: EarlierBatch) -> bool:
-    """Whether linked periods had a forced limit, or came to harm.
+    """Whether a ramped unit's limits tightened, or linked periods failed or shed load.
 
-    Harm in the next batch counts too, as this one may have ended where that one couldn't begin.
+    A failure in the next batch counts too, as this one may have ended where that one can't begin.
     """
     is_ramped = np.isfinite([grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min]).any(axis=0)
     rows = stretch.rows
     for row in range(stretch.spans[-1].end) if is_ramped.any() else ():
         planned = rows.applied(grid, row)
-        last = rows.applied(grid, row, rows.periods.time[row], has_happened=True)
-        is_forced = (last.min_p_mw > planned.min_p_mw) | (last.max_p_mw < planned.max_p_mw)
-        if (is_forced & is_ramped).any():
+        latest = rows.applied(grid, row, rows.periods.time[row], has_happened=True)
+        is_tightened = (latest.min_p_mw > planned.min_p_mw) | (latest.max_p_mw < planned.max_p_mw)
+        if (is_tightened & is_ramped).any():
             return True
     batches = [earlier.saved, *[earlier.following] * bool(is_ramped.any())]
     is_linked = is_ramped.any() or grid.is_store.any()
-    return bool(is_linked) and any(_came_to_harm(batch, grid) for batch in batches if batch)
+    return bool(is_linked) and any(_failed_or_shed_load(batch, grid) for batch in batches if batch)
 
 
-def _came_to_harm(batch: xr.Dataset, grid: Grid) -> bool:
+def _failed_or_shed_load(batch: xr.Dataset, grid: Grid) -> bool:
     unserved = batch["unserved_mw" if "unserved_mw" in batch else "area_unserved_mw"]
     has_failed = batch["status"].isin(["infeasible", "failed"]).any()
     return bool(has_failed or (unserved > AGREEMENT * grid.typical_mw).any())
 
 
 def _has_wrong_duals(horizons: Horizons, window: Window, net: Grid) -> bool:
-    """Or lacks the warning of a constraint that each window renews."""
+    """Whether format 1 mishandled users' constraints in this window.
+
+    Their duals were wrong unless each period was an hour, and there was no warning of a constraint
+    that starts afresh in each window.
+    """
     if not horizons.has_constraints:
         return False
     rows = range(window.span.first, window.span.end)
@@ -154,34 +168,45 @@ def _has_wrong_duals(horizons: Horizons, window: Window, net: Grid) -> bool:
     return (periods.duration_h != 1).any() or any(map(across_periods, market.extensions))
 
 
-def _starts_from(state: State, first: xr.Dataset, grid: Grid, stretch: Stretch) -> bool:
+def _starts_from(state: State, first_period: xr.Dataset, grid: Grid, stretch: Stretch) -> bool:
     """Whether the first period follows on from this state, and is held back by no other."""
-    period, own = stretch.rows.periods[stretch.spans[0].first :], ~grid.is_lost_load
+    periods, is_real_unit = stretch.rows.periods[stretch.spans[0].first :], ~grid.is_lost_load
     noise = AGREEMENT * grid.typical_mw
-    energy = (first["energy_mwh"] - period.duration_h[0] * stored_mw(first)).values
-    is_sound = ~(np.abs(energy - state.energy_mwh[grid.is_store]) > noise).any()
-    rise = first["p_mw"].values - state.p_mw[own]
-    for way, change in (("up", rise), ("down", -rise)):
-        room = getattr(grid, f"ramp_{way}_mw_per_min")[own] * 60 * period.since_h[0] - change
-        binds = first[f"period_ramp_{way}_dual"].values > 1e-4 * grid.typical_price(grid.cost_c1)
+    initial_energy = (
+        first_period["energy_mwh"] - periods.duration_h[0] * stored_mw(first_period)
+    ).values
+    is_sound = ~(np.abs(initial_energy - state.energy_mwh[grid.is_store]) > noise).any()
+    rise = first_period["p_mw"].values - state.p_mw[is_real_unit]
+    for direction, change in (("up", rise), ("down", -rise)):
+        room = (
+            getattr(grid, f"ramp_{direction}_mw_per_min")[is_real_unit] * 60 * periods.since_h[0]
+            - change
+        )
+        binds = first_period[f"period_ramp_{direction}_dual"].values > 1e-4 * grid.typical_price(
+            grid.cost_c1
+        )
         is_sound &= ~((room < -noise) | (binds & ~(room < noise))).any()
     return bool(is_sound)
 
 
-def _holds(saved: xr.Dataset, grids: Iterable[Grid]) -> bool:
+def _has_inputs_of(saved: xr.Dataset, grids: Iterable[Grid]) -> bool:
     """Whether the batch has the names, demand and limits of these markets."""
-    markets = [result_values(g, None, [None] * len(g.area)) | source_values(g) for g in grids]
+    markets = [
+        result_values(grid, None, [None] * len(grid.area)) | source_values(grid) for grid in grids
+    ]
     if saved.sizes.get("time", 1) != len(markets):
         return False
     return all(
-        _agrees(saved[name], name, markets)
+        _variable_agrees(saved[name], name, markets)
         for name in (*_NAMES, *_INPUTS)
         if name in saved.variables
     )
 
 
-def _agrees(saved: xr.DataArray, name: str, markets: list[dict[str, Any]]) -> bool:
-    values = np.array([m[name] for m in markets] if "time" in saved.dims else markets[0][name])
+def _variable_agrees(saved: xr.DataArray, name: str, markets: list[dict[str, Any]]) -> bool:
+    values = np.array(
+        [market[name] for market in markets] if "time" in saved.dims else markets[0][name]
+    )
     if values.shape != saved.shape:
         return False
     return (saved.values == values).all() if name in _NAMES else _is_close(saved.values, values)

@@ -87,7 +87,7 @@ def test_each_hour_is_a_lone_market(uneven, mechanism):
 
 
 def test_an_interrupted_series_resumes(tmp_path, monkeypatch):
-    net, run, started = two_bus(200, 0, 150), series._hours, []
+    net, run, started = two_bus(200, 0, 150), series._clear_hours, []
 
     def interrupted(*arguments):
         started.append(arguments[3].periods.time[0])
@@ -96,7 +96,7 @@ def test_an_interrupted_series_resumes(tmp_path, monkeypatch):
         return run(*arguments)
 
     whole = coupling.run_series(net, hours(50))
-    monkeypatch.setattr(series, "_hours", interrupted)
+    monkeypatch.setattr(series, "_clear_hours", interrupted)
     with pytest.raises(KeyboardInterrupt):
         coupling.run_series(net, hours(50), checkpoint=tmp_path)
     (tmp_path / "batch-000000.nc").write_text("damaged")
@@ -128,10 +128,10 @@ def test_a_checkpoint_takes_no_folder_in_use(tmp_path):
 def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
     """Never write this folder again: it stands for the checkpoints that users already have."""
     folder = shutil.copytree(Path(__file__).parents[1] / "formats/checkpoint-1", tmp_path / "saved")
-    net, run, sizes = two_bus(200, 0, 150), series._hours, []
+    net, run, sizes = two_bus(200, 0, 150), series._clear_hours, []
     whole = coupling.run_series(net, hours(26), mechanism="central")
     monkeypatch.setattr(
-        series, "_hours", lambda *a: sizes.append(len(a[3].periods.time)) or run(*a)
+        series, "_clear_hours", lambda *a: sizes.append(len(a[3].periods.time)) or run(*a)
     )
     resumed = coupling.run_series(net, hours(26), mechanism="central", checkpoint=folder)
     kept = [*coupling.load_result(folder / "batch-000000.nc"), "unserved_mw", "warnings"]

@@ -62,7 +62,7 @@ def test_after_an_infeasible_window_the_series_goes_on_with_the_charge_it_had():
 
 
 def test_a_killed_run_resumes_with_its_state(tmp_path, monkeypatch):
-    settings, roll, calls = {"horizon": 3, "step": 2, **CENTRAL}, series.roll, []
+    settings, roll, calls = {"horizon": 3, "step": 2, **CENTRAL}, series.clear_windows, []
     whole = coupling.run_series(net(), load(24), **settings)
 
     def killed_on_the_third_day(*arguments, **keywords):
@@ -71,7 +71,7 @@ def test_a_killed_run_resumes_with_its_state(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return roll(*arguments, **keywords)
 
-    monkeypatch.setattr(series, "roll", killed_on_the_third_day)
+    monkeypatch.setattr(series, "clear_windows", killed_on_the_third_day)
     with pytest.raises(KeyboardInterrupt):
         coupling.run_series(net(), load(24), checkpoint=tmp_path / "saved", **settings)
     resumed = coupling.run_series(net(), load(24), checkpoint=tmp_path / "saved", **settings)
