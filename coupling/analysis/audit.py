@@ -5,12 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from coupling.analysis.kkt import infeasibility_mw, kkt_residual, largest, off_angles_mw, surplus
+from coupling.analysis.kkt import (
+    flow_equation_error_mw,
+    infeasibility_mw,
+    kkt_residual,
+    largest,
+    surplus,
+)
 from coupling.analysis.regret import regrets
 from coupling.benchmark.central import CentralModel, Optimum
 from coupling.checks import check_number
@@ -59,33 +65,58 @@ def audit(
     result = restored_market(net, ds, "audit", constraints)
     refuse_black_boxes(result, "audit")
     with single_threaded_algebra():
-        best = CentralModel(result.grid).intraday(result.grid)
-        return presented(result.grid, audited(result, Split(result.grid), best, tolerance))
+        benchmark = CentralModel(result.grid).intraday(result.grid)
+        return presented(result.grid, audited(result, Split(result.grid), benchmark, tolerance))
 
 
-def audited(result: Restored, split: Split, best: Optimum, tolerance: float = 1e-4) -> xr.Dataset:
-    """`best` is the central benchmark on the result's grid."""
-    (grid, ds, o), optimum, opposed = result, best.outcome, opposed_links(result.grid)
-    n = _as_directed(grid, opposed, o)
-    ties, d, tie, costs = ties_of(n), arrays(ds), n.is_tie, area_costs(n, o)
-    mw = max(n.typical_mw, np.abs(n.demand_mw).sum() / len(n.area) / 10)
-    is_chosen = optimum.p_mw > n.lower_p_mw.clip(0) + mw / 1e6  # one that must run may be a penalty
-    running = n.marginal_costs(optimum.p_mw, optimum.flow_mw)[: len(n.unit)][is_chosen]
-    price = max(np.abs(optimum.price).mean(), n.typical_price(running) / 10)
+class _Scales(NamedTuple):
+    """A market's typical power, price and cost. Each check is a share of one of them."""
+
+    mw: float
+    price: float
+    money: float
+
+
+def _scales(grid: Grid, optimum: Outcome) -> _Scales:
+    mw = max(grid.typical_mw, np.abs(grid.demand_mw).sum() / len(grid.area) / 10)
+    # A unit at its minimum is left out, as its cost may be a penalty.
+    is_chosen = optimum.p_mw > grid.lower_p_mw.clip(0) + mw / 1e6
+    marginal_cost = grid.marginal_costs(optimum.p_mw, optimum.flow_mw)[: len(grid.unit)]
+    price = max(np.abs(optimum.price).mean(), grid.typical_price(marginal_cost[is_chosen]) / 10)
     money = max(min(np.abs(optimum.cost).sum(), 2 * price * np.abs(optimum.p_mw).sum()), mw * price)
+    return _Scales(mw, price, money)
 
-    regret = regrets(n, split, ds, o)
-    off = off_angles_mw(n, o)[tie]
-    disagreement = largest(off, d.tie_flow_mw - o.flow_mw[tie], d.mismatch_mw)
-    room = np.minimum(ties.max_flow_mw - d.tie_flow_mw, d.tie_flow_mw - ties.min_flow_mw)
-    slackness = largest(
-        d.capacity_price * np.minimum(room, 10 * mw), np.minimum(d.capacity_price, 0) * mw
+
+def audited(
+    result: Restored, split: Split, benchmark: Optimum, tolerance: float = 1e-4
+) -> xr.Dataset:
+    """The checks of `audit`, given the benchmark's optimum on the result's grid."""
+    ds, outcome, optimum = result.ds, result.outcome, benchmark.outcome
+    opposed = opposed_links(result.grid)
+    grid = _without_idle_directions(result.grid, opposed, outcome)
+    ties, reported, costs = ties_of(grid), arrays(ds), area_costs(grid, outcome)
+    mw, price, money = scales = _scales(grid, optimum)
+
+    regret = regrets(grid, split, ds, outcome)
+    disagreement = largest(
+        flow_equation_error_mw(grid, outcome)[grid.is_tie],
+        reported.tie_flow_mw - outcome.flow_mw[grid.is_tie],
+        reported.mismatch_mw,
     )
-    infeasibility = largest(infeasibility_mw(n, o), counterflow_mw(opposed, o.flow_mw))
-    imbalance = surplus(n, o)[1]
-    residual = max(infeasibility / mw, kkt_residual(n, o, mw, price))
-    bookkeeping = _bookkeeping(n, ties, d, o, costs, (mw, price, money))
-    lowest_price, highest_price = best.price_ranges(n)
+    room = np.minimum(
+        ties.max_flow_mw - reported.tie_flow_mw, reported.tie_flow_mw - ties.min_flow_mw
+    )
+    slackness = largest(
+        reported.capacity_price * np.minimum(room, 10 * mw),
+        np.minimum(reported.capacity_price, 0) * mw,
+    )
+    infeasibility = largest(
+        infeasibility_mw(grid, outcome), counterflow_mw(opposed, outcome.flow_mw)
+    )
+    imbalance = surplus(grid, outcome)[1]
+    residual = max(infeasibility / mw, kkt_residual(grid, outcome, mw, price))
+    bookkeeping = _bookkeeping_error(grid, ties, reported, outcome, costs, scales)
+    lowest_price, highest_price = benchmark.price_ranges(grid)
     excess = costs.sum() - optimum.cost.sum()
     measures = {
         "regret": largest(regret) / money,
@@ -102,7 +133,7 @@ def audited(result: Restored, split: Split, best: Optimum, tolerance: float = 1e
         for name, measure in measures.items()
     }
     values = {
-        "area": d.area,
+        "area": reported.area,
         "regret": regret,
         "tie_disagreement_mw": disagreement,
         "complementary_slackness": slackness,
@@ -123,42 +154,62 @@ def audited(result: Restored, split: Split, best: Optimum, tolerance: float = 1e
     return to_dataset(values, ds.attrs | {"audit_tolerance": tolerance})
 
 
-def _as_directed(n: Grid, opposed: list[tuple[Array, Array]], o: Outcome) -> Grid:
-    """The grid without the idle direction of each two-way link. The check of cost judges that."""
-    gain = n.to_share * o.price[n.to_index] - n.from_share * o.price[n.from_index]
-    gain *= np.where(n.max_flow_mw > 0, 1, -1)
+def _without_idle_directions(
+    grid: Grid, opposed: list[tuple[Array, Array]], outcome: Outcome
+) -> Grid:
+    """Close the idle direction of each two-way link. The check of cost judges that choice."""
+    gain = (
+        grid.to_share * outcome.price[grid.to_index]
+        - grid.from_share * outcome.price[grid.from_index]
+    )
+    gain *= np.where(grid.max_flow_mw > 0, 1, -1)
     idle = [
-        min(pair, key=lambda way: (np.abs(o.flow_mw[way]).sum().round(6), -gain[way].max()))
+        min(
+            pair,
+            key=lambda branches: (
+                np.abs(outcome.flow_mw[branches]).sum().round(6),
+                -gain[branches].max(),
+            ),
+        )
         for pair in opposed
     ]
-    return closed(n, idle)
+    return closed(grid, idle)
 
 
-def _bookkeeping(
-    n: Grid,
+def _bookkeeping_error(
+    grid: Grid,
     ties: Ties,
-    d: SimpleNamespace,
-    o: Outcome,
+    reported: SimpleNamespace,
+    outcome: Outcome,
     costs: Array,
-    scales: tuple[float, ...],
+    scales: _Scales,
 ) -> float:
     """Whether the variables that follow from the dispatch and the prices really do."""
-    (mw, price, money), buses, tie = scales, Buses(n), n.is_tie
-    export, reserve = exports_mw(n, ties, o.flow_mw), n.spare_mw(o.p_mw, o.flow_mw)
-    live, alpha = buses.node >= 0, o.price - o.reliability_price[n.area_index]
-    paid = tie_prices(n, ties, o)
-    is_known = not n.is_updated and all(each.is_link for each in n.extensions)  # its costs
-    day_ahead = n.costs(n.day_ahead_p_mw, n.day_ahead_flow_mw).sum()
-    shared = total_by(n.area_index, n.reserve_share * o.price, len(n.area))
+    mw, price, money = scales
+    buses = Buses(grid)
+    export, reserve = (
+        exports_mw(grid, ties, outcome.flow_mw),
+        grid.spare_mw(outcome.p_mw, outcome.flow_mw),
+    )
+    is_in_service, nodal_price = (
+        buses.node >= 0,
+        outcome.price - outcome.reliability_price[grid.area_index],
+    )
+    prices_on_ties = tie_prices(grid, ties, outcome)
+    knows_day_ahead_cost = not grid.is_updated and all(
+        extension.is_link for extension in grid.extensions
+    )
+    day_ahead_cost = grid.costs(grid.day_ahead_p_mw, grid.day_ahead_flow_mw).sum()
+    reserve_price = total_by(grid.area_index, grid.reserve_share * outcome.price, len(grid.area))
     return largest(
-        (d.cost - costs.sum()) / money,
-        (d.area_cost - costs) / money,
-        (d.day_ahead_cost - day_ahead) / money * is_known,
-        (d.export_mw - export) / mw,
-        (d.reserve_mw - reserve) / mw,
-        (d.price - buses.repeated(o.price))[live] / price,
-        (d.nodal_price - buses.repeated(alpha))[live] / price,
-        (d.capacity_price - np.abs(o.flow_dual[tie])) / price,
-        (d.tie_price - paid[0]) / price,
-        (o.reliability_price - shared) * n.deliverable / price,
+        (reported.cost - costs.sum()) / money,
+        (reported.area_cost - costs) / money,
+        (reported.day_ahead_cost - day_ahead_cost) / money * knows_day_ahead_cost,
+        (reported.export_mw - export) / mw,
+        (reported.reserve_mw - reserve) / mw,
+        (reported.price - buses.repeated(outcome.price))[is_in_service] / price,
+        (reported.nodal_price - buses.repeated(nodal_price))[is_in_service] / price,
+        (reported.capacity_price - np.abs(outcome.flow_dual[grid.is_tie])) / price,
+        (reported.tie_price - prices_on_ties[0]) / price,
+        (outcome.reliability_price - reserve_price) * grid.deliverable / price,
     )

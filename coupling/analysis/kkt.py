@@ -1,4 +1,14 @@
-"""Lemma 2 and Theorem 2: a result against the central constraints and optimality conditions."""
+"""Lemma 2 and Theorem 2: a result against the benchmark's constraints and optimality conditions.
+
+These are the Karush-Kuhn-Tucker (KKT) conditions, checked with the result's own prices and duals:
+
+    feasibility       every balance and limit holds
+    stationarity      a unit or DC link off its limits earns its marginal cost, and at each node
+                      the duals on its angle cancel
+    complementarity   min(|dual| / price, room to its limit / mw) = 0, for each limit
+
+`mw` and `price` are typical values, which make each residual a share.
+"""
 
 from __future__ import annotations
 
@@ -25,101 +35,130 @@ def largest(*parts: Any) -> float:
     return float(np.where(np.isnan(sizes), np.inf, sizes).max(initial=0.0))
 
 
-def surplus(n: Grid, o: Outcome) -> tuple[Array, Array]:
-    """The slack of (2) by node, and of (7) by area."""
-    nodal = n.injection(o.p_mw, o.flow_mw) - n.node_need_mw
-    return nodal, total_by(n.area_index, nodal, len(n.area)) - n.required_reserve_mw * (
-        not n.deliverable
-    )
+def surplus(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
+    """The slack of the balance (2) by node, and of the chance constraint (7) by area."""
+    by_node = grid.injection(outcome.p_mw, outcome.flow_mw) - grid.node_need_mw
+    reserve = grid.required_reserve_mw * (not grid.deliverable)  # or else it is in the nodes' need
+    return by_node, total_by(grid.area_index, by_node, len(grid.area)) - reserve
 
 
-def off_angles_mw(n: Grid, o: Outcome) -> Array:
+def flow_equation_error_mw(grid: Grid, outcome: Outcome) -> Array:
     """By branch: the flow that its angles drive, less its flow. With no reactance, the angle."""
-    across, rigid = (
-        o.angle_rad[n.from_index] - o.angle_rad[n.to_index] - n.shift_rad,
-        np.isinf(n.susceptance),
-    )
-    driven = np.where(rigid, n.angle_unit, n.susceptance) * across
-    return driven - o.flow_mw * (~rigid & (n.susceptance != 0))
+    angle = outcome.angle_rad[grid.from_index] - outcome.angle_rad[grid.to_index] - grid.shift_rad
+    has_no_reactance = np.isinf(grid.susceptance)
+    driven = np.where(has_no_reactance, grid.angle_unit, grid.susceptance) * angle
+    return driven - outcome.flow_mw * (~has_no_reactance & (grid.susceptance != 0))
 
 
-def _extension_bounds(n: Grid, o: Outcome) -> Iterator[tuple[Array, Array, Array, Array]]:
+def _extension_bounds(grid: Grid, outcome: Outcome) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Values, bounds and duals of users' variables and rows, with no factor of a row above 1."""
-    for each, x, dual in extension_values(n, o):
-        added = slice(len(x) - len(each.lower), None)
-        yield x[added], each.lower, each.upper, each.reduced_costs(x, dual)[added]
+    for extension, values, dual in extension_values(grid, outcome):
+        added = slice(len(values) - len(extension.lower), None)
+        yield (
+            values[added],
+            extension.lower,
+            extension.upper,
+            extension.reduced_costs(values, dual)[added],
+        )
         if len(dual):
-            size = abs(each.matrix).max(axis=1).toarray()
-            size[size == 0] = 1.0
-            yield each.matrix @ x / size, each.row_lower / size, each.row_upper / size, dual * size
+            row_scale = abs(extension.matrix).max(axis=1).toarray()
+            row_scale[row_scale == 0] = 1.0
+            yield (
+                extension.matrix @ values / row_scale,
+                extension.row_lower / row_scale,
+                extension.row_upper / row_scale,
+                dual * row_scale,
+            )
 
 
-def infeasibility_mw(n: Grid, o: Outcome) -> float:
-    lower, upper = n.lower_p_mw, n.upper_p_mw
-    (nodal, total), summed = surplus(n, o), n.interface_matrix @ o.flow_mw
-    own = [
+def infeasibility_mw(grid: Grid, outcome: Outcome) -> float:
+    """The most by which the outcome breaks any constraint."""
+    p_mw, flow = outcome.p_mw, outcome.flow_mw
+    node_surplus, area_surplus = surplus(grid, outcome)
+    interface_flow = grid.interface_matrix @ flow
+    beyond_extensions = [
         np.maximum(lower - values, values - upper).clip(0)
-        for values, lower, upper, _ in _extension_bounds(n, o)
+        for values, lower, upper, _ in _extension_bounds(grid, outcome)
     ]
     return largest(
-        *own,
-        o.p_mw - np.clip(o.p_mw, lower, upper),
-        o.flow_mw - np.clip(o.flow_mw, n.min_flow_mw, n.max_flow_mw),
-        summed - np.clip(summed, n.interface_min_mw, n.interface_max_mw),
-        off_angles_mw(n, o),
-        overload_mw(n, o.flow_mw),
-        np.where(n.may_spill, np.minimum(nodal, 0), nodal),
-        np.minimum(total, 0) if n.as_printed else total,
+        *beyond_extensions,
+        p_mw - np.clip(p_mw, grid.lower_p_mw, grid.upper_p_mw),
+        flow - np.clip(flow, grid.min_flow_mw, grid.max_flow_mw),
+        interface_flow - np.clip(interface_flow, grid.interface_min_mw, grid.interface_max_mw),
+        flow_equation_error_mw(grid, outcome),
+        overload_mw(grid, flow),
+        np.where(grid.may_spill, np.minimum(node_surplus, 0), node_surplus),
+        np.minimum(area_surplus, 0) if grid.as_printed else area_surplus,
     )
 
 
-def kkt_residual(n: Grid, o: Outcome, mw: float, price: float) -> float:
-    """Stationarity, dual signs and complementarity of the benchmark, from prices and duals."""
+def kkt_residual(grid: Grid, outcome: Outcome, mw: float, price: float) -> float:
+    """The largest residual of stationarity, of the duals' signs and of complementarity."""
+    limit_dual = limit_duals(grid, outcome)
+    from_price, to_price = outcome.price[grid.from_index], outcome.price[grid.to_index]
+    spread = grid.from_share * from_price - grid.to_share * to_price
+    link_revenue = limit_dual - outcome.flow_dual - spread
+    return largest(
+        _dispatch_residual(grid, outcome, link_revenue, mw, price),
+        _angle_residual(grid, flow_equation_duals(grid, outcome.price, limit_dual)) / price,
+        *_complementarity_residuals(grid, outcome, mw, price),
+    )
 
-    def unexplained(dual: Array, flow: Array, lower: Array, upper: Array) -> Array:
-        room = np.where(dual > 0, flow - lower, upper - flow)
+
+def _angle_residual(grid: Grid, flow_equation_dual: Array) -> Array:
+    """As prices, all 0 at an optimum: by node, and then by branch that has no reactance."""
+    has_no_reactance, nodes = np.isinf(grid.susceptance), len(grid.node)
+    by_branch = angle_duals(grid, flow_equation_dual)
+    by_node = total_by(grid.from_index, by_branch, nodes) - total_by(
+        grid.to_index, by_branch, nodes
+    )
+    susceptance = np.where(has_no_reactance, grid.angle_unit, np.abs(grid.susceptance))
+    weight = total_by(np.append(grid.from_index, grid.to_index), np.tile(susceptance, 2), nodes)
+    return np.append(by_node / np.maximum(weight, 1e-300), flow_equation_dual[has_no_reactance])
+
+
+def _complementarity_residuals(
+    grid: Grid, outcome: Outcome, mw: float, price: float
+) -> Iterator[Array]:
+    """One array for each family of limits. A positive dual belongs to the lower limit."""
+
+    def residual(values: Array, lower: Array, upper: Array, dual: Array) -> Array:
+        room = np.where(dual > 0, values - lower, upper - values)
         return np.minimum(np.abs(dual) / price, np.abs(room) / mw)
 
-    limit_dual, rigid = limit_duals(n, o), np.isinf(n.susceptance)
-    xi = flow_equation_duals(n, o.price, limit_dual)
-    pull, nodes = angle_duals(n, xi), len(n.node)  # on the angles, which are free
-    stiffness = np.where(rigid, n.angle_unit, np.abs(n.susceptance))
-    weight = total_by(np.append(n.from_index, n.to_index), np.tile(stiffness, 2), nodes)
-    on_angles = total_by(n.from_index, pull, nodes) - total_by(n.to_index, pull, nodes)
-    spread = n.from_share * o.price[n.from_index] - n.to_share * o.price[n.to_index]
-    summed, emergency = n.interface_matrix @ o.flow_mw, np.tile(o.pairs.limit_mw, n.period_count)
-    parts = [
-        _dispatch_residual(n, o, limit_dual - o.flow_dual - spread, mw, price),
-        on_angles / np.maximum(weight, 1e-300) / price,
-        xi[rigid] / price,
-        unexplained(o.flow_dual, o.flow_mw, n.min_flow_mw, n.max_flow_mw)[n.susceptance != 0],
-        unexplained(o.interface_dual, summed, n.interface_min_mw, n.interface_max_mw),
-        unexplained(o.pair_dual, n.pair_matrix(o.pairs) @ o.flow_mw, -emergency, emergency),
-        *(unexplained(dual, *bounded) for *bounded, dual in _extension_bounds(n, o)),
-    ]
-    (nodal, total), alpha = surplus(n, o), o.price - o.reliability_price[n.area_index]
-    parts.append(np.minimum(alpha / price, nodal / mw)[n.may_spill])
-    if n.as_printed:
-        parts.append(np.minimum(o.reliability_price / price, total / mw))
-    return largest(*parts)
+    flow, is_ac = outcome.flow_mw, grid.susceptance != 0
+    yield residual(flow, grid.min_flow_mw, grid.max_flow_mw, outcome.flow_dual)[is_ac]
+    interface_limits = grid.interface_min_mw, grid.interface_max_mw
+    yield residual(grid.interface_matrix @ flow, *interface_limits, outcome.interface_dual)
+    emergency = np.tile(outcome.pairs.limit_mw, grid.period_count)
+    yield residual(grid.pair_matrix(outcome.pairs) @ flow, -emergency, emergency, outcome.pair_dual)
+    for bounds in _extension_bounds(grid, outcome):
+        yield residual(*bounds)
+    node_surplus, area_surplus = surplus(grid, outcome)
+    nodal_price = outcome.price - outcome.reliability_price[grid.area_index]
+    yield np.minimum(nodal_price / price, node_surplus / mw)[grid.may_spill]
+    if grid.as_printed:
+        yield np.minimum(outcome.reliability_price / price, area_surplus / mw)
 
 
-def _dispatch_residual(n: Grid, o: Outcome, earned: Array, mw: float, price: float) -> Array:
+def _dispatch_residual(
+    grid: Grid, outcome: Outcome, link_revenue: Array, mw: float, price: float
+) -> Array:
     """How far each unit and DC link is from a point where its marginal cost meets what it earns.
 
-    It is the step of a proximal best response, found by bisection so that kinks need no care.
+    It is the step of a proximal best response, found by bisection so that kinks need no care. The
+    arrays have the units and then the branches.
     """
-    x, revenue = (
-        np.append(o.p_mw, o.flow_mw),
-        np.append(o.price[n.unit_node_index] - extension_charges(n, o)[0], earned),
-    )
-    low, high = x - mw, x + mw
+    power = np.append(outcome.p_mw, outcome.flow_mw)
+    unit_revenue = outcome.price[grid.unit_node_index] - extension_charges(grid, outcome)[0]
+    revenue = np.append(unit_revenue, link_revenue)
+    low, high = power - mw, power + mw
     for _ in range(50):
         middle = (low + high) / 2
-        slope = (
-            n.marginal_costs(*np.split(middle, [len(n.unit)])) - revenue + (middle - x) * price / mw
-        )
+        marginal_cost = grid.marginal_costs(*np.split(middle, [len(grid.unit)]))
+        slope = marginal_cost - revenue + (middle - power) * price / mw
         low, high = np.where(slope < 0, middle, low), np.where(slope < 0, high, middle)
-    lower, upper = n.lower_p_mw, n.upper_p_mw
-    best = np.clip(low, np.append(lower, n.min_flow_mw), np.append(upper, n.max_flow_mw))
-    return ((best - x) / mw)[np.append(np.ones(len(n.unit), bool), n.susceptance == 0)]
+    lower = np.append(grid.lower_p_mw, grid.min_flow_mw)
+    upper = np.append(grid.upper_p_mw, grid.max_flow_mw)
+    is_dispatched = np.append(np.ones(len(grid.unit), bool), grid.susceptance == 0)
+    return ((np.clip(low, lower, upper) - power) / mw)[is_dispatched]

@@ -1,9 +1,13 @@
-"""Theorem 1: what each area could save by deviating alone from a result."""
+"""Theorem 1: what each area could save by deviating alone from a result.
+
+On the final terms, an area's objective (1) is its cost less what it is paid for its boundary, and
+
+    regret = the objective at the result - the least objective that the area's own limits allow
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import xarray as xr
@@ -27,67 +31,89 @@ from coupling.protocol.terms import Terms
 from coupling.results.schema import setting
 
 
-def _toll_free(ds: xr.Dataset, ties: Ties, d: SimpleNamespace) -> Array:
-    """The game is the one that was played: only the printed rule charges abs(dT)."""
-    if setting(ds, "mechanism_capacity_rule") == "adjustment":
-        return d.day_ahead_tie_flow_mw
-    return ties.range_mw(np.abs(d.p_mw).sum())[0]
+def _toll_free_flow(ds: xr.Dataset, ties: Ties) -> Array:
+    """By tie: the flow that pays no capacity charge, under the rule that the run used."""
+    if setting(ds, "mechanism_capacity_rule") == "adjustment":  # the paper's charge on abs(dT)
+        return ds["day_ahead_tie_flow_mw"].values
+    return ties.range_mw(np.abs(ds["p_mw"].values).sum())[0]
 
 
-def regrets(n: Grid, split: Split, ds: xr.Dataset, o: Outcome) -> Array:
+def regrets(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array:
     """By area: its objective (1) at the result, less its optimum. NaN if it has no response.
 
     The limit of an interface, or after an outage, is left to its price, as a tie's is. So is what a
     neighbour's own constraints put on a tie. Of linked periods, the first has the whole.
     """
-    ties, d, ends = ties_of(n), arrays(ds), n.tie_nodes
-    toll, toll_free = d.capacity_price * (ties.susceptance != 0), _toll_free(ds, ties, d)
-    state = o.price[ends], o.angle_rad[ends], toll, toll_free
-    boundary = ties.boundary(d.tie_flow_mw, o.angle_rad[ends])
-    charge, by_neighbours = -shared_duals(n, o), extension_charges(n, o)[1][::-1]
-    regret = np.where(np.arange(len(n.area)) < len(n.operators), np.nan, 0.0)
-    if not all(np.isfinite(part).all() for part in (*state, boundary, charge)) or (toll < 0).any():
+    ties, reported = ties_of(grid), arrays(ds)
+    end_price, end_angle = outcome.price[grid.tie_nodes], outcome.angle_rad[grid.tie_nodes]
+    toll = reported.capacity_price * (ties.susceptance != 0)
+    final_state = end_price, end_angle, toll, _toll_free_flow(ds, ties)
+    boundary = ties.boundary(reported.tie_flow_mw, end_angle)  # (2, tie): flows and angles
+    charge = -shared_duals(grid, outcome)  # by branch, for its use of interfaces and pairs
+    neighbour_charge = extension_charges(grid, outcome)[1][::-1, grid.is_tie]  # (side, tie)
+    regret = np.where(np.arange(len(grid.area)) < len(grid.operators), np.nan, 0.0)
+    is_finite = all(np.isfinite(part).all() for part in (*final_state, boundary, charge))
+    if not is_finite or (toll < 0).any():
         return regret
-    reach = max(np.abs(d.demand_mw).sum(), np.abs(d.p_mw).sum())  # where ties have no limit
-    paid, inner_charge = tie_prices(n, ties, o), charge * ~n.is_tie
-    costs = area_costs(n, o) + total_by(
-        n.area_index[n.from_index], inner_charge * o.flow_mw, len(n.area)
+    box_mw = max(np.abs(reported.demand_mw).sum(), np.abs(reported.p_mw).sum())
+    tie_price, inner_charge = tie_prices(grid, ties, outcome), charge * ~grid.is_tie
+    costs = area_costs(grid, outcome) + total_by(
+        grid.area_index[grid.from_index], inner_charge * outcome.flow_mw, len(grid.area)
     )
-    for k, (own, built) in enumerate(zip(split.areas(n), split.models, strict=True)):
+    for k, (area, model) in enumerate(zip(split.areas(grid), split.models, strict=True)):
         tie, side = ties.of(k)
-        built = built.without("interface_flow", "subtotal", "interface_sum")
-        built.program.cost[built.columns["flow"]] += inner_charge[split.rows[k]["branch"]]
-        chosen, market = boundary[:, tie].ravel(), BuiltInMarket(PaperModel(own, built))
-        printed, own_paid = trade_terms(ties, k, *state), paid[:, tie] * (1 - 2 * side)
-        printed.price[: len(tie)] -= by_neighbours[:, n.is_tie][side, tie]
-        for terms in _games(ties, tie, printed, own_paid, charge[n.is_tie][tie]):
-            is_flow = np.arange(len(chosen)) < len(tie)
-            # Given the far angles, the flows fix the border angles.
-            box = np.where(is_flow | (terms.far_angle_rad is None), reach, np.inf)
-            lower, upper = (
-                np.clip(chosen + way * box, terms.lower, terms.upper) for way in (-1, 1)
-            )
-            if best := market.solve(replace(terms, lower=lower, upper=upper)):
-                least = value(
-                    terms, market.boundary(best.schedule), float(market.cost(best.schedule))
-                )
-                regret[k] = max(value(terms, chosen, costs[n.operator_of == k].sum()) - least, 0.0)
-                break
+        model = model.without("interface_flow", "subtotal", "interface_sum")
+        model.program.cost[model.columns["flow"]] += inner_charge[split.rows[k]["branch"]]
+        market = BuiltInMarket(PaperModel(area, model))
+        paper_terms = trade_terms(ties, k, *final_state)
+        paper_terms.price[: len(tie)] -= neighbour_charge[side, tie]
+        paid = tie_price[:, tie] * (1 - 2 * side)
+        candidates = _candidate_terms(ties, tie, paper_terms, paid, charge[grid.is_tie][tie])
+        cost = costs[grid.operator_of == k].sum()
+        regret[k] = _area_regret(market, candidates, boundary[:, tie].ravel(), cost, box_mw)
     return regret
 
 
-def _games(
-    ties: Ties, tie: Array, printed: Terms, paid: Array, charge: Array
+def _area_regret(
+    market: BuiltInMarket,
+    candidates: tuple[Terms, ...],
+    boundary: Array,
+    cost: float,
+    box_mw: float,
+) -> float:
+    """On the first terms to which the area has a response, or NaN.
+
+    `boundary` has its flows and then its angles. A deviation stays within `box_mw` of them, since
+    a tie may have no limit.
+    """
+    is_flow = np.arange(len(boundary)) < len(boundary) // 2
+    for terms in candidates:
+        # Given the far angles, the flows fix the border angles.
+        box = np.where(is_flow | (terms.far_angle_rad is None), box_mw, np.inf)
+        lower, upper = (
+            np.clip(boundary + sign * box, terms.lower, terms.upper) for sign in (-1, 1)
+        )
+        if response := market.solve(replace(terms, lower=lower, upper=upper)):
+            schedule = response.schedule
+            least = value(terms, market.boundary(schedule), float(market.cost(schedule)))
+            return max(value(terms, boundary, cost) - least, 0.0)
+    return np.nan
+
+
+def _candidate_terms(
+    ties: Ties, tie: Array, paper_terms: Terms, paid: Array, charge: Array
 ) -> tuple[Terms, Terms]:
-    """The paper's game, in which a DC link trades at its `tie_price`; and a stand-in for it.
+    """The paper's terms, on which a DC link trades at its `tie_price`; and a fallback.
 
     An area with no freedom may have no response to angles that are off by a hair. It is then freed
     of them and pays for its border angles instead, which gives it more ways to deviate, not fewer.
     """
-    lower, upper = printed.lower.copy(), printed.upper.copy()
+    lower, upper = paper_terms.lower.copy(), paper_terms.upper.copy()
     lower[: len(tie)], upper[: len(tie)] = ties.min_flow_mw[tie], ties.max_flow_mw[tie]
     charged = np.stack([charge, 0 * charge])
     paid = (paid - charged / 2).ravel()
-    price = np.where(np.tile(ties.susceptance[tie] != 0, 2), printed.price - charged.ravel(), paid)
-    freed = replace(printed, price=paid, toll=0 * printed.toll, far_angle_rad=None)
-    return replace(printed, price=price), replace(freed, lower=lower, upper=upper)
+    price = np.where(
+        np.tile(ties.susceptance[tie] != 0, 2), paper_terms.price - charged.ravel(), paid
+    )
+    free_angles = replace(paper_terms, price=paid, toll=0 * paper_terms.toll, far_angle_rad=None)
+    return replace(paper_terms, price=price), replace(free_angles, lower=lower, upper=upper)

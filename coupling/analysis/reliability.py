@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 MOST_SAMPLES = 10_000_000
-_AT_ONCE = 1000  # samples that are drawn together
+_SAMPLES_PER_BATCH = 1000  # samples that are drawn together
 
 
 def stress_test(
@@ -71,9 +71,9 @@ def stress_test(
         parts.append(stressed(result, samples, seed, confidence, progress))
     if "time" not in ds.dims:
         return parts[0]
-    whole = xr.concat(parts, "time", list(RELIABILITY), "minimal", "override", join="exact")
+    joined = xr.concat(parts, "time", list(RELIABILITY), "minimal", "override", join="exact")
     return storable(
-        whole.assign_coords(time=ds["time"].variable).assign(duration_h=ds["duration_h"].variable)
+        joined.assign_coords(time=ds["time"].variable).assign(duration_h=ds["duration_h"].variable)
     )
 
 
@@ -85,59 +85,76 @@ def stressed(
     confidence: float = 0.95,
     progress: bool = False,
 ) -> xr.Dataset:
-    n, ds, outcome = result
-    redispatch = Redispatch(n, outcome)
-    in_area = incidence(n.area_index, len(n.area)).T
-    reserve = n.spare_mw(outcome.p_mw, outcome.flow_mw)
-    noise = 1e-6 * n.typical_mw + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
-    short, unserved, count = np.zeros((2, len(n.area))), np.zeros((2, len(n.area))), 0
-    for errors in _with_progress(_errors(n, ds, samples, seed), samples, progress):
+    """The stress test of one period."""
+    grid, ds, outcome = result
+    redispatch = Redispatch(grid, outcome)
+    in_area = incidence(grid.area_index, len(grid.area)).T
+    reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
+    noise = 1e-6 * grid.typical_mw + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
+    shortfalls, unserved = np.zeros((2, 2, len(grid.area)))  # each by (scope, area)
+    count = 0
+    for errors in _with_progress(_sampled_errors(grid, ds, samples, seed), samples, progress):
         total = np.maximum(errors @ in_area - reserve, 0)
-        network = np.maximum(redispatch.unserved_mw(n.demand_mw + errors), total)
-        both = np.stack([total, network])
-        short += (both > noise).sum(axis=1)
-        unserved += (both * (both > noise)).sum(axis=1)
+        network = np.maximum(redispatch.unserved_mw(grid.demand_mw + errors), total)
+        shortfall_mw = np.stack([total, network])  # (scope, sample, area)
+        shortfalls += (shortfall_mw > noise).sum(axis=1)
+        unserved += (shortfall_mw * (shortfall_mw > noise)).sum(axis=1)
         count += len(errors)
-    tail = (1 - confidence) / 2
+    low, high = _clopper_pearson(shortfalls, count, confidence)
     values = {
         "area": ds["area"].values,
         "scope": np.array(["total", "network"]),
-        "shortfall_probability": short / count,
-        "shortfall_probability_low": np.where(
-            short > 0, special.betaincinv(short.clip(1), count - short + 1, tail), 0.0
-        ),
-        "shortfall_probability_high": np.where(
-            short < count, special.betaincinv(short + 1, (count - short).clip(1), 1 - tail), 1.0
-        ),
+        "shortfall_probability": shortfalls / count,
+        "shortfall_probability_low": low,
+        "shortfall_probability_high": high,
         "expected_unserved_mw": unserved / count,
         "area_risk": ds["area_risk"].values,
     }
     return to_dataset(values, ds.attrs | {"samples": count, "seed": seed, "confidence": confidence})
 
 
-def _with_progress(batches: Iterator[Array], samples: Any, shown: bool) -> Iterator[Array]:
+def _clopper_pearson(events: Array, trials: int, confidence: float) -> tuple[Array, Array]:
+    """The two ends of the exact confidence interval of a binomial probability."""
+    tail = (1 - confidence) / 2
+    low = special.betaincinv(events.clip(1), trials - events + 1, tail)
+    high = special.betaincinv(events + 1, (trials - events).clip(1), 1 - tail)
+    return np.where(events > 0, low, 0.0), np.where(events < trials, high, 1.0)
+
+
+def _with_progress(batches: Iterator[Array], samples: Any, progress: bool) -> Iterator[Array]:
     total = len(samples) if isinstance(samples, pd.DataFrame) else samples
-    with tqdm(total=total, unit="sample", disable=not shown, delay=1, leave=False) as bar:
+    with tqdm(total=total, unit="sample", disable=not progress, delay=1, leave=False) as bar:
         for batch in batches:
             yield batch
             bar.update(len(batch))
 
 
-def _errors(n: Grid, ds: xr.Dataset, samples: Any, seed: int) -> Iterator[Array]:
+def _sampled_errors(grid: Grid, ds: xr.Dataset, samples: Any, seed: int) -> Iterator[Array]:
     """Batches (sample, node) of errors of net demand. The areas' draws are independent."""
     if isinstance(samples, pd.DataFrame):
-        table = by_node(n, checked_frame(samples, "samples"), faults := Faults())
+        table = by_node(grid, checked_frame(samples, "samples"), faults := Faults())
         faults.raise_if_any()
-        yield from np.split(table[0], range(_AT_ONCE, len(samples), _AT_ONCE))
+        yield from np.split(table[0], range(_SAMPLES_PER_BATCH, len(samples), _SAMPLES_PER_BATCH))
         return
-    rows, independent, random = n.error_mw, n.independent_error_mw, np.random.default_rng(seed)
+    error_rows, independent, random = (
+        grid.error_mw,
+        grid.independent_error_mw,
+        np.random.default_rng(seed),
+    )
     models = []
     for k, kind in enumerate(ds["area_uncertainty"].values):
-        own = n.area_index == k
-        filled = ~np.isnan(rows[:, own]).any(axis=1)
-        models.append((own, Errors(rows[filled][:, own], independent[own], kind == "empirical")))
-    for start in range(0, samples, _AT_ONCE):
-        batch = np.zeros((min(_AT_ONCE, samples - start), len(n.node)))
-        for own, model in models:
-            batch[:, own] = model.draw(len(batch), random)
+        in_area = grid.area_index == k
+        is_complete = ~np.isnan(error_rows[:, in_area]).any(axis=1)
+        models.append(
+            (
+                in_area,
+                Errors(
+                    error_rows[is_complete][:, in_area], independent[in_area], kind == "empirical"
+                ),
+            )
+        )
+    for start in range(0, samples, _SAMPLES_PER_BATCH):
+        batch = np.zeros((min(_SAMPLES_PER_BATCH, samples - start), len(grid.node)))
+        for in_area, model in models:
+            batch[:, in_area] = model.draw(len(batch), random)
         yield batch

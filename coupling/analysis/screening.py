@@ -20,7 +20,7 @@ from coupling.results.security import contingency_values, screened_values
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_KEPT = ("branch", "branch_name", "branch_from_bus", "branch_to_bus", "area")
+_LABELS = ("branch", "branch_name", "branch_from_bus", "branch_to_bus", "area")
 
 
 def screen(
@@ -36,8 +36,8 @@ def screen(
     It gives whether the result is `secure`, and for each branch its `worst_loading_percent`, the
     `worst_outage` that causes it, and any `outage_overload_mw`. The keywords are those of `couple`.
     """
-    chosen: dict[str, Any] = {"contingencies": contingencies, "monitored": monitored}
-    chosen["emergency_rating"] = Settings(emergency_rating=emergency_rating).emergency_rating
+    options: dict[str, Any] = {"contingencies": contingencies, "monitored": monitored}
+    options["emergency_rating"] = Settings(emergency_rating=emergency_rating).emergency_rating
     if contingencies is None:
         raise InputError('screen needs contingencies, such as "all".')
     require(ds, ("cost", "flow_mw", "mismatch_mw", "feasible"), "screen", single=False)
@@ -47,18 +47,20 @@ def screen(
     )
     refuse_black_boxes(result, "screen")
     warn_if_unsettled(result.ds, "its flows are provisional")
-    grid = with_contingencies(replace(result.grid, notes=()), *chosen.values(), faults := Faults())  # type: ignore[call-arg]
+    grid = with_contingencies(replace(result.grid, notes=()), *options.values(), faults := Faults())  # type: ignore[call-arg]
     faults.raise_if_any()
     for note in grid.notes:
         warn(note)
 
-    shown = ds.sel(branch=grid.branch) if is_timed else result.ds
-    flows = np.atleast_2d(shown["flow_mw"].transpose(..., "branch").values)
-    mismatch = np.broadcast_to((shown["mismatch_mw"] * shown["feasible"]).values, len(flows))
-    markets = [screened_values(grid, *own) for own in zip(flows, mismatch, strict=True)]
-    markets[0] |= contingency_values(grid) | {k: shown[k].values for k in _KEPT if k in shown}
-    attrs = ds.attrs | {name: described_value(value) for name, value in chosen.items()}
+    aligned = ds.sel(branch=grid.branch) if is_timed else result.ds
+    flows = np.atleast_2d(aligned["flow_mw"].transpose(..., "branch").values)
+    mismatch = np.broadcast_to((aligned["mismatch_mw"] * aligned["feasible"]).values, len(flows))
+    markets = [screened_values(grid, flow, mw) for flow, mw in zip(flows, mismatch, strict=True)]
+    markets[0] |= contingency_values(grid) | {
+        name: aligned[name].values for name in _LABELS if name in aligned
+    }
+    attrs = ds.attrs | {name: described_value(value) for name, value in options.items()}
     if not is_timed:
         return to_dataset(markets[0], attrs)
-    found = stacked(markets, attrs).assign_coords(time=ds["time"].variable)
-    return storable(found.assign(duration_h=ds["duration_h"].variable))
+    screened = stacked(markets, attrs).assign_coords(time=ds["time"].variable)
+    return storable(screened.assign(duration_h=ds["duration_h"].variable))

@@ -1,4 +1,10 @@
-"""What each area pays and gains by trading."""
+"""What each area pays and gains by trading.
+
+    gain = cost without trade - cost with trade + payment
+
+The payment is what an area receives for moving its boundary from where it would be without trade,
+at the market's prices, less its charges for further use of interfaces and rows of security.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +62,7 @@ def settle(
     )
     faults.raise_if_any()
     differs = ds["area_is_black_box"].values[: len(factories)] != [
-        own is not None for own in factories
+        factory is not None for factory in factories
     ]
     if differs.any():
         raise InputError(
@@ -82,18 +88,22 @@ class Baseline(NamedTuple):
 
 
 def settlement(
-    n: Grid, result: Mapping[str, Any], outcome: Outcome, baseline: Baseline
+    grid: Grid, result: Mapping[str, Any], outcome: Outcome, baseline: Baseline
 ) -> dict[str, Array]:
     """Each area is paid for how far its boundary is from the baseline's, at the market's prices."""
-    ties, ends, flow, price = ties_of(n), n.tie_nodes, result["tie_flow_mw"], outcome.price
+    ties, ends, flow, price = ties_of(grid), grid.tie_nodes, result["tie_flow_mw"], outcome.price
 
     def on_sides(from_side: Array, to_side: Array) -> Array:
-        return total_by(n.area_index[ends].ravel(), np.append(from_side, to_side), len(n.area))
+        return total_by(
+            grid.area_index[ends].ravel(), np.append(from_side, to_side), len(grid.area)
+        )
 
     traded = flow - baseline.tie_flow_mw
-    turned = result["border_angle_degree"] - np.degrees(baseline.border_angle / ties.angle_scale)
-    paid = result["tie_price"] * traded + result["angle_price"] * turned
-    payment = on_sides(paid, -paid) + _payments_for_use(n, outcome, baseline.flow_mw)
+    angle_change = result["border_angle_degree"] - np.degrees(
+        baseline.border_angle / ties.angle_scale
+    )
+    paid = result["tie_price"] * traded + result["angle_price"] * angle_change
+    payment = on_sides(paid, -paid) + _payments_for_use(grid, outcome, baseline.flow_mw)
     spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
     return {
         "cost_with_trade": result["area_cost"],
@@ -108,7 +118,9 @@ def settlement(
 
 
 @dataclass(frozen=True)
-class _Alone:
+class _Cleared:
+    """An outcome in the form that `cleared_one_way` takes."""
+
     outcome: Outcome
     lower_bound: float = np.nan
 
@@ -122,47 +134,60 @@ class Settler:
     @cached_property
     def _operators(self) -> list[Operator]:
         pairs = zip(self._session.factories, self._session.split.models, strict=True)
-        return [Operator(black_box, built) for black_box, built in pairs]
+        return [Operator(black_box, model) for black_box, model in pairs]
 
-    def settle(self, n: Grid, result: Mapping[str, Any], outcome: Outcome) -> dict[str, Array]:
+    def settle(self, grid: Grid, result: Mapping[str, Any], outcome: Outcome) -> dict[str, Array]:
         # A grid that is restored from a result lacks the day-ahead angles of its star points.
-        angle = np.radians(result["day_ahead_border_angle_degree"]) * n.angle_scale
+        angle = np.radians(result["day_ahead_border_angle_degree"]) * grid.angle_scale
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
-        return settlement(n, result, outcome, self.without_trade(n, held)[1])
+        return settlement(grid, result, outcome, self.without_trade(grid, held)[1])
 
-    def without_trade(self, n: Grid, held: Array | None = None) -> tuple[Outcome, Baseline]:
+    def without_trade(self, grid: Grid, held: Array | None = None) -> tuple[Outcome, Baseline]:
         """Each area's best schedule on the day-ahead boundary, or on this one. It has no prices."""
-        boundary, entries = boundary_of(n), day_ahead_boundary(n)
+        boundary, entries = boundary_of(grid), day_ahead_boundary(grid)
         held = boundary.by_tie(entries) if held is None else held
-        alone = replace(Outcome.unknown(n), flow_mw=n.day_ahead_flow_mw.copy())
-        if not n.is_secured:  # security binds the areas together
-            self._fill_area_by_area(alone, n, boundary, np.append(held, entries[held.size :]))
-        short = alone.cost * 0
+        outcome = replace(Outcome.unknown(grid), flow_mw=grid.day_ahead_flow_mw.copy())
+        if not grid.is_secured:  # security binds the areas together
+            self._fill_area_by_area(outcome, grid, boundary, np.append(held, entries[held.size :]))
+        shortfall_mw = outcome.cost * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
         if (
-            np.isnan(alone.cost).any()
+            np.isnan(outcome.cost).any()
             and not any(self._session.factories)
-            and (kept := self._session.on_day_ahead_flows(n, held[1] if n.is_secured else None))
+            and (
+                on_day_ahead_flows := self._session.on_day_ahead_flows(
+                    grid, held[1] if grid.is_secured else None
+                )
+            )
         ):
-            alone, short = kept
-            held = boundary.ties.boundary(held[0], alone.angle_rad[n.tie_nodes])
-            is_short = total_by(n.operator_of, short, len(n.operators))[n.operator_of] > 0
-            alone = replace(alone, cost=np.where(is_short, np.nan, alone.cost))
-        return alone, Baseline(alone.cost, short, alone.flow_mw, held[0], held[1])
+            outcome, shortfall_mw = on_day_ahead_flows
+            held = boundary.ties.boundary(held[0], outcome.angle_rad[grid.tie_nodes])
+            is_short = (
+                total_by(grid.operator_of, shortfall_mw, len(grid.operators))[grid.operator_of] > 0
+            )
+            outcome = replace(outcome, cost=np.where(is_short, np.nan, outcome.cost))
+        return outcome, Baseline(outcome.cost, shortfall_mw, outcome.flow_mw, held[0], held[1])
 
-    def _fill_area_by_area(self, alone: Outcome, n: Grid, boundary: Boundary, held: Array) -> None:
+    def _fill_area_by_area(
+        self, outcome: Outcome, grid: Grid, boundary: Boundary, held: Array
+    ) -> None:
         """Put in the schedule of each area that can keep these entries of the boundary."""
         split = self._session.split
-        is_overloaded = beyond_limits(held, boundary.lower, boundary.upper, n.typical_mw) > 0
-        adder = np.array([added.area for added in n.extensions for _ in added.lower], object)
-        for k, (area, rows) in enumerate(zip(split.areas(n), split.rows, strict=True)):
+        is_overloaded = beyond_limits(held, boundary.lower, boundary.upper, grid.typical_mw) > 0
+        area_of_added = np.array(
+            [extension.area for extension in grid.extensions for _ in extension.lower], object
+        )
+        for k, (area, rows) in enumerate(zip(split.areas(grid), split.rows, strict=True)):
             entries = boundary.of(k)[0]
             if not is_overloaded[entries].any() and (
-                found := _on_boundary(self._operators[k], area, held[entries])
+                response := _on_boundary(self._operators[k], area, held[entries])
             ):
-                alone.cost[rows["area"]], alone.p_mw[rows["unit"]] = found.cost, found.p_mw
-                alone.flow_mw[rows["branch"]] = found.flow_mw
-                alone.added[adder == n.operators[k]] = found.added
+                outcome.cost[rows["area"]], outcome.p_mw[rows["unit"]] = (
+                    response.cost,
+                    response.p_mw,
+                )
+                outcome.flow_mw[rows["branch"]] = response.flow_mw
+                outcome.added[area_of_added == grid.operators[k]] = response.added
 
 
 def _on_boundary(operator: Operator, area: Grid, held: Array) -> Outcome | None:
@@ -170,13 +195,13 @@ def _on_boundary(operator: Operator, area: Grid, held: Array) -> Outcome | None:
     zero, no_toll = np.zeros(len(held)), np.zeros(area.is_tie.sum())
     terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
 
-    def clear(directed: Grid) -> _Alone:
-        market, tie = operator.market(directed), directed.is_tie
-        limits = directed.min_flow_mw[tie], directed.max_flow_mw[tie]
-        is_closed = beyond_limits(flows, *limits, directed.typical_mw).any()
-        if is_closed or (found := market.solve(terms)) is None:
+    def clear(one_way: Grid) -> _Cleared:
+        market, is_tie = operator.market(one_way), one_way.is_tie
+        limits = one_way.min_flow_mw[is_tie], one_way.max_flow_mw[is_tie]
+        is_closed = beyond_limits(flows, *limits, one_way.typical_mw).any()
+        if is_closed or (response := market.solve(terms)) is None:
             raise InfeasibleError("The area can't keep this boundary.")
-        return _Alone(market.outcome(found.schedule, found.duals))
+        return _Cleared(market.outcome(response.schedule, response.duals))
 
     try:
         return cleared_one_way(area, clear).best.outcome
@@ -184,19 +209,20 @@ def _on_boundary(operator: Operator, area: Grid, held: Array) -> Outcome | None:
         return None
 
 
-def _payments_for_use(n: Grid, outcome: Outcome, flow_alone: Array) -> Array:
+def _payments_for_use(grid: Grid, outcome: Outcome, flow_without_trade: Array) -> Array:
     """By area: it pays for its further use of each interface and each row of security.
 
     A row's takings are shared evenly among its areas. A tie's use counts half for each side.
     """
-    rows = sparse.vstack([n.interface_matrix, n.pair_matrix(outcome.pairs)], format="csr")
+    rows = sparse.vstack([grid.interface_matrix, grid.pair_matrix(outcome.pairs)], format="csr")
     dual = np.append(outcome.interface_dual, outcome.pair_dual)
-    at_start, at_end = (
-        incidence(n.area_index[node], len(n.area), 0.5) for node in (n.from_index, n.to_index)
+    from_half, to_half = (
+        incidence(grid.area_index[node], len(grid.area), 0.5)
+        for node in (grid.from_index, grid.to_index)
     )
-    halves = (at_start + at_end).T
-    further = sparse.diags_array(outcome.flow_mw - flow_alone)
-    charges = -dual[:, None] * (rows @ further @ halves).toarray()
+    halves = (from_half + to_half).T  # (branch, area)
+    extra_flow = sparse.diags_array(outcome.flow_mw - flow_without_trade)
+    charges = -dual[:, None] * (rows @ extra_flow @ halves).toarray()  # (row, area)
     takes_part = (abs(rows) @ halves).toarray() > 0
     shares = takes_part / takes_part.sum(axis=1, keepdims=True)
     return charges.sum(axis=1) @ shares - charges.sum(axis=0)

@@ -33,14 +33,14 @@ def study(
     Each sample is a redispatch of the whole grid, so by default a large one gets fewer. After
     Ctrl-C, `keep` gets the market with the analyses that are done.
     """
-    with cleared_market(net, options) as (session, grid, ds, shown):
-        parts = [shown]
+    with cleared_market(net, options) as (session, grid, ds, presented_ds):
+        parts = [presented_ds]
         try:
-            result, optimum = on_grid(grid, ds, shown), session.optimum(grid)
+            result, optimum = on_grid(grid, ds, presented_ds), session.optimum(grid)
             central = result_values(grid, from_optimum(grid, optimum), session.factories)
             values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
-            known = {str(name): each.values for name, each in ds.variables.items()}
-            values |= Settler(session).settle(grid, known, result.outcome)
+            result_arrays = {str(name): array.values for name, array in ds.variables.items()}
+            values |= Settler(session).settle(grid, result_arrays, result.outcome)
             parts.append(presented(grid, to_dataset(values, ds.attrs)))
             if grid.is_linked:
                 costs = folded(grid, central)[0]["cost"]
@@ -51,7 +51,7 @@ def study(
             if samples and ds["feasible"]:
                 draws: dict[str, Any] = {"seed": seed, "progress": bool(options.progress)}
                 parts.append(
-                    stress_test(net, shown, samples=samples, **draws)
+                    stress_test(net, presented_ds, samples=samples, **draws)
                     if grid.is_linked
                     else stressed(result, samples, **draws)
                 )
