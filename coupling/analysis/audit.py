@@ -158,22 +158,14 @@ def _without_idle_directions(
     grid: Grid, opposed: list[tuple[Array, Array]], outcome: Outcome
 ) -> Grid:
     """Close the idle direction of each two-way link. The check of cost judges that choice."""
-    gain = (
-        grid.to_share * outcome.price[grid.to_index]
-        - grid.from_share * outcome.price[grid.from_index]
-    )
+    from_price, to_price = outcome.price[grid.from_index], outcome.price[grid.to_index]
+    gain = grid.to_share * to_price - grid.from_share * from_price
     gain *= np.where(grid.max_flow_mw > 0, 1, -1)
-    idle = [
-        min(
-            pair,
-            key=lambda branches: (
-                np.abs(outcome.flow_mw[branches]).sum().round(6),
-                -gain[branches].max(),
-            ),
-        )
-        for pair in opposed
-    ]
-    return closed(grid, idle)
+
+    def flow_then_loss(branches: Array) -> tuple[float, float]:
+        return np.abs(outcome.flow_mw[branches]).sum().round(6), -gain[branches].max()
+
+    return closed(grid, [min(directions, key=flow_then_loss) for directions in opposed])
 
 
 def _bookkeeping_error(
@@ -187,14 +179,10 @@ def _bookkeeping_error(
     """Whether the variables that follow from the dispatch and the prices really do."""
     mw, price, money = scales
     buses = Buses(grid)
-    export, reserve = (
-        exports_mw(grid, ties, outcome.flow_mw),
-        grid.spare_mw(outcome.p_mw, outcome.flow_mw),
-    )
-    is_in_service, nodal_price = (
-        buses.node >= 0,
-        outcome.price - outcome.reliability_price[grid.area_index],
-    )
+    is_in_service = buses.node >= 0
+    export = exports_mw(grid, ties, outcome.flow_mw)
+    reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
+    nodal_price = outcome.price - outcome.reliability_price[grid.area_index]
     prices_on_ties = tie_prices(grid, ties, outcome)
     knows_day_ahead_cost = not grid.is_updated and all(
         extension.is_link for extension in grid.extensions

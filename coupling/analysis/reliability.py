@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 MOST_SAMPLES = 10_000_000
-_SAMPLES_PER_BATCH = 1000  # samples that are drawn together
+_SAMPLES_PER_BATCH = 1000
 
 
 def stress_test(
@@ -136,23 +136,13 @@ def _sampled_errors(grid: Grid, ds: xr.Dataset, samples: Any, seed: int) -> Iter
         faults.raise_if_any()
         yield from np.split(table[0], range(_SAMPLES_PER_BATCH, len(samples), _SAMPLES_PER_BATCH))
         return
-    error_rows, independent, random = (
-        grid.error_mw,
-        grid.independent_error_mw,
-        np.random.default_rng(seed),
-    )
-    models = []
+    random, models = np.random.default_rng(seed), []
     for k, kind in enumerate(ds["area_uncertainty"].values):
         in_area = grid.area_index == k
-        is_complete = ~np.isnan(error_rows[:, in_area]).any(axis=1)
-        models.append(
-            (
-                in_area,
-                Errors(
-                    error_rows[is_complete][:, in_area], independent[in_area], kind == "empirical"
-                ),
-            )
-        )
+        is_complete = ~np.isnan(grid.error_mw[:, in_area]).any(axis=1)
+        rows = grid.error_mw[is_complete][:, in_area]
+        model = Errors(rows, grid.independent_error_mw[in_area], kind == "empirical")
+        models.append((in_area, model))
     for start in range(0, samples, _SAMPLES_PER_BATCH):
         batch = np.zeros((min(_SAMPLES_PER_BATCH, samples - start), len(grid.node)))
         for in_area, model in models:

@@ -99,9 +99,8 @@ def settlement(
         )
 
     traded = flow - baseline.tie_flow_mw
-    angle_change = result["border_angle_degree"] - np.degrees(
-        baseline.border_angle / ties.angle_scale
-    )
+    baseline_degree = np.degrees(baseline.border_angle / ties.angle_scale)
+    angle_change = result["border_angle_degree"] - baseline_degree
     paid = result["tie_price"] * traded + result["angle_price"] * angle_change
     payment = on_sides(paid, -paid) + _payments_for_use(grid, outcome, baseline.flow_mw)
     spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
@@ -151,21 +150,14 @@ class Settler:
             self._fill_area_by_area(outcome, grid, boundary, np.append(held, entries[held.size :]))
         shortfall_mw = outcome.cost * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
-        if (
-            np.isnan(outcome.cost).any()
-            and not any(self._session.factories)
-            and (
-                on_day_ahead_flows := self._session.on_day_ahead_flows(
-                    grid, held[1] if grid.is_secured else None
-                )
-            )
-        ):
-            outcome, shortfall_mw = on_day_ahead_flows
-            held = boundary.ties.boundary(held[0], outcome.angle_rad[grid.tie_nodes])
-            is_short = (
-                total_by(grid.operator_of, shortfall_mw, len(grid.operators))[grid.operator_of] > 0
-            )
-            outcome = replace(outcome, cost=np.where(is_short, np.nan, outcome.cost))
+        if np.isnan(outcome.cost).any() and not any(self._session.factories):
+            angles = held[1] if grid.is_secured else None
+            if cleared := self._session.on_day_ahead_flows(grid, angles):
+                outcome, shortfall_mw = cleared
+                held = boundary.ties.boundary(held[0], outcome.angle_rad[grid.tie_nodes])
+                is_short = total_by(grid.operator_of, shortfall_mw, len(grid.operators)) > 0
+                cost = np.where(is_short[grid.operator_of], np.nan, outcome.cost)
+                outcome = replace(outcome, cost=cost)
         return outcome, Baseline(outcome.cost, shortfall_mw, outcome.flow_mw, held[0], held[1])
 
     def _fill_area_by_area(
@@ -182,10 +174,8 @@ class Settler:
             if not is_overloaded[entries].any() and (
                 response := _on_boundary(self._operators[k], area, held[entries])
             ):
-                outcome.cost[rows["area"]], outcome.p_mw[rows["unit"]] = (
-                    response.cost,
-                    response.p_mw,
-                )
+                outcome.cost[rows["area"]] = response.cost
+                outcome.p_mw[rows["unit"]] = response.p_mw
                 outcome.flow_mw[rows["branch"]] = response.flow_mw
                 outcome.added[area_of_added == grid.operators[k]] = response.added
 

@@ -116,6 +116,5 @@ def _is_damaged(grid: Grid, saved: SimpleNamespace, noise_mw: float) -> bool:
         saved.required_reserve_mw - grid.required_reserve_mw,
     ]
     costs = saved.area_cost.sum(), grid.costs(saved.p_mw, saved.flow_mw).sum()
-    return (np.abs(reserve_errors) > noise_mw).any() or not np.allclose(
-        costs, saved.cost, AGREEMENT
-    )
+    has_wrong_reserve = bool((np.abs(reserve_errors) > noise_mw).any())
+    return has_wrong_reserve or not np.allclose(costs, saved.cost, AGREEMENT)

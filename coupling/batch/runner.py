@@ -50,18 +50,13 @@ def run_batches(
         for group in [[number] for number in numbers] if is_chain else [numbers]:
             previous, to_do = results.get(group[0] - 1), {}
             for number in group:
-                if (
-                    saved
-                    and (result := saved.usable(number, batches[number], previous)) is not None
-                ):
+                batch = batches[number]
+                if saved and (result := saved.usable(number, batch, previous)) is not None:
                     results[number] = result
-                    _count_as_done(progress_bar, batches[number].size)
+                    _count_as_done(progress_bar, batch.size)
                 else:
-                    run = batches[number].run
-                    work = partial(run, previous) if is_chain else run
-                    to_do[number] = (
-                        with_constraints_digest(work, batches[number]) if saved else work
-                    )
+                    work = partial(batch.run, previous) if is_chain else batch.run
+                    to_do[number] = with_constraints_digest(work, batch) if saved else work
             with closing(execute(to_do)) as finished:  # type: ignore[type-var]
                 for number, result in finished:
                     results[number] = saved.keep(number, result, previous) if saved else result

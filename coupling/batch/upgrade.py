@@ -171,20 +171,14 @@ def _has_wrong_duals(horizons: Horizons, window: Window, net: Grid) -> bool:
 def _starts_from(state: State, first_period: xr.Dataset, grid: Grid, stretch: Stretch) -> bool:
     """Whether the first period follows on from this state, and is held back by no other."""
     periods, is_real_unit = stretch.rows.periods[stretch.spans[0].first :], ~grid.is_lost_load
-    noise = AGREEMENT * grid.typical_mw
-    initial_energy = (
-        first_period["energy_mwh"] - periods.duration_h[0] * stored_mw(first_period)
-    ).values
-    is_sound = ~(np.abs(initial_energy - state.energy_mwh[grid.is_store]) > noise).any()
+    noise, dual_noise = AGREEMENT * grid.typical_mw, 1e-4 * grid.typical_price(grid.cost_c1)
+    initial_energy = first_period["energy_mwh"] - periods.duration_h[0] * stored_mw(first_period)
+    is_sound = ~(np.abs(initial_energy.values - state.energy_mwh[grid.is_store]) > noise).any()
     rise = first_period["p_mw"].values - state.p_mw[is_real_unit]
     for direction, change in (("up", rise), ("down", -rise)):
-        room = (
-            getattr(grid, f"ramp_{direction}_mw_per_min")[is_real_unit] * 60 * periods.since_h[0]
-            - change
-        )
-        binds = first_period[f"period_ramp_{direction}_dual"].values > 1e-4 * grid.typical_price(
-            grid.cost_c1
-        )
+        mw_per_min = getattr(grid, f"ramp_{direction}_mw_per_min")[is_real_unit]
+        room = mw_per_min * 60 * periods.since_h[0] - change
+        binds = first_period[f"period_ramp_{direction}_dual"].values > dual_noise
         is_sound &= ~((room < -noise) | (binds & ~(room < noise))).any()
     return bool(is_sound)
 
