@@ -1,1 +1,1 @@
-"""A compiled model, re-solved in place, and checked. Nothing here knows of grids or markets."""
+"""Solvers for convex programs, and checks of their answers. Nothing here knows of markets."""

@@ -8,59 +8,80 @@ import numpy as np
 from scipy import sparse
 
 from coupling.labelled import Array
-from coupling.solver.blocks import BlockProgram
+from coupling.solver.blocks import Block, BlockProgram
+
+Entries = tuple[Array, Array, Array]  # of a sparse matrix: their rows, columns and values
 
 
 class Assembly:
-    """`weights` are the periods' units of cost. All blocks come before any other column."""
+    """Starts with the periods' programs side by side. Rows and columns can then be added.
 
-    def __init__(self, periods: Sequence[BlockProgram], weights: Array) -> None:
-        self.weights = weights
-        self._blocks: list[list[tuple[Array, Array]]] = []
-        self._rows: list[Array] = []  # right side, time and weight
-        self._of_blocks: list[Array] = []  # cost, curvature, bounded and weight
-        self._of_rest: list[Array] = []
-        self._rest: list[tuple[Array, Array, Array]] = []
-        self._height, self._block_width, self._rest_width = 0, 0, 0
-        for time, (part, weight) in enumerate(zip(periods, weights, strict=True)):
-            first, width = self.add_rows(part.right, time), len(part.cost) - part.rest.shape[1]
-            self._blocks.append([(first + rows, values) for rows, values in part.blocks])
-            costs = part.cost * weight, part.curvature * weight
-            own = np.array(np.broadcast_arrays(*costs, part.bounded, weight))
-            self._of_blocks.append(own[:, :width])
-            self._block_width += width
-            self._add_rest(first + part.rest.row, part.rest.col, part.rest.data, own[:, width:])
+    `cost_scales` is by period: its unit of cost, in the whole program's unit. The columns of all
+    blocks come before any sparse column.
+    """
 
-    def add_rows(self, right: Array, time: Array | float) -> int:
-        """Gives the place of the first. A time may lie between two periods."""
-        self._rows.append(np.array(np.broadcast_arrays(right, time, self.weight_at(time))))
-        self._height += len(right)
-        return self._height - len(right)
+    def __init__(self, periods: Sequence[BlockProgram], cost_scales: Array) -> None:
+        self._cost_scales = cost_scales
+        self._blocks: list[list[Block]] = []  # by period
+        self._row_data: list[Array] = []  # each (3, row): right side, time and dual scale
+        self._block_data: list[Array] = []  # each (4, column): cost, curvature, bounded and scale
+        self._sparse_data: list[Array] = []  # likewise
+        self._sparse_entries: list[Entries] = []
+        self._height, self._block_width, self._sparse_width = 0, 0, 0
+        for time, (program, scale) in enumerate(zip(periods, cost_scales, strict=True)):
+            self._add_period(program, time, scale)
 
-    def weight_at(self, time: Array | float) -> Array:
-        return self.weights[np.rint(time).astype(int).clip(0, len(self.weights) - 1)]
+    def _add_period(self, program: BlockProgram, time: int, scale: float) -> None:
+        first_row, width = self.add_rows(program.right_side, time), program.block_width
+        cost, curvature = program.cost * scale, program.curvature * scale
+        column_data = np.array(np.broadcast_arrays(cost, curvature, program.is_bounded, scale))
+        self._blocks.append([(first_row + rows, values) for rows, values in program.blocks])
+        self._block_data.append(column_data[:, :width])
+        self._block_width += width
+        matrix = program.sparse_columns
+        self._add_sparse((first_row + matrix.row, matrix.col, matrix.data), column_data[:, width:])
 
-    def widen(self, period: int, block: int, rows: Array, values: Array) -> None:
-        """Give a block's columns these values in further rows."""
+    def add_rows(self, right_side: Array, time: Array | float) -> int:
+        """Returns the index of the first new row. A time may lie between two periods."""
+        row_data = np.broadcast_arrays(right_side, time, self.cost_scale_at(time))
+        self._row_data.append(np.array(row_data))
+        self._height += len(right_side)
+        return self._height - len(right_side)
+
+    def cost_scale_at(self, time: Array | float) -> Array:
+        """That of the nearest period."""
+        return self._cost_scales[np.rint(time).astype(int).clip(0, len(self._cost_scales) - 1)]
+
+    def extend_block(self, period: int, block: int, rows: Array, values: Array) -> None:
+        """Give a block's columns these (column, row) values in further rows."""
         old_rows, old_values = self._blocks[period][block]
         self._blocks[period][block] = np.append(old_rows, rows), np.hstack([old_values, values])
 
-    def add_columns(self, entries: tuple[Array, Array, Array], cost: Array, time: Array) -> int:
-        """Columns that aren't negative, by (row, column, value). Gives the place of the first."""
-        self._add_rest(*entries, np.array([cost, 0 * cost, 1 + 0 * cost, self.weight_at(time)]))
-        return self._block_width + self._rest_width - len(cost)
+    def add_columns(self, entries: Entries, cost: Array, time: Array) -> int:
+        """Add columns that can't be negative, with linear costs. Returns the index of the first."""
+        curvature, is_bounded = np.zeros(len(cost)), np.ones(len(cost))
+        self._add_sparse(entries, np.array([cost, curvature, is_bounded, self.cost_scale_at(time)]))
+        return self._block_width + self._sparse_width - len(cost)
 
-    def _add_rest(self, rows: Array, columns: Array, values: Array, of_columns: Array) -> None:
-        self._rest.append((rows, self._rest_width + columns, values))
-        self._of_rest.append(of_columns)
-        self._rest_width += of_columns.shape[1]
+    def _add_sparse(self, entries: Entries, column_data: Array) -> None:
+        rows, columns, values = entries
+        self._sparse_entries.append((rows, self._sparse_width + columns, values))
+        self._sparse_data.append(column_data)
+        self._sparse_width += column_data.shape[1]
 
     def program(self) -> BlockProgram:
-        right, time, row_weight = np.hstack(self._rows)
-        cost, curvature, bounded, weight = np.hstack(self._of_blocks + self._of_rest)
-        rows, columns, values = map(np.concatenate, zip(*self._rest, strict=True))
-        rest = sparse.coo_array((values, (rows, columns)), (self._height, self._rest_width))
-        blocks = [block for own in self._blocks for block in own]
+        right_side, row_time, dual_scale = np.hstack(self._row_data)
+        cost, curvature, is_bounded, cost_scale = np.hstack(self._block_data + self._sparse_data)
+        rows, columns, values = map(np.concatenate, zip(*self._sparse_entries, strict=True))
+        shape = self._height, self._sparse_width
         return BlockProgram(
-            blocks, rest, right, cost, curvature, bounded > 0, time, weight, row_weight
+            blocks=[block for of_period in self._blocks for block in of_period],
+            sparse_columns=sparse.coo_array((values, (rows, columns)), shape),
+            right_side=right_side,
+            cost=cost,
+            curvature=curvature,
+            is_bounded=is_bounded > 0,
+            row_time=row_time,
+            cost_scale=cost_scale,
+            dual_scale=dual_scale,
         )

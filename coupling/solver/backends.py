@@ -1,7 +1,7 @@
-"""The three sparse solvers behind one signature. Their answers and verdicts are unchecked.
+"""HiGHS, PIQP and Clarabel behind one signature. Their answers and verdicts are unchecked.
 
 Each takes a program whose typical power and price are near 1, and gives x with the row duals, or
-None if it has nothing to show. It raises `NoSolution` or `Unbounded` if that is its verdict.
+None if it fails. It raises `NoSolution` or `Unbounded` if that is its verdict.
 """
 
 from __future__ import annotations
@@ -15,13 +15,12 @@ import piqp
 from scipy import sparse
 
 from coupling.labelled import Array
-from coupling.solver.program import NoSolution, Program, Unbounded
+from coupling.solver.program import NoSolution, Point, Program, Unbounded
 
-Point = tuple[Array, Array]
 Backend = Callable[[Program], Point | None]
 
 _Status = highspy.HighsModelStatus
-_HIGHS_UNITS, _PIQP_UNITS = (1 / 100, 1 / 30), (10.0, 1 / 3)  # of power and price, as each likes
+_HIGHS_UNITS, _PIQP_UNITS = (1 / 100, 1 / 30), (10.0, 1 / 3)  # of power and price, as suits each
 
 
 class Highs:
@@ -30,13 +29,13 @@ class Highs:
     def __init__(self) -> None:
         self._highs: highspy.Highs | None = None
         self._loaded: Program | None = None
-        self._start: tuple[highspy.HighsSolution, highspy.HighsBasis] | None = None
+        self._hot_start: tuple[highspy.HighsSolution, highspy.HighsBasis] | None = None
 
     def __call__(self, program: Program) -> Point | None:
         highs, (mw, price) = self._load(program.in_units(*_HIGHS_UNITS)), _HIGHS_UNITS
-        if self._start and program.curvature.any():
-            highs.setSolution(self._start[0])
-            highs.setBasis(self._start[1])
+        if self._hot_start and program.curvature.any():
+            highs.setSolution(self._hot_start[0])
+            highs.setBasis(self._hot_start[1])
         highs.run()
         if highs.getModelStatus() == _Status.kInfeasible:  # presolve says so too readily
             highs.setOptionValue("presolve", "off")
@@ -49,12 +48,12 @@ class Highs:
             if status == _Status.kUnbounded:
                 raise Unbounded
             return None
-        found = highs.getSolution()
-        self._start = (found, highs.getBasis()) if program.curvature.any() else None
-        return mw * np.array(found.col_value), price * np.array(found.row_dual)
+        solution = highs.getSolution()
+        self._hot_start = (solution, highs.getBasis()) if program.curvature.any() else None
+        return mw * np.array(solution.col_value), price * np.array(solution.row_dual)
 
     def basic(self) -> Array | None:
-        """The quantities in the last solve's basis, numbered as in `Program.all_bounds`."""
+        """The quantities in the last solve's basis."""
         if self._highs is None or self._loaded is None:
             return None
         status, basic = self._highs.getBasicVariables()  # type: ignore[attr-defined]
@@ -63,22 +62,22 @@ class Highs:
 
     def forget(self) -> None:
         """Make the next solve a cold one."""
-        self._highs = self._loaded = self._start = None
+        self._highs = self._loaded = self._hot_start = None
 
     def _load(self, program: Program) -> highspy.Highs:
         rows, columns = program.matrix.shape
-        index, last = np.arange(max(rows, columns), dtype=np.int32), self._loaded
+        index, previous = np.arange(max(rows, columns), dtype=np.int32), self._loaded
         highs = self._highs = self._highs or _new_highs(program)
         highs.changeColsCost(columns, index[:columns], program.cost)
-        if last and not all(map(np.array_equal, last.all_bounds(), program.all_bounds())):
+        if previous and not all(map(np.array_equal, previous.all_bounds(), program.all_bounds())):
             highs.changeColsBounds(columns, index[:columns], program.lower, program.upper)
             highs.changeRowsBounds(rows, index[:rows], program.row_lower, program.row_upper)  # type: ignore[attr-defined]
-            self._start = None  # HiGHS's QP hot start is wrong after a bound has been relaxed
-        if last is None or not np.array_equal(last.curvature, program.curvature):
-            curved = program.curvature != 0
-            starts = np.concatenate([[0], np.cumsum(curved)]).astype(np.int32)
-            entries = index[:columns][curved], program.curvature[curved]
-            highs.passHessian(columns, int(curved.sum()), 1, starts, *entries)
+            self._hot_start = None  # HiGHS's QP hot start is wrong after a bound has been relaxed
+        if previous is None or not np.array_equal(previous.curvature, program.curvature):
+            is_curved = program.curvature != 0
+            starts = np.concatenate([[0], np.cumsum(is_curved)]).astype(np.int32)
+            entries = index[:columns][is_curved], program.curvature[is_curved]
+            highs.passHessian(columns, int(is_curved.sum()), 1, starts, *entries)
         self._loaded = program
         return highs
 
@@ -99,24 +98,24 @@ def _new_highs(program: Program) -> highspy.Highs:
 def with_piqp(program: Program) -> Point | None:
     """A proximal interior-point method: on large grids the fastest, and the most accurate."""
     program, (mw, price) = program.in_units(*_PIQP_UNITS), _PIQP_UNITS
-    free = program.lower < program.upper
-    x, row_dual = np.where(free, 0.0, program.lower), np.zeros(len(program.row_lower))
-    if not free.any():
+    is_free = program.lower < program.upper
+    x, row_dual = np.where(is_free, 0.0, program.lower), np.zeros(len(program.row_lower))
+    if not is_free.any():
         return mw * x, row_dual
     low, high = (bound - program.matrix @ x for bound in (program.row_lower, program.row_upper))
-    equal = low == high
-    ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
-    matrix = program.matrix[:, free]
+    is_equation = low == high
+    is_inequality = ~is_equation & (np.isfinite(low) | np.isfinite(high))
+    matrix = program.matrix[:, is_free]
     solver = piqp.SparseSolver()
     solver.settings.eps_abs, solver.settings.eps_rel = 1e-9, 1e-13
     solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = 1e-11, 1e-11
     solver.settings.max_iter = 100
     solver.setup(
-        sparse.csc_matrix(sparse.diags_array(program.curvature[free])),
-        program.cost[free],
-        *(sparse.csc_matrix(matrix[equal]), low[equal]),
-        *(sparse.csc_matrix(matrix[ranged]), low[ranged], high[ranged]),
-        *(program.lower[free], program.upper[free]),
+        sparse.csc_matrix(sparse.diags_array(program.curvature[is_free])),
+        program.cost[is_free],
+        *(sparse.csc_matrix(matrix[is_equation]), low[is_equation]),
+        *(sparse.csc_matrix(matrix[is_inequality]), low[is_inequality], high[is_inequality]),
+        *(program.lower[is_free], program.upper[is_free]),
     )
     status, result = solver.solve(), solver.result
     if status == piqp.PIQP_PRIMAL_INFEASIBLE:
@@ -125,36 +124,40 @@ def with_piqp(program: Program) -> Point | None:
         raise Unbounded
     if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
         return None
-    x[free], row_dual[equal], row_dual[ranged] = result.x, -result.y, result.z_l - result.z_u
+    x[is_free] = result.x
+    row_dual[is_equation], row_dual[is_inequality] = -result.y, result.z_l - result.z_u
     return mw * x, price * row_dual
 
 
 def with_clarabel(program: Program) -> Point | None:
     """An interior-point method of another kind, for when the others fail."""
     rows, columns = program.matrix.shape
-    both = sparse.vstack([sparse.eye_array(columns), program.matrix], format="csr")
+    quantities = sparse.vstack([sparse.eye_array(columns), program.matrix], format="csr")
     lower, upper = program.all_bounds()
-    equal = np.flatnonzero(lower == upper)
-    below = np.flatnonzero(np.isfinite(upper) & (lower != upper))
-    above = np.flatnonzero(np.isfinite(lower) & (lower != upper))
-    picked = np.concatenate([equal, below, above])
-    sign = np.repeat([1.0, -1.0], [len(equal) + len(below), len(above)])
+    equations = np.flatnonzero(lower == upper)
+    with_upper = np.flatnonzero(np.isfinite(upper) & (lower != upper))
+    with_lower = np.flatnonzero(np.isfinite(lower) & (lower != upper))
+    constrained = np.concatenate([equations, with_upper, with_lower])  # by Clarabel's row
+    sign = np.repeat([1.0, -1.0], [len(equations) + len(with_upper), len(with_lower)])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
     settings.direct_solve_method = "qdldl"
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    found = clarabel.DefaultSolver(
+    solution = clarabel.DefaultSolver(
         sparse.diags_array(program.curvature, format="csc"),
         program.cost,
-        sparse.csc_array(sparse.diags_array(sign) @ both[picked]),
-        np.concatenate([upper[equal], upper[below], -lower[above]]),
-        [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))],
+        sparse.csc_array(sparse.diags_array(sign) @ quantities[constrained]),
+        np.concatenate([upper[equations], upper[with_upper], -lower[with_lower]]),
+        [
+            clarabel.ZeroConeT(len(equations)),
+            clarabel.NonnegativeConeT(len(with_upper) + len(with_lower)),
+        ],
         settings,
     ).solve()
-    if found.status == clarabel.SolverStatus.PrimalInfeasible:
+    if solution.status == clarabel.SolverStatus.PrimalInfeasible:
         raise NoSolution
-    if found.status == clarabel.SolverStatus.DualInfeasible:
+    if solution.status == clarabel.SolverStatus.DualInfeasible:
         raise Unbounded
-    dual = -np.bincount(picked, sign * np.array(found.z), rows + columns)
-    return np.array(found.x), dual[columns:]
+    dual = -np.bincount(constrained, sign * np.array(solution.z), rows + columns)
+    return np.array(solution.x), dual[columns:]

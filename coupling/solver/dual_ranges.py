@@ -1,4 +1,13 @@
-"""Where the duals of an optimum are not unique: how far a weighted sum of them can range."""
+"""Where the duals of an optimum are not unique: how far a weighted sum of them can range.
+
+The optimal duals are y + C t, where the columns of C are the changes that keep stationarity and
+touch only bounds that bind. The two ends of a range are then two linear programs:
+
+    minimise or maximise   weights.(y + C t)
+    subject to             y + C t >= 0 at a lower bound, and <= 0 at an upper one.
+
+The changes at the outputs fix those at the inputs (`factors.py`), so C has few columns, often none.
+"""
 
 from __future__ import annotations
 
@@ -13,31 +22,21 @@ from coupling.tolerances import NEGLIGIBLE, ROUNDING
 
 
 def dual_ranges(
-    program: Program, found: Solution, factors: ShiftFactors, weights: Array, mw: float
+    program: Program, optimum: Solution, factors: ShiftFactors, weights: Array, mw: float
 ) -> Array:
-    """(2, sum): the least and the most of `weights @ row_dual`, over all optimal duals.
-
-    Only the dual of a bound that binds may change, and it must keep its sign. The changes at the
-    outputs fix those at the inputs, which leaves few directions, and most often none.
-    """
-    values, (lower, upper) = factors.quantities(found.x[None])[0], program.all_bounds()
+    """(2, sum): the least and the most of `weights @ row_dual`, over all optimal duals."""
+    values, (lower, upper) = factors.quantities(optimum.x[None])[0], program.all_bounds()
     at_lower, at_upper = values - lower <= NEGLIGIBLE * mw, upper - values <= NEGLIGIBLE * mw
-    binds = at_lower | at_upper
-    outputs = factors.outputs[binds[factors.outputs]]
-    effect = -factors.of(outputs).T
-    free = _null_space(effect[~binds[factors.inputs]])
-    change = np.zeros((len(values), free.shape[1]))
-    change[outputs], change[factors.inputs] = free, effect @ free
-    change[np.abs(change) < ROUNDING] = 0.0
+    changes = _dual_changes(factors, binds=at_lower | at_upper)
 
-    duals = np.append(found.column_dual, found.row_dual)
-    signed = (at_lower != at_upper) & change.any(axis=1)
-    sign, unlimited = np.where(at_lower, 1.0, -1.0)[signed], np.full(free.shape[1], np.inf)
-    room = (sign * duals[signed]).clip(0)
-    matrix = sparse.csr_array(sign[:, None] * change[signed])
-    solver = Solver(matrix, float(np.median(np.abs(found.row_dual))) or 1.0, repeated=True)
+    duals = np.append(optimum.column_dual, optimum.row_dual)
+    keeps_sign = (at_lower != at_upper) & changes.any(axis=1)
+    sign, unlimited = np.where(at_lower, 1.0, -1.0)[keeps_sign], np.full(changes.shape[1], np.inf)
+    room = (sign * duals[keeps_sign]).clip(0)
+    matrix = sparse.csr_array(sign[:, None] * changes[keeps_sign])
+    solver = Solver(matrix, float(np.median(np.abs(optimum.row_dual))) or 1.0, repeated=True)
 
-    def least(slope: Array) -> float:
+    def minimum(slope: Array) -> float:
         if (np.abs(slope) < ROUNDING).all():
             return 0.0
         bounds = -unlimited, unlimited, -room, room + np.inf
@@ -47,13 +46,24 @@ def dual_ranges(
         except Unbounded:
             return -np.inf
 
-    slopes = weights @ change[factors.width :]
-    reach = [[least(slope), -least(-slope)] for slope in slopes]
-    return weights @ found.row_dual + np.transpose(reach)
+    slopes = weights @ changes[factors.width :]  # (sum, change)
+    extremes = [[minimum(slope), -minimum(-slope)] for slope in slopes]
+    return weights @ optimum.row_dual + np.transpose(extremes)
+
+
+def _dual_changes(factors: ShiftFactors, binds: Array) -> Array:
+    """(quantity, change): C, given which quantities are at a bound."""
+    outputs = factors.outputs[binds[factors.outputs]]
+    effect_on_inputs = -factors.of(outputs).T  # (input, binding output)
+    at_outputs = _null_space(effect_on_inputs[~binds[factors.inputs]])
+    changes = np.zeros((len(binds), at_outputs.shape[1]))
+    changes[outputs], changes[factors.inputs] = at_outputs, effect_on_inputs @ at_outputs
+    changes[np.abs(changes) < ROUNDING] = 0.0
+    return changes
 
 
 def _null_space(matrix: Array) -> Array:
     if not matrix.size:
         return np.eye(matrix.shape[1])
-    _, sizes, directions = linalg.svd(np.linalg.qr(matrix, mode="r"))
-    return directions[np.count_nonzero(sizes > 100 * ROUNDING) :].T
+    _, singular_values, directions = linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return directions[np.count_nonzero(singular_values > 100 * ROUNDING) :].T

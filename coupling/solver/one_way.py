@@ -26,15 +26,15 @@ Opposed = list[tuple[Array, Array]]
 
 
 def opposed(ends: Array, min_flow_mw: Array, max_flow_mw: Array, is_lossy: Array) -> Opposed:
-    """`ends` is (2, link): labels of nodes."""
+    """Find the lossy links that run against each other. `ends` is (2, link): labels of nodes."""
     ways = dict[tuple[Any, Any], list[int]]()
     may_idle = (min_flow_mw <= 0) & (max_flow_mw >= 0) & (min_flow_mw < max_flow_mw)
     for link in np.flatnonzero(is_lossy & may_idle):
         start, end = ends[:, link] if max_flow_mw[link] > 0 else ends[::-1, link]
         ways.setdefault((start, end), []).append(int(link))
     return [
-        (np.array(out), np.array(ways[end, start]))
-        for (start, end), out in ways.items()
+        (np.array(links), np.array(ways[end, start]))
+        for (start, end), links in ways.items()
         if start < end and (end, start) in ways
     ]
 
@@ -45,14 +45,17 @@ def counterflow_mw(pairs: Opposed, flow_mw: Array) -> Array:
 
 
 def worst_counterflow(pairs: Opposed, flow_mw: Array) -> tuple[float, Array]:
-    """The largest one, and its two ways as (pair, 0 or 1), the busier first; or 0 and no ways."""
+    """The largest counterflow, and its two ways as (pair, 0 or 1), the busier first.
+
+    If there is none to speak of, it gives 0 and no ways.
+    """
     flow = np.abs(np.nan_to_num(flow_mw))
-    against = counterflow_mw(pairs, flow)
-    if against.max(initial=0) <= SOLVER_ACCURACY * max(flow.max(initial=0), 1e-2):
+    counterflow = counterflow_mw(pairs, flow)
+    if counterflow.max(initial=0) <= SOLVER_ACCURACY * max(flow.max(initial=0), 1e-2):
         return 0.0, np.zeros((0, 2), int)
-    pair = int(against.argmax())
+    pair = int(counterflow.argmax())
     ways = np.argsort([-flow[links].sum() for links in pairs[pair]], kind="stable")
-    return float(against[pair]), np.array([[pair, way] for way in ways])
+    return float(counterflow[pair]), np.array([[pair, way] for way in ways])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,11 @@
-"""How far a solution is from the optimum, measured against that solution's own size.
+"""How far a point is from meeting a program's optimality (Karush-Kuhn-Tucker) conditions:
 
-The data's extremes play no part, so an idle unit's price or a far limit can't hide an error.
+    feasibility               lower <= value <= upper,  for each column and each row
+    complementary slackness   a dual is positive only at a lower bound, and negative at an upper
+    stationarity              column dual = gradient - matrix' @ row dual.
+
+The last one defines the column duals, so it always holds. Errors are measured against the size of
+the solution, not of the data, so an idle unit's price or a far limit can't hide one.
 """
 
 from __future__ import annotations
@@ -13,14 +18,14 @@ from scipy import sparse
 from coupling.labelled import Array
 from coupling.solver.program import Program, Solution
 
-_CANCELLED = 1e-4  # how much the size of a sum's terms adds to the scale of its residual
-_ROUNDING = 1e-14
-_FAINT = 1e-9  # of the steepest cost: floating point can't resolve a millionth of a lower price
+_CANCELLATION = 1e-4  # how much the size of a sum's terms adds to the scale of its residual
+_FLOAT_ERROR = 1e-14  # of a sum, as a share of the size of its terms
+_LEAST_PRICE = 1e-9  # of the steepest cost: floats can't resolve a millionth of a lower price
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """A solution with its duality gap, and its errors as shares of `power` and `price`."""
+class CheckedSolution:
+    """A solution with its duality gap, and its errors as shares of its typical power and price."""
 
     solution: Solution
     power: float
@@ -35,63 +40,76 @@ class Verdict:
         return max(10 * self.infeasibility, self.slackness, 100 * self.relative_gap)
 
 
-class Judge:
+class OptimalityChecker:
     """Checks solutions of the programs that share a matrix."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix, self.transposed = matrix, matrix.T.tocsr()
-        self._sizes, self._transposed_sizes = abs(matrix), abs(self.transposed)
+        self._abs_matrix, self._abs_transposed = abs(matrix), abs(self.transposed)
 
-    def verdict(
+    def check(
         self, program: Program, x: Array, row_dual: Array, mw: float, last_resort: bool = False
-    ) -> Verdict:
-        """The optimality conditions at (x, row_dual). `mw` is the least power that matters."""
+    ) -> CheckedSolution:
+        """`mw` is the least power that matters.
+
+        As a `last_resort`, prices that are tiny beside the steepest cost need not be accurate.
+        """
         if not (np.isfinite(x).all() and np.isfinite(row_dual).all()):
-            return Verdict(Solution(x, row_dual, x), mw, 1.0, np.inf, np.inf, np.inf)
+            return CheckedSolution(Solution(x, row_dual, x), mw, 1.0, np.inf, np.inf, np.inf)
         x = x.clip(program.lower, program.upper)
         gradient = program.gradient(x)
-        reduced = gradient - self.transposed @ row_dual
-        power, price = _power(program, x, mw), _price(x, gradient)
-        faint = _FAINT * np.abs(gradient).max(initial=0.0)
-        faint *= last_resort or price < 1e-4 * faint  # where what is in use costs next to nothing
-        price = max(price, faint) or 1.0
+        column_dual = gradient - self.transposed @ row_dual
+        power, price = _typical_power(program, x, mw), _typical_price(x, gradient)
+        least_price = _LEAST_PRICE * np.abs(gradient).max(initial=0.0)
+        least_price *= last_resort or price < 1e-4 * least_price  # what is in use is all but free
+        price = max(price, least_price) or 1.0
 
-        # Columns and rows alike have a value between two bounds, and a dual.
-        values, duals = np.append(x, self.matrix @ x), np.append(reduced, row_dual)
+        # From here on, the arrays are by quantity.
+        values, duals = np.append(x, self.matrix @ x), np.append(column_dual, row_dual)
         lower, upper = program.all_bounds()
-        in_duals = np.abs(program.cost) + self._transposed_sizes @ np.abs(row_dual)
-        value_terms = np.append(np.abs(x), self._sizes @ np.abs(x))
-        dual_terms = np.append(in_duals, self._sizes @ in_duals)
-        powers, prices = power + _CANCELLED * value_terms, price + _CANCELLED * dual_terms
+        value_terms, dual_terms = self._sizes_of_terms(program, x, row_dual)
+        power_scale = power + _CANCELLATION * value_terms
+        price_scale = price + _CANCELLATION * dual_terms
         violation = np.maximum(lower - values, values - upper)
         room = np.abs(np.where(duals > 0, values - lower, upper - values))
-        slackness = np.minimum(np.abs(duals) / prices, room / powers)
+        slackness = np.minimum(np.abs(duals) / price_scale, room / power_scale)
 
         # A dual that is rounding noise would be worth anything over an unlimited distance.
-        is_noise = np.abs(duals) <= 1e-5 * prices
+        is_noise = np.abs(duals) <= 1e-5 * price_scale
         room = np.where(is_noise, np.minimum(room, 10 * (power + np.abs(values))), room)
-        curvature = np.append(program.curvature, np.zeros(len(row_dual)))
-        step = np.minimum(room, np.divide(abs(duals), curvature, room.copy(), where=curvature > 0))
-        gap = np.inf if np.isinf(step).any() else step @ (np.abs(duals) - curvature * step / 2)
-        money = np.abs(program.cost * x).sum() + program.curvature @ x**2 + power * price
-        rounding = _ROUNDING * (money + np.abs(row_dual) @ value_terms[len(x) :])
-        return Verdict(
-            Solution(x, row_dual, reduced, float(gap + rounding)),
+        gap = _duality_gap(duals, room, np.append(program.curvature, np.zeros(len(row_dual))))
+        cost_scale = np.abs(program.cost * x).sum() + program.curvature @ x**2 + power * price
+        rounding = _FLOAT_ERROR * (cost_scale + np.abs(row_dual) @ value_terms[len(x) :])
+        real_gap = max(gap - 1e3 * rounding - 1e-6 * least_price * power, 0.0)
+        return CheckedSolution(
+            Solution(x, row_dual, column_dual, float(gap + rounding)),
             power,
             price,
-            float((violation / powers).max(initial=0.0)),
-            float(slackness.max(initial=0.0)),
-            float(max(gap - 1e3 * rounding - 1e-6 * faint * power, 0.0) / money),
+            infeasibility=float((violation / power_scale).max(initial=0.0)),
+            slackness=float(slackness.max(initial=0.0)),
+            relative_gap=float(real_gap / cost_scale),
         )
 
+    def _sizes_of_terms(self, program: Program, x: Array, row_dual: Array) -> tuple[Array, Array]:
+        """By quantity: the total size of the terms that make up its value, and its dual."""
+        in_column_duals = np.abs(program.cost) + self._abs_transposed @ np.abs(row_dual)
+        value_terms = np.append(np.abs(x), self._abs_matrix @ np.abs(x))
+        return value_terms, np.append(in_column_duals, self._abs_matrix @ in_column_duals)
 
-def _power(program: Program, x: Array, mw: float) -> float:
+
+def _duality_gap(duals: Array, room: Array, curvature: Array) -> float:
+    """What would be gained if each quantity followed its dual, within its room, while that pays."""
+    step = np.minimum(room, np.divide(abs(duals), curvature, room.copy(), where=curvature > 0))
+    return np.inf if np.isinf(step).any() else step @ (np.abs(duals) - curvature * step / 2)
+
+
+def _typical_power(program: Program, x: Array, mw: float) -> float:
     """The mean size of the columns that have a cost and are in use."""
     used = np.abs(x[(program.cost != 0) & (x != 0)])
     return max(mw, min(float(used.mean()), 1e3 * mw)) if len(used) else mw
 
 
-def _price(x: Array, gradient: Array) -> float:
+def _typical_price(x: Array, gradient: Array) -> float:
     """A typical marginal cost of the columns in use, which neither outliers nor noise sway."""
     slopes, sizes = np.abs(gradient), np.abs(x)
     used = (slopes > 0) & (sizes > 1e-9 * sizes.max(initial=0.0))

@@ -1,4 +1,11 @@
-"""A convex program as plain arrays, and what solving it can come to."""
+"""A convex program as plain arrays, and what solving it can come to:
+
+    minimise    cost.x + curvature.x^2 / 2
+    subject to  lower <= x <= upper,  row_lower <= matrix @ x <= row_upper.
+
+A *quantity* is anything that has bounds: the value of a column, or that of a row. Quantities are
+numbered with the columns first.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from coupling.labelled import Array
+
+Point = tuple[Array, Array]  # x and the row duals, as a solver gives them: not yet checked
 
 
 class NoSolution(Exception):
@@ -24,7 +33,7 @@ class Unbounded(Exception):
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise cost.x + curvature.x^2 / 2 with lower <= x <= upper and row bounds on matrix @ x."""
+    """`matrix` is (row, column). The row bounds are by row, and all else is by column."""
 
     matrix: sparse.csr_array
     cost: Array
@@ -42,18 +51,18 @@ class Program:
         return self.cost + self.curvature * x
 
     def within(self, lower: Array, upper: Array) -> Program:
-        """The same program with other `all_bounds`."""
+        """The same program with other bounds, by quantity."""
         width = len(self.cost)
         bounds = lower[:width], upper[:width], lower[width:], upper[width:]
         return Program(self.matrix, self.cost, self.curvature, *bounds)
 
     def in_units(self, mw: float, price: float) -> Program:
         """The same program, with x counted in `mw` and its duals in `price`."""
-        bounds = (each / mw for each in (self.lower, self.upper, self.row_lower, self.row_upper))
+        bounds = (bound / mw for bound in (self.lower, self.upper, self.row_lower, self.row_upper))
         return Program(self.matrix, self.cost / price, self.curvature * (mw / price), *bounds)
 
     def all_bounds(self) -> tuple[Array, Array]:
-        """The lower and the upper bounds of the columns, and then of the rows."""
+        """The lower and the upper bounds, by quantity."""
         return np.append(self.lower, self.row_lower), np.append(self.upper, self.row_upper)
 
 

@@ -21,7 +21,7 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_algebra() -> Iterator[None]:
-    """One BLAS thread until the last caller leaves, which also makes sums repeat to the bit."""
+    """One BLAS thread until the last caller leaves. Sums then also repeat bit for bit."""
     with _lock:
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
     try:

@@ -12,7 +12,7 @@ from coupling.operator.area_model import AreaModel
 from coupling.solver import backends, dense
 from coupling.solver.blocks import BlockProgram, solve_blocks
 from coupling.solver.checked import Solver
-from coupling.solver.optimality import Judge
+from coupling.solver.optimality import OptimalityChecker
 from coupling.solver.parametric import ManyBounds
 from coupling.solver.program import NoSolution, Program, Unbounded
 from coupling.solver.workspace import Workspace
@@ -84,9 +84,10 @@ def test_the_gap_is_that_of_the_answer_whatever_an_idle_column_costs():
     program = Program(
         sparse.csr_array(np.ones((1, 3))), costs, 0 * most, 0 * most, most, *[demand] * 2
     )
-    verdict = Judge(program.matrix).verdict(program, np.array([99.0, 1, 0]), np.array([10.0]), 100)
-    assert verdict.solution.gap == pytest.approx(10)
-    assert verdict.error > 1e-3
+    checker = OptimalityChecker(program.matrix)
+    answer = checker.check(program, np.array([99.0, 1, 0]), np.array([10.0]), 100)
+    assert answer.solution.gap == pytest.approx(10)
+    assert answer.error > 1e-3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -99,7 +100,7 @@ def test_the_block_method_against_the_simplex_method(seed):
         blocks, sparse.coo_array((6, 0)), np.arange(6) // 4.0, cost, 0 * cost, cost >= 0
     )
     x, dual = solve_blocks(program)
-    simplex = linprog(cost, A_eq=program.as_program().matrix, b_eq=program.right)
+    simplex = linprog(cost, A_eq=program.as_program().matrix, b_eq=program.right_side)
     np.testing.assert_allclose(x, simplex.x, atol=1e-6)
     np.testing.assert_allclose(dual, simplex.eqlin.marginals, atol=1e-6)
 
@@ -111,7 +112,7 @@ def test_offers_works_without_shift_factors(monkeypatch, uneven, central):
 
 def test_offers_works_with_few_units_in_play(monkeypatch, uneven, central):
     monkeypatch.setattr(dense, "_ALWAYS_IN_PLAY", 0)
-    monkeypatch.setattr(dense, "_AT_ONCE", 2)
+    monkeypatch.setattr(dense, "_ADDED_AT_ONCE", 2)
     ds = coupling.couple(uneven)
     assert float(ds.cost) == pytest.approx(float(central.cost), rel=1e-6)
     assert coupling.audit(uneven, ds).passed
