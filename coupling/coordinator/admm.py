@@ -1,5 +1,13 @@
 """Consensus ADMM on the ties: one solve a round, and messages between neighbours only.
 
+ADMM is the alternating direction method of multipliers (Boyd and others, Foundations and Trends in
+Machine Learning 3, 2011). With z the schedule, y the prices and rho the penalties, a round is
+
+    each area:  minimise  cost(b) - sign y.b + rho / 2 * (b - z)^2  over its boundary b
+    each tie:   z = (b_from + b_to) / 2,   y = y - rho * (b_from - b_to) / 2,
+
+where the sign is 1 on a from-side and -1 on a to-side. `anderson.py` then accelerates (z, y).
+
 Each tie's two areas hold its schedule, prices and penalties, and update them from their two
 answers. All else needs only sums over the ties: the inner products of the acceleration, and the
 norms that adapt the penalties and stop the run.
@@ -9,7 +17,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -19,14 +27,15 @@ from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.run import Mechanism, Round, Run
 from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
-from coupling.protocol.rounds import Ask
+from coupling.protocol.rounds import Ask, Quote
 
 # Pure numbers: the penalty is in price levels per mean area's size.
 _FIRST_PENALTY, _PENALTY_RANGE = 5.0, (1e-4, 1e5)
-_FIRST_PERIOD, _PERIOD_GROWTH = 6.0, 1.2  # rounds between changes, ever more, so that they die out
-_IMBALANCE = 2.0  # between the two residuals, beyond which the penalty changes
-_NEAR = 100.0  # in tolerances
-_WORTH = 3e-6  # the most that the last mismatch may be worth, as a share of the cost
+# The rounds between changes of the penalties. They grow, so that the changes die out.
+_FIRST_INTERVAL, _INTERVAL_GROWTH = 6.0, 1.2
+_IMBALANCE = 2.0  # the ratio of the two residuals beyond which a penalty changes
+_NEAR_MISMATCH = 100.0  # in tolerances: a smaller mismatch means that the end is near
+_MOST_MISMATCH_COST = 3e-6  # at the end, as a share of the cost
 
 
 @dataclass(frozen=True)
@@ -58,72 +67,82 @@ class _ADMMRun(Run):
         super().__init__(boundary, start, exchange)
         self._options = options
         self._schedule, self._price = start.schedule, start.price
-        self._unit = self.price_level / self.size_mw * self.weight**2
-        self._penalty = _FIRST_PENALTY * self._unit
+        self._unit_penalty = self.price_level / self.size_mw * self.weight**2  # by entry
+        self._penalty = _FIRST_PENALTY * self._unit_penalty
         self._anderson = Anderson(options.memory)
-        self._period = _FIRST_PERIOD
-        self._residuals: list[Array] = []  # primal and dual, of each round in this period
-        self._stuck: Array | None = None  # a change of prices that hasn't lessened the mismatch
+        self._interval = _FIRST_INTERVAL
+        self._residuals: list[Array] = []  # (primal or dual, entry), by round of this interval
+        self._stalled_direction: Array | None = None  # of a mismatch that prices haven't lessened
 
     def step(self) -> Round:
         schedule, price, penalty = self._schedule, self._price, self._penalty
-        quotes, apart = self._ask()
+        quotes, seems_infeasible = self._ask_for_quotes()
         sides = self.by_side([quote.boundary for quote in quotes])
-        agreed, half = sides.mean(axis=0), (sides[0] - sides[1]) / 2
-        result = Round(sides, price - penalty * half, cost=sum(quote.cost for quote in quotes))
+        mean, half_mismatch = sides.mean(axis=0), (sides[0] - sides[1]) / 2
+        price_fall = penalty * half_mismatch
+        cost = sum(cast(float, quote.cost) for quote in quotes)
+        result = Round(sides, price - price_fall, cost=cost)
 
         metric = np.stack([penalty**0.5, penalty**-0.5])  # in which plain steps never lengthen
-        image = np.stack([agreed, result.price]) * metric
-        point = self._anderson.next(np.stack([schedule, price]) * metric, image)
-        self._residuals.append(np.stack([half, agreed - schedule]) * metric[0])
-        if len(self._residuals) >= self._period and self._adapt(penalty * half):
-            point = image
-        self._schedule, self._price = point / metric
+        plain_point = np.stack([mean, result.price]) * metric
+        next_point = self._anderson.next(np.stack([schedule, price]) * metric, plain_point)
+        self._residuals.append(np.stack([half_mismatch, mean - schedule]) * metric[0])
+        if len(self._residuals) >= self._interval and self._adapt_penalties(price_fall):
+            next_point = plain_point
+        self._schedule, self._price = next_point / metric
 
-        price_gap = np.abs(penalty * (agreed - schedule) / self.weight).max(initial=0)
-        converged = (
+        return replace(
+            result,
+            converged=self._has_converged(result, dual_residual=penalty * (mean - schedule)),
+            seems_infeasible=seems_infeasible,
+            is_near=self.agrees(result, _NEAR_MISMATCH * self._options.tolerance_mw),
+        )
+
+    def _has_converged(self, result: Round, dual_residual: Array) -> bool:
+        price_gap = np.abs(dual_residual / self.weight).max(initial=0)
+        return bool(
             self.agrees(result, self._options.tolerance_mw)
-            and self.worth(result) <= _WORTH * self.cost_scale(result.cost)
+            and self.mismatch_cost(result) <= _MOST_MISMATCH_COST * self.cost_scale(result.cost)
             and price_gap <= self._options.price_tolerance * self.price_level
         )
-        is_near = self.agrees(result, _NEAR * self._options.tolerance_mw)
-        return replace(result, converged=bool(converged), seems_infeasible=apart, is_near=is_near)
 
-    def _ask(self) -> tuple[list[Any], bool]:
-        """The areas' quotes, and whether a test has found them apart."""
+    def _ask_for_quotes(self) -> tuple[list[Quote], bool]:
+        """The areas' quotes, and whether a test after a stall says that they can't agree."""
         asks = [Ask(terms) for terms in self.terms(self._price, self._schedule, self._penalty)]
-        stuck, self._stuck = self._stuck, None
-        if stuck is not None:
-            tests = self.separating(-stuck, self._schedule)
-            asks = [replace(ask, query=test) for ask, test in zip(asks, tests, strict=True)]
-        quotes = self.quotes(asks)
-        if stuck is None:
-            return quotes, False
-        values, hold = np.transpose([(quote.bound, quote.bound_holds) for quote in quotes])
-        return quotes, self.are_apart(values, hold, stuck)
+        direction, self._stalled_direction = self._stalled_direction, None
+        if direction is None:
+            return self.quotes(asks), False
+        queries = self.separation_queries(-direction, self._schedule)
+        quotes = self.quotes([replace(ask, query=queries[area]) for area, ask in enumerate(asks)])
+        bounds, bounds_hold = np.array([(quote.bound, quote.bound_holds) for quote in quotes]).T
+        return quotes, self.are_separated(bounds, bounds_hold, direction)
 
-    def _adapt(self, direction: Array) -> bool:
-        """Balance the two residuals, overall and on each tie. Say whether a penalty changed."""
+    def _adapt_penalties(self, price_fall: Array) -> bool:
+        """End an interval: note any stall, and balance the residuals. Say if a penalty changed."""
         squares, self._residuals = np.array(self._residuals) ** 2, []
         noise = 1e-24 * self.size_mw * self.price_level
-        primal, dual = np.sqrt(squares.sum(axis=2) + noise).T
+        primal, dual = np.sqrt(squares.sum(axis=2) + noise).T  # by round
         if primal[-1] > max(0.7 * primal[0], 1e5 * noise**0.5):
-            unshifted = self.without_shifts(direction)
-            self._stuck = unshifted if _norm(unshifted) > _norm(direction) / 2 else None
-        overall = float(np.median(primal / dual))
-        each = np.sqrt(
-            np.median(squares, axis=0) + 1e-4 * np.median(squares.mean(axis=(1, 2))) + noise
-        )
-        own = np.clip(np.sqrt(each[0] / each[1] / overall), 1 / 3, 3)
-        factor = np.clip(overall, 0.1, 10) * own
-        factor[(factor > 1 / _IMBALANCE) & (factor < _IMBALANCE)] = 1.0
-        penalty = np.clip(self._penalty * factor, *np.outer(_PENALTY_RANGE, self._unit))
+            direction = self.without_shifts(price_fall)
+            is_most_of_it = np.linalg.norm(direction) > np.linalg.norm(price_fall) / 2
+            self._stalled_direction = direction if is_most_of_it else None
+        factor = _balancing_factor(squares, float(np.median(primal / dual)), noise)
+        penalty = np.clip(self._penalty * factor, *np.outer(_PENALTY_RANGE, self._unit_penalty))
         if (penalty == self._penalty).all():
             return False
         self._penalty, self._anderson = penalty, Anderson(self._options.memory)
-        self._period *= _PERIOD_GROWTH
+        self._interval *= _INTERVAL_GROWTH
         return True
 
 
-def _norm(values: Array) -> float:
-    return float(np.linalg.norm(values))
+def _balancing_factor(squares: Array, overall_ratio: float, noise: float) -> Array:
+    """By entry: the factor on its penalty, which rises where the primal residual is the larger.
+
+    `squares` is (round, primal or dual, entry), and `overall_ratio` is primal over dual.
+    """
+    floor = 1e-4 * np.median(squares.mean(axis=(1, 2)))
+    primal, dual = np.sqrt(np.median(squares, axis=0) + floor + noise)
+    entry_factor = np.clip(np.sqrt(primal / dual / overall_ratio), 1 / 3, 3)
+    factor = np.clip(overall_ratio, 0.1, 10) * entry_factor
+    factor[(factor > 1 / _IMBALANCE) & (factor < _IMBALANCE)] = 1.0
+    return factor

@@ -1,7 +1,12 @@
-"""What the clearing knows of the rows that join one area's periods, and how it keeps to them.
+"""What the coordinator knows of the link rows that join one area's periods.
 
-A row limits the sum of the periods' blends' shares in it, and of the area's own variables. Each of
-those variables is a blend too, of a few points of its range.
+They add these terms to the tie clearing, whose weights of the area's offers are w:
+
+    minimise    cost.v + curvature.v^2 / 2
+    subject to  lower <= shares @ w + matrix @ v <= upper,  and v within its bounds.
+
+v are the area's link variables, such as the energy in a store. The clearing blends each of them
+from a few breakpoints, just as it blends offers, which makes the cost of v piecewise linear.
 """
 
 from __future__ import annotations
@@ -14,71 +19,81 @@ from scipy import sparse
 from coupling.labelled import Array, total_by
 from coupling.protocol.rounds import LinkRows, LinkVariables
 
-_LADDER = np.outer([-1, 1], 4.0 ** np.arange(-6, 4)).ravel()  # around a variable with a curved cost
-_FAR = 100.0  # in probing radii: how far a variable may move in one clearing
+# Both are in the clearing's unit of power, and count from a variable's value in the last blend.
+_BREAKPOINT_OFFSETS = np.outer([-1, 1], 4.0 ** np.arange(-6, 4)).ravel()  # for a quadratic cost
+_LARGEST_MOVE = 100.0
 
 
 @dataclass(frozen=True)
-class Points:
-    """Values of an area's own variables, for the clearing to blend."""
+class Breakpoints:
+    """Values of an area's link variables, for the clearing to blend."""
 
-    variable: Array
+    variable: Array  # by breakpoint
     value: Array
-    regret: Array
-    shares: sparse.csc_array  # (row in play, point)
+    regret: Array  # how much worse it is than its variable's best breakpoint
+    shares: sparse.csc_array  # (row in play, breakpoint), counted from the last blend
 
 
 class LinkBook:
     def __init__(self) -> None:
-        self.shares = sparse.csc_array((0, 0))  # (row, offer)
-        self.lower, self.upper, self.dual = np.zeros((3, 0))
+        self.shares = sparse.csc_array((0, 0))  # (row, offer of any period)
+        self.lower, self.upper, self.dual = np.zeros((3, 0))  # by row
         self.variables = LinkVariables.none()
-        self.values = np.zeros(0)  # of its own variables, in the last blend
+        self.values = np.zeros(0)  # by variable, in the last blend
 
-    def add(self, told: LinkRows) -> None:
-        old = sparse.hstack([self.shares, told.old_rows.tocsc()], format="csc")
-        self.shares = sparse.vstack([old.tocsr(), told.new_rows], format="csr").tocsc()
-        self.lower, self.upper = (
-            np.append(self.lower, told.lower),
-            np.append(self.upper, told.upper),
-        )
-        self.dual = np.append(self.dual, np.zeros(len(told.lower)))
-        if told.variables is not None:
-            self.variables, self.values = (
-                told.variables,
-                np.zeros(len(told.variables.lower)).clip(
-                    told.variables.lower, told.variables.upper
-                ),
-            )
+    def add(self, update: LinkRows) -> None:
+        old_rows = sparse.hstack([self.shares, update.old_rows.tocsc()], format="csc")
+        self.shares = sparse.vstack([old_rows.tocsr(), update.new_rows], format="csr").tocsc()
+        self.lower = np.append(self.lower, update.lower)
+        self.upper = np.append(self.upper, update.upper)
+        self.dual = np.append(self.dual, np.zeros(len(update.lower)))
+        if (variables := update.variables) is not None:
+            self.variables = variables
+            self.values = np.zeros(len(variables.lower)).clip(variables.lower, variables.upper)
         self.variables.matrix.resize(len(self.lower), len(self.values))
 
     def cost(self, values: Array) -> float:
         return float(values @ self.variables.cost + values**2 @ self.variables.curvature / 2)
 
     def violation(self, weights: Array, values: Array) -> float:
+        """The most by which these weights of offers and values of variables break a row."""
+        if not len(self.lower):
+            return 0.0
         level = self.shares @ weights + self.variables.matrix @ values
         return float(np.maximum(self.lower - level, level - self.upper).max(initial=0.0))
 
-    def points(self, rows: Array, dual: Array, mw: float) -> Points:
-        """For the rows in play, with their duals so far. Shares count from the last blend."""
-        own, now = self.variables, self.values
-        far = _FAR * mw
-        low, high = np.maximum(own.lower, now - far), np.minimum(own.upper, now + far)
-        curved = np.flatnonzero(own.curvature)
-        variable = np.concatenate(
-            [np.tile(np.arange(len(now)), 3), np.repeat(curved, len(_LADDER))]
-        )
-        rungs = now[curved, None] + mw * _LADDER
-        point = np.concatenate([low, now, high, rungs.ravel()]).clip(low[variable], high[variable])
-        matrix, step = own.matrix[rows].tocsc(), point - now[variable]
-        slope = own.cost + own.curvature * now - dual @ matrix
-        regret = slope[variable] * step + own.curvature[variable] * step**2 / 2
-        least = np.zeros(len(now))
-        np.minimum.at(least, variable, regret)
-        shares = matrix[:, variable] @ sparse.diags_array(step, shape=(len(step),) * 2)
-        return Points(variable, point, regret - least[variable], shares)
+    def breakpoints(self, rows: Array, unit_mw: float) -> Breakpoints:
+        """For a clearing in which these rows are in play. Regrets are at the rows' duals so far."""
+        variables, matrix = self.variables, self.variables.matrix[rows].tocsc()
+        variable, value = self._breakpoint_values(unit_mw)
+        move = value - self.values[variable]
+        slope = variables.cost + variables.curvature * self.values - self.dual[rows] @ matrix
+        net_cost = slope[variable] * move + variables.curvature[variable] * move**2 / 2
+        least_cost = np.zeros(len(self.values))
+        np.minimum.at(least_cost, variable, net_cost)
+        shares = matrix[:, variable] @ sparse.diags_array(move, shape=(len(move), len(move)))
+        return Breakpoints(variable, value, net_cost - least_cost[variable], shares)
 
-    def blended(self, points: Points, shares: Array) -> Array:
-        count, shares = len(self.values), shares.clip(0)
-        totals = (total_by(points.variable, own, count) for own in (shares * points.value, shares))
-        return np.divide(*totals).clip(self.variables.lower, self.variables.upper)
+    def _breakpoint_values(self, unit_mw: float) -> tuple[Array, Array]:
+        """By breakpoint: its variable and its value.
+
+        Each variable has its last value and the two ends of its range. One with a quadratic cost
+        has more, which lie closer together near its last value.
+        """
+        last, reach = self.values, _LARGEST_MOVE * unit_mw
+        low = np.maximum(self.variables.lower, last - reach)
+        high = np.minimum(self.variables.upper, last + reach)
+        quadratic = np.flatnonzero(self.variables.curvature)
+        nearby = last[quadratic, None] + unit_mw * _BREAKPOINT_OFFSETS
+        variable = np.append(
+            np.tile(np.arange(len(last)), 3), np.repeat(quadratic, len(_BREAKPOINT_OFFSETS))
+        )
+        value = np.concatenate([low, last, high, nearby.ravel()])
+        return variable, value.clip(low[variable], high[variable])
+
+    def blended(self, breakpoints: Breakpoints, weights: Array) -> Array:
+        """By variable: the weighted mean of its breakpoints."""
+        count, weights = len(self.values), weights.clip(0)
+        total = total_by(breakpoints.variable, weights * breakpoints.value, count)
+        mean = total / total_by(breakpoints.variable, weights, count)
+        return mean.clip(self.variables.lower, self.variables.upper)

@@ -1,11 +1,17 @@
-"""One area's link rows as a part of the joint clearing.
+"""One area's link rows, as rows and columns of the joint clearing.
 
-Each row in play becomes an equation, counted from the last blend:
+With w the weights of the area's candidates, and p those of its link variables' breakpoints:
 
-    the offers' shares  +  the own variables' shares  +  slack  +  give  =  room.
+    minimise    regret.p  +  the cost of the slacks and violations
+    subject to  shares @ w + breakpoint shares @ p + slack - violation = room   for each row in play
+                the sum of its p = 1                                            for each variable.
 
-An own variable is a blend of a few points of its range, whose shares add up to 1. The give costs
-so much that it is used only while no blend keeps the row, and so the program is always feasible.
+Shares count from the last blend, and the room is what that blend leaves up to the row's limit.
+The slack and the violation change sign for a lower limit, and an equation has no slack.
+
+A slack costs the row's dual so far, so the program's duals are changes of the rows' duals. A
+violation costs so much that it is used only while no blend keeps the row, and so the program is
+always feasible. An exact clearing allows none.
 """
 
 from __future__ import annotations
@@ -15,103 +21,157 @@ from dataclasses import dataclass
 import numpy as np
 
 from coupling.coordinator.link_book import LinkBook
+from coupling.coordinator.tie_clearing import OfferBook
 from coupling.labelled import Array, total_by
 from coupling.solver.assembly import Assembly
+from coupling.tolerances import ROUNDING
+
+Shares = tuple[Array, Array]  # some rows, and one period's (candidate, row) shares in them
 
 
 @dataclass(frozen=True)
 class RowsInPlay:
+    """The link rows of an area that a clearing has to keep."""
+
     book: LinkBook
-    rows: Array
-    shares: list[tuple[Array, Array]]  # by period: places in `rows`, and (candidate, place) values
-    level: Array  # in the last blend
+    rows: Array  # their indices in the book
+    shares: list[Shares]  # by period, with the rows numbered by their place in `rows`
+    level: Array  # by row in play: its value in the last blend
 
     @property
     def all_duals(self) -> Array:
-        """By row of the book. One that is out of play has none."""
+        """By row of the book: its dual so far, or 0 if it is out of play."""
         return total_by(self.rows, self.book.dual[self.rows], len(self.book.dual))
 
 
+def rows_in_play(
+    links: LinkBook, books: list[OfferBook], shortlists: list[Array], size_mw: float
+) -> RowsInPlay:
+    """The rows that hold a link variable, or that some blend of the candidates could break.
+
+    `books` and `shortlists` are the area's, by period.
+    """
+    level = links.variables.matrix @ links.values
+    if not len(level):
+        return RowsInPlay(links, np.zeros(0, dtype=int), [], level)
+    most_fall, most_rise = np.zeros((2, len(level)))
+    by_period = []
+    for book, shortlist in zip(books, shortlists, strict=True):
+        rows, shares = _candidate_shares(links, book, shortlist)
+        level[rows] += shares[-1]  # the last candidate is the last blend
+        changes = shares - shares[-1]
+        most_fall[rows] += changes.min(axis=0)
+        most_rise[rows] += changes.max(axis=0)
+        by_period.append((rows, changes))
+    could_break = (level + most_fall < links.lower) | (level + most_rise > links.upper)
+    can_move = most_rise - most_fall > ROUNDING * size_mw
+    has_variable = np.diff(links.variables.matrix.indptr) > 0
+    in_play = (could_break & can_move) | has_variable
+    place = np.cumsum(in_play) - 1
+    kept = [(place[rows[in_play[rows]]], changes[:, in_play[rows]]) for rows, changes in by_period]
+    return RowsInPlay(links, np.flatnonzero(in_play), kept, level[in_play])
+
+
+def _candidate_shares(links: LinkBook, book: OfferBook, shortlist: Array) -> Shares:
+    offers = np.union1d(shortlist, np.flatnonzero(book.weights))
+    shares = links.shares[:, book.numbers[offers]]  # sparse (row of the book, offer)
+    rows, place = np.unique(shares.indices, return_inverse=True)
+    by_offer = np.zeros((len(book.numbers), len(rows)))
+    by_offer[np.repeat(offers, np.diff(shares.indptr)), place] = shares.data
+    return rows, book.by_candidate(by_offer, shortlist)
+
+
 class LinkProgram:
-    """`mw` and `money` are the program's units. A dual changes by at most any `cap`."""
+    """Adds an area's rows to an assembly, and reads the area's part of the solution.
 
-    def __init__(self, in_play: RowsInPlay, mw: float, money: float, cap: float | None) -> None:
-        self._in_play, self._book, self._money, self._cap = in_play, in_play.book, money, cap
-        self._dual = in_play.book.dual[in_play.rows]
-        self._points = in_play.book.points(in_play.rows, self._dual, mw)
-        self._scale = np.full(len(in_play.rows), mw)
+    `dual_cap` limits the change of a dual, and is None in an exact clearing. Here, "by row" means
+    by row in play.
+    """
 
-    def join(self, assembly: Assembly, block: int, norms: list[Array]) -> None:
-        """`norms` are those of the area's columns in each period."""
-        shares = [
-            (places, values / norm[:, None])
-            for (places, values), norm in zip(self._in_play.shares, norms, strict=False)
+    def __init__(
+        self, in_play: RowsInPlay, unit_mw: float, unit_cost: float, dual_cap: float | None
+    ) -> None:
+        self._in_play, self._book = in_play, in_play.book
+        self._unit_cost, self._dual_cap = unit_cost, dual_cap
+        self._breakpoints = self._book.breakpoints(in_play.rows, unit_mw)
+        lower, upper = self._book.lower[in_play.rows], self._book.upper[in_play.rows]
+        self._limit = np.where(np.isfinite(upper), upper, lower)
+        self._sign = np.where(np.isfinite(upper), 1.0, -1.0)  # of the slack
+        self._has_slack = lower < upper
+        self._row_scale = np.full(len(in_play.rows), unit_mw)  # by which each row is divided
+
+    def add_to(self, assembly: Assembly, area: int, column_scales: list[Array]) -> None:
+        """`column_scales` is by period: by what the area's candidates' columns were divided."""
+        row_scale = self._row_scale
+        by_period = [
+            (rows, shares / scale[:, None])
+            for (rows, shares), scale in zip(self._in_play.shares, column_scales, strict=False)
         ]
-        for places, values in shares:
-            self._scale[places] = np.maximum(self._scale[places], np.abs(values).max(axis=0))
-        time = self._times()
-        self._first_row = assembly.add_rows(self._room() / self._scale, time)
-        for period, (places, values) in enumerate(shares):
-            assembly.widen(period, block, self._first_row + places, values / self._scale[places])
-        self._add_points(assembly)
-        self._add_slacks(assembly, time)
+        for rows, shares in by_period:
+            row_scale[rows] = np.maximum(row_scale[rows], np.abs(shares).max(axis=0))
+        row_time = self._row_times()
+        self._first_row = assembly.add_rows(self._room() / row_scale, row_time)
+        for period, (rows, shares) in enumerate(by_period):
+            assembly.extend_block(period, area, self._first_row + rows, shares / row_scale[rows])
+        self._add_breakpoints(assembly)
+        self._add_slacks_and_violations(assembly, row_time)
 
-    def _times(self) -> Array:
+    def _row_times(self) -> Array:
         """By row: just after the middle of the periods that it joins."""
-        count, entries = len(self._scale), self._points.shares.tocoo()
-        first, last = np.full(count, np.inf), np.zeros(count)
-        period = self._book.variables.period[self._points.variable[entries.col]]
+        entries = self._breakpoints.shares.tocoo()
+        period = self._book.variables.period[self._breakpoints.variable[entries.col]]
         of_variables = entries.row[period >= 0], period[period >= 0]
-        of_offers = ((places, k) for k, (places, _) in enumerate(self._in_play.shares))
-        for places, own in (*of_offers, of_variables):
-            np.minimum.at(first, places, own)
-            np.maximum.at(last, places, own)
+        of_offers = ((rows, k) for k, (rows, _) in enumerate(self._in_play.shares))
+        first, last = np.full(len(self._limit), np.inf), np.zeros(len(self._limit))
+        for rows, periods in (*of_offers, of_variables):
+            np.minimum.at(first, rows, periods)
+            np.maximum.at(last, rows, periods)
         return (np.minimum(first, last) + last) / 2 + 0.25
 
-    @property
-    def _sides(self) -> tuple[Array, Array]:
-        """By row: 1 if it has an upper limit, else -1; and whether it has a slack."""
-        lower, upper = (own[self._in_play.rows] for own in (self._book.lower, self._book.upper))
-        return np.where(np.isfinite(upper), 1.0, -1.0), lower < upper
-
     def _room(self) -> Array:
-        (sign, has_slack), rows = self._sides, self._in_play.rows
-        room = np.where(sign > 0, self._book.upper[rows], self._book.lower[rows])
-        room = room - self._in_play.level
-        is_rounding = has_slack & (-sign * room > 0) & (-sign * room < 1e-9 * self._scale)
+        """By row. A limit that the last blend exceeds only by rounding counts as just kept."""
+        room = self._limit - self._in_play.level
+        excess = -self._sign * room
+        is_rounding = self._has_slack & (excess > 0) & (excess < 1e-9 * self._row_scale)
         return np.where(is_rounding, 0.0, room)
 
-    def _add_points(self, assembly: Assembly) -> None:
-        """A point far from the last blend is scaled down, as a far offer is."""
-        points, period = self._points, self._book.variables.period.clip(0)
-        entries, time = points.shares.tocoo(), period[points.variable]
-        shares, cost = entries.data / self._scale[entries.row], points.regret / self._money
-        self._norm = np.maximum(1, cost / assembly.weight_at(time))
-        np.maximum.at(self._norm, entries.col, np.abs(shares))
-        first_sum = assembly.add_rows(np.ones(len(period)), period)
-        rows = np.append(self._first_row + entries.row, first_sum + points.variable)
-        columns = np.append(entries.col, np.arange(len(cost)))
-        values = np.append(shares, np.ones(len(cost))) / self._norm[columns]
-        self._first_column = assembly.add_columns((rows, columns, values), cost / self._norm, time)
+    def _add_breakpoints(self, assembly: Assembly) -> None:
+        """Add a column for each breakpoint, and a row for each variable that sums its weights."""
+        breakpoints, variable_time = self._breakpoints, self._book.variables.period.clip(0)
+        entries, time = breakpoints.shares.tocoo(), variable_time[breakpoints.variable]
+        shares = entries.data / self._row_scale[entries.row]
+        cost = breakpoints.regret / self._unit_cost
+        scale = np.maximum(1, cost / assembly.cost_scale_at(time))  # as for a far or dear offer
+        np.maximum.at(scale, entries.col, np.abs(shares))
 
-    def _add_slacks(self, assembly: Assembly, time: Array) -> None:
-        (sign, has_slack), dual = self._sides, self._dual
-        kinds = [(has_slack, sign, -dual * sign)]
-        if self._cap is not None:
-            give = self._cap + np.abs(dual)
-            kinds += [(np.ones(len(sign), bool), -sign, give), (~has_slack, sign, give)]
-        for is_given, values, price in kinds:
-            rows, cost = np.flatnonzero(is_given), price * self._scale / self._money
-            entries = self._first_row + rows, np.arange(len(rows)), values[rows]
-            assembly.add_columns(entries, cost[rows], time[rows])
+        first_sum_row = assembly.add_rows(np.ones(len(variable_time)), variable_time)
+        rows = np.append(self._first_row + entries.row, first_sum_row + breakpoints.variable)
+        columns = np.append(entries.col, np.arange(len(cost)))
+        values = np.append(shares, np.ones(len(cost))) / scale[columns]
+        self._first_column = assembly.add_columns((rows, columns, values), cost / scale, time)
+        self._breakpoint_scale = scale
+
+    def _add_slacks_and_violations(self, assembly: Assembly, row_time: Array) -> None:
+        def add_columns(has_column: Array, sign: Array, price: Array) -> None:
+            rows, cost = np.flatnonzero(has_column), price * self._row_scale / self._unit_cost
+            entries = self._first_row + rows, np.arange(len(rows)), sign[rows]
+            assembly.add_columns(entries, cost[rows], row_time[rows])
+
+        dual = self._book.dual[self._in_play.rows]
+        add_columns(self._has_slack, self._sign, -dual * self._sign)
+        if self._dual_cap is not None:
+            violation_price = self._dual_cap + np.abs(dual)
+            add_columns(np.ones(len(dual), bool), -self._sign, violation_price)
+            add_columns(~self._has_slack, self._sign, violation_price)  # an equation, the other way
 
     def values(self, x: Array) -> Array:
-        """Of the area's own variables."""
-        shares = x[self._first_column :][: len(self._norm)] / self._norm
-        return self._book.blended(self._points, shares)
+        """By link variable: its value in the whole program's solution x."""
+        scale = self._breakpoint_scale
+        return self._book.blended(self._breakpoints, x[self._first_column :][: len(scale)] / scale)
 
-    def duals(self, y: Array) -> Array:
-        duals = self._in_play.all_duals
-        change = y[self._first_row :][: len(self._scale)] * self._money / self._scale
+    def duals(self, row_dual: Array) -> Array:
+        """By row of the book: its new dual, given the duals of the whole program."""
+        duals, scale = self._in_play.all_duals, self._row_scale
+        change = row_dual[self._first_row :][: len(scale)] * self._unit_cost / scale
         duals[self._in_play.rows] += change
         return duals

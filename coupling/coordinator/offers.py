@@ -3,6 +3,12 @@
 Each round, every area makes offers (a boundary and its cost) around the current terms, and gives
 its share of a lower bound. The ties are cleared on the offers alone. An area's schedule is the same
 blend of its own private schedules, so it is feasible, and costs no more than the blend of offers.
+
+The bound is Lagrange's. At any prices y, with a sign of 1 on a from-side and -1 on a to-side,
+
+    the optimum  >=  the sum over areas of the least of  cost(b) - sign y.b,
+
+where b ranges over the area's feasible boundaries. `tie_clearing.py` has the clearing's program.
 """
 
 from __future__ import annotations
@@ -19,18 +25,22 @@ from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.joint_clearing import Blends, JointClearing
 from coupling.coordinator.path import STIFFEST, Path
 from coupling.coordinator.run import Mechanism, Round, Run
-from coupling.coordinator.tie_clearing import OfferBook, Origin, TieClearing
+from coupling.coordinator.tie_clearing import BasePoint, OfferBook, TieClearing
 from coupling.errors import SolverError
 from coupling.labelled import Array, typical
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Award, BoundQuery, Probe
 from coupling.protocol.terms import Terms
-from coupling.tolerances import SOLVER_ACCURACY
+from coupling.tolerances import ROUNDING, SOLVER_ACCURACY
 
-_HOLDING = 1e4  # the penalty, in penalties, that keeps an area at its day-ahead boundary
-_NEAR = 300.0  # in gaps: how little must still change for a bound to be worth asking for
+_HOLDING_PENALTY = 1e4  # in usual penalties: it keeps an area at its day-ahead boundary
+_NEAR_CHANGE = 300.0  # in allowed gaps: once a round changes less, each round asks for a bound
 _BOUND_EVERY = 5  # rounds, in any case
-_SETTLED = 1e-4  # of the price level
+_SETTLED_PRICE_CHANGE = 1e-4  # as a share of the price level
+
+#: Queries by purpose, and then by area. "held" asks for an offer at the day-ahead boundary, "bound"
+#: for a share of the bound, and "separation" for a test of whether the areas can agree at all.
+Queries = dict[str, list[BoundQuery]]
 
 
 @dataclass(frozen=True)
@@ -55,9 +65,9 @@ class Offers(Mechanism):
 
 
 class _OffersRun(Run):
-    """Its books, schedule and prices are in weighted entries, in which all distances are alike.
+    """The books and paths hold boundaries times `weight`, and prices divided by it.
 
-    Each period has its own books, and its own path with its own length of steps.
+    Each period has its own books and its own path, and so its own length of steps.
     """
 
     def __init__(
@@ -66,7 +76,7 @@ class _OffersRun(Run):
         super().__init__(boundary, start, exchange)
         self._options, hours = options, boundary.duration_h
         periods = [
-            TieClearing([OfferBook(*holding) for holding in self.period_holdings], self.shifts)
+            TieClearing([OfferBook(*area) for area in self.period_entries], self.shifts)
             for _ in hours
         ]
         self._clearing = JointClearing(periods, self.size_mw)
@@ -77,137 +87,168 @@ class _OffersRun(Run):
             for entries, length in zip(boundary.by_period, hours / np.median(hours), strict=True)
         ]
         self._bound, self._first_round = start.lower_bound, exchange.round + 1
-        self._proved, self._is_near, self._cost = False, True, np.nan
+        self._was_proved, self._is_near, self._last_cost = False, True, np.nan
 
     def _by_entry(self, name: str) -> Array:
         """An attribute of the periods' paths, along the whole boundary."""
         size = self.boundary.by_period.shape[1]
-        return self.joined([np.broadcast_to(getattr(path, name), size) for path in self._paths])
+        return self.join_periods(
+            [np.broadcast_to(getattr(path, name), size) for path in self._paths]
+        )
 
     def step(self) -> Round:
         seems_infeasible = self._gather_offers()
-        self._last = blends = self._clear([path.stiffness for path in self._paths])
-        self._clearing.adopt(blends)
-        sides, price = self._sides(blends), self.without_shifts(self.joined(blends.prices))
-        for path, entries in zip(self._paths, self.boundary.by_period, strict=True):
-            path.advance(sides[:, entries], price[entries])
+        self._blends = blends = self._clear([path.stiffness for path in self._paths])
+        self._advance(blends)
         result = self._round(blends)
         self._check_bound(result)
-        repriced = np.array([np.abs(path.repriced).max(initial=0) for path in self._paths])
-        change_of_cost = abs(result.cost - self._cost) + self.worth(result)
-        unrest = min(repriced.sum() * self.size_mw, 30 * change_of_cost)
-        self._is_near = not unrest > _NEAR * self._options.gap * self.cost_scale(result.cost)
+        price_changes = np.array([np.abs(path.price_change).max(initial=0) for path in self._paths])
+        self._is_near = self._has_changed_little(result, price_changes)
         # A small gap still leaves room in prices and dispatch, so a run whose prices have just
         # moved takes one more round. No more than one: prices that aren't unique never settle.
-        was_proved, self._proved, self._cost = self._proved, self._is_proved(blends), result.cost
-        is_settled = bool(repriced.max() <= _SETTLED * self.price_level or was_proved)
+        is_settled = bool(price_changes.max() <= _SETTLED_PRICE_CHANGE * self.price_level)
+        is_proved = self._is_proved(blends)
+        converged = is_proved and (is_settled or bool(self._was_proved))
+        self._was_proved, self._last_cost = is_proved, result.cost
         return replace(
-            result,
-            converged=self._proved and is_settled,
-            seems_infeasible=seems_infeasible,
-            is_near=self._is_near,
+            result, converged=converged, seems_infeasible=seems_infeasible, is_near=self._is_near
         )
 
-    def _gather_offers(self) -> bool:
-        """One exchange. Beside its probes, each area answers some queries exactly.
+    def _advance(self, blends: Blends) -> None:
+        """Make the blends and their prices the point from which the next round starts."""
+        self._clearing.adopt(blends)
+        sides, price = self._sides(blends), self.without_shifts(self.join_periods(blends.prices))
+        for path, entries in zip(self._paths, self.boundary.by_period, strict=True):
+            path.advance(sides[:, entries], price[entries])
 
-        Returns whether one of those has found the areas apart.
-        """
-        number, weight, paths = self.exchange.round, self.weight, self._paths
-        queries: dict[str, list[BoundQuery]] = {}
-        if number == self._first_round and not self.start.is_flat:  # so that the offers overlap
-            held = self._terms(self.start.day_ahead * weight, _HOLDING)
+    def _has_changed_little(self, result: Round, price_changes: Array) -> bool:
+        """Whether the prices or the cost have nearly settled. `price_changes` is by period."""
+        cost_change = abs(result.cost - self._last_cost) + self.mismatch_cost(result)
+        change = min(price_changes.sum() * self.size_mw, 30 * cost_change)
+        return not change > _NEAR_CHANGE * self._options.gap * self.cost_scale(result.cost)
+
+    def _gather_offers(self) -> bool:
+        """One exchange. Says whether a test after a stall has found that the areas can't agree."""
+        queries, paths = self._queries(), self._paths
+        target = self.join_periods([path.predicted_schedule() for path in paths])
+        replies = self._ask_for_offers(self._terms(target), self._by_entry("radius"), queries)
+        if "separation" not in queries:
+            return False
+        mismatch = self.join_periods([path.mismatches[-1] for path in paths]) / self.weight
+        return self.are_separated(*replies["separation"], mismatch)
+
+    def _queries(self) -> Queries:
+        """What the areas must answer exactly in this round, beside making offers."""
+        queries: Queries = {}
+        if self.exchange.round == self._first_round and not self.start.is_flat:
+            # Offers at the day-ahead boundary make sure that the areas' offers overlap.
+            held = self._terms(self.start.day_ahead * self.weight, _HOLDING_PENALTY)
             queries["held"] = [
                 BoundQuery(terms, np.full(len(terms.price), np.inf)) for terms in held
             ]
-        if self._is_near or number % _BOUND_EVERY == 0:
-            queries["bound"] = self.bounding(self._by_entry("price") * weight, self.start.schedule)
-        if any(path.is_stalled() for path in paths):
-            direction = self.joined([path.repriced * path.is_stalled() for path in paths])
-            queries["apart"] = self.separating(direction * weight, self.start.schedule)
-        ahead = self.joined([path.ahead() for path in paths])
-        bounds = self._ask(self._terms(ahead), self._by_entry("radius"), queries)
-        if "apart" not in queries:
-            return False
-        mismatch = self.joined([path.mismatches[-1] for path in paths]) / weight
-        return self.are_apart(*bounds["apart"], mismatch)
-
-    def _terms(self, target: Array, penalties: float = 1.0) -> list[Terms]:
-        weight, price, penalty = self.weight, self._by_entry("price"), self._by_entry("penalty")
-        return self.terms(price * weight, target / weight, penalties * penalty * weight**2)
-
-    def _ask(
-        self, terms: list[Terms], radius: Array, queries: dict[str, list[BoundQuery]]
-    ) -> dict[str, tuple[Array, Array]]:
-        """Add the areas' offers to the books. Gives each query's bounds, and which hold."""
-        probes = []
-        drifts = [self.joined([path.drifts(sign) for path in self._paths]) for sign in (1, -1)]
-        for area, (entries, side, _) in enumerate(self.holdings):
-            weight, asked = self.weight[entries], tuple(query[area] for query in queries.values())
-            moves = np.where(side, drifts[1][:, entries], drifts[0][:, entries]) / weight
-            probes.append(
-                Probe(terms[area], radius[entries] / weight, self.exchange.round, moves, asked)
+        if self._is_near or self.exchange.round % _BOUND_EVERY == 0:
+            queries["bound"] = self._queries_for_bound()
+        if any(path.is_stalled() for path in self._paths):
+            direction = self.join_periods(
+                [path.price_change * path.is_stalled() for path in self._paths]
             )
-        replies = self.exchange.ask(probes)
+            queries["separation"] = self.separation_queries(
+                direction * self.weight, self.start.schedule
+            )
+        return queries
+
+    def _queries_for_bound(self) -> list[BoundQuery]:
+        return self.bound_queries(self._by_entry("price") * self.weight, self.start.schedule)
+
+    def _terms(self, target: Array, penalty_factor: float = 1.0) -> list[Terms]:
+        weight, price, penalty = self.weight, self._by_entry("price"), self._by_entry("penalty")
+        return self.terms(price * weight, target / weight, penalty_factor * penalty * weight**2)
+
+    def _ask_for_offers(
+        self, terms: list[Terms], radius: Array, queries: Queries
+    ) -> dict[str, tuple[Array, Array]]:
+        """Add the areas' offers to the books. Gives by query the areas' bounds, and which hold."""
+        replies = self.exchange.ask(self._probes(terms, radius, queries))
         for area, offers in enumerate(replies):
             self._clearing.add(area, offers, self.weight[self.boundary.by_period[0]])
             if not len(self._clearing.periods[0].books[area].cost):
                 raise self.refusal(area)
-        values, hold = np.transpose(
+        bounds, bounds_hold = np.transpose(  # each (query, area)
             [(reply.bounds, reply.bounds_hold) for reply in replies], (1, 2, 0)
         )
-        bounds = dict(zip(queries, zip(values, hold, strict=True), strict=True))
-        if "bound" in bounds and bounds["bound"][1].all():
-            self._bound = max(self._bound, bounds["bound"][0].sum())
-        return bounds
+        by_query = dict(zip(queries, zip(bounds, bounds_hold, strict=True), strict=True))
+        if "bound" in by_query:
+            shares, shares_hold = by_query["bound"]
+            if shares_hold.all():
+                self._bound = max(self._bound, shares.sum())
+        return by_query
+
+    def _probes(self, terms: list[Terms], radius: Array, queries: Queries) -> list[Probe]:
+        from_drifts, to_drifts = (
+            self.join_periods([path.drifts(sign) for path in self._paths]) for sign in (1, -1)
+        )
+        probes = []
+        for area, (entries, side, _) in enumerate(self.area_entries):
+            weight, seed = self.weight[entries], self.exchange.round
+            drifts = np.where(side, to_drifts[:, entries], from_drifts[:, entries]) / weight
+            of_area = tuple(by_area[area] for by_area in queries.values())
+            probes.append(Probe(terms[area], radius[entries] / weight, seed, drifts, of_area))
+        return probes
 
     def _clear(self, stiffnesses: list[float]) -> Blends:
-        """A price moves by at most its own size plus the price level.
+        """Clear the ties. A price moves by at most its own size plus the price level.
 
         Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
         """
-        mw = max(path.radius for path in self._paths)
-        origins = [
-            Origin(p.schedule, p.price, mw, p.level, stiffness * p.penalty, abs(p.price) + p.level)
-            for p, stiffness in zip(self._paths, stiffnesses, strict=True)
+        unit_mw = max(path.radius for path in self._paths)
+        bases = [
+            BasePoint(
+                path.schedule,
+                path.price,
+                unit_mw,
+                unit_price=path.price_level,
+                stiffness=stiffness * path.penalty,
+                price_cap=abs(path.price) + path.price_level,
+            )
+            for path, stiffness in zip(self._paths, stiffnesses, strict=True)
         ]
-        blends = self._clearing.clear(origins)
+        blends = self._clearing.clear(bases)
         assert blends, "with a cap, any mismatch is allowed"
         return blends
 
     def _sides(self, blends: Blends) -> Array:
+        """(side, entry): the blends' weighted boundaries."""
         sides = np.zeros((len(blends.periods), 2, self.boundary.by_period.shape[1]))
-        for of_period, blend in zip(sides, blends.periods, strict=True):
-            for (entry, side, _), boundary in zip(
-                self.period_holdings, blend.boundaries, strict=True
-            ):
-                of_period[side, entry] = boundary
-        return self.joined(sides)
+        for period, blend in enumerate(blends.periods):
+            for area, boundary in zip(self.period_entries, blend.boundaries, strict=True):
+                sides[period, area.side, area.entries] = boundary
+        return self.join_periods(sides)
 
     def _round(self, blends: Blends) -> Round:
         sides, price = self._sides(blends) / self.weight, self._by_entry("price") * self.weight
         return Round(sides, price, cost=blends.cost, lower_bound=self._bound)
 
     def _fits(self, blends: Blends) -> bool:
-        """Whether the sides agree, and each area's blends keep to its links."""
-        is_within = blends.violation_mw <= SOLVER_ACCURACY * self.size_mw
-        return is_within and self.agrees(self._round(blends), self._options.tolerance_mw)
+        """Whether the sides agree, and each area's blends keep its link rows."""
+        keeps_links = blends.violation_mw <= SOLVER_ACCURACY * self.size_mw
+        return keeps_links and self.agrees(self._round(blends), self._options.tolerance_mw)
 
     def _is_proved(self, blends: Blends) -> bool:
-        """A mismatch could make the cost look better than it is, so its worth counts as gap.
+        """Whether the blends fit, and cost no more than the bound plus the allowed gap.
 
-        Constant terms or the value of demand can swell the cost, and must not loosen the result.
+        A mismatch could make the cost look better than it is, so its cost counts as gap.
+        Constant terms or the value of demand can swell the cost, so the turnover caps its scale.
         """
         result = self._round(blends)
-        gap = abs(result.cost - self._bound) + self.worth(result)
-        mw = self.size_mw * len(self.holdings) * len(self._paths)
-        turnover = 2 * max(self.price_level, typical(result.price, 0.0)) * mw
+        gap = abs(result.cost - self._bound) + self.mismatch_cost(result)
+        total_mw = self.size_mw * len(self.area_entries) * len(self._paths)
+        turnover = 2 * max(self.price_level, typical(result.price, 0.0)) * total_mw
         scale = min(self.cost_scale(result.cost), max(turnover, 1e-3 * abs(result.cost)))
         return self._fits(blends) and gap <= self._options.gap * scale
 
     def _check_bound(self, result: Round) -> None:
         """No schedule on which the areas agree can cost less than a true bound."""
-        excess = self._bound - result.cost - 10 * self.worth(result)
+        excess = self._bound - result.cost - 10 * self.mismatch_cost(result)
         allowed = max(self._options.gap, 1e-6) * self.cost_scale(result.cost)
         if excess > allowed and self.agrees(result, self._options.tolerance_mw):
             raise SolverError(
@@ -218,27 +259,27 @@ class _OffersRun(Run):
 
     def end(self, last: Round) -> Round:
         final = last
-        better = self._polished(last) if last.converged else self._best_agreed()
+        better = self._without_mismatch(last) if last.converged else self._best_agreed()
         if better:
-            self._last = better
+            self._blends = better
             final = replace(self._round(better), converged=last.converged)
         if is_agreed := last.converged or better is not None:
             self._check_bound(final)
-        bound = self._bound - is_agreed * self.worth(final)
+        bound = self._bound - is_agreed * self.mismatch_cost(final)
         return replace(final, lower_bound=bound, is_agreed=is_agreed)
 
     def awards(self) -> list[Award]:
         return [
-            Award(self._clearing.weights(area, self._last.periods), link_values)
-            for area, link_values in enumerate(self._last.values)
+            Award(self._clearing.weights(area, self._blends.periods), link_values)
+            for area, link_values in enumerate(self._blends.link_values)
         ]
 
     def closing_terms(self) -> list[Terms]:
         return self._terms(self._by_entry("schedule"))
 
-    def _polished(self, last: Round) -> Blends | None:
+    def _without_mismatch(self, last: Round) -> Blends | None:
         """The same offers cleared once more, stiffly, so that no mismatch is left to speak of."""
-        if last.mismatch_mw <= 1e-10 * self.size_mw:
+        if last.mismatch_mw <= ROUNDING * self.size_mw:
             return None
         with suppress(SolverError):
             blends = self._clear([STIFFEST] * len(self._paths))
@@ -247,22 +288,29 @@ class _OffersRun(Run):
         return None
 
     def _best_agreed(self) -> Blends | None:
-        """The cheapest schedule in the offers, after one closing exchange.
-
-        In it each area offers its day-ahead boundary if it can keep that, and its day-ahead flows
-        at whichever angles it can carry them.
-        """
-        day_ahead = self.start.day_ahead.clip(self.boundary.lower, self.boundary.upper)
-        held, turning = [], []
-        for terms, holding in zip(self._terms(day_ahead * self.weight), self.holdings, strict=True):
-            target, zero = terms.target, 0 * terms.target
-            loose = np.where(holding.groups >= 0, np.inf, 0.0)
-            turning.append(replace(terms, price=zero, lower=target - loose, upper=target + loose))
-            fixed = replace(turning[-1], penalty=zero, lower=target, upper=target)
-            held.append(BoundQuery(fixed, 1 + zero))
-        bound = self.bounding(self._by_entry("price") * self.weight, self.start.schedule)
-        far = np.full(len(day_ahead), 10 * self.size_mw)
-        self._ask(turning, far, {"held": held, "bound": bound})
-        origins = [Origin(p.schedule, p.price, self.size_mw, p.level) for p in self._paths]
-        blends = self._clearing.clear(origins)
+        """The cheapest schedule in the offers that leaves no mismatch, after one more exchange."""
+        self._ask_for_day_ahead_offers()
+        bases = [
+            BasePoint(path.schedule, path.price, self.size_mw, path.price_level)
+            for path in self._paths
+        ]
+        blends = self._clearing.clear(bases)
         return blends if blends and self._fits(blends) else None
+
+    def _ask_for_day_ahead_offers(self) -> None:
+        """Each area offers its day-ahead flows, at the day-ahead angles and at any others."""
+        day_ahead = self.start.day_ahead.clip(self.boundary.lower, self.boundary.upper)
+        with_free_angles, held = [], []
+        for terms, area in zip(
+            self._terms(day_ahead * self.weight), self.area_entries, strict=True
+        ):
+            target, zero = terms.target, 0 * terms.target
+            room = np.where(area.groups >= 0, np.inf, 0.0)
+            with_free_angles.append(
+                replace(terms, price=zero, lower=target - room, upper=target + room)
+            )
+            fixed = replace(terms, price=zero, penalty=zero, lower=target, upper=target)
+            held.append(BoundQuery(fixed, reach=1 + zero))
+        radius = np.full(len(day_ahead), 10 * self.size_mw)
+        queries = {"held": held, "bound": self._queries_for_bound()}
+        self._ask_for_offers(with_free_angles, radius, queries)

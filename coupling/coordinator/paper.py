@@ -1,4 +1,12 @@
-"""Algorithm 1 of the paper, as printed."""
+"""Algorithm 1 of the paper, as printed. `docs/paper.md` has its equations.
+
+In round k, each area solves its problem (1)-(8) at its neighbours' last prices and angles. Then
+
+    flow, angle, price  +=  rho_k * (the area's answer - the last value)      (9)-(11)
+    mu  =  max(0, mu + beta * (the tie's use - its limit))                    (12)
+
+where mu is the price of a tie's capacity, of which each side pays half.
+"""
 
 from __future__ import annotations
 
@@ -67,11 +75,11 @@ def trade_terms(
     """
     tie, side = ties.of(area)
     is_ac, zero = ties.susceptance[tie] != 0, np.zeros(len(tie))
-    earned = (1 - 2 * side) * end_price[1 - side, tie] * ties.shares[1 - side, tie]
+    flow_price = (1 - 2 * side) * end_price[1 - side, tie] * ties.shares[1 - side, tie]
     lower = np.where(is_ac, -np.inf, [ties.min_flow_mw[tie], zero])
     upper = np.where(is_ac, np.inf, [ties.max_flow_mw[tie], zero])
     return Terms(
-        price=np.append(earned, zero),
+        price=np.append(flow_price, zero),
         target=np.append(zero, zero),
         penalty=np.append(zero, zero),
         lower=lower.ravel(),
@@ -83,7 +91,7 @@ def trade_terms(
 
 
 class _PaperRun(Run):
-    """The state is by (end, tie): each side's flow, own angle and own price."""
+    """The state is by (end, tie): each side's flow, and the angle and price at its end."""
 
     opening_request = Open(as_in_the_paper=True)
 
@@ -91,34 +99,22 @@ class _PaperRun(Run):
         self, options: Paper, boundary: Boundary, start: Start, exchange: Exchange
     ) -> None:
         super().__init__(boundary, start, exchange)
-        self._options, ties, first = options, boundary.ties, boundary.by_tie(start.schedule)
-        self._flow = np.stack([first[0]] * 2)
-        self._angle = ties.end_angles_rad(first) * (not start.is_flat)
+        self._options, ties = options, boundary.ties
+        schedule = boundary.by_tie(start.schedule)  # (flow or angle, tie)
+        self._flow = np.stack([schedule[0]] * 2)
+        self._angle = ties.end_angles_rad(schedule) * (not start.is_flat)
         self._price = start.end_price.copy()
         self._mu = np.zeros(len(ties.labels))
-        self._middle, self._half_range = ties.range_mw(self.reach_mw)
+        self._middle_mw, self._half_range_mw = ties.range_mw(self.reach_mw)
         as_printed = options.capacity_rule == "adjustment"
-        self._toll_free = boundary.by_tie(start.day_ahead)[0] if as_printed else self._middle
-        self._calm = 0
+        day_ahead_mw = boundary.by_tie(start.day_ahead)[0]
+        self._toll_free_mw = day_ahead_mw if as_printed else self._middle_mw
+        self._calm_rounds = 0
 
     def step(self) -> Round:
         ties, options, rho = self.ties, self._options, self._rho(self.exchange.round)
-        state = (self._price, self._angle, self._mu / 2, self._toll_free)
-        asks = [
-            Ask(trade_terms(ties, area, *state), rho, True) for area in range(len(self.holdings))
-        ]
-        try:
-            quotes = self.quotes(asks, "given its neighbours' angles")
-        except Unbounded:
-            raise Refused(
-                f"In round {self.exchange.round} an area wants unlimited trade at its neighbours' "
-                "prices, as (1)-(8) sets no limit on a tie."
-            ) from None
-        answer = self.boundary.by_tie(self.by_side([quote.boundary for quote in quotes]))
-        angle = np.stack([ties.end_angles_rad(answer[end])[end] for end in (0, 1)])
-        flow_gap, angle_gap = answer[:, 0] - self._flow, angle - self._angle
-        end_price = self.by_side([np.tile(np.asarray(quote.end_price), 2) for quote in quotes])
-        price_gap = self.boundary.by_tie(end_price)[:, 0] - self._price
+        flow, angle, price = self._ask_areas(rho)
+        flow_gap, angle_gap, price_gap = flow - self._flow, angle - self._angle, price - self._price
 
         self._flow = self._flow + rho * flow_gap  # (9)
         self._angle = self._angle + rho * angle_gap  # (10)
@@ -127,16 +123,35 @@ class _PaperRun(Run):
         mu_gap_mw, self._mu = (mu - self._mu) / options.beta, mu
 
         gaps_mw = (flow_gap, angle_gap * ties.mw_per_rad(), mu_gap_mw, np.diff(self._flow, axis=0))
-        calm = all((np.abs(gap) <= options.tolerance_mw).all() for gap in gaps_mw)
-        calm &= bool((np.abs(price_gap) <= options.price_tolerance).all())
-        self._calm = self._calm + 1 if calm else 0
+        is_calm = all((np.abs(gap) <= options.tolerance_mw).all() for gap in gaps_mw)
+        is_calm &= bool((np.abs(price_gap) <= options.price_tolerance).all())
+        self._calm_rounds = self._calm_rounds + 1 if is_calm else 0
         return Round(
             sides=np.stack([ties.boundary(flow, self._angle).ravel() for flow in self._flow]),
             price=np.full(self._flow.size, np.nan),
             end_price=self._price,
             capacity_price=mu / 2,
-            converged=self._calm >= _CALM_ROUNDS or not len(mu),
+            converged=self._calm_rounds >= _CALM_ROUNDS or not len(mu),
         )
+
+    def _ask_areas(self, rho: float) -> tuple[Array, Array, Array]:
+        """Each area solves (1)-(8). Gives the flows, angles and prices of their answers."""
+        state = (self._price, self._angle, self._mu / 2, self._toll_free_mw)
+        asks = [
+            Ask(trade_terms(self.ties, area, *state), step=rho, with_prices=True)
+            for area in range(len(self.area_entries))
+        ]
+        try:
+            quotes = self.quotes(asks, "given its neighbours' angles")
+        except Unbounded:
+            raise Refused(
+                f"In round {self.exchange.round} an area wants unlimited trade at its neighbours' "
+                "prices, as (1)-(8) sets no limit on a tie."
+            ) from None
+        sides = self.boundary.by_tie(self.by_side([quote.boundary for quote in quotes]))
+        angle = np.stack([self.ties.end_angles_rad(sides[end])[end] for end in (0, 1)])
+        end_price = self.by_side([np.tile(np.asarray(quote.end_price), 2) for quote in quotes])
+        return sides[:, 0], angle, self.boundary.by_tie(end_price)[:, 0]
 
     def _rho(self, k: int) -> float:
         step = self._options.step
@@ -150,6 +165,6 @@ class _PaperRun(Run):
 
         A DC link is held within its limits, so it earns no charge.
         """
-        used = np.abs(self._flow - self._toll_free).mean(axis=0)
-        used += np.abs(self._toll_free - self._middle)
-        return np.where(self.ties.susceptance != 0, used - self._half_range, -np.inf)
+        used = np.abs(self._flow - self._toll_free_mw).mean(axis=0)
+        used += np.abs(self._toll_free_mw - self._middle_mw)
+        return np.where(self.ties.susceptance != 0, used - self._half_range_mw, -np.inf)

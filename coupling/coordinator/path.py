@@ -5,78 +5,100 @@ from __future__ import annotations
 import numpy as np
 
 from coupling.labelled import LARGEST, Array
+from coupling.tolerances import SOLVER_ACCURACY
 
-_FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-6  # of the mean area's size
-_REACH = 4.0  # the radius, in last changes of the terms
-_SHRINK = 0.15  # the most that the radius falls in a round
+_FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-6  # as shares of the mean area's size
+_RADIUS_PER_CHANGE = 4.0  # the radius, in multiples of the last change of the terms
+_FASTEST_SHRINKING = 0.15  # the least share of the radius that is left after a round
 _FIRST_STIFFNESS, _SOFTEST, STIFFEST = 100.0, 50.0, 1e8  # of the clearing, in penalties
-_OF_TERMS, _OF_SCHEDULE = (-1.0, 0.5, 1.0, 2.0, 4.0), (1.0, 2.0, 4.0)  # multiples of a change
+# The multiples of a recent change by which an area is asked to move its target.
+_TERMS_MULTIPLES, _SCHEDULE_MULTIPLES = (-1.0, 0.5, 1.0, 2.0, 4.0), (1.0, 2.0, 4.0)
 _MEMORY = 3  # rounds
 
 
 class Path:
-    """`level` is the size of price differences, and `radius` how far the areas should probe.
+    """One period's schedule and prices, by entry, and how they have been changing.
 
+    `price_level` is the size of price differences, and `radius` how far the areas should probe.
     Prices move by `stiffness` times `penalty` times the mismatch.
     """
 
     def __init__(self, schedule: Array, price: Array, size_mw: float, price_level: float) -> None:
         self.schedule, self.price, self._size_mw = schedule, price, size_mw
-        self.level = self._usual_level = price_level
+        self.price_level = self._first_level = price_level
         self.radius, self.stiffness = _FIRST_RADIUS * size_mw, _FIRST_STIFFNESS
-        self.moved = self.repriced = np.zeros(len(price))
-        self.mismatches: list[Array] = []
-        self._schedules: list[Array] = []
-        self._momentum = 0.0
+        self.schedule_change = self.price_change = np.zeros(len(price))  # in the last round
+        self.mismatches: list[Array] = []  # of the last few rounds
+        self._past_schedules: list[Array] = []
+        self._momentum = 0.0  # from 0 to 1: how well the schedule's last two changes line up
 
     @property
     def penalty(self) -> float:
-        return self.level / self._size_mw
+        return self.price_level / self._size_mw
 
     def advance(self, sides: Array, price: Array) -> None:
-        """Take a clearing's result. A change that repeats the last one calls for longer steps."""
+        """Take a clearing's boundaries, by (side, entry), and its prices."""
         schedule = sides.mean(axis=0)
-        moved, repriced = schedule - self.schedule, price - self.price
-        self._momentum = max(_cosine(self.moved, moved), 0.0)
-
-        again = _cosine(self.repriced, repriced)
-        factor = 10.0 if again > 0.9 else 3.0 if again > 0 else 1 / 3 if again < -0.4 else 1.0
-        self.stiffness = float(np.clip(self.stiffness * factor, _SOFTEST, STIFFEST))
-        twice = np.minimum(abs(self.repriced), abs(repriced)) * (self.repriced * repriced > 0)
-        usual = np.clip(
-            2 * np.abs(price).max(initial=0), 1e-3 * self._usual_level, self._usual_level
-        )
-        self.level = max(usual, min(2 * twice.max(initial=0), LARGEST), self.level / 4)
-
-        change = np.abs(moved).max(initial=0) + np.abs(repriced).max(initial=0) / self.penalty
-        radius = max(_REACH * change, _SHRINK * self.radius, _LEAST_RADIUS * self._size_mw)
-        self.radius = min(radius, self._size_mw)
-        self._schedules = [*self._schedules, self.schedule][-_MEMORY:]
+        schedule_change, price_change = schedule - self.schedule, price - self.price
+        self._momentum = max(_cosine(self.schedule_change, schedule_change), 0.0)
+        self._adapt_stiffness(price_change)
+        self._adapt_price_level(price, price_change)
+        self._adapt_radius(schedule_change, price_change)
+        self._past_schedules = [*self._past_schedules, self.schedule][-_MEMORY:]
         self.mismatches = [*self.mismatches, sides[0] - sides[1]][-_MEMORY - 1 :]
-        self.schedule, self.price, self.moved, self.repriced = schedule, price, moved, repriced
+        self.schedule, self.price = schedule, price
+        self.schedule_change, self.price_change = schedule_change, price_change
 
-    def ahead(self) -> Array:
+    def _adapt_stiffness(self, price_change: Array) -> None:
+        """Prices that keep their direction get longer steps, and ones that turn back shorter."""
+        cosine = _cosine(self.price_change, price_change)
+        factor = 10.0 if cosine > 0.9 else 3.0 if cosine > 0 else 1 / 3 if cosine < -0.4 else 1.0
+        self.stiffness = float(np.clip(self.stiffness * factor, _SOFTEST, STIFFEST))
+
+    def _adapt_price_level(self, price: Array, price_change: Array) -> None:
+        """It follows the prices, and exceeds its first value only while one keeps running away."""
+        is_same_way = self.price_change * price_change > 0
+        repeated_change = np.minimum(abs(self.price_change), abs(price_change)) * is_same_way
+        of_changes = min(2 * repeated_change.max(initial=0), LARGEST)
+        largest_price = np.abs(price).max(initial=0)
+        of_prices = np.clip(2 * largest_price, 1e-3 * self._first_level, self._first_level)
+        self.price_level = max(of_prices, of_changes, self.price_level / 4)
+
+    def _adapt_radius(self, schedule_change: Array, price_change: Array) -> None:
+        change_mw = np.abs(schedule_change).max(initial=0)
+        change_mw += np.abs(price_change).max(initial=0) / self.penalty
+        least_radius = max(_FASTEST_SHRINKING * self.radius, _LEAST_RADIUS * self._size_mw)
+        self.radius = min(max(_RADIUS_PER_CHANGE * change_mw, least_radius), self._size_mw)
+
+    def predicted_schedule(self) -> Array:
         """Where the schedule is heading, and so where offers are of most use."""
-        return self.schedule + self._momentum * self.moved
+        return self.schedule + self._momentum * self.schedule_change
 
     def drifts(self, sign: int) -> Array:
-        """Moves of a side's target along the last change of its terms, and of the schedule."""
-        if not self._schedules:
+        """(move, entry): moves of a side's target, along recent changes of terms and schedule.
+
+        `sign` is 1 for the from-side, and -1 for the to-side.
+        """
+        if not self._past_schedules:
             return np.zeros((0, len(self.price)))
-        of_terms = self.moved + sign * self.repriced / self.penalty
-        changes = self.moved, self.schedule - self._schedules[0]
-        moves = [np.outer(_OF_SCHEDULE, change) for change in changes[: len(self._schedules)]]
-        return np.vstack([np.outer(_OF_TERMS, of_terms), *moves])
+        terms_change = self.schedule_change + sign * self.price_change / self.penalty
+        moves = [
+            np.outer(_TERMS_MULTIPLES, terms_change),
+            np.outer(_SCHEDULE_MULTIPLES, self.schedule_change),
+        ]
+        if len(self._past_schedules) > 1:
+            moves.append(np.outer(_SCHEDULE_MULTIPLES, self.schedule - self._past_schedules[0]))
+        return np.vstack(moves)
 
     def is_stalled(self) -> bool:
         """Whether a mismatch persists while prices move, as it would in an infeasible market."""
-        if len(self.mismatches) <= _MEMORY or not self.repriced.any():
+        if len(self.mismatches) <= _MEMORY or not self.price_change.any():
             return False
-        before, now = (np.linalg.norm(each) for each in self.mismatches[::_MEMORY])
+        oldest, newest = np.linalg.norm(self.mismatches[0]), np.linalg.norm(self.mismatches[-1])
         repeats = _cosine(*self.mismatches[-2:]) > 0.9
-        return repeats and bool(now > max(0.7 * before, 1e-7 * self._size_mw))
+        return repeats and bool(newest > max(0.7 * oldest, SOLVER_ACCURACY * self._size_mw))
 
 
-def _cosine(one: Array, other: Array) -> float:
-    sizes = np.linalg.norm(one) * np.linalg.norm(other)
-    return float(one @ other / sizes) if sizes else 0.0
+def _cosine(first: Array, second: Array) -> float:
+    lengths = np.linalg.norm(first) * np.linalg.norm(second)
+    return float(first @ second / lengths) if lengths else 0.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,21 +14,22 @@ from coupling.coordinator.exchange import Exchange
 from coupling.errors import InfeasibleError
 from coupling.labelled import Array, typical, weighted_median
 from coupling.protocol.boundary import Boundary, Start
-from coupling.protocol.rounds import Ask, Award, BoundQuery, Open, Quote, angle_shifts
+from coupling.protocol.rounds import Ask, Award, BoundQuery, Open, Opening, Quote, angle_shifts
 from coupling.protocol.terms import Terms
+from coupling.tolerances import SOLVER_ACCURACY
 
 _SIZE_FOR_TOLERANCE_MW = 3000.0  # smaller areas get a tolerance in proportion
 _ON_ANY_TERMS = "whatever flows on its ties"
-_ANGLE_REACH = 10.0  # times the reach of flows
-_FLAT = 3e-8  # of the prices: a slope that is within the solvers' tolerance of none
-_STIFFEST = 4.0  # ties, in the areas' susceptances, whose angles still count in full
+_ANGLE_REACH = 10.0  # how many times wider a box is in its angles than in its flows
+_FLAT_SLOPE = 3e-8  # of the prices: a slope that is within the solvers' tolerance of none
+_STIFFEST_TIE = 4.0  # in the areas' susceptances: the angles of stiffer ties count for less
 
 
 @dataclass(frozen=True)
 class Round:
     """The terms after one round. What a mechanism doesn't have is NaN."""
 
-    sides: Array  # (end, entry): each side's boundary
+    sides: Array  # (side, entry): each side's boundary
     price: Array  # by entry
     end_price: Array | None = None
     capacity_price: Array | None = None
@@ -48,7 +49,7 @@ class Refused(InfeasibleError):
     """A mechanism's own finding that the areas can't agree, before the shortfall is known."""
 
 
-class Holding(NamedTuple):
+class AreaEntries(NamedTuple):
     """An area's entries of the boundary, its side of each, and their groups of angles."""
 
     entries: Array
@@ -57,7 +58,7 @@ class Holding(NamedTuple):
 
 
 class Run:
-    """One run of a mechanism. It knows the boundary, and what the areas tell it.
+    """One run of a mechanism. It knows the boundary, and the areas' replies.
 
     `weight` says, by entry, how much a MW of it counts in a distance. It is 1, except for angles
     where the ties are far stiffer than the areas, which would make those numbers dwarf the flows.
@@ -66,26 +67,20 @@ class Run:
     opening_request = Open()
 
     def __init__(self, boundary: Boundary, start: Start, exchange: Exchange) -> None:
-        self.boundary, self.ties, self.start, self.exchange = (
-            boundary,
-            boundary.ties,
-            start,
-            exchange,
-        )
+        self.boundary, self.ties = boundary, boundary.ties
+        self.start, self.exchange = start, exchange
         openings = exchange.ask_all(self.opening_request)
-        self.holdings = [Holding(*boundary.of(k), o.groups) for k, o in enumerate(openings)]
-        sizes, levels, susceptances = np.transpose(
-            [(o.size_mw, o.price_level, o.susceptance) for o in openings]
-        )
-        self.size_mw = float(sizes.mean()) or 1.0
-        # If only free units run, the prices at the start may be mere rounding errors.
-        idle = min(filter(None, (o.idle_price_level for o in openings)), default=0.0)
-        quoted = weighted_median(levels, sizes * (levels > 0)) or idle or 1.0
-        self.price_level = max(quoted, typical(start.end_price, 0.0))
+        self.area_entries = [
+            AreaEntries(*boundary.of(area), opening.groups) for area, opening in enumerate(openings)
+        ]
+        sizes = np.array([opening.size_mw for opening in openings])
+        self.size_mw = float(sizes.mean()) or 1.0  # of the mean area
+        self.price_level = max(_price_level(openings, sizes), typical(start.end_price, 0.0))
         self.least_cost_scale = 1e-4 * self.price_level * self.size_mw * len(boundary.by_period)
-        self.reach_mw = 2 * self.size_mw * len(sizes)
-        inner = typical(susceptances, np.inf) * _STIFFEST / self.ties.angle_scale
-        self.weight = np.where(boundary.is_angle, min(inner, 1.0), 1.0)
+        self.reach_mw = 2 * self.size_mw * len(sizes)  # of a box, each way from its centre
+        susceptance = typical(np.array([opening.susceptance for opening in openings]), np.inf)
+        angle_weight = min(susceptance * _STIFFEST_TIE / self.ties.angle_scale, 1.0)
+        self.weight = np.where(boundary.is_angle, angle_weight, 1.0)
 
     def step(self) -> Round:
         raise NotImplementedError
@@ -96,11 +91,11 @@ class Run:
 
     def awards(self) -> list[Award]:
         """What gives each area its schedule of the last round, or of the end."""
-        return [Award()] * len(self.holdings)
+        return [Award()] * len(self.area_entries)
 
     def closing_terms(self) -> Sequence[Terms | None]:
-        """On which each area finds its final prices, if not on the last round's."""
-        return [None] * len(self.holdings)
+        """The terms on which each area finds its final prices. None means the last round's."""
+        return [None] * len(self.area_entries)
 
     def terms(self, price: Array, target: Array, penalty: Array | float) -> list[Terms]:
         """Each area's terms, within the ties' limits. `price` is what the from-side is paid."""
@@ -114,88 +109,96 @@ class Run:
                 toll=np.zeros(self.boundary.is_angle[entries].sum()),
                 toll_free_mw=np.zeros(self.boundary.is_angle[entries].sum()),
             )
-            for entries, side, _ in self.holdings
+            for entries, side, _ in self.area_entries
         ]
 
-    def bounding(self, price: Array, centre: Array, cost_weight: float = 1.0) -> list[BoundQuery]:
-        """Ask each area for its least cost less revenue, at these prices.
+    def bound_queries(
+        self, price: Array, centre: Array, cost_weight: float = 1.0
+    ) -> list[BoundQuery]:
+        """Queries for each area's least cost less revenue, at these prices.
 
         The prices don't pay for shifting all of a group's angles, so one of them may be pinned.
         """
         reach = self.reach_mw * np.where(self.boundary.is_angle, _ANGLE_REACH, 1.0) / self.weight
         largest_price = np.abs(price / self.weight).max(initial=0)
-        flat_slope = _FLAT * max(cost_weight * self.price_level, largest_price)
+        flat_slope = _FLAT_SLOPE * max(cost_weight * self.price_level, largest_price)
         by_area, queries = self.terms(self.without_shifts(price), centre, 0.0), []
-        for terms, holding in zip(by_area, self.holdings, strict=True):
-            groups, first = np.unique(holding.groups, return_index=True)
-            is_pinned = np.isin(np.arange(len(holding.entries)), first[groups >= 0])
+        for terms, area in zip(by_area, self.area_entries, strict=True):
+            groups, first_entry = np.unique(area.groups, return_index=True)
+            is_pinned = np.isin(np.arange(len(area.entries)), first_entry[groups >= 0])
             lower, upper = np.where(is_pinned, terms.target, [terms.lower, terms.upper])
-            posed = replace(terms, lower=lower, upper=upper, cost_weight=cost_weight)
-            queries.append(BoundQuery(posed, reach[holding.entries], flat_slope))
+            pinned_terms = replace(terms, lower=lower, upper=upper, cost_weight=cost_weight)
+            queries.append(BoundQuery(pinned_terms, reach[area.entries], flat_slope))
         return queries
 
-    def separating(self, direction: Array, centre: Array) -> list[BoundQuery]:
-        """Ask each area how far it can go in a direction, whatever the cost."""
-        return self.bounding(direction / np.linalg.norm(direction), centre, cost_weight=0.0)
+    def separation_queries(self, direction: Array, centre: Array) -> list[BoundQuery]:
+        """Queries for how far each area can go in a direction, whatever the cost."""
+        return self.bound_queries(direction / np.linalg.norm(direction), centre, cost_weight=0.0)
 
-    def are_apart(self, values: Array, hold: Array, mismatch: Array) -> bool:
-        """Whether the areas' values on `separating` leave no schedule that suits them all.
+    def are_separated(self, bounds: Array, bounds_hold: Array, mismatch: Array) -> bool:
+        """Whether the replies to `separation_queries` leave no schedule that suits them all.
 
-        On an agreed boundary the payments cancel, so the least values can't add up to more than 0.
+        On an agreed boundary the payments cancel, so the areas' bounds can't add up to more than 0.
         If no box binds that is a proof, and the run ends.
         """
-        apart = bool(values.sum() > 1e-7 * self.size_mw)
-        if apart and hold.all():
+        is_separated = bool(bounds.sum() > SOLVER_ACCURACY * self.size_mw)
+        if is_separated and bounds_hold.all():
             raise Refused(
                 f"The market is infeasible: in round {self.exchange.round} the areas proved that "
-                f"their tie schedules must differ by at least {values.sum():.4g} MW, most of all "
+                f"their tie schedules must differ by at least {bounds.sum():.4g} MW, most of all "
                 f"on {self.boundary.labels[np.abs(mismatch * self.weight).argmax()]}."
             )
-        return apart
+        return is_separated
 
     @cached_property
-    def period_holdings(self) -> list[Holding]:
-        """By area: its holding among the entries of one period."""
-        first, holdings = self.boundary.by_period[0], []
-        for entries, side, groups in self.holdings:
-            kept = np.isin(entries, first)
-            holdings.append(
-                Holding(np.searchsorted(first, entries[kept]), side[kept], groups[kept])
-            )
-        return holdings
+    def period_entries(self) -> list[AreaEntries]:
+        """By area: its entries in one period, numbered among that period's."""
+        first_period, by_area = self.boundary.by_period[0], []
+        for entries, side, groups in self.area_entries:
+            in_first = np.isin(entries, first_period)
+            places = np.searchsorted(first_period, entries[in_first])
+            by_area.append(AreaEntries(places, side[in_first], groups[in_first]))
+        return by_area
 
     @cached_property
     def shifts(self) -> Array:
         """(a period's entry, shift): a basis of the mismatches that shifting angles removes."""
-        shifts, first = [], self.boundary.by_period[0]
-        for entries, side, groups in self.period_holdings:
+        shifts, first_period = [], self.boundary.by_period[0]
+        for entries, side, groups in self.period_entries:
             of_area = angle_shifts(groups)
-            shifts.append(np.zeros((len(of_area), len(first))))
+            shifts.append(np.zeros((len(of_area), len(first_period))))
             shifts[-1][:, entries] = of_area * (1 - 2 * side)
-        every = np.vstack(shifts).T
-        basis = linalg.orth(every, rcond=1e-9) if every.size else every
-        return basis * self.boundary.is_angle[first, None]
+        all_shifts = np.vstack(shifts).T
+        basis = linalg.orth(all_shifts, rcond=1e-9) if all_shifts.size else all_shifts
+        return basis * self.boundary.is_angle[first_period, None]
 
     def without_shifts(self, values: Array) -> Array:
+        """Values by entry, less their part along the `shifts`."""
         by_period = values[self.boundary.by_period]
-        return self.joined([row - self.shifts @ (row @ self.shifts) for row in by_period])
+        return self.join_periods([row - self.shifts @ (row @ self.shifts) for row in by_period])
 
-    def joined(self, by_period: Any) -> Array:
-        """(..., entry): values by (period, ..., a period's entry) along the whole boundary."""
-        values = np.moveaxis(by_period, 0, -2)
+    def join_periods(self, by_period: Array | list[Array]) -> Array:
+        """Turn (period, ..., a period's entry) into (..., entry of the whole boundary)."""
+        values = np.moveaxis(np.asarray(by_period), 0, -2)
         whole = np.zeros((*values.shape[:-2], len(self.weight)))
         whole[..., self.boundary.by_period] = values
         return whole
 
     def agrees(self, result: Round, tolerance_mw: float) -> bool:
-        """Whether the sides agree, also on a small grid, and on the flow that an angle drives."""
-        gap = np.abs(result.sides[0] - result.sides[1])
-        gap[self.boundary.is_angle] *= np.maximum(
-            np.abs(self.ties.mw_per_rad()) / self.ties.angle_scale * self.weight.min(initial=1), 1.0
-        )
-        return bool((gap <= tolerance_mw * min(1.0, self.size_mw / _SIZE_FOR_TOLERANCE_MW)).all())
+        """Whether the two sides of every entry agree.
 
-    def worth(self, result: Round) -> float:
+        An angle's mismatch counts by the flow that it would drive, if that is more. A small grid
+        gets a smaller tolerance.
+        """
+        mismatch = np.abs(result.sides[0] - result.sides[1])
+        flow_per_angle = np.abs(self.ties.mw_per_rad()) / self.ties.angle_scale
+        mismatch[self.boundary.is_angle] *= np.maximum(
+            flow_per_angle * self.weight.min(initial=1), 1.0
+        )
+        allowed_mw = tolerance_mw * min(1.0, self.size_mw / _SIZE_FOR_TOLERANCE_MW)
+        return bool((mismatch <= allowed_mw).all())
+
+    def mismatch_cost(self, result: Round) -> float:
         """What the mismatch would cost at the round's prices."""
         return float(np.abs(result.price * (result.sides[0] - result.sides[1])).sum())
 
@@ -204,6 +207,7 @@ class Run:
         return max(abs(cost), self.least_cost_scale)
 
     def quotes(self, asks: list[Ask], condition: str = _ON_ANY_TERMS) -> list[Quote]:
+        """One exchange. If an area has no feasible schedule, `condition` ends the error."""
         replies = self.exchange.ask(asks)
         if None in replies:
             raise self.refusal(replies.index(None), condition)
@@ -216,11 +220,21 @@ class Run:
         )
 
     def by_side(self, by_area: list[Array]) -> Array:
-        """The areas' values by their own entries, as one array (end, entry)."""
-        joined = np.zeros(self.boundary.ends.shape)
-        for holding, values in zip(self.holdings, by_area, strict=True):
-            joined[holding.side, holding.entries] = values
-        return joined
+        """(side, entry): the areas' values, each of which lies along that area's entries."""
+        sides = np.zeros(self.boundary.ends.shape)
+        for area, values in zip(self.area_entries, by_area, strict=True):
+            sides[area.side, area.entries] = values
+        return sides
+
+
+def _price_level(openings: list[Opening], sizes: Array) -> float:
+    """The areas' median price level, by size.
+
+    If only free units run, prices may be mere rounding errors, and the idle units set the level.
+    """
+    levels = np.array([opening.price_level for opening in openings])
+    idle_level = min(filter(None, (opening.idle_price_level for opening in openings)), default=0.0)
+    return weighted_median(levels, sizes * (levels > 0)) or idle_level or 1.0
 
 
 class Mechanism:
