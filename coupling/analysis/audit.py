@@ -30,7 +30,7 @@ from coupling.model.outcome import Outcome, area_costs
 from coupling.model.split import Split
 from coupling.protocol.boundary import Ties
 from coupling.results.dataset import Buses, exports_mw
-from coupling.results.linked import presented
+from coupling.results.linked import along_periods
 from coupling.results.restore import Restored, refuse_black_boxes, restored_market
 from coupling.results.schema import to_dataset
 from coupling.solver.one_way import counterflow_mw
@@ -66,7 +66,7 @@ def audit(
     refuse_black_boxes(result, "audit")
     with single_threaded_algebra():
         benchmark = CentralModel(result.grid).intraday(result.grid)
-        return presented(result.grid, audited(result, Split(result.grid), benchmark, tolerance))
+        return along_periods(result.grid, audited(result, Split(result.grid), benchmark, tolerance))
 
 
 class _Scales(NamedTuple):
@@ -195,8 +195,8 @@ def _bookkeeping_error(
         (reported.day_ahead_cost - day_ahead_cost) / money * knows_day_ahead_cost,
         (reported.export_mw - export) / mw,
         (reported.reserve_mw - reserve) / mw,
-        (reported.price - buses.repeated(outcome.price))[is_in_service] / price,
-        (reported.nodal_price - buses.repeated(nodal_price))[is_in_service] / price,
+        (reported.price - buses.levels_by_bus(outcome.price))[is_in_service] / price,
+        (reported.nodal_price - buses.levels_by_bus(nodal_price))[is_in_service] / price,
         (reported.capacity_price - np.abs(outcome.flow_dual[grid.is_tie])) / price,
         (reported.tie_price - prices_on_ties[0]) / price,
         (outcome.reliability_price - reserve_price) * grid.deliverable / price,

@@ -24,7 +24,7 @@ from coupling.model.duals import (
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.split import Split
 from coupling.operator.built_in import BuiltInMarket
-from coupling.operator.market import value
+from coupling.operator.market import objective_on
 from coupling.operator.paper import PaperModel
 from coupling.protocol.boundary import Ties
 from coupling.protocol.terms import Terms
@@ -95,8 +95,8 @@ def _area_regret(
         )
         if response := market.solve(replace(terms, lower=lower, upper=upper)):
             schedule = response.schedule
-            least = value(terms, market.boundary(schedule), float(market.cost(schedule)))
-            return max(value(terms, boundary, cost) - least, 0.0)
+            least = objective_on(terms, market.boundary(schedule), float(market.cost(schedule)))
+            return max(objective_on(terms, boundary, cost) - least, 0.0)
     return np.nan
 
 

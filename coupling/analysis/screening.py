@@ -12,7 +12,7 @@ from coupling.errors import Faults, InputError, warn
 from coupling.grid.contingencies import with_contingencies
 from coupling.model.settings import Branches, Settings
 from coupling.results.attributes import described_value
-from coupling.results.periods import stacked
+from coupling.results.periods import stack_markets
 from coupling.results.restore import refuse_black_boxes, restore, warn_if_unsettled
 from coupling.results.schema import require, storable, to_dataset
 from coupling.results.security import contingency_values, screened_values
@@ -62,5 +62,5 @@ def screen(
     attrs = ds.attrs | {name: described_value(value) for name, value in options.items()}
     if not is_timed:
         return to_dataset(markets[0], attrs)
-    screened = stacked(markets, attrs).assign_coords(time=ds["time"].variable)
+    screened = stack_markets(markets, attrs).assign_coords(time=ds["time"].variable)
     return storable(screened.assign(duration_h=ds["duration_h"].variable))

@@ -32,7 +32,7 @@ from coupling.model.settings import Settings
 from coupling.operator.operator import Operator
 from coupling.protocol.boundary import Boundary
 from coupling.protocol.terms import MarketFactory, Terms
-from coupling.results.linked import presented
+from coupling.results.linked import along_periods
 from coupling.results.restore import restored_market, warn_if_unsettled
 from coupling.results.schema import to_dataset
 
@@ -74,7 +74,7 @@ def settle(
     settings = Settings(day_ahead="coupled") if ds.attrs["day_ahead"] == "coupled" else Settings()
     with Session(grid, settings.for_net(net), Method(markets=markets)) as session:
         values = Settler(session).settle(grid, vars(arrays(ds)), outcome)
-    return presented(grid, to_dataset({"area": grid.area, **values}, ds.attrs))
+    return along_periods(grid, to_dataset({"area": grid.area, **values}, ds.attrs))
 
 
 class Baseline(NamedTuple):

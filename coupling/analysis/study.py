@@ -13,8 +13,8 @@ from coupling.analysis.settlement import Settler
 from coupling.market.clearing import Coupling, cleared_market
 from coupling.market.session import from_optimum
 from coupling.results.dataset import result_values
-from coupling.results.linked import folded, presented
-from coupling.results.restore import on_grid
+from coupling.results.linked import along_periods, split_by_period
+from coupling.results.restore import restore_on_grid
 from coupling.results.schema import BENCHMARK, storable, to_dataset, variable
 
 if TYPE_CHECKING:
@@ -36,16 +36,16 @@ def study(
     with cleared_market(net, options) as (session, grid, ds, presented_ds):
         parts = [presented_ds]
         try:
-            result, optimum = on_grid(grid, ds, presented_ds), session.optimum(grid)
+            result, optimum = restore_on_grid(grid, ds, presented_ds), session.optimum(grid)
             central = result_values(grid, from_optimum(grid, optimum), session.factories)
             values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
             result_arrays = {str(name): array.values for name, array in ds.variables.items()}
             values |= Settler(session).settle(grid, result_arrays, result.outcome)
-            parts.append(presented(grid, to_dataset(values, ds.attrs)))
+            parts.append(along_periods(grid, to_dataset(values, ds.attrs)))
             if grid.is_linked:
-                costs = folded(grid, central)[0]["cost"]
+                costs = split_by_period(grid, central)[0]["cost"]
                 parts[-1]["central_cost"] = variable("central_cost", costs, ("time",))
-            parts.append(presented(grid, audited(result, session.split, optimum)))
+            parts.append(along_periods(grid, audited(result, session.split, optimum)))
             if samples is None:
                 samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
             if samples and ds["feasible"]:

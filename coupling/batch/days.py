@@ -11,15 +11,15 @@ from coupling.batch.stretches import Stretch
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.market.horizons import Horizons
-from coupling.model.horizon import Harm, State, periods_bound_by
-from coupling.results.schedules import Schedule
+from coupling.model.horizon import State, SupplyFailure, periods_bound_by
+from coupling.results.schedules import ScheduleArrays
 
 
 @dataclass(frozen=True)
 class _Day:
-    schedules: list[Schedule | CouplingError]  # by row
+    schedules: list[ScheduleArrays | CouplingError]  # by row
     end: State
-    harm: Harm
+    failure: SupplyFailure
 
 
 class DayAhead:
@@ -33,7 +33,7 @@ class DayAhead:
         self._cleared: list[_Day] = []
         self._remaining = self._clear_in_turn()
 
-    def schedule(self, row: int) -> Schedule | CouplingError:
+    def schedule(self, row: int) -> ScheduleArrays | CouplingError:
         """The row's schedule, or why its day has none."""
         day = self._stretch.day_of(row)
         return self._day(day).schedules[row - self._stretch.days[day]]
@@ -54,24 +54,26 @@ class DayAhead:
         last_fixed = stretch.day_of(stretch.spans[-1].fixed - 1)
         for day in range(last_day + 1):
             today, tomorrow = tomorrow or self._clear(day, before), None
-            if today.harm.has_failed and before.has_output:  # retry with the output free
-                today = self._clear(day, before := before.idle())
+            if today.failure.has_failed and before.has_output:  # retry with the output free
+                today = self._clear(day, before := before.with_free_output())
             if day <= last_fixed and day < last_day and self._ramps_bind(today.end, day + 1):
                 tomorrow = self._clear(day + 1, today.end)
-                if self._is_caused_by_start(today.end, day + 1, tomorrow.harm):
+                if self._is_caused_by_start(today.end, day + 1, tomorrow.failure):
                     together = self._clear(day, before, with_next=True)
-                    if not together.harm.has_failed:
+                    if not together.failure.has_failed:
                         today, tomorrow = together, None
             yield today
             before = today.end
 
     def _ramps_bind(self, before: State, day: int) -> bool:
         rows = self._stretch.rows_of(day)
-        return periods_bound_by(before, [rows.applied(self._net, 0)], rows.periods) > 0
+        return periods_bound_by(before, [rows.grid_in_period(self._net, 0)], rows.periods) > 0
 
-    def _is_caused_by_start(self, before: State, day: int, harm: Harm) -> bool:
+    def _is_caused_by_start(self, before: State, day: int, failure: SupplyFailure) -> bool:
         """Whether the day would fare better if its units could begin at any output."""
-        return bool(harm) and self._clear(day, before.idle()).harm.is_less_than(harm)
+        return bool(failure) and self._clear(day, before.with_free_output()).failure.is_less_than(
+            failure
+        )
 
     def _clear(self, day: int, before: State, with_next: bool = False) -> _Day:
         hours = self._stretch.rows_of(day).periods.duration_h
@@ -79,7 +81,9 @@ class DayAhead:
             rows = self._stretch.rows_of(day, 1 + with_next)
             schedules = self._horizons.day_ahead(rows, before, len(hours))
         except CouplingError as error:
-            return _Day([error] * len(hours), before.idle(), Harm.of_a_failure())
+            return _Day(
+                [error] * len(hours), before.with_free_output(), SupplyFailure.of_a_failure()
+            )
         p_mw = np.array([schedule["day_ahead_p_mw"] for schedule in schedules])
         end = before.followed_by(p_mw[-1], schedules[-1]["day_ahead_energy_mwh"])
-        return _Day([*schedules], end, Harm.of_lost_load(self._net, hours @ p_mw))
+        return _Day([*schedules], end, SupplyFailure.of_lost_load(self._net, hours @ p_mw))

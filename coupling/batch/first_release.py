@@ -26,7 +26,7 @@ from coupling.model.settings import Settings
 from coupling.results.attributes import described_value
 from coupling.results.dataset import Buses, result_values, source_values
 from coupling.results.joining import Result
-from coupling.results.periods import stacked
+from coupling.results.periods import stack_markets
 from coupling.results.schema import to_dataset
 from coupling.solver.one_way import counterflow_mw
 from coupling.tolerances import AGREEMENT
@@ -51,7 +51,7 @@ def from_first_release(
         if (values := _current_values(grid, model, settings, market)) is None:
             return None
         markets.append(values | source_values(grid) if is_timed else values)
-    current = stacked(markets, {}) if is_timed else to_dataset(markets[0], {})
+    current = stack_markets(markets, {}) if is_timed else to_dataset(markets[0], {})
     missing = current.drop_vars([name for name in saved.variables if name in current.variables])
     saved = saved.assign_coords(missing.coords).assign(missing.data_vars)
     return saved.assign_attrs(

@@ -32,8 +32,8 @@ from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
 from coupling.results.joining import Result
-from coupling.results.linked import fixed_values, folded
-from coupling.results.periods import stacked
+from coupling.results.linked import fixed_values, split_by_period
+from coupling.results.periods import stack_markets
 from coupling.results.schema import SCHEMA
 from coupling.results.stores import store_values
 
@@ -73,7 +73,7 @@ def clear_windows(
             markets += fixed_markets
         day_ahead_state = day_ahead.state_for_next_stretch()
     markets[0] |= fixed_values(grid, method.factories(grid.area))
-    ds = stacked(markets, attributes(grid, settings, method))
+    ds = stack_markets(markets, attributes(grid, settings, method))
     return with_carried_states(ds, [traded_state, day_ahead_state, untraded_state])
 
 
@@ -164,7 +164,7 @@ def _joined_baseline(grid: Grid, baselines: Sequence[Baseline | None]) -> Baseli
 
 def _by_period(grid: Grid, values: dict[str, Any]) -> list[dict[str, Any]]:
     """A linked market's variables, as those of one market for each period."""
-    by_period, constants = folded(grid, values)
+    by_period, constants = split_by_period(grid, values)
     user_arrays = {
         name: array.reindex(time=grid.periods.time) if "time" in array.dims else array
         for name, array in values.items()

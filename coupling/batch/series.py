@@ -29,7 +29,7 @@ from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
 from coupling.results.error_tables import error_tables
-from coupling.results.periods import concatenated, stacked, timed
+from coupling.results.periods import concatenated, stack_markets, with_time_labels
 from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import to_dataset
 from coupling.transport.cluster import WAIT_S, Cluster
@@ -123,7 +123,7 @@ def run_series(
         )
 
     results = run_batches(batches, inputs, cluster, checkpoint, progress, is_linked and carry)
-    ds = timed(
+    ds = with_time_labels(
         concatenated([batch.drop_vars(CARRIED_STATE, errors="ignore") for batch in results]),
         rows.periods,
     )
@@ -178,4 +178,4 @@ def _clear_hours(
         solver = PointSolver(grid, horizons, method)
         hours = (solver.solve(rows.alone(row)) for row in range(len(rows.periods)))
         points = [values | source_values(hour) for hour, values in hours]
-    return stacked(points, attributes(grid, settings, method))
+    return stack_markets(points, attributes(grid, settings, method))

@@ -25,7 +25,6 @@ from coupling.coordinator.run import Mechanism
 from coupling.errors import Faults, InputError, warn
 from coupling.grid.data import Grid
 from coupling.grid.profiles import NO_PROFILES
-from coupling.grid.read import read_net
 from coupling.labelled import Array
 from coupling.market.horizons import Horizons
 from coupling.market.preparing import prepared
@@ -35,6 +34,7 @@ from coupling.results.attributes import attributes, described_value
 from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import COORDINATES, PURE, storable, to_dataset
 from coupling.transport.cluster import WAIT_S, Cluster
+from coupling.transport.nets import are_neighbours, whole_grid
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -65,13 +65,19 @@ def sweep(
     with a `reason`, and the rest go on. To sweep `contingencies`, give `[None, "all"]` or lists.
 
     Args:
-        net: One net, or a list or a mapping of several, which become the dim `net`.
+        net: One net, or a list or a mapping of several, which become the dim `net`. To couple
+            separate nets, give them as one entry: `{"all": nets}`.
         client: A `dask.distributed.Client` to spread the points over.
         wait_s: How long to wait while that cluster has no workers.
         checkpoint: A folder to save finished points in, and to resume from.
         progress: Whether to show a progress bar with the time left.
     """
     nets = _nets_by_label(net)
+    if are_neighbours(nets.values()):
+        warn(
+            "These nets share border buses, but a sweep clears each one alone. To couple them, "
+            "give them as one entry: sweep({'all': nets})."
+        )
     lists = {name: values for name, values in settings.items() if _is_swept(name, values)}
     count = math.prod(map(_length, [nets or [net], *lists.values()]))
     check_count("The number of points", max(count, 0), least=0, most=MOST_POINTS)
@@ -129,7 +135,7 @@ def _points(
         market_settings = market_settings.for_net(net)
         faults, key = Faults(), id(market_settings.areas)
         if key not in grid_by_areas:
-            grid_by_areas[key] = read_net(net, market_settings.areas, faults)
+            grid_by_areas[key] = whole_grid(net, market_settings.areas, faults)
         grid = prepared(grid_by_areas[key], market_settings, method, faults, False)
         if isinstance(market_settings.day_ahead, xr.Dataset):
             earlier_schedules(market_settings.day_ahead, grid)  # one that doesn't fit fails at once

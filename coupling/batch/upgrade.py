@@ -138,8 +138,8 @@ def may_be_wrong(grid: Grid, stretch: Stretch, earlier: EarlierBatch) -> bool:
     is_ramped = np.isfinite([grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min]).any(axis=0)
     rows = stretch.rows
     for row in range(stretch.spans[-1].end) if is_ramped.any() else ():
-        planned = rows.applied(grid, row)
-        latest = rows.applied(grid, row, rows.periods.time[row], has_happened=True)
+        planned = rows.grid_in_period(grid, row)
+        latest = rows.grid_in_period(grid, row, rows.periods.time[row], has_happened=True)
         is_tightened = (latest.min_p_mw > planned.min_p_mw) | (latest.max_p_mw < planned.max_p_mw)
         if (is_tightened & is_ramped).any():
             return True

@@ -26,7 +26,7 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.horizons import Horizons
 from coupling.model.constraints import across_periods
-from coupling.model.horizon import Harm, State, periods_bound_by, store_targets
+from coupling.model.horizon import State, SupplyFailure, periods_bound_by, store_targets
 from coupling.model.outcome import Outcome
 
 Result = TypeVar("Result")
@@ -51,7 +51,7 @@ class FixedRows(Generic[Result]):
     before: State
     after: State
     result: Result | CouplingError
-    harm: Harm
+    failure: SupplyFailure
     remarks: tuple[str, ...] = ()
 
     def with_remark(self, remark: str) -> FixedRows[Result]:
@@ -103,7 +103,7 @@ class Window:
         cleared = self._clear_with_best_horizon(rule, self.span, before)
         if isinstance(cleared.result, CouplingError) and first + 1 < fixed and before.has_output:
             later = self._clear_with_best_horizon(
-                rule, self.span._replace(first=first + 1), before.idle()
+                rule, self.span._replace(first=first + 1), before.with_free_output()
             )
             if not isinstance(later.result, CouplingError):
                 return [replace(cleared, rows=range(first, first + 1)), later]
@@ -114,15 +114,15 @@ class Window:
     ) -> FixedRows[Result]:
         """Look less far if the window fails, and further if its end harms the next rows."""
         cleared = self._clear_sparing_stores(rule, span, before)
-        if cleared.harm.has_failed and span.end > span.fixed:
+        if cleared.failure.has_failed and span.end > span.fixed:
             shorter = self._clear_sparing_stores(rule, span._replace(end=span.fixed), before)
             if isinstance(cleared.result, CouplingError):
                 remark = "The window from here failed, so it looks no further than it fixes."
                 return shorter.with_remark(f"{remark} {cleared.result}")
-            return shorter if shorter.harm.is_less_than(cleared.harm) else cleared
+            return shorter if shorter.failure.is_less_than(cleared.failure) else cleared
         if end := self._end_of_longer_horizon(rule, span, cleared.after):
             longer = self._clear_sparing_stores(rule, span._replace(end=end), before)
-            return cleared if longer.harm.has_failed else longer
+            return cleared if longer.failure.has_failed else longer
         return cleared
 
     def _clear_sparing_stores(
@@ -130,10 +130,10 @@ class Window:
     ) -> FixedRows[Result]:
         """Let the stores stay behind their schedules, if less load then goes unserved."""
         cleared, lenient = self._clear_once(rule, span, before), replace(before, catches_up=False)
-        if not cleared.harm or not self._has_a_store_behind(span, before):
+        if not cleared.failure or not self._has_a_store_behind(span, before):
             return cleared
         spared = self._clear_once(rule, span, lenient)
-        if not spared.harm.is_less_than(cleared.harm):
+        if not spared.failure.is_less_than(cleared.failure):
             return cleared
         return spared.with_remark(
             "A store that is behind its day-ahead charge stays behind, as catching up in this "
@@ -157,18 +157,18 @@ class Window:
         if span.fixed + count <= span.end:
             return None
         ahead = Span(span.fixed, span.fixed + count, span.fixed + count)
-        harm = self._preview(rule, ahead, after)
-        if harm and self._preview(rule, ahead, after.idle()).is_less_than(harm):
+        failure = self._preview(rule, ahead, after)
+        if failure and self._preview(rule, ahead, after.with_free_output()).is_less_than(failure):
             return ahead.end
         return None
 
-    def _preview(self, rule: ClearingRule[Result], span: Span, before: State) -> Harm:
+    def _preview(self, rule: ClearingRule[Result], span: Span, before: State) -> SupplyFailure:
         try:
             grid = self._market(span, replace(before, catches_up=False))
             outcome = rule.preview(grid) if rule.preview else rule.clear(grid)[0]
         except CouplingError:
-            return Harm.of_a_failure()
-        return Harm.of(grid, outcome)
+            return SupplyFailure.of_a_failure()
+        return SupplyFailure.of(grid, outcome)
 
     def _clear_once(
         self, rule: ClearingRule[Result], span: Span, before: State
@@ -179,7 +179,7 @@ class Window:
         except CouplingError as error:
             return _failed_rows(rows, before, error)
         after = before.after(grid, outcome, len(rows) - 1)
-        return FixedRows(rows, before, after, result, Harm.of(grid, outcome))
+        return FixedRows(rows, before, after, result, SupplyFailure.of(grid, outcome))
 
     def _market(self, span: Span, before: State) -> Grid:
         """The rows as one market, with a note of each user's constraint that joins periods."""
@@ -208,4 +208,4 @@ class Window:
 
 
 def _failed_rows(rows: range, before: State, error: CouplingError) -> FixedRows[Result]:
-    return FixedRows(rows, before, before.idle(), error, Harm.of_a_failure())
+    return FixedRows(rows, before, before.with_free_output(), error, SupplyFailure.of_a_failure())

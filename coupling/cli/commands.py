@@ -38,7 +38,7 @@ from coupling.report.security_summary import security_sections
 from coupling.report.summary import headline, sections
 from coupling.report.wording import Section
 from coupling.results.netcdf import RESULT, load_result, save_result
-from coupling.results.outputs import Kind, replacing, writable
+from coupling.results.outputs import FileKind, replacing, writable
 from coupling.transport.cluster import WAIT_S
 
 if TYPE_CHECKING:
@@ -188,7 +188,7 @@ def _input_files(arguments: Namespace) -> list[Any]:
     ]
 
 
-def _check_outputs(outputs: list[tuple[Any, Kind]], inputs: list[Any]) -> None:
+def _check_outputs(outputs: list[tuple[Any, FileKind]], inputs: list[Any]) -> None:
     """Before any work is done: each output can be written, and would destroy no input."""
     taken = {
         Path(path).expanduser().resolve()

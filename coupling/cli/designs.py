@@ -7,15 +7,15 @@ from dataclasses import fields
 from typing import Any
 
 from coupling.comparison.design import Design
-from coupling.comparison.rules import KINDS
+from coupling.comparison.rules import DESIGN_TYPES
 from coupling.errors import InputError, listed
 
 
 def typed_design(text: str) -> Design:
     """Parse "cts", "ntc:share=0.3", or "ntc:A/B=300" for a capacity from area A to area B."""
     name, _, option_text = (part.strip() for part in text.partition(":"))
-    if (kind := KINDS.get(name.casefold().replace("-", "_"))) is None:
-        raise InputError(f"--design {text}: no such design. Use one of {listed(KINDS)}.")
+    if (kind := DESIGN_TYPES.get(name.casefold().replace("-", "_"))) is None:
+        raise InputError(f"--design {text}: no such design. Use one of {listed(DESIGN_TYPES)}.")
     options, option_names = dict[str, Any](), [field.name for field in fields(kind)]
     for option in filter(None, option_text.split(",")):
         key, _, value_text = (part.strip() for part in option.rpartition("="))

@@ -41,7 +41,7 @@ from coupling.market.horizons import check_size, with_forecasts
 from coupling.market.preparing import checked_grid
 from coupling.results.attributes import attributes
 from coupling.results.linked import fixed_values
-from coupling.results.periods import timed
+from coupling.results.periods import with_time_labels
 from coupling.results.schema import COORDINATES, SCHEMA, storable, to_dataset, variable
 from coupling.transport.cluster import WAIT_S, Cluster
 
@@ -124,7 +124,7 @@ def compare(
     results = run_batches(
         batches, lambda: inputs, cluster, checkpoint, progress, is_linked and carry
     )
-    ds = timed(concatenated(results), rows.periods) if is_timed else results[0]
+    ds = with_time_labels(concatenated(results), rows.periods) if is_timed else results[0]
     options = {"redispatch": redispatch, "markup": float(markup)}
     if horizon is not None:
         options |= {"horizon": horizon, "step": rolling.stride, "carry": int(carry)}
@@ -189,7 +189,7 @@ def _finished(ds: xr.Dataset, grid: Grid, findings: list[str]) -> xr.Dataset:
     names = (name for name in COORDINATES if SCHEMA[name].dims in ("area", "unit", "tie"))
     labels = to_dataset({name: fixed[name] for name in (*names, "area_risk")}, {})
     ds = ds.assign_coords(labels.coords).assign(labels.data_vars)
-    for dim in {"domain", "element", "direction"} & set(ds.dims):
+    for dim in sorted({"domain", "element", "direction"} & set(ds.dims)):
         ds = ds.assign_coords({dim: variable(dim, ds[dim].values.astype(object))})
     for finding in findings:
         warn(finding, ResultWarning)

@@ -42,7 +42,7 @@ from coupling.model import equations as eq
 from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
-from coupling.model.security import securely, with_likely_pairs
+from coupling.model.security import solve_with_security, with_likely_pairs
 from coupling.tolerances import NEGLIGIBLE
 
 _PROHIBITIVE_FEE = 1000.0  # in typical prices: so high that a flow changes only if it must
@@ -175,7 +175,9 @@ class _ProxyMarket:
             max_flow_mw=np.where(grid.is_tie, limits[1], grid.max_flow_mw),
         )
         solve = partial(self._solve, fee=fee or self._fee)
-        secure = partial(securely, solve=solve, flow_mw=lambda cleared: cleared.outcome.flow_mw)
+        secure = partial(
+            solve_with_security, solve=solve, flow_mw=lambda cleared: cleared.outcome.flow_mw
+        )
         return cleared_one_way(limited, secure).best.outcome
 
     def _solve(self, grid: Grid, fee: float) -> _Cleared:

@@ -16,15 +16,15 @@ from coupling.labelled import Array
 from coupling.market.session import Session
 from coupling.model.lost_load import with_lost_load
 from coupling.model.reserve import with_demand
-from coupling.results.schedules import Schedule
+from coupling.results.schedules import ScheduleArrays
 
 #: Per MWh: the price of load that really goes unserved, where the settings give none.
 DEFAULT_VALUE_OF_LOST_LOAD = 10_000.0
 
 
-def actual_grid(net: Grid, rows: Profiles, row: int, now: Any, schedule: Schedule) -> Grid:
+def actual_grid(net: Grid, rows: Profiles, row: int, now: Any, schedule: ScheduleArrays) -> Grid:
     """One period with its actual load and wind: no reserve is left, and load may go unserved."""
-    grid = replace(rows.applied(net, row, now, has_happened=True), **schedule)
+    grid = replace(rows.grid_in_period(net, row, now, has_happened=True), **schedule)
     price = np.where(
         np.isnan(grid.value_of_lost_load), DEFAULT_VALUE_OF_LOST_LOAD, grid.value_of_lost_load
     )

@@ -19,9 +19,9 @@ from coupling.market.session import Session
 from coupling.model.boundary import ties_of
 from coupling.model.delivery import undelivered
 from coupling.model.outcome import Outcome
-from coupling.model.stored import without_idle_cycling
+from coupling.model.stored import remove_idle_cycling
 from coupling.results.dataset import exports_mw
-from coupling.results.findings import findings
+from coupling.results.findings import result_warnings
 from coupling.results.joining import Result
 from coupling.tolerances import NEGLIGIBLE
 
@@ -42,7 +42,7 @@ class Evaluation:
         """What `couple` would warn of in the final schedule. Redispatch leaves it no prices."""
         has_prices = self.final is self.market.outcome and not self.market.why_not_converged
         cleared = Result(self.final, np.zeros(0), converged=has_prices)
-        return findings(self.grid, cleared, *undelivered(self.grid, self.final))
+        return result_warnings(self.grid, cleared, *undelivered(self.grid, self.final))
 
     @property
     def scheduled_flow_mw(self) -> Array:
@@ -70,7 +70,7 @@ class Evaluator:
                 )
                 final = redispatched(grid, target, self._forecast_programs).outcome
                 evaluation = replace(evaluation, final=final)
-        without_idle_cycling(grid, evaluation.final)
+        remove_idle_cycling(grid, evaluation.final)
         return replace(evaluation, figures=self._figures(evaluation))
 
     def _figures(self, evaluation: Evaluation) -> Figures:

@@ -71,7 +71,7 @@ def _factors_by_tie(net: Grid, circulation: Circulation, zonal_ptdf: Array) -> A
     )
     sent = at_from - at_to  # (node, tie)
     of_exports = zonal_ptdf @ (incidence(net.area_index, len(net.area)) @ sent)
-    return of_exports - circulation.carrying(sent * (net.susceptance[ties] == 0))
+    return of_exports - circulation.flows_of_injections(sent * (net.susceptance[ties] == 0))
 
 
 class _Domain:
@@ -82,7 +82,7 @@ class _Domain:
         keys, circulation = shift_keys(net, options.gsk), Circulation(net)
         area_island = net.island[keys.argmax(axis=0)]
         self._is_same_island = net.island[net.from_index, None] == area_island  # (branch, area)
-        zonal_ptdf = circulation.carrying(keys)  # (branch, area)
+        zonal_ptdf = circulation.flows_of_injections(keys)  # (branch, area)
 
         limits = np.array([net.max_flow_mw, -net.min_flow_mw])  # (direction, branch)
         branches = np.flatnonzero(self._is_critical(zonal_ptdf) & np.isfinite(limits).any(axis=0))

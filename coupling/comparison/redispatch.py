@@ -30,7 +30,7 @@ from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_one_way
 from coupling.model.outcome import Outcome, outcome
-from coupling.model.security import securely, with_likely_pairs
+from coupling.model.security import solve_with_security, with_likely_pairs
 from coupling.solver.program import Solution
 from coupling.tolerances import NEGLIGIBLE
 
@@ -85,7 +85,9 @@ def redispatched(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -
 
     def clear(grid: Grid, target: RedispatchTarget) -> Redispatched:
         solve = partial(_solve, target=target, programs=programs)
-        secure = partial(securely, solve=solve, flow_mw=lambda result: result.outcome.flow_mw)
+        secure = partial(
+            solve_with_security, solve=solve, flow_mw=lambda result: result.outcome.flow_mw
+        )
         return cleared_one_way(grid, secure).best
 
     grid = with_likely_pairs(grid, grid.day_ahead_flow_mw)

@@ -34,7 +34,7 @@ class RollingDesign:
             self.planned = fixed.after
             if isinstance(fixed.result, CouplingError):
                 run.fail(row, count, fixed.result)
-                self.actual = self.actual.idle()
+                self.actual = self.actual.with_free_output()
                 continue
             run.table.record_evaluation(run.label, row, count, fixed.result, fixed.remarks)
             p_mw = np.full(len(self.net.unit), np.nan)

@@ -15,7 +15,7 @@ from coupling.comparison.ntc import NTC
 from coupling.errors import InputError
 from coupling.model.settings import is_by_area
 
-KINDS: dict[str, type[Design]] = {
+DESIGN_TYPES: dict[str, type[Design]] = {
     kind.name: kind for kind in (NoTrade, NTC, FlowBased, CTS, Coupled, Central)
 }
 
@@ -47,7 +47,7 @@ class Rules:
 
 def designs_by_label(designs: Any) -> dict[str, Design]:
     """From names, designs, or a mapping of your own labels to either."""
-    designs = list(KINDS) if designs is None else designs
+    designs = list(DESIGN_TYPES) if designs is None else designs
     is_single = isinstance(designs, str | Design) or not hasattr(designs, "__iter__")
     if isinstance(designs, Mapping):
         instances = list(map(_design, designs.values()))
@@ -69,6 +69,6 @@ def _design(design_or_name: Any) -> Design:
     if isinstance(design_or_name, Design):
         return design_or_name
     check_choice(
-        "A design, unless it is an NTC, a FlowBased or a CTS,", design_or_name, tuple(KINDS)
+        "A design, unless it is an NTC, a FlowBased or a CTS,", design_or_name, tuple(DESIGN_TYPES)
     )
-    return KINDS[design_or_name]()
+    return DESIGN_TYPES[design_or_name]()

@@ -9,7 +9,7 @@ import numpy as np
 
 from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.loop import Agreement, Plan, run_rounds
-from coupling.coordinator.run import Mechanism, Refused, Run
+from coupling.coordinator.run import Mechanism, NoAgreement, Run
 from coupling.errors import InfeasibleError, SolverError
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Ask, Vary
@@ -20,7 +20,7 @@ from coupling.protocol.shortage import (
     Shortage,
     explanation,
 )
-from coupling.solver.one_way import Trial, opposed, search, worst_counterflow
+from coupling.solver.one_way import Trial, opposed_pairs, search, worst_counterflow
 
 _TIES = -1  # in place of an area, for links that are ties
 #: In price levels. An area that can't do without trade would quote any price.
@@ -37,7 +37,7 @@ class _Way(NamedTuple):
     way: int
 
 
-class Doubt(Refused):
+class Doubt(NoAgreement):
     """As far as the areas have looked, they can't agree. That is no proof."""
 
 
@@ -52,7 +52,9 @@ class Coordinator:
         self._boundary, self._exchange, self._is_secured = boundary, exchange, is_secured
         ties, self._has_run = boundary.ties, False
         is_lossy = ties.shares[0] != ties.shares[1]
-        self._opposed_ties = opposed(ties.end_points, ties.min_flow_mw, ties.max_flow_mw, is_lossy)
+        self._opposed_ties = opposed_pairs(
+            ties.end_points, ties.min_flow_mw, ties.max_flow_mw, is_lossy
+        )
 
     def clear(self, plan: Plan, start: Start, relaxation: Relaxation | None = None) -> Agreement:
         """The cheapest agreement in which no lossy link runs both ways. The areas then hold it."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from coupling.checks import check_choice, check_number
 from coupling.coordinator.exchange import Exchange
-from coupling.coordinator.run import Mechanism, Refused, Round, Run
+from coupling.coordinator.run import Mechanism, NoAgreement, Round, Run
 from coupling.errors import InputError
 from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start, Ties
@@ -144,7 +144,7 @@ class _PaperRun(Run):
         try:
             quotes = self.quotes(asks, "given its neighbours' angles")
         except Unbounded:
-            raise Refused(
+            raise NoAgreement(
                 f"In round {self.exchange.round} an area wants unlimited trade at its neighbours' "
                 "prices, as (1)-(8) sets no limit on a tie."
             ) from None

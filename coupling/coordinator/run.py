@@ -45,7 +45,7 @@ class Round:
         return float(np.abs(self.sides[0] - self.sides[1]).max(initial=0.0))
 
 
-class Refused(InfeasibleError):
+class NoAgreement(InfeasibleError):
     """A mechanism's own finding that the areas can't agree, before the shortfall is known."""
 
 
@@ -143,7 +143,7 @@ class Run:
         """
         is_separated = bool(bounds.sum() > SOLVER_ACCURACY * self.size_mw)
         if is_separated and bounds_hold.all():
-            raise Refused(
+            raise NoAgreement(
                 f"The market is infeasible: in round {self.exchange.round} the areas proved that "
                 f"their tie schedules must differ by at least {bounds.sum():.4g} MW, most of all "
                 f"on {self.boundary.labels[np.abs(mismatch * self.weight).argmax()]}."
@@ -213,8 +213,8 @@ class Run:
             raise self.refusal(replies.index(None), condition)
         return [quote for quote in replies if quote]
 
-    def refusal(self, area: int, condition: str = _ON_ANY_TERMS) -> Refused:
-        return Refused(
+    def refusal(self, area: int, condition: str = _ON_ANY_TERMS) -> NoAgreement:
+        return NoAgreement(
             f"Area {self.ties.areas[area]} has no feasible schedule in round "
             f"{self.exchange.round}, {condition}."
         )

@@ -164,7 +164,7 @@ class Grid(Columns[Array]):
         return is_of(self.unit, "storage")
 
     @cached_property
-    def kinked(self) -> Array:
+    def kink_owner_index(self) -> Array:
         """The position of each kink's owner among the units and then the branches."""
         return positions(np.concatenate([self.unit, self.branch]), self.kink_owner)
 
@@ -266,14 +266,18 @@ class Grid(Columns[Array]):
     def costs(self, p: Array, flow: Array) -> Array:
         """C(P) of each unit, and then the cost of each branch (only a DC link has one)."""
         power, (c0, c1, c2) = np.append(p, flow), self._coefficients
-        kink_costs = self.kink_slope * np.maximum(power[self.kinked] - self.kink_mw, 0)
-        return c0 + (c1 + c2 * power) * power + total_by(self.kinked, kink_costs, len(power))
+        kink_costs = self.kink_slope * np.maximum(power[self.kink_owner_index] - self.kink_mw, 0)
+        return (
+            c0 + (c1 + c2 * power) * power + total_by(self.kink_owner_index, kink_costs, len(power))
+        )
 
     def marginal_costs(self, p: Array, flow: Array) -> Array:
         """The slopes of `costs`; at a kink, the lower one."""
         power, (_, c1, c2) = np.append(p, flow), self._coefficients
         added_slopes = total_by(
-            self.kinked, self.kink_slope * (power[self.kinked] > self.kink_mw), len(power)
+            self.kink_owner_index,
+            self.kink_slope * (power[self.kink_owner_index] > self.kink_mw),
+            len(power),
         )
         return c1 + 2 * c2 * power + added_slopes
 

@@ -33,7 +33,7 @@ def first_labels(labels: Array) -> Array:
     return np.array([label.removesuffix(" in period 0") for label in labels], object)
 
 
-def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
+def side_by_side(grids: Sequence[Grid], periods: Periods) -> Grid:
     """One grid from that of each period."""
     first, count, suffixes = grids[0], len(grids), period_suffixes(periods)[:, None]
     columns: dict[str, Any] = {"error_mw": np.zeros((0, count * len(first.node)))}
@@ -47,11 +47,11 @@ def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
             block = block * periods.duration_h[:, None]
         if name == "island":
             block = block + (1 + first.island.max()) * np.arange(count)[:, None]
-        columns[name] = joined(block, first.is_lost_load if DIM[name] == "unit" else None)
+        columns[name] = flatten_periods(block, first.is_lost_load if DIM[name] == "unit" else None)
     return replace(first, **columns, periods=periods, first_period=first, extensions=())
 
 
-def joined(block: Array, is_lost_load: Array | None = None) -> Array:
+def flatten_periods(block: Array, is_lost_load: Array | None = None) -> Array:
     """Values by (period, label) as one column of a linked grid, in which lost load comes last."""
     if is_lost_load is None:
         return block.ravel()
@@ -112,10 +112,10 @@ def rows_by_period(grid: Grid, dim: str, labels: Array) -> Array:
 
 def with_times(text: str, periods: Periods) -> str:
     """The text with each " in period k" replaced by the time of that period."""
-    return _IN_PERIOD.sub(lambda match: f" at {moment(periods, int(match[1]))}", text)
+    return _IN_PERIOD.sub(lambda match: f" at {period_start_text(periods, int(match[1]))}", text)
 
 
-def moment(periods: Periods, period: int) -> str:
+def period_start_text(periods: Periods, period: int) -> str:
     """A period's start for a message, in local time if there is a zone."""
     start = periods.time[period]
     if periods.time.dtype.kind != "M":

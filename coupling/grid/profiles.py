@@ -13,7 +13,7 @@ from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Reading
 from coupling.files.sheets import Source
 from coupling.grid.data import ONE_HOUR, Grid, Periods
-from coupling.grid.periods import moment
+from coupling.grid.periods import period_start_text
 from coupling.grid.targets import ON, SIZE, Match, Targets, revised, with_settings
 from coupling.labelled import Array, is_of
 
@@ -82,7 +82,7 @@ class Profiles:
         hour = replace(part.periods, duration_h=np.ones(1), since_h=np.ones(1), are_linked=False)
         return replace(part, periods=hour)
 
-    def marked(self, grid: Grid) -> Grid:
+    def with_notes_and_weather(self, grid: Grid) -> Grid:
         """The grid with the table's notes, and with `follows_weather` set.
 
         A controllable sgen that has a forecast is taken to be wind or sun.
@@ -93,7 +93,9 @@ class Profiles:
         follows = grid.follows_weather | (has_forecast & is_of(grid.unit, "sgen"))
         return replace(grid, follows_weather=follows, notes=grid.notes + self.notes)
 
-    def applied(self, grid: Grid, row: int, now: Any = None, has_happened: bool = False) -> Grid:
+    def grid_in_period(
+        self, grid: Grid, row: int, now: Any = None, has_happened: bool = False
+    ) -> Grid:
         """The grid in one period, as the day-ahead market sees it, or as it is known by `now`."""
         if self.match is None:
             return grid
@@ -231,5 +233,6 @@ def _note_left_out(covered: Array, periods: Periods, name: str, faults: Faults) 
     elif name == "actual" and (missing := np.setdiff1d(np.arange(len(periods)), covered)).size:
         faults.note(
             f"actual has no row for {len(missing)} of {len(periods)} periods, first at "
-            f"{moment(periods, missing[0])}. The last forecast stands for what happened there."
+            f"{period_start_text(periods, missing[0])}. The last forecast stands for what "
+            "happened there."
         )

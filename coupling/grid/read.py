@@ -99,7 +99,7 @@ def read_net(
         "node": node,
         "node_area": node_area,
         "island": island,
-        "reference_angle_rad": references(island, unit_node, units["slack_angle_degree"]),
+        "reference_angle_rad": reference_angles(island, unit_node, units["slack_angle_degree"]),
         **units,
         "unit_name": _names(net, units["unit"]),
         "unit_bus": bus[units["unit_bus"]],
@@ -244,7 +244,7 @@ def _checked_areas(
     return typed_labels(keys, live)
 
 
-def references(island: Array, unit_node: Array, slack_angle_degree: Array) -> Array:
+def reference_angles(island: Array, unit_node: Array, slack_angle_degree: Array) -> Array:
     """The one fixed angle of each AC island: at its first slack, or else at its first node."""
     slacks = np.flatnonzero(~np.isnan(slack_angle_degree))
     candidates = np.concatenate([unit_node[slacks], np.arange(len(island))])

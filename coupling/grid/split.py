@@ -65,7 +65,7 @@ def with_keepers(grid: Grid, is_black_box: Array, faults: Faults) -> Grid:
     )
 
 
-def own_rows(grid: Grid, area: Any) -> dict[str, Array]:
+def area_rows(grid: Grid, area: Any) -> dict[str, Array]:
     """The rows of each dim that belong to an operator. A tie belongs to both of its areas."""
     belongs = partial(grid.belongs_to, area)
     has_node, has_from_side, has_member = map(
@@ -76,7 +76,7 @@ def own_rows(grid: Grid, area: Any) -> dict[str, Array]:
         "node": np.flatnonzero(has_node),
         "unit": np.flatnonzero(has_unit),
         "branch": np.flatnonzero(has_from_side | belongs(grid.to_area)),
-        "kink": np.flatnonzero(np.append(has_unit, has_from_side)[grid.kinked]),
+        "kink": np.flatnonzero(np.append(has_unit, has_from_side)[grid.kink_owner_index]),
         "area": np.flatnonzero(grid.area_operator == area),
         "interface": np.unique(positions(grid.interface, grid.member_interface[has_member])),
         "member": np.flatnonzero(has_member),
@@ -86,7 +86,7 @@ def own_rows(grid: Grid, area: Any) -> dict[str, Array]:
 
 def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Grid:
     """One area's own nodes, units, branches and tie ends, copied out of a prepared grid."""
-    rows = rows or own_rows(grid, area)
+    rows = rows or area_rows(grid, area)
     columns = {
         name: getattr(grid, name)[..., rows[dim]] for name, dim in DIM.items() if dim in rows
     }

@@ -30,8 +30,8 @@ from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
 from coupling.results.error_tables import error_tables
 from coupling.results.joining import Result
-from coupling.results.linked import presented
-from coupling.results.outputs import Kind, holds, replacing
+from coupling.results.linked import along_periods
+from coupling.results.outputs import FileKind, has_marker, replacing
 from coupling.results.schema import SCHEMA, to_dataset
 from coupling.transport.cluster import WAIT_S, Cluster
 
@@ -39,7 +39,9 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 Progress = bool | Callable[[int, float], None]
-MESSAGE_LOG = Kind("message log", (".jsonl", ".json", ".txt"), holds(b'"received": {"kind": '))
+MESSAGE_LOG = FileKind(
+    "message log", (".jsonl", ".json", ".txt"), has_marker(b'"received": {"kind": ')
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,7 +176,7 @@ def datasets(grid: Grid, result: Result, options: Coupling) -> tuple[xr.Dataset,
     added = {name: array for name, array in values.items() if name not in SCHEMA}
     flat = to_dataset({name: array for name, array in values.items() if name in SCHEMA}, attrs)
     errors = to_dataset(error_tables(grid.first_period, options), {})
-    return flat, presented(grid, flat, added).assign(errors)
+    return flat, along_periods(grid, flat, added).assign(errors)
 
 
 def stopped_early(grid: Grid, result: Result, method: Method) -> str:

@@ -24,7 +24,7 @@ from coupling.model.horizon import State, linked, store_targets
 from coupling.model.links import check_stores
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
-from coupling.results.schedules import Schedule, earlier_schedules
+from coupling.results.schedules import ScheduleArrays, earlier_schedules
 
 #: Of one linked market. Memory grows with its size, and a round slows faster than its periods grow.
 MOST_SIZE, MOST_PERIODS_IN_ROUNDS = 2_000_000, 1_500
@@ -62,13 +62,15 @@ def with_forecasts(
             "market. Give one table here."
         )
     rows = read_profiles(options.profiles, grid, options, options.update, actual)
-    marked_grid = marked(grid, rows, method) if is_linked else rows.marked(grid)
+    marked_grid = (
+        with_profile_notes(grid, rows, method) if is_linked else rows.with_notes_and_weather(grid)
+    )
     for note in marked_grid.notes[len(grid.notes) :]:
         warn(note)
     return marked_grid, rows
 
 
-def marked(grid: Grid, rows: Profiles, method: Method) -> Grid:
+def with_profile_notes(grid: Grid, rows: Profiles, method: Method) -> Grid:
     """The grid with what the profiles say of it, checked for what linked periods need."""
     if not rows.periods.are_linked:
         return grid
@@ -79,7 +81,7 @@ def marked(grid: Grid, rows: Profiles, method: Method) -> Grid:
         for area, factory in zip(grid.area, method.factories(grid.area), strict=True)
         if factory and not getattr(factory, "linked", False)
     )
-    grid = rows.marked(grid)
+    grid = rows.with_notes_and_weather(grid)
     return replace(grid, notes=grid.notes + unlinked)
 
 
@@ -87,7 +89,7 @@ def in_period(grid: Grid, settings: Settings, rows: Profiles, row: int, now: Any
     """The grid with one period's demand and reserve, day-ahead or as they are known by `now`."""
     if rows.match is None:
         return grid
-    period = with_reserve(rows.applied(grid, row, now), settings, faults := Faults())
+    period = with_reserve(rows.grid_in_period(grid, row, now), settings, faults := Faults())
     faults.raise_if_any()
     return period
 
@@ -116,7 +118,9 @@ class Horizons:
     def has_constraints(self) -> bool:
         return bool(self._settings.constraints)
 
-    def day_ahead(self, rows: Profiles, before: State, count: int | None = None) -> list[Schedule]:
+    def day_ahead(
+        self, rows: Profiles, before: State, count: int | None = None
+    ) -> list[ScheduleArrays]:
         """The schedules of the first `count` periods, or of all, from one market for them all."""
         count = count or len(rows.periods)
         if isinstance(earlier := self._settings.day_ahead, xr.Dataset):
@@ -134,11 +138,11 @@ class Horizons:
         grids[count - 1] = replace(grids[count - 1], min_e_mwh=refilled)
         return self.joined(grids, rows.periods, before)
 
-    def intraday(self, rows: Profiles, schedules: Sequence[Schedule], before: State) -> Grid:
+    def intraday(self, rows: Profiles, schedules: Sequence[ScheduleArrays], before: State) -> Grid:
         """The grid of the intraday market, with the forecasts that are known at its start."""
         return self.joined(self.known_at_start(rows, schedules), rows.periods, before)
 
-    def known_at_start(self, rows: Profiles, schedules: Sequence[Schedule]) -> list[Grid]:
+    def known_at_start(self, rows: Profiles, schedules: Sequence[ScheduleArrays]) -> list[Grid]:
         now = rows.periods.time[0]
         return [self.as_known(rows, row, now, schedule) for row, schedule in enumerate(schedules)]
 
@@ -146,7 +150,7 @@ class Horizons:
         """The first of these periods, one for each grid, as one market."""
         return constrained(linked(grids, periods[: len(grids)], before), self._settings)
 
-    def as_known(self, rows: Profiles, row: int, now: Any, schedule: Schedule) -> Grid:
+    def as_known(self, rows: Profiles, row: int, now: Any, schedule: ScheduleArrays) -> Grid:
         """One period's grid, with the forecasts that have been issued by now."""
         settings = self._settings
         is_updated = rows.update is not None or isinstance(settings.day_ahead, xr.Dataset)
@@ -154,7 +158,7 @@ class Horizons:
         return replace(grid, **schedule, is_updated=is_updated)
 
 
-def schedules_by_period(market: Grid) -> list[Schedule]:
+def schedules_by_period(market: Grid) -> list[ScheduleArrays]:
     columns = {name: by_period(market, name) for name in SCHEDULE}
     periods = range(market.period_count)
     return [{name: values[period] for name, values in columns.items()} for period in periods]

@@ -17,7 +17,7 @@ from coupling.coordinator.coordinator import Coordinator, Doubt, give_up
 from coupling.coordinator.exchange import Exchange, Log
 from coupling.coordinator.loop import Agreement, Plan
 from coupling.coordinator.paper import Paper
-from coupling.coordinator.run import Refused, Round
+from coupling.coordinator.run import NoAgreement, Round
 from coupling.errors import InfeasibleError, InputError, SolverError, warn
 from coupling.grid.data import Grid
 from coupling.labelled import Array
@@ -197,7 +197,7 @@ class Rounds:
             except Doubt:
                 raise_if_infeasible()
                 agreement = coordinator.clear(plan, start)
-        except Refused as refusal:
+        except NoAgreement as refusal:
             raise self._refusal(refusal, infeasibility(), plan) from None
         except Unbounded:
             raise InputError(
@@ -209,7 +209,9 @@ class Rounds:
             raise_if_infeasible()
         return coupled
 
-    def _refusal(self, refusal: Refused, error: InfeasibleError | None, plan: Plan) -> Exception:
+    def _refusal(
+        self, refusal: NoAgreement, error: InfeasibleError | None, plan: Plan
+    ) -> Exception:
         """A mechanism has found that the areas can't agree, and `error` says who is short."""
         if error:
             error.args = (f"{error} {refusal}",) if not error.overload_mw else error.args

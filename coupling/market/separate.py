@@ -23,15 +23,15 @@ from coupling.grid.pairs import NO_PAIRS
 from coupling.grid.periods import period_suffixes
 from coupling.grid.profiles import Profiles
 from coupling.grid.profiles_by_area import profiles_by_area
-from coupling.grid.split import own_rows
+from coupling.grid.split import area_rows
 from coupling.keywords import described
 from coupling.labelled import area_key
 from coupling.market.horizons import (
     Horizons,
     check_size,
-    marked,
     naming_periods,
     schedules_by_period,
+    with_profile_notes,
 )
 from coupling.market.preparing import prepared
 from coupling.market.rounds import CoupledDayAhead, Hosting, Rounds
@@ -40,7 +40,7 @@ from coupling.model.horizon import State, linked
 from coupling.model.reserve import by_area, by_node
 from coupling.model.settings import Settings, is_by_area
 from coupling.protocol.boundary import Start
-from coupling.results.joining import Result, joined, reference_shift
+from coupling.results.joining import Result, merge_area_results, reference_shift
 from coupling.solver.threads import single_threaded_algebra
 from coupling.transport.nets import connected
 
@@ -65,7 +65,7 @@ class _Area:
     """One area's markets, made from its own grid, settings and forecasts."""
 
     def __init__(self, grid: Grid, rows: Profiles, settings: Settings, method: Method) -> None:
-        self.grid, self._rows = marked(grid, rows, method), rows
+        self.grid, self._rows = with_profile_notes(grid, rows, method), rows
         check_size(grid, len(rows.periods), method)
         self._horizons = Horizons(self.grid, settings, method, Hosting())
         self._before = State.of(grid)
@@ -119,8 +119,8 @@ def couple_separately(
     whole = _merged_market(areas)
     for note in whole.notes:
         warn(note)
-    rows = [own_rows(whole, label) for label in labels]
-    result = joined(whole, rows, coupled.agreement, coupled.areas)
+    rows = [area_rows(whole, label) for label in labels]
+    result = merge_area_results(whole, rows, coupled.agreement, coupled.areas)
     return whole, replace(result, unsecured_cost=costs)
 
 

@@ -27,10 +27,10 @@ from coupling.model.outcome import Outcome
 from coupling.model.relaxation import with_ties_held
 from coupling.model.settings import Settings
 from coupling.model.split import Split
-from coupling.model.stored import without_idle_cycling
+from coupling.model.stored import remove_idle_cycling
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.shortage import Relaxation, Shortage
-from coupling.results.joining import Result, joined
+from coupling.results.joining import Result, merge_area_results
 from coupling.solver.threads import single_threaded_algebra
 
 _HERE = Hosting()
@@ -94,7 +94,7 @@ class Session:
         return self.split.areas(grid), boundary, day_ahead_start(grid, boundary)
 
     def _merged(self, grid: Grid, coupled: Coupled) -> Result:
-        return joined(grid, self.split.rows, coupled.agreement, coupled.areas)
+        return merge_area_results(grid, self.split.rows, coupled.agreement, coupled.areas)
 
     def _by_rounds(self, grid: Grid) -> Result:
         """In a series, a market starts as far from its day-ahead result as the last one ended."""
@@ -177,7 +177,7 @@ def _angles_by_node(grid: Grid, border_angle: Array | None) -> Array | None:
 def from_optimum(grid: Grid, optimum: Optimum) -> Result:
     outcome = optimum.outcome
     least_cost_scale = 1e-4 * grid.typical_mw * typical(grid.cost_c1)
-    without_idle_cycling(grid, outcome)
+    remove_idle_cycling(grid, outcome)
     boundary = ties_of(grid).boundary(
         outcome.flow_mw[grid.is_tie], outcome.angle_rad[grid.tie_nodes]
     )

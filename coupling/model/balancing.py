@@ -20,7 +20,7 @@ from coupling.model.compiled import Compiled, compiled
 from coupling.model.day_ahead import day_ahead_market
 from coupling.model.formulations import minimise, new_model, physics
 from coupling.model.outcome import Outcome, outcome
-from coupling.model.security import securely
+from coupling.model.security import solve_with_security
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Solution
 
@@ -60,7 +60,9 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
         return Solver(program.matrix, grid.typical_mw).solve(program)
 
     try:
-        dispatch = securely(at_mean_demand, solve, lambda solution: solution.x[flow_columns])
+        dispatch = solve_with_security(
+            at_mean_demand, solve, lambda solution: solution.x[flow_columns]
+        )
     except NoSolution:
         raise InfeasibleError(
             "The units can't ramp from their day-ahead output to the mean demand, and no store has "

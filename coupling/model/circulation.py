@@ -76,7 +76,7 @@ class Circulation:
         flow[self._rigid] = rigid_flow
         return flow, angle
 
-    def carrying(self, injection: Array) -> Array:
+    def flows_of_injections(self, injection: Array) -> Array:
         """(branch, case): the flows of injections by (node, case), balanced at a reference."""
         source = np.zeros((len(self._susceptance), injection.shape[1]))
         return self._solve(source, injection[self._is_free])[0]

@@ -113,7 +113,7 @@ class Compiled:
         if len(chance := width + self.rows["chance_constraint"]):
             lower[chance] = need = grid.area_need_mw
             upper[chance] = np.where(grid.as_printed | np.isinf(need), np.inf, need)
-        model = replace(self, program=self.program.within(lower, upper))
+        model = replace(self, program=self.program.with_bounds(lower, upper))
         if len(grid.pairs) or grid.relayed:
             model = model._with_security(grid)
         if grid.relaxation:
@@ -166,7 +166,7 @@ class Compiled:
             grid, moves, np.isin(self.columns["added"], ray.columns).any().item()
         )
 
-    def picking(self, columns: Array) -> sparse.csr_array:
+    def selector_rows(self, columns: Array) -> sparse.csr_array:
         """Rows that each hold one of these columns."""
         return incidence(columns.ravel(), len(self.program.cost)).T.tocsr()
 
@@ -183,7 +183,9 @@ class Compiled:
         branches = grid.plain_branch[: flow.shape[1]]
         source = positions(branches, labels)
         is_sent = source >= 0
-        copies = model.picking(relayed[:, is_sent]) - model.picking(flow[:, source[is_sent]])
+        copies = model.selector_rows(relayed[:, is_sent]) - model.selector_rows(
+            flow[:, source[is_sent]]
+        )
         known_flows = np.append(branches, labels[~is_sent]), np.hstack([flow, relayed[:, ~is_sent]])
         after_outages = grid.pairs.matrix(*known_flows, len(model.program.cost))
         limit = np.tile(grid.pairs.limit_mw, periods)
@@ -238,7 +240,7 @@ class Compiled:
             variables, added = np.split(added, [len(extension.lower)])
             shared = units_and_flows[extension.places(grid.unit, grid.branch)]
             columns = np.append(shared, variables)
-            blocks.append(extension.matrix @ model.picking(columns))
+            blocks.append(extension.matrix @ model.selector_rows(columns))
             model.program.cost[columns] += extension.cost
             model.program.curvature[columns] += extension.curvature
         return model.with_rows(

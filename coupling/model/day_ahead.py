@@ -14,7 +14,7 @@ from coupling.model.duals import tie_prices
 from coupling.model.links import links_of, with_links
 from coupling.model.outcome import Outcome
 from coupling.model.relaxation import unsecured, without_reserve
-from coupling.model.stored import link_values, without_idle_cycling
+from coupling.model.stored import link_values, remove_idle_cycling
 from coupling.protocol.boundary import Boundary, Start
 
 
@@ -25,7 +25,7 @@ def day_ahead_market(grid: Grid) -> Grid:
 
 def scheduled(grid: Grid, result: Outcome, unsecured_p_mw: Array, rounds: int = 0) -> Grid:
     """The grid with this outcome of its day-ahead market as its schedule."""
-    without_idle_cycling(grid, result)
+    remove_idle_cycling(grid, result)
     stored, stores = link_values(grid, result), links_of(grid).stores
     energy, cycled = np.full((2, len(grid.unit)), np.nan)
     energy[stores] = stored["energy"]

@@ -169,7 +169,7 @@ def cost_kinks(model: linopy.Model, grid: Labelled) -> list[Cost]:
     if not len(grid.index("kink")):
         return []
     above = model.add_variables(0.0, np.inf, grid.coords("kink"), "above_kink")
-    excess, is_of_unit = 1.0 * above, grid.plain.kinked < len(grid.plain.unit)
+    excess, is_of_unit = 1.0 * above, grid.plain.kink_owner_index < len(grid.plain.unit)
     for name, dim, is_of_variable in (("p", "unit", is_of_unit), ("flow", "branch", ~is_of_unit)):
         if is_of_variable.any():
             power = at(model.variables[name], dim, grid.select(kink=is_of_variable).kink_owner)

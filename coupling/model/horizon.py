@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import period_rows, unrolled
+from coupling.grid.periods import period_rows, side_by_side
 from coupling.labelled import Array, total_by
 from coupling.model.links import with_links
 from coupling.model.outcome import Outcome
@@ -34,7 +34,7 @@ class State:
     def has_output(self) -> bool:
         return not np.isnan(self.p_mw).all()
 
-    def idle(self) -> State:
+    def with_free_output(self) -> State:
         """As after a market that failed: the stores are as they were, and the output is free."""
         return State(np.nan * self.p_mw, self.energy_mwh)
 
@@ -50,27 +50,29 @@ class State:
 
 
 @dataclass(frozen=True)
-class Harm:
+class SupplyFailure:
     """How badly a market fares. It is false if all is well."""
 
     failed_areas: float
     unserved_mwh: float
 
     @staticmethod
-    def of(grid: Grid, outcome: Outcome) -> Harm:
+    def of(grid: Grid, outcome: Outcome) -> SupplyFailure:
         failed = total_by(grid.operator_of, np.isnan(outcome.cost), len(grid.operators)) > 0
         assert grid.first_period
         mwh = grid.duration_h @ np.nan_to_num(outcome.p_mw[period_rows(grid, "unit")])
-        return replace(Harm.of_lost_load(grid.first_period, mwh), failed_areas=failed.sum())
+        return replace(
+            SupplyFailure.of_lost_load(grid.first_period, mwh), failed_areas=failed.sum()
+        )
 
     @staticmethod
-    def of_lost_load(net: Grid, mwh_by_unit: Array) -> Harm:
+    def of_lost_load(net: Grid, mwh_by_unit: Array) -> SupplyFailure:
         unserved = float(mwh_by_unit[net.is_lost_load].sum())
-        return Harm(0, unserved if unserved > 100 * NEGLIGIBLE * net.typical_mw else 0.0)
+        return SupplyFailure(0, unserved if unserved > 100 * NEGLIGIBLE * net.typical_mw else 0.0)
 
     @staticmethod
-    def of_a_failure() -> Harm:
-        return Harm(math.inf, 0.0)
+    def of_a_failure() -> SupplyFailure:
+        return SupplyFailure(math.inf, 0.0)
 
     @property
     def has_failed(self) -> bool:
@@ -79,7 +81,7 @@ class Harm:
     def __bool__(self) -> bool:
         return self.has_failed or self.unserved_mwh > 0
 
-    def is_less_than(self, other: Harm) -> bool:
+    def is_less_than(self, other: SupplyFailure) -> bool:
         """Whether fewer areas fail, or else less load is lost by more than rounding."""
         if self.failed_areas != other.failed_areas:
             return bool(self.failed_areas < other.failed_areas)
@@ -92,7 +94,7 @@ def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
         return grids[0]
     grids = [*grids[:-1], replace(grids[-1], min_e_mwh=store_targets(grids, periods, before))]
     grids[0] = replace(grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh)
-    return with_links(unrolled(grids, periods))
+    return with_links(side_by_side(grids, periods))
 
 
 def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> Array:

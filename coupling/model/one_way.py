@@ -11,7 +11,7 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.outcome import Outcome
-from coupling.solver.one_way import Opposed, Search, Trial, opposed, search, worst_counterflow
+from coupling.solver.one_way import Opposed, Search, Trial, opposed_pairs, search, worst_counterflow
 
 
 class _Cleared(Protocol):
@@ -28,7 +28,7 @@ Result = TypeVar("Result", bound=_Cleared)
 def opposed_links(grid: Grid, among: Array | bool = True) -> Opposed:
     is_lossy = (grid.from_share != grid.to_share) & among
     ends = np.stack([grid.from_node, grid.to_node])
-    return opposed(ends, grid.min_flow_mw, grid.max_flow_mw, is_lossy)
+    return opposed_pairs(ends, grid.min_flow_mw, grid.max_flow_mw, is_lossy)
 
 
 def closed(grid: Grid, ways: list[Array]) -> Grid:

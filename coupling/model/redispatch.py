@@ -24,7 +24,7 @@ from coupling.model.compiled import compiled
 from coupling.model.day_ahead import day_ahead_market
 from coupling.model.formulations import minimise, new_model, physics
 from coupling.model.outcome import Outcome
-from coupling.solver.parametric import ManyBounds
+from coupling.solver.parametric import ParametricLP
 from coupling.solver.program import NoSolution
 
 _LAST_RESORT = 1000.0  # the weight of power made up or dumped, against 1 for load that is shed
@@ -54,7 +54,7 @@ class Redispatch:
         program, columns = self._model.program, self._model.columns
         balance = len(program.cost) + self._model.rows["nodal_balance"]
         varying = np.concatenate([columns["shed"], columns["curtailed"], balance])
-        self._solver = ManyBounds(program, varying, grid.typical_mw)
+        self._solver = ParametricLP(program, varying, grid.typical_mw)
 
     def unserved_mw(self, demands: Array) -> Array:
         """(sample, area), for demands by (sample, node)."""

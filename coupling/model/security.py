@@ -45,7 +45,7 @@ def overload_mw(grid: Grid, flow_mw: Array, worst: Worst | None = None) -> Array
     return np.multiply(excess, grid.emergency_mw, out=np.zeros(len(excess)), where=excess > 0)
 
 
-def securely(
+def solve_with_security(
     grid: Grid, solve: Callable[[Grid], Result], flow_mw: Callable[[Result], Array]
 ) -> Result:
     """Solve, and add rows of security, until the result breaks no further row."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from coupling.grid.data import Grid
-from coupling.grid.split import area_grid, own_rows
+from coupling.grid.split import area_grid, area_rows
 from coupling.model.compiled import Compiled, compiled_areas
 
 
@@ -13,7 +13,7 @@ class Split:
     """`rows` are those of each area in the whole grid, by dim."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.rows = grid, [own_rows(grid, area) for area in grid.operators]
+        self._grid, self.rows = grid, [area_rows(grid, area) for area in grid.operators]
 
     @cached_property
     def models(self) -> list[Compiled]:

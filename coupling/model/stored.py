@@ -46,7 +46,7 @@ def put_link_values(grid: Grid, outcome: Outcome, by_family: Mapping[str, Array]
         values[places] = by_family[name][:, units]
 
 
-def without_idle_cycling(grid: Grid, outcome: Outcome) -> None:
+def remove_idle_cycling(grid: Grid, outcome: Outcome) -> None:
     """Where spare energy is worth nothing, a solver may charge and discharge at once for no gain.
 
     A store that has room for that energy keeps it instead. Its output stays as it is.

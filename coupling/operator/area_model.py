@@ -89,7 +89,7 @@ class AreaModel:
         """The area's own cost at each row of `x`. Kink variables must not lie below their kinks."""
         return self.grid.cost_c0.sum() + self.grid.flow_c0.sum() + self.program.objective(x)
 
-    def for_market(self, terms: Terms) -> Program:
+    def program_on(self, terms: Terms) -> Program:
         """The area's program on these terms."""
         base, boundary = self.program, self.boundary_columns
         cost, curvature = base.cost * terms.cost_weight, base.curvature * terms.cost_weight
@@ -97,11 +97,11 @@ class AreaModel:
         curvature[boundary] += terms.penalty
         lower, upper = base.all_bounds()
         lower[boundary], upper[boundary] = terms.lower, terms.upper
-        return replace(base, cost=cost, curvature=curvature).within(lower, upper)
+        return replace(base, cost=cost, curvature=curvature).with_bounds(lower, upper)
 
     def solve(self, terms: Terms) -> Solution | None:
         """The exact optimum, or None if there is none."""
-        program, dense = self.for_market(terms), self._dense(terms, _EXACT_DAMPING)
+        program, dense = self.program_on(terms), self._dense(terms, _EXACT_DAMPING)
         point = dense.solve(program, recentrings=8) if dense else None
         if solution := point and self._solver(terms).confirmed(program, *point):
             return solution
@@ -118,7 +118,7 @@ class AreaModel:
         `moves` is (move, entry). With an anchor, a move covers its columns after the entries. The
         schedules are (schedule, column), with the solution's first. A move that fails is dropped.
         """
-        program, dense = self.for_market(terms), self._dense(terms, _PROBE_DAMPING)
+        program, dense = self.program_on(terms), self._dense(terms, _PROBE_DAMPING)
         priced, penalty = self.boundary_columns, terms.penalty
         if anchor:
             pull = np.full(len(anchor.columns), penalty.max(initial=0))

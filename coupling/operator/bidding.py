@@ -10,7 +10,7 @@ from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import LARGEST, Array
-from coupling.operator.market import AreaMarket, Response, area_entries, value
+from coupling.operator.market import AreaMarket, Response, area_entries, objective_on
 from coupling.operator.offering import Disclosure, Moves
 from coupling.protocol.rounds import Ask, Award, BoundQuery, OfferList, Probe, Quote
 from coupling.protocol.terms import Terms
@@ -74,7 +74,7 @@ class Bidder:
             if response is None:
                 break
             boundary = market.boundary(response.schedule)
-            objective = value(terms, boundary, market.cost(response.schedule))
+            objective = objective_on(terms, boundary, market.cost(response.schedule))
             if bound.value - objective <= query.flat_slope * reach.min(initial=LARGEST):
                 return replace(bound, holds=True)
             is_inside = (np.abs(boundary - terms.target) * is_boxed < 0.99 * reach).all()
@@ -168,7 +168,7 @@ class Bidder:
         by_period = [
             model.unpacked(blends[period]) for period, model in enumerate(self.market.periods)
         ]
-        return Response(self.market.joined(by_period, award.link_values), last.duals)
+        return Response(self.market.join_periods(by_period, award.link_values), last.duals)
 
 
 def _distinct(quantities: Array, cost: Array) -> list[int]:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from coupling.errors import InputError, SolverError
 from coupling.grid.data import Grid
-from coupling.grid.periods import joined, period_rows
+from coupling.grid.periods import flatten_periods, period_rows
 from coupling.grid.split import as_dataset
 from coupling.labelled import Array
 from coupling.model.outcome import Outcome
@@ -191,7 +191,7 @@ class BlackBoxMarket:
     def by_period(self, schedule: Array) -> list[Array]:
         return list(schedule.reshape(self._period_count, -1))
 
-    def joined(self, by_period: list[Array], link_values: Array | None) -> Array:
+    def join_periods(self, by_period: list[Array], link_values: Array | None) -> Array:
         return np.concatenate(by_period)
 
     def boundary(self, schedule: Array) -> Array:
@@ -211,7 +211,7 @@ class BlackBoxMarket:
         p_mw, energy = np.split(by_period[:, entries + 1 :][:, : 2 * len(units)], 2, axis=1)
         outcome = replace(
             Outcome.unknown(grid),
-            p_mw=joined(p_mw, grid.is_lost_load[units]),
+            p_mw=flatten_periods(p_mw, grid.is_lost_load[units]),
             price=duals[: -self._period_count],
             reliability_price=duals[-self._period_count :],
             cost=by_period[:, entries],

@@ -75,7 +75,7 @@ class BuiltInMarket:
     def by_period(self, schedule: Array) -> list[Array]:
         return list(schedule[self._columns])
 
-    def joined(self, by_period: list[Array], link_values: Array | None) -> Array:
+    def join_periods(self, by_period: list[Array], link_values: Array | None) -> Array:
         schedule = np.zeros(len(self.model.program.cost))
         schedule[self._columns] = by_period
         if self.linking:

@@ -73,7 +73,7 @@ class AreaMarket(Protocol):
 
     def by_period(self, schedule: Array) -> list[Array]: ...
 
-    def joined(self, by_period: list[Array], link_values: Array | None) -> Array: ...
+    def join_periods(self, by_period: list[Array], link_values: Array | None) -> Array: ...
 
     def boundary(self, schedule: Array) -> Array: ...
 
@@ -91,7 +91,7 @@ def area_entries(area: Grid) -> Array:
     return entries_by_period([ties, ties, len(area.subtotal), periods * len(area.relayed)], periods)
 
 
-def value(terms: Terms, boundary: Array, cost: float) -> float:
+def objective_on(terms: Terms, boundary: Array, cost: float) -> float:
     """The objective of `Terms` at an answer."""
     penalty = np.sum(terms.penalty * (boundary - terms.target) ** 2) / 2
     tolls = terms.toll @ np.abs(boundary[: len(terms.toll)] - terms.toll_free_mw)

@@ -19,10 +19,10 @@ def opening(area: Grid, groups: Array) -> Opening:
     level = 1.0 if area.relaxation else level  # where only what gives way has a price
     is_inner = (area.from_index >= 0) & (area.to_index >= 0)
     return Opening(
-        size_mw=coarse(size / area.period_count),
-        price_level=coarse(level),
-        idle_price_level=0.0 if level else coarse(area.least_price),
-        susceptance=coarse(typical(area.susceptance[is_inner], 0.0)),
+        size_mw=nearest_power_of_two(size / area.period_count),
+        price_level=nearest_power_of_two(level),
+        idle_price_level=0.0 if level else nearest_power_of_two(area.least_price),
+        susceptance=nearest_power_of_two(typical(area.susceptance[is_inner], 0.0)),
         groups=groups,
     )
 
@@ -54,6 +54,6 @@ def _merit_order_mw(area: Grid) -> Array:
     return guess
 
 
-def coarse(size: float) -> float:
+def nearest_power_of_two(size: float) -> float:
     """The nearest power of two."""
     return float(2 ** np.round(np.log2(size))) if size > 0 else 0.0

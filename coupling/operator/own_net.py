@@ -15,9 +15,9 @@ from coupling.grid.borders import BRANCH_ENDS, border_buses, border_column, with
 from coupling.grid.columns import numbers
 from coupling.grid.data import Grid
 from coupling.grid.labels import labels_in_use, prefix_of, sorted_rows, with_prefixes
-from coupling.grid.read import checked_tables, read_net, references
+from coupling.grid.read import checked_tables, read_net, reference_angles
 from coupling.labelled import Array, positions, typical
-from coupling.operator.opening import coarse
+from coupling.operator.opening import nearest_power_of_two
 from coupling.protocol.borders import (
     AskBorder,
     AskBorderNames,
@@ -166,7 +166,9 @@ class OwnNet:
                 )
             )
         return Border(
-            tuple(halves), self._shared_interfaces(), coarse(typical(grid.susceptance, 0.0))
+            tuple(halves),
+            self._shared_interfaces(),
+            nearest_power_of_two(typical(grid.susceptance, 0.0)),
         )
 
     def _slack_nodes(self) -> Array:
@@ -257,7 +259,7 @@ class OwnNet:
 
 def _with_references(grid: Grid, ties: tuple[Tie, ...]) -> Grid:
     """One fixed angle in each piece, unless its island has that in another."""
-    reference = references(grid.pieces, grid.unit_node_index, grid.slack_angle_degree)
+    reference = reference_angles(grid.pieces, grid.unit_node_index, grid.slack_angle_degree)
     floating = positions(grid.branch, [tie.branch.label for tie in ties if not tie.has_reference])
     inner_end = np.maximum(grid.from_index, grid.to_index)
     reference[np.isin(grid.pieces, grid.pieces[inner_end[floating]])] = np.nan

@@ -28,7 +28,7 @@ class PaperModel(AreaModel):
         model, no_flow = self._built.for_market(grid), np.zeros(grid.is_tie.sum())
         model = model.with_free_columns("rise", no_flow, np.inf)
         model = model.with_free_columns("fall", no_flow, np.inf)
-        columns, pick, is_ac = model.columns, model.picking, self.groups >= 0
+        columns, pick, is_ac = model.columns, model.selector_rows, self.groups >= 0
         toll_free = (
             pick(columns["flow"][grid.is_tie]) - pick(columns["rise"]) + pick(columns["fall"])
         )
@@ -41,8 +41,8 @@ class PaperModel(AreaModel):
         model = model.with_rows("toll_free", toll_free, 0, 0)
         return model.with_rows("far_angle", far_angle, -np.inf, np.inf)
 
-    def for_market(self, terms: Terms) -> Program:
-        program = super().for_market(terms)
+    def program_on(self, terms: Terms) -> Program:
+        program = super().program_on(terms)
         columns, rows = self.compiled.columns, self.compiled.rows
         program.cost[columns["rise"]] = program.cost[columns["fall"]] = terms.toll
         for bound in (program.row_lower, program.row_upper):

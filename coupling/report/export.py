@@ -18,7 +18,7 @@ from coupling.labelled import Array
 from coupling.report.measures import local_times, total
 from coupling.report.summary import market_warnings
 from coupling.report.workbook import index_as_columns, write_workbook
-from coupling.results.outputs import Kind, replacing
+from coupling.results.outputs import FileKind, replacing
 from coupling.results.periods import FIXED
 from coupling.results.schema import MONEY, PURE, SCHEMA, require
 
@@ -45,7 +45,7 @@ def _is_our_table(path: Path) -> bool:
     return header.startswith('\ufeff"'.encode()) and bool(re.search(marks, header))
 
 
-_CSV_TABLE = Kind("table of results", (".csv",), _is_our_table)
+_CSV_TABLE = FileKind("table of results", (".csv",), _is_our_table)
 
 
 def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[str, pd.DataFrame]:

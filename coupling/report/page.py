@@ -20,14 +20,14 @@ from coupling.report.plots import plot_gains, plot_prices, plot_rounds
 from coupling.report.series_plots import plot_congestion, plot_price_duration
 from coupling.report.summary import headline, sections
 from coupling.report.time_plots import plot_over_time
-from coupling.results.outputs import Kind, holds
+from coupling.results.outputs import FileKind, has_marker
 from coupling.results.picking import one_market
 from coupling.results.schema import require
 
 Plot = Callable[..., Any]
 #: By a section's title: each picture's alternative text, its plot, and its height in inches.
 PlotsBySection = dict[str, list[tuple[str, Plot, float]]]
-PAGE = Kind("report page", (".html", ".htm"), holds(b"<title>Market coupling, "))
+PAGE = FileKind("report page", (".html", ".htm"), has_marker(b"<title>Market coupling, "))
 
 
 def report_page(ds: xr.Dataset) -> str:

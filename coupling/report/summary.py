@@ -295,6 +295,9 @@ def _convergence(ds: xr.Dataset) -> Section:
                 "The areas' own bound proves the cost within "
                 f"{max(float(ds['gap']), 1e-9):.1e} of the optimum, relatively."
             )
+    if ds.get("day_ahead_rounds", 0):
+        rounds = counted(ds["day_ahead_rounds"], "round")
+        sentences.append(f"Before that, the areas cleared the day-ahead market in {rounds}.")
     if "passed" in ds:
         failed = listed(
             str(name).replace("_", " ") for name in ds["check"].values[~ds["check_passed"].values]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import InputError
-from coupling.results.outputs import Kind, replacing
+from coupling.results.outputs import FileKind, replacing
 
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
 _CREATOR = "pandapower-coupling"
@@ -85,7 +85,7 @@ def write_workbook(
             text.font = font
         return text if value else None
 
-    kind = Kind("workbook of results", (".xlsx",), partial(_is_as_we_wrote_it, sheet_names))
+    kind = FileKind("workbook of results", (".xlsx",), partial(_is_as_we_wrote_it, sheet_names))
     with replacing(path, kind) as draft:
         for name, indexed in tables.items():
             sheet, table = book.create_sheet(name), index_as_columns(indexed)

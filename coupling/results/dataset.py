@@ -16,7 +16,7 @@ from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
 from coupling.model.outcome import Outcome
 from coupling.protocol.boundary import Ties
 from coupling.results.added import added_values
-from coupling.results.findings import findings, insecurity
+from coupling.results.findings import insecurity, result_warnings
 from coupling.results.joining import Result
 from coupling.results.schema import SCHEMA
 from coupling.results.security import binding_pairs, security_values
@@ -39,11 +39,11 @@ class Buses:
         self.stars = np.setdiff1d(np.arange(len(grid.node)), self.first)
         self._node_count = len(grid.node)
 
-    def repeated(self, values: Array) -> Array:
+    def levels_by_bus(self, values: Array) -> Array:
         """(node,) to (bus,), for a price or an angle: fused buses share it, dead ones get NaN."""
         return np.append(values, np.nan)[self.node]
 
-    def placed(self, values: Array) -> Array:
+    def amounts_by_bus(self, values: Array) -> Array:
         """(..., node) to (..., bus), for an amount: the first of fused buses gets all of it."""
         return np.where(self.first >= 0, values[..., self.first], 0.0)
 
@@ -80,7 +80,7 @@ def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) 
     if grid.is_secured:
         values |= security_values(grid, cleared) | binding_pairs(grid, cleared.outcome)
         warnings += insecurity(grid, values["outage_overload_mw"])
-    warnings += findings(
+    warnings += result_warnings(
         grid, replace(cleared, feasible=values["feasible"]), overload, elsewhere
     ).values()
     return values | {"warnings": "\n".join(warnings)} | added_values(grid, cleared.outcome)
@@ -109,7 +109,7 @@ def without_lost_load_units(grid: Grid, values: dict[str, Any]) -> dict[str, Any
 def unserved_mw(grid: Grid, buses: Buses, p_mw: Array) -> Array:
     """(bus,): the lost load, from the output of all units."""
     is_lost_load = grid.is_lost_load
-    return buses.placed(
+    return buses.amounts_by_bus(
         total_by(grid.unit_node_index[is_lost_load], p_mw[is_lost_load], len(grid.node))
     )
 
@@ -149,9 +149,9 @@ def _day_ahead(grid: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
         + 0 * grid.day_ahead_area_cost.sum(),
         "day_ahead_tie_flow_mw": boundary[0],
         "day_ahead_flow_mw": grid.day_ahead_flow_mw,
-        "day_ahead_angle_degree": buses.repeated(np.degrees(grid.day_ahead_angle_rad)),
+        "day_ahead_angle_degree": buses.levels_by_bus(np.degrees(grid.day_ahead_angle_rad)),
         "day_ahead_border_angle_degree": np.degrees(boundary[1] / ties.angle_scale),
-        "day_ahead_price": buses.repeated(grid.day_ahead_price),
+        "day_ahead_price": buses.levels_by_bus(grid.day_ahead_price),
     }
 
 
@@ -176,7 +176,7 @@ def _dispatch(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str
         "tie_flow_mw": flow[grid.is_tie],
         "flow_mw": flow,
         "loading_percent": loading,
-        "angle_degree": buses.repeated(np.degrees(outcome.angle_rad)),
+        "angle_degree": buses.levels_by_bus(np.degrees(outcome.angle_rad)),
         "star_angle_degree": np.degrees(outcome.angle_rad[buses.stars]),
         "border_angle_degree": np.degrees(cleared.boundary[1] / ties.angle_scale),
         "reserve_mw": grid.spare_mw(outcome.p_mw, flow),
@@ -191,9 +191,11 @@ def _prices(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, 
     if cleared.angle_price is not None:
         angle_price = cleared.angle_price
     return {
-        "price": buses.repeated(outcome.price),
+        "price": buses.levels_by_bus(outcome.price),
         "star_price": outcome.price[buses.stars],
-        "nodal_price": buses.repeated(outcome.price - outcome.reliability_price[grid.area_index]),
+        "nodal_price": buses.levels_by_bus(
+            outcome.price - outcome.reliability_price[grid.area_index]
+        ),
         "reliability_price": outcome.reliability_price,
         "capacity_price": np.abs(outcome.flow_dual[grid.is_tie]),
         "tie_price": tie_price,
@@ -276,7 +278,7 @@ def network_values(grid: Grid, buses: Buses) -> dict[str, Any]:
         axis=0
     )
     return {
-        "demand_mw": buses.placed(grid.demand_mw),
+        "demand_mw": buses.amounts_by_bus(grid.demand_mw),
         "min_p_mw": grid.min_p_mw,
         "max_p_mw": grid.max_p_mw,
         "ramp_up_mw": grid.ramp_up_mw,
@@ -306,7 +308,7 @@ def _settings(grid: Grid, buses: Buses, factories: Sequence[Any]) -> dict[str, A
         ],
         "sigma_mw": grid.sigma_mw,
         "required_reserve_mw": grid.required_reserve_mw,
-        "reserve_share": buses.placed(grid.reserve_share),
-        "error_mw": buses.placed(grid.error_mw),
-        "independent_error_mw": buses.placed(grid.independent_error_mw),
+        "reserve_share": buses.amounts_by_bus(grid.reserve_share),
+        "error_mw": buses.amounts_by_bus(grid.error_mw),
+        "independent_error_mw": buses.amounts_by_bus(grid.independent_error_mw),
     }

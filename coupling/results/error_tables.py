@@ -36,7 +36,7 @@ def error_tables(grid: Grid, settings: Settings) -> dict[str, Array]:
         at_nodes[: len(values), grid.area_index == k] = placed[:, grid.area_index == k]
     return {
         "error_row": np.arange(row_count),
-        "bus_error_table_mw": Buses(grid).placed(at_nodes),
+        "bus_error_table_mw": Buses(grid).amounts_by_bus(at_nodes),
         "area_error_table_mw": of_areas,
     }
 

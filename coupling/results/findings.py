@@ -18,7 +18,7 @@ from coupling.tolerances import AGREEMENT, NOTICEABLE
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
 
 
-def findings(
+def result_warnings(
     grid: Grid, cleared: Result, overload_mw: Array, elsewhere_mw: float
 ) -> dict[str, str]:
     """A sentence for each kind that is found. The last two arguments come from `undelivered`."""

@@ -14,7 +14,7 @@ from coupling.labelled import Array, positions
 from coupling.model.boundary import ties_of
 from coupling.model.duals import limit_duals
 from coupling.model.outcome import Outcome
-from coupling.model.stored import without_idle_cycling
+from coupling.model.stored import remove_idle_cycling
 from coupling.operator.operator import AreaResult
 from coupling.protocol.boundary import Ties
 
@@ -51,7 +51,7 @@ class Result:
     unsecured_cost: Array | float = np.nan  # by area, had there been no contingencies
 
 
-def joined(
+def merge_area_results(
     grid: Grid, rows: list[dict[str, Array]], agreement: Agreement, areas: list[AreaResult]
 ) -> Result:
     """The whole grid's result, from the areas' results and the coordinator's agreement.
@@ -75,7 +75,7 @@ def joined(
     else:  # a black box keeps its duals to itself
         known_dual = whole.flow_dual[grid.is_tie]
         whole.flow_dual[grid.is_tie] = np.where(np.isnan(known_dual), implied_dual, known_dual)
-    without_idle_cycling(grid, whole)
+    remove_idle_cycling(grid, whole)
 
     rounds, histories = agreement.rounds, [area.history for area in areas]
     round_cost = np.sum([history.costs for history in histories], axis=0)

@@ -16,7 +16,7 @@ import xarray as xr
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.results.dataset import result_values, source_values
-from coupling.results.periods import DROPPED, FIXED, stacked, timed
+from coupling.results.periods import DROPPED, FIXED, stack_markets, with_time_labels
 from coupling.results.schema import COORDINATES, MONEY, PRICE, SCHEMA, to_dataset, with_added
 from coupling.results.stores import store_values
 
@@ -41,7 +41,7 @@ def fixed_values(grid: Grid, factories: list[Any]) -> dict[str, Any]:
     return {name: array for name, array in values.items() if name in FIXED}
 
 
-def folded(grid: Grid, flat: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
+def split_by_period(grid: Grid, flat: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
     """Split a flat result into variables by period, and those of the whole horizon.
 
     In both, money is per hour.
@@ -64,13 +64,15 @@ def folded(grid: Grid, flat: Mapping[str, Any]) -> tuple[dict[str, Array], dict[
     return by_period, whole
 
 
-def presented(grid: Grid, flat: xr.Dataset, added: Mapping[str, Any] | None = None) -> xr.Dataset:
+def along_periods(
+    grid: Grid, flat: xr.Dataset, added: Mapping[str, Any] | None = None
+) -> xr.Dataset:
     """A result or an analysis as users get it. `added` is what their own constraints add."""
     if grid.first_period is None:
         return flat
     first_period, hours = grid.first_period, grid.duration_h
     flat_values = {str(name): variable.values for name, variable in flat.variables.items()}
-    by_period, whole = folded(grid, flat_values)
+    by_period, whole = split_by_period(grid, flat_values)
     if "p_mw" in flat:
         black_boxes = flat["area_is_black_box"].values[: len(first_period.area)]
         fixed = fixed_values(first_period, [is_black_box or None for is_black_box in black_boxes])
@@ -83,9 +85,11 @@ def presented(grid: Grid, flat: xr.Dataset, added: Mapping[str, Any] | None = No
     if "round_cost" in whole:
         whole["round"] = flat["round"].values
     markets = [{name: array[k] for name, array in by_period.items()} for k in range(len(hours))]
-    ds = stacked([fixed | markets[0], *markets[1:]], flat.attrs | {"linked_periods": len(hours)})
+    ds = stack_markets(
+        [fixed | markets[0], *markets[1:]], flat.attrs | {"linked_periods": len(hours)}
+    )
     ds = ds.merge(to_dataset(whole, {}), compat="override", join="exact")
-    return with_added(timed(ds, grid.periods), added or {})
+    return with_added(with_time_labels(ds, grid.periods), added or {})
 
 
 def flattened(grid: Grid, ds: xr.Dataset) -> xr.Dataset:

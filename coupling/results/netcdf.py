@@ -12,7 +12,7 @@ from pathlib import Path
 import xarray as xr
 
 from coupling.errors import InputError
-from coupling.results.outputs import Kind, replacing
+from coupling.results.outputs import FileKind, replacing
 from coupling.results.schema import SCHEMA_VERSION, storable
 
 _COMPRESSED_ABOVE = 10_000  # numbers in a variable
@@ -25,10 +25,12 @@ def _attribute_names(path: Path) -> list[str]:
         return file.ncattrs()
 
 
-RESULT = Kind(
+RESULT = FileKind(
     "NetCDF result", (".nc", ".nc4"), lambda path: "schema_version" in _attribute_names(path)
 )
-_ANY_DATASET = Kind("NetCDF file", RESULT.suffixes, lambda path: _attribute_names(path) is not None)
+_ANY_DATASET = FileKind(
+    "NetCDF file", RESULT.suffixes, lambda path: _attribute_names(path) is not None
+)
 
 
 @contextmanager

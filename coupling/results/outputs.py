@@ -25,7 +25,7 @@ _FORMAT_SUFFIXES = (
 
 
 @dataclass(frozen=True)
-class Kind:
+class FileKind:
     """A kind of output: its name in a message, its extensions, and how one is recognised."""
 
     name: str
@@ -33,7 +33,7 @@ class Kind:
     is_ours: Callable[[Path], bool]
 
 
-def holds(mark: bytes) -> Callable[[Path], bool]:
+def has_marker(mark: bytes) -> Callable[[Path], bool]:
     """A test of whether a file has these bytes near its start."""
 
     def has_mark(path: Path) -> bool:
@@ -43,7 +43,7 @@ def holds(mark: bytes) -> Callable[[Path], bool]:
     return has_mark
 
 
-def writable(path: str | os.PathLike[str], kind: Kind | None = None) -> Path:
+def writable(path: str | os.PathLike[str], kind: FileKind | None = None) -> Path:
     """The file that a path leads to, if one of this kind can be written there."""
     target, suffix = Path(path).expanduser().resolve(), Path(path).suffix.lower()
     if target.exists() and not target.is_file():
@@ -68,14 +68,14 @@ def writable(path: str | os.PathLike[str], kind: Kind | None = None) -> Path:
     return target
 
 
-def _is_ours(path: Path, kind: Kind) -> bool:
+def _is_ours(path: Path, kind: FileKind) -> bool:
     with suppress(Exception):  # a foreign file can fail anywhere in a reader
         return kind.is_ours(path)
     return False
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str], kind: Kind | None = None) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], kind: FileKind | None = None) -> Iterator[Path]:
     """A draft to write to, which takes the path's place only if all goes well."""
     target = writable(path, kind)
     draft = target.with_name(f".{uuid.uuid4().hex}.draft")

@@ -37,7 +37,7 @@ DROPPED = (
 )
 
 
-def stacked(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> xr.Dataset:
+def stack_markets(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> xr.Dataset:
     """Each market's variables as a dataset whose `time` has no labels yet."""
     first = markets[0]
     ds = to_dataset({name: first[name] for name in FIXED if name in first}, attrs)
@@ -54,7 +54,7 @@ def stacked(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> x
 
 
 def concatenated(parts: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Datasets from `stacked`, one after another in time."""
+    """Datasets from `stack_markets`, one after another in time."""
     first = parts[0]
     by_time = {
         str(name): _concatenate_padded([part.variables[name].values for part in parts])
@@ -69,7 +69,7 @@ def concatenated(parts: Sequence[xr.Dataset]) -> xr.Dataset:
     return _with_time(fixed, by_time, added)
 
 
-def timed(ds: xr.Dataset, periods: Periods) -> xr.Dataset:
+def with_time_labels(ds: xr.Dataset, periods: Periods) -> xr.Dataset:
     """The dataset with each period's start and length."""
     attrs = {"long_name": "start of the period"}
     if periods.time.dtype.kind != "M":

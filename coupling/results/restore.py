@@ -65,7 +65,7 @@ def restored_periods(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Iterat
     for period in (ds.isel(time=k) for k in range(ds.sizes["time"])) if "time" in ds.dims else [ds]:
         grid = _as_cleared(net_grid, period, settings)
         _check_same_net(grid, period)
-        grid, period, outcome = on_grid(grid, period)
+        grid, period, outcome = restore_on_grid(grid, period)
         if "energy_mwh" in period:  # ramps between periods may have kept a unit from its window
             grid = replace(grid, least_reach_mw=outcome.p_mw, most_reach_mw=outcome.p_mw)
         yield Restored(grid, period, outcome)
@@ -85,7 +85,7 @@ def restored_market(
         )
     net_grid, ds, settings = _read_net(net, ds, purpose)
     grid = _unrolled_grid(net_grid, ds, settings)
-    return under_constraints(on_grid(grid, flattened(grid, ds), ds), constraints, ds)
+    return under_constraints(restore_on_grid(grid, flattened(grid, ds), ds), constraints, ds)
 
 
 def _unrolled_grid(net_grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
@@ -215,7 +215,7 @@ def _check_same_net(grid: Grid, ds: xr.Dataset) -> None:
             raise _another_net(f"{name} differs at {dim} {listed(ds[dim].values[~is_same], 5)}")
 
 
-def on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restored:
+def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None) -> Restored:
     """The reserve, the day-ahead schedule and the outcome, from a dataset in this grid's order.
 
     For linked periods `ds` is the flat result, and `shown` is the dataset along `time`. Only that
@@ -292,7 +292,7 @@ def under_constraints(
             f"The run and constraints= differ on whether area {listed(differing)} has "
             "constraints of its own. Pass the constraints that the run had."
         )
-    return on_grid(with_constraints(grid, functions), ds, shown) if areas_now else result
+    return restore_on_grid(with_constraints(grid, functions), ds, shown) if areas_now else result
 
 
 def refuse_separate_nets(net: object, purpose: str) -> None:

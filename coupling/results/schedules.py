@@ -11,45 +11,51 @@ import xarray as xr
 from coupling.errors import InputError
 from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import moment
+from coupling.grid.periods import period_start_text
 from coupling.labelled import Array, positions
 from coupling.model.outcome import Outcome, area_costs
 from coupling.results.dataset import Buses
 from coupling.results.picking import one_market
 from coupling.results.schema import require
 
-Schedule = dict[str, Any]  # a grid's `SCHEDULE` columns
+ScheduleArrays = dict[str, Any]  # a grid's `SCHEDULE` columns
 _NEEDED = ("day_ahead_p_mw", "day_ahead_flow_mw", "day_ahead_angle_degree", "day_ahead_price")
 _PURPOSE = "day_ahead="
 
 
-def schedule_of(grid: Grid) -> Schedule:
+def schedule_of(grid: Grid) -> ScheduleArrays:
     return {name: getattr(grid, name) for name in SCHEDULE}
 
 
-def earlier_schedules(ds: xr.Dataset, grid: Grid, periods: Periods | None = None) -> list[Schedule]:
+def earlier_schedules(
+    ds: xr.Dataset, grid: Grid, periods: Periods | None = None
+) -> list[ScheduleArrays]:
     """A schedule for each period, or one for a lone market. An element that is new gets 0 MW."""
     require(ds, _NEEDED, _PURPOSE, single=False)
     kept = [name for name in ds.data_vars if str(name).startswith("day_ahead_")]
-    ds = ds[[*kept, *{"area_risk", "demand_mw", "min_p_mw", "max_p_mw", "limit_mw"} & set(ds)]]
+    inputs = ("area_risk", "demand_mw", "min_p_mw", "max_p_mw", "limit_mw")
+    ds = ds[[*kept, *(name for name in inputs if name in ds)]]
     is_undated = periods is not None and not periods.is_dated
     if periods is None or is_undated or (len(periods) == 1 and "time" not in ds.dims):
         return [_read_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
     rows = ds.indexes["time"].get_indexer(periods.time) if "time" in ds.dims else np.array([-1])
     if (rows < 0).any():
         raise InputError(
-            f"The result in day_ahead= has no period at {moment(periods, int(rows.argmin()))}. "
-            "Give one that was cleared for these times."
+            "The result in day_ahead= has no period at "
+            f"{period_start_text(periods, int(rows.argmin()))}. Give one that was cleared for "
+            "these times."
         )
     return [
         _read_schedule(
-            one_market(ds.isel(time=row), _NEEDED, _PURPOSE), grid, f" at {moment(periods, k)}"
+            one_market(ds.isel(time=row), _NEEDED, _PURPOSE),
+            grid,
+            f" at {period_start_text(periods, k)}",
         )
         for k, row in enumerate(rows)
     ]
 
 
-def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> Schedule:
+def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
     """One market's day-ahead schedule in this grid's order. `when` is for error messages."""
 
     def looked_up(name: str, labels: Array, default: float = 0.0) -> Array:

@@ -393,7 +393,7 @@ def with_added(ds: xr.Dataset, added: Mapping[str, xr.DataArray]) -> xr.Dataset:
     merged = xr.merge(
         [array.rename(name) for name, array in added.items()], join="outer", compat="override"
     )
-    for dim in set(merged.dims) - set(ds.dims):
+    for dim in sorted(set(merged.dims) - set(ds.dims), key=str):
         merged[dim].attrs = {"units": PURE, "long_name": "a dim of your own constraints"}
     common_labels = {dim: ds[dim].values for dim in merged.dims if dim in ds.dims}
     return ds.assign(merged.reindex(common_labels).drop_vars(list(common_labels)).data_vars)

@@ -25,7 +25,7 @@ Way = TypeVar("Way")
 Opposed = list[tuple[Array, Array]]
 
 
-def opposed(ends: Array, min_flow_mw: Array, max_flow_mw: Array, is_lossy: Array) -> Opposed:
+def opposed_pairs(ends: Array, min_flow_mw: Array, max_flow_mw: Array, is_lossy: Array) -> Opposed:
     """Find the lossy links that run against each other. `ends` is (2, link): labels of nodes."""
     ways = dict[tuple[Any, Any], list[int]]()
     may_idle = (min_flow_mw <= 0) & (max_flow_mw >= 0) & (min_flow_mw < max_flow_mw)

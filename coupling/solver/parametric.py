@@ -20,7 +20,7 @@ _FEASIBILITY = 1e-8  # of the typical power
 _MOST_WORK = 3e5  # cases times quantities, on which one basis is tried
 
 
-class ManyBounds:
+class ParametricLP:
     """`varying` are the quantities whose bounds differ."""
 
     def __init__(self, program: Program, varying: Array, typical_mw: float) -> None:
@@ -39,7 +39,7 @@ class ManyBounds:
             cases = waiting[: 1 + min(batch, largest_batch)]
             low, high = (np.tile(bound, (len(cases), 1)) for bound in self._program.all_bounds())
             low[:, self._varying], high[:, self._varying] = lower[cases], upper[cases]
-            solution = self._solver.solve(self._program.within(low[0], high[0]))
+            solution = self._solver.solve(self._program.with_bounds(low[0], high[0]))
             values, fits = self._on_the_last_basis(solution, low[1:], high[1:])
             x[cases[0]], x[cases[1:][fits]] = solution.x, values[fits, :width]
             waiting = np.concatenate([cases[1:][~fits], waiting[len(cases) :]])

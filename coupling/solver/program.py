@@ -50,7 +50,7 @@ class Program:
     def gradient(self, x: Array) -> Array:
         return self.cost + self.curvature * x
 
-    def within(self, lower: Array, upper: Array) -> Program:
+    def with_bounds(self, lower: Array, upper: Array) -> Program:
         """The same program with other bounds, by quantity."""
         width = len(self.cost)
         bounds = lower[:width], upper[:width], lower[width:], upper[width:]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from coupling.coordinator.exchange import Exchange, Log
 from coupling.errors import Faults, InputError, shown
 from coupling.files.areas import ONE_SPELLING, alike_areas
 from coupling.grid.areas import Areas, typed_labels
+from coupling.grid.borders import border_buses
 from coupling.grid.data import Grid
 from coupling.grid.merge import merged
 from coupling.grid.read import read_net
@@ -67,6 +68,18 @@ def whole_grid(net: Any, areas: Areas, faults: Faults) -> Grid:
     grid = merged(connected(net).areas)
     faults.notes += grid.notes
     return grid
+
+
+def are_neighbours(nets: Iterable[Any]) -> bool:
+    """Whether some border bus is in just two of the nets, and those have different areas."""
+    from pandapower import pandapowerNet
+
+    areas_at = defaultdict[str, list[frozenset[Any]]](list)
+    for net in nets:
+        if isinstance(net, pandapowerNet) and "area" in net.bus:
+            for name in border_buses(net, Faults()):
+                areas_at[name].append(frozenset(net.bus["area"].dropna()))
+    return any(len(areas) == len(set(areas)) == 2 for areas in areas_at.values())
 
 
 def _by_label(nets: Mapping[Any, pandapowerNet]) -> dict[Any, pandapowerNet]:

@@ -46,7 +46,7 @@ def loads(grid, read):
     def loads(*tables, **options):
         rows = read(*tables, **options)
         known = enumerate(rows.periods.time)
-        return np.array([rows.applied(grid, k, now, True).source_mw for k, now in known])
+        return np.array([rows.grid_in_period(grid, k, now, True).source_mw for k, now in known])
 
     return loads
 

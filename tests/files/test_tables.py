@@ -182,7 +182,7 @@ def test_gaps_may_be_allowed(grid):
     ],
 )
 def test_profiles_by_kind_area_and_element(grid, columns, demand, sgen_range):
-    hour = read(grid, pd.DataFrame(columns, [0])).applied(grid, 0)
+    hour = read(grid, pd.DataFrame(columns, [0])).grid_in_period(grid, 0)
     np.testing.assert_allclose(hour.source_mw, demand)
     np.testing.assert_allclose([hour.min_p_mw[-1], hour.max_p_mw[-1]], sgen_range)
 

@@ -232,6 +232,22 @@ def test_no_inner_name_reaches_the_coordinator(uneven, tmp_path):
     assert markets == {"border", "day-ahead", "intraday"}
 
 
+def test_a_sweep_couples_nets_that_are_one_entry_and_warns_otherwise():
+    ds = coupling.sweep({"all": pair()}, cv=[0.0])
+    assert ds.cost.item() == approx(180 * 10 + 120 * 50) and ds.day_ahead_rounds.item() > 0
+    with pytest.warns(coupling.CouplingWarning, match="clears each one alone"):
+        assert coupling.sweep(pair(), cv=0.0).cost.values == approx([100 * 10, 200 * 50])
+
+
+def test_a_table_of_errors_reaches_each_net():
+    errors = pd.DataFrame({"area:A": np.linspace(-9, 9, 99), "area:B": np.linspace(40, -40, 99)})
+    settings = {"uncertainty": coupling.Empirical(errors)}
+    net = two_bus(400, 0, 80)
+    whole, apart = (coupling.couple(given, **settings) for given in (net, coupling.split(net)))
+    assert apart.required_reserve_mw.values == approx(whole.required_reserve_mw.values)
+    assert float(apart.cost) == approx(float(whole.cost), rel=1e-6)
+
+
 def test_two_ucte_files(tmp_path):
     lines, nets = (CASES / "two_countries.uct").read_text().splitlines(), {}
     for area, other in (("DE", ("FSUD", "##ZFR")), ("FR", ("DNORD", "##ZDE"))):

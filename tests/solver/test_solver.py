@@ -13,7 +13,7 @@ from coupling.solver import backends, dense
 from coupling.solver.blocks import BlockProgram, solve_blocks
 from coupling.solver.checked import Solver
 from coupling.solver.optimality import OptimalityChecker
-from coupling.solver.parametric import ManyBounds
+from coupling.solver.parametric import ParametricLP
 from coupling.solver.program import NoSolution, Program, Unbounded
 from coupling.solver.workspace import Workspace
 
@@ -135,7 +135,7 @@ def test_a_basis_is_reused_only_where_it_is_optimal():
     matrix, cost = sparse.csr_array(random.random((4, 9))), random.random(9)
     most, needs = np.full(9, 2.0), np.sort(random.uniform(0.5, 2.5, (200, 4)), axis=0)
     program = Program(matrix, cost, 0 * cost, 0 * most, most, needs[0], needs[0] + np.inf)
-    x = ManyBounds(program, 9 + np.arange(4), 1.0).solve(needs, needs + np.inf)
+    x = ParametricLP(program, 9 + np.arange(4), 1.0).solve(needs, needs + np.inf)
     alone = [linprog(cost, -matrix, -need, bounds=(0, 2)).fun for need in needs]
     np.testing.assert_allclose(x @ cost, alone, rtol=1e-7)
     assert (matrix @ x.T >= needs.T - 1e-7).all()
