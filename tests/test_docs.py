@@ -53,6 +53,14 @@ def test_links_lead_somewhere():
                 )
 
 
+def test_the_modules_and_names_that_the_pages_point_to_exist():
+    for page in PAGES:
+        for name, path in re.findall(r"(?:`(\w+)` in )?`(\w+/\w+\.py)`", page.read_text()):
+            paths = [found for found in (ROOT / path, ROOT / "coupling" / path) if found.exists()]
+            assert paths, (page.name, path)
+            assert not name or re.search(rf"(def|class) {name}\b", paths[0].read_text()), name
+
+
 def test_the_dataset_page_is_the_schema():
     rows = re.findall(
         r"^\| `(\w+)` \|.* \| (.*) \|$", (ROOT / "docs/dataset.md").read_text(), re.MULTILINE

@@ -44,10 +44,13 @@ class Exponential:
         return coupling.Answer(np.array([[flow], [angle]]), 300 * marginal, np.array([marginal]))
 
 
-@pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
-def test_a_black_box_reaches_the_closed_form(mechanism):
+@pytest.mark.parametrize(
+    ("mechanism", "apart"), [("offers", False), ("admm", False), ("paper", False), ("offers", True)]
+)
+def test_a_black_box_reaches_the_closed_form(mechanism, apart):
     flow = brentq(lambda f: 10 + 0.04 * (200 + f) - 20 * np.exp((300 - f) / 300), 0, 300)
-    ds = coupling.couple(two_bus(400), mechanism=mechanism, markets={"B": Exponential})
+    net = coupling.split(two_bus(400)) if apart else two_bus(400)
+    ds = coupling.couple(net, mechanism=mechanism, markets={"B": Exponential})
     assert float(ds.tie_flow_mw[0]) == pytest.approx(flow, abs=0.1)
     np.testing.assert_allclose(ds.price, 10 + 0.04 * (200 + flow), atol=0.02)
     assert np.isnan(ds.p_mw.sel(unit="gen:1"))
