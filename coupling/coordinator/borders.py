@@ -1,7 +1,9 @@
 """Finding the ties between separate nets, from each operator's halves of them.
 
-The halves' reactances and phase shifts add up, their losses multiply, and the lower limit holds. A
-tie is a DC link if either half is one. It takes its label and its direction from its leading half.
+The halves are in series: their reactances and phase shifts add up, their efficiencies multiply, and
+in each direction the tighter limit applies. A susceptance of 0 marks a DC link, and an infinite one
+a branch with no reactance. A tie is a DC link if either half is one. It takes its label and its
+direction from one half, which is called the leading one.
 """
 
 from __future__ import annotations
@@ -79,7 +81,7 @@ def find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], list[str]]:
 
 
 def connect(exchange: Exchange, partners: dict[str, list[int]]) -> Boundary:
-    """Tell each area its whole ties. Gives the boundary of one hour."""
+    """Tell each area its whole ties. Gives what the areas must agree on, for one hour."""
     borders, areas, faults = exchange.ask_all(AskBorder()), exchange.areas, Faults()
     ties = _ties(borders, partners, areas, faults)
     subtotals = _subtotals(borders, areas, faults)
@@ -125,7 +127,9 @@ def _ties(
 
 
 def _precedence(half: Half) -> tuple[bool, ...]:
-    """The leading half is the one that is more than a wire, or else that is listed outward."""
+    """Which half leads. In order: one with a cost, a winding of a three-winding transformer, a DC
+    link, a branch with a reactance, and one whose from-bus is inside its own area.
+    """
     branch = half.branch
     is_winding, is_link = table_of(branch.label) == "trafo3w", branch.susceptance == 0
     return (
@@ -138,7 +142,7 @@ def _precedence(half: Half) -> tuple[bool, ...]:
 
 
 def _whole(leading: Branch, other: Branch) -> Branch:
-    """The tie that two halves make. Both count outward, and the tie has the leading half's flow."""
+    """The tie that two halves make. Each half's flow is positive towards the border bus."""
     onward = other.reversed()
     passed = leading.to_share / other.to_share  # MW in the onward half for each MW of the tie
     susceptances = [half.susceptance for half in (leading, other)]
@@ -167,28 +171,30 @@ def _check(tie: _Joined, areas: list[Any], faults: Faults) -> None:
     if not math.isclose(leading.voltage_kv, other.voltage_kv, rel_tol=_SAME_VOLTAGE):
         of_first, of_second = (f"{half.voltage_kv:g} kV" for half in tie.halves)
         problem = f"it has {of_first} in area {first}, and {of_second} in area {second}"
-        fault("vn_kv", problem, "Give it the same voltage in both nets")
+        fault("vn_kv", problem, "Give it the same vn_kv in both nets")
+    # Both ranges are of the power at the border bus, from the first area towards the second.
     ranges = [
-        (half.min_flow_mw + 0.0, half.max_flow_mw + 0.0)
-        for half in (leading.branch, other.branch.reversed())
-    ]
-    is_stuck = tie.branch.min_flow_mw == tie.branch.max_flow_mw and all(
-        low < high for low, high in ranges
-    )
-    if tie.branch.min_flow_mw > tie.branch.max_flow_mw or is_stuck:
-        of_first, of_second = (f"{low:g} to {high:g} MW" for low, high in ranges)
-        problem = (
-            f"area {first} allows a flow of {of_first} towards area {second}, which allows "
-            f"{of_second}"
+        (half.min_flow_mw * share + 0.0, half.max_flow_mw * share + 0.0)
+        for half, share in (
+            (leading.branch, leading.branch.to_share),
+            (other.branch.reversed(), other.branch.to_share),
         )
-        fault("limits", problem, "Give both halves the same direction, and limits that overlap")
-    if other.has_cost or (leading.has_cost and not leading.is_listed_outward):
-        remedy = "Give it in one net only, on a dcline whose from_bus is that area's own"
-        fault("cost", "its DC link has a cost that can't be put on one end", remedy)
+    ]
+    both_have_room = all(low < high for low, high in ranges)
+    only_touch = both_have_room and tie.branch.min_flow_mw == tie.branch.max_flow_mw
+    if tie.branch.min_flow_mw > tie.branch.max_flow_mw or only_touch:
+        of_first, of_second = (f"{low:g} to {high:g} MW" for low, high in ranges)
+        problem = f"area {first} can send {of_first}, and area {second} can take {of_second}"
+        fault("limits", problem, "Let one half export and the other import, within shared limits")
+    remedy = "Give it in one net only, on a dcline whose from_bus is that area's own"
+    if other.has_cost:
+        fault("cost", "both nets give its DC link a cost", remedy)
+    elif leading.has_cost and not leading.is_listed_outward:
+        fault("cost", f"the dcline with a cost in area {first} starts at the border bus", remedy)
 
 
 def _subtotals(borders: list[Border], areas: list[Any], faults: Faults) -> list[Subtotal]:
-    """An interface is kept by the area that has most of its branches."""
+    """The area with most of an interface's branches keeps its limit. The others send subtotals."""
     parts = defaultdict[str, dict[Any, SharedInterface]](dict)
     for area, border in zip(areas, borders, strict=True):
         for part in border.interfaces:
@@ -222,7 +228,11 @@ def _subtotals(borders: list[Border], areas: list[Any], faults: Faults) -> list[
 
 
 class _Pieces:
-    """The graph whose vertices are the areas' pieces, and whose edges are the AC ties."""
+    """The graph whose vertices are the areas' pieces, and whose edges are the AC ties.
+
+    A piece is a part of one area that AC branches join. In each island one piece fixes the angles:
+    one with a slack bus, if there is any.
+    """
 
     def __init__(self, ties: list[_Joined]) -> None:
         self._ties = ties
@@ -260,7 +270,7 @@ class _Pieces:
 
 
 def _numbered(ties: list[_Joined], field: str) -> Array:
-    """(2, tie): a number that each area gives its own halves, counted on through all areas."""
+    """(2, tie): the halves' `piece` or `end_point`, renumbered so that no two areas share one."""
     keys = [(tie.areas[end], getattr(tie.halves[end], field)) for end in (0, 1) for tie in ties]
     numbers = {key: number for number, key in enumerate(sorted(set(keys)))}
     return np.array([numbers[key] for key in keys], int).reshape(2, -1)

@@ -1,6 +1,7 @@
 """Separate nets coupled: each area's markets are made from its own net, and cleared by rounds.
 
-Only when those are over are the areas' grids and results merged, to give one dataset.
+Before the rounds, the areas' labels and sizes are pooled only to check the settings and to read any
+table that is for all areas. The grids and results are merged afterwards, to give one dataset.
 """
 
 from __future__ import annotations
@@ -46,8 +47,8 @@ from coupling.transport.nets import connected
 
 _BY_AREA = (*(name for name, about in described(Settings).items() if about.per_area), "constraints")
 _OF_BRANCHES = ("contingencies", "monitored")
-#: What a table of forecast errors may name.
-_NAMED_BY_ERROR_TABLES = (
+#: The arrays by which the columns of a table of forecast errors are matched to nodes.
+_FOR_FORECAST_ERRORS = (
     "bus",
     "bus_node",
     "node",
@@ -64,27 +65,33 @@ _NAMED_BY_ERROR_TABLES = (
 class _Area:
     """One area's markets, made from its own grid, settings and forecasts."""
 
-    def __init__(self, grid: Grid, rows: Profiles, settings: Settings, method: Method) -> None:
-        self.grid, self._rows = with_profile_notes(grid, rows, method), rows
-        check_size(grid, len(rows.periods), method)
-        self._horizons = Horizons(self.grid, settings, method, Hosting())
+    def __init__(self, grid: Grid, profiles: Profiles, settings: Settings, method: Method) -> None:
+        self.grid, self._profiles = with_profile_notes(grid, profiles, method), profiles
+        check_size(grid, len(profiles.periods), method)
+        self._horizons = Horizons(self.grid, settings, method, Hosting())  # it only builds markets
         self._before = State.of(grid)
-        self.day_ahead = self._horizons.day_ahead_market(rows, self._before, len(rows.periods))
+        self.day_ahead = self._horizons.day_ahead_market(
+            profiles, self._before, len(profiles.periods)
+        )
 
-    def take_schedule(self, markets: CoupledDayAhead, number: int) -> None:
-        """Take the day-ahead result of the area with this number.
+    def take_schedule(self, day_ahead: CoupledDayAhead, number: int) -> None:
+        """Make the area's intraday market from its day-ahead result. `number` is its place there.
 
-        This sets `periods`, which has a grid for each period, and `intraday`, which joins those.
+        `period_grids` then has a grid for each period, with its schedule and with the forecast that
+        is known when the intraday market opens. `intraday` joins those.
         """
+        # Its rows of security may name other areas' branches, which its grid doesn't have.
         outcome = replace(
-            markets.secure.areas[number].outcome, pairs=NO_PAIRS, pair_dual=np.zeros(0)
+            day_ahead.secure.areas[number].outcome, pairs=NO_PAIRS, pair_dual=np.zeros(0)
         )
-        unsecured_p_mw = markets.unsecured.areas[number].outcome.p_mw
+        unsecured_p_mw = day_ahead.unsecured.areas[number].outcome.p_mw
         schedules = schedules_by_period(
-            scheduled(self.day_ahead, outcome, unsecured_p_mw, markets.rounds)
+            scheduled(self.day_ahead, outcome, unsecured_p_mw, day_ahead.rounds)
         )
-        self.periods = self._horizons.known_at_start(self._rows, schedules)
-        self.intraday = self._horizons.joined(self.periods, self._rows.periods, self._before)
+        self.period_grids = self._horizons.known_at_start(self._profiles, schedules)
+        self.intraday = self._horizons.joined(
+            self.period_grids, self._profiles.periods, self._before
+        )
 
 
 def couple_separately(
@@ -94,7 +101,7 @@ def couple_separately(
     method: Method,
     hosting: Hosting,
 ) -> tuple[Grid, Result]:
-    """The merged grid of the intraday market, and its outcome."""
+    """Clear both markets in rounds. Gives the merged intraday grid, and its result."""
     connection = connected(nets, hosting.log_of("border"))
     areas = _areas(connection.areas, settings, forecasts, method)
     periods = areas[0].day_ahead.periods
@@ -108,12 +115,13 @@ def couple_separately(
         day_ahead = rounds.day_ahead([area.day_ahead for area in areas], boundary)
         for number, area in enumerate(areas):
             area.take_schedule(day_ahead, number)
-        markets, start = [area.intraday for area in areas], day_ahead.secure.as_start(boundary)
+        intraday_grids = [area.intraday for area in areas]
+        start = day_ahead.secure.as_start(boundary)
         first_terms = Start.flat(boundary, start.day_ahead) if method.start == "flat" else start
-        coupled = rounds.intraday(markets, boundary, first_terms)
-        costs = (
-            rounds.costs_without_contingencies(markets, boundary, start)
-            if markets[0].is_secured
+        coupled = rounds.intraday(intraday_grids, boundary, first_terms)
+        unsecured_cost = (
+            rounds.costs_without_contingencies(intraday_grids, boundary, start)
+            if settings.contingencies is not None
             else np.nan
         )
     whole = _merged_market(areas)
@@ -121,7 +129,7 @@ def couple_separately(
         warn(note)
     rows = [area_rows(whole, label) for label in labels]
     result = merge_area_results(whole, rows, coupled.agreement, coupled.areas)
-    return whole, replace(result, unsecured_cost=costs)
+    return whole, replace(result, unsecured_cost=unsecured_cost)
 
 
 def _areas(
@@ -148,7 +156,7 @@ def _checked_settings(grids: list[Grid], settings: Settings, method: Method) -> 
             by_area(name, setting, labels, faults)
     for model in dict.fromkeys(by_area("uncertainty", settings.uncertainty, labels, Faults())):
         if table := model and model.table():
-            by_node(catalogue(grids, _NAMED_BY_ERROR_TABLES), table, faults)
+            by_node(catalogue(grids, _FOR_FORECAST_ERRORS), table, faults)
     branches, lists = catalogue(grids, ("branch", "branch_name")), dict[str, Any]()
     for name in _OF_BRANCHES:
         if (setting := getattr(settings, name)) is not None and not is_all(setting):
@@ -161,8 +169,8 @@ def _settings_for(settings: Settings, grid: Grid) -> Settings:
     changes: dict[str, Any] = {name: _entry_for(getattr(settings, name), grid) for name in _BY_AREA}
     its_branches = {*map(element_of, grid.branch), *grid.idle_branches}
     for name in _OF_BRANCHES:
-        if isinstance(labels := getattr(settings, name), list):
-            changes[name] = [label for label in labels if label in its_branches]
+        if isinstance(branches := getattr(settings, name), list):
+            changes[name] = [label for label in branches if label in its_branches]
     return replace(settings, **changes)
 
 
@@ -179,8 +187,10 @@ def _entry_for(setting: Any, grid: Grid) -> Any:
 
 
 def _merged_market(areas: list[_Area]) -> Grid:
-    """With the day-ahead angles counted from each island's reference."""
-    by_period = [merged(grids) for grids in zip(*(area.periods for area in areas), strict=True)]
+    """Merge the areas' intraday grids. Day-ahead angles then count from each island's reference."""
+    by_period = [
+        merged(grids) for grids in zip(*(area.period_grids for area in areas), strict=True)
+    ]
     for grid in by_period:
         grid.day_ahead_angle_rad[:] += reference_shift(grid, grid.day_ahead_angle_rad)
     whole = linked(by_period, areas[0].intraday.periods, State.of(by_period[0]))
