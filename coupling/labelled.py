@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -10,7 +11,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy import sparse
@@ -38,8 +38,12 @@ def arrays(data: xr.Dataset) -> SimpleNamespace:
 
 
 def positions(labels: Any, wanted: Any) -> Array:
-    """Where each wanted label stands among the labels, or -1."""
-    return pd.Index(labels, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
+    """Where each wanted label stands among the labels, or -1. Labels are text or numbers."""
+    labels, wanted = (np.asarray(values, object).tolist() for values in (labels, wanted))
+    position = dict(zip(labels, itertools.count()))  # quicker to make than a pandas Index
+    if len(position) < len(labels):
+        raise ValueError("A label stands twice, so it has no one position.")
+    return np.fromiter(map(position.get, wanted, itertools.repeat(-1)), np.intp, len(wanted))
 
 
 def incidence(row: Array, rows: int, weight: Array | float = 1.0) -> sparse.csr_array:

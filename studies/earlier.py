@@ -25,8 +25,8 @@ import coupling
 
 _LONGEST = "a day of case588_sdet"
 _MOST_SLOWDOWN = 1.1
-_SECONDS_A_CASE = 30.0  # quick cases take more turns
-_FEWEST_TURNS, _MOST_TURNS = 3, 15
+_SECONDS_A_CASE = 40.0  # quick cases take more turns
+_FEWEST_TURNS, _MOST_TURNS = 7, 21
 
 
 class Case(NamedTuple):
@@ -93,20 +93,26 @@ class Release:
         self._process.communicate()
 
 
+def _turn(before: Release, now: Release, case: str, number: int) -> list[tuple[float, float]]:
+    """The earlier release's result, and then this one's. They take turns at going first."""
+    order = -1 if number % 2 else 1
+    return [release.run(case) for release in (before, now)[::order]][::order]
+
+
 def earlier(options: argparse.Namespace) -> Iterator[Row]:
-    """Each release's quickest turn counts, as a busy machine can only add time."""
+    """The median of the turns' ratios counts, as a shared machine's speed drifts."""
     if options.earlier is None:
         return
     before, now = Release(options.earlier), Release(None)
     if before.location == now.location:
         raise SystemExit(f"{options.earlier} holds no release of the package.")
     for name in options.cases or [name for name in CASES if options.long or name != _LONGEST]:
-        turns = [(before.run(name), now.run(name))]
+        turns = [_turn(before, now, name, 0)]
         wanted = _SECONDS_A_CASE / sum(seconds for seconds, _ in turns[0])
-        count = 1 if name == _LONGEST else int(np.clip(wanted, _FEWEST_TURNS, _MOST_TURNS))
-        turns += [(before.run(name), now.run(name)) for _ in range(count - 1)]
+        count = 2 if name == _LONGEST else int(np.clip(wanted, _FEWEST_TURNS, _MOST_TURNS))
+        turns += [_turn(before, now, name, number) for number in range(1, count)]
         seconds, rounds = np.array(turns).T  # each (release, turn)
-        yield f"{name}: time / earlier", seconds[1].min() / seconds[0].min(), _MOST_SLOWDOWN
+        yield f"{name}: time / earlier", np.median(seconds[1] / seconds[0]), _MOST_SLOWDOWN
         if not np.isnan(most := CASES[name].most_rounds):
             yield f"{name}: rounds, earlier {rounds[0].max():g}", rounds[1].max(), most
     before.close()

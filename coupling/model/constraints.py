@@ -22,7 +22,7 @@ from coupling.grid.labels import without_prefix
 from coupling.grid.periods import along_time, rows_by_period
 from coupling.grid.split import area_grid, as_dataset
 from coupling.grid.view import Labelled
-from coupling.labelled import Array, positions
+from coupling.labelled import Array
 from coupling.model import equations as eq
 from coupling.model.compiled import places, program_of
 from coupling.model.formulations import new_model
@@ -144,7 +144,7 @@ def _column_periods(columns: dict[str, xr.DataArray], grid: Labelled, width: int
     period = np.full(width + 1, -1)  # the spare last one takes the masked columns
     for place in columns.values():
         if "time" in place.dims:
-            periods = positions(grid.plain.time, place["time"].values)
+            periods = grid.index("time").get_indexer(place.indexes["time"])
             period[place.transpose(..., "time").values] = periods
     return period[:width]
 

@@ -20,6 +20,15 @@ def contents(folder):
     return [path.read_bytes() for path in sorted(folder.glob("batch-*.nc"))]
 
 
+@pytest.mark.parametrize("name", ["sound", "constrained", "compared"])
+def test_checkpoints_of_format_2_resume_as_they_are(tmp_path, name):
+    folder = shutil.copytree(EARLIER.with_name("checkpoint-2") / name, tmp_path / name)
+    before, run = contents(folder), getattr(runs, name)
+    resumed = run(checkpoint=folder)
+    assert before and contents(folder) == before
+    xr.testing.assert_allclose(resumed, run(), rtol=1e-6, atol=1e-3)
+
+
 def copy_batch(folder, source, target):
     for suffix in ("nc", "sha256"):
         shutil.copy(*(folder / f"batch-{k:06d}.{suffix}" for k in (source, target)))

@@ -1,5 +1,6 @@
 """The runs whose checkpoints release 5d4d354 wrote into `checkpoint-1-linked`.
 
+Some are also in `checkpoint-2`, in that format.
 Never write those folders again: they stand for the checkpoints that users already have.
 """
 
