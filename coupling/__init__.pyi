@@ -20,10 +20,10 @@ from .errors import SolverError as SolverError
 from .errors import WorkerError as WorkerError
 from .files.frames import load_profiles as load_profiles
 from .files.nets import load_network as load_network
+from .grid.split_net import split as split
 from .market.building import build_model as build_model
 from .market.clearing import clear_centrally as clear_centrally
 from .market.clearing import couple as couple
-from .market.splitting import split as split
 from .model.uncertainty import DistributionFree as DistributionFree
 from .model.uncertainty import Empirical as Empirical
 from .model.uncertainty import Gaussian as Gaussian

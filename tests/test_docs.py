@@ -98,6 +98,7 @@ def test_the_readmes_picture(monkeypatch):
     assert plt.imread(out / "overview.png").std() > 0
 
 
+@pytest.mark.slow
 def test_the_papers_study(monkeypatch):
     _, out = study(monkeypatch, "paper_rts96", "--max-rounds", "10")
     assert len(list(out.glob("*.png"))) == 4

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from pandapower import pandapowerNet
 
 from coupling.errors import Faults
 from coupling.grid.borders import BRANCH_ENDS, border_buses, border_column, without_injections_at
@@ -31,6 +30,9 @@ from coupling.protocol.borders import (
     Tie,
 )
 from coupling.protocol.messages import Reply, Request
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 _NUMBERS = [field.name for field in fields(Branch) if field.name not in ("label", "name")]
 _OF_A_TIE = ("branch", "plain_branch", "branch_name", "scheduled_flow_mw")

@@ -158,6 +158,7 @@ def test_the_papers_schedule_is_less_deliverable_than_promised(uneven, coupled):
     assert test.shortfall_probability_low.sel(scope="network", area="A") > 0.3
 
 
+@pytest.mark.slow
 def test_a_deliverable_schedule_keeps_its_promise(uneven):
     ds = coupling.couple(uneven, reserve="deliverable")
     test = coupling.stress_test(uneven, ds, samples=1500, seed=1, confidence=0.999)

@@ -20,6 +20,7 @@ def hours(count):
     return pd.DataFrame({"load": load}, pd.date_range("2026-01-01", periods=count, freq="h"))
 
 
+@pytest.mark.slow
 def test_lists_become_dims(tmp_path, uneven):
     with unchanged(uneven):
         ds = coupling.sweep(uneven, risk=[1e-7, 0.05], window_min=(45, 60), cv=0.06)
@@ -36,6 +37,7 @@ def test_lists_become_dims(tmp_path, uneven):
     np.testing.assert_allclose(coupling.settle(uneven, point).gain, point.gain)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_mechanisms_and_areas(tmp_path):
     net = two_bus(100, reserve_a=250)
     mechanisms = ["central", coupling.Paper(), coupling.Paper(capacity_rule="flow")]
@@ -86,6 +88,7 @@ def test_each_hour_is_a_lone_market(uneven, mechanism):
         np.testing.assert_allclose(ds.gain[k], coupling.settle(uneven, lone).gain, atol=2)
 
 
+@pytest.mark.slow
 def test_an_interrupted_series_resumes(tmp_path, monkeypatch):
     net, run, started = two_bus(200, 0, 150), series._clear_hours, []
 

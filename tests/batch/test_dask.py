@@ -190,6 +190,7 @@ def test_a_worker_with_another_release_is_refused(client, monkeypatch):
         coupling.sweep(two_bus(400), cv=[0.1], client=client)
 
 
+@pytest.mark.slow
 def test_constraints_on_a_cluster(client):
     def cap(model, data):
         model.add_constraints(model.variables["p"].sel(unit=data.unit).sum() <= 300, name="cap")

@@ -35,6 +35,7 @@ def assert_seamless(ds):
 
 
 @pytest.mark.parametrize(("mechanism", "step"), [("central", 1), ("central", 3), ("offers", 2)])
+@pytest.mark.slow
 def test_ramps_and_charge_hold_across_windows_and_days(mechanism, step):
     ds = coupling.run_series(net(), load(18), horizon=3, step=step, mechanism=mechanism)
     assert (ds.status == "ok").all()

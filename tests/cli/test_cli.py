@@ -34,6 +34,7 @@ def test_the_main_job(tmp_path):
     assert all({"units", "long_name"} <= set(v.attrs) for v in ds.variables.values())
 
 
+@pytest.mark.slow
 def test_flags_reach_the_market(tmp_path, capsys):
     (tmp_path / "areas.csv").write_text("Bus;Area\n0;West\n1;Ost\n")
     flags = (

@@ -148,6 +148,7 @@ def test_own_shift_keys():
     np.testing.assert_allclose(spread.sel(domain=list(keys)), [0, 0.25, 0.5])
 
 
+@pytest.mark.slow
 def test_with_outages(uneven):
     ds = coupling.compare(uneven, ["flow_based", "cts", "central"], contingencies="all")
     assert (

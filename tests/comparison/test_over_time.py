@@ -72,6 +72,7 @@ def test_fixed_power_that_nothing_can_use_is_curtailed():
 
 
 @pytest.mark.parametrize("windows", [{}, {"horizon": 3, "step": 1}])
+@pytest.mark.slow
 def test_ours_is_what_couple_and_run_series_give(windows):
     net, day = windy(store=True), wind(290, 300, 20, 0, 150, load=[0.6, 0.7, 1.2, 1.4, 1.0])
     later = wind(200, 300, 60, 0, 100)

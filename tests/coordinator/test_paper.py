@@ -132,6 +132,7 @@ def test_an_areas_model_is_blind_to_its_neighbours(uneven, central):
         np.testing.assert_array_equal(getattr(program, name), getattr(program_after, name))
 
 
+@pytest.mark.slow
 def test_printed_rule_stops_short_on_rts96_uneven(uneven, central):
     ds = coupling.couple(uneven, mechanism="paper")
     assert 2e-4 < ds.cost / central.cost - 1 < 1e-2

@@ -132,6 +132,7 @@ def holds(prop, seed):
 
 
 @pytest.mark.parametrize("prop", PROPERTIES)
+@pytest.mark.slow
 def test_on_one_day(prop):
     prop(1)
 

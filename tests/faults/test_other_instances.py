@@ -100,6 +100,7 @@ def test_a_column_that_matters_is_named(element, column):
     assert f"{column!r} of net.{element} is not used" in line
 
 
+@pytest.mark.slow
 def test_cts_does_not_depend_on_the_order_of_the_borders():
     """Two areas would each buy all of the third's cheap spare power for their reserve."""
     costs = set()

@@ -118,10 +118,12 @@ def is_read(read, *arguments):
     return True
 
 
+@pytest.mark.slow
 def test_damaged_cases(tmp_path):
     assert 50 < sum(is_read(read_a_case, tmp_path, k, k < 40) for k in range(500)) < 450
 
 
+@pytest.mark.slow
 def test_damaged_tables(tmp_path):
     assert 50 < sum(is_read(read_a_table, tmp_path, seed) for seed in range(500)) < 450
 

@@ -76,6 +76,7 @@ def derated(model, data):
     model.add_constraints(p <= np.maximum(0.97 * data.max_p_mw, data.min_p_mw), name="derated")
 
 
+@pytest.mark.slow
 def test_one_function_for_two_areas(uneven):
     given = {"constraints": {"A": derated, "C": derated}}
     ds, model = coupling.couple(uneven, **given), coupling.build_model(uneven, **given)

@@ -218,6 +218,7 @@ def test_link_rows_carry_no_labels(tmp_path):
     assert "storage" not in text
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pp.to_json(small(), "net.json")

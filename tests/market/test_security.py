@@ -80,6 +80,7 @@ def test_egrets_case300():
     assert float(ds.price.sel(bus=664)) == pytest.approx(39.6973, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_pandapower_finds_no_overload_on_rts96(uneven, secure):
     coupling.write_set_points(uneven, secure)
     assert loadings_after_outages(uneven).max(axis=None) <= 1 + 1e-6
@@ -219,6 +220,7 @@ def test_an_equivalent_hides_the_lines_behind_it(tmp_path):
     np.testing.assert_allclose(told(net), told(neighbours()), atol=1e-15)
 
 
+@pytest.mark.slow
 def test_a_run_that_stops_early_is_feasible_only_if_secure():
     """The day-ahead schedule is far from any limit, so the row is found only during the run."""
     net, seen = neighbours(), set()
@@ -314,6 +316,7 @@ def test_a_linked_day(clear):
     assert list(coupling.screen(net, plain).secure) == [False, False]
 
 
+@pytest.mark.slow
 def test_a_day_of_rts96(uneven):
     day = pd.DataFrame({"load": [0.7, 0.95, 1.0]})
     ds, best = (
@@ -324,6 +327,7 @@ def test_a_day_of_rts96(uneven):
 
 
 @pytest.mark.parametrize("horizon", [1, 2])
+@pytest.mark.slow
 def test_series(horizon, tmp_path):
     net, hours = neighbours(), pd.DataFrame({"load": [0.5] * 24 + [1.0, 1.0, 5.0, 5.0]})
     chosen = {"contingencies": ["line:0"], "horizon": horizon, "checkpoint": tmp_path / "kept"}
@@ -348,6 +352,7 @@ def test_sweeps():
     np.testing.assert_allclose(ds.p_mw.sel(unit="gen:0"), [240, 360], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pp.to_json(neighbours(), "net.json")

@@ -127,6 +127,7 @@ def test_a_bad_answer_names_the_area(answer, error, message):
 
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm"])
+@pytest.mark.slow
 def test_a_linked_black_box_keeps_its_ramps_and_its_store(mechanism):
     net = two_bus(130.0, 10.0, 20.0)
     net.gen["ramp_mw_per_min"] = [np.nan, 1.5]

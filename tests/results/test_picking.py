@@ -49,6 +49,7 @@ def test_an_hour(tmp_path, has_table):
         coupling.audit(net, ds.isel(time=1))
 
 
+@pytest.mark.slow
 def test_a_point_among_other_nets_and_areas():
     nets = {"small": two_bus(200, 0, 150), "other": random_net(4)}
     ds = coupling.sweep(nets, areas=[1, 2], cv=0.02)
