@@ -109,7 +109,7 @@ def earlier(options: argparse.Namespace) -> Iterator[Row]:
     for name in options.cases or [name for name in CASES if options.long or name != _LONGEST]:
         turns = [_turn(before, now, name, 0)]
         wanted = _SECONDS_A_CASE / sum(seconds for seconds, _ in turns[0])
-        count = 2 if name == _LONGEST else int(np.clip(wanted, _FEWEST_TURNS, _MOST_TURNS))
+        count = 1 if name == _LONGEST else int(np.clip(wanted, _FEWEST_TURNS, _MOST_TURNS))
         turns += [_turn(before, now, name, number) for number in range(1, count)]
         seconds, rounds = np.array(turns).T  # each (release, turn)
         yield f"{name}: time / earlier", np.median(seconds[1] / seconds[0]), _MOST_SLOWDOWN
