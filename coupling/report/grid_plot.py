@@ -21,13 +21,15 @@ from coupling.results.picking import one_market
 
 _MOST_FOR_STRESS_LAYOUT = 700  # buses
 _MOST_LABELS = 12
+_SAME_PLACE = 0.005  # of the map's size
 _CENTRED = {"ha": "center", "va": "center"}
 
 
 def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Buses by area, ties as arrows as wide as their flows, and in red each limit that binds.
 
-    Buses stand at their geodata, or if any lacks it, where a graph layout puts them.
+    Buses stand at their geodata, or if any lacks it, where a graph layout puts them. Ties
+    between the same two places share an arrow.
     """
     needed = "tie_flow_mw", "capacity_price", "min_flow_dual", "max_flow_dual"
     ds = one_market(ds, needed, "plot_grid")
@@ -94,8 +96,27 @@ def _label_areas(
         ax.text(place[0], place[1], style.literal(name), size=font_size, color=style.INK, **look)
 
 
+def _corridors(start: Array, end: Array, nearness: float) -> tuple[Array, Array]:
+    """By tie: the first tie between the same two places, and 1 if it runs that one's way, or -1."""
+
+    def are_near(first: Array, second: Array) -> Array:
+        return np.linalg.norm(first[:, None] - second, axis=2) <= nearness
+
+    is_along = are_near(start, start) & are_near(end, end)
+    is_against = are_near(start, end) & are_near(end, start)
+    first = (is_along | is_against).argmax(axis=1)
+    return first, np.where(is_along[np.arange(len(first)), first], 1, -1)
+
+
 def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
-    flow, price = ds["tie_flow_mw"].values, ds["capacity_price"].values
+    """Ties that would hide each other share an arrow, with their net flow and highest price."""
+    if not len(start):
+        return
+    first, sign = _corridors(start, end, _SAME_PLACE * max(ax.dataLim.size))
+    drawn, arrow_of, count = np.unique(first, return_inverse=True, return_counts=True)
+    start, end, price = start[drawn], end[drawn], np.zeros(len(drawn))
+    flow = np.bincount(arrow_of, sign * ds["tie_flow_mw"].values)
+    np.fmax.at(price, arrow_of, ds["capacity_price"].values)
     congested, widest = price > CONGESTED_PRICE, 4.0 if len(flow) <= _MOST_LABELS else 2.2
     opacity = 1.0 if len(flow) <= 3 * _MOST_LABELS else 0.45  # many ties would hide the areas
     for k in np.argsort(congested):
@@ -114,6 +135,8 @@ def _draw_ties(ax: Axes, ds: xr.Dataset, start: Array, end: Array) -> None:
         ax.annotate("", tuple(head), tuple(tail), arrowprops=arrow, zorder=4)
         if len(flow) <= _MOST_LABELS:
             text = f"{mw:,.0f} MW" if mw >= 10 else f"{round(mw, 6):.3g} MW"
+            if count[k] > 1:
+                text += f" on {count[k]} ties"
             if congested[k]:
                 text += f"\n{price[k]:,.1f} \\$/MWh"
             _label_arrow(ax, text, tail, head, colour)

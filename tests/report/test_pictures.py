@@ -7,9 +7,10 @@ from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from grids import two_bus
+from grids import add_gen, add_lines, buses, two_bus
 
 import coupling
 from coupling.cli import main
@@ -140,3 +141,12 @@ def test_a_small_grid_gets_more_digits():
     net = two_bus(0.005)
     net.load["p_mw"] = 0.002, 0.013
     assert "0.005000" in Page(report_page(coupling.clear_centrally(net))).text
+
+
+def test_parallel_ties_share_an_arrow_with_their_net_flow():
+    net = buses("A", "B")
+    add_lines(net, [0, 1, 0], [1, 0, 1], [10.0, 20.0, 40.0])
+    add_gen(net, 0, 10.0)
+    pp.create_load(net, 1, 70.0)
+    ax = coupling.plot_grid(coupling.couple(net, cv=0))
+    assert [text.get_text() for text in ax.texts if "MW" in text.get_text()] == ["70 MW on 3 ties"]
