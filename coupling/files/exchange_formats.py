@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import tempfile
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -72,16 +71,13 @@ def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
     heads = b"".join(map(_heads, files))
     if b"iec.ch/TC57" not in heads:
         raise InputError(f"{path} holds no CGMES model. Give its EQ, SSH and TP profiles.")
-    with warnings.catch_warnings():  # pandas warns of the converter's code, and not of the files
-        warnings.filterwarnings("ignore", category=FutureWarning, module="pandapower")
-        warnings.filterwarnings("ignore", r"\s*A value is trying to be set on a copy")
-        net = from_cim(
-            [str(file) for file in files],
-            encoding=encoding,
-            cgmes_version="3.0" if b"CIM100" in heads else "2.4.15",
-            ignore_errors=False,
-            create_tap_controller=False,
-        )
+    net = from_cim(
+        [str(file) for file in files],
+        encoding=encoding,
+        cgmes_version="3.0" if b"CIM100" in heads else "2.4.15",
+        ignore_errors=False,
+        create_tap_controller=False,
+    )
     if net.bus["vn_kv"].isna().any():
         raise InputError(f"{path} lacks base voltages. Put the model's boundary files in with it.")
     return _for_a_market(net, net.bus["GeographicalRegion_name"])
