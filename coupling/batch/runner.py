@@ -44,34 +44,50 @@ def run_batches(
             store = stack.enter_context(Checkpoint(checkpoint, digests))
             saved = SavedBatches(store, digests, is_chain)
         total = sum(batch.size for batch in batches)
-        progress_bar = stack.enter_context(
-            tqdm(total=total, unit="market", smoothing=0.05, disable=not progress)
-        )
+        bar = stack.enter_context(closing(_ProgressBar(total, progress)))
         for group in [[number] for number in numbers] if is_chain else [numbers]:
             previous, to_do = results.get(group[0] - 1), {}
             for number in group:
                 batch = batches[number]
                 if saved and (result := saved.usable(number, batch, previous)) is not None:
                     results[number] = result
-                    _count_as_done(progress_bar, batch.size)
+                    bar.add(batch.size)
                 else:
                     work = partial(batch.run, previous) if is_chain else batch.run
                     to_do[number] = with_constraints_digest(work, batch) if saved else work
+            if to_do:
+                bar.show()
             with closing(execute(to_do)) as finished:  # type: ignore[type-var]
                 for number, result in finished:
                     results[number] = saved.keep(number, result, previous) if saved else result
-                    progress_bar.update(batches[number].size)
+                    bar.add(batches[number].size)
+        bar.show()
     if saved:
         saved.warn_of_doubts()
     return [results[number] for number in numbers]
 
 
-def _count_as_done(bar: tqdm, count: int) -> None:
-    """Count markets as done, without letting them into the estimate of the time left."""
-    bar.n = bar.last_print_n = bar.n + count
-    if not bar.disable:
-        bar.initial = bar.n
-        bar.unpause()
+class _ProgressBar:
+    """What is added before it is shown came from a checkpoint, and says nothing of the speed."""
+
+    def __init__(self, total: int, is_wanted: bool) -> None:
+        self._options = {"total": total, "unit": "market", "disable": not is_wanted}
+        self._resumed = 0
+        self._bar: tqdm | None = None
+
+    def show(self) -> None:
+        if self._bar is None:
+            self._bar = tqdm(initial=self._resumed, smoothing=0.05, **self._options)
+
+    def add(self, markets: int) -> None:
+        if self._bar is None:
+            self._resumed += markets
+        else:
+            self._bar.update(markets)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
 def _run_here(work_by_number: dict[int, Work]) -> Iterator[tuple[int, xr.Dataset]]:

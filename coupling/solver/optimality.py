@@ -19,6 +19,7 @@ from coupling.labelled import Array
 from coupling.solver.program import Program, Solution
 
 _CANCELLATION = 1e-4  # how much the size of a sum's terms adds to the scale of its residual
+_DIVERGED = 1e100  # an answer this large is a failure, and its products would overflow
 _FLOAT_ERROR = 1e-14  # of a sum, as a share of the size of its terms
 _LEAST_PRICE = 1e-9  # of the steepest cost: floats can't resolve a millionth of a lower price
 
@@ -54,7 +55,7 @@ class OptimalityChecker:
 
         As a `last_resort`, prices that are tiny beside the steepest cost need not be accurate.
         """
-        if not (np.isfinite(x).all() and np.isfinite(row_dual).all()):
+        if not (np.abs(np.append(x, row_dual)) < _DIVERGED).all():
             return CheckedSolution(Solution(x, row_dual, x), mw, 1.0, np.inf, np.inf, np.inf)
         x = x.clip(program.lower, program.upper)
         gradient = program.gradient(x)

@@ -46,7 +46,12 @@ def test_a_relaxed_bound_is_not_answered_from_the_hot_start():
         np.testing.assert_allclose([*found.x, *found.row_dual], [at_least / 2] * 2 + [at_least])
 
 
-@pytest.mark.parametrize("wrong", [None, (np.full(2, 1.5), np.ones(1)), NoSolution(), Unbounded()])
+DIVERGED = np.full(2, 1e230), np.full(1, 1e230)
+
+
+@pytest.mark.parametrize(
+    "wrong", [None, (np.full(2, 1.5), np.ones(1)), DIVERGED, NoSolution(), Unbounded()]
+)
 @pytest.mark.parametrize("liars", [1, 2])
 def test_the_next_solver_takes_over_from_a_failed_or_wrong_one(monkeypatch, wrong, liars):
     monkeypatch.setattr(backends.Highs, "__call__", says(wrong))
