@@ -51,7 +51,7 @@ def run_batches(
                 batch = batches[number]
                 if saved and (result := saved.usable(number, batch, previous)) is not None:
                     results[number] = result
-                    bar.add(batch.size)
+                    bar.skip(batch.size)
                 else:
                     work = partial(batch.run, previous) if is_chain else batch.run
                     to_do[number] = with_constraints_digest(work, batch) if saved else work
@@ -68,7 +68,7 @@ def run_batches(
 
 
 class _ProgressBar:
-    """What is added before it is shown came from a checkpoint, and says nothing of the speed."""
+    """It is first shown when there is work to do, so that it starts from what a checkpoint has."""
 
     def __init__(self, total: int, is_wanted: bool) -> None:
         self._options = {"total": total, "unit": "market", "disable": not is_wanted}
@@ -80,10 +80,16 @@ class _ProgressBar:
             self._bar = tqdm(initial=self._resumed, smoothing=0.05, **self._options)
 
     def add(self, markets: int) -> None:
-        if self._bar is None:
+        assert self._bar is not None
+        self._bar.update(markets)
+
+    def skip(self, markets: int) -> None:
+        """Count markets as done, without letting them into the estimate of the time left."""
+        if (bar := self._bar) is None:
             self._resumed += markets
-        else:
-            self._bar.update(markets)
+        elif not bar.disable:
+            bar.n = bar.last_print_n = bar.initial = bar.n + markets
+            bar.unpause()
 
     def close(self) -> None:
         if self._bar is not None:
