@@ -9,7 +9,7 @@ at the market's prices, less its charges for further use of interfaces and rows 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,7 +25,7 @@ from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
 from coupling.model.constraints import Constraints
 from coupling.model.limits import beyond_limits
-from coupling.model.one_way import cleared_one_way
+from coupling.model.one_way import BareOutcome, cleared_one_way
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area
 from coupling.model.settings import Settings
@@ -116,14 +116,6 @@ def settlement(
     }
 
 
-@dataclass(frozen=True)
-class _Cleared:
-    """An outcome in the form that `cleared_one_way` takes."""
-
-    outcome: Outcome
-    lower_bound: float = np.nan
-
-
 class Settler:
     """Settles one market after another on the same network, keeping the areas' models."""
 
@@ -185,13 +177,13 @@ def _on_boundary(operator: Operator, area: Grid, held: Array) -> Outcome | None:
     zero, no_toll = np.zeros(len(held)), np.zeros(area.is_tie.sum())
     terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
 
-    def clear(one_way: Grid) -> _Cleared:
+    def clear(one_way: Grid) -> BareOutcome:
         market, is_tie = operator.market(one_way), one_way.is_tie
         limits = one_way.min_flow_mw[is_tie], one_way.max_flow_mw[is_tie]
         is_closed = beyond_limits(flows, *limits, one_way.typical_mw).any()
         if is_closed or (response := market.solve(terms)) is None:
             raise InfeasibleError("The area can't keep this boundary.")
-        return _Cleared(market.outcome(response.schedule, response.duals))
+        return BareOutcome(market.outcome(response.schedule, response.duals))
 
     try:
         return cleared_one_way(area, clear).best.outcome

@@ -54,13 +54,15 @@ class DayAhead:
         last_fixed = stretch.day_of(stretch.spans[-1].fixed - 1)
         for day in range(last_day + 1):
             today, tomorrow = tomorrow or self._clear(day, before), None
-            if today.failure.has_failed and before.has_output:  # retry with the output free
+            if (
+                today.failure.has_uncleared_areas and before.has_output
+            ):  # retry with the output free
                 today = self._clear(day, before := before.with_free_output())
             if day <= last_fixed and day < last_day and self._ramps_bind(today.end, day + 1):
                 tomorrow = self._clear(day + 1, today.end)
                 if self._is_caused_by_start(today.end, day + 1, tomorrow.failure):
                     together = self._clear(day, before, with_next=True)
-                    if not together.failure.has_failed:
+                    if not together.failure.has_uncleared_areas:
                         today, tomorrow = together, None
             yield today
             before = today.end
@@ -82,7 +84,9 @@ class DayAhead:
             schedules = self._horizons.day_ahead(rows, before, len(hours))
         except CouplingError as error:
             return _Day(
-                [error] * len(hours), before.with_free_output(), SupplyFailure.of_a_failure()
+                [error] * len(hours),
+                before.with_free_output(),
+                SupplyFailure.of_an_uncleared_market(),
             )
         p_mw = np.array([schedule["day_ahead_p_mw"] for schedule in schedules])
         end = before.followed_by(p_mw[-1], schedules[-1]["day_ahead_energy_mwh"])

@@ -114,7 +114,7 @@ class Window:
     ) -> FixedRows[Result]:
         """Look less far if the window fails, and further if its end harms the next rows."""
         cleared = self._clear_sparing_stores(rule, span, before)
-        if cleared.failure.has_failed and span.end > span.fixed:
+        if cleared.failure.has_uncleared_areas and span.end > span.fixed:
             shorter = self._clear_sparing_stores(rule, span._replace(end=span.fixed), before)
             if isinstance(cleared.result, CouplingError):
                 remark = "The window from here failed, so it looks no further than it fixes."
@@ -122,7 +122,7 @@ class Window:
             return shorter if shorter.failure.is_less_than(cleared.failure) else cleared
         if end := self._end_of_longer_horizon(rule, span, cleared.after):
             longer = self._clear_sparing_stores(rule, span._replace(end=end), before)
-            return cleared if longer.failure.has_failed else longer
+            return cleared if longer.failure.has_uncleared_areas else longer
         return cleared
 
     def _clear_sparing_stores(
@@ -167,7 +167,7 @@ class Window:
             grid = self._market(span, replace(before, catches_up=False))
             outcome = rule.preview(grid) if rule.preview else rule.clear(grid)[0]
         except CouplingError:
-            return SupplyFailure.of_a_failure()
+            return SupplyFailure.of_an_uncleared_market()
         return SupplyFailure.of(grid, outcome)
 
     def _clear_once(
@@ -208,4 +208,6 @@ class Window:
 
 
 def _failed_rows(rows: range, before: State, error: CouplingError) -> FixedRows[Result]:
-    return FixedRows(rows, before, before.with_free_output(), error, SupplyFailure.of_a_failure())
+    return FixedRows(
+        rows, before, before.with_free_output(), error, SupplyFailure.of_an_uncleared_market()
+    )

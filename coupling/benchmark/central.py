@@ -21,10 +21,10 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
 from coupling.model.compiled import Compiled, compiled_grid
 from coupling.model.day_ahead import day_ahead_market, net_schedule, scheduled
-from coupling.model.one_way import cleared_one_way
+from coupling.model.one_way import cleared_securely
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.relaxation import circumstances, relaxed, shortage, unsecured
-from coupling.model.security import solve_with_security, with_likely_pairs
+from coupling.model.security import with_likely_pairs
 from coupling.protocol.shortage import Relaxation, Shortage, explanation
 from coupling.solver.checked import Solver
 from coupling.solver.dual_ranges import dual_ranges
@@ -154,10 +154,7 @@ class CentralModel:
 
 def _secure_optimum(grid: Grid, solve: Callable[[Grid], Optimum]) -> Optimum:
     """The optimum that withstands every outage, and in which each lossy link runs one way."""
-    secure = partial(
-        solve_with_security, solve=solve, flow_mw=lambda optimum: optimum.outcome.flow_mw
-    )
-    search = cleared_one_way(grid, secure)
+    search = cleared_securely(grid, solve)
     return replace(search.best, lower_bound=search.lower_bound)
 
 

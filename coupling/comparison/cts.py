@@ -40,9 +40,9 @@ from coupling.labelled import Array
 from coupling.market.session import Session
 from coupling.model import equations as eq
 from coupling.model.formulations import central_market
-from coupling.model.one_way import cleared_one_way
+from coupling.model.one_way import BareOutcome, cleared_securely
 from coupling.model.outcome import Outcome, outcome
-from coupling.model.security import solve_with_security, with_likely_pairs
+from coupling.model.security import with_likely_pairs
 from coupling.tolerances import NEGLIGIBLE
 
 _PROHIBITIVE_FEE = 1000.0  # in typical prices: so high that a flow changes only if it must
@@ -93,14 +93,6 @@ def _proxy_signs(net: Grid, ac_signs: Array) -> Array:
             proxy = max(ties, key=strength.__getitem__)
             proxy_signs[proxy] = signs * signs[proxy]
     return proxy_signs
-
-
-@dataclass(frozen=True)
-class _Cleared:
-    """An outcome in the form that `cleared_one_way` takes."""
-
-    outcome: Outcome
-    lower_bound: float = np.nan
 
 
 class _ProxyMarket:
@@ -175,12 +167,9 @@ class _ProxyMarket:
             max_flow_mw=np.where(grid.is_tie, limits[1], grid.max_flow_mw),
         )
         solve = partial(self._solve, fee=fee or self._fee)
-        secure = partial(
-            solve_with_security, solve=solve, flow_mw=lambda cleared: cleared.outcome.flow_mw
-        )
-        return cleared_one_way(limited, secure).best.outcome
+        return cleared_securely(limited, solve).best.outcome
 
-    def _solve(self, grid: Grid, fee: float) -> _Cleared:
+    def _solve(self, grid: Grid, fee: float) -> BareOutcome:
         model = self._programs.compiled(_separate_grids, grid).for_market(grid)
         program, change_rows = model.program, model.rows["toll_free"]
         day_ahead_flow = grid.day_ahead_flow_mw[grid.is_tie]
@@ -188,4 +177,4 @@ class _ProxyMarket:
         fee = fee or TIE_BREAK * price_level(grid) * (not program.curvature.any())
         model = with_trade_fee(model, grid, fee)
         solution = self._programs.solve("market of proxy buses", model, grid)
-        return _Cleared(outcome(model, grid, solution))
+        return BareOutcome(outcome(model, grid, solution))

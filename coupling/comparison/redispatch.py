@@ -28,9 +28,9 @@ from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
 from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
-from coupling.model.one_way import cleared_one_way
+from coupling.model.one_way import cleared_securely
 from coupling.model.outcome import Outcome, outcome
-from coupling.model.security import solve_with_security, with_likely_pairs
+from coupling.model.security import with_likely_pairs
 from coupling.solver.program import Solution
 from coupling.tolerances import NEGLIGIBLE
 
@@ -85,10 +85,7 @@ def redispatched(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -
 
     def clear(grid: Grid, target: RedispatchTarget) -> Redispatched:
         solve = partial(_solve, target=target, programs=programs)
-        secure = partial(
-            solve_with_security, solve=solve, flow_mw=lambda result: result.outcome.flow_mw
-        )
-        return cleared_one_way(grid, secure).best
+        return cleared_securely(grid, solve).best
 
     grid = with_likely_pairs(grid, grid.day_ahead_flow_mw)
     is_quadratic = grid.cost_c2 > 0

@@ -12,9 +12,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
-from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower import idx_brch, idx_bus, idx_cost, idx_gen
 
-from coupling.files.matpower_case import POLYNOMIAL, cost_points, read_case
+from coupling.files.matpower_case import cost_points, read_case
 from coupling.labelled import Array
 
 
@@ -166,7 +166,8 @@ def _add_gens(net: pandapowerNet, case: dict[str, Array]) -> None:
         in_service=in_service,
     )
     ramp = np.full(len(gen), np.nan)
-    for column, minutes in ((18, 30), (17, 10), (16, 1)):  # RAMP_30, RAMP_10, RAMP_AGC: last wins
+    minutes_by_column = {idx_gen.RAMP_30: 30, idx_gen.RAMP_10: 10, idx_gen.RAMP_AGC: 1}
+    for column, minutes in minutes_by_column.items():  # the last one that is given wins
         if gen.shape[1] > column:
             ramp = np.where(gen[:, column] > 0, gen[:, column] / minutes, ramp)
     net.gen["ramp_mw_per_min"] = ramp
@@ -203,7 +204,7 @@ def _add_costs(
 ) -> None:
     polynomial = np.zeros((len(cost), 3))
     for row, (model, _, _, count, *values) in enumerate(cost):
-        if model == POLYNOMIAL:
+        if model == idx_cost.POLYNOMIAL:
             terms = values[: int(count)][::-1][:3]
             polynomial[row, : len(terms)] = terms
             continue
@@ -216,7 +217,7 @@ def _add_costs(
         at_zero = np.max(money[:-1] - slope * mw[:-1])
         offset = money[0] - slope[0] * mw[0]
         net.pwl_cost.loc[index, "cp0_eur"] = offset if with_constant else offset - at_zero
-    if (rows := cost[:, 0] == POLYNOMIAL).any():
+    if (rows := cost[:, idx_cost.MODEL] == idx_cost.POLYNOMIAL).any():
         pp.create_poly_costs(
             net,
             owners[rows],

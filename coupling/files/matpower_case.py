@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+from pandapower.pypower.idx_cost import POLYNOMIAL, PW_LINEAR
 
 from coupling.errors import Faults, InputError, listed
 from coupling.files.matlab import read_variables
@@ -18,7 +19,6 @@ from coupling.files.matlab_expressions import Unreadable
 from coupling.files.tables import decoded
 from coupling.labelled import LARGEST, Array
 
-PIECEWISE, POLYNOMIAL = 1, 2  # MATPOWER's cost models
 #: The fields that are used, each with the fewest columns that it may have.
 _COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 5}
 _COLUMNS |= {"dcline": 17, "dclinecost": 5, "if.map": 2, "if.lims": 3}
@@ -203,7 +203,7 @@ def _check_costs(case: dict[str, Array], faults: Faults) -> None:
 def _is_usable_cost(model: float, count: float, values: list[float]) -> bool:
     if not 0 <= count < 1e9:
         return False
-    if model == PIECEWISE:
+    if model == PW_LINEAR:
         points = values[: 2 * int(count)]
         return bool(len(points) == 2 * count >= 4 and (np.diff(cost_points(points)[0]) > 0).all())
     terms = np.array(values[: int(count)])

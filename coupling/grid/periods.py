@@ -33,7 +33,7 @@ def first_labels(labels: Array) -> Array:
     return np.array([label.removesuffix(" in period 0") for label in labels], object)
 
 
-def side_by_side(grids: Sequence[Grid], periods: Periods) -> Grid:
+def unrolled(grids: Sequence[Grid], periods: Periods) -> Grid:
     """One grid from that of each period."""
     first, count, suffixes = grids[0], len(grids), period_suffixes(periods)[:, None]
     columns: dict[str, Any] = {"error_mw": np.zeros((0, count * len(first.node)))}

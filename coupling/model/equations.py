@@ -16,7 +16,7 @@ The paper numbers them (1)-(8) for one area, and (15)-(23) for the central bench
 
 An area sees only one end of a tie, so its own model has `border_angles` in place of (6).
 `operator/paper.py` adds (6) as printed, and the capacity price mu of (1). The price delta of (1) is
-added by `AreaModel.for_market`. `uncertainty.py` turns the probability in (7) into MW of reserve.
+added by `AreaModel.program_on`. `uncertainty.py` turns the probability in (7) into MW of reserve.
 Unless `reserve="as_printed"`, (7) is an equality, and so is (2) where no reserve is absorbed.
 
 The variables are totals, not changes: `p` is P_DA + dP, and `flow` is T_DA + dT. No equation speaks

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import period_rows, side_by_side
+from coupling.grid.periods import period_rows, unrolled
 from coupling.labelled import Array, total_by
 from coupling.model.links import with_links
 from coupling.model.outcome import Outcome
@@ -71,15 +71,15 @@ class SupplyFailure:
         return SupplyFailure(0, unserved if unserved > 100 * NEGLIGIBLE * net.typical_mw else 0.0)
 
     @staticmethod
-    def of_a_failure() -> SupplyFailure:
+    def of_an_uncleared_market() -> SupplyFailure:
         return SupplyFailure(math.inf, 0.0)
 
     @property
-    def has_failed(self) -> bool:
+    def has_uncleared_areas(self) -> bool:
         return bool(self.failed_areas > 0)
 
     def __bool__(self) -> bool:
-        return self.has_failed or self.unserved_mwh > 0
+        return self.has_uncleared_areas or self.unserved_mwh > 0
 
     def is_less_than(self, other: SupplyFailure) -> bool:
         """Whether fewer areas fail, or else less load is lost by more than rounding."""
@@ -94,7 +94,7 @@ def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
         return grids[0]
     grids = [*grids[:-1], replace(grids[-1], min_e_mwh=store_targets(grids, periods, before))]
     grids[0] = replace(grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh)
-    return with_links(side_by_side(grids, periods))
+    return with_links(unrolled(grids, periods))
 
 
 def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> Array:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.outcome import Outcome
+from coupling.model.security import solve_with_security
 from coupling.solver.one_way import Opposed, Search, Trial, opposed_pairs, search, worst_counterflow
 
 
@@ -23,6 +25,14 @@ class _Cleared(Protocol):
 
 
 Result = TypeVar("Result", bound=_Cleared)
+
+
+@dataclass(frozen=True)
+class BareOutcome:
+    """An outcome with no proved bound, in the form that `cleared_one_way` takes."""
+
+    outcome: Outcome
+    lower_bound: float = np.nan
 
 
 def opposed_links(grid: Grid, among: Array | bool = True) -> Opposed:
@@ -52,3 +62,11 @@ def cleared_one_way(grid: Grid, clear: Callable[[Grid], Result]) -> Search[Resul
         )
 
     return search(trial)
+
+
+def cleared_securely(grid: Grid, solve: Callable[[Grid], Result]) -> Search[Result, Array]:
+    """As `cleared_one_way`, with rows of security added until no outage overloads a branch."""
+    secure = partial(
+        solve_with_security, solve=solve, flow_mw=lambda result: result.outcome.flow_mw
+    )
+    return cleared_one_way(grid, secure)

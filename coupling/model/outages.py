@@ -48,14 +48,10 @@ class Outages:
         self, grid: Grid, circulation: Circulation | None = None, admittance: Array | None = None
     ) -> None:
         first_period = slice(len(grid.branch) // grid.period_count)
-        self.branch, self.limit_mw = (
-            grid.plain_branch[first_period],
-            grid.emergency_mw[first_period],
-        )
-        self._circuits, self._susceptance = (
-            grid.circuits[first_period],
-            grid.susceptance[first_period],
-        )
+        self.branch = grid.plain_branch[first_period]
+        self.limit_mw = grid.emergency_mw[first_period]
+        self._circuits = grid.circuits[first_period]
+        self._susceptance = grid.susceptance[first_period]
         self._circulation = circulation or Circulation(grid)
         self._admittance = np.zeros((0, 0)) if admittance is None else admittance
         legs_by_outage: dict[str, list[int]] = {}

@@ -83,10 +83,8 @@ def area_costs(grid: Grid, outcome: Outcome) -> Array:
     payer = np.append(grid.area_index, -1)[np.concatenate([grid.unit_node_index, grid.from_index])]
     costs = total_by(payer, grid.costs(outcome.p_mw, outcome.flow_mw), len(grid.area))
     for extension, values, _ in extension_values(grid, outcome):
-        by_column, hours = (
-            values * extension.cost + values**2 * extension.curvature / 2,
-            grid.duration_h,
-        )
+        by_column = values * extension.cost + values**2 * extension.curvature / 2
+        hours = grid.duration_h
         timeless = by_column[extension.period < 0].sum() * hours / hours.sum()
         costs[grid.area_operator == extension.area] += (
             total_by(extension.period, by_column, len(hours)) + timeless

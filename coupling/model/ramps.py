@@ -62,10 +62,8 @@ def ramps_of(grid: Grid, units: Array, periods: Periods) -> Ramps:
                 & ~is_forced_up[period]
                 & ~is_forced_down[period]
             )
-            rise[period], fall[period] = (
-                np.fmax(rise[period], needed_rise),
-                np.fmax(fall[period], needed_fall),
-            )
+            rise[period] = np.fmax(rise[period], needed_rise)
+            fall[period] = np.fmax(fall[period], needed_fall)
             reach = (
                 np.fmax(min_p_mw[period], low - fall[period]),
                 np.fmin(max_p_mw[period], high + rise[period]),

@@ -173,10 +173,8 @@ class BlackBoxMarket:
         self, terms: Terms, moves: Moves, tick: Callable[[], None]
     ) -> tuple[Response | None, list[Array]]:
         """Each probe moves every period's target at once."""
-        steps, random = (
-            [moves(period) for period in range(self._period_count)],
-            np.random.default_rng(0),
-        )
+        steps = [moves(period) for period in range(self._period_count)]
+        random = np.random.default_rng(0)
         joint_moves = np.zeros((max(map(len, steps)), self._entries.size))
         for entries, period_steps in zip(self._entries, steps, strict=True):
             joint_moves[: len(period_steps), entries] = random.permutation(period_steps)

@@ -190,10 +190,8 @@ class BuiltInMarket:
     ) -> tuple[Array, Array]:
         """By column: what the links' duals add to its cost, and whether a binding link holds it."""
         matrix, program = self._link_matrix, self.model.program
-        dual, level = (
-            response.duals[self._link_rows] * self._link_scales,
-            matrix @ response.schedule,
-        )
+        dual = response.duals[self._link_rows] * self._link_scales
+        level = matrix @ response.schedule
         room = np.minimum(level - links.lower, links.upper - level)
         has_price = np.abs(dual) > 1e-5 * typical(terms.price)
         binds = (room <= NEGLIGIBLE * self.grid.typical_mw) | has_price

@@ -124,10 +124,8 @@ class Disclosure:
         self._shares.append(sparse.hstack(blocks, format="csc").tocsr())
         beyond = np.maximum(self._lower - reach[0], reach[1] - self._upper)
         is_needed = (beyond > 100 * self._tolerance) | (np.diff(variables.matrix.indptr) > 0)
-        old_rows, new_rows = (
-            self._disclosed,
-            np.setdiff1d(np.flatnonzero(is_needed), self._disclosed),
-        )
+        old_rows = self._disclosed
+        new_rows = np.setdiff1d(np.flatnonzero(is_needed), self._disclosed)
         self._disclosed = np.append(old_rows, new_rows)
         is_first = len(self._shares) == 1
         return LinkRows(

@@ -10,7 +10,7 @@ from coupling.protocol.rounds import Opening
 
 
 def opening(area: Grid, groups: Array) -> Opening:
-    """The area's size, price level and susceptance. Idle units count for none of them."""
+    """The area's size, price level and susceptance. Idle units set only `idle_price_level`."""
     p_mw = area.day_ahead_p_mw if area.has_schedule else _merit_order_mw(area)
     size = (np.abs(area.demand_mw).sum() - p_mw[p_mw < 0].sum()) or np.abs(p_mw).sum()
     marginal = np.abs(_marginal_costs(area, p_mw))
@@ -35,11 +35,9 @@ def _merit_order_mw(area: Grid) -> Array:
     """A guess at the day-ahead schedule: each period's cheapest units meet the area's demand."""
     unit_period, guess = area.area_index[area.unit_node_index], np.zeros(len(area.unit))
     for period in range(len(area.area)):
-        units, demand = (
-            np.flatnonzero(unit_period == period),
-            area.demand_mw[area.area_index == period].sum(),
-        )
-        gross_demand = np.abs(area.demand_mw[area.area_index == period]).sum() or area.typical_mw
+        units = np.flatnonzero(unit_period == period)
+        demand_mw = area.demand_mw[area.area_index == period]
+        demand, gross_demand = demand_mw.sum(), np.abs(demand_mw).sum() or area.typical_mw
         is_bid = (area.max_p_mw[units] <= 0) & np.isfinite(area.min_p_mw[units])
         floor_mw = np.where(is_bid, area.min_p_mw[units], area.min_p_mw[units].clip(0))
         room = (area.max_p_mw[units] - floor_mw).clip(
@@ -55,5 +53,5 @@ def _merit_order_mw(area: Grid) -> Array:
 
 
 def nearest_power_of_two(size: float) -> float:
-    """The nearest power of two."""
+    """It is 0 for a size that isn't positive."""
     return float(2 ** np.round(np.log2(size))) if size > 0 else 0.0

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from coupling.grid.borders import INJECTIONS
 from coupling.grid.branches import WINDINGS
 from coupling.grid.columns import numbers
 from coupling.grid.data import Grid
@@ -16,13 +17,13 @@ from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.lost_load import is_load
 from coupling.model.outcome import Outcome
+from coupling.results.dataset import Buses
 from coupling.results.picking import at_time
 from coupling.results.restore import refuse_separate_nets, restore, warn_if_unsettled
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_INJECTION_TABLES = (*INJECTION_SIGN, "shunt", "ward", "xward", "motor")
 _BRANCH_ENDS = {
     "line": ("from", "to"),
     "impedance": ("from", "to"),
@@ -50,9 +51,7 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
     flow = dict(zip(grid.branch, outcome.flow_mw, strict=True))
     voltage = pd.Series(np.where(ds["bus_node"].values != "", 1.0, np.nan), net.bus.index)
 
-    columns = {
-        name: _injections(net[name], name, power, angle, voltage) for name in _INJECTION_TABLES
-    }
+    columns = {name: _injections(net[name], name, power, angle, voltage) for name in INJECTIONS}
     columns |= {name: _branches(net, name, flow, angle, voltage) for name in _BRANCH_ENDS}
     columns["dcline"] |= _dcline_ends(net, grid, outcome.flow_mw, power)
     stars = dict(zip(ds["star"].values, ds["star_angle_degree"].values, strict=True))
@@ -119,14 +118,14 @@ def _buses(
     is_loss = np.array([label.startswith("dcline:") for label in grid.source], dtype=bool)
     bus_rows = net.bus.index.get_indexer(np.append(grid.unit_bus[is_real], grid.source_bus))
     drawn = np.append(-outcome.p_mw[is_real], _served_mw(grid, outcome.p_mw) * ~is_loss)
-    reserve = np.append(grid.injection(outcome.p_mw, outcome.flow_mw) - grid.demand_mw, 0.0)
+    reserve = grid.injection(outcome.p_mw, outcome.flow_mw) - grid.demand_mw
     return {
         "vm_pu": voltage.to_numpy(),
         "va_degree": ds["angle_degree"].values,
         "p_mw": np.where(is_live, total_by(bus_rows, drawn, len(net.bus)), np.nan),
         "lam_p": ds["price"].values,
         "lam_q": np.where(is_live, 0.0, np.nan),
-        "reserve_mw": reserve[positions(grid.node, [f"bus:{bus}" for bus in grid.bus])],
+        "reserve_mw": Buses(grid).amounts_by_bus(reserve),
     }
 
 

@@ -77,8 +77,9 @@ def are_neighbours(nets: Iterable[Any]) -> bool:
     areas_at = defaultdict[str, list[frozenset[Any]]](list)
     for net in nets:
         if isinstance(net, pandapowerNet) and "area" in net.bus:
+            its_areas = frozenset(net.bus["area"].dropna())
             for name in border_buses(net, Faults()):
-                areas_at[name].append(frozenset(net.bus["area"].dropna()))
+                areas_at[name].append(its_areas)
     return any(len(areas) == len(set(areas)) == 2 for areas in areas_at.values())
 
 
