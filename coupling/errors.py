@@ -64,7 +64,7 @@ class SolverError(CouplingError):
 
 
 class WorkerError(CouplingError):
-    """A Dask worker or scheduler that a run depends on is gone."""
+    """A process that a run depends on is gone: one of Dask's, an operator or the coordinator."""
 
 
 class CouplingWarning(UserWarning):

@@ -23,7 +23,7 @@ from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.market.horizons import Horizons, naming_periods
-from coupling.market.rounds import Hosting
+from coupling.market.hosting import Hosting
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.horizon import State

@@ -23,8 +23,8 @@ from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.horizons import Horizons, check_size, with_forecasts
+from coupling.market.hosting import Hosting
 from coupling.market.preparing import checked_grid
-from coupling.market.rounds import Hosting
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values

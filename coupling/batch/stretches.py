@@ -11,9 +11,9 @@ import pandas as pd
 
 from coupling.checks import check_count
 from coupling.errors import InputError
-from coupling.grid.data import Periods
 from coupling.grid.profiles import Profiles
 from coupling.labelled import Array
+from coupling.protocol.periods import Periods
 
 
 @dataclass(frozen=True)

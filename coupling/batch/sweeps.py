@@ -27,8 +27,8 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import NO_PROFILES
 from coupling.labelled import Array
 from coupling.market.horizons import Horizons
+from coupling.market.hosting import Hosting
 from coupling.market.preparing import prepared
-from coupling.market.rounds import Hosting
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes, described_value
 from coupling.results.schedules import earlier_schedules

@@ -25,8 +25,8 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.labelled import typical
 from coupling.market.horizons import Horizons, in_period
+from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
-from coupling.market.rounds import Hosting
 from coupling.model.constraints import across_periods
 from coupling.model.horizon import State
 from coupling.model.settings import Settings

@@ -20,8 +20,8 @@ from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.horizons import Horizons
+from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
-from coupling.market.rounds import Hosting
 from coupling.model.horizon import State
 from coupling.model.settings import Settings
 from coupling.results.schedules import schedule_of

@@ -21,14 +21,17 @@ from coupling.labelled import Array, components, label_order, table_of, typical
 from coupling.protocol.borders import (
     AskBorder,
     AskBorderNames,
+    AskTaken,
     Border,
     Branch,
     Connect,
     Half,
+    Label,
     Meet,
     SharedInterface,
     Subtotal,
     Tie,
+    notes_on_lone_borders,
 )
 from coupling.protocol.boundary import Boundary, Ties
 
@@ -44,7 +47,43 @@ class _Joined:
     halves: tuple[Half, Half]
 
 
-def find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], list[str]]:
+@dataclass(frozen=True)
+class Connection:
+    """What the areas must agree on in one hour, once each has been told its whole ties."""
+
+    boundary: Boundary
+    names: Array  # by tie
+    island: Array  # by tie: a number that is equal where AC branches join ties; -1 for a DC link
+    notes: tuple[str, ...]
+
+
+def connect(exchange: Exchange) -> Connection:
+    """Find the ties, and tell each area its own."""
+    partners, notes = _find_partners(exchange)
+    borders = exchange.ask_all(AskBorder(_ambiguous_labels(exchange, partners)))
+    areas, faults = exchange.areas, Faults()
+    ties = _ties(borders, partners, areas, faults)
+    subtotals = _subtotals(borders, areas, faults)
+    faults.raise_if_any()
+    susceptance = np.array([tie.branch.susceptance for tie in ties])
+    scale = typical(susceptance, typical(np.array([border.susceptance for border in borders])))
+    pieces = _Pieces(ties)
+    requests = []
+    for area, label in enumerate(areas):
+        held = tuple(
+            subtotal for subtotal in subtotals if label in (subtotal.area, subtotal.keeper)
+        )
+        requests.append(Connect(pieces.ties_of(area, areas), held, scale))
+    exchange.ask(requests)
+    holders = np.array([[areas.index(s.area), areas.index(s.keeper)] for s in subtotals], int)
+    labels = np.array([subtotal.label for subtotal in subtotals], object)
+    public = _public(ties, areas, scale)
+    boundary = Boundary.on(public, labels, holders.reshape(-1, 2).T, np.ones(1))
+    names = np.array([tie.branch.name for tie in ties], object)
+    return Connection(boundary, names, pieces.island_of_tie, notes)
+
+
+def _find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], tuple[str, ...]]:
     """Gives the two areas at each border bus that has two, and a note on any others."""
     holders, areas, faults = defaultdict[str, list[int]](list), exchange.areas, Faults()
     for area, names in enumerate(exchange.ask_all(AskBorderNames())):
@@ -64,41 +103,28 @@ def find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], list[str]]:
             remedy = "Name each border bus alike in both nets, in net.bus['border']"
             faults.add("area", [area], "", problem, remedy)
     faults.raise_if_any()
-    meetings = [
-        Meet(tuple(name for name, pair in partners.items() if k in pair)) for k in range(len(areas))
-    ]
-    exchange.ask(meetings)
     alone = [
         f"{name} of area {areas[its_areas[0]]}"
         for name, its_areas in holders.items()
         if len(its_areas) == 1
     ]
-    note = (
-        f"No neighbour takes part at the border bus {listed(alone)}, so any injection there stays "
-        "as it is."
+    return partners, notes_on_lone_borders(alone)
+
+
+def _ambiguous_labels(exchange: Exchange, partners: dict[str, list[int]]) -> tuple[Label, ...]:
+    """Have the partners meet. Gives the labels at borders that stand for something else too."""
+    meetings = [
+        Meet(tuple(name for name, pair in partners.items() if area in pair))
+        for area in range(len(exchange.areas))
+    ]
+    borders_of = defaultdict[Label, set[str]](set)
+    for labels in exchange.ask(meetings):
+        for label, border in labels:
+            borders_of[label].add(border)
+    taken = {label for labels in exchange.ask_all(AskTaken(tuple(borders_of))) for label in labels}
+    return tuple(
+        label for label, borders in borders_of.items() if len(borders) > 1 or label in taken
     )
-    return partners, [note] * bool(alone)
-
-
-def connect(exchange: Exchange, partners: dict[str, list[int]]) -> Boundary:
-    """Tell each area its whole ties. Gives what the areas must agree on, for one hour."""
-    borders, areas, faults = exchange.ask_all(AskBorder()), exchange.areas, Faults()
-    ties = _ties(borders, partners, areas, faults)
-    subtotals = _subtotals(borders, areas, faults)
-    faults.raise_if_any()
-    susceptance = np.array([tie.branch.susceptance for tie in ties])
-    scale = typical(susceptance, typical(np.array([border.susceptance for border in borders])))
-    pieces = _Pieces(ties)
-    requests = []
-    for area, label in enumerate(areas):
-        held = tuple(
-            subtotal for subtotal in subtotals if label in (subtotal.area, subtotal.keeper)
-        )
-        requests.append(Connect(pieces.ties_of(area, areas), held, scale))
-    exchange.ask(requests)
-    holders = np.array([[areas.index(s.area), areas.index(s.keeper)] for s in subtotals], int)
-    labels = np.array([subtotal.label for subtotal in subtotals], object)
-    return Boundary.on(_public(ties, areas, scale), labels, holders.reshape(-1, 2).T, np.ones(1))
 
 
 def _ties(
@@ -245,6 +271,7 @@ class _Pieces:
         )
         island, order = self._joined_by(self._is_ac), np.argsort(~has_slack, kind="stable")
         self._references = order[np.unique(island[order], return_index=True)[1]]
+        self.island_of_tie = np.where(self._is_ac, island[self._ends[0]], -1)
 
     def _joined_by(self, ties: Array) -> Array:
         return components(self._count, *self._ends[:, ties]) if self._count else np.zeros(0, int)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from coupling.coordinator.exchange import Exchange
-from coupling.coordinator.loop import Agreement, Plan, run_rounds
+from coupling.coordinator.loop import Agreement, CutShort, Plan, run_rounds
 from coupling.coordinator.run import Mechanism, NoAgreement, Run
 from coupling.errors import InfeasibleError, SolverError
 from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.messages import Silence
 from coupling.protocol.rounds import Ask, Vary
 from coupling.protocol.shortage import (
     AskCircumstances,
@@ -64,18 +65,22 @@ class Coordinator:
             best = self._trial(plan, start, relaxation, directions.closed).result
         converged = all(result.final.converged for result in directions.results)
         final = replace(best.final, lower_bound=directions.lower_bound, converged=converged)
-        return replace(best, final=final, bytes=self._exchange.bytes)
+        return replace(best, final=final, bytes=tuple(self._exchange.bytes))
 
     def _trial(
         self, plan: Plan, start: Start, relaxation: Relaxation | None, closed: tuple[_Way, ...]
     ) -> Trial[Agreement, _Way]:
         boundary = self._vary(start, relaxation, closed)
         if closed:  # one of several directions needs no proof that it fails
-            plan = replace(plan, on_doubt=give_up)
+            plan = replace(plan, on_doubt=give_up, may_be_cut_short=False)
         is_secured = self._is_secured and (relaxation is None or relaxation.keeps_outages)
-        agreement = run_rounds(plan, boundary, start, self._exchange, is_secured)
-        cost = sum(closing.cost for closing in agreement.closings)
-        cost = np.inf if closed and not agreement.final.is_agreed else cost
+        try:
+            agreement = run_rounds(plan, boundary, start, self._exchange, is_secured)
+        except CutShort as early:
+            if self._opposed_ways(early.agreement):  # no real link can keep such a schedule
+                raise Silence(str(early), early.replies) from None
+            raise
+        cost = np.inf if closed and not agreement.final.is_agreed else agreement.cost
         return Trial(agreement, cost, agreement.final.lower_bound, self._opposed_ways(agreement))
 
     def _vary(
@@ -103,7 +108,7 @@ class Coordinator:
         counterflows = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
         counterflows |= {
             k: (closing.counterflow_mw, closing.opposed_ways)
-            for k, closing in enumerate(agreement.closings)
+            for k, closing in agreement.closings.items()
         }
         area = max(counterflows, key=lambda area: counterflows[area][0])
         return [_Way(area, pair, way) for pair, way in counterflows[area][1].tolist()]
@@ -150,7 +155,8 @@ class Coordinator:
                 "The areas did not agree, and could not find out who is short either. Try another "
                 "mechanism, or clear_centrally."
             )
-        return Shortage.of_all([closing.shortage or Shortage() for closing in agreement.closings])
+        closings = agreement.closings.values()
+        return Shortage.of_all([closing.shortage or Shortage() for closing in closings])
 
     def explanation(self, mechanism: Mechanism, start: Start) -> InfeasibleError | None:
         """Why the market is infeasible, or None if it isn't."""

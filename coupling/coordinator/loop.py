@@ -11,6 +11,7 @@ from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.outages import Screening
 from coupling.coordinator.run import Mechanism, Round, Run
 from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.messages import Silence
 from coupling.protocol.rounds import Close, Closing
 
 
@@ -20,10 +21,32 @@ class Agreement:
 
     final: Round
     rounds: list[Round]
-    closings: list[Closing]
+    closings: dict[int, Closing]  # by the position of each area that has not fallen silent
+    boundary: Boundary  # with any flows that are relayed
     least_cost_scale: float  # what the gap is a share of, if the cost is less
     screenings: int
-    bytes: int
+    bytes: tuple[int, ...]  # by area
+
+    @property
+    def cost(self) -> float:
+        """Of all areas and periods. Without some area's closing, it is that of the last terms."""
+        is_complete = len(self.closings) == len(self.bytes)
+        closed_cost = sum(closing.cost for closing in self.closings.values())
+        return closed_cost if is_complete else self.final.cost
+
+    def as_start(self, boundary: Boundary) -> Start:
+        """The start of a later market on this boundary, which has no relayed flows yet."""
+        entries = slice(len(boundary.labels))
+        schedule, price = self.final.sides.mean(axis=0)[entries], self.final.price[entries]
+        return Start(schedule, schedule, price, np.stack([boundary.by_tie(price)[0]] * 2))
+
+
+class CutShort(Silence):
+    """An area fell silent in a run. The others hold this agreement, which is the best so far."""
+
+    def __init__(self, silence: Silence, agreement: Agreement) -> None:
+        super().__init__(str(silence), silence.replies)
+        self.agreement = agreement
 
 
 @dataclass(frozen=True)
@@ -36,6 +59,7 @@ class Plan:
     max_rounds: int
     watch: Callable[[Round], None] = lambda _: None
     on_doubt: Callable[[], None] = lambda: None
+    may_be_cut_short: bool = False  # so that it ends on its best schedule if an area falls silent
 
 
 def run_rounds(
@@ -53,9 +77,15 @@ def run_rounds(
     run, rounds = plan.mechanism.begin(boundary, start, exchange), list[Round]()
     while True:
         exchange.round += 1
-        last = run.step()
-        is_last_allowed = len(rounds) + 1 == plan.max_rounds
-        final = run.end(last) if last.converged or is_last_allowed else None
+        try:
+            last = run.step()
+            is_last_allowed = len(rounds) + 1 == plan.max_rounds
+            final = run.end(last) if last.converged or is_last_allowed else None
+        except Silence:
+            # Without all areas, a schedule can't be screened.
+            if not (plan.may_be_cut_short and not screening and (final := run.agreed_so_far())):
+                raise
+            return _close(plan, run, final, rounds, screenings=0)
         needs_screening = last.is_near or (final and final.is_agreed)
         is_insecure = bool(screening and needs_screening and screening.finds_rows(run.awards()))
         rounds.append(replace(last, converged=last.converged and not is_insecure))
@@ -69,9 +99,7 @@ def run_rounds(
             run = plan.mechanism.begin(boundary, start, exchange)
     if is_insecure:
         final = replace(final, converged=False, is_agreed=False)
-    closings = _close(run, final)
-    screenings = screening.count if screening else 0
-    return Agreement(final, rounds, closings, run.least_cost_scale, screenings, exchange.bytes)
+    return _close(plan, run, final, rounds, screening.count if screening else 0)
 
 
 def _resumed(start: Start, last: Round) -> Start:
@@ -80,9 +108,21 @@ def _resumed(start: Start, last: Round) -> Start:
     return replace(start, schedule=schedule, price=last.price, is_flat=False, lower_bound=bound)
 
 
-def _close(run: Run, final: Round) -> list[Closing]:
+def _close(plan: Plan, run: Run, final: Round, rounds: list[Round], screenings: int) -> Agreement:
+    """Give each area its award. Raises `CutShort` if only some take it."""
     sides, requests = run.boundary.by_tie(final.sides), []  # (end, flow or angle, tie)
     for area, (award, terms) in enumerate(zip(run.awards(), run.closing_terms(), strict=True)):
         ties, side = run.ties.of(area)
         requests.append(Close(award, terms, sides[:, 0, ties].mean(axis=0), sides[side, 1, ties]))
-    return run.exchange.ask(requests)
+    sent_bytes = tuple(run.exchange.bytes)
+    unclosed = Agreement(
+        final, rounds, {}, run.boundary, run.least_cost_scale, screenings, sent_bytes
+    )
+    try:
+        return replace(unclosed, closings=dict(enumerate(run.exchange.ask(requests))))
+    except Silence as silence:
+        if not (plan.may_be_cut_short and final.is_agreed):
+            raise
+        stopped = replace(final, converged=False)
+        agreement = replace(unclosed, final=stopped, closings=dict(silence.replies))
+        raise CutShort(silence, agreement) from None

@@ -259,11 +259,23 @@ class _OffersRun(Run):
 
     def end(self, last: Round) -> Round:
         final = last
+        if not last.converged:
+            self._ask_for_day_ahead_offers()
         better = self._without_mismatch(last) if last.converged else self._best_agreed()
         if better:
             self._blends = better
             final = replace(self._round(better), converged=last.converged)
-        if is_agreed := last.converged or better is not None:
+        return self._with_bound(final, is_agreed=last.converged or better is not None)
+
+    def agreed_so_far(self) -> Round | None:
+        has_offers = all(len(book.cost) for book in self._clearing.periods[0].books)
+        if not has_offers or (blends := self._best_agreed()) is None:
+            return None
+        self._blends = blends
+        return self._with_bound(self._round(blends), is_agreed=True)
+
+    def _with_bound(self, final: Round, is_agreed: bool) -> Round:
+        if is_agreed:
             self._check_bound(final)
         bound = self._bound - is_agreed * self.mismatch_cost(final)
         return replace(final, lower_bound=bound, is_agreed=is_agreed)
@@ -288,8 +300,7 @@ class _OffersRun(Run):
         return None
 
     def _best_agreed(self) -> Blends | None:
-        """The cheapest schedule in the offers that leaves no mismatch, after one more exchange."""
-        self._ask_for_day_ahead_offers()
+        """The cheapest schedule in the offers that leaves no mismatch."""
         bases = [
             BasePoint(path.schedule, path.price, self.size_mw, path.price_level)
             for path in self._paths

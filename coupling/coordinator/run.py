@@ -89,6 +89,10 @@ class Run:
         """The terms on which the run ends, which may be better than the last round's."""
         return replace(last, is_agreed=last.converged)
 
+    def agreed_so_far(self) -> Round | None:
+        """End on a schedule that suits all areas, if one is known without asking them again."""
+        return None
+
     def awards(self) -> list[Award]:
         """What gives each area its schedule of the last round, or of the end."""
         return [Award()] * len(self.area_entries)

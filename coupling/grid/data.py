@@ -18,41 +18,10 @@ from coupling.grid.arrays import DIM, Columns
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
+from coupling.protocol.periods import ONE_HOUR, Periods
 from coupling.protocol.shortage import Relaxation
 
 LOST_LOAD = "unserved:"  # the start of the label of a unit that stands for unserved load
-
-
-@dataclass(frozen=True, eq=False)
-class Periods:
-    """When each period starts, and how long it is."""
-
-    time: Array  # datetime64, or whole numbers that count hours
-    duration_h: Array
-    since_h: Array  # from the end of the period before to its own end
-    timezone: str = "none"  # "UTC" if the times have a zone
-    local_timezone: str = "none"
-    are_linked: bool = True  # by ramps and stores
-    is_dated: bool = True
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def __getitem__(self, rows: slice | Array) -> Periods:
-        if not self.are_linked:  # so there is just one
-            return self
-        selected = {name: getattr(self, name)[rows] for name in ("time", "duration_h", "since_h")}
-        return replace(self, **selected)
-
-    @staticmethod
-    def of(time: Array, duration_h: Array, timezone: str, local_timezone: str) -> Periods:
-        steps = np.diff(time) / (np.timedelta64(3600, "s") if time.dtype.kind == "M" else 1)
-        since_h = np.append(duration_h[0], steps + np.diff(duration_h))
-        return Periods(time, duration_h, since_h, timezone, local_timezone)
-
-
-#: The periods of a market that stands alone: one hour with no date, in which a store has no memory.
-ONE_HOUR = Periods(np.zeros(1, int), np.ones(1), np.ones(1), are_linked=False, is_dated=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -74,6 +43,9 @@ class Grid(Columns[Array]):
     pairs: Pairs = NO_PAIRS  # the rows of security that its models keep
     relayed: tuple[str, ...] = ()  # the flows that an area sends or gets for those rows
     has_prefixes: bool = False  # whether some labels begin with their area: see `labels.py`
+    #: Of an area that doesn't know the others' labels: what goes before those of its inner
+    #: branches when it names them to others.
+    prefix_abroad: str = ""
     #: In a separate net, a number for the node at each tie's far end. Nodes with the same number
     #: are joined to each other outside this area.
     far_pieces: Mapping[str, int] = field(default_factory=dict)

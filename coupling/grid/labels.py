@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +43,14 @@ def labels_in_use(grid: Grid) -> dict[str, set[str]]:
     }
 
 
+def colliding(in_use: Sequence[Mapping[str, Collection[str]]]) -> dict[str, set[str]]:
+    """By kind: the labels that several nets have, given each net's by kind."""
+    counts = {kind: Counter(label for net in in_use for label in net[kind]) for kind in _NAMESPACES}
+    return {
+        kind: {label for label in of_kind if of_kind[label] > 1} for kind, of_kind in counts.items()
+    }
+
+
 def with_prefixes(grid: Grid, prefix: str, shared: Mapping[str, Collection[str]]) -> Grid:
     """The grid with a prefix on each label that is `shared` with another net, by kind."""
 
@@ -64,7 +73,6 @@ def with_prefixes(grid: Grid, prefix: str, shared: Mapping[str, Collection[str]]
     return replace(
         grid,
         **columns,
-        kink=prefix + grid.kink,
         kink_owner=_mapped(renamed_owner, grid.kink_owner),
         idle_branches=tuple(renamed("branch", label) for label in grid.idle_branches),
     )
@@ -86,6 +94,30 @@ def without_prefix(grid: Grid, area: Any) -> Grid:
         for name in text_columns
     }
     return replace(grid, **columns)
+
+
+def named_abroad(grid: Grid, labels: Array) -> Array:
+    """Labels of branches or outages as other areas get them, so that none can be taken for theirs.
+
+    The labels of ties differ from all others already, and so do those that have a prefix.
+    """
+    if not (prefix := grid.prefix_abroad):
+        return labels
+    inner = {*map(element_of, grid.plain_branch)} - {
+        *map(element_of, grid.plain_branch[grid.is_tie])
+    }
+
+    def named(label: str) -> str:
+        is_plain = element_of(label) in inner and without_area(label) == label
+        return prefix + label if is_plain else label
+
+    return _mapped(named, labels.ravel()).reshape(labels.shape)
+
+
+def without_area(label: str) -> str:
+    """A label of any area, without its prefix."""
+    table, colon, index = label.partition(":")
+    return table.rpartition("/")[2] + colon + index
 
 
 def _mapped(function: Callable[[str], str], labels: Array) -> Array:

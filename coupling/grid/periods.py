@@ -16,16 +16,12 @@ import numpy as np
 import pandas as pd
 
 from coupling.grid.arrays import DIM, LABEL, MONEY, VARIES, having
-from coupling.grid.data import ONE_HOUR, Grid, Periods
+from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key, positions
+from coupling.protocol.periods import ONE_HOUR, Periods, period_suffixes
 
 _IN_PERIOD = re.compile(r" in period (\d+)\b")
 _LABELS, _MONEY, _VARYING = having(LABEL), having(MONEY), having(VARIES)
-
-
-def period_suffixes(periods: Periods) -> Array:
-    """What each period's labels end in."""
-    return np.array([f" in period {k}" * periods.are_linked for k in range(len(periods))], object)
 
 
 def first_labels(labels: Array) -> Array:

@@ -12,10 +12,11 @@ from coupling.files.headings import IN_MW
 from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Reading
 from coupling.files.sheets import Source
-from coupling.grid.data import ONE_HOUR, Grid, Periods
+from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
 from coupling.grid.targets import ON, SIZE, Match, Targets, revised, with_settings
 from coupling.labelled import Array, is_of
+from coupling.protocol.periods import ONE_HOUR, Periods
 
 _SECOND_H = 1 / 3600
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent

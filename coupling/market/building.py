@@ -17,7 +17,7 @@ from coupling.grid.view import Labelled
 from coupling.keywords import about, takes
 from coupling.labelled import area_key, positions
 from coupling.market.clearing import Clearing, intraday_market
-from coupling.market.rounds import Hosting
+from coupling.market.hosting import Hosting
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.constraints import area_data
 from coupling.model.equations import security_limits

@@ -20,8 +20,8 @@ from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.keywords import about, takes
 from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
+from coupling.market.hosting import Hosting
 from coupling.market.preparing import checked_grid
-from coupling.market.rounds import Hosting
 from coupling.market.separate import couple_separately
 from coupling.market.session import Session
 from coupling.model.horizon import State

@@ -13,17 +13,18 @@ from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError, Faults, InfeasibleError, InputError, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.arrays import SCHEDULE
-from coupling.grid.data import Grid, Periods
-from coupling.grid.periods import by_period, period_suffixes, with_times
+from coupling.grid.data import Grid
+from coupling.grid.periods import by_period, with_times
 from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
 from coupling.labelled import Array
+from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
-from coupling.market.rounds import Hosting
 from coupling.market.session import Session
 from coupling.model.horizon import State, linked, store_targets
 from coupling.model.links import check_stores
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
+from coupling.protocol.periods import Periods, period_suffixes
 from coupling.results.schedules import ScheduleArrays, earlier_schedules
 
 #: Of one linked market. Memory grows with its size, and a round slows faster than its periods grow.

@@ -7,33 +7,38 @@ questions: who is short, and what the market would cost without trade or without
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
 from coupling.benchmark.central import CentralModel, Optimum
 from coupling.coordinator.choice import Method
+from coupling.coordinator.exchange import Channel
+from coupling.coordinator.loop import Agreement
+from coupling.coordinator.markets import Markets
 from coupling.errors import InfeasibleError, InputError
 from coupling.grid.data import Grid
 from coupling.labelled import Array, typical
-from coupling.market.rounds import Coupled, Hosting, Rounds
+from coupling.market.hosting import HostedOperators, Hosting
 from coupling.model.boundary import boundary_of, ties_of
 from coupling.model.day_ahead import day_ahead_start, scheduled, without_contingencies
 from coupling.model.limits import beyond_limits
 from coupling.model.outcome import Outcome
-from coupling.model.relaxation import with_ties_held
+from coupling.model.relaxation import by_area_mw, without_trade
 from coupling.model.settings import Settings
 from coupling.model.split import Split
 from coupling.model.stored import remove_idle_cycling
-from coupling.protocol.boundary import Boundary, Start
-from coupling.protocol.shortage import Relaxation, Shortage
+from coupling.protocol.markets import MarketName
+from coupling.protocol.shortage import on_held_ties
 from coupling.results.joining import Result, merge_area_results
 from coupling.solver.threads import single_threaded_algebra
 
 _HERE = Hosting()
+#: A schedule on the day-ahead tie flows, and the reserve that each area then lacks.
+_Held = tuple[Outcome, dict[Any, float]]
 
 
 class Session:
@@ -43,15 +48,16 @@ class Session:
         self, grid: Grid, settings: Settings, method: Method, hosting: Hosting = _HERE
     ) -> None:
         self._grid, self._settings, self._method = grid, settings, method
-        self.split, self._rounds = Split(grid), Rounds(grid.operators, method, hosting)
-        self.factories = self._rounds.black_boxes
+        self.split, self.factories = Split(grid), method.factories(grid.operators)
+        self._operators = HostedOperators(grid.operators.tolist(), self.factories, hosting)
+        self._hosting = hosting
         self._last_optimum: tuple[Grid, Optimum] | None = None
         self._last_change: tuple[Array, Array] | None = None  # of the boundary, and of its prices
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
         self._stack.enter_context(single_threaded_algebra())
-        self._stack.callback(self._rounds.close)
+        self._stack.callback(self._operators.close)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -71,11 +77,11 @@ class Session:
         """The grid with its day-ahead schedule."""
         if not self._settings.is_coupled:
             return self.benchmark.day_ahead(grid, self._settings.follows_net)
-        markets = self._rounds.day_ahead(self.split.areas(grid), boundary_of(grid))
-        secure, unsecured = (
-            self._merged(grid, run).outcome for run in (markets.secure, markets.unsecured)
-        )
-        return scheduled(grid, secure, unsecured.p_mw, markets.rounds)
+        day_ahead = self._markets(grid).day_ahead()
+        secure = unsecured = self._merged(grid, day_ahead.agreement, "day-ahead")
+        if grid.is_secured:
+            unsecured = self._merged(grid, day_ahead.unsecured, "unsecured day-ahead")
+        return scheduled(grid, secure.outcome, unsecured.outcome.p_mw, day_ahead.rounds)
 
     def intraday(self, grid: Grid) -> Result:
         """Clear a grid that has its day-ahead schedule."""
@@ -88,43 +94,51 @@ class Session:
             return result
         return replace(result, unsecured_cost=self._cost_without_contingencies(grid))
 
-    def _taken_apart(self, grid: Grid) -> tuple[list[Grid], Boundary, Start]:
-        """Each area's grid, and what is known to all: the boundary and its day-ahead result."""
-        boundary = boundary_of(grid)
-        return self.split.areas(grid), boundary, day_ahead_start(grid, boundary)
+    def _markets(self, grid: Grid) -> Markets:
+        """Hand each operator its area. The coordinator gets only the boundary."""
+        self._operators.load(self.split.areas(grid))
+        return Markets(
+            Channel(self._operators, grid.operators.tolist(), self._hosting.log),
+            boundary_of(grid),
+            self._method,
+            is_secured=grid.is_secured,
+            has_black_boxes=any(self.factories),
+            watch=self._hosting.watch,
+        )
 
-    def _merged(self, grid: Grid, coupled: Coupled) -> Result:
-        return merge_area_results(grid, self.split.rows, coupled.agreement, coupled.areas)
+    def _merged(self, grid: Grid, agreement: Agreement, market: MarketName) -> Result:
+        return merge_area_results(grid, self.split.rows, agreement, self._operators.results(market))
 
     def _by_rounds(self, grid: Grid) -> Result:
         """In a series, a market starts as far from its day-ahead result as the last one ended."""
-        areas, boundary, day_ahead = self._taken_apart(grid)
-        is_flat = self._method.start == "flat"
-        start = base = Start.flat(boundary, day_ahead.day_ahead) if is_flat else day_ahead
+        markets = self._markets(grid)
+        start = base = markets.first_terms(day_ahead_start(grid, markets.boundary))
         if self._last_change:
             schedule, price = self._last_change
             start = replace(base, schedule=base.schedule + schedule, price=base.price + price)
             self._last_change = None
         explain = None if self._settings.is_coupled else lambda: self.benchmark.explanation(grid)
         try:
-            coupled = self._rounds.intraday(areas, boundary, start, explain)
+            agreement = markets.intraday(start, explain)
         except InputError:
             if explain and not any(self.factories):
                 self.optimum(grid)  # it can name the units whose cost falls without limit
             raise
-        end = coupled.as_start(boundary)
-        if coupled.agreement.final.converged and np.isfinite(end.price).all() and not base.is_flat:
+        end = agreement.as_start(markets.boundary)
+        if agreement.final.converged and np.isfinite(end.price).all() and not base.is_flat:
             self._last_change = end.schedule - base.schedule, end.price - base.price
-        return self._merged(grid, coupled)
+        return self._merged(grid, agreement, "intraday")
 
     def _cost_without_contingencies(self, grid: Grid) -> Array:
         """By area: its cost had neither market been held to them, or NaN if there is none."""
         if self._settings.is_coupled:
-            return self._rounds.costs_without_contingencies(*self._taken_apart(grid))
-        try:
-            return self.benchmark.optimum(without_contingencies(grid)).outcome.cost
-        except InfeasibleError:
-            return np.full(len(grid.area), np.nan)
+            markets = self._markets(grid)
+            if markets.without_contingencies(day_ahead_start(grid, markets.boundary)):
+                return self._operators.costs("without contingencies")
+        else:
+            with suppress(InfeasibleError):
+                return self.benchmark.optimum(without_contingencies(grid)).outcome.cost
+        return np.full(len(grid.area), np.nan)
 
     def on_day_ahead_flows(
         self, grid: Grid, border_angle: Array | None
@@ -136,32 +150,29 @@ class Session:
         limits = grid.min_flow_mw, grid.max_flow_mw
         if beyond_limits(grid.day_ahead_flow_mw, *limits, grid.typical_mw)[grid.is_tie].any():
             return None
-        held = with_ties_held(grid)
-        if border_angle is not None and (outcome := self._cheapest(held, border_angle)):
-            return outcome, np.zeros(len(grid.area))
-        if (lacking := self._shortage(held, Relaxation("reserve", keeps_outages=True))) is None:
-            return None
-        short_mw = np.array([lacking.short_mw.get(area, 0.0) for area in grid.area.tolist()])
-        reserve_mw = np.maximum(grid.required_reserve_mw - short_mw * (1 + 1e-6), 0)
-        outcome = self._cheapest(replace(held, required_reserve_mw=reserve_mw), None)
-        return (outcome, short_mw) if outcome else None
+        clear = self._held_by_rounds if self._settings.is_coupled else self._held_centrally
+        cleared = clear(grid, border_angle)
+        return (cleared[0], by_area_mw(grid, cleared[1])) if cleared else None
 
-    def _shortage(self, grid: Grid, relaxation: Relaxation) -> Shortage | None:
-        if self._settings.is_coupled:
-            return self._rounds.shortage(*self._taken_apart(grid), relaxation)
-        return self.benchmark.shortage(grid, relaxation)
-
-    def _cheapest(self, grid: Grid, border_angle: Array | None) -> Outcome | None:
-        if self._settings.is_coupled:
-            areas, boundary, start = self._taken_apart(grid)
-            if border_angle is not None:
-                boundary = boundary.holding(np.flatnonzero(boundary.is_angle), border_angle)
-            coupled = self._rounds.optimum(areas, boundary, start, "without trade")
-            return self._merged(grid, coupled).outcome if coupled else None
-        try:
-            return self.benchmark.optimum(grid, _angles_by_node(grid, border_angle)).outcome
-        except InfeasibleError:
+    def _held_by_rounds(self, grid: Grid, border_angle: Array | None) -> _Held | None:
+        markets = self._markets(grid)
+        start = day_ahead_start(grid, markets.boundary)
+        if (cleared := markets.without_trade(start, border_angle)) is None:
             return None
+        agreement, short_mw = cleared
+        held = without_trade(grid, short_mw)
+        return self._merged(held, agreement, "without trade").outcome, short_mw
+
+    def _held_centrally(self, grid: Grid, border_angle: Array | None) -> _Held | None:
+        def cheapest(short_mw: dict[Any, float], holds_angles: bool) -> Outcome | None:
+            angles = _angles_by_node(grid, border_angle if holds_angles else None)
+            try:
+                return self.benchmark.optimum(without_trade(grid, short_mw), angles).outcome
+            except InfeasibleError:
+                return None
+
+        relax = partial(self.benchmark.shortage, without_trade(grid, {}))
+        return on_held_ties(cheapest, relax, tries_angles=border_angle is not None)
 
 
 def _angles_by_node(grid: Grid, border_angle: Array | None) -> Array | None:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coupling.grid.data import Grid, Periods
+from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows, unrolled
 from coupling.labelled import Array, total_by
 from coupling.model.links import with_links
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
+from coupling.protocol.periods import Periods
 from coupling.tolerances import NEGLIGIBLE
 
 

@@ -35,13 +35,14 @@ import xarray as xr
 from cachetools import LRUCache, cached
 
 from coupling.errors import Faults, listed
-from coupling.grid.data import Grid, Periods
+from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
 from coupling.grid.periods import first_labels, period_rows
 from coupling.labelled import Array
 from coupling.model.compiled import Compiled, Families, compiled
 from coupling.model.formulations import new_model
 from coupling.model.ramps import Ramps, ramps_of
+from coupling.protocol.periods import Periods
 
 STORED = ("charge", "discharge", "energy")
 RAMPS = ("period_ramp_up", "period_ramp_down")

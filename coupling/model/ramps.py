@@ -16,8 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coupling.grid.data import Grid, Periods
+from coupling.grid.data import Grid
 from coupling.labelled import Array
+from coupling.protocol.periods import Periods
 from coupling.tolerances import NEGLIGIBLE
 
 

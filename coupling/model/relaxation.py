@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from coupling.grid.data import Grid
+from coupling.grid.labels import named_abroad
 from coupling.grid.pairs import NO_PAIRS
-from coupling.grid.periods import period_suffixes
 from coupling.labelled import Array, total_by
 from coupling.model.limits import day_ahead_overloads
+from coupling.protocol.periods import period_suffixes
 from coupling.protocol.shortage import Circumstances, Overload, Relaxation, Shortage
 from coupling.solver.program import Program
 from coupling.tolerances import SOLVER_ACCURACY
@@ -42,6 +43,18 @@ def with_ties_held(grid: Grid) -> Grid:
     lower = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.min_flow_mw)
     upper = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.max_flow_mw)
     return replace(grid, min_flow_mw=lower, max_flow_mw=upper)
+
+
+def by_area_mw(grid: Grid, mw: Mapping[Any, float]) -> Array:
+    """(area,): the values of a `Shortage`, and 0 for an area that it doesn't name."""
+    return np.array([mw.get(area, 0.0) for area in grid.area.tolist()])
+
+
+def without_trade(grid: Grid, short_mw: Mapping[Any, float]) -> Grid:
+    """Every tie keeps its day-ahead flow, and the areas need this much less reserve."""
+    let_off_mw = by_area_mw(grid, short_mw) * (1 + 1e-6)  # a margin for its rounding
+    reserve_mw = np.maximum(grid.required_reserve_mw - let_off_mw, 0)
+    return replace(with_ties_held(grid), required_reserve_mw=reserve_mw)
 
 
 def relaxed(grid: Grid, relaxation: Relaxation) -> Grid:
@@ -77,7 +90,7 @@ def reserve_relief(grid: Grid) -> tuple[Array, Array]:
     """By area: the most reserve that it may give up, and the curvature of the cost of that."""
     if grid.relaxation is None or (cap_by_area := grid.relaxation.most_mw) is None:
         return grid.required_reserve_mw, np.zeros(len(grid.area))
-    cap_mw = np.array([cap_by_area.get(area, 0.0) for area in grid.area.tolist()])
+    cap_mw = by_area_mw(grid, cap_by_area)
     curvature = np.divide(_EVENNESS, cap_mw, out=0 * cap_mw, where=cap_mw > 0)
     # The caps come from an earlier solution, so leave a margin for its rounding.
     margin = (10 * SOLVER_ACCURACY * grid.typical_mw + 1e-4 * cap_mw) * (cap_mw > 0)
@@ -105,10 +118,9 @@ def shortage(
     flow = (program.matrix[security_rows] @ without_relief).reshape(grid.period_count, -1)
     pairs, suffix = grid.pairs, period_suffixes(grid.periods)
     excess = np.abs(flow) - pairs.limit_mw  # (period, pair)
+    outage, branch = named_abroad(grid, pairs.outage), named_abroad(grid, pairs.branch)
     overloads = (
-        Overload(
-            pairs.outage[pair], pairs.branch[pair], suffix[period], float(excess[period, pair])
-        )
+        Overload(outage[pair], branch[pair], suffix[period], float(excess[period, pair]))
         for period, pair in np.argwhere(excess > 10 * tolerance)
     )
     return Shortage(overloads=tuple(overloads))

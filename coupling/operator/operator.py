@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.compiled import Compiled
+from coupling.model.day_ahead import day_ahead_market, without_contingencies
 from coupling.model.one_way import closed, opposed_links
 from coupling.model.outcome import Outcome
-from coupling.model.relaxation import circumstances, relaxed, shortage
+from coupling.model.relaxation import circumstances, relaxed, shortage, unsecured, without_trade
 from coupling.operator.area_model import AreaModel
 from coupling.operator.bidding import Bidder, History
 from coupling.operator.black_box import BlackBoxMarket
@@ -22,6 +23,7 @@ from coupling.operator.market import AreaMarket
 from coupling.operator.opening import opening
 from coupling.operator.outages import Screener
 from coupling.operator.paper import PaperModel
+from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.outages import (
     Admittance,
@@ -54,8 +56,6 @@ class Operator:
     intraday market. `tick` is called between solves, to show progress or to stop by raising.
     """
 
-    result: AreaResult  # of the last run
-
     def __init__(
         self,
         black_box: MarketFactory | None = None,
@@ -66,13 +66,13 @@ class Operator:
         self._markets: dict[object, AreaMarket] = {}  # kept from one market to the next
 
     def load(self, area: Grid) -> None:
-        """Take the next market on the area's network."""
-        self._loaded = self._grid = area
-        self._inner_links = opposed_links(area, among=~area.is_tie)
-        self._history = History()
+        """Take other data on the area's network. `results` then fills, market by market."""
+        self._loaded, self.results = area, dict[MarketName, AreaResult]()
+        self._take(Take("intraday"))
 
     def reply(self, request: Request[Reply]) -> Reply:
         handlers: dict[type, Callable[[Any], Any]] = {
+            Take: self._take,
             Vary: self._vary,
             Open: self._open,
             Ask: lambda ask: self._bidder.quote(ask),
@@ -85,12 +85,32 @@ class Operator:
             FindThreats: lambda margins: self._screener.threats(margins),
             MakeRows: lambda rows: self._screener.needs(rows.threats),
             Relay: self._relay,
-            AskCircumstances: lambda _: circumstances(self._loaded),
+            AskCircumstances: lambda _: circumstances(self._taken),
         }
         return handlers[type(request)](request)
 
+    def _take(self, request: Take) -> None:
+        self._name = request.market
+        self._taken = self._grid = self._grid_of(request)
+        self._inner_links = opposed_links(self._grid, among=~self._grid.is_tie)
+        self._history = History()
+
+    def _grid_of(self, request: Take) -> Grid:
+        area = self._loaded
+        match request.market:
+            case "day-ahead" if area.is_secured:  # the outages that may bind are found from these
+                likely_mw = self.results["unsecured day-ahead"].outcome.flow_mw
+                return replace(day_ahead_market(area), day_ahead_flow_mw=likely_mw)
+            case "day-ahead" | "unsecured day-ahead":
+                return unsecured(day_ahead_market(area))
+            case "without contingencies":
+                return without_contingencies(area)
+            case "without trade":
+                return without_trade(area, request.short_mw)
+        return area
+
     def _vary(self, request: Vary) -> None:
-        grid = closed(self._loaded, [self._inner_links[pair][way] for pair, way in request.closed])
+        grid = closed(self._taken, [self._inner_links[pair][way] for pair, way in request.closed])
         self._grid = relaxed(grid, request.relaxation) if request.relaxation else grid
         self._history = History(solves=self._history.solves)
 
@@ -116,7 +136,8 @@ class Operator:
         market, final = self._bidder.market, self._bidder.awarded(request.award, request.terms)
         outcome = market.outcome(final.schedule, final.duals)
         _fit_to_the_neighbours(outcome, market, market.boundary(final.schedule), request)
-        self.result = AreaResult(outcome, self._history)
+        if not self._grid.relaxation:
+            self.results[self._name] = AreaResult(outcome, self._history)
         del self._bidder  # and its offers
         counterflow_mw, ways = worst_counterflow(self._inner_links, outcome.flow_mw)
         cost = market.cost(final.schedule)

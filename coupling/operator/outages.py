@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from coupling.grid.data import Grid
+from coupling.grid.labels import named_abroad, without_area
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, positions
 from coupling.model.circulation import Circulation
@@ -104,9 +105,9 @@ class Screener:
         margin, outage = np.unique(np.hstack(threats), axis=1)
         on_ties = outages.factors(outage)[..., len(outages.branch) :]
         factor = (on_ties * request.direction[margin]).sum(axis=-1)
-        return Threats(
-            margin, outages.labels[outage], outages.branch[outages.lost[:, outage]], factor
-        )
+        labels = outages.labels[outage], outages.branch[outages.lost[:, outage]]
+        named_outage, lost = (named_abroad(self.grid, label) for label in labels)
+        return Threats(margin, named_outage, lost, factor)
 
     def needs(self, threats: Threats) -> Needs:
         """Make rows of the threats to its own margins."""
@@ -116,14 +117,16 @@ class Screener:
             *watched, threats.lost, threats.factor * self._margin_scale[threats.margin]
         )
         known_flows = np.append(outages.branch, np.array(self.grid.relayed, object))
-        return Needs(
-            len(self._pairs) > len(self.grid.pairs), np.setdiff1d(self._pairs.lost, known_flows)
-        )
+        # The order shapes the boundary, so it must not depend on which labels have a prefix.
+        needed = sorted(np.setdiff1d(self._pairs.lost, known_flows), key=without_area)
+        return Needs(len(self._pairs) > len(self.grid.pairs), np.array(needed, object))
 
     def relay(self, request: Relay) -> Relayed:
         """Take on the rows that were found, and these further entries of the boundary."""
-        grid, sent = self.grid, positions(self._outages.branch, request.branches)
-        self.grid = replace(grid, pairs=self._pairs, relayed=(*grid.relayed, *request.branches))
+        grid, branches = self.grid, self._outages.branch
+        sent = positions(named_abroad(grid, branches), request.branches)
+        relayed = np.where(sent >= 0, np.append(branches, "")[sent], request.branches)
+        self.grid = replace(grid, pairs=self._pairs, relayed=(*grid.relayed, *relayed))
         self._pairs = NO_PAIRS
         day_ahead = np.nan_to_num(grid.day_ahead_flow_mw).reshape(self._flow.shape)
         return Relayed(day_ahead[:, sent[sent >= 0]], self._flow[:, sent[sent >= 0]])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,10 +20,12 @@ from coupling.operator.opening import nearest_power_of_two
 from coupling.protocol.borders import (
     AskBorder,
     AskBorderNames,
+    AskTaken,
     Border,
     Branch,
     Connect,
     Half,
+    Label,
     Meet,
     SharedInterface,
     Subtotal,
@@ -44,6 +46,8 @@ class OwnNet:
     """Until it is connected, `grid` has the border buses as nodes, and only halves of ties."""
 
     grid: Grid
+    lone_borders: list[str]  # at which no neighbour takes part
+    inner_labels: dict[str, set[str]]  # by kind: those that other areas may have too
 
     def __init__(self, area: str | int, net: pandapowerNet) -> None:
         self._area, self._unchecked_net = area, net
@@ -53,6 +57,7 @@ class OwnNet:
         handlers: dict[type, Callable[[Any], Any]] = {
             AskBorderNames: self._border_names,
             Meet: self._meet,
+            AskTaken: self._taken,
             AskBorder: self._border,
             Connect: self._connect,
         }
@@ -65,8 +70,9 @@ class OwnNet:
         faults.raise_if_any()
         return tuple(self._border_buses)
 
-    def _meet(self, request: Meet) -> None:
+    def _meet(self, request: Meet) -> tuple[tuple[Label, str], ...]:
         net, faults = self._net, self._faults
+        self.lone_borders = [name for name in self._border_buses if name not in request.names]
         self._border_buses = {name: self._border_buses[name] for name in request.names}
         buses = list(self._border_buses.values())
         grid = read_net(
@@ -76,7 +82,7 @@ class OwnNet:
         labels: dict[str, Any] = {
             name: self._in_area(len(getattr(grid, name))) for name in _AREA_COLUMNS
         }
-        self.grid = replace(grid, **labels)
+        self.grid = replace(grid, **labels, kink=prefix_of(self._area) + grid.kink)
         self._is_border = net.bus.index.isin(buses)
         self._halves = self._find_halves()  # by border name: the position of its branch
         shared = border_column(net.get("interface", pd.DataFrame()))
@@ -85,6 +91,11 @@ class OwnNet:
             for index, name in shared.items()
         }
         faults.raise_if_any()
+        self._at_borders = self._labels_at_borders()
+        self.inner_labels = labels_in_use(grid.select(bus=~self._is_border))
+        for label in self._at_borders:
+            self.inner_labels[label.kind].discard(label.text)
+        return tuple(self._at_borders.items())
 
     def _in_area(self, count: int, area: str | int | None = None) -> Array:
         return np.full(count, self._area if area is None else area, self._area_type)
@@ -110,19 +121,24 @@ class OwnNet:
             self._faults.add("border bus", [name], "", problem, remedy)
         return halves
 
-    def label_owners(self) -> dict[str, dict[str, object]]:
-        """By kind of element: what each label stands for. Partners agree on what they share."""
-        grid = self.grid
-        in_use = labels_in_use(grid.select(bus=~self._is_border))
-        owners: dict[str, dict[str, object]] = {
-            kind: dict.fromkeys(labels, self._area) for kind, labels in in_use.items()
+    def _labels_at_borders(self) -> dict[Label, str]:
+        """Each with the name of its border."""
+        of_branches = {
+            Label("branch", label): name
+            for name, bus in self._border_buses.items()
+            for label in self._branches_at(bus)
         }
-        for name, bus in self._border_buses.items():
-            owners["branch"] |= dict.fromkeys(self._branches_at(bus), (name,))
-        owners["interface"] |= {
-            grid.interface[k]: (name,) for name, k in self._interfaces.items() if k >= 0
+        of_interfaces = {
+            Label("interface", self.grid.interface[k]): name
+            for name, k in self._interfaces.items()
+            if k >= 0
         }
-        return owners
+        return of_branches | of_interfaces
+
+    def _taken(self, request: AskTaken) -> tuple[Label, ...]:
+        return tuple(
+            label for label in request.labels if label.text in self.inner_labels[label.kind]
+        )
 
     def _branches_at(self, bus: Any) -> list[str]:
         """In service or not."""
@@ -133,12 +149,18 @@ class OwnNet:
             for k in frame.index[(frame[ends] == bus).any(axis=1)]
         ]
 
-    def add_prefixes(self, shared: dict[str, set[str]]) -> None:
-        """Put the area before each of its labels that another net has too."""
-        renamed = with_prefixes(self.grid, prefix_of(self._area), shared)
-        self.grid = replace(renamed, has_prefixes=any(shared.values()))
+    def add_prefixes(self, shared: Mapping[str, set[str]]) -> None:
+        """Put the area before each of these labels, which another net has too. They are by kind."""
+        if any(shared.values()):
+            renamed = with_prefixes(self.grid, prefix_of(self._area), shared)
+            self.grid = replace(renamed, has_prefixes=True)
 
-    def _border(self, _: AskBorder) -> Border:
+    def _border(self, request: AskBorder) -> Border:
+        ambiguous = {kind: set[str]() for kind in self.inner_labels}
+        for label in request.ambiguous:
+            ambiguous[label.kind].add(label.text)
+            self.inner_labels[label.kind].discard(label.text)
+        self.add_prefixes(ambiguous)
         grid, net = self.grid, self._net
         border_nodes = grid.bus_node[self._is_border]
         is_half = np.isin(np.arange(len(grid.branch)), list(self._halves.values()))

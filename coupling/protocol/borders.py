@@ -6,8 +6,11 @@ describes its half, and gets the whole tie back. `coordinator/borders.py` has th
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
+from coupling.errors import listed
 from coupling.protocol.messages import Request
 
 
@@ -17,10 +20,28 @@ class AskBorderNames(Request[tuple[str, ...]]):
 
 
 @dataclass(frozen=True)
-class Meet(Request[None]):
-    """A neighbour takes part at these border buses, so the injections that stood for it go."""
+class Label:
+    """The label of an element at a border, which all areas may come to hear of."""
+
+    kind: Literal["branch", "interface"]
+    text: str
+
+
+@dataclass(frozen=True)
+class Meet(Request[tuple[tuple[Label, str], ...]]):
+    """A neighbour takes part at these border buses, so the injections that stood for it go.
+
+    The reply has the label of each of the area's elements at a border, with that border's name.
+    """
 
     names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class AskTaken(Request[tuple[Label, ...]]):
+    """Which of these labels the area has given to an inner element."""
+
+    labels: tuple[Label, ...]
 
 
 @dataclass(frozen=True)
@@ -87,7 +108,9 @@ class Border:
 
 @dataclass(frozen=True)
 class AskBorder(Request[Border]):
-    pass
+    ambiguous: tuple[
+        Label, ...
+    ]  # each stands for several elements, so it gets its area as a prefix
 
 
 @dataclass(frozen=True)
@@ -119,3 +142,11 @@ class Connect(Request[None]):
     ties: tuple[Tie, ...]
     subtotals: tuple[Subtotal, ...]
     angle_scale: float
+
+
+def notes_on_lone_borders(names: Sequence[str]) -> tuple[str, ...]:
+    note = (
+        f"No neighbour takes part at the border bus {listed(names)}, so any injection there stays "
+        "as it is."
+    )
+    return (note,) * bool(names)

@@ -6,12 +6,14 @@ A message is a frozen dataclass of numbers, text, arrays and other messages. The
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
+
+from coupling.errors import WorkerError
 
 Reply = TypeVar("Reply")
 
@@ -23,6 +25,14 @@ class Request(Generic[Reply]):
 class Transport(Protocol):
     def deliver(self, requests: Sequence[Request[Reply]]) -> list[Reply]:
         """Give each area its request, and wait for all replies."""
+
+
+class Silence(WorkerError):
+    """Some areas have not replied by the deadline. The others can still be asked."""
+
+    def __init__(self, message: str, replies: Mapping[int, Any]) -> None:
+        super().__init__(message)
+        self.replies = replies  # by the position of each area that did reply
 
 
 def size_in_bytes(message: Any) -> int:

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from coupling.errors import InfeasibleError, listed
 from coupling.protocol.messages import Request
 from coupling.tolerances import NOTICEABLE
+
+Cleared = TypeVar("Cleared")
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,22 @@ def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
             return _out_of_reach(market)
     shortage = relax(Relaxation("balance"))
     return None if shortage == Shortage() else _unbalanced(shortage, market)
+
+
+def on_held_ties(
+    cheapest: Callable[[dict[Any, float], bool], Cleared | None], relax: Relax, tries_angles: bool
+) -> tuple[Cleared, dict[Any, float]] | None:
+    """The cheapest schedule that keeps every tie's day-ahead flow, and the reserve that it lacks.
+
+    With `tries_angles` it keeps the border angles too, if it can do so and lack nothing. `cheapest`
+    takes the reserve that areas are let off, and whether the angles are held.
+    """
+    if tries_angles and (cleared := cheapest({}, True)):
+        return cleared, {}
+    if (lacking := relax(Relaxation("reserve", keeps_outages=True))) is None:
+        return None
+    cleared = cheapest(lacking.short_mw, False)
+    return (cleared, lacking.short_mw) if cleared else None
 
 
 def _fairly(relax: Relax, least: Shortage) -> Shortage:

@@ -96,7 +96,7 @@ def merge_area_results(
             [history.reliability_prices[: len(rounds)] for history in histories]
         ),
         solves=sum(history.solves for history in histories),
-        bytes=agreement.bytes,
+        bytes=sum(agreement.bytes),
         screenings=agreement.screenings,
     )
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from coupling.grid.data import Periods
 from coupling.labelled import Array
+from coupling.protocol.periods import Periods
 from coupling.results.schema import (
     COORDINATES,
     PURE,

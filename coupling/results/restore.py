@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from coupling.errors import Faults, InputError, listed, warn
-from coupling.grid.data import Grid, Periods
+from coupling.grid.data import Grid
 from coupling.grid.split import with_keepers
 from coupling.labelled import Array, area_key, arrays
 from coupling.model.constraints import Constraints, with_constraints
@@ -19,6 +19,7 @@ from coupling.model.horizon import State, linked
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings, are_separate
+from coupling.protocol.periods import Periods
 from coupling.results.added import read_added
 from coupling.results.dataset import Buses, network_values, without_lost_load_units
 from coupling.results.error_tables import recorded_uncertainty

@@ -10,10 +10,11 @@ import xarray as xr
 
 from coupling.errors import InputError
 from coupling.grid.arrays import SCHEDULE
-from coupling.grid.data import Grid, Periods
+from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
 from coupling.labelled import Array, positions
 from coupling.model.outcome import Outcome, area_costs
+from coupling.protocol.periods import Periods
 from coupling.results.dataset import Buses
 from coupling.results.picking import one_market
 from coupling.results.schema import require

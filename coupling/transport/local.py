@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from coupling.grid.data import Grid
 from coupling.model.compiled import compiled_areas
 from coupling.operator.operator import AreaResult, Operator
+from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.terms import MarketFactory
 
@@ -32,7 +33,6 @@ class LocalOperators:
         self._largest_first: list[int] = []
 
     def load(self, areas: list[Grid]) -> None:
-        """Hand each operator the next market of its area."""
         if not self._operators:
             self._set_up(areas)
         for operator, area in zip(self._operators, areas, strict=True):
@@ -58,8 +58,8 @@ class LocalOperators:
             self._pulse()
         return [futures[area].result() for area in range(len(requests))]
 
-    def results(self) -> list[AreaResult]:
-        return [operator.result for operator in self._operators]
+    def results(self, market: MarketName) -> list[AreaResult]:
+        return [operator.results[market] for operator in self._operators]
 
     def _tick(self) -> None:
         if self._closed.is_set():  # as after Ctrl-C, which reaches the main thread alone

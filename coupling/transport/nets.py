@@ -4,68 +4,61 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coupling.coordinator.borders import connect, find_partners
-from coupling.coordinator.exchange import Exchange, Log
+from coupling.coordinator.borders import connect
+from coupling.coordinator.exchange import Channel, Exchange
 from coupling.errors import Faults, InputError, shown
 from coupling.files.areas import ONE_SPELLING, alike_areas
 from coupling.grid.areas import Areas, typed_labels
 from coupling.grid.borders import border_buses
 from coupling.grid.data import Grid
+from coupling.grid.labels import colliding
 from coupling.grid.merge import merged
 from coupling.grid.read import read_net
 from coupling.labelled import area_key
 from coupling.model.settings import are_separate
 from coupling.operator.own_net import OwnNet
-from coupling.protocol.boundary import Boundary
 from coupling.protocol.messages import Reply, Request
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-@dataclass(frozen=True)
-class Connected:
-    areas: list[Grid]
-    boundary: Boundary  # of one hour
+class OwnNets:
+    """A `Transport` for the messages by which these nets find their ties."""
 
-
-@dataclass(frozen=True)
-class _OwnNets:
-    """A `Transport`."""
-
-    nets: list[OwnNet]
+    def __init__(self, nets: Mapping[Any, pandapowerNet]) -> None:
+        self.areas, self.nets = list(nets), [OwnNet(area, net) for area, net in nets.items()]
 
     def deliver(self, requests: Sequence[Request[Reply]]) -> list[Reply]:
         return [net.reply(request) for net, request in zip(self.nets, requests, strict=True)]
 
+    def grids(self) -> list[Grid]:
+        """Once they are connected: the areas' grids, with labels that differ from net to net.
 
-def connected(nets: Mapping[Any, pandapowerNet], log: Log | None = None) -> Connected:
-    """Each area's grid, read from its own net, with the ties on which the operators agree."""
-    by_area = _by_label(nets)
-    operators = [OwnNet(area, net) for area, net in by_area.items()]
-    exchange = Exchange(_OwnNets(operators), list(by_area), log)
-    partners, notes = find_partners(exchange)
-    shared = _labels_that_collide(operators)
-    for operator in operators:
-        operator.add_prefixes(shared)
-    boundary = connect(exchange, partners)
-    areas = [
-        replace(net.grid, notes=(*notes, *(f"Area {area}: {note}" for note in net.grid.notes)))
-        for area, net in zip(by_area, operators, strict=True)
-    ]
-    return Connected(areas, boundary)
+        That serves a merged result, and is no part of the protocol.
+        """
+        shared = colliding([net.inner_labels for net in self.nets])
+        for net in self.nets:
+            net.add_prefixes(shared)
+        return [
+            replace(net.grid, notes=tuple(f"Area {area}: {note}" for note in net.grid.notes))
+            for area, net in zip(self.areas, self.nets, strict=True)
+        ]
 
 
 def whole_grid(net: Any, areas: Areas, faults: Faults) -> Grid:
     """Of one net, or of separate ones together, for the benchmark and for analyses."""
     if not are_separate(net):
         return read_net(net, areas, faults)
-    grid = merged(connected(net).areas)
+    nets = OwnNets(by_label(net))
+    notes = connect(Exchange(Channel(nets, nets.areas), "border")).notes
+    grid = merged(nets.grids())
+    grid = replace(grid, notes=(*notes, *grid.notes))
     faults.notes += grid.notes
     return grid
 
@@ -83,12 +76,12 @@ def are_neighbours(nets: Iterable[Any]) -> bool:
     return any(len(areas) == len(set(areas)) == 2 for areas in areas_at.values())
 
 
-def _by_label(nets: Mapping[Any, pandapowerNet]) -> dict[Any, pandapowerNet]:
+def by_label(nets: Mapping[Any, pandapowerNet]) -> dict[Any, pandapowerNet]:
     """In the order of the areas, whose labels are all whole numbers or all text."""
     from pandapower import pandapowerNet
 
-    keys = np.array([area_key(area) for area in nets], object)
-    if not len(keys) or "" in keys or len(set(keys)) < len(keys):
+    keys = [area_key(area) for area in nets]
+    if not keys or "" in keys or len(set(keys)) < len(keys):
         raise InputError("Give separate nets as {area: net}, with a name of its own for each area.")
     if problem := alike_areas(keys):
         raise InputError(f"Of the separate nets, {problem}. {ONE_SPELLING}.")
@@ -98,19 +91,11 @@ def _by_label(nets: Mapping[Any, pandapowerNet]) -> dict[Any, pandapowerNet]:
                 f"The net of area {area} is {shown(net)}, and no pandapower net. For a name or a "
                 "file, call coupling.load_network first."
             )
-    labels = typed_labels(keys, np.ones(len(keys), bool)).tolist()
-    return dict(sorted(zip(labels, nets.values(), strict=True), key=lambda entry: entry[0]))
+    return dict(
+        sorted(zip(area_labels(keys), nets.values(), strict=True), key=lambda pair: pair[0])
+    )
 
 
-def _labels_that_collide(operators: list[OwnNet]) -> dict[str, set[str]]:
-    """By kind of element. This serves the merged result, and is no part of the protocol."""
-    meanings = defaultdict[str, defaultdict[str, set[object]]](lambda: defaultdict(set))
-    for operator in operators:
-        for kind, owners in operator.label_owners().items():
-            of_kind = meanings[kind]
-            for label, owner in owners.items():
-                of_kind[label].add(owner)
-    return {
-        kind: {label for label, owners in of_kind.items() if len(owners) > 1}
-        for kind, of_kind in meanings.items()
-    }
+def area_labels(keys: Sequence[str]) -> list[Any]:
+    """Whole numbers if all of these are, and else text."""
+    return typed_labels(np.array(keys, object), np.ones(len(keys), bool)).tolist()

@@ -14,6 +14,7 @@ from distributed import KilledWorker, get_worker, secede
 from coupling.errors import WorkerError
 from coupling.grid.data import Grid
 from coupling.operator.operator import AreaResult, Operator
+from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.terms import MarketFactory
 from coupling.solver.threads import single_threaded_algebra
@@ -32,10 +33,10 @@ def _load(key: str, area: Grid, black_box: MarketFactory | None) -> None:
     _HOSTED.setdefault(key, Operator(black_box)).load(area)
 
 
-def _result(key: str) -> AreaResult:
+def _result(key: str, market: MarketName) -> AreaResult:
     if key not in _HOSTED:
         raise _Forgotten
-    return _HOSTED[key].result
+    return _HOSTED[key].results[market]
 
 
 def _reply(key: str, request: Request[Reply]) -> Reply:
@@ -107,8 +108,8 @@ class WorkerOperators:
             self._settle_in()
         self._call(_load, list(zip(areas, self._factories, strict=True)))
 
-    def results(self) -> list[AreaResult]:
-        return self._call(_result, [()] * len(self._areas))
+    def results(self, market: MarketName) -> list[AreaResult]:
+        return self._call(_result, [(market,)] * len(self._areas))
 
     def deliver(self, requests: Sequence[Request[Reply]]) -> list[Reply]:
         return self._call(_reply, [(request,) for request in requests])

@@ -1,0 +1,206 @@
+"""The markets that a coordinator leads, one after another: day-ahead, intraday, and its variants.
+
+Each area makes a market from its own data when it is told to take it, and keeps its own result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from coupling.coordinator.choice import Method
+from coupling.coordinator.coordinator import Coordinator, Doubt, give_up
+from coupling.coordinator.exchange import Channel, Exchange
+from coupling.coordinator.loop import Agreement, Plan
+from coupling.coordinator.paper import Paper
+from coupling.coordinator.run import NoAgreement, Round
+from coupling.errors import InfeasibleError, InputError, SolverError, warn
+from coupling.labelled import Array
+from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.markets import MarketName, Take
+from coupling.protocol.periods import without_period
+from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
+from coupling.solver.program import Unbounded
+
+#: Gives why a market is infeasible, or None if it isn't.
+Explain = Callable[[], InfeasibleError | None]
+
+
+@dataclass(frozen=True)
+class DayAhead:
+    agreement: Agreement
+    unsecured: Agreement  # the same, unless there are contingencies
+    rounds: int  # of both
+
+
+def _no_explanation() -> None:
+    return None
+
+
+class Markets:
+    """`watch` is given each round of the intraday market."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        boundary: Boundary,
+        method: Method,
+        *,
+        is_secured: bool,
+        has_black_boxes: bool,
+        watch: Callable[[Round], None] = lambda _: None,
+    ) -> None:
+        self.channel, self.boundary, self._method, self._watch = channel, boundary, method, watch
+        self.is_secured, self.has_black_boxes = is_secured, has_black_boxes
+
+    def _coordinator(
+        self,
+        market: MarketName,
+        boundary: Boundary | None = None,
+        short_mw: dict[Any, float] | None = None,
+        purpose: str = "",
+    ) -> Coordinator:
+        """Have the areas take a market. Each hears only of its own `short_mw`."""
+        exchange = Exchange(self.channel, purpose or market)
+        if market != "intraday":  # the areas hold that as soon as they have a day-ahead schedule
+            exchange.ask([Take(market, _part_of(area, short_mw or {})) for area in exchange.areas])
+        keeps_outages = market not in ("unsecured day-ahead", "without contingencies")
+        return Coordinator(boundary or self.boundary, exchange, self.is_secured and keeps_outages)
+
+    def day_ahead(self) -> DayAhead:
+        """A secure market is first cleared without outages, to find those that may bind."""
+        first = self._day_ahead("unsecured day-ahead" if self.is_secured else "day-ahead", None)
+        rounds = 1 + len(first.rounds)  # the opening quotes are a round too
+        if not self.is_secured:
+            return DayAhead(first, first, rounds)
+        secure = self._day_ahead("day-ahead", first.as_start(self.boundary))
+        return DayAhead(secure, first, rounds + len(secure.rounds))
+
+    def _day_ahead(self, market: MarketName, start: Start | None) -> Agreement:
+        plan = self._side_plan
+        agreement = self._clear_or_explain(self._coordinator(market), plan, start, None)
+        if not (final := agreement.final).converged:
+            raise SolverError(
+                f"The day-ahead market did not converge in {plan.max_rounds} rounds: the areas "
+                f"differ by {final.mismatch_mw:.3g} MW. Raise max_rounds, or try another mechanism."
+            )
+        return agreement
+
+    @property
+    def _side_plan(self) -> Plan:
+        mechanism = self._method.side_mechanism
+        return Plan(mechanism, max(mechanism.default_rounds, self._method.max_rounds or 0))
+
+    def first_terms(self, day_ahead: Start) -> Start:
+        """Where the intraday market starts, by the setting `start`."""
+        is_flat = self._method.start == "flat"
+        return Start.flat(self.boundary, day_ahead.day_ahead) if is_flat else day_ahead
+
+    def intraday(self, start: Start, explain: Explain | None = None) -> Agreement:
+        """Unless `explain` is given, the areas find out by rounds why a market is infeasible."""
+        assert self._method.options
+        plan = Plan(self._method.options, self._method.rounds, self._watch, may_be_cut_short=True)
+        if self.has_black_boxes:  # their limits can't be relaxed
+            explain = _no_explanation
+        return self._clear_or_explain(self._coordinator("intraday"), plan, start, explain)
+
+    def without_contingencies(self, start: Start) -> Agreement | None:
+        """The intraday market, had neither market been held to them."""
+        return self._optimum("without contingencies", self.boundary, start)
+
+    def without_trade(
+        self, start: Start, border_angle: Array | None
+    ) -> tuple[Agreement, dict[Any, float]] | None:
+        """The intraday market with the ties held, as `on_held_ties` gives it."""
+        flows = np.arange(len(self.boundary.ties.labels))
+        held = self.boundary.holding(flows, start.day_ahead[flows])
+
+        def cheapest(short_mw: dict[Any, float], holds_angles: bool) -> Agreement | None:
+            boundary = held
+            if holds_angles and border_angle is not None:
+                boundary = held.holding(np.flatnonzero(held.is_angle), border_angle)
+            return self._optimum("without trade", boundary, start, short_mw)
+
+        def relax(relaxation: Relaxation) -> Shortage | None:
+            coordinator = self._coordinator("without trade", held, purpose="relaxed")
+            return coordinator.shortage(self._method.side_mechanism, start, relaxation)
+
+        return on_held_ties(cheapest, relax, tries_angles=border_angle is not None)
+
+    def _optimum(
+        self,
+        market: MarketName,
+        boundary: Boundary,
+        start: Start,
+        short_mw: dict[Any, float] | None = None,
+    ) -> Agreement | None:
+        """Clear a market that only an analysis needs. None if it is infeasible."""
+        plan = replace(self._side_plan, on_doubt=give_up)
+        try:
+            agreement = self._coordinator(market, boundary, short_mw).clear(plan, start)
+        except InfeasibleError:
+            return None
+        if not agreement.final.converged:
+            warn(f"The market {market} did not converge, so what depends on it is NaN.")
+            return None
+        return agreement
+
+    def _clear_or_explain(
+        self, coordinator: Coordinator, plan: Plan, start: Start | None, explain: Explain | None
+    ) -> Agreement:
+        """Clear a market, or raise the error that says who is short."""
+        side_mechanism = self._method.side_mechanism
+        relaxed_start = start or coordinator.flat_start()
+        infeasibility = cache(
+            explain or (lambda: coordinator.explanation(side_mechanism, relaxed_start))
+        )
+
+        def raise_if_infeasible() -> None:
+            if error := infeasibility():
+                raise error
+
+        try:
+            start = start or coordinator.opening_start()
+            try:  # the areas can't be asked who is short in the middle of a run
+                agreement = coordinator.clear(
+                    replace(plan, on_doubt=raise_if_infeasible if explain else give_up), start
+                )
+            except Doubt:
+                raise_if_infeasible()
+                agreement = coordinator.clear(plan, start)
+        except NoAgreement as refusal:
+            raise self._refusal(refusal, infeasibility(), plan) from None
+        except Unbounded:
+            raise InputError(
+                "An area's cost falls without limit. Give its units min_p_mw and max_p_mw, and any "
+                "variables or market of your own their bounds."
+            ) from None
+        if not agreement.final.is_agreed:  # the paper's rule has no test, and others may stop first
+            raise_if_infeasible()
+        return agreement
+
+    def _refusal(
+        self, refusal: NoAgreement, error: InfeasibleError | None, plan: Plan
+    ) -> Exception:
+        """A mechanism has found that the areas can't agree, and `error` says who is short."""
+        if error:
+            error.args = (f"{error} {refusal}",) if not error.overload_mw else error.args
+            return error
+        if self.has_black_boxes:
+            return InfeasibleError(f"{refusal} Relax the areas' own constraints.")
+        if isinstance(plan.mechanism, Paper):
+            return InfeasibleError(
+                f"{refusal} The market itself is feasible: use mechanism='offers'."
+            )
+        return SolverError(
+            f"{refusal} Yet the market is feasible, if only just. Try another mechanism or start."
+        )
+
+
+def _part_of(area: Any, mw: dict[Any, float]) -> dict[Any, float]:
+    """The entries of one area, whose labels may end in a period."""
+    return {label: value for label, value in mw.items() if without_period(label) == str(area)}

@@ -1,0 +1,98 @@
+"""The course of a market between separate nets, wherever their operators run.
+
+They find their ties, agree on the periods, and clear the day-ahead and then the intraday market.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from coupling.coordinator.borders import connect
+from coupling.coordinator.choice import Method
+from coupling.coordinator.exchange import Channel, Exchange
+from coupling.coordinator.loop import Agreement
+from coupling.coordinator.markets import DayAhead, Markets
+from coupling.coordinator.run import Round
+from coupling.errors import InputError
+from coupling.protocol.boundary import Start
+from coupling.protocol.markets import AskPeriods, Begin, KeepSchedule
+from coupling.protocol.periods import ONE_HOUR, Periods, period_suffixes
+
+
+class Course:
+    """Once it is made, the areas are connected, and each has its day-ahead market.
+
+    `clear` sets the attributes below one by one. So if an area falls silent, they show how far the
+    market has come.
+    """
+
+    day_ahead: DayAhead | None = None
+    intraday: Agreement | None = None
+    without_contingencies: Agreement | None = None
+
+    def __init__(
+        self,
+        channel: Channel,
+        method: Method,
+        *,
+        is_linked: bool,
+        is_secured: bool,
+        has_black_boxes: bool,
+        watch: Callable[[Round], None] = lambda _: None,
+    ) -> None:
+        exchange = Exchange(channel, "border")
+        self.connection = connect(exchange)
+        of_tables = exchange.ask_all(AskPeriods(is_linked))
+        self.periods = _common_periods(channel.areas, of_tables) if is_linked else ONE_HOUR
+        exchange.ask_all(Begin(self.periods))
+        self.markets = Markets(
+            channel,
+            self.connection.boundary.over(self.periods.duration_h, period_suffixes(self.periods)),
+            method,
+            is_secured=is_secured,
+            has_black_boxes=has_black_boxes,
+            watch=watch,
+        )
+
+    @property
+    def day_ahead_start(self) -> Start:
+        assert self.day_ahead
+        return self.day_ahead.agreement.as_start(self.markets.boundary)
+
+    def clear(self) -> Agreement:
+        """Gives the intraday market's agreement."""
+        markets = self.markets
+        self.day_ahead = markets.day_ahead()
+        Exchange(markets.channel, "day-ahead").ask_all(KeepSchedule(self.day_ahead.rounds))
+        self.intraday = markets.intraday(markets.first_terms(self.day_ahead_start))
+        if markets.is_secured:
+            self.without_contingencies = markets.without_contingencies(self.day_ahead_start)
+        return self.intraday
+
+
+def _common_periods(areas: list[Any], of_tables: list[Periods | None]) -> Periods:
+    given = [(area, periods) for area, periods in zip(areas, of_tables, strict=True) if periods]
+    if not given:
+        raise InputError("profiles has no table for any area. Give one, or leave it out.")
+    (first_area, first), *others = given
+    for area, periods in others:
+        if not _are_the_same(periods, first):
+            raise InputError(
+                f"The tables of areas {first_area} and {area} have different periods: "
+                f"{len(first)} from {first.time[0]}, and {len(periods)} from {periods.time[0]}. "
+                "Give every area the same times, lengths and time zone."
+            )
+    return first
+
+
+def _are_the_same(periods: Periods, other: Periods) -> bool:
+    return bool(
+        len(periods) == len(other)
+        and periods.time.dtype.kind == other.time.dtype.kind
+        and periods.timezone == other.timezone
+        and (periods.time == other.time).all()
+        and np.allclose(periods.duration_h, other.duration_h)
+    )

@@ -1,0 +1,74 @@
+"""The operators that a run hosts: in this process, or on Dask workers.
+
+Nothing here holds or solves a whole grid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from coupling.coordinator.exchange import Log
+from coupling.coordinator.run import Round
+from coupling.grid.data import Grid
+from coupling.labelled import Array
+from coupling.operator.operator import AreaResult
+from coupling.protocol.markets import MarketName
+from coupling.protocol.messages import Reply, Request
+from coupling.protocol.terms import MarketFactory
+from coupling.transport.cluster import Cluster
+from coupling.transport.local import LocalOperators
+
+if TYPE_CHECKING:
+    from coupling.transport.workers import WorkerOperators
+
+
+@dataclass(frozen=True)
+class Hosting:
+    """Where the operators run, and who follows them. `pulse` is called often while they work."""
+
+    cluster: Cluster | None = None
+    threads: bool = True
+    pulse: Callable[[], None] = lambda: None
+    watch: Callable[[Round], None] = lambda _: None  # of the intraday market
+    log: Log | None = None
+
+
+class HostedOperators:
+    """A `Transport`. The operators start on first use, and are kept from one market to the next."""
+
+    def __init__(
+        self, areas: list[Any], black_boxes: list[MarketFactory | None], hosting: Hosting
+    ) -> None:
+        self._areas, self._black_boxes, self._hosting = areas, black_boxes, hosting
+
+    @cached_property
+    def _operators(self) -> LocalOperators | WorkerOperators:
+        hosting = self._hosting
+        if hosting.cluster is None:
+            return LocalOperators(self._black_boxes, hosting.threads, hosting.pulse)
+        from coupling.transport.workers import WorkerOperators  # distributed is slow to import
+
+        return WorkerOperators(hosting.cluster, self._areas, self._black_boxes, hosting.pulse)
+
+    def load(self, areas: list[Grid]) -> None:
+        """Hand each operator its area's grid, from which it makes the next markets."""
+        self._operators.load(areas)
+
+    def deliver(self, requests: Sequence[Request[Reply]]) -> list[Reply]:
+        return self._operators.deliver(requests)
+
+    def results(self, market: MarketName) -> list[AreaResult]:
+        return self._operators.results(market)
+
+    def costs(self, market: MarketName) -> Array:
+        """By period, and then by area."""
+        return np.ravel([result.outcome.cost for result in self.results(market)], order="F")
+
+    def close(self) -> None:
+        if "_operators" in vars(self):
+            self._operators.close()

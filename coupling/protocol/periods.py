@@ -1,0 +1,51 @@
+"""The periods of a market, which all its areas share."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coupling.labelled import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """When each period starts, and how long it is."""
+
+    time: Array  # datetime64, or whole numbers that count hours
+    duration_h: Array
+    since_h: Array  # from the end of the period before to its own end
+    timezone: str = "none"  # "UTC" if the times have a zone
+    local_timezone: str = "none"
+    are_linked: bool = True  # by ramps and stores
+    is_dated: bool = True
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | Array) -> Periods:
+        if not self.are_linked:  # so there is just one
+            return self
+        selected = {name: getattr(self, name)[rows] for name in ("time", "duration_h", "since_h")}
+        return replace(self, **selected)
+
+    @staticmethod
+    def of(time: Array, duration_h: Array, timezone: str, local_timezone: str) -> Periods:
+        steps = np.diff(time) / (np.timedelta64(3600, "s") if time.dtype.kind == "M" else 1)
+        since_h = np.append(duration_h[0], steps + np.diff(duration_h))
+        return Periods(time, duration_h, since_h, timezone, local_timezone)
+
+
+#: The periods of a market that stands alone: one hour with no date, in which a store has no memory.
+ONE_HOUR = Periods(np.zeros(1, int), np.ones(1), np.ones(1), are_linked=False, is_dated=False)
+
+
+def period_suffixes(periods: Periods) -> Array:
+    """What each period's labels end in."""
+    return np.array([f" in period {k}" * periods.are_linked for k in range(len(periods))], object)
+
+
+def without_period(label: object) -> str:
+    return re.sub(r" in period \d+$", "", str(label))
