@@ -30,6 +30,9 @@ from .model.uncertainty import Gaussian as Gaussian
 from .protocol.terms import Answer as Answer
 from .protocol.terms import Market as Market
 from .protocol.terms import Terms as Terms
+from .remote.coordinating import coordinate as coordinate
+from .remote.inviting import invite as invite
+from .remote.joining import join as join
 from .report.comparison_plots import plot_comparison as plot_comparison
 from .report.comparison_plots import plot_domain as plot_domain
 from .report.export import export as export
@@ -40,6 +43,7 @@ from .report.plots import plot_rounds as plot_rounds
 from .report.series_plots import plot_congestion as plot_congestion
 from .report.series_plots import plot_price_duration as plot_price_duration
 from .report.time_plots import plot_over_time as plot_over_time
+from .results.merging import merge as merge
 from .results.netcdf import load_result as load_result
 from .results.netcdf import save_result as save_result
 from .results.set_points import write_set_points as write_set_points

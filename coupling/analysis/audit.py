@@ -180,7 +180,7 @@ def _bookkeeping_error(
     mw, price, money = scales
     buses = Buses(grid)
     is_in_service = buses.node >= 0
-    export = exports_mw(grid, ties, outcome.flow_mw)
+    export = exports_mw(grid, outcome.flow_mw)
     reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
     nodal_price = outcome.price - outcome.reliability_price[grid.area_index]
     prices_on_ties = tie_prices(grid, ties, outcome)

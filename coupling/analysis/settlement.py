@@ -18,20 +18,20 @@ import xarray as xr
 from scipy import sparse
 
 from coupling.coordinator.choice import Method
-from coupling.errors import Faults, InfeasibleError, InputError, listed
+from coupling.errors import Faults, InputError, listed
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, incidence, total_by
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
 from coupling.model.constraints import Constraints
 from coupling.model.limits import beyond_limits
-from coupling.model.one_way import BareOutcome, cleared_one_way
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area
 from coupling.model.settings import Settings
 from coupling.operator.operator import Operator
 from coupling.protocol.boundary import Boundary
-from coupling.protocol.terms import MarketFactory, Terms
+from coupling.protocol.prices import payments, payments_for_use
+from coupling.protocol.terms import MarketFactory
 from coupling.results.linked import along_periods
 from coupling.results.restore import restored_market, warn_if_unsettled
 from coupling.results.schema import to_dataset
@@ -91,26 +91,19 @@ def settlement(
     grid: Grid, result: Mapping[str, Any], outcome: Outcome, baseline: Baseline
 ) -> dict[str, Array]:
     """Each area is paid for how far its boundary is from the baseline's, at the market's prices."""
-    ties, ends, flow, price = ties_of(grid), grid.tie_nodes, result["tie_flow_mw"], outcome.price
-
-    def on_sides(from_side: Array, to_side: Array) -> Array:
-        return total_by(
-            grid.area_index[ends].ravel(), np.append(from_side, to_side), len(grid.area)
-        )
-
+    ties, flow = ties_of(grid), result["tie_flow_mw"]
     traded = flow - baseline.tie_flow_mw
     baseline_degree = np.degrees(baseline.border_angle / ties.angle_scale)
     angle_change = result["border_angle_degree"] - baseline_degree
     paid = result["tie_price"] * traded + result["angle_price"] * angle_change
-    payment = on_sides(paid, -paid) + _payments_for_use(grid, outcome, baseline.flow_mw)
-    spread = ties.shares[1] * price[ends[1]] - ties.shares[0] * price[ends[0]]
+    for_use = _payments_for_use(grid, outcome, baseline.flow_mw)
+    end_price = outcome.price[grid.tie_nodes]
+    received = payments(ties, end_price, flow, traded, paid, for_use, grid.period_count)
     return {
         "cost_with_trade": result["area_cost"],
         "cost_without_trade": baseline.cost,
-        "payment": payment,
-        "congestion_rent": on_sides(*[spread * flow / 2] * 2),
-        "traded_congestion_rent": on_sides(*[spread * traded / 2] * 2),
-        "gain": baseline.cost - result["area_cost"] + payment,
+        **received,
+        "gain": baseline.cost - result["area_cost"] + received["payment"],
         "feasible_without_trade": ~np.isnan(baseline.cost),
         "shortfall_without_trade_mw": baseline.shortfall_mw,
     }
@@ -164,7 +157,7 @@ class Settler:
         for k, (area, rows) in enumerate(zip(split.areas(grid), split.rows, strict=True)):
             entries = boundary.of(k)[0]
             if not is_overloaded[entries].any() and (
-                response := _on_boundary(self._operators[k], area, held[entries])
+                response := self._operators[k].on_boundary(area, held[entries])
             ):
                 outcome.cost[rows["area"]] = response.cost
                 outcome.p_mw[rows["unit"]] = response.p_mw
@@ -172,29 +165,10 @@ class Settler:
                 outcome.added[area_of_added == grid.operators[k]] = response.added
 
 
-def _on_boundary(operator: Operator, area: Grid, held: Array) -> Outcome | None:
-    """The area's best schedule on this boundary, if it can keep that."""
-    zero, no_toll = np.zeros(len(held)), np.zeros(area.is_tie.sum())
-    terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
-
-    def clear(one_way: Grid) -> BareOutcome:
-        market, is_tie = operator.market(one_way), one_way.is_tie
-        limits = one_way.min_flow_mw[is_tie], one_way.max_flow_mw[is_tie]
-        is_closed = beyond_limits(flows, *limits, one_way.typical_mw).any()
-        if is_closed or (response := market.solve(terms)) is None:
-            raise InfeasibleError("The area can't keep this boundary.")
-        return BareOutcome(market.outcome(response.schedule, response.duals))
-
-    try:
-        return cleared_one_way(area, clear).best.outcome
-    except InfeasibleError:
-        return None
-
-
 def _payments_for_use(grid: Grid, outcome: Outcome, flow_without_trade: Array) -> Array:
     """By area: it pays for its further use of each interface and each row of security.
 
-    A row's takings are shared evenly among its areas. A tie's use counts half for each side.
+    A tie's use counts half for each side.
     """
     rows = sparse.vstack([grid.interface_matrix, grid.pair_matrix(outcome.pairs)], format="csr")
     dual = np.append(outcome.interface_dual, outcome.pair_dual)
@@ -205,6 +179,4 @@ def _payments_for_use(grid: Grid, outcome: Outcome, flow_without_trade: Array) -
     halves = (from_half + to_half).T  # (branch, area)
     extra_flow = sparse.diags_array(outcome.flow_mw - flow_without_trade)
     charges = -dual[:, None] * (rows @ extra_flow @ halves).toarray()  # (row, area)
-    takes_part = (abs(rows) @ halves).toarray() > 0
-    shares = takes_part / takes_part.sum(axis=1, keepdims=True)
-    return charges.sum(axis=1) @ shares - charges.sum(axis=0)
+    return payments_for_use(charges, takes_part=(abs(rows) @ halves).toarray() > 0)

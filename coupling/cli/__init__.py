@@ -9,9 +9,11 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from coupling.cli.flags import BAD_INPUT, FAILED, INFEASIBLE, INTERRUPTED, build_parser
+from coupling.cli.operator_flags import OPERATOR_COMMANDS
 from coupling.errors import (
     CouplingError,
     CouplingWarning,
@@ -32,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ResultWarning)  # the summary has them
             warnings.showwarning = _show_warning
             with _without_garbage_collection():
-                from coupling.cli import commands  # slow, so --help doesn't wait for it
-
+                module = "operators" if arguments.command in OPERATOR_COMMANDS else "commands"
+                commands = import_module(f"coupling.cli.{module}")  # slow, so --help goes first
             return getattr(commands, arguments.command)(arguments)
     except CouplingError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -59,16 +61,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _can_resume(arguments: Namespace) -> bool:
-    """Whether the command keeps a checkpoint."""
+    """Whether the command keeps a checkpoint or a journal."""
     if arguments.command == "compare":
         return bool(arguments.output or arguments.checkpoint)
-    return arguments.command == "series"
+    return arguments.command in ("series", "coordinate", "join")
 
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
     """Speed up imports: collect no garbage during them, and never search what they loaded."""
-    if "coupling.cli.commands" in sys.modules or not gc.isenabled():
+    if "coupling.cli.common" in sys.modules or not gc.isenabled():
         yield
         return
     gc.disable()

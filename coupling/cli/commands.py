@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import logging
-import shutil
 import signal
 import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,31 +22,36 @@ from coupling.batch.checkpoint import discard
 from coupling.batch.points import split_keywords
 from coupling.batch.series import run_series
 from coupling.checks import check_count
-from coupling.cli.flags import FAILED, INFEASIBLE, MARKET_FLAGS, NOT_CONVERGED, SECURITY_FLAGS
-from coupling.coordinator.choice import CENTRAL, MECHANISMS
+from coupling.cli.common import (
+    areas_named,
+    check_outputs,
+    flags_set,
+    method_keywords,
+    network_of,
+    print_sections,
+    print_summary,
+    profile_keywords,
+    uncertainty_keyword,
+)
+from coupling.cli.flag_groups import MARKET_FLAGS, SECURITY_FLAGS
+from coupling.cli.flags import FAILED, INFEASIBLE, NOT_CONVERGED
+from coupling.coordinator.choice import CENTRAL
 from coupling.errors import InputError, WorkerError
-from coupling.files.areas import read_area_table
-from coupling.files.nets import BUNDLED, load_network, pandapower_cases
-from coupling.files.reading import Forecasts, check_zone
-from coupling.keywords import described
+from coupling.files.nets import BUNDLED, pandapower_cases
+from coupling.files.reading import check_zone
 from coupling.market.clearing import MESSAGE_LOG, Coupling
-from coupling.model.uncertainty import DistributionFree
 from coupling.report.export import export as exported
 from coupling.report.security_summary import security_sections
-from coupling.report.summary import headline, sections
-from coupling.report.wording import Section
 from coupling.results.netcdf import RESULT, load_result, save_result
-from coupling.results.outputs import FileKind, replacing, writable
+from coupling.results.outputs import replacing
 from coupling.transport.cluster import WAIT_S
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_MECHANISM_FLAGS = ("gap", "step", "beta", "capacity_rule")
-
 
 def run(arguments: Namespace) -> int:
-    _check_outputs(
+    check_outputs(
         [(arguments.output, RESULT), (arguments.message_log, MESSAGE_LOG)], _input_files(arguments)
     )
     check_count("--samples", arguments.samples or 0, least=0, most=MOST_SAMPLES)
@@ -62,7 +65,7 @@ def run(arguments: Namespace) -> int:
         options = Coupling(
             **market,
             **method,
-            **_profile_keywords(arguments),
+            **profile_keywords(arguments),
             **_execution_keywords(arguments, client),
             message_log=arguments.message_log,
         )
@@ -86,7 +89,7 @@ def compare(arguments: Namespace) -> int:
     from coupling.comparison.compare import compare as compared
 
     designs = arguments.design and [typed_design(text) for text in arguments.design]
-    options = _flags_set(arguments, "redispatch", "markup", "actual")
+    options = flags_set(arguments, "redispatch", "markup", "actual")
     return _run_with_checkpoint(
         arguments, partial(compared, designs=designs, **options), [arguments.actual]
     )
@@ -96,7 +99,7 @@ def _run_with_checkpoint(
     arguments: Namespace, clear: Callable[..., xr.Dataset], more_inputs: list[Any]
 ) -> int:
     """A run that has an output keeps a checkpoint beside it until it is done."""
-    _check_outputs([(arguments.output, RESULT)], _input_files(arguments) + more_inputs)
+    check_outputs([(arguments.output, RESULT)], _input_files(arguments) + more_inputs)
     if arguments.step is not None and arguments.mechanism != "paper" and arguments.advance is None:
         # Except for the paper's mechanism, --step is another name for --advance.
         arguments.advance = int(arguments.step) if arguments.step % 1 == 0 else arguments.step
@@ -108,12 +111,12 @@ def _run_with_checkpoint(
         execution: dict[str, Any] = _execution_keywords(arguments, client) | {
             "checkpoint": checkpoint
         }
-        ds = clear(net, **_profile_keywords(arguments), **windows, **execution, **market, **method)
+        ds = clear(net, **profile_keywords(arguments), **windows, **execution, **market, **method)
     if arguments.output:
         save_result(ds, arguments.output)
     if arguments.output and not arguments.checkpoint:
         discard(Path(checkpoint))
-    _print_summary(ds, arguments.output)
+    print_summary(ds, arguments.output)
     return _exit_code(ds)
 
 
@@ -128,13 +131,12 @@ def _exit_code(ds: xr.Dataset) -> int:
 
 
 def screen(arguments: Namespace) -> int:
-    _check_outputs([(arguments.output, RESULT)], [arguments.network, arguments.result])
-    logging.getLogger("pandapower").setLevel(logging.ERROR)
-    net = load_network(arguments.network, encoding=arguments.encoding)
-    ds = screened(net, load_result(arguments.result), **_flags_set(arguments, *SECURITY_FLAGS))
+    check_outputs([(arguments.output, RESULT)], [arguments.network, arguments.result])
+    net = network_of(arguments)
+    ds = screened(net, load_result(arguments.result), **flags_set(arguments, *SECURITY_FLAGS))
     if arguments.output:
         save_result(ds, arguments.output)
-    _print_sections(security_sections(ds), arguments.output)
+    print_sections(security_sections(ds), arguments.output)
     return 0
 
 
@@ -142,7 +144,7 @@ def report(arguments: Namespace) -> int:
     from coupling.report.page import PAGE, report_page  # matplotlib is slow to import
 
     output = arguments.output or Path(arguments.result).with_suffix(".html")
-    _check_outputs([(output, PAGE)], [arguments.result])
+    check_outputs([(output, PAGE)], [arguments.result])
     ds = load_result(arguments.result)
     if arguments.timezone is not None:
         check_zone(arguments.timezone)
@@ -188,79 +190,20 @@ def _input_files(arguments: Namespace) -> list[Any]:
     ]
 
 
-def _check_outputs(outputs: list[tuple[Any, FileKind]], inputs: list[Any]) -> None:
-    """Before any work is done: each output can be written, and would destroy no input."""
-    taken = {
-        Path(path).expanduser().resolve()
-        for path in inputs
-        if path and Path(path).expanduser().is_file()
-    }
-    for output, kind in outputs:
-        if output is None:
-            continue
-        if writable(output) in taken:
-            raise InputError(
-                f"{output} is already an input or output of this command. Choose another name."
-            )
-        taken.add(writable(output, kind))
-
-
-def _flags_set(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {
-        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
-    }
-
-
 def _read_inputs(arguments: Namespace) -> tuple[pandapowerNet, dict[str, Any], dict[str, Any]]:
     """The net, the market's keywords and the mechanism's."""
-    logging.getLogger("pandapower").setLevel(logging.ERROR)
-    market, options = (
-        _flags_set(arguments, *MARKET_FLAGS, *SECURITY_FLAGS),
-        _flags_set(arguments, *_MECHANISM_FLAGS),
-    )
-    name = arguments.mechanism or "offers"
+    market = flags_set(arguments, *MARKET_FLAGS, *SECURITY_FLAGS) | uncertainty_keyword(arguments)
     if (
         arguments.day_ahead not in (None, "joint", "coupled", "net")
         and Path(arguments.day_ahead).suffix
     ):
         market["day_ahead"] = load_result(arguments.day_ahead)
-    if arguments.uncertainty == "distribution-free":
-        market["uncertainty"] = DistributionFree()
-    option_names = [field.name for field in fields(MECHANISMS[name])] if name in MECHANISMS else []  # type: ignore[arg-type]
-    if misplaced := [option for option in options if option not in option_names]:
-        flag = misplaced[0].replace("_", "-")
-        raise InputError(
-            f"--{flag} is no option of --mechanism {name}. See `--help` for whose it is."
-        )
-    method = {
-        "mechanism": MECHANISMS[name](**options) if options else name,
-        **_flags_set(arguments, "max_rounds", "start"),
-    }
+    method = method_keywords(arguments)
     split_keywords(market | method)  # a wrong setting is reported before a large file is read
-    net = load_network(arguments.network, encoding=arguments.encoding)
+    net = network_of(arguments)
     if arguments.areas is not None:
-        market["areas"] = _areas(arguments.areas, net, arguments.encoding)
+        market["areas"] = areas_named(arguments.areas, net, arguments.encoding)
     return net, market, method
-
-
-def _areas(text: str, net: pandapowerNet, encoding: str | None) -> Any:
-    """What --areas names: a column of the bus table, a count, or a file."""
-    if text in net.bus:
-        return text
-    if text.removeprefix("-").isdecimal():
-        return int(text)
-    is_file = Path(text).suffix or Path(text).is_file()
-    return read_area_table(text, encoding) if is_file else text
-
-
-def _profile_keywords(arguments: Namespace) -> dict[str, Any]:
-    columns: dict[str, list[str]] = {}
-    for heading, target in arguments.column or ():
-        columns.setdefault(heading, []).append(target)
-    keywords = {
-        name: getattr(arguments, name) for name in described(Forecasts) if name != "columns"
-    }
-    return keywords | {"columns": columns or None}
 
 
 def _execution_keywords(arguments: Namespace, client: Any) -> dict[str, Any]:
@@ -320,25 +263,4 @@ def ignore_interrupts() -> None:
 def _save_and_print(ds: xr.Dataset, output: str | None) -> None:
     if output is not None:
         save_result(ds, output)
-    _print_summary(ds, output)
-
-
-def _print_summary(ds: xr.Dataset, output: str | None) -> None:
-    print(headline(ds))
-    _print_sections(sections(ds), output)
-
-
-def _print_sections(parts: list[Section], output: str | None) -> None:
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
-    for section in parts:
-        if section.is_detail:
-            continue
-        paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]
-        print(
-            f"\n{section.title.upper()}",
-            *(textwrap.fill(paragraph, width) for paragraph in paragraphs),
-            sep="\n",
-        )
-        if section.table and section.table.rows:
-            print(textwrap.indent(section.table.as_text(), "  "))
-    print(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")
+    print_summary(ds, output)

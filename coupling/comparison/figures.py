@@ -15,7 +15,6 @@ from coupling.errors import CouplingError, InfeasibleError
 from coupling.grid.data import Grid
 from coupling.grid.pairs import AFTER
 from coupling.labelled import Array, total_by
-from coupling.model.boundary import ties_of
 from coupling.results.dataset import exports_mw
 from coupling.results.schema import SCHEMA, to_dataset, variable
 from coupling.tolerances import SOLVER_ACCURACY
@@ -62,7 +61,7 @@ class FigureTable:
 
     def record_common(self, row: int, grid: Grid) -> None:
         """What all designs have in common, from one period's grid."""
-        export = exports_mw(grid, ties_of(grid), grid.day_ahead_flow_mw)
+        export = exports_mw(grid, grid.day_ahead_flow_mw)
         demand = total_by(grid.area_index, grid.demand_mw, len(grid.area))
         values = grid.day_ahead_area_cost.sum(), export, grid.required_reserve_mw, demand
         for name, value in zip(_COMMON, values, strict=True):

@@ -52,8 +52,9 @@ class Connection:
     """What the areas must agree on in one hour, once each has been told its whole ties."""
 
     boundary: Boundary
-    names: Array  # by tie
-    island: Array  # by tie: a number that is equal where AC branches join ties; -1 for a DC link
+    names: Array  # by tie, like the next two
+    rating_mw: Array
+    island: Array  # a number that is equal where AC branches join ties; -1 for a DC link
     notes: tuple[str, ...]
 
 
@@ -80,7 +81,10 @@ def connect(exchange: Exchange) -> Connection:
     public = _public(ties, areas, scale)
     boundary = Boundary.on(public, labels, holders.reshape(-1, 2).T, np.ones(1))
     names = np.array([tie.branch.name for tie in ties], object)
-    return Connection(boundary, names, pieces.island_of_tie, notes)
+    rating = np.array(
+        [max(abs(tie.branch.min_rated_mw), abs(tie.branch.max_rated_mw)) for tie in ties]
+    )
+    return Connection(boundary, names, rating, pieces.island_of_tie, notes)
 
 
 def _find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], tuple[str, ...]]:

@@ -66,7 +66,7 @@ class Course:
         """Gives the intraday market's agreement."""
         markets = self.markets
         self.day_ahead = markets.day_ahead()
-        Exchange(markets.channel, "day-ahead").ask_all(KeepSchedule(self.day_ahead.rounds))
+        Exchange(markets.channel, "intraday").ask_all(KeepSchedule(self.day_ahead.rounds))
         self.intraday = markets.intraday(markets.first_terms(self.day_ahead_start))
         if markets.is_secured:
             self.without_contingencies = markets.without_contingencies(self.day_ahead_start)

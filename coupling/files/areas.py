@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from coupling.errors import InputError
 from coupling.files.tables import read_table
-from coupling.labelled import name_key
+from coupling.labelled import area_key, name_key
 
 ONE_SPELLING = "Spell one area one way, or give two areas different names"
 _BUS = ("bus", "bus_name", "bus name", "name")
@@ -42,3 +42,11 @@ def alike_areas(areas: Iterable[str]) -> str:
         if (first := spellings.setdefault(name_key(area), area)) != area:
             return f"the areas {first!r} and {area!r} differ only in letter case or form"
     return ""
+
+
+def file_name(area: object, suffix: str) -> str:
+    """For a file of one area. A character that a path can't hold is written as in a URL."""
+    escaped = re.sub(
+        r'[<>:"/\\|?*%\x00-\x1f]|^\.', lambda match: f"%{ord(match[0]):02X}", area_key(area)
+    )
+    return escaped + suffix

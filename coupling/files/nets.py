@@ -154,3 +154,8 @@ def _read_excel(path: Path, _: str | None) -> Any:
         for name in archive.namelist():
             _check_classes(path, archive.read(name).decode("utf-8", errors="replace"))
     return read_workbook(path)
+
+
+def as_json(net: pandapowerNet) -> str:
+    """The text of pandapower's own JSON file."""
+    return pp.to_json(net)

@@ -6,7 +6,7 @@ out, except from `bus`.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -168,10 +168,16 @@ class Grid(Columns[Array]):
         shape = len(self.interface), len(self.branch)
         return sparse.csr_array((self.member_sign.astype(float), (row, column)), shape)
 
-    def pair_matrix(self, pairs: Pairs) -> sparse.csr_array:
-        """(period and pair, branch): the flows after the outages, in a whole grid."""
-        columns = np.arange(len(self.branch)).reshape(self.period_count, -1)
-        return pairs.matrix(self.plain_branch[columns[0]], columns, len(self.branch))
+    def pair_matrix(self, pairs: Pairs, foreign: Sequence[str] = ()) -> sparse.csr_array:
+        """(period and pair, branch): the flows after the outages.
+
+        An area's pairs may need flows on `foreign` branches. Those are further columns, by period.
+        """
+        count = self.period_count
+        columns = np.arange(len(self.branch)).reshape(count, -1)
+        labels = np.append(self.plain_branch[columns[0]], np.array(foreign, object))
+        further = len(self.branch) + np.arange(count * len(foreign)).reshape(count, -1)
+        return pairs.matrix(labels, np.hstack([columns, further]), columns.size + further.size)
 
     @cached_property
     def angle_unit(self) -> float:

@@ -28,11 +28,9 @@ from coupling.model.horizon import State
 from coupling.model.settings import Settings, are_separate
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
-from coupling.results.error_tables import error_tables
 from coupling.results.joining import Result
-from coupling.results.linked import along_periods
+from coupling.results.linked import presented
 from coupling.results.outputs import FileKind, has_marker, replacing
-from coupling.results.schema import SCHEMA, to_dataset
 from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
@@ -170,13 +168,7 @@ def datasets(grid: Grid, result: Result, options: Coupling) -> tuple[xr.Dataset,
     if not result.converged:
         warn(message := stopped_early(grid, result, options), NotConvergedWarning)
         values["warnings"] = f"{message}\n{values['warnings']}".strip()
-    attrs = attributes(grid, options, options)
-    if grid.first_period is None:
-        return (to_dataset(values, attrs),) * 2
-    added = {name: array for name, array in values.items() if name not in SCHEMA}
-    flat = to_dataset({name: array for name, array in values.items() if name in SCHEMA}, attrs)
-    errors = to_dataset(error_tables(grid.first_period, options), {})
-    return flat, along_periods(grid, flat, added).assign(errors)
+    return presented(grid, values, attributes(grid, options, options), options)
 
 
 def stopped_early(grid: Grid, result: Result, method: Method) -> str:

@@ -16,7 +16,7 @@ from coupling.coordinator.exchange import Log
 from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.labelled import Array
-from coupling.operator.operator import AreaResult
+from coupling.operator.result import AreaResult
 from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.terms import MarketFactory

@@ -32,7 +32,7 @@ from coupling.model.day_ahead import scheduled
 from coupling.model.horizon import State
 from coupling.model.reserve import by_area, by_node
 from coupling.model.settings import Settings, is_by_area
-from coupling.operator.operator import AreaResult
+from coupling.operator.result import AreaResult
 from coupling.protocol.borders import AskBorder, AskBorderNames, AskTaken, Connect, Meet
 from coupling.protocol.markets import AskPeriods, Begin, KeepSchedule
 from coupling.protocol.messages import Request
@@ -94,7 +94,7 @@ class Participants:
         method: Method,
         hosting: Hosting,
     ) -> None:
-        self._nets, self.areas = OwnNets(nets), list(nets)
+        self.nets, self.areas = OwnNets(nets), list(nets)
         self._settings, self._forecasts, self._method = settings, forecasts, method
         self.black_boxes = method.factories(np.array(self.areas, object))
         self.operators = HostedOperators(self.areas, self.black_boxes, hosting)
@@ -105,7 +105,7 @@ class Participants:
     def deliver(self, requests: Sequence[Request[Any]]) -> list[Any]:
         match requests[0]:
             case AskBorderNames() | Meet() | AskTaken() | AskBorder() | Connect():
-                return self._nets.deliver(requests)
+                return self.nets.deliver(requests)
             case AskPeriods(is_linked):
                 return self._read_forecasts(is_linked)
             case Begin(periods):
@@ -118,7 +118,7 @@ class Participants:
 
     def _grids_and_settings(self) -> list[tuple[Grid, Settings]]:
         """Each area's connected grid, and the settings that are for it."""
-        grids = self._nets.grids()
+        grids = self.nets.grids()
         settings = checked_settings(grids, self._settings, self._method)
         return [(grid, _settings_for(settings, grid)) for grid in grids]
 

@@ -20,9 +20,10 @@ from coupling.labelled import Array, positions
 from coupling.market.horizons import naming_periods
 from coupling.market.hosting import Hosting
 from coupling.market.participants import AreaMarkets, Participants
+from coupling.model.boundary import reference_shift
 from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
-from coupling.results.joining import Result, merge_area_results, reference_shift
+from coupling.results.joining import Result, merge_area_results
 from coupling.solver.threads import single_threaded_algebra
 from coupling.transport.nets import by_label
 

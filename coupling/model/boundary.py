@@ -41,3 +41,16 @@ def day_ahead_boundary(grid: Grid) -> Array:
     return np.append(
         on_ties, is_member @ (grid.member_sign * flow[positions(grid.branch, grid.member_branch)])
     )
+
+
+def reference_shift(grid: Grid, angle_rad: Array) -> Array:
+    """(node,): the angle to add, so that each island's reference node has its set angle.
+
+    It is 0 in a piece of an area whose reference lies in another.
+    """
+    references = np.flatnonzero(~np.isnan(grid.reference_angle_rad))
+    shift = np.zeros(grid.island.max(initial=-1) + 1)
+    shift[grid.island[references]] = np.nan_to_num(
+        (grid.reference_angle_rad - angle_rad)[references]
+    )
+    return shift[grid.island]

@@ -16,6 +16,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
 from coupling.model.outcome import Outcome, extension_values
 from coupling.protocol.boundary import Ties
+from coupling.protocol.prices import flow_price
 
 
 def limit_duals(grid: Grid, outcome: Outcome) -> Array:
@@ -69,14 +70,8 @@ def angle_duals(grid: Grid, xi: Array) -> Array:
 
 
 def tie_prices(grid: Grid, ties: Ties, outcome: Outcome) -> Array:
-    """(2, tie): the prices of flow and of border angle, as paid to the from-side.
-
-    They share the worth of a tie's limits evenly between its two sides. What an area's own
-    constraints put on a tie is that area's to bear.
-    """
+    """(2, tie): the prices of flow and of border angle, as paid to the from-side."""
     limit_dual, charge = limit_duals(grid, outcome), extension_charges(grid, outcome)[1]
-    xi = flow_equation_duals(grid, outcome.price, limit_dual)
-    half_spread = (xi + limit_dual + charge.sum(axis=0)) / 2 - charge[1]
-    to_price = outcome.price[grid.to_index[grid.is_tie]]
-    flow_price = ties.shares[1] * to_price + half_spread[grid.is_tie]
-    return np.stack([flow_price, -angle_duals(grid, xi)[grid.is_tie] / ties.angle_scale])
+    xi, is_tie = flow_equation_duals(grid, outcome.price, limit_dual), grid.is_tie
+    of_flow = flow_price(ties, outcome.price[grid.tie_nodes], limit_dual[is_tie], charge[:, is_tie])
+    return np.stack([of_flow, -angle_duals(grid, xi)[is_tie] / ties.angle_scale])

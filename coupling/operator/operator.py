@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.compiled import Compiled
 from coupling.model.day_ahead import day_ahead_market, without_contingencies
-from coupling.model.one_way import closed, opposed_links
+from coupling.model.limits import beyond_limits
+from coupling.model.one_way import BareOutcome, cleared_one_way, closed, opposed_links
 from coupling.model.outcome import Outcome
 from coupling.model.relaxation import circumstances, relaxed, shortage, unsecured, without_trade
 from coupling.operator.area_model import AreaModel
@@ -23,6 +25,8 @@ from coupling.operator.market import AreaMarket
 from coupling.operator.opening import opening
 from coupling.operator.outages import Screener
 from coupling.operator.paper import PaperModel
+from coupling.operator.result import AreaResult
+from coupling.operator.settling import changes, tie_ends
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.outages import (
@@ -38,17 +42,10 @@ from coupling.protocol.outages import (
     Shifts,
 )
 from coupling.protocol.rounds import Ask, Close, Closing, Open, Opening, Probe, Vary
+from coupling.protocol.settlement import AskChanges, AskTieEnds, Hold, TieEnds
 from coupling.protocol.shortage import AskCircumstances, Shortage
-from coupling.protocol.terms import MarketFactory
+from coupling.protocol.terms import MarketFactory, Terms
 from coupling.solver.one_way import worst_counterflow
-
-
-@dataclass(frozen=True)
-class AreaResult:
-    """It is no message: only the area's own user gets it."""
-
-    outcome: Outcome
-    history: History
 
 
 class Operator:
@@ -68,6 +65,7 @@ class Operator:
     def load(self, area: Grid) -> None:
         """Take other data on the area's network. `results` then fills, market by market."""
         self._loaded, self.results = area, dict[MarketName, AreaResult]()
+        self._held: Outcome | None = None
         self._take(Take("intraday"))
 
     def reply(self, request: Request[Reply]) -> Reply:
@@ -86,6 +84,9 @@ class Operator:
             MakeRows: lambda rows: self._screener.needs(rows.threats),
             Relay: self._relay,
             AskCircumstances: lambda _: circumstances(self._taken),
+            Hold: self._hold,
+            AskTieEnds: self._tie_ends,
+            AskChanges: lambda ask: changes(self._loaded, ask.flows, self._change_mw),
         }
         return handlers[type(request)](request)
 
@@ -135,9 +136,13 @@ class Operator:
     def _close(self, request: Close) -> Closing:
         market, final = self._bidder.market, self._bidder.awarded(request.award, request.terms)
         outcome = market.outcome(final.schedule, final.duals)
-        _fit_to_the_neighbours(outcome, market, market.boundary(final.schedule), request)
+        boundary = market.boundary(final.schedule)
+        _fit_to_the_neighbours(outcome, market, boundary, request)
         if not self._grid.relaxation:
-            self.results[self._name] = AreaResult(outcome, self._history)
+            grid = self._grid
+            worst = self._screener.worst() if grid.is_secured else None
+            result = AreaResult(outcome, self._history, boundary, grid.relayed, worst)
+            self.results[self._name] = result
         del self._bidder  # and its offers
         counterflow_mw, ways = worst_counterflow(self._inner_links, outcome.flow_mw)
         cost = market.cost(final.schedule)
@@ -158,6 +163,37 @@ class Operator:
         relayed = self._screener.relay(request)
         self._grid = self._screener.grid
         return relayed
+
+    def on_boundary(self, area: Grid, held: Array) -> Outcome | None:
+        """The area's best schedule on this boundary, if it can keep that."""
+        zero, no_toll = np.zeros(len(held)), np.zeros(area.is_tie.sum())
+        terms, flows = Terms(zero, held, zero, held, held, no_toll, no_toll), held[: len(no_toll)]
+
+        def clear(one_way: Grid) -> BareOutcome:
+            market, is_tie = self.market(one_way), one_way.is_tie
+            limits = one_way.min_flow_mw[is_tie], one_way.max_flow_mw[is_tie]
+            is_closed = beyond_limits(flows, *limits, one_way.typical_mw).any()
+            if is_closed or (response := market.solve(terms)) is None:
+                raise InfeasibleError("The area can't keep this boundary.")
+            return BareOutcome(market.outcome(response.schedule, response.duals))
+
+        try:
+            return cleared_one_way(area, clear).best.outcome
+        except InfeasibleError:
+            return None
+
+    def _hold(self, request: Hold) -> bool:
+        self._held = self.on_boundary(self._loaded, request.boundary)
+        return self._held is not None
+
+    def _tie_ends(self, request: AskTieEnds) -> TieEnds:
+        """From here on, the result "without trade" is the one from which trade counts."""
+        area, intraday = self._loaded, self.results["intraday"]
+        if not request.is_held_jointly:
+            held = self._held or replace(Outcome.unknown(area), flow_mw=area.day_ahead_flow_mw)
+            self.results["without trade"] = AreaResult(held, History(), np.zeros(0))
+        self._change_mw = intraday.outcome.flow_mw - self.results["without trade"].outcome.flow_mw
+        return tie_ends(area, intraday, self._change_mw)
 
 
 def _fit_to_the_neighbours(

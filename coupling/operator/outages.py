@@ -30,7 +30,7 @@ from coupling.protocol.outages import (
     Shifts,
     Threats,
 )
-from coupling.tolerances import SOLVER_ACCURACY
+from coupling.tolerances import ROUNDING, SOLVER_ACCURACY
 
 # A new row makes the mechanism start again, so rows that are nearly broken are added with it.
 _WORST_OUTAGES = 4  # of the area's outages, how many are kept for each branch
@@ -82,6 +82,8 @@ class Screener:
         direction = np.vstack([by_tie, -by_tie])  # (margin, tie): each branch, both ways
         room = np.hstack([limit - self._flow, limit + self._flow])  # (period, margin)
         worst_push = request.high @ direction.clip(0).T + request.low @ direction.clip(None, 0).T
+        reach_mw = np.hstack([self._flow, -self._flow]) + worst_push.max(axis=0, initial=0)
+        self._most_foreign_mw = np.maximum(*np.hsplit(reach_mw, 2))  # (period, branch)
         length = np.linalg.norm(direction, axis=1)
         is_at_risk = (worst_push > room).any(axis=(0, 1)) & (length > 1e-9)
         at_risk = np.flatnonzero(is_at_risk & np.tile(self._has_from_end[: len(by_tie)], 2))
@@ -93,6 +95,16 @@ class Screener:
         return Margins(
             direction[at_risk] / length[at_risk, None], room[:, at_risk] / length[at_risk], tie
         )
+
+    def worst(self) -> tuple[Array, Array]:
+        """By branch, in the last screening: its highest loading after an outage, and that outage.
+
+        They are NaN and "" where another area's outage may be worse than any of its own.
+        """
+        loading, outages = np.abs(self._worst.loading[0]), self._outages
+        is_known = loading + ROUNDING >= self._most_foreign_mw / outages.limit_mw
+        labels = np.append(outages.labels, "")[np.where(is_known, self._worst.outage[0], -1)]
+        return np.where(is_known, loading, np.nan).ravel(), labels.ravel()
 
     def threats(self, request: FindThreats) -> Threats:
         """For each margin and period, the area's outage that goes furthest beyond it."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from coupling.errors import listed
+from coupling.protocol.fields import Estimate, Limit
 from coupling.protocol.messages import Request
 
 
@@ -50,13 +51,13 @@ class Branch:
 
     label: str
     name: str
-    susceptance: float
+    susceptance: Limit
     shift_rad: float
-    min_flow_mw: float
-    max_flow_mw: float
-    min_rated_mw: float
-    max_rated_mw: float
-    given_emergency_mw: float
+    min_flow_mw: Limit
+    max_flow_mw: Limit
+    min_rated_mw: Limit
+    max_rated_mw: Limit
+    given_emergency_mw: Estimate
     circuits: float
     from_share: float
     to_share: float
@@ -94,8 +95,8 @@ class SharedInterface:
 
     border: str  # the name that all its parts have
     label: str
-    min_mw: float
-    max_mw: float
+    min_mw: Limit
+    max_mw: Limit
     branches: int
 
 

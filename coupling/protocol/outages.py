@@ -1,13 +1,15 @@
 """The messages by which areas find the outages that overload a neighbour's branch.
 
-`coordinator/outages.py` has the steps.
+`coordinator/outages.py` has the steps. The dim "tie" is the area's own ties of one period.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from coupling.labelled import Array
+from coupling.protocol.fields import integers, numbers, texts
 from coupling.protocol.messages import Request
 from coupling.protocol.rounds import Award
 
@@ -16,8 +18,8 @@ from coupling.protocol.rounds import Award
 class Equivalent:
     """An area as its ties see it."""
 
-    impedance: Array  # (own tie, own tie), in rad/MW
-    piece: Array  # by own tie: ties with the same number are joined inside the area
+    impedance: Annotated[Array, numbers("tie tie")]  # in rad/MW
+    piece: Annotated[Array, integers("tie")]  # ties with the same number are joined inside the area
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,17 @@ class Describe(Request[Equivalent]):
 
 @dataclass(frozen=True)
 class Admittance(Request[None]):
-    """(own tie, any tie): what all equivalents together let through. The own ties come first."""
+    """What all equivalents together let through. The own ties come first."""
 
-    values: Array
+    values: Annotated[Array, numbers("tie any_tie")]
 
 
 @dataclass(frozen=True)
 class Shifts:
-    """(period, any tie): the least and the most that the area's outages add to its flow."""
+    """The least and the most that the area's outages add to its flow."""
 
-    low: Array
-    high: Array
+    low: Annotated[Array, numbers("period any_tie")]
+    high: Annotated[Array, numbers("period any_tie")]
 
 
 @dataclass(frozen=True)
@@ -51,17 +53,17 @@ class Screen(Request[Shifts]):
 class Margins:
     """Some branch is overloaded if direction @ the ties' shifts > room."""
 
-    direction: Array  # (margin, own tie), each of length 1
-    room: Array  # (period, margin)
-    tie: Array  # by margin: the own tie that it is, or -1
+    direction: Annotated[Array, numbers("margin tie")]  # each of length 1
+    room: Annotated[Array, numbers("period margin")]
+    tie: Annotated[Array, integers("margin")]  # the own tie that it is, or -1
 
 
 @dataclass(frozen=True)
 class FindMargins(Request[Margins]):
-    """The margins that the other areas' `Shifts` could break, by (area, period, own tie)."""
+    """The margins that the other areas' `Shifts` could break."""
 
-    low: Array
-    high: Array
+    low: Annotated[Array, numbers("area period tie")]
+    high: Annotated[Array, numbers("area period tie")]
     with_near: bool  # whether to count a branch that would come near its limit
 
 
@@ -69,18 +71,18 @@ class FindMargins(Request[Margins]):
 class Threats:
     """Outages that break a margin, by factor @ their lost flows."""
 
-    margin: Array
-    outage: Array
-    lost: Array  # (2, threat)
-    factor: Array  # (2, threat)
+    margin: Annotated[Array, integers("threat")]
+    outage: Annotated[Array, texts("threat")]
+    lost: Annotated[Array, texts("2 threat")]
+    factor: Annotated[Array, numbers("2 threat")]
 
 
 @dataclass(frozen=True)
 class FindThreats(Request[Threats]):
     """The area's own outages that break these margins of other areas."""
 
-    direction: Array  # (margin, any tie)
-    room: Array
+    direction: Annotated[Array, numbers("margin any_tie")]
+    room: Annotated[Array, numbers("period margin")]
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Needs:
     """Whether the area has found new rows, and the other areas' flows that those need."""
 
     has_rows: bool
-    flows: Array
+    flows: Annotated[Array, texts("_")]
 
 
 @dataclass(frozen=True)
@@ -100,14 +102,14 @@ class MakeRows(Request[Needs]):
 
 @dataclass(frozen=True)
 class Relayed:
-    """(period, branch), for those that are the area's own."""
+    """Of those branches that are the area's own."""
 
-    day_ahead_mw: Array
-    flow_mw: Array
+    day_ahead_mw: Annotated[Array, numbers("period sent")]
+    flow_mw: Annotated[Array, numbers("period sent")]
 
 
 @dataclass(frozen=True)
 class Relay(Request[Relayed]):
     """Keep the new rows, and add these branches' flows to the boundary."""
 
-    branches: Array
+    branches: Annotated[Array, texts("_")]

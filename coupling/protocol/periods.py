@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
 from coupling.labelled import Array
+from coupling.protocol.fields import numbers, times
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
     """When each period starts, and how long it is."""
 
-    time: Array  # datetime64, or whole numbers that count hours
-    duration_h: Array
-    since_h: Array  # from the end of the period before to its own end
+    time: Annotated[Array, times("period")]
+    duration_h: Annotated[Array, numbers("period")]
+    since_h: Annotated[Array, numbers("period")]  # from the end of the period before to its own end
     timezone: str = "none"  # "UTC" if the times have a zone
     local_timezone: str = "none"
     are_linked: bool = True  # by ramps and stores

@@ -1,16 +1,18 @@
 """The messages of a run: it opens, has rounds of quotes or of offers, and closes.
 
-An array "by entry" lies along the area's own entries of the `Boundary`.
+The dims "entry" and "tie" are the area's own, of the `Boundary`.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy import sparse
 
 from coupling.labelled import Array
+from coupling.protocol.fields import flags, integers, numbers
 from coupling.protocol.messages import Request
 from coupling.protocol.shortage import Relaxation, Shortage
 from coupling.protocol.terms import Terms
@@ -20,7 +22,8 @@ from coupling.protocol.terms import Terms
 class Vary(Request[None]):
     """Start afresh on a variant of the market, with inner DC links closed or limits relaxed."""
 
-    closed: Array  # (way, 2): a pair of the area's opposed links, and which way of it: 0 or 1
+    #: Each row is a pair of the area's opposed links, and which way of it: 0 or 1.
+    closed: Annotated[Array, integers("_ 2")]
     relaxation: Relaxation | None
 
 
@@ -35,7 +38,8 @@ class Opening:
     price_level: float
     idle_price_level: float  # given only if all its running units are free
     susceptance: float
-    groups: Array  # by entry: angles of one group can shift together; -1 for any other entry
+    #: Angles of one group can shift together. It is -1 for any other entry.
+    groups: Annotated[Array, integers("entry")]
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class BoundQuery:
     """
 
     terms: Terms
-    reach: Array
+    reach: Annotated[Array, numbers("entry", inf=True)]
     flat_slope: float = 0.0  # a slope at the box's wall that counts as none
 
 
@@ -62,10 +66,10 @@ class BoundQuery:
 class Quote:
     """One answer to some terms, and to any query. The prices at its tie ends come on request."""
 
-    boundary: Array
+    boundary: Annotated[Array, numbers("entry")]
     cost: float | None
-    end_price: Array | None = None
-    bound: float | None = None
+    end_price: Annotated[Array, numbers("tie")] | None = None
+    bound: Annotated[float, numbers(nan=True)] | None = None
     bound_holds: bool | None = None  # without its box
 
 
@@ -86,12 +90,12 @@ class Ask(Request[Quote | None]):
 class LinkVariables:
     """Variables that only an area's link rows hold, such as a store's energy, with no labels."""
 
-    matrix: sparse.csr_array  # (link row, variable)
-    lower: Array
-    upper: Array
-    cost: Array
-    curvature: Array
-    period: Array  # -1 for none
+    matrix: Annotated[sparse.csr_array, numbers("new_row variable")]
+    lower: Annotated[Array, numbers("variable", inf=True)]
+    upper: Annotated[Array, numbers("variable", inf=True)]
+    cost: Annotated[Array, numbers("variable")]
+    curvature: Annotated[Array, numbers("variable")]
+    period: Annotated[Array, integers("variable")]  # -1 for none
 
     @staticmethod
     def none(rows: int = 0) -> LinkVariables:
@@ -105,10 +109,10 @@ class LinkVariables:
 class LinkRows:
     """What is new about the rows that join an area's periods: each offer's share in each row."""
 
-    old_rows: sparse.csr_array  # (row disclosed before, new offer)
-    new_rows: sparse.csr_array  # (new row, any offer so far)
-    lower: Array  # of the new rows
-    upper: Array
+    old_rows: Annotated[sparse.csr_array, numbers("_ offer")]  # of the rows disclosed before
+    new_rows: Annotated[sparse.csr_array, numbers("new_row _")]  # for all offers so far
+    lower: Annotated[Array, numbers("new_row", inf=True)]
+    upper: Annotated[Array, numbers("new_row", inf=True)]
     variables: LinkVariables | None  # in the first reply
 
 
@@ -116,12 +120,16 @@ class LinkRows:
 class OfferList:
     """Offers, each of one period's boundary at a cost, and the answers to the queries."""
 
-    boundary: Array  # (offer, entry of a period), in the order of the periods
-    cost: Array
-    counts: Array  # of offers, by period
-    bounds: Array  # by query; NaN where there is no answer
-    bounds_hold: Array  # without their boxes
+    boundary: Annotated[Array, numbers("offer _")]  # a period's entries; period by period
+    cost: Annotated[Array, numbers("offer")]
+    counts: Annotated[Array, integers("period")]  # of offers
+    bounds: Annotated[Array, numbers("query", nan=True)]  # NaN where there is no answer
+    bounds_hold: Annotated[Array, flags("query")]  # without their boxes
     links: LinkRows | None = None
+
+    def __post_init__(self) -> None:
+        if (self.counts < 0).any() or self.counts.sum() != len(self.cost):
+            raise ValueError("its counts are not those of its offers")
 
 
 @dataclass(frozen=True)
@@ -129,9 +137,9 @@ class Probe(Request[OfferList]):
     """Make offers: on `terms` with its target moved about, and on each query as it stands."""
 
     terms: Terms
-    radius: Array  # by entry
+    radius: Annotated[Array, numbers("entry")]
     seed: int
-    drifts: Array  # (move, entry): moves beside the random ones
+    drifts: Annotated[Array, numbers("_ entry")]  # moves beside the random ones
     queries: tuple[BoundQuery, ...]
 
 
@@ -139,8 +147,8 @@ class Probe(Request[OfferList]):
 class Award:
     """An area's schedule, as a blend of its offers. With no weights it is its last answer."""
 
-    weights: Array | None = None
-    link_values: Array | None = None
+    weights: Annotated[Array, numbers("_")] | None = None
+    link_values: Annotated[Array, numbers("_")] | None = None
 
 
 @dataclass(frozen=True)
@@ -149,7 +157,8 @@ class Closing:
 
     cost: float
     counterflow_mw: float
-    opposed_ways: Array  # (way, 2) as in `Vary`: that pair's two ways, the busier first, or none
+    #: As in `Vary`: that pair's two ways, the busier first, or none.
+    opposed_ways: Annotated[Array, integers("_ 2")]
     shortage: Shortage | None  # of a relaxed market
 
 
@@ -159,8 +168,8 @@ class Close(Request[Closing]):
 
     award: Award
     terms: Terms | None
-    tie_flow_mw: Array  # as agreed
-    border_angle: Array  # by tie, times `angle_scale`: where its angles lie among its neighbours'
+    tie_flow_mw: Annotated[Array, numbers("tie")]  # as agreed
+    border_angle: Annotated[Array, numbers("tie")]  # times `angle_scale`
 
 
 def angle_shifts(groups: Array) -> Array:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Annotated, Protocol
 
 import xarray as xr
 
 from coupling.labelled import Array
+from coupling.protocol.fields import numbers
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,14 @@ class Terms:
                     and, unless it is None, far_angle_rad at the other end of each AC tie.
     """
 
-    price: Array
-    target: Array
-    penalty: Array
-    lower: Array
-    upper: Array
-    toll: Array
-    toll_free_mw: Array
-    far_angle_rad: Array | None = None
+    price: Annotated[Array, numbers("entry")]
+    target: Annotated[Array, numbers("entry")]
+    penalty: Annotated[Array, numbers("entry")]
+    lower: Annotated[Array, numbers("entry", inf=True)]
+    upper: Annotated[Array, numbers("entry", inf=True)]
+    toll: Annotated[Array, numbers("tie")]
+    toll_free_mw: Annotated[Array, numbers("tie")]
+    far_angle_rad: Annotated[Array, numbers("tie")] | None = None
     cost_weight: float = 1.0
 
 

@@ -31,6 +31,7 @@ _TABLE_BY_DIM = {
 }
 _TABLE_BY_DIM |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
 _TABLE_BY_DIM |= {"pair": "binding outages", "skipped_outage": "skipped outages"}
+_TABLE_BY_DIM |= {"disclosure": "disclosed"}
 _TABLE_NAMES = ("summary", *_TABLE_BY_DIM.values(), "domain", "zonal factors", "settings")
 _KEPT_IF_EMPTY = ("area", "tie", "bus", "unit", "branch")
 _COLUMN_DIMS = ("scope", "check")  # short dims, whose labels become columns
@@ -59,9 +60,9 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     require(ds, (), "export")
     if "area" not in ds.dims or "schema_version" not in ds.attrs:
         raise InputError("export needs a result of coupling, with all its areas. Pass one.")
-    main_variables = "cost", "gain", "regret", "secure"
+    main_variables = "cost", "gain", "regret", "secure", "tie_flow_mw"
     main_variable = next((ds[name] for name in main_variables if name in ds), ds["area"])
-    market_dims = [str(dim) for dim in main_variable.dims if dim != "area"]
+    market_dims = [str(dim) for dim in main_variable.dims if dim not in ("area", "tie")]
     tables = {"summary": _table(_with_savings_and_warnings(ds), market_dims, None)}
     for dim, name in _TABLE_BY_DIM.items():
         if dim in ds.dims and (ds.sizes[dim] or dim in _KEPT_IF_EMPTY):

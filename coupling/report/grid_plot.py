@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import networkx as nx
@@ -22,6 +23,7 @@ from coupling.results.picking import one_market
 _MOST_FOR_STRESS_LAYOUT = 700  # buses
 _MOST_LABELS = 12
 _SAME_PLACE = 0.005  # of the map's size
+_STUB, _FAN_RAD = 0.4, 0.6  # a tie that leaves an area: its share of that size, and its turn
 _CENTRED = {"ha": "center", "va": "center"}
 
 
@@ -38,8 +40,9 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     start, end = (
         positions(ds["bus"].values, ds[f"branch_{side}_bus"].values) for side in ("from", "to")
     )
-    xy = _coordinates(ds, is_live, start, end)
-    tie = positions(ds["branch"].values, ds["tie"].values)
+    tie, is_known = positions(ds["branch"].values, ds["tie"].values), (start >= 0) & (end >= 0)
+    xy = _coordinates(ds, is_live, start[is_known], end[is_known])
+    tie_start, tie_end = _tie_ends(ax, ds, xy, is_live, np.stack([start[tie], end[tie]]))
     inner = np.setdiff1d(np.arange(len(start)), tie)
     binds = (ds["min_flow_dual"] + ds["max_flow_dual"]).values[inner] > CONGESTED_PRICE
     segments = np.stack([xy[start[inner]], xy[end[inner]]], axis=1)
@@ -53,8 +56,8 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.scatter(xy[in_area, 0], xy[in_area, 1], s=dot_size, color=colour, lw=0, zorder=3)
         distance = np.linalg.norm(xy[in_area] - np.median(xy[in_area], axis=0), axis=1)
         middles.append(xy[in_area][distance.argmin()])
-    _draw_ties(ax, ds, xy[start[tie]], xy[end[tie]])
-    _label_areas(ax, colours, np.array(middles), xy[start[tie]], xy[end[tie]])
+    _draw_ties(ax, ds, tie_start, tie_end)
+    _label_areas(ax, colours, np.array(middles), tie_start, tie_end)
     handles = [Line2D([], [], color=colour, lw=2) for colour in (style.INK, style.ALERT)]
     look = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "bbox_to_anchor": (1, 1)}
     ax.legend(handles, ["flow on a tie", "congested"], loc="lower right", ncols=2, **look)
@@ -62,6 +65,28 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return ax
+
+
+def _tie_ends(ax: Axes, ds: xr.Dataset, xy: Array, is_live: Array, buses: Array) -> Array:
+    """(end, tie, 2), given the positions of the buses by (end, tie).
+
+    One area's result has no bus at a tie's far end. That end is put outside the area, and marked
+    with the neighbour's name.
+    """
+    live_xy = xy[is_live]
+    ends, size = xy[buses], np.ptp(live_xy, axis=0).max() or 1.0
+    stubs_at = Counter[int]()
+    for end, tie in np.argwhere(buses < 0):
+        near, bus = ends[1 - end, tie], buses[1 - end, tie]
+        outward = np.arctan2(*(near - live_xy.mean(axis=0))[::-1]) + _FAN_RAD * stubs_at[bus]
+        ends[end, tie] = near + _STUB * size * np.array([np.cos(outward), np.sin(outward)])
+        stubs_at[bus] += 1
+        name = style.literal(style.short(ds[f"tie_{('from', 'to')[end]}_area"].values[tie]))
+        beyond = near + 1.08 * (ends[end, tie] - near)
+        look: dict[str, Any] = {"color": style.MUTED, "weight": "bold", "zorder": 6, **_CENTRED}
+        ax.text(beyond[0], beyond[1], name, **look)
+        ax.update_datalim([beyond])
+    return ends
 
 
 def _label_areas(

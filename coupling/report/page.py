@@ -22,7 +22,7 @@ from coupling.report.summary import headline, sections
 from coupling.report.time_plots import plot_over_time
 from coupling.results.outputs import FileKind, has_marker
 from coupling.results.picking import one_market
-from coupling.results.schema import require
+from coupling.results.schema import TIES_PART, require
 
 Plot = Callable[..., Any]
 #: By a section's title: each picture's alternative text, its plot, and its height in inches.
@@ -32,7 +32,8 @@ PAGE = FileKind("report page", (".html", ".htm"), has_marker(b"<title>Market cou
 
 def report_page(ds: xr.Dataset) -> str:
     """The page of one market, a series or a comparison. Every text from the data is escaped."""
-    if not (is_comparison := "design_kind" in ds.coords):
+    is_comparison, is_of_ties = "design_kind" in ds.coords, ds.attrs.get("part") == TIES_PART
+    if not (is_comparison or is_of_ties):
         require(ds, needed := ("cost", "price", "tie_flow_mw"), "The report", single=False)
         ds = ds if ds["cost"].dims == ("time",) else one_market(ds, needed, "The report")
     pictures = {
@@ -68,10 +69,11 @@ def _market_plots(ds: xr.Dataset) -> PlotsBySection:
     if "gain" in ds:
         plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
     if ds.sizes.get("round") and ds.sizes["tie"] and ds["rounds"].ndim == 0:
-        plots["Convergence"] = [
-            ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8),
-            ("Mismatch over the rounds", plot_rounds, 2.8),
-        ]
+        costs = ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8)
+        plots["Convergence"] = [costs] if "round_cost" in ds else []
+        plots["Convergence"].append(("Mismatch over the rounds", plot_rounds, 2.8))
+    if "bus" not in ds.dims:  # the coordinator's
+        return plots
     if "time" in ds.dims:
         if ds.sizes.get("storage"):
             plots["Storage"] = [("Stored energy", partial(plot_over_time, show="energy_mwh"), 3.2)]

@@ -43,8 +43,11 @@ def plot_rounds(
     mechanism also "end_price" or "capacity_price"; for the others also "tie_price".
     """
     check_choice("show", show, tuple(_QUANTITIES))
-    if isinstance(ds, xr.Dataset) and f"round_{show}" not in ds and "round_cost" in ds:
-        raise InputError(f"A series keeps no {show} by round. Show 'cost' or 'mismatch_mw'.")
+    if isinstance(ds, xr.Dataset) and f"round_{show}" not in ds:
+        if "market_id" in ds.attrs:
+            raise InputError(f"This result has no {show} by round. Show 'mismatch_mw'.")
+        if "round_cost" in ds:
+            raise InputError(f"A series keeps no {show} by round. Show 'cost' or 'mismatch_mw'.")
     ds = one_market(ds, (f"round_{show}",), "plot_rounds")
     history, rounds = ds[f"round_{show}"], ds["round"].values
     if history.size and history.isnull().all():

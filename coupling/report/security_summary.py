@@ -31,6 +31,8 @@ def _verdict(ds: xr.Dataset) -> Section:
         sentences = [f"No monitored branch is overloaded in any of {outages}."]
     else:
         sentences = [f"There is no agreed schedule to check against the {outages}."]
+    if "part" in ds.attrs and ds["secure"].all():
+        sentences.append("Those are the area's own. No other area's outage overloads one either.")
     if "time" in ds["secure"].dims and not ds["secure"].all():
         sentences.append(f"{int(ds['secure'].sum()):,} of {ds.sizes['time']:,} periods are secure.")
     reasons = ds["skip_reason"].to_series()
@@ -102,6 +104,12 @@ def _loadings(ds: xr.Dataset) -> Section:
         "outage": _with_names(ds, worst["worst_outage"].values)
     }
     sentences = ["Each branch at its worst after any outage, against its emergency limit."]
+    is_unknown = ds["worst_loading_percent"].isnull() & np.isfinite(ds["emergency_limit_mw"])
+    if "market_id" in ds.attrs and is_unknown.any():
+        sentences.append(
+            "Where another area's outage may be the worst, a branch's own area knows only that it "
+            "stays within its limit. Such branches and periods are left out here."
+        )
     table, is_detail = tabled(labels, columns, 1), not (worst["outage_overload_mw"] > 0).any()
     return Section(
         "After an outage", sentences * bool(worst.sizes["branch"]), table, is_detail=is_detail

@@ -46,7 +46,9 @@ def series_sections(ds: xr.Dataset) -> list[Section]:
 
 def totals_over_time(ds: xr.Dataset, cleared: xr.Dataset) -> list[Section]:
     """`cleared` holds those periods of `ds` that were solved."""
-    return [section(ds, cleared) for section in (_gains, _ties, _prices, _dispatch, _storage)]
+    return [
+        section(ds, cleared) for section in (_gains, ties_over_time, _prices, _dispatch, _storage)
+    ]
 
 
 def _time_labels(ds: xr.Dataset) -> pd.Index:
@@ -139,7 +141,7 @@ def _hours_column(values: Array) -> Array:
     return np.array([f"{hours:,g}" for hours in values], object)
 
 
-def _ties(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
+def ties_over_time(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
     order = np.argsort(-congested_hours(cleared).sum(axis=0), kind="stable")
     cleared, amounts = cleared.isel(tie=order), AmountFormat(ds)
     forward, back = congested_hours(cleared)

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from coupling.report.wording import bus_names
+from coupling.report.wording import tie_ends
 
 INK, MUTED, ALERT = "#22272e", "#8b949e", "#c62828"
 _PALETTE = (
@@ -56,10 +56,11 @@ def tie_names(ds: xr.Dataset, backwards: bool = False) -> list[str]:
     """Each tie by its areas and buses, and by its label too where two would read alike."""
     ends = ("from", "to")[:: -1 if backwards else 1]
     areas = ([short(area, 12) for area in ds[f"tie_{end}_area"].values] for end in ends)
-    buses = ([short(bus, 12) for bus in bus_names(ds, ds[f"tie_{end}_bus"])] for end in ends)
+    buses = ([short(bus, 12) for bus in tie_ends(ds, end)] for end in ends)
+    routes = ["\u2013".join(filter(None, pair)) for pair in zip(*buses, strict=True)]
     names = [
-        f"{from_area} \u2192 {to_area} ({from_bus}\u2013{to_bus})"
-        for from_area, to_area, from_bus, to_bus in zip(*areas, *buses, strict=True)
+        f"{from_area} \u2192 {to_area}" + f" ({route})" * bool(route)
+        for from_area, to_area, route in zip(*areas, routes, strict=True)
     ]
     return [
         f"{name} {tie}" if names.count(name) > 1 else name

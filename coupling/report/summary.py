@@ -11,8 +11,9 @@ from coupling.errors import listed
 from coupling.labelled import Array
 from coupling.report.comparison_summary import comparison_sections
 from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
+from coupling.report.parts_summary import disclosure_sections, payments
 from coupling.report.security_summary import security_sections
-from coupling.report.series_summary import series_sections, span, totals_over_time
+from coupling.report.series_summary import series_sections, span, ties_over_time, totals_over_time
 from coupling.report.wording import (
     NO_SETTLEMENT,
     TIE_FLOWS_HELD,
@@ -24,7 +25,7 @@ from coupling.report.wording import (
     tie_labels,
     unit_labels,
 )
-from coupling.results.schema import RELIABILITY
+from coupling.results.schema import AREA_PART, RELIABILITY, TIES_PART
 
 _SUMMED = ("cost", "day_ahead_cost", "central_cost", "cost_without_trade", "gain", "unserved_mw")
 _AVERAGED = ("export_mw", "reserve_mw", "required_reserve_mw")
@@ -56,6 +57,21 @@ def linked_sections(ds: xr.Dataset) -> list[Section]:
     return [_warnings(ds), outcome, *totals_over_time(ds, ds), reliability, _convergence(ds)]
 
 
+def ties_sections(ds: xr.Dataset) -> list[Section]:
+    """The coordinator's result."""
+    is_timed, sentences = "time" in ds.dims, [_how_rounds_ended(ds)]
+    if is_timed:
+        sentences.insert(0, f"One market links {counted(len(ds['time']), 'period')} {span(ds)}.")
+    names = ("day_ahead_total_cost", "total_cost") if is_timed else ("day_ahead_cost", "cost")
+    costs = tabled(
+        {"cost of all areas": ["day-ahead, without reserve", "intraday, this result"]},
+        {"$" if is_timed else "$/h": AmountFormat(ds).column([ds[name] for name in names])},
+    )
+    ties = ties_over_time(ds, ds) if is_timed else _ties(ds)
+    outcome = Section("Outcome", sentences, costs)
+    return [_warnings(ds), outcome, payments(ds), ties, _convergence(ds)]
+
+
 def _least_reliable(ds: xr.Dataset) -> xr.Dataset:
     """The dataset with each area's stress test cut down to that area's worst period."""
     if "shortfall_probability" not in ds or "time" not in ds.dims:
@@ -70,6 +86,8 @@ def _how_rounds_ended(ds: xr.Dataset) -> str:
         return "One operator cleared all areas together: this is the benchmark."
     if ds["converged"]:
         return f"The areas agreed after {rounds} of the {mechanism} mechanism."
+    if "market_id" in ds.attrs and not (ds["rounds"] or ds["feasible"]):
+        return "NOT CONVERGED: an operator fell silent, so this is only the day-ahead schedule."
     if ds["feasible"]:
         return (
             f"NOT CONVERGED after {rounds}: this is the best agreed schedule so far, and its "
@@ -96,11 +114,19 @@ def _against_benchmark(cost: float, central_cost: float, money: str) -> str:
 
 def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
     amounts, sentences = AmountFormat(ds), [_how_rounds_ended(ds)]
+    if is_one_area := ds.attrs.get("part") == AREA_PART:
+        sentences.append(f"The figures are those of area {ds['area'].item()} alone.")
     costs: dict[str, xr.DataArray] = {"day-ahead, without reserve": ds["day_ahead_cost"]}
     if "gain" in ds and ds["feasible_without_trade"].all():
         costs["intraday, without trade (tie flows held)"] = ds["cost_without_trade"].sum()
         if ds["feasible"]:
-            sentences.append(f"Trade saves them {amounts.text(ds['gain'].sum())} {money} together.")
+            gain = f"{amounts.text(ds['gain'].sum())} {money}"
+            saving = (
+                f"It gains {gain} by trade."
+                if is_one_area
+                else f"Trade saves them {gain} together."
+            )
+            sentences.append(saving)
     elif "gain" in ds:
         infeasible_areas = _area_list(ds, ~ds["feasible_without_trade"].values)
         sentences.append(f"Without trade there is no feasible schedule in {infeasible_areas}.")
@@ -285,8 +311,9 @@ def _area_list(ds: xr.Dataset, is_listed: Array) -> str:
 def _convergence(ds: xr.Dataset) -> Section:
     sentences = []
     if ds["rounds"]:
+        solves = f", {counted(ds['local_solves'], 'local solve')}" if "local_solves" in ds else ""
         sentences.append(
-            f"{counted(ds['rounds'], 'round')}, {counted(ds['local_solves'], 'local solve')} and "
+            f"{counted(ds['rounds'], 'round')}{solves} and "
             f"{int(ds['bytes_exchanged']) / 1000:,.1f} kB left a mismatch of "
             f"{float(ds['mismatch_mw']):.2g} MW."
         )
@@ -318,16 +345,24 @@ def _convergence(ds: xr.Dataset) -> Section:
 def sections(ds: xr.Dataset) -> list[Section]:
     if "design_kind" in ds.coords:
         return [section for section in comparison_sections(ds) if section.sentences]
+    if ds.attrs.get("part") == TIES_PART:
+        return [section for section in ties_sections(ds) if section.sentences]
     over_time = series_sections if "status" in ds else linked_sections
     all_sections = over_time(ds) if "time" in ds.dims else market_sections(ds)
     position = 1 + [section.title for section in all_sections].index("Outcome")
     all_sections[position:position] = security_sections(ds)
-    return [section for section in all_sections if section.sentences]
+    return [section for section in all_sections + disclosure_sections(ds) if section.sentences]
 
 
 def headline(ds: xr.Dataset) -> str:
+    network, part = ds.attrs.get("network") or "Unnamed network", ds.attrs.get("part")
+    if part == TIES_PART:
+        return f"The ties of areas {listed(ds['area'].values)}"
+    if part == AREA_PART:
+        sizes = ", ".join(counted(ds.sizes[dim], dim) for dim in ("tie", "unit"))
+        return f"{network}, area {ds['area'].item()}: {ds.sizes['bus']:,} buses, {sizes}"
     sizes = ", ".join(counted(ds.sizes[dim], dim) for dim in ("area", "tie", "unit"))
     first_count = (
         f"{ds.sizes['bus']:,} buses" if "bus" in ds.dims else counted(ds.sizes["design"], "design")
     )
-    return f"{ds.attrs.get('network') or 'Unnamed network'}: {first_count}, {sizes}"
+    return f"{network}: {first_count}, {sizes}"

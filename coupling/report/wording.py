@@ -53,10 +53,8 @@ class AmountFormat:
     """Writes power and money as text. A grid of under 100 MW gets more decimal places."""
 
     def __init__(self, ds: xr.Dataset) -> None:
-        powers = (
-            np.nan_to_num(np.abs(ds["p_mw"].values)).sum(axis=-1),
-            np.abs(ds["demand_mw"].values).sum(axis=-1),
-        )
+        names = ("p_mw", "demand_mw") if "p_mw" in ds else ("tie_flow_mw",)
+        powers = [np.nan_to_num(np.abs(ds[name].values)).sum(axis=-1) for name in names]
         size_mw = float(np.max(powers, initial=0))
         self._extra_digits = int(np.clip(np.ceil(np.log10(100 / (size_mw or 100))), 0, 8))
 
@@ -98,13 +96,22 @@ def element_labels(ds: xr.Dataset, dim: str) -> dict[str, Any]:
     return {dim: ds[dim]} | ({"name": ds[f"{dim}_name"]} if has_names else {})
 
 
+def tie_ends(ds: xr.Dataset, end: str) -> list[str]:
+    """The name of each tie's bus at one end, or "" where that lies in another operator's area."""
+    if f"tie_{end}_bus" not in ds.coords:
+        return [""] * ds.sizes["tie"]
+    is_known = np.isin(ds[f"tie_{end}_area"].values, ds["area"].values)
+    return [
+        name * bool(known)
+        for name, known in zip(bus_names(ds, ds[f"tie_{end}_bus"]), is_known, strict=True)
+    ]
+
+
 def tie_labels(ds: xr.Dataset) -> dict[str, Any]:
     ends = {
-        f"{end} (bus)": [
-            f"{area} ({bus})"
-            for area, bus in zip(
-                ds[f"tie_{end}_area"].values, bus_names(ds, ds[f"tie_{end}_bus"]), strict=True
-            )
+        end + " (bus)" * (f"tie_{end}_bus" in ds.coords): [
+            f"{area} ({bus})" if bus else str(area)
+            for area, bus in zip(ds[f"tie_{end}_area"].values, tie_ends(ds, end), strict=True)
         ]
         for end in ("from", "to")
     }

@@ -32,7 +32,7 @@ def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]
         "network": grid.name,
         **texts,
         **({"updated": 1} if grid.is_updated else {}),
-        **_versions(),
+        **versions(),
     }
 
 
@@ -57,6 +57,6 @@ def described_value(value: Any) -> str | int | float:
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     toolkit = {"coupling_version": version("pandapower-coupling")}
     return toolkit | {f"{package}_version": version(package) for package in _PACKAGES}

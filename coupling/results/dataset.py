@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.labelled import Array, positions, total_by
 from coupling.model.boundary import ties_of
@@ -57,25 +58,17 @@ class Buses:
 
 def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) -> dict[str, Any]:
     """All variables of a result. A market that wasn't cleared has them too, as NaN."""
-    ties, buses = ties_of(grid), Buses(grid)
+    ties = ties_of(grid)
     if cleared is None:
         no_boundary = np.full((2, len(ties.labels)), np.nan)
         cleared = Result(Outcome.unknown(grid), no_boundary, None, False, False, np.nan)
     overload, elsewhere = undelivered(grid, cleared.outcome)
-    values = without_lost_load_units(
-        grid,
-        _coordinates(grid, buses)
-        | _day_ahead(grid, ties, buses)
-        | _dispatch(grid, ties, buses, cleared)
-        | _prices(grid, ties, buses, cleared)
-        | _duals_by_limit(grid, cleared.outcome)
+    values: dict[str, Any] = (
+        schedule_values(grid, cleared.outcome, factories)
+        | _across_ties(grid, ties, cleared)
         | _convergence(grid, ties, cleared)
-        | network_values(grid, buses)
-        | _settings(grid, buses, factories)
-        | {"reserve_overload_mw": overload},
+        | {"reserve_overload_mw": overload}
     )
-    if grid.is_linked:
-        values |= source_values(grid) | store_values(grid, cleared.outcome)
     warnings = list(grid.notes)
     if grid.is_secured:
         values |= security_values(grid, cleared) | binding_pairs(grid, cleared.outcome)
@@ -84,6 +77,22 @@ def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) 
         grid, replace(cleared, feasible=values["feasible"]), overload, elsewhere
     ).values()
     return values | {"warnings": "\n".join(warnings)} | added_values(grid, cleared.outcome)
+
+
+def schedule_values(grid: Grid, outcome: Outcome, factories: Sequence[Any]) -> dict[str, Any]:
+    """The variables that need nothing from beyond a tie, so that one area's grid gives them too."""
+    buses = Buses(grid)
+    values = without_lost_load_units(
+        grid,
+        _coordinates(grid, buses)
+        | _day_ahead(grid, buses)
+        | _dispatch(grid, buses, outcome)
+        | _prices(grid, buses, outcome)
+        | _duals_by_limit(grid, outcome)
+        | network_values(grid, buses)
+        | _settings(grid, buses, factories),
+    )
+    return values | source_values(grid) | store_values(grid, outcome) if grid.is_linked else values
 
 
 def source_values(grid: Grid) -> dict[str, Any]:
@@ -136,10 +145,7 @@ def _coordinates(grid: Grid, buses: Buses) -> dict[str, Any]:
     }
 
 
-def _day_ahead(grid: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
-    boundary = ties.boundary(
-        grid.day_ahead_flow_mw[grid.is_tie], grid.day_ahead_angle_rad[grid.tie_nodes]
-    )
+def _day_ahead(grid: Grid, buses: Buses) -> dict[str, Any]:
     return {
         "day_ahead_cost": grid.day_ahead_area_cost.sum(),
         "day_ahead_rounds": int(np.nan_to_num(grid.day_ahead_rounds[0])),
@@ -147,22 +153,22 @@ def _day_ahead(grid: Grid, ties: Ties, buses: Buses) -> dict[str, Any]:
         "day_ahead_p_mw": grid.day_ahead_p_mw,
         "day_ahead_unserved_mw": unserved_mw(grid, buses, grid.day_ahead_p_mw)
         + 0 * grid.day_ahead_area_cost.sum(),
-        "day_ahead_tie_flow_mw": boundary[0],
+        "day_ahead_tie_flow_mw": grid.day_ahead_flow_mw[grid.is_tie],
         "day_ahead_flow_mw": grid.day_ahead_flow_mw,
         "day_ahead_angle_degree": buses.levels_by_bus(np.degrees(grid.day_ahead_angle_rad)),
-        "day_ahead_border_angle_degree": np.degrees(boundary[1] / ties.angle_scale),
         "day_ahead_price": buses.levels_by_bus(grid.day_ahead_price),
     }
 
 
-def exports_mw(grid: Grid, ties: Ties, flow: Array) -> Array:
+def exports_mw(grid: Grid, flow: Array) -> Array:
     """(area,): the net export, from the flows on all branches."""
-    outflow = ties.shares * flow[grid.is_tie] * [[1], [-1]]  # (end, tie)
-    return total_by(grid.area_index[grid.tie_nodes].ravel(), outflow.ravel(), len(grid.area))
+    outflow = (np.stack([grid.from_share, -grid.to_share]) * flow)[:, grid.is_tie]  # (end, tie)
+    end_area = np.append(grid.area_index, -1)[grid.tie_nodes]
+    return total_by(end_area.ravel(), outflow.ravel(), len(grid.area))
 
 
-def _dispatch(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, Any]:
-    outcome, rating = cleared.outcome, _ratings_mw(grid)
+def _dispatch(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
+    rating = _ratings_mw(grid)
     flow, is_rated = outcome.flow_mw, np.isfinite(rating) & (rating > 0)
     loading = np.full(len(rating), np.nan)
     np.divide(100 * np.abs(flow), rating, out=loading, where=is_rated)
@@ -178,18 +184,12 @@ def _dispatch(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str
         "loading_percent": loading,
         "angle_degree": buses.levels_by_bus(np.degrees(outcome.angle_rad)),
         "star_angle_degree": np.degrees(outcome.angle_rad[buses.stars]),
-        "border_angle_degree": np.degrees(cleared.boundary[1] / ties.angle_scale),
         "reserve_mw": grid.spare_mw(outcome.p_mw, flow),
-        "export_mw": exports_mw(grid, ties, flow) + 0 * outcome.cost,
+        "export_mw": exports_mw(grid, flow) + 0 * outcome.cost,
     }
 
 
-def _prices(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, Any]:
-    outcome = cleared.outcome
-    equation_dual = flow_equation_duals(grid, outcome.price, limit_duals(grid, outcome))
-    tie_price, angle_price = tie_prices(grid, ties, outcome)
-    if cleared.angle_price is not None:
-        angle_price = cleared.angle_price
+def _prices(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
     return {
         "price": buses.levels_by_bus(outcome.price),
         "star_price": outcome.price[buses.stars],
@@ -198,6 +198,22 @@ def _prices(grid: Grid, ties: Ties, buses: Buses, cleared: Result) -> dict[str, 
         ),
         "reliability_price": outcome.reliability_price,
         "capacity_price": np.abs(outcome.flow_dual[grid.is_tie]),
+    }
+
+
+def _across_ties(grid: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
+    """The variables that need both ends of each tie."""
+    outcome = cleared.outcome
+    day_ahead = ties.boundary(
+        grid.day_ahead_flow_mw[grid.is_tie], grid.day_ahead_angle_rad[grid.tie_nodes]
+    )
+    equation_dual = flow_equation_duals(grid, outcome.price, limit_duals(grid, outcome))
+    tie_price, angle_price = tie_prices(grid, ties, outcome)
+    if cleared.angle_price is not None:
+        angle_price = cleared.angle_price
+    return {
+        "day_ahead_border_angle_degree": np.degrees(day_ahead[1] / ties.angle_scale),
+        "border_angle_degree": np.degrees(cleared.boundary[1] / ties.angle_scale),
         "tie_price": tie_price,
         "angle_price": np.radians(angle_price * ties.angle_scale),
         "tie_flow_dual": equation_dual[grid.is_tie],
@@ -225,7 +241,27 @@ def _duals_by_limit(grid: Grid, outcome: Outcome) -> dict[str, Any]:
 
 
 def _convergence(grid: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
-    rounds, tie_count = cleared.rounds, len(ties.labels)
+    cost, reliability_price = cleared.outcome.cost.sum(), cleared.round_reliability_price
+    gap = (cost - cleared.lower_bound) / (max(abs(cost), cleared.least_cost_scale) or 1.0)
+    return {
+        "converged": cleared.converged,
+        "feasible": cleared.feasible,
+        "mismatch_mw": cleared.mismatch_mw,
+        "lower_bound": cleared.lower_bound,
+        "gap": gap if cleared.feasible else np.nan,
+        "local_solves": cleared.solves,
+        "bytes_exchanged": cleared.bytes,
+        **round_values(cleared.rounds, ties),
+        "round_cost": cleared.round_cost,
+        "round_reliability_price": np.zeros((0, len(grid.area)))
+        if reliability_price is None
+        else reliability_price[:, grid.operator_of],
+    }
+
+
+def round_values(rounds: Sequence[Round], ties: Ties) -> dict[str, Any]:
+    """What the coordinator knows of each round."""
+    tie_count = len(ties.labels)
 
     def history(name: str, *shape: int) -> Array:
         """(round, *shape): a field of `Round`, or NaN if the mechanism doesn't have it."""
@@ -241,19 +277,10 @@ def _convergence(grid: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
 
     flow, angle = by_tie("sides", 2).transpose(2, 0, 3, 1)  # both (round, tie, end)
     price = by_tie("price")
-    cost, reliability_price = cleared.outcome.cost.sum(), cleared.round_reliability_price
-    gap = (cost - cleared.lower_bound) / (max(abs(cost), cleared.least_cost_scale) or 1.0)
     return {
-        "converged": cleared.converged,
-        "feasible": cleared.feasible,
         "rounds": len(rounds),
-        "mismatch_mw": cleared.mismatch_mw,
-        "lower_bound": cleared.lower_bound,
-        "gap": gap if cleared.feasible else np.nan,
-        "local_solves": cleared.solves,
-        "bytes_exchanged": cleared.bytes,
         "round": 1 + np.arange(len(rounds)),
-        "round_cost": cleared.round_cost,
+        "round_cost": history("cost"),
         "round_lower_bound": history("lower_bound"),
         "round_mismatch_mw": history("mismatch_mw"),
         "round_tie_flow_mw": flow,
@@ -262,9 +289,6 @@ def _convergence(grid: Grid, ties: Ties, cleared: Result) -> dict[str, Any]:
         "round_capacity_price": history("capacity_price", tie_count),
         "round_tie_price": price[:, 0],
         "round_angle_price": np.radians(price[:, 1] * ties.angle_scale),
-        "round_reliability_price": np.zeros((0, len(grid.area)))
-        if reliability_price is None
-        else reliability_price[:, grid.operator_of],
     }
 
 

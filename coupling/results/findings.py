@@ -119,7 +119,8 @@ def _cheap_reserve(grid: Grid, cleared: Result) -> str:
     outcome, cost = cleared.outcome, cleared.outcome.cost.sum()
     saved = grid.day_ahead_area_cost.sum() - cost
     # The costs compare only if the day-ahead schedule is the optimum for this same forecast.
-    is_comparable = not (grid.is_updated or np.isnan(grid.day_ahead_price).all())
+    # Nor do one area's, as its trade changes.
+    is_comparable = not (grid.is_updated or grid.far_pieces or np.isnan(grid.day_ahead_price).all())
     price_tolerance = NOTICEABLE * grid.typical_price(outcome.price)
     lowers_cost = (
         is_comparable and saved > AGREEMENT * abs(cost) + price_tolerance * grid.typical_mw

@@ -11,12 +11,13 @@ from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, positions
-from coupling.model.boundary import ties_of
+from coupling.model.boundary import reference_shift, ties_of
 from coupling.model.duals import limit_duals
 from coupling.model.outcome import Outcome
 from coupling.model.stored import remove_idle_cycling
-from coupling.operator.operator import AreaResult
+from coupling.operator.result import AreaResult
 from coupling.protocol.boundary import Ties
+from coupling.protocol.prices import implied_flow_dual
 
 _DIM_BY_FIELD = {
     "p_mw": "unit",
@@ -113,16 +114,6 @@ def _merged(grid: Grid, rows: list[dict[str, Array]], parts: list[Outcome]) -> O
     return _with_pairs(replace(whole, flow_dual=flow_dual), parts, grid.period_count)
 
 
-def reference_shift(grid: Grid, angle_rad: Array) -> Array:
-    """(node,): the angle to add, so that each island's reference node has its set angle."""
-    references = np.flatnonzero(~np.isnan(grid.reference_angle_rad))
-    shift = np.zeros(len(references))
-    shift[grid.island[references]] = np.nan_to_num(
-        (grid.reference_angle_rad - angle_rad)[references]
-    )
-    return shift[grid.island]
-
-
 def _with_pairs(whole: Outcome, parts: list[Outcome], period_count: int) -> Outcome:
     """Add the areas' rows of security. Where two areas kept the same row, their duals add up."""
     pairs = NO_PAIRS | Pairs.joined([part.pairs for part in parts])
@@ -135,22 +126,13 @@ def _with_pairs(whole: Outcome, parts: list[Outcome], period_count: int) -> Outc
 
 
 def _tie_duals_from_prices(grid: Grid, ties: Ties, whole: Outcome, angle_price: Array) -> Array:
-    """The part of a full tie's price spread that neither loop flow nor its own cost explains."""
-    tie = np.flatnonzero(grid.is_tie)
-    flow = whole.flow_mw[tie]
-    spread = (
-        ties.shares[0] * whole.price[grid.from_index[tie]]
-        - ties.shares[1] * whole.price[grid.to_index[tie]]
+    others = limit_duals(grid, replace(whole, flow_dual=np.zeros(len(grid.branch))))
+    explained = others - grid.marginal_costs(whole.p_mw, whole.flow_mw)[len(grid.unit) :]
+    return implied_flow_dual(
+        ties,
+        whole.price[grid.tie_nodes],
+        angle_price,
+        explained[grid.is_tie],
+        whole.flow_mw[grid.is_tie],
+        near_mw=1e-3 * grid.typical_mw,
     )
-    is_ac = ties.susceptance != 0
-    loop_flow_price = np.divide(
-        angle_price * ties.angle_scale, ties.susceptance, 0 * flow, where=is_ac
-    )
-    dual = (
-        spread
-        + loop_flow_price
-        + grid.marginal_costs(whole.p_mw, whole.flow_mw)[len(grid.unit) + tie]
-    )
-    dual -= limit_duals(grid, replace(whole, flow_dual=np.zeros(len(grid.branch))))[tie]
-    room_mw = np.where(dual < 0, ties.max_flow_mw - flow, flow - ties.min_flow_mw)
-    return np.where(room_mw <= 1e-3 * grid.typical_mw, dual, 0.0)

@@ -15,9 +15,14 @@ import xarray as xr
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array
-from coupling.results.dataset import result_values, source_values
+from coupling.model.outcome import Outcome
+from coupling.model.settings import Settings
+from coupling.protocol.periods import Periods
+from coupling.results.dataset import schedule_values, source_values
+from coupling.results.error_tables import error_tables
 from coupling.results.periods import DROPPED, FIXED, stack_markets, with_time_labels
 from coupling.results.schema import COORDINATES, MONEY, PRICE, SCHEMA, to_dataset, with_added
+from coupling.results.security import contingency_values
 from coupling.results.stores import store_values
 
 _ELEMENT_DIMS = ("area", "bus", "unit", "branch", "tie", "interface", "star", "source", "storage")
@@ -37,11 +42,15 @@ def _scales_with_duration(name: str) -> bool:
 
 def fixed_values(grid: Grid, factories: list[Any]) -> dict[str, Any]:
     """The variables that are the same in all periods, from the grid of one period."""
-    values = result_values(grid, None, factories) | source_values(grid) | store_values(grid)
+    values = schedule_values(grid, Outcome.unknown(grid), factories)
+    values |= source_values(grid) | store_values(grid)
+    values |= contingency_values(grid) if grid.is_secured else {}
     return {name: array for name, array in values.items() if name in FIXED}
 
 
-def split_by_period(grid: Grid, flat: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
+def split_by_period(
+    grid: Grid | Periods, flat: Mapping[str, Any]
+) -> tuple[dict[str, Array], dict[str, Any]]:
     """Split a flat result into variables by period, and those of the whole horizon.
 
     In both, money is per hour.
@@ -70,26 +79,43 @@ def along_periods(
     """A result or an analysis as users get it. `added` is what their own constraints add."""
     if grid.first_period is None:
         return flat
-    first_period, hours = grid.first_period, grid.duration_h
-    flat_values = {str(name): variable.values for name, variable in flat.variables.items()}
-    by_period, whole = split_by_period(grid, flat_values)
+    first_period = grid.first_period
     if "p_mw" in flat:
         black_boxes = flat["area_is_black_box"].values[: len(first_period.area)]
         fixed = fixed_values(first_period, [is_black_box or None for is_black_box in black_boxes])
     else:
         fixed = {"area": first_period.area}
     fixed |= {name: flat[name].values for name in ("check", "scope") if name in flat}
+    return with_added(along_time(grid.periods, flat, fixed), added or {})
+
+
+def along_time(periods: Periods, flat: xr.Dataset, fixed: dict[str, Any]) -> xr.Dataset:
+    """`fixed` has the variables that are the same in all periods, for one period."""
+    flat_values = {str(name): variable.values for name, variable in flat.variables.items()}
+    hours, (by_period, whole) = periods.duration_h, split_by_period(periods, flat_values)
     for name, total in _SUMS_OVER_TIME.items():
         if name in by_period:
             whole[total] = hours @ by_period[name]
-    if "round_cost" in whole:
+    if "round_mismatch_mw" in whole:
         whole["round"] = flat["round"].values
     markets = [{name: array[k] for name, array in by_period.items()} for k in range(len(hours))]
     ds = stack_markets(
         [fixed | markets[0], *markets[1:]], flat.attrs | {"linked_periods": len(hours)}
     )
     ds = ds.merge(to_dataset(whole, {}), compat="override", join="exact")
-    return with_added(with_time_labels(ds, grid.periods), added or {})
+    return with_time_labels(ds, periods)
+
+
+def presented(
+    grid: Grid, values: dict[str, Any], attrs: dict[str, Any], settings: Settings
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """A market's variables as a flat result, and as users get them."""
+    if grid.first_period is None:
+        return (to_dataset(values, attrs),) * 2
+    added = {name: array for name, array in values.items() if name not in SCHEMA}
+    flat = to_dataset({name: array for name, array in values.items() if name in SCHEMA}, attrs)
+    errors = to_dataset(error_tables(grid.first_period, settings), {})
+    return flat, along_periods(grid, flat, added).assign(errors)
 
 
 def flattened(grid: Grid, ds: xr.Dataset) -> xr.Dataset:

@@ -136,6 +136,11 @@ def _read_net(
 
 
 def _check_restorable(ds: xr.Dataset, purpose: str) -> None:
+    if "part" in ds.attrs:
+        raise InputError(
+            f"{purpose} needs the result of all areas, and this is one operator's. Pass what "
+            "`merge` makes of them all."
+        )
     if ds["cost"].isnull().any():
         raise InputError(
             f"{purpose} needs a market that was cleared. Pick a point whose status is ok."

@@ -16,6 +16,8 @@ from coupling.errors import InputError
 from coupling.grid.pairs import AFTER
 
 SCHEMA_VERSION = 1
+#: What the attribute `part` says of a result that one party of a market wrote. Others have none.
+AREA_PART, TIES_PART = "area", "ties"
 MW, PRICE, MONEY, DEGREE, PURE = "MW", "$/MWh", "$/h", "degree", "1"
 
 
@@ -46,6 +48,8 @@ COORDINATES = _specs(
         "source": ("source", PURE, "fixed injection, as table:index"),
         "storage": ("storage", PURE, "unit that stores energy, as storage:index"),
         "skipped_outage": ("skipped_outage", PURE, "contingency that is not studied"),
+        "other_element": ("other_element", PURE, "element of an area's net that its result lacks"),
+        "disclosure": ("disclosure", PURE, "kind of reply that an operator has sent"),
         "design": ("design", PURE, "market design, with any options that are not the defaults"),
         "design_kind": ("design", PURE, "no_trade, ntc, flow_based, cts, coupled or central"),
         "domain": ("domain", PURE, "flow-based design"),
@@ -286,6 +290,14 @@ SECURITY = _specs(
     }
 )
 
+DISCLOSURES = _specs(
+    {
+        "disclosed_content": ("disclosure", PURE, "what such a reply tells the coordinator"),
+        "disclosed_messages": ("disclosure", PURE, "how many were sent, in all markets"),
+        "disclosed_numbers": ("disclosure", PURE, "how many numbers they held"),
+    }
+)
+
 COMPARISON = _specs(
     {
         "market_cost": ("", MONEY, "cost that the design's market believes"),
@@ -338,6 +350,7 @@ PAIRS = _specs(
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
     | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS | SECURITY | COMPARISON
+    | DISCLOSURES
 )  # fmt: skip
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -63,12 +64,18 @@ def security_values(grid: Grid, cleared: Result) -> dict[str, Any]:
     )
 
 
-def binding_pairs(grid: Grid, outcome: Outcome) -> dict[str, xr.DataArray]:
-    """The price and flow of each pair that has a price in any period, sorted by label."""
+def binding_pairs(
+    grid: Grid, outcome: Outcome, foreign: Sequence[str] = (), foreign_mw: Array | tuple[()] = ()
+) -> dict[str, xr.DataArray]:
+    """The price and flow of each pair that has a price in any period, sorted by label.
+
+    An area's pairs may need flows on `foreign` branches, which are given by (period, branch).
+    """
     shape, labels = (grid.period_count, len(outcome.pairs)), outcome.pairs.labels
     price = np.abs(outcome.pair_dual).reshape(shape)
     price *= price > SOLVER_ACCURACY * grid.typical_price(outcome.price)
-    flow = (grid.pair_matrix(outcome.pairs) @ outcome.flow_mw).reshape(shape)
+    flows_mw = np.append(outcome.flow_mw, foreign_mw)
+    flow = (grid.pair_matrix(outcome.pairs, foreign) @ flows_mw).reshape(shape)
     binding = np.flatnonzero(price.any(axis=0))
     binding = binding[np.argsort(labels[binding])]
     values = {

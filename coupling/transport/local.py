@@ -9,7 +9,8 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 
 from coupling.grid.data import Grid
 from coupling.model.compiled import compiled_areas
-from coupling.operator.operator import AreaResult, Operator
+from coupling.operator.operator import Operator
+from coupling.operator.result import AreaResult
 from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.terms import MarketFactory

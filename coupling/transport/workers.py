@@ -13,7 +13,8 @@ from distributed import KilledWorker, get_worker, secede
 
 from coupling.errors import WorkerError
 from coupling.grid.data import Grid
-from coupling.operator.operator import AreaResult, Operator
+from coupling.operator.operator import Operator
+from coupling.operator.result import AreaResult
 from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.terms import MarketFactory

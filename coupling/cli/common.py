@@ -1,0 +1,119 @@
+"""What several subcommands do: turn flags into keywords, check the outputs, and print a result."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import textwrap
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from coupling.coordinator.choice import MECHANISMS
+from coupling.errors import InputError
+from coupling.files.areas import read_area_table
+from coupling.files.nets import load_network
+from coupling.files.reading import Forecasts
+from coupling.keywords import described
+from coupling.model.uncertainty import DistributionFree
+from coupling.report.summary import headline, sections
+from coupling.report.wording import Section
+from coupling.results.outputs import FileKind, writable
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+_MECHANISM_FLAGS = ("gap", "step", "beta", "capacity_rule")
+
+
+def network_of(arguments: Namespace) -> pandapowerNet:
+    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    return load_network(arguments.network, encoding=arguments.encoding)
+
+
+def uncertainty_keyword(arguments: Namespace) -> dict[str, Any]:
+    return (
+        {"uncertainty": DistributionFree()} if arguments.uncertainty == "distribution-free" else {}
+    )
+
+
+def method_keywords(arguments: Namespace) -> dict[str, Any]:
+    name = arguments.mechanism or "offers"
+    options = flags_set(arguments, *(flag for flag in _MECHANISM_FLAGS if flag in arguments))
+    option_names = [field.name for field in fields(MECHANISMS[name])] if name in MECHANISMS else []  # type: ignore[arg-type]
+    if misplaced := [option for option in options if option not in option_names]:
+        flag = misplaced[0].replace("_", "-")
+        raise InputError(
+            f"--{flag} is no option of --mechanism {name}. See `--help` for whose it is."
+        )
+    return {
+        "mechanism": MECHANISMS[name](**options) if options else name,
+        **flags_set(arguments, "max_rounds", "start"),
+    }
+
+
+def check_outputs(outputs: list[tuple[Any, FileKind]], inputs: list[Any]) -> None:
+    """Before any work is done: each output can be written, and would destroy no input."""
+    taken = {
+        Path(path).expanduser().resolve()
+        for path in inputs
+        if path and Path(path).expanduser().is_file()
+    }
+    for output, kind in outputs:
+        if output is None:
+            continue
+        if writable(output) in taken:
+            raise InputError(
+                f"{output} is already an input or output of this command. Choose another name."
+            )
+        taken.add(writable(output, kind))
+
+
+def flags_set(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {
+        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+    }
+
+
+def areas_named(text: str, net: pandapowerNet, encoding: str | None) -> Any:
+    """What --areas names: a column of the bus table, a count, or a file."""
+    if text in net.bus:
+        return text
+    if text.removeprefix("-").isdecimal():
+        return int(text)
+    is_file = Path(text).suffix or Path(text).is_file()
+    return read_area_table(text, encoding) if is_file else text
+
+
+def profile_keywords(arguments: Namespace) -> dict[str, Any]:
+    columns: dict[str, list[str]] = {}
+    for heading, target in arguments.column or ():
+        columns.setdefault(heading, []).append(target)
+    keywords = {
+        name: getattr(arguments, name) for name in described(Forecasts) if name != "columns"
+    }
+    return keywords | {"columns": columns or None}
+
+
+def print_summary(ds: xr.Dataset, output: str | None) -> None:
+    print(headline(ds))
+    print_sections(sections(ds), output)
+
+
+def print_sections(parts: list[Section], output: str | None) -> None:
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    for section in parts:
+        if section.is_detail:
+            continue
+        paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]
+        print(
+            f"\n{section.title.upper()}",
+            *(textwrap.fill(paragraph, width) for paragraph in paragraphs),
+            sep="\n",
+        )
+        if section.table and section.table.rows:
+            print(textwrap.indent(section.table.as_text(), "  "))
+    print(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")

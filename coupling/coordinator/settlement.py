@@ -1,0 +1,233 @@
+"""The payments of a market between operators that run apart, found by messages.
+
+It follows the rule of `analysis/settlement.py`, which needs the whole grid:
+
+1. The areas find their schedules without trade. Each tries to keep its day-ahead boundary alone. If
+   one can't, or if outages bind them together, they clear a market with the ties held.
+2. Each gives its prices at its tie ends, and those of its priced rows that involve other areas.
+3. Where such a row has a flow that an area relays, that area says what trade has added to it.
+
+No area says what it gains, as only it needs to know.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from coupling.coordinator.exchange import Exchange
+from coupling.coordinator.loop import Agreement
+from coupling.coordinator.separate import Course
+from coupling.labelled import Array, positions, typical
+from coupling.protocol.periods import period_suffixes
+from coupling.protocol.prices import (
+    equation_dual,
+    flow_price,
+    implied_flow_dual,
+    payments,
+    payments_for_use,
+)
+from coupling.protocol.settlement import (
+    AskChanges,
+    AskTieEnds,
+    Hold,
+    Payments,
+    PricedRows,
+    TieEnds,
+    TieResults,
+)
+
+_MARKET = "settlement"
+
+
+class _Baseline(NamedTuple):
+    """The market without trade. Its tie flows are those of the day-ahead market."""
+
+    is_joint: bool
+    border_angle: Array  # by tie, times `angle_scale`
+    shortfall_mw: Array  # (period, area): the reserve that it lacks; NaN if it has no schedule
+
+
+def unsettled(course: Course, agreement: Agreement) -> TieResults:
+    """What the coordinator knows of the ties from the rounds alone."""
+    boundary, final = course.markets.boundary, agreement.final
+    day_ahead = boundary.by_tie(course.day_ahead_start.day_ahead)
+    agreed, price = boundary.by_tie(final.sides.mean(axis=0)), boundary.by_tie(final.price)
+    scale, zero = boundary.ties.angle_scale, np.zeros(len(boundary.ties.labels))
+    return TieResults(
+        day_ahead_flow_mw=day_ahead[0],
+        day_ahead_angle_rad=day_ahead[1] / scale,
+        day_ahead_shift_rad=zero,
+        flow_mw=agreed[0],
+        angle_rad=agreed[1] / scale,
+        shift_rad=zero,
+        flow_price=price[0],
+        angle_price=price[1] * scale,
+        flow_dual=np.nan * zero,
+        equation_dual=np.nan * zero,
+    )
+
+
+def settle(course: Course, agreement: Agreement) -> tuple[TieResults, list[Payments]]:
+    """The ties with their final prices, and each area's payments."""
+    exchange, ties = Exchange(course.markets.channel, _MARKET), course.markets.boundary.ties
+    baseline = _without_trade(course, exchange)
+    replies = exchange.ask_all(AskTieEnds(baseline.is_joint))
+    end_price, rows = _by_end(course, replies, "price"), [reply.rows for reply in replies]
+    results = _priced(course, unsettled(course, agreement), replies)
+
+    traded_mw = results.flow_mw - results.day_ahead_flow_mw
+    angle_change = results.angle_rad - baseline.border_angle / ties.angle_scale
+    paid = results.flow_price * traded_mw + results.angle_price * angle_change
+    for_use = _for_use(course, rows, _changes(course, agreement, exchange, rows, traded_mw))
+    count = len(course.periods)
+    received = payments(ties, end_price, results.flow_mw, traded_mw, paid, for_use, count)
+    by_area = [
+        Payments(
+            **{name: values.reshape(count, -1)[:, area] for name, values in received.items()},
+            shortfall_without_trade_mw=baseline.shortfall_mw[:, area],
+        )
+        for area in range(len(exchange.areas))
+    ]
+    return _from_the_references(course, results, replies), by_area
+
+
+def _without_trade(course: Course, exchange: Exchange) -> _Baseline:
+    markets, start = course.markets, course.day_ahead_start
+    boundary, areas = markets.boundary, range(len(exchange.areas))
+    angle, can_hold = boundary.by_tie(start.day_ahead)[1], [False for _ in areas]
+    if not markets.is_secured:
+        can_hold = exchange.ask([Hold(start.day_ahead[boundary.of(area)[0]]) for area in areas])
+    if not all(can_hold) and not markets.has_black_boxes:
+        cleared = markets.without_trade(start, angle if markets.is_secured else None)
+        if cleared:
+            agreement, short_mw = cleared
+            by_label = {str(label): mw for label, mw in short_mw.items()}
+            shortfall_mw = [
+                [by_label.get(f"{area}{suffix}", 0.0) for area in exchange.areas]
+                for suffix in period_suffixes(course.periods)
+            ]
+            angle = boundary.by_tie(agreement.final.sides.mean(axis=0))[1]
+            return _Baseline(True, angle, np.array(shortfall_mw))
+    return _Baseline(
+        False, angle, np.tile(np.where(can_hold, 0.0, np.nan), (len(course.periods), 1))
+    )
+
+
+def _by_end(course: Course, replies: list[TieEnds], name: str) -> Array:
+    """(..., end, tie): a field of the areas' replies."""
+    ties = course.markets.boundary.ties
+    values = np.zeros((*getattr(replies[0], name).shape[:-1], *ties.ends.shape))
+    for area, reply in enumerate(replies):
+        its_ties, side = ties.of(area)
+        values[..., side, its_ties] = getattr(reply, name)
+    return values
+
+
+def _priced(course: Course, results: TieResults, replies: list[TieEnds]) -> TieResults:
+    """With the prices that follow from both ends' duals."""
+    ties, labels = course.markets.boundary.ties, course.connection.boundary.ties.labels
+    end_price, charge = _by_end(course, replies, "price"), _by_end(course, replies, "charge")
+    of_rows = np.zeros((len(course.periods), len(labels)))
+    for rows in (reply.rows for reply in replies):
+        tie = positions(labels, rows.flows)
+        of_rows[:, tie[tie >= 0]] += rows.dual @ rows.factors[:, tie >= 0]
+    others = of_rows.ravel() - charge.sum(axis=0)
+
+    flow_dual = _by_end(course, replies, "flow_dual").sum(axis=0)
+    implied = implied_flow_dual(
+        ties,
+        end_price,
+        results.angle_price / ties.angle_scale,
+        others - _by_end(course, replies, "marginal_cost").sum(axis=0),
+        results.flow_mw,
+        near_mw=1e-3 * typical(np.append(ties.min_flow_mw, ties.max_flow_mw)),
+    )
+    flow_dual = np.where(np.isnan(flow_dual), implied, flow_dual)
+    return replace(
+        results,
+        flow_price=flow_price(ties, end_price, flow_dual + others, charge),
+        flow_dual=flow_dual,
+        equation_dual=equation_dual(ties, end_price, flow_dual + others),
+    )
+
+
+def _from_the_references(course: Course, results: TieResults, replies: list[TieEnds]) -> TieResults:
+    """With the angles counted from each island's reference node."""
+    island = course.connection.island
+    # (market, period, tie). Only the ties at the reference's piece have been given a shift.
+    given = _by_end(course, replies, "shift_rad").reshape(2, 2, len(course.periods), len(island))
+    shift = np.zeros((2, len(course.periods), len(island)))
+    for number in np.unique(island[island >= 0]):
+        of_island = given[..., island == number]
+        found = of_island.max(axis=(1, 3), initial=0) + of_island.min(axis=(1, 3), initial=0)
+        shift[..., island == number] = found[..., None]
+    day_ahead, intraday = shift.reshape(2, -1)
+    return replace(
+        results,
+        day_ahead_angle_rad=results.day_ahead_angle_rad + day_ahead,
+        day_ahead_shift_rad=day_ahead,
+        angle_rad=results.angle_rad + intraday,
+        shift_rad=intraday,
+    )
+
+
+class _Change(NamedTuple):
+    """What trade adds to a flow that is in some area's priced row."""
+
+    mw: Array  # by period
+    share: Array  # by area: how much of it counts as that area's use
+
+
+def _changes(
+    course: Course,
+    agreement: Agreement,
+    exchange: Exchange,
+    rows: list[PricedRows],
+    traded_mw: Array,
+) -> dict[str, _Change]:
+    """By label: of the ties, and of those relayed flows that the rows have."""
+    ties, boundary = course.connection.boundary.ties, agreement.boundary
+    one_area, traded_mw = np.eye(len(exchange.areas)), traded_mw.reshape(len(course.periods), -1)
+    changes = {
+        label: _Change(traded_mw[:, tie], one_area[ties.ends[:, tie]].mean(axis=0))
+        for tie, label in enumerate(ties.labels)
+    }
+    relayed = boundary.relayed[0]
+    sender = dict(zip(boundary.labels[relayed], boundary.ends[0, relayed], strict=True))
+    wanted = dict.fromkeys(
+        flow for of_area in rows for flow in of_area.flows if flow not in changes
+    )
+    if wanted:
+        requests = [
+            AskChanges(np.array([f for f in wanted if sender[f"the flow of {f}"] == area], object))
+            for area in range(len(exchange.areas))
+        ]
+        for area, reply in enumerate(exchange.ask(requests)):
+            for flow, mw in zip(requests[area].flows, reply.mw.T, strict=True):
+                changes[flow] = _Change(mw, one_area[area])
+    return changes
+
+
+def _for_use(course: Course, rows: list[PricedRows], changes: dict[str, _Change]) -> Array:
+    """By period and then by area, as `payments_for_use` gives it."""
+    shape = len(course.periods), len(rows)
+    charges, takes_part = dict[object, Array](), dict[object, Array]()  # by row
+    for area, of_area in enumerate(rows):
+        for row, name in enumerate(of_area.names):
+            use_mw, is_in_row = np.zeros(shape), np.zeros(len(rows), bool)
+            use_mw[:, area], is_in_row[area] = (
+                of_area.inner_change_mw[:, row],
+                of_area.has_inner[row],
+            )
+            for flow, factor in zip(of_area.flows, of_area.factors[row], strict=True):
+                use_mw += factor * np.outer(*changes[flow])
+                is_in_row |= factor * changes[flow].share != 0
+            key = name or (area, row)  # the parts of an interface make one row
+            charges[key] = charges.get(key, 0.0) - of_area.dual[:, [row]] * use_mw
+            takes_part[key] = takes_part.get(key, False) | is_in_row
+    by_period = np.reshape(list(charges.values()), (-1, *shape)).swapaxes(0, 1)
+    parts = np.reshape(list(takes_part.values()), (-1, len(rows)))
+    return np.concatenate([payments_for_use(of_period, parts) for of_period in by_period])

@@ -1,0 +1,1 @@
+"""Carries messages between machines: invitations, journals, the server and its callers."""

@@ -1,0 +1,108 @@
+"""An operator's line to the coordinator. It only calls out, and tries again while a call fails."""
+
+from __future__ import annotations
+
+import ssl
+import time
+
+import httpx
+
+from coupling.errors import InputError, WorkerError
+from coupling.https.invitations import Invitation, address_of, is_loopback
+from coupling.https.status import Status, printable
+from coupling.protocol.arrays import Malformed
+from coupling.protocol.calls import MEDIA_TYPE, ROUTE, Call, Notice
+from coupling.protocol.encoding import MOST_BYTES, decode, encode
+
+_TIMEOUT_S = 20.0  # without a byte; the coordinator answers within seconds, as it solves nothing
+_KEEP_ALIVE_S = 60.0
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.02, 1.0  # between tries
+
+
+class Line:
+    def __init__(self, invitation: Invitation, status: Status) -> None:
+        self._url, self._status = invitation.url.rstrip("/"), status
+        if not (invitation.secret.isascii() and invitation.secret.isprintable()):
+            raise InputError("The invitation's secret is damaged. Ask for a new invitation.")
+        self._client = httpx.Client(
+            headers={
+                "authorization": f"Bearer {invitation.secret}".strip(),
+                "content-type": MEDIA_TYPE,
+                "accept-encoding": "identity",
+            },
+            verify=_trusting_only(invitation.certificate),
+            timeout=_TIMEOUT_S,
+            limits=httpx.Limits(keepalive_expiry=_KEEP_ALIVE_S),
+            trust_env=not is_loopback(address_of(self._url)[0]),  # for HTTPS_PROXY
+        )
+
+    def close(self) -> None:
+        self._client.close()
+
+    def call(self, call: Call, patience_s: float) -> Notice:
+        """A call may arrive twice, which does no harm."""
+        content, began, pause_s = encode(call), time.monotonic(), _FIRST_PAUSE_S
+        while True:
+            try:
+                status, body = self._post(content)
+                if status < 500:
+                    return _notice(status, body)
+                problem = f"status {status}"
+            except httpx.TransportError as error:
+                self._refuse_an_impostor(error)
+                problem = type(error).__name__
+            if time.monotonic() - began > patience_s:
+                raise WorkerError(
+                    f"The coordinator at {self._url} has not answered for {patience_s:g} s "
+                    f"({problem}). Once it runs, the same command takes up the market again."
+                )
+            if pause_s > _FIRST_PAUSE_S:
+                self._status.waiting(f"the coordinator at {self._url}, which doesn't answer")
+            time.sleep(pause_s)
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+
+    def _post(self, content: bytes) -> tuple[int, bytes]:
+        body = bytearray()
+        with self._client.stream("POST", self._url + ROUTE, content=content) as response:
+            for chunk in response.iter_raw():
+                body += chunk
+                if len(body) > MOST_BYTES:
+                    raise WorkerError(
+                        f"The coordinator's message is larger than {MOST_BYTES:,} bytes."
+                    )
+        return response.status_code, bytes(body)
+
+    def _refuse_an_impostor(self, error: BaseException | None) -> None:
+        while error and not isinstance(error, ssl.SSLCertVerificationError):
+            error = error.__cause__ or error.__context__
+        if isinstance(error, ssl.SSLCertVerificationError):
+            raise InputError(
+                f"The server at {self._url} doesn't have the invitation's certificate, or that has "
+                f"expired ({error.verify_message}). Nothing was sent to it. Check the address, or "
+                "ask for a new invitation."
+            ) from None
+
+
+def _trusting_only(certificate: str) -> ssl.SSLContext:
+    """The server must hold the key of this very certificate, so its name needs no check."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # so that its issuer isn't needed
+    try:
+        context.load_verify_locations(cadata=certificate)
+    except (ssl.SSLError, ValueError, TypeError):
+        raise InputError(
+            "The invitation's certificate is damaged. Ask for a new invitation."
+        ) from None
+    return context
+
+
+def _notice(status: int, body: bytes) -> Notice:
+    if status != 200:
+        reason = printable(body[:1000].decode(errors="replace"))
+        raise InputError(f"The coordinator refused the call (status {status}). {reason}")
+    try:
+        return decode(body, Notice)
+    except Malformed as fault:
+        raise WorkerError(f"The coordinator's message can't be used: {fault}.") from None

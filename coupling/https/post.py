@@ -1,0 +1,203 @@
+"""The coordinator's post: letters wait in its journal until their operators call for them.
+
+The thread that leads the market puts requests in, and waits for the replies. The server's thread
+hands letters out, and takes replies in. After a restart the market is led again from its beginning.
+The journal then has the replies at once, up to the point where it broke off.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from coupling.errors import CouplingError, InputError, SolverError, WorkerError, listed
+from coupling.https.journal import GIVEN_UP, Journal
+from coupling.https.status import Status, stage_text
+from coupling.protocol.calls import LAST_STAGE, Call, Failed, Letter, Notice
+from coupling.protocol.encoding import decode_reply, encode_request
+from coupling.protocol.messages import Reply, Request, Silence
+from coupling.solver.program import Unbounded
+
+_LOOK_EVERY_S = 0.2  # an endless wait can be deaf to Ctrl-C
+_SLOW_S = 2.0  # after this, the areas that are waited for are named
+#: By an operator's failure: the error, and what it says of that operator.
+_FAILURES: dict[str, tuple[type[CouplingError], str]] = {
+    "input": (InputError, "found a fault in its own data"),
+    "solver": (SolverError, "could not solve its market"),
+    "disclosure": (InputError, "was asked for more than it discloses"),
+    "message": (WorkerError, "could not read its request, or could not send its reply"),
+    "other": (WorkerError, "met an error of its own"),
+}
+
+
+class Conflict(Exception):
+    """A call that contradicts what the journal holds of its area."""
+
+
+class Diverged(InputError):
+    """A restarted coordinator doesn't make the requests that its journal holds."""
+
+
+class Post:
+    """A `Transport`. `on_change` is called whenever there are new letters."""
+
+    def __init__(
+        self, journal: Journal, areas: list[str], status: Status, deadline_s: float
+    ) -> None:
+        self._journal, self.areas, self._status = journal, areas, status
+        self.market_id, self.deadline_s = journal.fact("market_id"), deadline_s
+        self.on_change: Callable[[], object] = lambda: None
+        self._changed = threading.Condition()
+        self._number, self.stage = 0, ("joining", 0)  # of the last exchange
+        self._waiting_for: set[str] = set()
+        self._silences: dict[str, str] = {}  # by area that has been given up: the sentence on that
+        self._refusals: dict[str, str] = {}  # by area: why its last call was refused
+
+    def announce(self, market: str, round_: int) -> None:
+        self.stage = market, round_
+
+    def deliver(self, requests: Sequence[Request[Reply]]) -> list[Reply]:
+        present = {
+            area: request
+            for area, request in zip(self.areas, requests, strict=True)
+            if area not in self._silences
+        }
+        replies = self._exchange(present)
+        for area, reply in replies.items():
+            if isinstance(reply, Failed):
+                raise _error_of(area, reply)
+        if self._silences:
+            by_position = {self.areas.index(area): reply for area, reply in replies.items()}
+            raise Silence(" ".join(self._silences.values()), by_position)
+        return list(replies.values())
+
+    def end(self, requests: Sequence[Request[None]]) -> list[str]:
+        """Send the last messages. Gives the areas that fall silent only now."""
+        self.announce(LAST_STAGE, 0)
+        present = [area for area in self.areas if area not in self._silences]
+        replies = self._exchange(dict(zip(self.areas, requests, strict=True)))
+        return [area for area in present if area not in replies]
+
+    @property
+    def is_ending(self) -> bool:
+        return self.stage[0] == LAST_STAGE
+
+    @property
+    def silent_areas(self) -> list[str]:
+        return list(self._silences)
+
+    def _exchange(self, requests: dict[str, Any]) -> dict[str, Any]:
+        """By area: the replies that came in time."""
+        self._number += 1
+        letters = {
+            area: Letter(self._number, *self.stage, encode_request(request))
+            for area, request in requests.items()
+        }
+        with self._changed:
+            self._waiting_for = {area for area in letters if self._post(area, letters[area])}
+            self._waiting_for -= self._silences.keys()
+        self.on_change()
+        self._wait()
+        replies = {}
+        for area, letter in letters.items():
+            entry = self._journal.entry(area, letter.number)
+            if entry and entry.reply:
+                replies[area] = decode_reply(entry.reply, letter.request)
+            else:
+                self._silences.setdefault(area, self._journal.fact(f"silence of {area}"))
+        return replies
+
+    def _post(self, area: str, letter: Letter) -> bool:
+        """Says whether its reply is still to come."""
+        if (entry := self._journal.entry(area, letter.number)) is None:
+            self._journal.add(area, letter)
+            return True
+        if entry.letter != letter:
+            raise Diverged(
+                f"The market doesn't take the course that {self._journal.path} records. Resume it "
+                "on the same machine with the same packages, or delete that file to start anew."
+            )
+        return entry.reply is None
+
+    def _wait(self) -> None:
+        began = time.monotonic()
+        self._status.stage(*self.stage, is_replayed=not self._waiting_for)
+        while True:
+            with self._changed:
+                if self._changed.wait_for(lambda: not self._waiting_for, _LOOK_EVERY_S):
+                    return
+                late, waited_s = sorted(self._waiting_for), time.monotonic() - began
+                if waited_s > self.deadline_s:
+                    self._give_up(late)
+                    return
+            if waited_s > _SLOW_S or self._number == 1:
+                self._status.waiting(f"area {listed(late)}")
+
+    def _give_up(self, areas: list[str]) -> None:
+        market, round_ = self.stage
+        when = (
+            "did not join" if self._number == 1 else f"did not reply ({stage_text(market, round_)})"
+        )
+        for area in areas:
+            sentence = f"Area {area} {when} within the deadline of {self.deadline_s:g} s."
+            if refusal := self._refusals.get(area):
+                sentence += f" Its last call was refused: {refusal}"
+            self._journal.note(f"silence of {area}", sentence)
+            self._journal.add_reply(area, self._number, GIVEN_UP)
+        self._waiting_for = set()
+
+    def take(self, call: Call) -> None:
+        """Enter any reply that a call brings. Raises `Conflict` or `Malformed` if it can't."""
+        area, journal = call.area, self._journal
+        with self._changed:
+            if journal.fact(f"seal of {area}") not in ("", call.seal):
+                raise Conflict(
+                    f"Area {area} has joined this market with another journal, so its data may "
+                    "have changed. Run the same command as then, with the same files."
+                )
+            if not call.replies_to or call.market_id != self.market_id:
+                return
+            entry = journal.entry(area, call.replies_to)
+            if entry is None or entry.reply in (GIVEN_UP, call.reply):
+                return
+            if entry.reply is not None:
+                raise Conflict(
+                    f"Area {area} has replied otherwise to request {call.replies_to} before. Run "
+                    "the same command as then, with the same files."
+                )
+            decode_reply(call.reply, entry.letter.request)
+            if call.replies_to == 1:
+                journal.note(f"seal of {area}", call.seal)
+            journal.add_reply(area, call.replies_to, call.reply)
+            self._refusals.pop(area, None)
+            if call.replies_to == self._number:
+                self._waiting_for.discard(area)
+                self._changed.notify()
+
+    def notice_for(self, call: Call) -> Notice:
+        """With the first letter that the area has not answered, or doesn't have."""
+        received = call.received if call.market_id == self.market_id else 0
+        with self._changed:
+            due = (
+                self._journal.first_unanswered(call.area),
+                self._journal.after(call.area, received),
+            )
+            waiting_for = tuple(sorted(self._waiting_for))
+        letter = min(
+            (entry.letter for entry in due if entry), key=lambda letter: letter.number, default=None
+        )
+        return Notice(self.market_id, letter, waiting_for)
+
+    def note_refusal(self, area: str | None, reason: str) -> None:
+        if area is not None:
+            self._refusals[area] = reason
+        self._status.say(f"Refused a call{f' of area {area}' * (area is not None)}: {reason}")
+
+
+def _error_of(area: str, reply: Failed) -> Exception:
+    if reply.failure == "unbounded":
+        return Unbounded()
+    error, deed = _FAILURES[reply.failure]
+    return error(f"The operator of area {area} {deed}, and has the details.")

@@ -1,0 +1,57 @@
+"""The lines by which each side shows how far a market is, and whom it is waiting for."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+
+Progress = bool | Callable[[str], None]
+
+_STAGES = {
+    "joining": "joining",
+    "border": "finding the ties",
+    "relaxed": "finding out who is short",
+    "without trade": "market without trade",
+    "without contingencies": "market without contingencies",
+    "settlement": "settlement",
+    "end": "handing out the results",
+}
+_ALL_ROUNDS_UP_TO, _THEN_EVERY = 30, 10  # that are printed
+
+
+def stage_text(market: str, round_: int) -> str:
+    return _STAGES.get(market, f"{market} market") + f", round {round_}" * (round_ > 0)
+
+
+def printable(text: str) -> str:
+    """Text from the other side, without characters that would steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+class Status:
+    """A function gets every line. Of a long run, only some rounds are printed."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._last_line, self._stage = progress, "", stage_text("joining", 0)
+
+    def say(self, line: str) -> None:
+        """Unless it has just been said."""
+        if line == self._last_line:
+            return
+        self._last_line = line
+        if callable(self._progress):
+            self._progress(line)
+        elif self._progress:
+            print(printable(line), file=sys.stderr, flush=True)
+
+    def stage(self, market: str, round_: int, is_replayed: bool = False) -> None:
+        text = stage_text(market, round_) + " (from the journal)" * is_replayed
+        is_shown = (
+            round_ <= _ALL_ROUNDS_UP_TO or round_ % _THEN_EVERY == 0 or callable(self._progress)
+        )
+        if text != self._stage and is_shown:
+            self.say(text)
+        self._stage = text
+
+    def waiting(self, for_whom: str) -> None:
+        self.say(f"{self._stage}: waiting for {for_whom}")

@@ -1,0 +1,123 @@
+"""What each reply discloses, and what a market needs of an operator that runs apart."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from coupling.errors import InputError, listed, shown
+from coupling.protocol import borders, calls, markets, outages, rounds, settlement, shortage
+
+#: Each of these includes those before it. OUTAGES stands by itself.
+BOUNDARIES, OFFERS, LINK_ROWS = LEVELS = "boundaries", "offers", "link-rows"
+OUTAGES = "outages"
+
+
+class Topic(NamedTuple):
+    """What the reply to a kind of request tells, and the least consent under which it is sent."""
+
+    name: str
+    content: str
+    needs: str = BOUNDARIES
+
+
+#: Every request that there is. Those with no topic get an empty reply.
+TOPICS: dict[type, Topic | None] = {
+    calls.Greet: Topic(
+        "consent", "Whether it has profiles or a black box, and what it is willing to disclose."
+    ),
+    borders.AskBorderNames: Topic("border names", "The names of its border buses."),
+    borders.Meet: Topic("border labels", "The labels of its branches and interfaces at borders."),
+    borders.AskTaken: Topic("labels in use", "Which of all such labels an inner element has too."),
+    borders.AskBorder: Topic(
+        "halves of ties",
+        "Each half's name, voltage and electrical data, and which halves are joined inside. "
+        "The limits of shared interfaces. A typical susceptance, to a power of two.",
+    ),
+    borders.Connect: None,
+    markets.AskPeriods: Topic("periods", "The times and lengths of its profiles' rows, if any."),
+    markets.Begin: None,
+    markets.Take: None,
+    markets.KeepSchedule: None,
+    rounds.Vary: None,
+    rounds.Open: Topic(
+        "scales", "Its demand, a typical marginal cost and susceptance, each to a power of two."
+    ),
+    rounds.Ask: Topic(
+        "quotes", "Flows and angles on its ties, with its total cost or its prices at the tie ends."
+    ),
+    rounds.Probe: Topic(
+        "offers",
+        "Many sets of flows and angles on its ties, each with its total cost. Shares of the bound. "
+        "Over linked periods also link rows: ramps, stores and constraints, with no labels.",
+        OFFERS,
+    ),
+    rounds.Close: Topic(
+        "closings", "Its total cost at a run's end. If the market is infeasible, what it lacks."
+    ),
+    shortage.AskCircumstances: Topic(
+        "circumstances", "Whether it has reserve, an update, lost load or constraints of its own."
+    ),
+    outages.Describe: Topic("equivalents", "The impedances between its tie ends.", OUTAGES),
+    outages.Admittance: None,
+    outages.Screen: Topic("shifts", "How far its outages can shift the flows on ties.", OUTAGES),
+    outages.FindMargins: Topic(
+        "margins", "The room on branches that such shifts could overload, with no labels.", OUTAGES
+    ),
+    outages.FindThreats: Topic(
+        "threats", "The labels and factors of its outages that overload another area.", OUTAGES
+    ),
+    outages.MakeRows: Topic(
+        "needs", "Whether it has new rows of security, and which foreign flows they need.", OUTAGES
+    ),
+    outages.Relay: Topic("relayed flows", "The flows on the branches of those outages.", OUTAGES),
+    settlement.Hold: Topic("self-reliance", "Whether it can do without trade."),
+    settlement.AskTieEnds: Topic(
+        "final prices",
+        "Its prices at its tie ends, and the angle from those to its reference bus. The price and "
+        "use of each interface and row of security that involves another area.",
+    ),
+    settlement.AskChanges: Topic(
+        "changes", "What trade adds to the flows that it relays.", OUTAGES
+    ),
+    settlement.Finish: None,
+    settlement.Abort: None,
+}
+
+
+def consent_to(words: str | Collection[str]) -> tuple[str, ...]:
+    """All that these words allow. They may be one text, with commas."""
+    known = (*LEVELS, OUTAGES)
+    given = words.split(",") if isinstance(words, str) else words
+    given = given if isinstance(given, Collection) else ()
+    spelled = {str(word).strip().casefold().replace("_", "-").replace(" ", "-") for word in given}
+    if not spelled & {*LEVELS} or spelled - {*known}:
+        raise InputError(
+            f"disclose must be one of {listed(LEVELS)}, with or without {OUTAGES}, as in "
+            f"'{OFFERS},{OUTAGES}'; got {shown(words)}."
+        )
+    highest = max(LEVELS.index(word) for word in spelled - {OUTAGES})
+    return LEVELS[: highest + 1] + (OUTAGES,) * (OUTAGES in spelled)
+
+
+def refusal(area: str, consent: Collection[str], rules: calls.Rules, is_linked: bool) -> str:
+    """Why an area can't take part in this market, or "" if it can."""
+    level = BOUNDARIES if rules.mechanism == "admm" else LINK_ROWS if is_linked else OFFERS
+    needed = [level, *[OUTAGES] * rules.is_secured]
+    if not (lacking := [word for word in needed if word not in consent]):
+        return ""
+    ways_out = ["the mechanism admm"] * (level in lacking) + ["no contingencies"] * (
+        OUTAGES in lacking
+    )
+    return (
+        f"The market needs {' and '.join(lacking)}, which area {area} doesn't disclose. It can "
+        f"join with disclose='{','.join(needed)}', or the market can run with "
+        f"{' and '.join(ways_out)}."
+    )
+
+
+def is_allowed(request: Any, reply: Any, consent: Collection[str]) -> bool:
+    """Whether a reply may leave, whatever the coordinator has said of its market."""
+    topic = TOPICS[type(request)]
+    has_link_rows = isinstance(reply, rounds.OfferList) and reply.links is not None
+    return topic is None or (LINK_ROWS if has_link_rows else topic.needs) in consent

@@ -1,0 +1,149 @@
+"""An operator's program: it calls the coordinator until the market has ended."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from coupling.errors import CouplingError, InputError, WorkerError, listed
+from coupling.https.invitations import Invitation, read
+from coupling.https.journal import Journal
+from coupling.https.status import Status
+from coupling.keywords import takes_two
+from coupling.market.clearing import MESSAGE_LOG
+from coupling.protocol.calls import LAST_STAGE, Call, Notice
+from coupling.remote.extra import require_extra
+from coupling.remote.options import Joining
+from coupling.remote.own_data import OwnData, checked_data
+from coupling.remote.parts import warn_of
+from coupling.results.netcdf import RESULT, save_result
+from coupling.results.outputs import writable
+from coupling.results.schema import storable
+from coupling.solver.threads import single_threaded_algebra
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+    from coupling.https.client import Line
+    from coupling.remote.answering import Answering
+
+_NO_REPLY = 0, b""
+_LAST_CALL_S = 5.0  # for which it tries to confirm the last message; the coordinator may have gone
+
+
+@takes_two(Joining)
+def join(invitation: str | os.PathLike[str], net: pandapowerNet, options: Joining) -> xr.Dataset:
+    """Take part in a market as the operator of one area, with that area's own net.
+
+    The result has that area alone, with its payments and a count of what it disclosed. A full
+    account of that is written as text, beside `output` or else beside the journal. A run that was
+    broken off is taken up again by the same call. The net is not changed.
+
+    Raises:
+        InputError: The data can't be used, the invitation is refused, or the market needs more
+            than `disclose` allows.
+        InfeasibleError: The forecast or the reserve can't be met.
+        WorkerError: The coordinator or another operator fell silent before there was any schedule.
+    """
+    require_extra()
+    from coupling.https.client import Line  # these need the extra
+    from coupling.remote.account import ACCOUNT, Account
+    from coupling.remote.answering import Answering
+
+    invited = read(Invitation, Path(invitation).expanduser())
+    journal_path, account_path = files_of(invitation, options)
+    for path, kind in (
+        (options.output, RESULT),
+        (options.message_log, MESSAGE_LOG),
+        (account_path, ACCOUNT),
+    ):
+        if path is not None:
+            writable(path, kind)
+    data, status = checked_data(invited.area, net, options), Status(options.progress)
+    with ExitStack() as stack:
+        line = stack.enter_context(closing(Line(invited, status)))
+        journal = stack.enter_context(closing(Journal(journal_path)))
+        calls = _Calls(invited.area, line, journal, status, options.wait_s)
+        calls.begin_or_resume(data)
+        answering = Answering(invited.area, data, journal, status)
+        try:
+            with single_threaded_algebra():
+                calls.until_the_end(answering)
+        finally:
+            account = Account(journal, invited.area)
+            account.write_text(account_path, invited.url)
+            if options.message_log is not None:
+                account.write_log(Path(options.message_log))
+        try:
+            ds = storable(answering.result().assign(account.dataset().data_vars))
+        except Exception:
+            journal.note("has_ended", "yes")
+            raise
+        if options.output is not None:
+            save_result(ds, options.output)
+        journal.note("has_ended", "yes")
+    warn_of(ds)
+    return ds
+
+
+def files_of(invitation: str | os.PathLike[str], options: Joining) -> tuple[Path, Path]:
+    """Those of the journal, and of the account of disclosures."""
+    journal = Path(options.journal or f"{os.fspath(invitation)}.journal").expanduser()
+    beside = Path(options.output or options.journal or invitation).expanduser()
+    return journal, beside.with_suffix(".disclosed.txt")
+
+
+class _Calls:
+    """An operator's calls. Each brings its last reply, and fetches the next letter."""
+
+    def __init__(
+        self, area: str, line: Line, journal: Journal, status: Status, wait_s: float
+    ) -> None:
+        self._area, self._line, self._journal = area, line, journal
+        self._status, self._wait_s = status, wait_s
+        if not journal.fact("seal"):
+            journal.note("seal", secrets.token_hex(16))
+
+    def _call(self, received: int, reply: tuple[int, bytes], patience_s: float) -> Notice:
+        market_id, seal = self._journal.fact("market_id"), self._journal.fact("seal")
+        return self._line.call(Call(self._area, market_id, seal, received, *reply), patience_s)
+
+    def begin_or_resume(self, data: OwnData) -> None:
+        """The journal stays if it is of the market that is running, or has one's last message."""
+        journal, last = self._journal, self._journal.last(self._area)
+        market_id = journal.fact("market_id")
+        is_due_to_finish = (
+            last and last.letter.market == LAST_STAGE and not journal.fact("has_ended")
+        )
+        running = (
+            market_id if is_due_to_finish else self._call(0, _NO_REPLY, self._wait_s).market_id
+        )
+        if running != market_id or last is None:
+            journal.start_anew(seal=journal.fact("seal"), market_id=running, data=data.fingerprint)
+        elif journal.fact("data") != data.fingerprint:
+            raise InputError(
+                f"Area {self._area} has joined this market with other data: its net, settings or "
+                f"tables differ from those that {journal.path} was made with. Come back with the "
+                "same ones. To use these, the coordinator has to start the market anew."
+            )
+
+    def until_the_end(self, answering: Answering) -> None:
+        answering.replay()
+        last = self._journal.last(self._area)
+        reply = (last.letter.number, last.reply or b"") if last else _NO_REPLY
+        while not answering.last:
+            notice = self._call(answering.received, reply, self._wait_s)
+            if notice.market_id != self._journal.fact("market_id"):
+                raise WorkerError("The coordinator has started another market. Join again.")
+            if notice.letter:
+                reply = notice.letter.number, answering.answer(notice.letter)
+            else:
+                reply, others = _NO_REPLY, notice.waiting_for
+                self._status.waiting(f"area {listed(others)}" if others else "the coordinator")
+        with suppress(CouplingError):
+            self._call(answering.received, reply, min(_LAST_CALL_S, self._wait_s))
