@@ -16,12 +16,14 @@ from coupling.results.outputs import FileKind, replacing
 from coupling.results.schema import SCHEMA_VERSION, storable
 
 _COMPRESSED_ABOVE = 10_000  # numbers in a variable
+#: Two threads that are in the NetCDF library at once can crash it, even with different files.
+_LIBRARY = threading.RLock()
 
 
 def _attribute_names(path: Path) -> list[str]:
     import netCDF4  # slow to import
 
-    with netCDF4.Dataset(path) as file:
+    with _LIBRARY, netCDF4.Dataset(path) as file:
         return file.ncattrs()
 
 
@@ -62,7 +64,7 @@ def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
         if variable.size > _COMPRESSED_ABOVE:
             variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": False}
     try:
-        with _uninterrupted():
+        with _LIBRARY, _uninterrupted():
             ds.to_netcdf(draft, engine="netcdf4")
     except (OSError, RuntimeError) as error:
         raise InputError(f"{path} can't be written ({error}). Check the disk's space.") from error
@@ -73,7 +75,7 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not Path(path).expanduser().is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     try:
-        with _uninterrupted():
+        with _LIBRARY, _uninterrupted():
             ds = storable(xr.load_dataset(Path(path).expanduser(), engine="netcdf4"))
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(

@@ -1,0 +1,137 @@
+"""Messages come back from their bytes as they were, and damaged ones are refused."""
+
+import copy
+import pickle
+import random
+from contextlib import closing
+from dataclasses import replace
+
+import msgpack
+import numpy as np
+import pytest
+from apart import Apart
+from days import add_store, table
+from market.test_separate_nets import awkward_border
+from scipy import sparse
+
+import coupling
+from coupling.https.journal import Journal
+from coupling.protocol import encoding
+from coupling.protocol.arrays import Malformed
+from coupling.protocol.calls import Call, Notice
+from coupling.protocol.disclosure import TOPICS
+from coupling.protocol.encoding import decode, decode_reply, decode_request, encode, encode_reply
+from coupling.protocol.messages import Request, plain
+from coupling.protocol.rounds import Ask, Probe
+
+pytestmark = pytest.mark.filterwarnings("ignore::coupling.CouplingWarning")
+
+ODD_VALUES = (
+    *(None, True, 0, -1, 2**63, -(2**63), 0.5, np.nan, np.inf, 1e308, "", "<f4", "O", b"", b"\xff"),
+    *([], [[]], [10**9] * 2, [0, 10**8], {}, {"kind": "Probe"}, msgpack.ExtType(1, b"x")),
+)
+
+
+@pytest.fixture(scope="module")
+def entries(tmp_path_factory):
+    """By kind of request: its last letter and reply in a secure, linked market."""
+    net = awkward_border()
+    add_store(net, 3, 20, 40, 50)
+    market = Apart(tmp_path_factory.mktemp("market"), coupling.split(net))
+    day = {"profiles": table({"load": [0.7, 0.8]})}
+    market.run(of_all=day, contingencies="all", emergency_rating=1.3)
+    with closing(Journal(market.folder / "B.invite.journal")) as journal:
+        first_to_last = list(journal.entries("B"))
+    return {type(decode_request(entry.letter.request)): entry for entry in first_to_last[::-1]}
+
+
+def test_every_request_says_what_its_reply_discloses():
+    assert set(TOPICS) == set(Request.__subclasses__())
+
+
+def test_messages_come_back_as_they_were(entries):
+    assert len(entries) >= 20
+    for letter, content in entries.values():
+        request, reply = decode_request(letter.request), decode_reply(content, letter.request)
+        assert encoding.encode_request(request) == letter.request
+        assert encode_reply(request, reply) == content
+        assert (reply is None) == (TOPICS[type(request)] is None)
+        notice = Notice("id", letter, ("A",))
+        assert decode(encode(notice), Notice) == notice
+
+
+def damaged(content, chance):
+    """With bytes changed, cut or doubled, or with one value somewhere replaced or dropped."""
+    if chance.random() < 0.4:
+        data, at = bytearray(content), chance.randrange(len(content))
+        data[at : at + chance.choice([1, 1, 8, 10**9])] = chance.randbytes(chance.choice([0, 1, 8]))
+        return bytes(data)
+    holder = root = [msgpack.unpackb(content)]
+    key = 0
+    while isinstance(holder[key], dict | list) and holder[key] and chance.random() < 0.85:
+        holder = holder[key]
+        key = chance.choice(list(holder) if isinstance(holder, dict) else range(len(holder)))
+    if chance.random() < 0.2 and holder is not root:
+        del holder[key]
+    else:
+        holder[key] = copy.deepcopy(chance.choice(ODD_VALUES))
+    return msgpack.packb(root[0])
+
+
+def test_a_damaged_message_is_refused_or_is_still_well_formed(entries):
+    chance, refused, taken = random.Random(0), 0, 0
+    for letter, content in entries.values():
+        readers = [
+            (letter.request, decode_request),
+            (content, lambda data, request=letter.request: decode_reply(data, request)),
+            (encode(Call("B", "id", "seal", 1, 1, content)), lambda data: decode(data, Call)),
+            (encode(Notice("id", letter, ("A",))), lambda data: decode(data, Notice)),
+        ]
+        for original, read in readers * 60:
+            try:
+                plain(read(damaged(original, chance)))
+                taken += 1
+            except Malformed:
+                refused += 1
+    assert refused > 3 * taken > 0
+
+
+def changed_offers(entries, change):
+    letter, content = entries[Probe]
+    offers = decode_reply(content, letter.request)
+    change(offers)
+    return encode_reply(decode_request(letter.request), offers), letter.request
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda offers: offers.cost.fill(np.nan), "OfferList.cost, it has a number that is not"),
+        (lambda offers: offers.boundary.fill(np.inf), "OfferList.boundary.*not finite"),
+        (lambda offers: offers.bounds.fill(np.inf), "OfferList.bounds.*not finite"),
+        (lambda offers: offers.counts.fill(1), "counts are not those of its offers"),
+        (lambda offers: offers.links.new_rows.indices.fill(10**6), "outside its shape"),
+        (lambda offers: offers.links.new_rows.indptr.fill(-1), "outside its shape"),
+        (lambda offers: vars(offers.links).update(old_rows=sparse.csr_array((0, 1))), "'offer'"),
+    ],
+)
+def test_a_refusal_names_the_field(entries, change, message):
+    with pytest.raises(Malformed, match=message):
+        decode_reply(*changed_offers(entries, change))
+
+
+def test_a_reply_must_fit_its_request(entries):
+    letter, content = entries[Ask]
+    quote, ask = decode_reply(content, letter.request), decode_request(letter.request)
+    with pytest.raises(Malformed, match=r"Quote.boundary.* along 'entry'"):
+        decode_reply(encode_reply(ask, replace(quote, boundary=quote.boundary[1:])), letter.request)
+    with pytest.raises(Malformed, match="must be a map of boundary"):
+        decode_reply(entries[Probe].reply, letter.request)
+
+
+def test_other_versions_and_other_formats_are_refused():
+    with pytest.raises(Malformed, match=r"version 2 .* reads version 1\. Install the same"):
+        decode(msgpack.packb({"version": 2, "anything": "new"}), Call)
+    for content in (b"", pickle.dumps(Call("A", "", "", 0, 0, b"")), b"\x91" * 10**5, b"\xdd" * 5):
+        with pytest.raises(Malformed):
+            decode(content, Call)
