@@ -4,12 +4,14 @@ import ast
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from apart import free_url
 
 import coupling
 from coupling.cli import main
@@ -32,12 +34,26 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_examples_run(page):
     names = {}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+    text = page.read_text().replace("https://127.0.0.1:8701", free_url())
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
         for line in re.findall("^coupling (.*)", code, re.MULTILINE):
             assert main(shlex.split(line)) == 0
     assert "net" in names
+
+
+@pytest.mark.slow
+def test_the_three_terminals():
+    text = (ROOT / "docs/operators.md").read_text().replace("https://127.0.0.1:8700", free_url())
+    before, together, after = (
+        [shlex.split(line) for line in re.findall(r"^\$ coupling (.*)", block, re.MULTILINE)]
+        for block in re.findall(r"```console\n(.*?)```", text, re.DOTALL)
+    )
+    assert [main(words) for words in before] == [0, 0]
+    terminals = [subprocess.Popen([sys.executable, "-m", "coupling", *words]) for words in together]
+    assert [terminal.wait(300) for terminal in terminals] == [0, 0, 0]
+    assert main(after[0]) == 0 and coupling.load_result("all.nc").converged
 
 
 def test_links_lead_somewhere():

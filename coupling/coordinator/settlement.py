@@ -7,7 +7,7 @@ It follows the rule of `analysis/settlement.py`, which needs the whole grid:
 2. Each gives its prices at its tie ends, and those of its priced rows that involve other areas.
 3. Where such a row has a flow that an area relays, that area says what trade has added to it.
 
-No area says what it gains, as only it needs to know.
+Each area then works out its own gain.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from coupling.errors import CouplingError, InputError, SolverError, WorkerError,
 from coupling.https.journal import GIVEN_UP, Journal
 from coupling.https.status import Status, stage_text
 from coupling.protocol.calls import LAST_STAGE, Call, Failed, Letter, Notice
-from coupling.protocol.encoding import decode_reply, encode_request
+from coupling.protocol.encoding import decode_reply, decode_request, encode_request
 from coupling.protocol.messages import Reply, Request, Silence
 from coupling.solver.program import Unbounded
 
@@ -104,7 +104,7 @@ class Post:
         for area, letter in letters.items():
             entry = self._journal.entry(area, letter.number)
             if entry and entry.reply:
-                replies[area] = decode_reply(entry.reply, letter.request)
+                replies[area] = decode_reply(entry.reply, requests[area])
             else:
                 self._silences.setdefault(area, self._journal.fact(f"silence of {area}"))
         return replies
@@ -167,7 +167,7 @@ class Post:
                     f"Area {area} has replied otherwise to request {call.replies_to} before. Run "
                     "the same command as then, with the same files."
                 )
-            decode_reply(call.reply, entry.letter.request)
+            decode_reply(call.reply, decode_request(entry.letter.request))
             if call.replies_to == 1:
                 journal.note(f"seal of {area}", call.seal)
             journal.add_reply(area, call.replies_to, call.reply)

@@ -89,6 +89,10 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
     kept = np.concatenate([*area_columns, np.arange(first_added, len(program.cost))])
     _check_ownership(program, {name: columns[name] for name in built_in}, kept, area)
     _check_empty_rows(model, rows, area)
+    if grid.has_prefixes:
+        columns, rows = (
+            _as_in_the_grid(places, labelled.plain, grid) for places in (columns, rows)
+        )
     return Extension(
         area=area,
         unit=grid.unit[rows_by_period(local, "unit", data["unit"].values)],
@@ -108,6 +112,26 @@ def _extension(grid: Grid, area: Any, function: Constraints) -> Extension:
         rows=rows,
         period=_column_periods(columns, labelled, len(program.cost))[kept],
     )
+
+
+def _as_in_the_grid(
+    families: dict[str, xr.DataArray], local: Grid, grid: Grid
+) -> dict[str, xr.DataArray]:
+    """With the labels of units and branches that a result has, and so with any prefixes."""
+    shown = along_time(grid)
+    of_units = dict(zip(local.unit, shown.unit, strict=True))
+    of_branches = dict(zip(local.branch, shown.branch, strict=True))
+    by_dim = {"unit": of_units, "branch": of_branches, "tie": of_branches}
+
+    def relabelled(places: xr.DataArray) -> xr.DataArray:
+        labels = {
+            dim: np.array([by_dim[dim].get(label, label) for label in places[dim].values], object)
+            for dim in by_dim
+            if dim in places.dims
+        }
+        return places.assign_coords(labels)
+
+    return {name: relabelled(places) for name, places in families.items()}
 
 
 def _refusal(area: Any, problem: str) -> InputError:

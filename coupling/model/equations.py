@@ -25,7 +25,7 @@ of time. If the grid has that dim, so have the variables, and the rest follows b
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import linopy
 import numpy as np
@@ -53,6 +53,19 @@ def at(variable: linopy.Variable, dim: str, labels: xr.DataArray) -> linopy.Vari
     """The variable at each of these labels of `dim`, along the labels' own dim."""
     picked = variable.data.sel({dim: labels}).drop_vars(dim)
     return linopy.Variable(picked, variable.model, variable.name)
+
+
+def weighted_sum(*terms: tuple[Any, linopy.Variable]) -> linopy.LinearExpression:
+    """The sum of factors times variables, which all lie along the same labels in the same order.
+
+    It gives what `Model.linexpr` does much sooner, as it has nothing to align.
+    """
+    first = terms[0][1]
+    sizes, dims = first.labels.sizes, (*first.labels.dims, "_term")
+    factors = [xr.DataArray(factor).variable.set_dims(sizes).values for factor, _ in terms]
+    columns = [variable.labels.variable.set_dims(sizes).values for _, variable in terms]
+    data = {"coeffs": (dims, np.stack(factors, -1)), "vars": (dims, np.stack(columns, -1))}
+    return linopy.LinearExpression(xr.Dataset(data, first.labels.coords), first.model)
 
 
 def suppliers(grid: Labelled) -> dict[str, Labelled]:
@@ -99,12 +112,12 @@ def branch_flows(model: linopy.Model, grid: Labelled) -> None:
     flow = model.variables["flow"].sel(branch=lines.index("branch"))
     is_finite = np.isfinite(lines.susceptance)
     susceptance = lines.susceptance.where(is_finite, 1.0)
-    excess = model.linexpr(
+    excess = weighted_sum(
         (1.0 * is_finite, flow),
         (-susceptance, at(angle, "node", lines.from_node)),
         (susceptance, at(angle, "node", lines.to_node)),
     )
-    model.add_constraints(excess == -susceptance * lines.shift_rad, name="branch_flow")
+    model.add_constraints(excess, "=", -susceptance * lines.shift_rad, name="branch_flow")
 
 
 def interface_limits(model: linopy.Model, grid: Labelled) -> None:
@@ -196,10 +209,10 @@ def border_angles(model: linopy.Model, grid: Labelled) -> None:
     half_scale = lines.along("branch", np.where(is_from_side, scale, -scale) / 2)
     inner_angle = at(model.variables["angle"], "node", inner_end)
     flow = model.variables["flow"].sel(branch=labels)
-    excess = model.linexpr(
+    excess = weighted_sum(
         (1.0, border), (-scale, inner_angle), (half_scale / lines.susceptance, flow)
     )
-    model.add_constraints(excess == -half_scale * lines.shift_rad, name="border_mean")
+    model.add_constraints(excess, "=", -half_scale * lines.shift_rad, name="border_mean")
 
 
 def capacity_charge(model: linopy.Model, grid: Labelled) -> None:

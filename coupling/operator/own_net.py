@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
@@ -123,10 +124,11 @@ class OwnNet:
 
     def _labels_at_borders(self) -> dict[Label, str]:
         """Each with the name of its border."""
+        labels_at = self._branches_at_borders()
         of_branches = {
             Label("branch", label): name
             for name, bus in self._border_buses.items()
-            for label in self._branches_at(bus)
+            for label in labels_at[bus]
         }
         of_interfaces = {
             Label("interface", self.grid.interface[k]): name
@@ -140,14 +142,15 @@ class OwnNet:
             label for label in request.labels if label.text in self.inner_labels[label.kind]
         )
 
-    def _branches_at(self, bus: Any) -> list[str]:
-        """In service or not."""
-        tables = ((self._net[table], table, list(ends)) for table, ends in BRANCH_ENDS.items())
-        return [
-            f"{table}:{k}"
-            for frame, table, ends in tables
-            for k in frame.index[(frame[ends] == bus).any(axis=1)]
-        ]
+    def _branches_at_borders(self) -> dict[Any, list[str]]:
+        """By border bus: their labels, be they in service or not."""
+        labels_at, buses = defaultdict[Any, list[str]](list), set(self._border_buses.values())
+        for table, ends in BRANCH_ENDS.items():
+            frame = self._net[table]
+            for index, *its_buses in zip(frame.index, *(frame[end] for end in ends), strict=True):
+                for bus in buses.intersection(its_buses):
+                    labels_at[bus].append(f"{table}:{index}")
+        return labels_at
 
     def add_prefixes(self, shared: Mapping[str, set[str]]) -> None:
         """Put the area before each of these labels, which another net has too. They are by kind."""

@@ -22,7 +22,7 @@ Lengths = dict[str, int]
 _DATES = tuple(f"<M8[{unit}]" for unit in ("s", "ms", "us", "ns"))
 _TYPES = {"f": ("<f8",), "i": ("<i8",), "b": ("|b1",), "O": ("|O",), "M": _DATES}
 _LONGEST_DIM = 10**8
-_LARGEST_NUMBER = 1e100  # far beyond any power or cost, and its square is still finite
+LARGEST_NUMBER = 1e100  # far beyond any power or cost, and its square is still finite
 
 
 class Malformed(Exception):
@@ -37,7 +37,8 @@ def entries(data: Any, *names: str) -> list[Any]:
 
 
 def check_numbers(values: Array, holds: Holds) -> None:
-    is_allowed = np.abs(values) <= _LARGEST_NUMBER
+    if (is_allowed := np.abs(values) <= LARGEST_NUMBER).all():
+        return
     is_allowed |= np.isinf(values) & holds.may_be_infinite | np.isnan(values) & holds.may_be_nan
     if not is_allowed.all():
         raise Malformed("it has a number that is not finite, or is far too large")

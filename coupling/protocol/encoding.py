@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from coupling.protocol.arrays import (
+    LARGEST_NUMBER,
     Lengths,
     Malformed,
     check_numbers,
@@ -64,7 +65,10 @@ def encode_request(request: Request[Any]) -> bytes:
 
 
 def decode_request(content: bytes) -> Request[Any]:
-    return _request_and_lengths(content)[0]
+    name, data = entries(_unpacked(content), "kind", "content")
+    if not isinstance(name, str) or name not in _REQUESTS:
+        raise Malformed("it is no known request")
+    return _checked(data, _REQUESTS[name], {})
 
 
 def encode_reply(request: Request[Any], reply: Any) -> bytes:
@@ -75,21 +79,23 @@ def encode_failure(failure: Failure) -> bytes:
     return _packed({"failure": failure, "content": None})
 
 
-def decode_reply(content: bytes, encoded_request: bytes) -> Any:
+def decode_reply(content: bytes, request: Request[Any]) -> Any:
     """The reply must fit its request, in its type and its lengths. A failure gives a `Failed`."""
-    request, lengths = _request_and_lengths(encoded_request)
     failure, data = entries(_unpacked(content), "failure", "content")
     if failure is not None:
         return Failed(_checked(failure, Failure, {}))
-    return _checked(data, _reply_type(type(request)), lengths)
+    return _checked(data, _reply_type(type(request)), _lengths_in(request))
 
 
-def _request_and_lengths(content: bytes) -> tuple[Request[Any], Lengths]:
-    name, data = entries(_unpacked(content), "kind", "content")
-    if not isinstance(name, str) or name not in _REQUESTS:
-        raise Malformed("it is no known request")
+def _lengths_in(message: Any) -> Lengths:
     lengths: Lengths = {}
-    return _checked(data, _REQUESTS[name], lengths), lengths
+    message_type: type = type(message)
+    for name, kind in _field_types(message_type).items():
+        if is_dataclass(value := getattr(message, name)):
+            lengths |= _lengths_in(value)
+        elif isinstance(value, np.ndarray) and get_origin(kind) is Annotated:
+            lengths |= zip(get_args(kind)[1].dims, value.shape, strict=True)
+    return lengths
 
 
 def _packed(data: Any) -> bytes:
@@ -190,7 +196,7 @@ def _checked_scalar(data: Any, kind: Any) -> Any:
     )
     if type(data) not in types:
         raise Malformed(f"it must be of the type {' or '.join(of.__name__ for of in types)}")
-    if isinstance(data, float):
+    if isinstance(data, float) and not abs(data) <= LARGEST_NUMBER:
         check_numbers(np.array(data), arguments[1] if origin is Annotated else numbers())
     if (type(data) is int and abs(data) >= 2**53) or (
         type(data) is str and len(data) > _LONGEST_TEXT

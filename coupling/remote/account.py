@@ -57,11 +57,8 @@ class Account:
     def _messages(self) -> Iterator[tuple[Letter, Any, Any]]:
         for letter, content in self._journal.entries(self._area):
             try:
-                yield (
-                    letter,
-                    decode_request(letter.request),
-                    decode_reply(content or b"", letter.request),
-                )
+                request = decode_request(letter.request)
+                yield letter, request, decode_reply(content or b"", request)
             except Malformed:  # a request that couldn't be read
                 yield letter, None, Failed("message")
 

@@ -91,7 +91,7 @@ class Answering:
             else:
                 reply = self._allowed_reply(request)
             content = encode_reply(request, reply)
-            decode_reply(content, letter.request)  # what the coordinator would refuse stays here
+            decode_reply(content, request)  # what the coordinator would refuse stays here
             return content
         except Exception as error:
             if is_first:  # the market can go on waiting, until the area comes back

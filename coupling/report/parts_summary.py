@@ -9,7 +9,7 @@ from coupling.report.wording import AmountFormat, Section, tabled
 
 
 def payments(ds: xr.Dataset) -> Section:
-    """Of the coordinator's result, which knows no area's gain."""
+    """Of the coordinator's result, which has no area's cost or gain."""
     if "payment" not in ds:
         return Section("Payments", ["The market was not settled."])
     is_timed, amounts = "time" in ds.dims, AmountFormat(ds)

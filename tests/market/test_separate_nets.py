@@ -166,6 +166,16 @@ def test_tables_settings_and_constraints_for_each_net():
         coupling.couple(nets, cv={"Z": 0.1})
 
 
+@pytest.mark.parametrize("periods", [{}, {"profiles": table({"load": [1, 1]})}])
+def test_a_constraint_by_unit_keeps_its_values_where_labels_get_a_prefix(periods):
+    def cap(model, data):
+        model.add_constraints(model.variables["p"].sel(unit=data.unit) <= 150, name="cap")
+
+    ds = coupling.couple(pair(), cv=0, constraints={"A": cap}, **periods)
+    np.testing.assert_allclose(ds.cap_dual.sel(unit="A/gen:0"), 50 - 10, atol=1e-3)
+    assert coupling.audit(pair(), ds, constraints={"A": cap}).passed
+
+
 @pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
 def test_every_mechanism(no_central_model, mechanism):
     net = two_bus(400, 0, 80)

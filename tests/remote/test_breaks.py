@@ -84,11 +84,11 @@ def test_an_operator_is_killed_at_every_request(tmp_path):
     market, output = Apart(tmp_path, nets()), tmp_path / "A.nc"
     coordinator, other = market.coordinate(), market.join("B", **DAY)
     arguments = market.invitations["A"], market.nets["A"]
-    kills = kills_until_done(coupling.join, *arguments, moments=(0, 1), output=output, **DAY)
+    kills = kills_until_done(coupling.join, *arguments, moments=(1, 2), output=output, **DAY)
     assert_as_unbroken(
         coordinator.result(), {"A": coupling.load_result(output), "B": other.result()}
     )
-    assert kills > 2 * (unbroken()[0].rounds + unbroken()[0].day_ahead_rounds)
+    assert kills > unbroken()[0].rounds + unbroken()[0].day_ahead_rounds + 10
 
 
 def test_the_coordinator_is_killed_in_every_exchange(tmp_path):

@@ -5,6 +5,7 @@ import pickle
 import random
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import msgpack
 import numpy as np
@@ -52,7 +53,8 @@ def test_every_request_says_what_its_reply_discloses():
 def test_messages_come_back_as_they_were(entries):
     assert len(entries) >= 20
     for letter, content in entries.values():
-        request, reply = decode_request(letter.request), decode_reply(content, letter.request)
+        request = decode_request(letter.request)
+        reply = decode_reply(content, request)
         assert encoding.encode_request(request) == letter.request
         assert encode_reply(request, reply) == content
         assert (reply is None) == (TOPICS[type(request)] is None)
@@ -83,7 +85,7 @@ def test_a_damaged_message_is_refused_or_is_still_well_formed(entries):
     for letter, content in entries.values():
         readers = [
             (letter.request, decode_request),
-            (content, lambda data, request=letter.request: decode_reply(data, request)),
+            (content, partial(decode_reply, request=decode_request(letter.request))),
             (encode(Call("B", "id", "seal", 1, 1, content)), lambda data: decode(data, Call)),
             (encode(Notice("id", letter, ("A",))), lambda data: decode(data, Notice)),
         ]
@@ -98,9 +100,9 @@ def test_a_damaged_message_is_refused_or_is_still_well_formed(entries):
 
 def changed_offers(entries, change):
     letter, content = entries[Probe]
-    offers = decode_reply(content, letter.request)
+    offers = decode_reply(content, probe := decode_request(letter.request))
     change(offers)
-    return encode_reply(decode_request(letter.request), offers), letter.request
+    return encode_reply(probe, offers), probe
 
 
 @pytest.mark.parametrize(
@@ -122,11 +124,11 @@ def test_a_refusal_names_the_field(entries, change, message):
 
 def test_a_reply_must_fit_its_request(entries):
     letter, content = entries[Ask]
-    quote, ask = decode_reply(content, letter.request), decode_request(letter.request)
+    quote = decode_reply(content, ask := decode_request(letter.request))
     with pytest.raises(Malformed, match=r"Quote.boundary.* along 'entry'"):
-        decode_reply(encode_reply(ask, replace(quote, boundary=quote.boundary[1:])), letter.request)
+        decode_reply(encode_reply(ask, replace(quote, boundary=quote.boundary[1:])), ask)
     with pytest.raises(Malformed, match="must be a map of boundary"):
-        decode_reply(entries[Probe].reply, letter.request)
+        decode_reply(entries[Probe].reply, ask)
 
 
 def test_other_versions_and_other_formats_are_refused():

@@ -38,13 +38,18 @@ def compared(folder, nets, own=None, together=None, **settings):
     ties, areas = Apart(folder, nets).run(files, of_all, **common, output=folder / "ties.nc")
     merged = coupling.merge([folder / f"{name}.nc" for name in (*nets, "ties")])
     expected = coupling.couple(nets, **settings | (together or {}))
+    # Each area on an interface has its own dual of it. They agree as far as the rounds have come.
+    of_interfaces = {"min_interface_dual", "max_interface_dual", "tie_flow_dual"}
+    accuracy = 1e-6 * float(np.abs(expected.price).max())
+    assert_same(merged, expected, of_interfaces, accuracy)
     if "secure" in expected:
         merged = merged.sortby("skipped_outage")
         expected = expected.sortby("skipped_outage")
         # An area has its own copy of a relayed flow, which may differ by the mismatch.
         assert_same(merged, expected, ["pair_flow_mw"], 2 * float(expected.mismatch_mw) + 1e-6)
-    assert_same(merged, expected, set(expected.variables) - NOT_KNOWN_APART - {"pair_flow_mw"})
-    assert_same(ties, expected, set(ties.variables) - {*SETTLEMENT, "warnings"})
+    exact = set(expected.variables) - NOT_KNOWN_APART - of_interfaces - {"pair_flow_mw"}
+    assert_same(merged, expected, exact)
+    assert_same(ties, merged, set(ties.variables) - {"warnings"})
     assert_same(coupling.merge(areas.values()), expected, ["lower_bound"] * bool(expected.feasible))
     if "secure" in expected:
         known = merged.worst_loading_percent.notnull()
@@ -53,12 +58,11 @@ def compared(folder, nets, own=None, together=None, **settings):
     functions = {k: v for k, v in (together or {}).items() if k in ("markets", "constraints")}
     settled = coupling.settle(nets, expected, **functions)
     # Each finds the market without trade from a start of its own, so they agree as far as a gap.
-    gap = 1e-5 * float(np.abs(expected.cost).sum())
+    gap = 1e-5 * float(np.abs(settled.cost_without_trade).sum())
     assert_same(merged, settled, ["feasible_without_trade"])
     assert_same(merged, settled, ["congestion_rent", "traded_congestion_rent"])
     total_gain, expected_gain = (float(ds.gain.sum()) for ds in (merged, settled))
     assert total_gain == approx(expected_gain, abs=gap) or not merged.feasible_without_trade.all()
-    assert_same(ties, merged, ["payment"])
     assert float(abs(ties.payment.sum("area")).max()) < 1e-6
     return merged, settled, ties, areas
 
@@ -132,6 +136,16 @@ def test_a_linked_day_with_an_update_and_a_constraint(tmp_path, mechanism):
     if mechanism == "offers":
         assert "Stored energy" in report_page(areas["B"]) and "3 periods" in report_page(ties)
         assert len(coupling.export(ties)["areas"]) == 6
+
+
+@pytest.mark.slow
+def test_two_areas_constraints_of_one_name(tmp_path):
+    def cap(model, data):
+        model.add_constraints(model.variables["p"].sel(unit=data.unit) <= 160, name="cap")
+
+    own, together = {a: {"constraints": cap} for a in "AB"}, {"constraints": dict(A=cap, B=cap)}
+    merged, *_ = compared(tmp_path, pair(), own, together, cv=0.0)
+    assert merged.cap_dual.sel(area="A", unit="A/gen:0") == approx(40, abs=1e-3)
 
 
 def test_a_black_box(tmp_path):

@@ -1,0 +1,66 @@
+"""What a release has written, or expects of its peers, stays as it is."""
+
+import hashlib
+import json
+import secrets
+from dataclasses import is_dataclass
+from pathlib import Path
+from typing import get_args
+
+import pytest
+import xarray as xr
+from market.test_separate_nets import pair
+
+import coupling
+from coupling.https.invitations import Invitation, Register, read
+from coupling.protocol import encoding
+from coupling.protocol.calls import Call, Notice
+from coupling.protocol.disclosure import TOPICS
+from coupling.report.page import report_page
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+def test_the_results_of_a_released_market_open_and_merge():
+    """Never write these files again: they stand for the files that users already have."""
+    paths = sorted((FORMATS / "parts-1").glob("*.nc"))
+    for path in paths:
+        xr.testing.assert_equal(coupling.load_result(path), xr.load_dataset(path))
+    merged = coupling.merge(paths)
+    assert len(paths) == 3 and float(merged.cost) == pytest.approx(180 * 10 + 120 * 50)
+    assert coupling.audit(pair(), merged).passed and "Disclosed" in report_page(
+        coupling.load_result(paths[0])
+    )
+
+
+def test_an_invitation_and_a_register_of_format_1_are_read(tmp_path):
+    secret, shared = secrets.token_urlsafe(32), {"url": "https://127.0.0.1:1", "certificate": "c"}
+    files = {"certificate_file": "certificate.pem", "key_file": "key.pem"}
+    hashes = {"A": hashlib.sha256(secret.encode()).hexdigest()}
+    for name, fields in (
+        ("invitation", {"area": "A", "secret": secret}),
+        ("register", files | {"hashes": hashes}),
+    ):
+        (tmp_path / name).write_text(json.dumps({"coupling": name, "format": 1} | shared | fields))
+    invitation = read(Invitation, tmp_path / "invitation")
+    assert read(Register, tmp_path / "register").area_with(invitation.secret) == invitation.area
+    assert secret not in repr(invitation)
+
+
+def message_fields():
+    """Each type of message with its fields' names, a line each."""
+    waiting, lines = [Call, Notice, *TOPICS, *map(encoding._reply_type, TOPICS)], set()
+    while waiting:
+        kind = waiting.pop()
+        waiting += get_args(kind)
+        if isinstance(kind, type) and is_dataclass(kind):
+            types = encoding._field_types(kind)
+            lines.add(f"{kind.__name__}: {' '.join(types)}".strip())
+            waiting += types.values()
+    return sorted(lines)
+
+
+def test_the_version_rises_with_any_change_to_the_messages():
+    """For a new version, add its own file."""
+    recorded = (FORMATS / f"messages-{encoding.VERSION}.txt").read_text().splitlines()
+    assert message_fields() == recorded
