@@ -17,7 +17,7 @@ from coupling.cli.common import (
     profile_keywords,
     uncertainty_keyword,
 )
-from coupling.cli.flags import NOT_CONVERGED
+from coupling.cli.flags import FAILED, NOT_CONVERGED
 from coupling.cli.operator_flags import COMMON_SETTINGS, OWN_SETTINGS
 from coupling.errors import InputError, listed
 from coupling.files.areas import file_name
@@ -106,4 +106,6 @@ def merge(arguments: Namespace) -> int:
 
 def _printed(ds: xr.Dataset, output: str | None) -> int:
     print_summary(ds, output)
-    return 0 if ds["converged"] else NOT_CONVERGED
+    if not ds["converged"]:
+        return NOT_CONVERGED
+    return 0 if "payment" in ds else FAILED

@@ -71,6 +71,7 @@ def run_to_the_end(course: Course) -> Ending:
         if course.intraday and course.intraday.final.is_agreed:
             agreement = course.intraday
             state = "The intraday market had closed, so its schedule stands, but it is not settled."
+            state = f"{state} {_if_unconverged(agreement)}".strip()
         elif isinstance(silence, CutShort):
             agreement = silence.agreement
             state = (

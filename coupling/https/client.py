@@ -24,17 +24,25 @@ class Line:
         self._url, self._status = invitation.url.rstrip("/"), status
         if not (invitation.secret.isascii() and invitation.secret.isprintable()):
             raise InputError("The invitation's secret is damaged. Ask for a new invitation.")
-        self._client = httpx.Client(
-            headers={
-                "authorization": f"Bearer {invitation.secret}".strip(),
-                "content-type": MEDIA_TYPE,
-                "accept-encoding": "identity",
-            },
-            verify=_trusting_only(invitation.certificate),
-            timeout=_TIMEOUT_S,
-            limits=httpx.Limits(keepalive_expiry=_KEEP_ALIVE_S),
-            trust_env=not is_loopback(address_of(self._url)[0]),  # for HTTPS_PROXY
-        )
+        headers = {
+            "authorization": f"Bearer {invitation.secret}".strip(),
+            "content-type": MEDIA_TYPE,
+            "accept-encoding": "identity",
+        }
+        trust, host = _trusting_only(invitation.certificate), address_of(self._url)[0]
+        try:
+            self._client = httpx.Client(
+                headers=headers,
+                verify=trust,
+                timeout=_TIMEOUT_S,
+                limits=httpx.Limits(keepalive_expiry=_KEEP_ALIVE_S),
+                trust_env=not is_loopback(host),  # for HTTPS_PROXY
+            )
+        except (ImportError, ValueError, httpx.InvalidURL):  # their text may quote a password
+            raise InputError(
+                "The proxy in HTTPS_PROXY, HTTP_PROXY or ALL_PROXY can't be used. Give an http:// "
+                'address there. For a socks5:// one, pip install "httpx[socks]".'
+            ) from None
 
     def close(self) -> None:
         self._client.close()
@@ -54,7 +62,7 @@ class Line:
             if time.monotonic() - began > patience_s:
                 raise WorkerError(
                     f"The coordinator at {self._url} has not answered for {patience_s:g} s "
-                    f"({problem}). Once it runs, the same command takes up the market again."
+                    f"({problem}). If its market is still open, the same command resumes."
                 )
             if pause_s > _FIRST_PAUSE_S:
                 self._status.waiting(f"the coordinator at {self._url}, which doesn't answer")

@@ -88,7 +88,7 @@ class Journal:
         values = letter.number, letter.market, letter.round, letter.request, reply
         self._run("INSERT INTO letters VALUES (?, ?, ?, ?, ?, ?)", area, *values)
 
-    def add_reply(self, area: str, number: int, reply: bytes) -> None:
+    def add_reply(self, area: str, number: int, reply: bytes | None) -> None:
         self._run("UPDATE letters SET reply = ? WHERE area = ? AND number = ?", reply, area, number)
 
     def _first(self, area: str, condition: str, *values: Any) -> Entry | None:

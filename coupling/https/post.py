@@ -1,8 +1,12 @@
-"""The coordinator's post: letters wait in its journal until their operators call for them.
+"""The coordinator's post office: letters wait in its journal until their operators call for them.
 
-The thread that leads the market puts requests in, and waits for the replies. The server's thread
-hands letters out, and takes replies in. After a restart the market is led again from its beginning.
-The journal then has the replies at once, up to the point where it broke off.
+A letter is a numbered request. An operator's call brings its reply to one letter, and the notice
+that answers the call holds the next. `protocol/calls.py` has these three types.
+
+The thread that leads the market puts requests in (`deliver`), and waits for the replies. The
+server's thread takes replies in (`take`), and hands letters out (`notice_for`). After a restart the
+market is led again from its beginning. The journal then has the replies at once, up to the point
+where it broke off.
 """
 
 from __future__ import annotations
@@ -18,14 +22,16 @@ from coupling.https.status import Status, stage_text
 from coupling.protocol.calls import LAST_STAGE, Call, Failed, Letter, Notice
 from coupling.protocol.encoding import decode_reply, decode_request, encode_request
 from coupling.protocol.messages import Reply, Request, Silence
-from coupling.solver.program import Unbounded
 
+_GREETING = 1  # the number of the first letter, by whose reply an area joins
 _LOOK_EVERY_S = 0.2  # an endless wait can be deaf to Ctrl-C
+_LINGER_S = 10.0  # for the receipts of last messages that have been handed out
 _SLOW_S = 2.0  # after this, the areas that are waited for are named
 #: By an operator's failure: the error, and what it says of that operator.
 _FAILURES: dict[str, tuple[type[CouplingError], str]] = {
     "input": (InputError, "found a fault in its own data"),
     "solver": (SolverError, "could not solve its market"),
+    "unbounded": (InputError, "found that its cost falls without limit"),
     "disclosure": (InputError, "was asked for more than it discloses"),
     "message": (WorkerError, "could not read its request, or could not send its reply"),
     "other": (WorkerError, "met an error of its own"),
@@ -41,7 +47,7 @@ class Diverged(InputError):
 
 
 class Post:
-    """A `Transport`. `on_change` is called whenever there are new letters."""
+    """Carries a market's messages. `on_change` is called whenever there are new letters."""
 
     def __init__(
         self, journal: Journal, areas: list[str], status: Status, deadline_s: float
@@ -59,6 +65,11 @@ class Post:
         self.stage = market, round_
 
     def deliver(self, requests: Sequence[Request[Reply]]) -> list[Reply]:
+        """Give each area its request, and wait for all replies.
+
+        Once an area has missed the deadline, this asks only the others, and raises `Silence` with
+        their replies.
+        """
         present = {
             area: request
             for area, request in zip(self.areas, requests, strict=True)
@@ -74,11 +85,18 @@ class Post:
         return list(replies.values())
 
     def end(self, requests: Sequence[Request[None]]) -> list[str]:
-        """Send the last messages. Gives the areas that fall silent only now."""
+        """Post the last messages. Gives the areas that fall silent only now.
+
+        An area that was silent before may fetch its message, but it isn't waited for.
+        """
         self.announce(LAST_STAGE, 0)
         present = [area for area in self.areas if area not in self._silences]
+        # An operator that had its message before a restart has most likely finished, and gone.
+        lacking = [area for area in present if not self._journal.fact(f"handed to {area}")]
+        if not lacking:
+            self.deadline_s = min(self.deadline_s, _LINGER_S)
         replies = self._exchange(dict(zip(self.areas, requests, strict=True)))
-        return [area for area in present if area not in replies]
+        return [area for area in lacking if area not in replies]
 
     @property
     def is_ending(self) -> bool:
@@ -103,14 +121,14 @@ class Post:
         replies = {}
         for area, letter in letters.items():
             entry = self._journal.entry(area, letter.number)
-            if entry and entry.reply:
+            if entry and entry.reply is not None and entry.reply != GIVEN_UP:
                 replies[area] = decode_reply(entry.reply, requests[area])
             else:
                 self._silences.setdefault(area, self._journal.fact(f"silence of {area}"))
         return replies
 
     def _post(self, area: str, letter: Letter) -> bool:
-        """Says whether its reply is still to come."""
+        """Enter a letter in the journal, unless it is there. Says whether it needs a reply."""
         if (entry := self._journal.entry(area, letter.number)) is None:
             self._journal.add(area, letter)
             return True
@@ -119,6 +137,9 @@ class Post:
                 f"The market doesn't take the course that {self._journal.path} records. Resume it "
                 "on the same machine with the same packages, or delete that file to start anew."
             )
+        if self.is_ending and entry.reply == GIVEN_UP:  # a last message is offered once more
+            self._journal.add_reply(area, letter.number, None)
+            return True
         return entry.reply is None
 
     def _wait(self) -> None:
@@ -132,13 +153,15 @@ class Post:
                 if waited_s > self.deadline_s:
                     self._give_up(late)
                     return
-            if waited_s > _SLOW_S or self._number == 1:
+            if waited_s > _SLOW_S or self._number == _GREETING:
                 self._status.waiting(f"area {listed(late)}")
 
     def _give_up(self, areas: list[str]) -> None:
         market, round_ = self.stage
         when = (
-            "did not join" if self._number == 1 else f"did not reply ({stage_text(market, round_)})"
+            "did not join"
+            if self._number == _GREETING
+            else f"did not reply ({stage_text(market, round_)})"
         )
         for area in areas:
             sentence = f"Area {area} {when} within the deadline of {self.deadline_s:g} s."
@@ -149,7 +172,12 @@ class Post:
         self._waiting_for = set()
 
     def take(self, call: Call) -> None:
-        """Enter any reply that a call brings. Raises `Conflict` or `Malformed` if it can't."""
+        """Enter any reply that a call brings.
+
+        An area's first reply binds it to its seal, which is a random word from its own journal. A
+        call with another seal is a `Conflict`, and so is a reply that differs from an earlier one.
+        A reply that doesn't fit its request raises the encoding's `Malformed`.
+        """
         area, journal = call.area, self._journal
         with self._changed:
             if journal.fact(f"seal of {area}") not in ("", call.seal):
@@ -158,17 +186,17 @@ class Post:
                     "have changed. Run the same command as then, with the same files."
                 )
             if not call.replies_to or call.market_id != self.market_id:
-                return
+                return  # it brings nothing for this market
             entry = journal.entry(area, call.replies_to)
             if entry is None or entry.reply in (GIVEN_UP, call.reply):
-                return
+                return  # it comes too late, or for the second time
             if entry.reply is not None:
                 raise Conflict(
                     f"Area {area} has replied otherwise to request {call.replies_to} before. Run "
                     "the same command as then, with the same files."
                 )
-            decode_reply(call.reply, decode_request(entry.letter.request))
-            if call.replies_to == 1:
+            decode_reply(call.reply, decode_request(entry.letter.request))  # only to check it
+            if call.replies_to == _GREETING:
                 journal.note(f"seal of {area}", call.seal)
             journal.add_reply(area, call.replies_to, call.reply)
             self._refusals.pop(area, None)
@@ -177,7 +205,10 @@ class Post:
                 self._changed.notify()
 
     def notice_for(self, call: Call) -> Notice:
-        """With the first letter that the area has not answered, or doesn't have."""
+        """It holds the area's first letter with no reply, if there is one.
+
+        An operator whose journal has lost its last entries, as in a power cut, gets those first.
+        """
         received = call.received if call.market_id == self.market_id else 0
         with self._changed:
             due = (
@@ -188,16 +219,17 @@ class Post:
         letter = min(
             (entry.letter for entry in due if entry), key=lambda letter: letter.number, default=None
         )
+        if letter and letter.market == LAST_STAGE:
+            self._journal.note(f"handed to {call.area}", "yes")
         return Notice(self.market_id, letter, waiting_for)
 
     def note_refusal(self, area: str | None, reason: str) -> None:
         if area is not None:
             self._refusals[area] = reason
-        self._status.say(f"Refused a call{f' of area {area}' * (area is not None)}: {reason}")
+        caller = "" if area is None else f" of area {area}"
+        self._status.say(f"Refused a call{caller}: {reason}")
 
 
 def _error_of(area: str, reply: Failed) -> Exception:
-    if reply.failure == "unbounded":
-        return Unbounded()
     error, deed = _FAILURES[reply.failure]
     return error(f"The operator of area {area} {deed}, and has the details.")

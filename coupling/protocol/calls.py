@@ -51,6 +51,10 @@ class Notice:
     letter: Letter | None
     waiting_for: tuple[str, ...]  # the areas whose replies the coordinator lacks
 
+    def __post_init__(self) -> None:
+        if not (self.market_id.isalnum() and len(self.market_id) <= 64):  # it may go in a file name
+            raise ValueError("its market_id is no short word")
+
 
 @dataclass(frozen=True)
 class Rules:

@@ -76,8 +76,11 @@ class Account:
         }
         return to_dataset(values, {})
 
-    def write_text(self, path: Path, url: str) -> None:
+    def write_text(self, path: Path, url: str, has_result: bool) -> None:
+        """Without a result, it leaves an earlier market's account beside that market's result."""
         market = self._journal.fact("market_id")
+        if not has_result and path.exists() and not has_marker(market.encode())(path):
+            path = path.with_suffix(f".{market}.txt")
         parties = f"Area {self._area}, to the coordinator at {url}, in market {market}"
         lines = [_HEADING, parties, "", textwrap.fill(_PREFACE, 96), "", "BY KIND"]
         for topic, replies in self._by_topic().items():

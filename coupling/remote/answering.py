@@ -57,6 +57,7 @@ class Answering:
                 encode_failure(kind) for kind in _FAILURES.values()
             ]:  # it has ended the market
                 self.received = letter.number
+                self._own_error = WorkerError(self._journal.fact("own_error"))
             elif self._reply(letter) != sent:
                 raise InputError(
                     f"Area {self._area} no longer replies to request {letter.number} as "
@@ -96,7 +97,8 @@ class Answering:
         except Exception as error:
             if is_first:  # the market can go on waiting, until the area comes back
                 raise _readable(error) from None
-            self._own_error = self._own_error or error
+            self._own_error = self._own_error or _readable(error)
+            self._journal.note("own_error", f"This operator could not reply: {self._own_error!r}")
             return encode_failure(
                 next(_FAILURES[kind] for kind in _FAILURES if isinstance(error, kind))
             )
@@ -111,11 +113,15 @@ class Answering:
             )
         return reply
 
+    @property
+    def has_result(self) -> bool:
+        return isinstance(self.last, Finish) and not self._own_error
+
     def result(self) -> xr.Dataset:
         """Raises the error with which the market has ended, if it has no result."""
         assert self.last
-        if self._own_error and not isinstance(self._own_error, Unbounded):
-            raise _readable(self._own_error)
+        if self._own_error:
+            raise self._own_error
         if isinstance(self.last, Abort):
             raise getattr(errors, self.last.error)(
                 f"The market has ended. {printable(self.last.cause)}"
@@ -128,4 +134,9 @@ class Answering:
 def _readable(error: Exception) -> Exception:
     if isinstance(error, Malformed):
         return WorkerError(f"A request or its reply can't be used: {error}.")
+    if isinstance(error, Unbounded):
+        return InputError(
+            "This area's cost falls without limit. Give its units min_p_mw and max_p_mw, and any "
+            "variables or market of your own their bounds."
+        )
     return error

@@ -196,7 +196,17 @@ def _abort(error: CouplingError) -> Abort:
 
 
 def _end(post: Post, journal: Journal, last_messages: list[Any]) -> None:
-    if missed := post.end(last_messages):
+    """A result that an operator has not fetched is offered once more, by the next run."""
+    missed = post.end(last_messages)
+    has_result = not all(isinstance(message, Abort) for message in last_messages)
+    if missed and has_result and not journal.fact("was_missed"):
+        journal.note("was_missed", "yes")
+        warn(
+            f"Area {listed(missed)} did not fetch its result within the deadline. The same command "
+            f"offers it once more. For a new market instead, first delete {journal.path}."
+        )
+        return
+    if missed:
         warn(f"Area {listed(missed)} did not fetch the market's last message within the deadline.")
     journal.note("has_ended", "yes")
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import secrets
+import time
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from coupling.errors import CouplingError, InputError, WorkerError, listed
+from coupling.errors import CouplingError, InputError, WorkerError, listed, warn
 from coupling.https.invitations import Invitation, read
 from coupling.https.journal import Journal
 from coupling.https.status import Status
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from coupling.https.client import Line
     from coupling.remote.answering import Answering
 
+_LOOK_EVERY_S = 0.5
 _NO_REPLY = 0, b""
 _LAST_CALL_S = 5.0  # for which it tries to confirm the last message; the coordinator may have gone
 
@@ -76,14 +78,13 @@ def join(invitation: str | os.PathLike[str], net: pandapowerNet, options: Joinin
                 calls.until_the_end(answering)
         finally:
             account = Account(journal, invited.area)
-            account.write_text(account_path, invited.url)
-            if options.message_log is not None:
-                account.write_log(Path(options.message_log))
-        try:
-            ds = storable(answering.result().assign(account.dataset().data_vars))
-        except Exception:
+            if journal.last(invited.area):  # or else nothing was sent, and earlier files may stay
+                account.write_text(account_path, invited.url, answering.has_result)
+                if options.message_log is not None:
+                    account.write_log(Path(options.message_log))
+        if not answering.has_result:
             journal.note("has_ended", "yes")
-            raise
+        ds = storable(answering.result().assign(account.dataset().data_vars))
         if options.output is not None:
             save_result(ds, options.output)
         journal.note("has_ended", "yes")
@@ -113,29 +114,38 @@ class _Calls:
         market_id, seal = self._journal.fact("market_id"), self._journal.fact("seal")
         return self._line.call(Call(self._area, market_id, seal, received, *reply), patience_s)
 
+    def _last_reply(self) -> tuple[int, bytes]:
+        last = self._journal.last(self._area)
+        return (last.letter.number, last.reply or b"") if last else _NO_REPLY
+
     def begin_or_resume(self, data: OwnData) -> None:
-        """The journal stays if it is of the market that is running, or has one's last message."""
+        """The journal stays if it is of the market that is running, or has a result to give."""
         journal, last = self._journal, self._journal.last(self._area)
-        market_id = journal.fact("market_id")
-        is_due_to_finish = (
-            last and last.letter.market == LAST_STAGE and not journal.fact("has_ended")
-        )
+        market_id, has_ended = journal.fact("market_id"), journal.fact("has_ended")
+        is_due_to_finish = last and last.letter.market == LAST_STAGE and not has_ended
         running = (
-            market_id if is_due_to_finish else self._call(0, _NO_REPLY, self._wait_s).market_id
+            market_id if is_due_to_finish else self._next_market(market_id if has_ended else "")
         )
         if running != market_id or last is None:
             journal.start_anew(seal=journal.fact("seal"), market_id=running, data=data.fingerprint)
         elif journal.fact("data") != data.fingerprint:
+            way_out = "delete that file" if is_due_to_finish else "have the market started anew"
             raise InputError(
                 f"Area {self._area} has joined this market with other data: its net, settings or "
                 f"tables differ from those that {journal.path} was made with. Come back with the "
-                "same ones. To use these, the coordinator has to start the market anew."
+                f"same ones. To go on with these instead, {way_out}."
             )
+
+    def _next_market(self, ended: str) -> str:
+        """The id of the running market. One that has ended here may still wait for other areas."""
+        while (running := self._call(0, self._last_reply(), self._wait_s).market_id) == ended:
+            self._status.waiting("the next market")
+            time.sleep(_LOOK_EVERY_S)
+        return running
 
     def until_the_end(self, answering: Answering) -> None:
         answering.replay()
-        last = self._journal.last(self._area)
-        reply = (last.letter.number, last.reply or b"") if last else _NO_REPLY
+        reply = self._last_reply()
         while not answering.last:
             notice = self._call(answering.received, reply, self._wait_s)
             if notice.market_id != self._journal.fact("market_id"):
@@ -146,4 +156,6 @@ class _Calls:
                 reply, others = _NO_REPLY, notice.waiting_for
                 self._status.waiting(f"area {listed(others)}" if others else "the coordinator")
         with suppress(CouplingError):
-            self._call(answering.received, reply, min(_LAST_CALL_S, self._wait_s))
+            running = self._call(answering.received, reply, min(_LAST_CALL_S, self._wait_s))
+            if running.market_id != self._journal.fact("market_id"):
+                warn("This is the end of an earlier market. Join again for the one that runs now.")

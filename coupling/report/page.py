@@ -66,7 +66,7 @@ def _comparison_plots(ds: xr.Dataset) -> PlotsBySection:
 
 def _market_plots(ds: xr.Dataset) -> PlotsBySection:
     plots: PlotsBySection = {}
-    if "gain" in ds:
+    if "gain" in ds and ds.sizes["area"] > 1:
         plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
     if ds.sizes.get("round") and ds.sizes["tie"] and ds["rounds"].ndim == 0:
         costs = ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8)

@@ -270,3 +270,57 @@ def test_an_operator_gives_up_on_a_coordinator_that_never_answers(tmp_path):
     with pytest.raises(coupling.WorkerError, match=r"has not answered for 0\.2 s"):
         market.join("A", wait_s=0.2).result()
     assert time.monotonic() - began >= 0.2
+
+
+def test_a_result_that_was_not_fetched_is_offered_once_more(tmp_path):
+    market = Apart(tmp_path, pair())
+    coordinator, operators = market.start({"B": {"progress": stop_at("handing out")}}, deadline_s=5)
+    first = operators["A"].result()
+    lines = []  # A is back before the coordinator has stopped, and must not get that result again
+    early = market.join("A", cv=0.0, progress=lines.append)
+    assert coordinator.result().market_id == first.market_id
+    assert "joining: waiting for the next market" in lines
+    again, late = market.coordinate(deadline_s=5), market.join("B")
+    assert again.result().market_id == late.result().market_id == first.market_id
+    ties, other = market.coordinate(), market.join("B", cv=0.0)
+    assert {p.result().market_id for p in (ties, other, early)} == {ties.result().market_id}
+    assert float(ties.result().cost) == pytest.approx(180 * 10 + 120 * 50)
+
+
+def test_an_operator_that_could_not_save_finishes_from_its_journal(tmp_path, monkeypatch):
+    market, output = Apart(tmp_path, pair()), {"output": tmp_path / "A.nc"}
+    with monkeypatch.context() as patch:
+        patch.setattr("coupling.remote.joining.save_result", lambda *_: stop_at("")(""))
+        coordinator, operators = market.start({"A": output})
+        assert isinstance(operators["A"].exception(), Gone)
+    first, _ = coordinator.result(), operators["B"].result()
+    coordinator, other = market.coordinate(), market.join("B")
+    with pytest.raises(coupling.InputError, match="delete that file"):
+        market.join("A", cv=0.0).result()
+    with pytest.warns(coupling.CouplingWarning, match="end of an earlier market"):
+        assert market.join("A", **output).result().market_id == first.market_id
+    parties = market.join("A"), other, coordinator
+    assert first.market_id not in {party.result().market_id for party in parties}
+
+
+def test_a_market_with_no_result_leaves_the_last_ones_files(tmp_path):
+    market, files = Apart(tmp_path, pair()), {"output": tmp_path / "A.nc"}
+    market.run({"A": files | {"message_log": tmp_path / "A.jsonl"}})
+    before = {path: path.read_bytes() for path in tmp_path.glob("A.*")}
+    coordinator, other = market.coordinate(), market.join("B", cv=4.0)
+    refused = market.join("A", disclose="boundaries", message_log=tmp_path / "A.jsonl", **files)
+    assert "Nothing has been disclosed" in str(refused.exception())
+    for party in (market.join("A", **files), other, coordinator):
+        assert isinstance(party.exception(), coupling.InfeasibleError)
+    assert len(before) == 3 and before == {path: path.read_bytes() for path in before}
+    assert len(list(tmp_path.glob("A.disclosed.*.txt"))) == 1
+
+
+def test_an_area_whose_cost_has_no_floor_is_named(tmp_path):
+    def free_money(model, data):
+        model.objective += -1.0 * model.add_variables(name="gift")
+
+    coordinator, operators = Apart(tmp_path, pair()).start({"B": {"constraints": free_money}})
+    assert "This area's cost falls without limit" in str(operators["B"].exception())
+    for party in (coordinator, operators["A"]):
+        assert "area B found that its cost falls without limit" in str(party.exception())

@@ -143,7 +143,7 @@ def test_two_areas_constraints_of_one_name(tmp_path):
     def cap(model, data):
         model.add_constraints(model.variables["p"].sel(unit=data.unit) <= 160, name="cap")
 
-    own, together = {a: {"constraints": cap} for a in "AB"}, {"constraints": dict(A=cap, B=cap)}
+    own, together = {a: {"constraints": cap} for a in "AB"}, {"constraints": {"A": cap, "B": cap}}
     merged, *_ = compared(tmp_path, pair(), own, together, cv=0.0)
     assert merged.cap_dual.sel(area="A", unit="A/gen:0") == approx(40, abs=1e-3)
 
