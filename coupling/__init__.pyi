@@ -33,6 +33,7 @@ from .protocol.terms import Terms as Terms
 from .remote.coordinating import coordinate as coordinate
 from .remote.inviting import invite as invite
 from .remote.joining import join as join
+from .report.check import check as check
 from .report.comparison_plots import plot_comparison as plot_comparison
 from .report.comparison_plots import plot_domain as plot_domain
 from .report.export import export as export

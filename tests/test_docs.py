@@ -1,6 +1,7 @@
 """The docs' examples and the studies run, and the docs match the code."""
 
 import ast
+import inspect
 import re
 import runpy
 import shlex
@@ -11,7 +12,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from apart import free_url
+from listings import reference_pages
+from runner import with_free_port, with_fresh_output
 
 import coupling
 from coupling.cli import main
@@ -28,24 +30,56 @@ def _in_a_new_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def words_and_numbers(text):
+    """A number may differ in its last digits from machine to machine, and a column's width too."""
+    parts = re.split(r"(-?\d[\d,]*\.?\d*(?:e-?\d+)?)", text)
+    return " ".join(parts[::2]).split(), [float(part.replace(",", "")) for part in parts[1::2]]
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    [
+        p
+        for p in PAGES
+        if re.search("```python|^coupling ", p.read_text(), re.M) and p.name != "commands.md"
+    ],
+    ids=lambda p: p.name,
 )
 @pytest.mark.slow
-def test_examples_run(page):
-    names = {}
-    text = page.read_text().replace("https://127.0.0.1:8701", free_url())
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall("^coupling (.*)", code, re.MULTILINE):
-            assert main(shlex.split(line)) == 0
-    assert "net" in names
+def test_examples_run_and_print_what_the_page_shows(page):
+    text = page.read_text()
+    shown, printed = (
+        words_and_numbers("".join(re.findall(r"```output\n(.*?)```", version, re.DOTALL)))
+        for version in (text, with_fresh_output(text))
+    )
+    assert printed[0] == shown[0] and printed[1] == pytest.approx(shown[1], rel=1e-3, abs=0.06)
+    assert shown[0], "Each page with an example shows what it prints."
+    for picture in re.findall(r'savefig\("(.*?)"', text):
+        assert plt.imread(picture).std() > 0 and f"(images/{picture})" in text
+
+
+@pytest.mark.slow
+def test_the_readmes_first_command_leads_with_the_answer_and_has_no_warning(capsys):
+    readme = (ROOT / "README.md").read_text()
+    assert main(shlex.split(re.search(r"\.venv/bin/coupling (run .*)", readme)[1])) == 0
+    printed = capsys.readouterr()
+    assert "warning" not in (printed.out + printed.err).lower()
+    assert printed.out.startswith("Intraday trade saves") and printed.out.splitlines()[0] in readme
+
+
+def test_the_reference_is_what_the_source_says():
+    for name, text in reference_pages().items():
+        assert (ROOT / "docs" / name).read_text() == text, "Run docs/site/build.py --refresh."
+
+
+def test_the_first_page_leads_to_every_other():
+    linked = re.findall(r"^\| \[.*?\]\((.*?)\)", (ROOT / "docs/index.md").read_text(), re.MULTILINE)
+    assert sorted([*linked, "index.md"]) == [page.name for page in PAGES[1:]]
 
 
 @pytest.mark.slow
 def test_the_three_terminals():
-    text = (ROOT / "docs/operators.md").read_text().replace("https://127.0.0.1:8700", free_url())
+    text = with_free_port((ROOT / "docs/operators.md").read_text())
     before, together, after = (
         [shlex.split(line) for line in re.findall(r"^\$ coupling (.*)", block, re.MULTILINE)]
         for block in re.findall(r"```console\n(.*?)```", text, re.DOTALL)
@@ -63,7 +97,9 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             if anchor:
                 headings = re.findall("^#+ (.*)", path.read_text().lower(), re.MULTILINE)
-                assert anchor in [heading.replace(" ", "-") for heading in headings], (
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings
+                ], (
                     page.name,
                     anchor,
                 )
@@ -84,11 +120,12 @@ def test_the_dataset_page_is_the_schema():
     assert dict(rows) == {name: entry.long_name for name, entry in (SCHEMA | PAIRS).items()}
 
 
-def test_every_public_name_exists_and_is_documented():
-    text = "".join(page.read_text() for page in PAGES)
+def test_every_argument_of_a_public_name_is_explained():
     for name in coupling.__all__:
-        assert getattr(coupling, name).__doc__
-        assert re.search(rf"\b{name}\b", text), name
+        public = getattr(coupling, name)
+        if not ((isinstance(public, type) and issubclass(public, Exception)) or name == "Market"):
+            for argument in set(inspect.signature(public).parameters) - {"net", "ds", "ax"}:
+                assert re.search(rf"\b{argument}\b", inspect.getdoc(public)), (name, argument)
 
 
 def test_only_grid_and_files_import_pandapower():

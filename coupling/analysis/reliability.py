@@ -54,6 +54,8 @@ def stress_test(
     The result has `shortfall_probability` with the two ends of its Clopper-Pearson interval, and
     `expected_unserved_mw`. `progress` shows the time left. Of a result along `time`, each period
     is tested by itself, on the same draws.
+
+    `seed` fixes the draws, and `confidence` is that of the intervals.
     """
     check_number("confidence", confidence, lambda v: 0 < v < 1, "between 0 and 1")
     check_count("seed", seed, least=0)

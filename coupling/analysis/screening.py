@@ -34,7 +34,12 @@ def screen(
     """Take each branch out in turn from a result's flows, be it of one market or along `time`.
 
     It gives whether the result is `secure`, and for each branch its `worst_loading_percent`, the
-    `worst_outage` that causes it, and any `outage_overload_mw`. The keywords are those of `couple`.
+    `worst_outage` that causes it, and any `outage_overload_mw`.
+
+    Args:
+        contingencies: The branches that may fail: "all", or their labels or names.
+        monitored: The branches whose limits must then hold, given in the same way.
+        emergency_rating: What a branch may then carry, as a multiple of its normal limit.
     """
     options: dict[str, Any] = {"contingencies": contingencies, "monitored": monitored}
     options["emergency_rating"] = Settings(emergency_rating=emergency_rating).emergency_rating

@@ -76,7 +76,7 @@ def run_series(
             it may hold several for a period, and a market sees those issued by its start.
         horizon: Above 1, day-ahead markets clear whole days, and intraday ones this many rows,
             linked by ramps and stores.
-        step: By how many rows the intraday window advances. By default its length.
+        step: By how many rows the rolling window advances. By default its length.
         carry: Whether output and charge carry over from day to day. If not, each day starts from
             the net's own state, and the days can be spread over a cluster.
         columns: What each column stands for, such as `{"Actual Load": "load@A MW"}`.

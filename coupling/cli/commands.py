@@ -40,6 +40,7 @@ from coupling.errors import InputError, WorkerError
 from coupling.files.nets import BUNDLED, pandapower_cases
 from coupling.files.reading import check_zone
 from coupling.market.clearing import MESSAGE_LOG, Coupling
+from coupling.report.check import check as checked
 from coupling.report.export import export as exported
 from coupling.report.security_summary import security_sections
 from coupling.results.netcdf import RESULT, load_result, save_result
@@ -128,6 +129,13 @@ def _exit_code(ds: xr.Dataset) -> int:
     if "failed" in statuses:
         return FAILED
     return NOT_CONVERGED if "not_converged" in statuses else 0
+
+
+def check(arguments: Namespace) -> int:
+    net = network_of(arguments)
+    areas = arguments.areas and areas_named(arguments.areas, net, arguments.encoding)
+    print(checked(net, areas=areas, **profile_keywords(arguments)))
+    return 0
 
 
 def screen(arguments: Namespace) -> int:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import logging
-import shutil
-import textwrap
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +18,7 @@ from coupling.files.reading import Forecasts
 from coupling.keywords import described
 from coupling.model.uncertainty import DistributionFree
 from coupling.report.summary import headline, sections
-from coupling.report.wording import Section
+from coupling.report.wording import Section, as_text, filled
 from coupling.results.outputs import FileKind, writable
 
 if TYPE_CHECKING:
@@ -99,21 +97,19 @@ def profile_keywords(arguments: Namespace) -> dict[str, Any]:
 
 
 def print_summary(ds: xr.Dataset, output: str | None) -> None:
+    """The outcome's first sentence leads, as it holds the answer."""
+    parts = sections(ds)
+    for position, section in enumerate(parts):
+        if section.title in ("Outcome", "Designs"):
+            answer, *details = section.sentences
+            print(filled(answer))
+            parts[position] = replace(section, sentences=details)
     print(headline(ds))
-    print_sections(sections(ds), output)
+    print_sections(parts, output)
 
 
 def print_sections(parts: list[Section], output: str | None) -> None:
-    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     for section in parts:
-        if section.is_detail:
-            continue
-        paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]
-        print(
-            f"\n{section.title.upper()}",
-            *(textwrap.fill(paragraph, width) for paragraph in paragraphs),
-            sep="\n",
-        )
-        if section.table and section.table.rows:
-            print(textwrap.indent(section.table.as_text(), "  "))
+        if not section.is_detail:
+            print(f"\n{as_text(section)}")
     print(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")

@@ -33,7 +33,7 @@ def _parse_per_area(text: str) -> float | dict[str, float]:
 
 
 def add_windows(group: argparse._ArgumentGroup, horizon: int | None) -> None:
-    meaning = "of each intraday window; above 1, ramps and stores link the rows"
+    meaning = "the rows in each rolling window; above 1, ramps and stores link them"
     default = f" (default: {horizon or 'a day'})"
     group.add_argument(
         "--horizon", type=int, default=horizon, metavar="ROWS", help=meaning + default
@@ -42,13 +42,15 @@ def add_windows(group: argparse._ArgumentGroup, horizon: int | None) -> None:
         "--advance",
         type=int,
         metavar="ROWS",
-        help="from window to window; also --step, but not for paper (default: the horizon)",
+        help="the rows from one rolling window to the next; --step means this too, except under "
+        "--mechanism paper (default: the horizon)",
     )
     group.add_argument(
         "--carry",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="output and charge from day to day; without, workers share the days (default: carry)",
+        help="carry output and charge over from day to day; without that, workers can share the "
+        "days (default: carry)",
     )
     group.add_argument(
         "--checkpoint",
@@ -66,16 +68,18 @@ def add_designs(parser: argparse.ArgumentParser) -> None:
         "--design",
         action="append",
         metavar="NAME[:OPTIONS]",
-        help="no_trade, ntc, flow_based, cts, coupled or central, such as ntc:share=0.3, "
+        help="no_trade, ntc (net transfer capacities), flow_based, cts (coordinated transaction "
+        "scheduling), coupled (this market) or central; with options as in ntc:share=0.3, "
         "ntc:A/B=300 or flow_based:min_ram=0.2,gsk=load; give it once for each (default: all)",
     )
     group.add_argument(
         "--redispatch",
         choices=("domestic", "joint"),
         default="domestic",
-        help="domestic holds the exports that a market set (default: domestic)",
+        help="how a schedule is made to fit the grid: domestic keeps each area's exports, and "
+        "joint may change them (default: domestic)",
     )
-    meaning = "on each MWh that a unit moves in redispatch (default: 0)"
+    meaning = "the extra cost of each MWh that a unit moves in redispatch (default: 0)"
     group.add_argument("--markup", type=float, default=0.0, metavar="PRICE", help=meaning)
 
 
@@ -92,10 +96,13 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
         "--profiles",
         required=parser.prog.endswith("series"),
         metavar="FILE",
-        help="CSV or xlsx: times, and factors or MW in columns such as load, load@A, sgen:3 MW",
+        help="a CSV or xlsx table of times, with factors or MW in columns such as 'load', 'load@A' "
+        "or 'sgen:3 MW'",
     )
     group.add_argument(
-        "--update", metavar="FILE", help="such a table with a later forecast, for intraday"
+        "--update",
+        metavar="FILE",
+        help="such a table with a later forecast, which only the intraday market knows",
     )
     group.add_argument(
         "--column",
@@ -104,11 +111,15 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
         metavar="HEADING=TARGET",
         help="what a column stands for, such as 'Actual Load=load@A MW'; give it once for each",
     )
-    group.add_argument("--timezone", metavar="ZONE", help=meanings["timezone"].meaning)
+    group.add_argument("--timezone", metavar="ZONE", help=as_help(meanings["timezone"].meaning))
     for name in ("dayfirst", "hour_ending"):
         flag = f"--{name.replace('_', '-')}"
-        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=meanings[name].meaning)
-    group.add_argument("--allow-gaps", action="store_true", help=meanings["allow_gaps"].meaning)
+        group.add_argument(
+            flag, action=argparse.BooleanOptionalAction, help=as_help(meanings[name].meaning)
+        )
+    group.add_argument(
+        "--allow-gaps", action="store_true", help=as_help(meanings["allow_gaps"].meaning)
+    )
     return group
 
 
@@ -124,7 +135,8 @@ def add_areas(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--areas",
         help=(
-            "a column of the bus table, a count, or a CSV or xlsx table of bus and area "
+            "which area each bus is in: a column of the bus table, a number of areas to split "
+            "into, or a CSV or xlsx table of bus and area "
             "(default: the column area, else zone)"
         ),
     )
@@ -159,12 +171,23 @@ def _add_market(parser: argparse.ArgumentParser) -> None:
     add_settings(market, [name for name in MARKET_FLAGS if name not in SECURITY_FLAGS])
 
 
+def as_help(meaning: str) -> str:
+    """A keyword's meaning, in the style of the other flags."""
+    return (meaning[0].lower() + meaning[1:]).removesuffix(".").replace("`", "").replace("%", "%%")
+
+
+def add_encoding(group: argparse._ActionsContainer) -> None:
+    meaning = "the code page of text files that are not Unicode, such as cp1252"
+    group.add_argument("--encoding", metavar="NAME", help=meaning)
+
+
 def add_area_inputs(group: argparse._ArgumentGroup) -> None:
-    group.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
+    add_encoding(group)
     group.add_argument(
         "--uncertainty",
         choices=("gaussian", "distribution-free"),
-        help="how errors are distributed (default: gaussian)",
+        help="how forecast errors are distributed; distribution-free assumes only their size, and "
+        "so holds more reserve (default: gaussian)",
     )
 
 
@@ -181,7 +204,7 @@ def add_settings(
         parsing = {"choices": rules.choices} if rules.choices else parsing
         group.add_argument(
             f"--{name.replace('_', '-')}",
-            help=rules.meaning.replace("`", "") + f" (default: {default})" * (default is not None),
+            help=as_help(rules.meaning) + f" (default: {default})" * (default is not None),
             **({"metavar": "{joint,coupled,net,FILE.nc}"} if name == "day_ahead" else parsing),
         )
 
@@ -191,27 +214,40 @@ def add_mechanism(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--mechanism",
         choices=("offers", "admm", "paper", "central"),
-        help="central is the benchmark alone (default: offers)",
+        help="how the areas come to agree: offers takes few rounds, admm discloses least, paper is "
+        "the published algorithm, and central has one operator clear all (default: offers)",
     )
     add_rounds(group, "200 for offers, 5000 for admm, 3000 for paper")
-    group.add_argument("--step", type=float, help="paper: rho_k = (k + 1)^-STEP (default: 0.6)")
     group.add_argument(
-        "--beta", type=float, help="paper: the step of capacity prices (default: 0.1)"
+        "--step", type=float, help="for paper: round k takes the step (k + 1)^-STEP (default: 0.6)"
+    )
+    group.add_argument(
+        "--beta", type=float, help="for paper: the step of the capacity prices (default: 0.1)"
     )
     group.add_argument(
         "--capacity-rule",
         choices=("adjustment", "flow"),
-        help="paper: what the capacity price is charged on (default: adjustment)",
+        help="for paper: whether a tie's capacity price is charged on the intraday adjustment or "
+        "on the whole flow (default: adjustment)",
     )
 
 
 def add_rounds(group: argparse._ArgumentGroup, default_rounds: str) -> None:
-    group.add_argument("--max-rounds", type=int, metavar="N", help=f"(default: {default_rounds})")
     group.add_argument(
-        "--start", choices=("day_ahead", "flat"), help="the first terms (default: day_ahead)"
+        "--max-rounds", type=int, metavar="N", help=f"when to stop (default: {default_rounds})"
     )
     group.add_argument(
-        "--gap", type=float, help="offers: the relative gap to prove (default: 1e-6)"
+        "--start",
+        choices=("day_ahead", "flat"),
+        help="where the intraday rounds begin: at the day-ahead flows and prices, or at zero "
+        "(default: day_ahead)",
+    )
+    group.add_argument(
+        "--gap",
+        type=float,
+        metavar="N",
+        help="for offers: stop once the cost is proved within this share of the least "
+        "(default: 1e-6)",
     )
 
 
@@ -230,7 +266,7 @@ def add_security(parser: argparse.ArgumentParser, default_outages: str) -> None:
         ("--monitored", "whose limits hold after an outage (default: all)"),
     ):
         group.add_argument(flag, type=parse_branches, metavar="BRANCHES", help=meaning)
-    meaning = f"{rating.meaning.replace('`', '')} (default: 1)"
+    meaning = f"{as_help(rating.meaning)} (default: 1)"
     group.add_argument("--emergency-rating", type=float, metavar="N", help=meaning)
 
 
@@ -240,14 +276,14 @@ def add_cluster(parser: argparse.ArgumentParser, tasks: str) -> None:
         "--wait",
         type=float,
         metavar="SECONDS",
-        help="while a cluster has no workers (default: 600)",
+        help="how long to wait while a cluster has no workers (default: 600)",
     )
     cluster_choice = dask.add_mutually_exclusive_group()
     cluster_choice.add_argument(
         "--workers",
         type=int,
         metavar="N",
-        help=f"spread the {tasks} over N local processes, on loopback",
+        help=f"spread the {tasks} over N processes on this machine",
     )
     cluster_choice.add_argument(
         "--scheduler", metavar="ADDRESS", help=f"spread the {tasks} over a running Dask cluster"

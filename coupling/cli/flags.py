@@ -6,9 +6,12 @@ import argparse
 from importlib.metadata import version
 
 from coupling.cli.flag_groups import (
+    add_areas,
     add_cluster,
     add_common,
     add_designs,
+    add_encoding,
+    add_network,
     add_profiles,
     add_security,
     add_windows,
@@ -17,6 +20,7 @@ from coupling.cli.operator_flags import add_operator_commands
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
+_FIRST_RUN = "rts96-uneven --reserve deliverable -o run.nc"
 _EXIT_CODES = """exit codes:
   0  done                    3  the market is infeasible
   1  a solver or another     4  not converged; the file is still written
@@ -27,8 +31,9 @@ _EXIT_CODES = """exit codes:
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="coupling",
-        description="Flexibility trading between electricity markets, without a central operator.",
-        epilog=f"example:\n  coupling run rts96-uneven -o run.nc\n\n{_EXIT_CODES}",
+        description="Let neighbouring electricity markets trade, without a central operator.\n"
+        "`coupling COMMAND --help` explains each command.",
+        epilog=f"example:\n  coupling run {_FIRST_RUN}\n\n{_EXIT_CODES}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -40,15 +45,25 @@ def build_parser() -> argparse.ArgumentParser:
             name,
             help=purpose,
             description=f"{purpose[0].upper()}{purpose[1:]}.",
-            epilog=f"example:\n  coupling {name} {example}\n\n{_EXIT_CODES}",
+            epilog=f"example:\n  {f'coupling {name} {example}'.strip()}\n\n{_EXIT_CODES}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
 
+    check = command(
+        "check",
+        "show what is understood of a network and its profiles, without solving",
+        "rts96-uneven",
+    )
+    add_network(check)
+    add_areas(check)
+    add_encoding(check)
+    add_profiles(check, "each row is a period")
+
     run = command(
         "run",
-        "couple the areas of a network, and compare with the central benchmark",
-        "rts96-uneven --risk A=0.01 -o run.nc",
+        "clear a network's day-ahead and intraday markets, and show who gains by trade",
+        "rts96-uneven --reserve deliverable --risk A=0.01 -o run.nc",
     )
     add_common(run)
     add_profiles(run, "all rows are one market")
@@ -57,9 +72,12 @@ def build_parser() -> argparse.ArgumentParser:
         "--samples",
         type=int,
         metavar="N",
-        help="demands drawn for the stress test; 0 for none (default: 2000 up to 300 buses)",
+        help="how many forecast errors are drawn to test the reserve; 0 for no test "
+        "(default: 2000, and fewer beyond 300 buses)",
     )
-    analysis.add_argument("--seed", type=int, default=0, help="of those draws (default: 0)")
+    analysis.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the seed of those draws (default: 0)"
+    )
     analysis.add_argument(
         "--message-log",
         metavar="FILE",
@@ -78,7 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     compare = command(
         "compare",
-        "set ours against no trade, NTC, flow-based coupling and CTS",
+        "set this market against no trade, and against the market designs in use today",
         "rts96-uneven -o designs.nc",
     )
     add_common(compare)
@@ -91,29 +109,33 @@ def build_parser() -> argparse.ArgumentParser:
     report = command(
         "report", "write one self-contained HTML page from a result file", "run.nc -o report.html"
     )
-    report.add_argument("result", metavar="FILE.nc", help="written by run, series or compare")
+    report.add_argument(
+        "result",
+        metavar="FILE.nc",
+        help="written by run, series, compare, join, coordinate or merge",
+    )
     report.add_argument("-o", "--output", metavar="FILE", help="the page (default: FILE.html)")
     report.add_argument(
-        "--timezone", metavar="ZONE", help="of the page's times (default: that of the run)"
+        "--timezone", metavar="ZONE", help="the zone of the page's times (default: the run's)"
     )
 
     export = command(
         "export", "write a result's tables as a workbook or as CSV files", "run.nc -o results.xlsx"
     )
-    export.add_argument("result", metavar="FILE.nc", help="any result of coupling")
+    export.add_argument("result", metavar="FILE.nc", help="a result file of any command")
     export.add_argument(
         "-o", "--output", metavar="PATH", help="an .xlsx file or a folder (default: FILE.xlsx)"
     )
 
     screen = command(
         "screen",
-        "check a result against single outages",
+        "check whether a single outage would overload a branch in a result",
         "rts96-uneven run.nc --emergency-rating 1.2",
     )
-    screen.add_argument("network", metavar="NETWORK", help="the one that was cleared")
-    screen.add_argument("result", metavar="FILE.nc", help="of `coupling run` or `coupling series`")
+    screen.add_argument("network", metavar="NETWORK", help="the network that was cleared")
+    screen.add_argument("result", metavar="FILE.nc", help="its result, from run, series or merge")
     screen.add_argument("-o", "--output", metavar="FILE", help="the NetCDF file to write")
-    screen.add_argument("--encoding", help="of a network file that is not Unicode, such as cp1252")
+    add_encoding(screen)
     add_security(screen, "all")
 
     add_operator_commands(command)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from coupling.cli.flag_groups import (
     add_area_inputs,
     add_areas,
+    add_encoding,
     add_network,
     add_profiles,
     add_rounds,
@@ -29,9 +30,15 @@ def add_operator_commands(command: Command) -> None:
         "split", "write each area's own net, to try operators apart", "rts96-uneven -o nets"
     )
     add_network(split)
-    split.add_argument("-o", "--output", metavar="FOLDER", required=True, help="for AREA.json")
+    split.add_argument(
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        required=True,
+        help="where to write an AREA.json for each",
+    )
     add_areas(split)
-    split.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
+    add_encoding(split)
 
     _add_invite(command)
     _add_coordinate(command)
@@ -63,7 +70,9 @@ def _add_invite(command: Command) -> None:
         "--url", help="where operators reach the coordinator (default: https://127.0.0.1:8700)"
     )
     invite.add_argument(
-        "--certificate", metavar="FILE", help="your own, as PEM (default: make one)"
+        "--certificate",
+        metavar="FILE",
+        help="a TLS certificate of your own, as PEM (default: make one)",
     )
     invite.add_argument("--key", metavar="FILE", help="that certificate's key, as PEM")
     invite.add_argument(
@@ -97,19 +106,23 @@ def _add_coordinate(command: Command) -> None:
     )
     add_settings(market, COMMON_SETTINGS)
     mechanism = parser.add_argument_group("mechanism")
-    mechanism.add_argument("--mechanism", choices=("offers", "admm"), help="(default: offers)")
+    mechanism.add_argument(
+        "--mechanism",
+        choices=("offers", "admm"),
+        help="offers takes few rounds, and admm discloses least (default: offers)",
+    )
     add_rounds(mechanism, "200 for offers, 5000 for admm")
     server = parser.add_argument_group("server")
     server.add_argument(
         "--listen",
         metavar="HOST[:PORT]",
-        help="such as 0.0.0.0 (default: the loopback address, at the invitations' port)",
+        help="where to take calls, such as 0.0.0.0 (default: from this machine only)",
     )
-    meaning = "for each reply; the market then ends on the best schedule so far (default: 600)"
+    meaning = "how long to wait for each reply, before the market ends without it (default: 600)"
     server.add_argument(
         "--deadline", dest="deadline_s", type=float, metavar="SECONDS", help=meaning
     )
-    meaning = "for the operators to join (default: the deadline)"
+    meaning = "how long to wait for the operators to join (default: the deadline)"
     server.add_argument("--wait", dest="wait_s", type=float, metavar="SECONDS", help=meaning)
 
 
@@ -144,6 +157,10 @@ def _add_join(command: Command) -> None:
     meaning = "save all that it received and disclosed, in full, as JSON lines"
     privacy.add_argument("--message-log", metavar="FILE", help=meaning)
     resuming = parser.add_argument_group("resuming")
-    resuming.add_argument("--journal", metavar="FILE", help="(default: INVITATION.journal)")
-    meaning = "for a coordinator that doesn't answer (default: 600)"
+    resuming.add_argument(
+        "--journal",
+        metavar="FILE",
+        help="the record from which it resumes (default: INVITATION.journal)",
+    )
+    meaning = "how long to keep calling a coordinator that doesn't answer (default: 600)"
     resuming.add_argument("--wait", dest="wait_s", type=float, metavar="SECONDS", help=meaning)

@@ -50,10 +50,11 @@ _PROHIBITIVE_FEE = 1000.0  # in typical prices: so high that a flow changes only
 
 @dataclass(frozen=True)
 class CTS(Design):
-    """Each border is scheduled by itself, with the others' flows held.
+    """Coordinated transaction scheduling: each border trades by itself, with the others held.
 
-    fee: what each MWh of change costs those who trade. With none this is tie optimisation.
-    turns: how often each border may be scheduled. More let trade pass through a third area.
+    Args:
+        fee: What each MWh of change costs those who trade. With none this is tie optimisation.
+        turns: How often each border may be scheduled. More let trade pass through a third area.
     """
 
     fee: float = 0.0

@@ -39,12 +39,15 @@ _DIRECTIONS = np.array([1.0, -1.0])  # forward and backward
 
 @dataclass(frozen=True, eq=False)
 class FlowBased(Design):
-    """Each area is a copper plate, and their exports stay within a flow-based domain.
+    """Flow-based coupling: one price in each area, and limits on the branches that trade loads.
 
-    gsk: the shift keys: "capacity", "flat", "load", or your own weights by bus or by unit.
-    threshold: the zone-to-zone factor from which an inner branch is critical.
-    frm: the share of each limit that is kept back as a reliability margin.
-    min_ram: the share of each limit that the market gets in any case.
+    Args:
+        gsk: The generation shift keys, which say where an area's export is taken to come from:
+            "capacity", "flat", "load", or your own weights by bus or by unit.
+        threshold: An inner branch gets a limit if this share of some trade flows on it.
+        frm: The flow reliability margin: the share of each limit that is kept back.
+        min_ram: The least remaining available margin: the share of each limit that trade gets
+            in any case.
     """
 
     gsk: str | Mapping[Any, float] = "capacity"

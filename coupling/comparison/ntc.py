@@ -21,10 +21,12 @@ from coupling.model.settings import is_by_area
 
 @dataclass(frozen=True)
 class NTC(Design):
-    """Each area is a copper plate, and each border carries `share` of its ties' summed limits.
+    """Net transfer capacities: one price in each area, and one limit on each border's trade.
 
-    mw: the capacities instead, as one number or as `{("A", "B"): 300}`. That holds from A to B, and
-    back too unless `("B", "A")` is given. A border that is left out keeps its share.
+    Args:
+        share: A border carries this share of its ties' summed limits.
+        mw: The capacities instead, as one number or as `{("A", "B"): 300}`. That holds from A to
+            B, and back too unless `("B", "A")` is given. A border that is left out keeps its share.
     """
 
     share: float = 0.7

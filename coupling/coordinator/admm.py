@@ -40,11 +40,15 @@ _MOST_MISMATCH_COST = 3e-6  # at the end, as a share of the cost
 
 @dataclass(frozen=True)
 class ADMM(Mechanism):
-    """Consensus ADMM with Anderson acceleration and penalties that adapt themselves, tie by tie.
+    """The mechanism in which each area gives one answer a round, and so discloses least.
 
-    tolerance_mw: the run stops once the two sides of every tie agree within this,
-    price_tolerance: and their marginal prices within this share of the price level.
-    memory: how many past rounds the acceleration uses; 0 is plain ADMM.
+    It is the alternating direction method of multipliers, with Anderson acceleration, and with
+    penalties that adapt themselves tie by tie.
+
+    Args:
+        tolerance_mw: The run stops once the two sides of every tie agree within this.
+        price_tolerance: Their marginal prices must agree too, within this share of a typical price.
+        memory: How many past rounds the acceleration uses. 0 is plain ADMM.
     """
 
     tolerance_mw: float = 0.01

@@ -27,19 +27,22 @@ class Method:
     mechanism: str | Mechanism = field(
         default="offers",
         metadata=about(
-            '"offers", "admm" or "paper", or an `Offers`, `ADMM` or `Paper` with options.'
+            'How the areas come to agree: "offers", "admm" or "paper", or an `Offers`, `ADMM` or '
+            "`Paper` with options."
         ),
     )
     max_rounds: int | None = field(
         default=None,
         metadata=about(
-            "By default 200 for offers, 5000 for admm and 3000 for paper. A run that reaches it "
-            "returns with `converged` false, and warns."
+            "When to stop: by default 200 for offers, 5000 for admm and 3000 for paper. A run that "
+            "reaches it returns with `converged` false, and warns."
         ),
     )
     start: str = field(
         default="day_ahead",
-        metadata=about('"day_ahead", or "flat" for zero flows, angles and prices.'),
+        metadata=about(
+            'Where the intraday rounds begin: "day_ahead", or "flat" for zero flows and prices.'
+        ),
     )
     markets: Mapping[Any, MarketFactory] | None = field(
         default=None,

@@ -45,10 +45,13 @@ Queries = dict[str, list[BoundQuery]]
 
 @dataclass(frozen=True)
 class Offers(Mechanism):
-    """Each area makes offers near the current terms, and the ties are cleared on those offers.
+    """The default mechanism. It takes few rounds, and proves its result optimal.
 
-    gap: the run stops once its cost is proved to be within this share of the optimum,
-    tolerance_mw: and the two sides of every tie agree within this.
+    Each area offers many schedules for its ties, each at its cost. The cheapest that fit are taken.
+
+    Args:
+        gap: The run stops once its cost is proved to be within this share of the optimum.
+        tolerance_mw: The two sides of every tie must agree too, within this.
     """
 
     gap: float = 1e-6

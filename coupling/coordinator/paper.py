@@ -32,13 +32,17 @@ _CALM_ROUNDS = 5  # the stop rule must hold this many times in a row, so a swing
 
 @dataclass(frozen=True)
 class Paper(Mechanism):
-    """The paper's mechanism: inertial updates (9)-(11) and capacity prices (12).
+    """The paper's own mechanism, Algorithm 1. It may stop short of the optimum.
 
-    step: rho_k = (k + 1)^-step, for a number above 0.5 and up to 1; or a function from k to rho_k.
-    beta: the step of the capacity prices, between 0 and 1.
-    capacity_rule: "adjustment" charges abs(dT), as printed; "flow" charges abs(T_DA + dT).
-    tolerance_mw, price_tolerance: the run stops once the two sides of each tie agree and the ties'
-        limits hold within the first, and every area's fresh answer repeats its terms within both.
+    Args:
+        step: Round k takes the step (k + 1)^-step, for a number above 0.5 and up to 1. Or give a
+            function from k to that step.
+        beta: The step of the ties' capacity prices, between 0 and 1.
+        capacity_rule: "adjustment" charges that price on a tie's intraday change, as printed.
+            "flow" charges it on the whole flow.
+        tolerance_mw: The run stops once the ties' two sides agree, their limits hold, and every
+            area repeats its flows, all within this.
+        price_tolerance: Every area must repeat its prices too, within this many $/MWh.
     """
 
     step: float | Callable[[int], float] = 0.6

@@ -33,7 +33,8 @@ def load_profiles(
 ) -> pd.DataFrame:
     """Profiles as a DataFrame, with a row for each period's start, and columns in MW or factors.
 
-    `source` is a CSV or xlsx table, which is read as `run_series` reads it, with the same keywords.
+    `source` is a CSV or xlsx table, which is read as `couple` reads it. So `columns`, `timezone`,
+    `dayfirst`, `hour_ending`, `allow_gaps` and `encoding` mean the same.
     Periods of unequal length, or with gaps, get a column `duration_h`.
 
     `source` may also be "rts-gmlc", or your own copy of its folder. That gives a year of load,

@@ -33,7 +33,7 @@ BUNDLED = {
 def load_network(
     source: str | os.PathLike[str], *, encoding: str | None = None, committed: bool = False
 ) -> pandapowerNet:
-    """A pandapower net, from a name or a file.
+    """A pandapower net, from a `source` that is a name or a file.
 
     A name is a bundled one (`"rts96"`, `"rts96-uneven"`) or a case of `pandapower.networks`, such
     as `"case118"`. A file is pandapower JSON or Excel (`.json`, `.xlsx`), a MATPOWER case (`.m`,

@@ -46,7 +46,7 @@ class Reading:
         default=False, metadata=about("Accept periods that are missing, or have no numbers.")
     )
     encoding: str | None = field(
-        default=None, metadata=about("Of a text file that is not Unicode, such as cp1252.")
+        default=None, metadata=about("The code page of a file that is not Unicode, such as cp1252.")
     )
 
     def __post_init__(self) -> None:

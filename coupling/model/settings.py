@@ -40,8 +40,8 @@ class Settings:
     cv: PerArea = field(
         default=0.06,
         metadata=about(
-            "The standard deviation of the error of a load or of wind and sun, over its power, "
-            "unless its `sigma_mw` says otherwise.",
+            "The size of the forecast error of each load, and of wind and sun: its standard "
+            "deviation, as a share of its power. An element's own `sigma_mw` comes first.",
             valid=lambda value: 0 <= value <= 1e3,
             wanted="a number from 0 to 1000, such as 0.06 for 6 %",
             per_area=True,
@@ -50,7 +50,7 @@ class Settings:
     correlation: PerArea = field(
         default=1.0,
         metadata=about(
-            "The correlation between any two of those errors in one area.",
+            "The correlation between any two forecast errors in one area.",
             valid=lambda value: -1 <= value <= 1,
             wanted="a number from -1 to 1",
             per_area=True,
@@ -59,7 +59,7 @@ class Settings:
     risk: PerArea = field(
         default=0.05,
         metadata=about(
-            "The accepted chance that demand exceeds supply: the paper's t_a.",
+            "The accepted chance that an area's forecast error exceeds its reserve.",
             valid=lambda value: 0 < value <= 0.5,
             wanted="above 0 and at most 0.5, such as 0.05 for 5 %",
             per_area=True,
@@ -68,7 +68,7 @@ class Settings:
     window_min: float = field(
         default=60.0,
         metadata=about(
-            "The minutes in which a unit can ramp away from its day-ahead output.",
+            "The ramp window: the minutes that a unit has to move from its day-ahead output.",
             valid=lambda value: value >= 0,
             wanted="a number of minutes from 0",
         ),
@@ -76,8 +76,9 @@ class Settings:
     day_ahead: str | xr.Dataset = field(
         default=_Unset("joint"),
         metadata=about(
-            '"joint" is a DC OPF of the whole grid. "coupled" has the areas clear that market by '
-            'rounds too, and is the default for separate nets. "net" takes the net\'s own `p_mw`. '
+            'Where the day-ahead schedule comes from. "joint" is one market for the whole grid. '
+            '"coupled" has the areas clear it in rounds, as separate nets do by default.'
+            ' "net" takes the net\'s own `p_mw`. '
             "An earlier result gives its own day-ahead schedule.",
             choices=("joint", "coupled", "net"),
         ),
@@ -85,7 +86,8 @@ class Settings:
     reserve: str = field(
         default="aggregate",
         metadata=about(
-            '"aggregate" covers each area\'s total. "deliverable" also carries it to the loads. '
+            'How reserve is held. "aggregate" covers each area\'s total error. "deliverable" also '
+            "leaves room on the grid to carry it to the loads. "
             '"as_printed" keeps the paper\'s inequalities, and lets an area dump power.',
             choices=("aggregate", "deliverable", "as_printed"),
         ),
@@ -93,7 +95,8 @@ class Settings:
     uncertainty: Uncertainty | Mapping[Any, Uncertainty] | None = field(
         default=None,
         metadata=about(
-            "A `Gaussian` (the default), `Empirical` or `DistributionFree`.",
+            "The model of forecast errors: a `Gaussian` (the default), `Empirical` or "
+            "`DistributionFree`.",
             per_area=True,
         ),
     )
@@ -122,8 +125,8 @@ class Settings:
     emergency_rating: float = field(
         default=1.0,
         metadata=about(
-            "What a branch may carry after an outage, over its normal limit, unless its "
-            "`max_loading_percent_nminus1` says otherwise.",
+            "What a branch may carry after an outage, as a multiple of its normal limit. Its own "
+            "`max_loading_percent_nminus1` comes first.",
             valid=lambda value: 0 < value <= 10,
             wanted="a factor above 0 and up to 10, such as 1.2 for 120 %",
         ),

@@ -25,6 +25,8 @@ def plot_comparison(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "cost
     """Each design's `"cost"` or `"realised_cost"` above the benchmark's, or else above the least.
 
     Beside the cost, a ring marks what the design's market believed.
+
+    `show` picks one of those two costs.
     """
     check_choice("show", show, ("cost", "realised_cost"))
     require(ds, ("design_kind", "market_cost", show), "plot_comparison", single=False)
@@ -70,10 +72,11 @@ def plot_domain(
     design: str | None = None,
     time: Any = None,
 ) -> Axes:
-    """A flow-based domain over two areas' exports, with each design's exports marked.
+    """The exports that a flow-based market allows, which are its domain, over two areas' exports.
 
-    The third of `areas` takes the balance. Other areas and DC ties stay as that market set them.
-    By default it is the first flow-based design, in the period with the highest shadow prices.
+    Each design's exports are marked. The third of `areas` takes the balance. Other areas and DC
+    ties stay as that market set them. By default `design` is the first flow-based one, and `time`
+    is the period in which its limits are worth most.
     """
     require(ds, ("design_kind",), "plot_domain", single=False)
     ds, design = _one_domain(ds, design, time)

@@ -29,25 +29,24 @@ def _units(ds: xr.Dataset) -> tuple[str, str]:
 
 def _designs(ds: xr.Dataset) -> Section:
     money, power = _units(ds)
-    sentences = []
+    markup = f", at a markup of {ds.attrs['markup']:g} $/MWh" * bool(ds.attrs["markup"])
+    sentences = [
+        f"Trade can save {number(compared(ds, ds['attainable_gain']))} {money}.",
+        "The share is how much of that a design saves. A zonal market ignores the lines inside an "
+        "area, so its schedule looks cheaper than it turns out to be. The cost is that after "
+        f"{ds.attrs['redispatch']} redispatch, which makes the schedule fit the grid{markup}.",
+    ]
     if "time" in ds.dims:
         periods = counted(ds.sizes["time"], "period")
         sentences.append(
             f"Totals are over {int(ds['is_compared'].sum()):,} of {periods} {span(ds)}."
         )
     sentences.append(
-        f"Trade can save {number(compared(ds, ds['attainable_gain']))} {money}, and the share is "
-        "how much of that a design captures. Its market believes one cost, and "
-        f"{ds.attrs['redispatch']} redispatch then makes the schedule fit the grid"
-        + f", at a markup of {ds.attrs['markup']:g} $/MWh" * bool(ds.attrs["markup"])
-        + "."
-    )
-    sentences.append(
         "No trade here means net exports held: flows may still shift from one tie to another. "
         "A single run holds each tie's flow instead, so the saving that it shows can be larger."
     )
     columns = {
-        f"believed {money}": compared(ds, ds["market_cost"]),
+        f"market cost {money}": compared(ds, ds["market_cost"]),
         f"cost {money}": compared(ds, ds["cost"]),
         "share %": 100 * ds["gain_share"],
         f"redispatch {power}": compared(ds, ds["redispatch_mw"]),
@@ -109,7 +108,9 @@ def _domain(ds: xr.Dataset) -> Section:
     mean_price = rows[list(columns)[-1]].values
     rows = rows.isel(row=np.argsort(-mean_price, kind="stable")[: (mean_price > 1e-6).sum()])
     sentence = (
-        "These flow-based margins bind." if rows.sizes["row"] else "No flow-based margin binds."
+        "These branches limit the flow-based market. The margin is their room for trade."
+        if rows.sizes["row"]
+        else "No branch limits the flow-based market."
     )
     table = tabled({dim: rows[dim] for dim in dims}, {name: rows[name] for name in columns})
     return Section("Domain", [sentence], table)

@@ -150,7 +150,7 @@ def plot_prices(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Each area's gain from trade, from `settle`'s dataset. Over time, the total."""
+    """Each area's gain from trade, given the `settlement` from `settle`. Over time, the total."""
     require(settlement, ("gain",), purpose := "plot_gains (on the dataset of settle)", single=False)
     if "time" not in settlement["gain"].dims:
         settlement = one_market(settlement, ("gain",), purpose)

@@ -48,9 +48,7 @@ def linked_sections(ds: xr.Dataset) -> list[Section]:
     if "gain" in ds:
         with_totals["feasible_without_trade"] = ds["feasible_without_trade"].all("time")
     outcome = _outcome(with_totals, "$", "MWh")
-    outcome.sentences.insert(
-        0, f"One market links {counted(len(ds['time']), 'period')} {span(ds)}."
-    )
+    outcome.sentences.append(f"One market links {counted(len(ds['time']), 'period')} {span(ds)}.")
     means = {name: mean(ds, ds[name]) for name in _AVERAGED}
     reliability = _reliability(_least_reliable(ds).assign(means))
     reliability.sentences.append("MW are means over time; chances are of the worst period.")
@@ -61,7 +59,7 @@ def ties_sections(ds: xr.Dataset) -> list[Section]:
     """The coordinator's result."""
     is_timed, sentences = "time" in ds.dims, [_how_rounds_ended(ds)]
     if is_timed:
-        sentences.insert(0, f"One market links {counted(len(ds['time']), 'period')} {span(ds)}.")
+        sentences.append(f"One market links {counted(len(ds['time']), 'period')} {span(ds)}.")
     names = ("day_ahead_total_cost", "total_cost") if is_timed else ("day_ahead_cost", "cost")
     costs = tabled(
         {"cost of all areas": ["day-ahead, without reserve", "intraday, this result"]},
@@ -121,12 +119,10 @@ def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
         costs["intraday, without trade (tie flows held)"] = ds["cost_without_trade"].sum()
         if ds["feasible"]:
             gain = f"{amounts.text(ds['gain'].sum())} {money}"
-            saving = (
-                f"It gains {gain} by trade."
-                if is_one_area
-                else f"Trade saves them {gain} together."
-            )
-            sentences.append(saving)
+            saving = f"Intraday trade saves the areas {gain} together."
+            if is_one_area:
+                saving = f"Area {ds['area'].item()} gains {gain} by intraday trade."
+            sentences.insert(0 if ds["converged"] else len(sentences), saving)
     elif "gain" in ds:
         infeasible_areas = _area_list(ds, ~ds["feasible_without_trade"].values)
         sentences.append(f"Without trade there is no feasible schedule in {infeasible_areas}.")
@@ -319,8 +315,8 @@ def _convergence(ds: xr.Dataset) -> Section:
         )
         if np.isfinite(ds["gap"]):
             sentences.append(
-                "The areas' own bound proves the cost within "
-                f"{max(float(ds['gap']), 1e-9):.1e} of the optimum, relatively."
+                "The areas have proved that the cost exceeds the least possible by a share of at "
+                f"most {max(float(ds['gap']), 1e-9):.1e}."
             )
     if ds.get("day_ahead_rounds", 0):
         rounds = counted(ds["day_ahead_rounds"], "round")
@@ -335,7 +331,7 @@ def _convergence(ds: xr.Dataset) -> Section:
             else "not shown to be an efficient equilibrium"
         )
         sentences.append(
-            "The audit passed: this is an efficient equilibrium."
+            "The audit passed: no area could do better alone, and no schedule costs less."
             if ds["passed"]
             else f"The audit failed on {failed}: this is {verdict}."
         )

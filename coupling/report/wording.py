@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shutil
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,6 +47,20 @@ class Section:
     rows_shown: int = 12  # on a page, which folds the others away
 
 
+def filled(paragraph: str) -> str:
+    """Wrapped to the terminal's width."""
+    return textwrap.fill(paragraph, min(shutil.get_terminal_size((100, 24)).columns, 100))
+
+
+def as_text(section: Section) -> str:
+    """For a terminal. In an alert, each sentence starts a line."""
+    paragraphs = section.sentences if section.is_alert else [" ".join(section.sentences)]
+    lines = [section.title.upper(), *filter(None, map(filled, paragraphs))]
+    if section.table and section.table.rows:
+        lines.append(textwrap.indent(section.table.as_text(), "  "))
+    return "\n".join(lines)
+
+
 TIE_FLOWS_HELD = "Without trade means with tie flows held: every tie keeps its day-ahead flow."
 NO_SETTLEMENT = Section("Gains", ["This file holds no settlement. `coupling run` stores one."])
 
@@ -81,7 +97,8 @@ def tabled(names: dict[str, Any], numbers: dict[str, Any], digits: int = 2) -> T
 
 
 def counted(count: Any, noun: str) -> str:
-    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+    plural = noun + ("es" if noun.endswith(("s", "ch")) else "s")
+    return f"{int(count):,} {noun if int(count) == 1 else plural}"
 
 
 def bus_names(ds: xr.Dataset, buses: xr.DataArray) -> list[str]:

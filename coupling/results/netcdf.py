@@ -52,7 +52,7 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a dataset as NetCDF, whole or not at all. It replaces no file but an earlier result."""
+    """Write a dataset to `path` as NetCDF, whole or not at all. It replaces only a result."""
     with replacing(path, RESULT if "schema_version" in ds.attrs else _ANY_DATASET) as draft:
         write_netcdf(ds, draft, path)
 
@@ -71,7 +71,7 @@ def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
 
 
 def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result file whole, so that it can be concatenated, changed and written over."""
+    """Read the result at `path` whole, so that it can be concatenated, changed and written over."""
     if not Path(path).expanduser().is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     try:

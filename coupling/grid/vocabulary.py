@@ -1,0 +1,202 @@
+"""Every column of a net that is read, with its meaning. `check` and the manual both list these.
+
+A test makes sure that no other column has any effect.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Read(NamedTuple):
+    """Some columns that belong together. `is_ours` if pandapower doesn't define them."""
+
+    columns: str
+    meaning: str
+    is_ours: bool = False
+
+
+_COMMON = [
+    Read("name", "Shown in results. Profiles and lists of outages may use it."),
+    Read("in_service", "If false, the element is left out."),
+]
+_AT_A_BUS = [*_COMMON, Read("bus", "Where it stands.")]
+_LINE_ENDS = Read("from_bus to_bus", "Its ends. A flow counts from the first to the second.")
+_LIMITS = Read("min_p_mw max_p_mw", "A unit's limits. A missing one is no limit.")
+_RAMPS = [
+    Read("ramp_mw_per_min", "How fast a unit can move. Missing is no limit.", True),
+    Read("ramp_down_mw_per_min", "Takes its place for a fall of this table's `p_mw`.", True),
+]
+_FLEXIBLE = [
+    *_AT_A_BUS,
+    Read(
+        "controllable", "If true, it is a unit, whose power the market chooses. Else it is fixed."
+    ),
+    Read(
+        "p_mw scaling", 'Their product is its fixed power, or its schedule for `day_ahead="net"`.'
+    ),
+    _LIMITS,
+    *_RAMPS,
+]
+_SIGMA = Read("sigma_mw", "The standard deviation of its forecast error, in place of `cv`.", True)
+_OF_PLANTS = [
+    Read("type", "A unit whose type is wind or PV has a forecast error, like a load."),
+    _SIGMA._replace(meaning=f"{_SIGMA.meaning} A unit's is that of its `max_p_mw`."),
+]
+_LOADING = Read("max_loading_percent", "Its limit, as a share of its rating. 0 or missing is none.")
+_AFTER_OUTAGE = Read(
+    "max_loading_percent_nminus1", "Its limit after an outage, in place of `emergency_rating`."
+)
+_ANGLES = Read(
+    "min_angle_degree max_angle_degree",
+    "Limits on the angle at its first bus less that at its second. They tighten its flow's limits.",
+    True,
+)
+_TAPS = Read(
+    "tap_side tap_neutral tap_pos tap_step_percent tap_step_degree tap_changer_type "
+    "tap_phase_shifter tap_dependency_table tap_dependent_impedance id_characteristic_table",
+    "Its tap, which stays where it is set.",
+)
+_COST_OWNER = Read("et element", "Whose cost it is.")
+_WARD = [*_AT_A_BUS, Read("ps_mw pz_mw", "Their sum is fixed demand.")]
+
+
+def _by_winding(*patterns: str) -> str:
+    return " ".join(pattern.format(side) for pattern in patterns for side in ("hv", "mv", "lv"))
+
+
+#: By the net's table.
+READ: dict[str, list[Read]] = {
+    "bus": [
+        *_COMMON,
+        Read("area", "Its area, unless `areas` says otherwise.", True),
+        Read("zone", "Its area, if no bus has one under `area`."),
+        Read("vn_kv", "Its rated voltage, for its branches' reactances and ratings."),
+        Read("geo", "Where it is drawn."),
+        Read("border", "In one operator's net: the name that it has in the neighbour's too.", True),
+        Read(
+            "ucte_country ucte_name origin_profile origin_id",
+            "These mark the border buses of a net from a UCTE or CGMES file.",
+        ),
+    ],
+    "ext_grid": [
+        *_AT_A_BUS,
+        _LIMITS,
+        *_RAMPS,
+        Read("va_degree", "The angle at an island's first ext_grid."),
+        Read("p_mw", 'Its schedule for `day_ahead="net"`. One in each island may lack it.', True),
+    ],
+    "gen": [*_FLEXIBLE, *_OF_PLANTS, Read("slack", "If true, it may fix its island's angles.")],
+    "sgen": [*_FLEXIBLE, *_OF_PLANTS],
+    "load": [*_FLEXIBLE, _SIGMA],
+    "storage": [
+        *_FLEXIBLE,
+        Read("sigma_mw", "The standard deviation of a fixed one's forecast error.", True),
+        Read("min_e_mwh max_e_mwh", "The limits of its charge, in linked periods."),
+        Read("soc_percent", "Its first charge, as a share of `max_e_mwh`."),
+        Read(
+            "charge_efficiency discharge_efficiency", "Above 0, and at most 1, the default.", True
+        ),
+    ],
+    "shunt": [
+        *_AT_A_BUS,
+        Read("p_mw step vn_kv step_dependency_table id_characteristic_table", "Its fixed demand."),
+    ],
+    "ward": _WARD,
+    "xward": _WARD,
+    "motor": [
+        *_AT_A_BUS,
+        Read("pn_mech_mw loading_percent efficiency_percent scaling", "Its fixed demand."),
+    ],
+    "line": [
+        *_COMMON,
+        _LINE_ENDS,
+        Read("x_ohm_per_km length_km", "Its reactance."),
+        Read("max_i_ka df", "Its rating."),
+        Read("parallel", "Its number of circuits. An outage takes one of them."),
+        _LOADING,
+        _AFTER_OUTAGE,
+        _ANGLES,
+    ],
+    "trafo": [
+        *_COMMON,
+        Read("hv_bus lv_bus", _LINE_ENDS.meaning),
+        Read("sn_mva df", "Its rating."),
+        Read("parallel", "How many there are. An outage takes one of them."),
+        Read(
+            "vn_hv_kv vn_lv_kv vk_percent vkr_percent pfe_kw i0_percent shift_degree "
+            "leakage_resistance_ratio_hv leakage_reactance_ratio_hv vk_percent_characteristic "
+            "vkr_percent_characteristic",
+            "Its reactance and phase shift, as pandapower works them out.",
+        ),
+        _TAPS,
+        Read(
+            "tap2_side tap2_neutral tap2_pos tap2_step_percent tap2_step_degree tap2_changer_type "
+            "tap2_phase_shifter",
+            "A second tap.",
+        ),
+        _LOADING,
+        _AFTER_OUTAGE,
+        _ANGLES,
+    ],
+    "trafo3w": [
+        *_COMMON,
+        Read(_by_winding("{}_bus"), "Each winding is a branch between its bus and a star point."),
+        Read(_by_winding("sn_{}_mva"), "The windings' ratings."),
+        Read(
+            _by_winding("vn_{}_kv", "vk_{}_percent", "vkr_{}_percent")
+            + " pfe_kw i0_percent loss_side shift_mv_degree shift_lv_degree tap_at_star_point "
+            + _by_winding("vk_{}_percent_characteristic", "vkr_{}_percent_characteristic"),
+            "Their reactances and phase shifts, as pandapower works them out.",
+        ),
+        _TAPS,
+        _LOADING,
+        _AFTER_OUTAGE,
+    ],
+    "impedance": [
+        *_COMMON,
+        _LINE_ENDS,
+        Read("xft_pu", "Its reactance."),
+        Read("sn_mva", "The base of that reactance, and its limit."),
+        _AFTER_OUTAGE,
+        _ANGLES,
+    ],
+    "switch": [
+        _COMMON[0],
+        Read("bus element et", "What it joins."),
+        Read("closed", "Open, it cuts its branch. Closed between two buses, it makes them one."),
+        Read("z_ohm", "With this, a closed switch between two buses is a branch with no limit."),
+    ],
+    "dcline": [
+        *_COMMON,
+        _LINE_ENDS,
+        Read("p_mw", "Its sign gives the link's one direction: above 0 is from its from-bus."),
+        Read("max_p_mw", "Its limit."),
+        Read(
+            "min_p_mw", "With `max_p_mw`, a signed range. Across zero, it can have no loss.", True
+        ),
+        Read("loss_percent loss_mw", "Its losses."),
+    ],
+    "poly_cost": [
+        _COST_OWNER,
+        Read(
+            "cp0_eur cp1_eur_per_mw cp2_eur_per_mw2", "The cost per hour is cp0 + cp1 p + cp2 p^2."
+        ),
+    ],
+    "pwl_cost": [
+        _COST_OWNER,
+        Read("points", "Adjoining segments of [from, to, slope], with rising slopes."),
+        Read("power_type", 'A row with "q" is left out.'),
+        Read("cp0_eur", "A constant term.", True),
+    ],
+    "interface": [
+        Read("branches", "Labels such as `line:9 -line:20`. A minus reverses a branch.", True),
+        Read("min_p_mw max_p_mw", "The limits on the sum of their flows.", True),
+        Read("in_service", "If false, it is left out.", True),
+        Read("border", "In one operator's net: the name that its parts have in all nets.", True),
+    ],
+}
+
+
+def columns_read(table: str) -> set[str]:
+    return {column for entry in READ.get(table, ()) for column in entry.columns.split()}
