@@ -40,7 +40,12 @@ def _as_mathml(translator: Any, node: nodes.math_block) -> None:
     raise nodes.SkipNode
 
 
+def _inline_as_mathml(translator: Any, node: nodes.math) -> None:
+    translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _with_menu)
-    app.add_html_math_renderer("mathml", None, (_as_mathml, None))
+    app.add_html_math_renderer("mathml", (_inline_as_mathml, None), (_as_mathml, None))
     app.add_lexer("output", TextLexer)

@@ -102,7 +102,7 @@ def _python() -> Iterator[str]:
         "matplotlib axes to draw in. A plot function makes its own if it gets none, and returns "
         "them. [The glossary](glossary.md) explains the terms."
     )
-    if unlisted := set(coupling.__all__) ^ set(" ".join(_NAMES.values()).split()):
+    if unlisted := set(dir(coupling)) ^ set(" ".join(_NAMES.values()).split()):
         raise ValueError(f"{unlisted} must be both public and listed here.")
     for heading, names in _NAMES.items():
         yield f"## {heading}"
