@@ -18,7 +18,7 @@ from coupling.grid.costs import read_costs
 from coupling.grid.data import Grid
 from coupling.grid.profiles import read_profiles
 from coupling.grid.read import checked_tables, read_net
-from coupling.grid.targets import Targets
+from coupling.grid.targets import ON, Targets
 from coupling.grid.vocabulary import READ, columns_read
 from coupling.keywords import as_in
 from coupling.labelled import Array, plain_name, total_by
@@ -30,9 +30,11 @@ from coupling.protocol.periods import Periods
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-_ASPECTS = ("power", "least power", "on or off")  # in the order of `grid/targets.py`
-_UNITS = {"": "factor", "%": "%", "relative": "relative"}
-_UNITS |= {unit.lower(): unit for unit in ("MW", "kW", "GW", "MWh", "kWh", "GWh")}
+#: What a column of profiles can set, in the order of `grid/targets.py`.
+_ASPECTS = ("power", "least power", "on or off")
+#: How the end of a column's heading is shown. "relative" is scaled by the column's largest value.
+_UNITS_OF_MEASURE = {"": "factor", "%": "%", "relative": "relative"}
+_UNITS_OF_MEASURE |= {unit.lower(): unit for unit in ("MW", "kW", "GW", "MWh", "kWh", "GWh")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,7 @@ class Checking(Forecasts):
 
 @dataclass(frozen=True)
 class Understood:
-    """`check` documents the fields."""
+    """The findings. `check` in `report/check.py` documents the fields, and prints them."""
 
     name: str
     areas: pd.DataFrame
@@ -61,7 +63,9 @@ class Understood:
 
 def understood(net: pandapowerNet, options: Checking) -> Understood:
     if are_separate(net) or any(isinstance(t, Mapping) for t in (options.profiles, options.update)):
-        raise InputError("check takes one net, and one table of each kind. Check each by itself.")
+        raise InputError(
+            "check takes one net. Check each area's net by itself, with its own tables."
+        )
     faults = Faults()
     tables = checked_tables(net, faults)
     borders = border_buses(tables, faults)
@@ -72,7 +76,8 @@ def understood(net: pandapowerNet, options: Checking) -> Understood:
         rows = read_profiles(options.profiles, grid, options, options.update)
         check_stores(grid)
         notes, periods = notes + list(rows.notes), rows.periods
-    has_cost = read_costs(tables, grid.unit, np.ones(len(grid.unit)), Faults()).priced
+    any_sign = np.ones(len(grid.unit))  # only whether a unit has a cost matters here
+    has_cost = read_costs(tables, grid.unit, any_sign, Faults()).priced
     zone = periods.local_timezone if periods else "none"
     return Understood(
         name=grid.name,
@@ -122,9 +127,10 @@ def _ties(grid: Grid) -> pd.DataFrame:
 
 
 def _units(grid: Grid) -> pd.DataFrame:
-    """A unit with no limit is priced at zero output."""
-    ends_mw = np.nan_to_num([grid.min_p_mw, grid.max_p_mw], posinf=0.0, neginf=0.0)
-    marginal_cost = grid.marginal_costs(ends_mw.mean(axis=0), np.zeros(len(grid.branch)))
+    """The marginal cost is at mid-range. With a limit missing, it is at the output nearest to 0."""
+    ends_mw = np.array([grid.min_p_mw, grid.max_p_mw])
+    middle_mw = np.where(np.isfinite(ends_mw).all(axis=0), ends_mw, 0.0).mean(axis=0)
+    marginal_cost = grid.marginal_costs(middle_mw.clip(*ends_mw), np.zeros(len(grid.branch)))
     columns = {
         "name": grid.unit_name,
         "area": grid.node_area[grid.unit_node_index],
@@ -183,7 +189,7 @@ def _columns_of(table: ProfileTable, grid: Grid) -> list[dict[str, Any]]:
         rows.append(
             {
                 "column": column.heading,
-                "unit": _UNITS[column.unit],
+                "unit": "1 or 0" if target.aspect == ON else _UNITS_OF_MEASURE[column.unit],
                 "sets": _ASPECTS[target.aspect],
                 "elements": labels[target.elements].tolist(),
                 "lowest": given.min(),

@@ -72,7 +72,7 @@ def compare(
     """Clear the intraday market under several designs, giving a dataset along `design`.
 
     All start from the same day-ahead schedule, with the same units, reserve and grid. `market_cost`
-    is what a design's market believes, and `cost` is what it costs once the grid is respected. A
+    is what a schedule seems to cost, and `cost` is what it costs once the grid is respected. A
     design that finds no schedule has that as its `status`, with a `reason`.
 
     Args:

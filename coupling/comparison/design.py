@@ -16,7 +16,7 @@ from coupling.model.settings import is_by_area
 
 @dataclass(frozen=True)
 class MarketResult:
-    """A design's schedule, with the flows and prices that its market believes."""
+    """A design's schedule, with the flows and prices as its own market sees them."""
 
     outcome: Outcome
     fits_the_grid: bool = False  # so that it needs no redispatch

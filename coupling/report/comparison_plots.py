@@ -24,7 +24,7 @@ _COLOURS = dict(zip(_KINDS, [*style.colours(4), style.MUTED, style.INK], strict=
 def plot_comparison(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "cost") -> Axes:
     """Each design's `"cost"` or `"realised_cost"` above the benchmark's, or else above the least.
 
-    Beside the cost, a ring marks what the design's market believed.
+    Beside the cost, a ring marks what its schedule seemed to cost before redispatch.
 
     `show` picks one of those two costs.
     """
@@ -37,18 +37,18 @@ def plot_comparison(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "cost
     ax.barh(
         rows, np.nan_to_num(cost - reference_cost), 0.6, color=[_COLOURS[kind] for kind in kinds]
     )
-    believed = (
+    market_cost = (
         compared(ds, ds["market_cost"]).values - reference_cost
         if show == "cost"
         else cost - reference_cost
     )
-    for row, bar_end, ring in zip(rows, cost - reference_cost, believed, strict=True):
+    for row, bar_end, ring in zip(rows, cost - reference_cost, market_cost, strict=True):
         text = "no result" if np.isnan(bar_end) else f"{bar_end:z,.0f}"
         right_edge = np.fmax.reduce([bar_end, ring, 0])
         ax.annotate(text, (right_edge, row), (7, 0), textcoords="offset points", va="center")
     if show == "cost":
-        rings = ax.plot(believed, rows, "o", mfc="white", mec=style.INK, ms=5)
-        style.legend(ax, rings, ["what its market believed"])
+        rings = ax.plot(market_cost, rows, "o", mfc="white", mec=style.INK, ms=5)
+        style.legend(ax, rings, ["before redispatch"])
     ax.axvline(0, color=style.INK, lw=0.8)
     ax.set_yticks(rows, [style.literal(style.short(design, 34)) for design in ds["design"].values])
     ax.use_sticky_edges = False

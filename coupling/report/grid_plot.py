@@ -59,8 +59,8 @@ def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     _draw_ties(ax, ds, tie_start, tie_end)
     _label_areas(ax, colours, np.array(middles), tie_start, tie_end)
     handles = [Line2D([], [], color=colour, lw=2) for colour in (style.INK, style.ALERT)]
-    look = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "bbox_to_anchor": (1, 1)}
-    ax.legend(handles, ["flow on a tie", "congested"], loc="lower right", ncols=2, **look)
+    look = {"frameon": False, "fontsize": "small", "borderaxespad": 0, "bbox_to_anchor": (1, 0)}
+    ax.legend(handles, ["flow on a tie", "congested"], loc="upper right", ncols=2, **look)
     ax.set_title("The grid and its tie flows", loc="left", fontweight="bold", color=style.INK)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
@@ -115,6 +115,7 @@ def _label_areas(
         covered = (distance < half_size + 6 * point).all(axis=2).sum(axis=1)
         place = candidates[np.lexsort([covered, ~is_free])[0]]
         taken.append((place, half_size))
+        ax.update_datalim([place - half_size, place + half_size])
         box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colour, "lw": 1.8, "alpha": 0.92}
         ax.plot(*np.transpose([middle, place]), color=colour, lw=1, zorder=5)
         look: dict[str, Any] = {"weight": "bold", "bbox": box, "zorder": 6, **_CENTRED}

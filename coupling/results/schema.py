@@ -300,7 +300,7 @@ DISCLOSURES = _specs(
 
 COMPARISON = _specs(
     {
-        "market_cost": ("", MONEY, "cost that the design's market believes"),
+        "market_cost": ("", MONEY, "cost of the design's schedule, before redispatch"),
         "final_export_mw": ("area", MW, "net export after redispatch"),
         "zonal_price": ("area", PRICE, "the market's price; if nodal, the mean by demand"),
         "market_congestion_rent": (

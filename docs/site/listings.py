@@ -117,9 +117,9 @@ def _described(name: str, public: Any) -> Iterator[str]:
     if isinstance(public, type) and issubclass(public, BaseException):
         yield f"It is a kind of {' and '.join(f'`{base.__name__}`' for base in public.__bases__)}."
     elif public is coupling.Market:
-        yield f"```py\n{_signature('answer', coupling.Market.answer)}\n```"
+        yield f"```text\n{_signature('answer', coupling.Market.answer)}\n```"
     else:
-        yield f"```py\n{_signature(f'coupling.{name}', public)}\n```"
+        yield f"```text\n{_signature(f'coupling.{name}', public)}\n```"
     yield re.sub(r"(?m)(?:^    .*\n?)+", _as_block, parts[0]).strip()
     for title, heading in (("Args", "Argument"), ("Raises", "It raises")):
         if title in lists:

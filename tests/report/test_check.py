@@ -30,7 +30,8 @@ def test_it_shows_the_net_and_solves_nothing(uneven, monkeypatch):
     assert found.ties.loc["line:103", ["from_area", "to_area"]].tolist() == ["C", "B"]
     assert found.ties.max_flow_mw["line:103"] == pytest.approx(150)
     assert str(found).startswith("rts96-uneven: 73 buses, 3 areas, 5 ties, 96 units. It can be")
-    assert not found.warnings and not found.missing and "r_ohm_per_km" in found.ignored["line"]
+    assert not found.warnings and list(found.missing) == ["ramp rate"]
+    assert "r_ohm_per_km" in found.ignored["line"]
 
 
 def test_what_is_missing_and_what_is_ignored():
@@ -53,7 +54,7 @@ def test_each_column_with_its_unit_and_the_periods_with_their_zone(tmp_path, cap
     net = two_areas()
     pp.to_json(net, tmp_path / "net.json")
     (tmp_path / "day.csv").write_text(
-        "time,West [kWh],gen:1 on,Price\n"
+        "time,West [kWh],gen:1 on,Price\n2026-05-31 23:00,90000,1,3\n"
         "2026-06-01 00:00,90000,1,3\n2026-06-01 01:00,20000,0,4\n2026-06-01 01:15,25000,1,5\n"
         "2026-06-01 01:30,25000,1,5\n"
     )
@@ -62,14 +63,15 @@ def test_each_column_with_its_unit_and_the_periods_with_their_zone(tmp_path, cap
     found = coupling.check(net, **options)
     rows = found.profiles.set_index("column")
     assert rows.loc["West [kWh]"].tolist() == ["profiles", "kWh", "power", ["load:0"], 80, 100]
+    assert list(rows.unit) == ["kWh", "1 or 0", ""]
     assert list(rows.sets) == ["power", "on or off", "nothing"]
-    assert list(found.periods.duration_h) == [1, 0.25, 0.25, 0.25]
-    assert found.periods.index[0] == pd.Timestamp("2026-05-31 22:00", tz="UTC")
+    assert list(found.periods.duration_h) == [1, 1, 0.25, 0.25, 0.25]
+    assert found.periods.index[0] == pd.Timestamp("2026-05-31 21:00", tz="UTC")
 
     flags = ["--timezone", "Europe/Berlin", "--column", "West=load@A"]
     assert main(["check", f"{tmp_path}/net.json", "--profiles", f"{tmp_path}/day.csv", *flags]) == 0
     text = " ".join(capsys.readouterr().out.split())
-    assert "1 period of 60 minutes, 3 periods of 15 minutes" in text and "Europe/Berlin" in text
+    assert "2 periods of 60 minutes, 3 periods of 15 minutes" in text and "Europe/Berlin" in text
 
     later = coupling.check(net, update=pd.DataFrame({"load %": [90.0, np.nan]}))
     assert later.profiles.highest.item() == 0.9 and "at hour 0" in str(later)
