@@ -27,6 +27,7 @@ from .market.clearing import couple as couple
 from .model.uncertainty import DistributionFree as DistributionFree
 from .model.uncertainty import Empirical as Empirical
 from .model.uncertainty import Gaussian as Gaussian
+from .protocol.commitment import Commitment as Commitment
 from .protocol.terms import Answer as Answer
 from .protocol.terms import Market as Market
 from .protocol.terms import Terms as Terms

@@ -77,7 +77,8 @@ class PyPSA:
         assert self._process.stdin
         assert self._process.stdout
         costs = unit_costs(net)
-        arrays = {str(name): v.values for name, v in ds.variables.items() if v.dtype.kind in "if"}
+        arrays = {str(name): v.values for name, v in ds.variables.items() if v.dtype.kind in "bif"}
+        arrays["commitment_gap"] = ds.attrs.get("commitment_gap", 0.0)
         arrays |= {"c0": costs.cp0_eur, "c1": costs.cp1_eur_per_mw, "c2": costs.cp2_eur_per_mw2}
         arrays["is_store"] = np.char.startswith(ds["unit"].values.astype(str), "storage:")
         if "secure" in ds:

@@ -33,6 +33,27 @@ def _ramps(case: dict[str, np.ndarray], size: np.ndarray, is_gen: np.ndarray) ->
     return limits if "time" in case else {}
 
 
+def _commitment(
+    case: dict[str, np.ndarray], size: np.ndarray, is_gen: np.ndarray
+) -> dict[str, Any]:
+    """PyPSA has no free first state, so each unit comes in the one that our result begins with."""
+    if "committable" not in case:
+        return {}
+    ramp_mw = np.minimum(np.maximum(case["ramp_up_mw"], case["min_p_mw"][0]), size)
+    columns = {
+        "committable": case["committable"],
+        "min_up_time": np.ceil(case["min_up_h"]).astype(int),
+        "min_down_time": np.ceil(case["min_down_h"]).astype(int),
+        "start_up_cost": case["start_up_cost"],
+        "stand_by_cost": case["c0"] * case["committable"],
+        "up_time_before": 1000 * case["on"][0],
+        "down_time_before": 1000 * ~case["on"][0],
+        "ramp_limit_start_up": ramp_mw / size,
+        "ramp_limit_shut_down": ramp_mw / size,
+    }
+    return {name: values[is_gen] for name, values in columns.items()}
+
+
 def network(case: dict[str, np.ndarray]) -> pypsa.Network:
     def names(kind: str, count: int) -> list[str]:
         return [f"{kind}{k}" for k in range(count)]
@@ -56,6 +77,7 @@ def network(case: dict[str, np.ndarray]) -> pypsa.Network:
         marginal_cost=case["c1"],
         marginal_cost_quadratic=case["c2"],
         **_ramps(case, size, is_gen),
+        **_commitment(case, size, is_gen),
     )
     if np.isfinite(worth := case["area_value_of_lost_load"].max()):
         own = demand > 0
@@ -97,13 +119,17 @@ def solved(case: dict[str, np.ndarray]) -> dict[str, Any]:
             [["Transformer"], grid.transformers.index[case["outages"]]]
         )
         optimize = partial(optimize.optimize_security_constrained, branch_outages=lost)
+    always_on = case["c0"]
+    if "committable" in case:
+        optimize = partial(optimize, mip_rel_gap=float(case["commitment_gap"]))
+        always_on = always_on[~case["committable"]]
     signal.setitimer(signal.ITIMER_REAL, float(case["patience"]))
     began = time.perf_counter()
     _, condition = optimize(solver_name="highs", log_to_console=False, output_flag=False)
     seconds = time.perf_counter() - began
     signal.setitimer(signal.ITIMER_REAL, 0)
     cost = (
-        grid.objective + case["c0"].sum() * len(grid.snapshots) if condition == "optimal" else None
+        grid.objective + always_on.sum() * len(grid.snapshots) if condition == "optimal" else None
     )
     return {"seconds": seconds, "condition": condition, "cost": cost}
 

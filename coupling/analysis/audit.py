@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from coupling.analysis.commitment_rules import broken_rules
 from coupling.analysis.kkt import (
     flow_equation_error_mw,
     infeasibility_mw,
@@ -23,12 +24,14 @@ from coupling.checks import check_number
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, total_by
 from coupling.model.boundary import ties_of
+from coupling.model.commitment import committed
 from coupling.model.constraints import Constraints
 from coupling.model.duals import tie_prices
 from coupling.model.one_way import closed, opposed_links
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.split import Split
 from coupling.protocol.boundary import Ties
+from coupling.results.commitment import commitment_values
 from coupling.results.dataset import Buses, exports_mw
 from coupling.results.linked import along_periods
 from coupling.results.restore import Restored, refuse_black_boxes, restored_market
@@ -59,13 +62,17 @@ def audit(
     Prices are not always unique. `price_range_low` and `price_range_high` give, for each area, the
     range of its demand-weighted price over all sets of prices that are optimal.
 
+    Where units are committed, `broken_commitment_rules` counts the breaches of their rules. All
+    else is checked with the commitment as it stands. So the audit can't prove that no other
+    commitment is cheaper, for which there is `day_ahead_gap`, or that no unit would rather stop.
+
     Pass `constraints` again if the run had them.
     """
     check_number("tolerance", tolerance, lambda v: 0 < v < math.inf, "above 0")
     result = restored_market(net, ds, "audit", constraints)
     refuse_black_boxes(result, "audit")
     with single_threaded_algebra():
-        benchmark = CentralModel(result.grid).intraday(result.grid)
+        benchmark = CentralModel(result.grid).as_committed(result.grid)
         return along_periods(result.grid, audited(result, Split(result.grid), benchmark, tolerance))
 
 
@@ -128,6 +135,10 @@ def audited(
         "cost": abs(excess) / money,
         "bookkeeping": bookkeeping,
     }
+    of_commitment = {}
+    if grid.is_committed:
+        count = broken_rules(grid, ds, tolerance * mw)
+        measures["commitment"], of_commitment = float(count), {"broken_commitment_rules": count}
     passed = {
         name: bool(measure <= tolerance * (10 if name == "kkt" else 1))
         for name, measure in measures.items()
@@ -151,7 +162,7 @@ def audited(
         "is_efficient": passed["kkt"] and passed["cost"],
         "passed": all(passed.values()),
     }
-    return to_dataset(values, ds.attrs | {"audit_tolerance": tolerance})
+    return to_dataset(values | of_commitment, ds.attrs | {"audit_tolerance": tolerance})
 
 
 def _without_idle_directions(
@@ -187,7 +198,8 @@ def _bookkeeping_error(
     knows_day_ahead_cost = not grid.is_updated and all(
         extension.is_link for extension in grid.extensions
     )
-    day_ahead_cost = grid.costs(grid.day_ahead_p_mw, grid.day_ahead_flow_mw).sum()
+    day_ahead = committed(grid, grid.day_ahead_on) if grid.is_committed else grid
+    day_ahead_cost = day_ahead.costs(grid.day_ahead_p_mw, grid.day_ahead_flow_mw).sum()
     reserve_price = total_by(grid.area_index, grid.reserve_share * outcome.price, len(grid.area))
     return largest(
         (reported.cost - costs.sum()) / money,
@@ -200,4 +212,12 @@ def _bookkeeping_error(
         (reported.capacity_price - np.abs(outcome.flow_dual[grid.is_tie])) / price,
         (reported.tie_price - prices_on_ties[0]) / price,
         (outcome.reliability_price - reserve_price) * grid.deliverable / price,
+        _uplift_error(grid, reported, outcome) / money if grid.is_committed else 0.0,
+    )
+
+
+def _uplift_error(grid: Grid, reported: SimpleNamespace, outcome: Outcome) -> float:
+    expected, real_units = commitment_values(grid, outcome), ~grid.is_lost_load
+    return largest(
+        *(getattr(reported, name) - expected[name][real_units] for name in ("profit", "uplift"))
     )

@@ -138,6 +138,7 @@ def _units(grid: Grid) -> pd.DataFrame:
         "min_p_mw": grid.min_p_mw,
         "max_p_mw": grid.max_p_mw,
         "ramp_mw_per_min": grid.ramp_up_mw_per_min,
+        "committable": grid.committable,
         "marginal_cost": marginal_cost[: len(grid.unit)],
     }
     return pd.DataFrame(columns, pd.Index(grid.unit, name="unit"))

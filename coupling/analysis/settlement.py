@@ -23,6 +23,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, incidence, total_by
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
+from coupling.model.commitment import as_planned, is_undecided
 from coupling.model.constraints import Constraints
 from coupling.model.limits import beyond_limits
 from coupling.model.outcome import Outcome
@@ -30,8 +31,9 @@ from coupling.model.reserve import by_area
 from coupling.model.settings import Settings
 from coupling.operator.operator import Operator
 from coupling.protocol.boundary import Boundary
-from coupling.protocol.prices import payments, payments_for_use
+from coupling.protocol.prices import payments, payments_for_use, uplift_payments
 from coupling.protocol.terms import MarketFactory
+from coupling.results.commitment import area_uplift
 from coupling.results.linked import along_periods
 from coupling.results.restore import restored_market, warn_if_unsettled
 from coupling.results.schema import to_dataset
@@ -88,9 +90,12 @@ class Baseline(NamedTuple):
 
 
 def settlement(
-    grid: Grid, result: Mapping[str, Any], outcome: Outcome, baseline: Baseline
+    grid: Grid, result: Mapping[str, Any], outcome: Outcome, baseline: Baseline, makes_whole: bool
 ) -> dict[str, Array]:
-    """Each area is paid for how far its boundary is from the baseline's, at the market's prices."""
+    """Each area is paid for how far its boundary is from the baseline's, at the market's prices.
+
+    Those prices needn't cover the cost of a fast start. `makes_whole` makes up any area's loss.
+    """
     ties, flow = ties_of(grid), result["tie_flow_mw"]
     traded = flow - baseline.tie_flow_mw
     baseline_degree = np.degrees(baseline.border_angle / ties.angle_scale)
@@ -99,11 +104,17 @@ def settlement(
     for_use = _payments_for_use(grid, outcome, baseline.flow_mw)
     end_price = outcome.price[grid.tie_nodes]
     received = payments(ties, end_price, flow, traded, paid, for_use, grid.period_count)
+    gain = baseline.cost - result["area_cost"] + received["payment"]
+    if grid.committable.any():
+        by_operator = total_by(grid.operator_of, gain, len(grid.operators))
+        uplift = uplift_payments(by_operator, grid.duration_h) * makes_whole
+        received["payment"], gain = received["payment"] + uplift, gain + uplift
+        received |= {"uplift_payment": uplift, "area_uplift": area_uplift(grid, result["uplift"])}
     return {
         "cost_with_trade": result["area_cost"],
         "cost_without_trade": baseline.cost,
         **received,
-        "gain": baseline.cost - result["area_cost"] + received["payment"],
+        "gain": gain,
         "feasible_without_trade": ~np.isnan(baseline.cost),
         "shortfall_without_trade_mw": baseline.shortfall_mw,
     }
@@ -124,11 +135,13 @@ class Settler:
         # A grid that is restored from a result lacks the day-ahead angles of its star points.
         angle = np.radians(result["day_ahead_border_angle_degree"]) * grid.angle_scale
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
-        return settlement(grid, result, outcome, self.without_trade(grid, held)[1])
+        return settlement(
+            grid, result, outcome, self.without_trade(grid, held)[1], is_undecided(grid)
+        )
 
     def without_trade(self, grid: Grid, held: Array | None = None) -> tuple[Outcome, Baseline]:
         """Each area's best schedule on the day-ahead boundary, or on this one. It has no prices."""
-        boundary, entries = boundary_of(grid), day_ahead_boundary(grid)
+        grid, boundary, entries = as_planned(grid), boundary_of(grid), day_ahead_boundary(grid)
         held = boundary.by_tie(entries) if held is None else held
         outcome = replace(Outcome.unknown(grid), flow_mw=grid.day_ahead_flow_mw.copy())
         if not grid.is_secured:  # security binds the areas together
@@ -161,6 +174,7 @@ class Settler:
             ):
                 outcome.cost[rows["area"]] = response.cost
                 outcome.p_mw[rows["unit"]] = response.p_mw
+                outcome.on[rows["unit"]] = response.on
                 outcome.flow_mw[rows["branch"]] = response.flow_mw
                 outcome.added[area_of_added == grid.operators[k]] = response.added
 

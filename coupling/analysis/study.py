@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from coupling.analysis.audit import audited
@@ -45,7 +46,9 @@ def study(
             if grid.is_linked:
                 costs = split_by_period(grid, central)[0]["cost"]
                 parts[-1]["central_cost"] = variable("central_cost", costs, ("time",))
-            parts.append(along_periods(grid, audited(result, session.split, optimum)))
+            is_same = np.array_equal(result.outcome.on, optimum.outcome.on, equal_nan=True)
+            same_units = optimum if is_same else session.benchmark.as_committed(result.grid)
+            parts.append(along_periods(grid, audited(result, session.split, same_units)))
             if samples is None:
                 samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
             if samples and ds["feasible"]:

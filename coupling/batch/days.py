@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coupling.batch.stretches import Stretch
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
+from coupling.grid.profiles import Profiles
 from coupling.market.horizons import Horizons
+from coupling.model.commitment import SAME_H
 from coupling.model.horizon import State, SupplyFailure, periods_bound_by
 from coupling.results.schedules import ScheduleArrays
 
@@ -20,12 +22,14 @@ class _Day:
     schedules: list[ScheduleArrays | CouplingError]  # by row
     end: State
     failure: SupplyFailure
+    has_looked_ahead: bool = False
 
 
 class DayAhead:
     """A day is cleared by itself, unless it would end where the next one can't begin.
 
-    The two are then cleared together, and the first is kept. Days are cleared when first needed.
+    The two are then cleared together, and the first is kept. A market that commits units always
+    looks into the next day, or they would stop each evening. Days are cleared when first needed.
     """
 
     def __init__(self, net: Grid, horizons: Horizons, stretch: Stretch, before: State) -> None:
@@ -54,11 +58,12 @@ class DayAhead:
         last_fixed = stretch.day_of(stretch.spans[-1].fixed - 1)
         for day in range(last_day + 1):
             today, tomorrow = tomorrow or self._clear(day, before), None
+            has_next = day <= last_fixed and day < last_day and not today.has_looked_ahead
             if (
                 today.failure.has_uncleared_areas and before.has_output
             ):  # retry with the output free
                 today = self._clear(day, before := before.with_free_output())
-            if day <= last_fixed and day < last_day and self._ramps_bind(today.end, day + 1):
+            if has_next and self._ramps_bind(today.end, day + 1):
                 tomorrow = self._clear(day + 1, today.end)
                 if self._is_caused_by_start(today.end, day + 1, tomorrow.failure):
                     together = self._clear(day, before, with_next=True)
@@ -78,16 +83,32 @@ class DayAhead:
         )
 
     def _clear(self, day: int, before: State, with_next: bool = False) -> _Day:
-        hours = self._stretch.rows_of(day).periods.duration_h
+        rows, count = self._stretch.rows_of(day, 1 + with_next), np.diff(self._stretch.days)[day]
+        if not with_next and (ahead := self._rows_to_look_ahead(day)):
+            longer = self._stretch.rows.part(self._stretch.days[day], count + ahead)
+            if not (cleared := self._clear_rows(longer, count, before)).failure.has_uncleared_areas:
+                return replace(cleared, has_looked_ahead=True)
+        return self._clear_rows(rows, count, before)
+
+    def _rows_to_look_ahead(self, day: int) -> int:
+        if not self._net.committable.any() or day + 2 >= len(self._stretch.days):
+            return 0
+        hours = self._stretch.rows_of(day + 1).periods.duration_h
+        return int((np.cumsum(hours) - hours < self._net.commitment.look_ahead_h - SAME_H).sum())
+
+    def _clear_rows(self, rows: Profiles, count: int, before: State) -> _Day:
+        """One market for all these rows, of which the first `count` make the day."""
         try:
-            rows = self._stretch.rows_of(day, 1 + with_next)
-            schedules = self._horizons.day_ahead(rows, before, len(hours))
+            schedules = self._horizons.day_ahead(rows, before, count)
         except CouplingError as error:
-            return _Day(
-                [error] * len(hours),
-                before.with_free_output(),
-                SupplyFailure.of_an_uncleared_market(),
-            )
-        p_mw = np.array([schedule["day_ahead_p_mw"] for schedule in schedules])
-        end = before.followed_by(p_mw[-1], schedules[-1]["day_ahead_energy_mwh"])
-        return _Day([*schedules], end, SupplyFailure.of_lost_load(self._net, hours @ p_mw))
+            failure = SupplyFailure.of_an_uncleared_market()
+            return _Day([error] * count, before.after_a_failure(), failure)
+        p_mw, on = (
+            np.array([schedule[name] for schedule in schedules])
+            for name in ("day_ahead_p_mw", "day_ahead_on")
+        )
+        end = before.followed_by(
+            p_mw[-1], schedules[-1]["day_ahead_energy_mwh"], on, on, rows.periods
+        )
+        mwh = rows.periods.duration_h[:count] @ p_mw
+        return _Day([*schedules], end, SupplyFailure.of_lost_load(self._net, mwh))

@@ -23,6 +23,7 @@ from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
 from coupling.model.uncertainty import Uncertainty
 from coupling.results.attributes import attributes
+from coupling.results.commitment import input_values
 from coupling.results.stores import DAY_AHEAD_LIMITS
 
 #: What a checkpoint's digests cover. Checkpoints outlive releases: don't edit these, but add one.
@@ -61,7 +62,9 @@ def digest(*parts: Any) -> str:
 
 def market_digests(grid: Grid, settings: Settings, method: Method) -> dict[str, str]:
     """By kind of input, of all that makes one market."""
-    return {
+    units = grid.select(unit=~grid.is_lost_load)
+    rules = digest(*input_values(units).values(), list(map(float, vars(grid.commitment).values())))
+    return ({"commitment": rules} if grid.committable.any() else {}) | {
         "network": network_digest(grid),
         "limits": limits_digest(grid),
         "settings": settings_digest(grid, settings, method),

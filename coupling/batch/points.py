@@ -77,7 +77,8 @@ def point_values(
 
 
 def _unsettled(grid: Grid) -> dict[str, Any]:
-    values = {name: np.full(len(grid.area), np.nan) for name in SETTLEMENT}
+    names = *SETTLEMENT, *("uplift_payment", "area_uplift") * bool(grid.committable.any())
+    values = {name: np.full(len(grid.area), np.nan) for name in names}
     zeros = np.zeros(len(grid.area))
     return values | {"feasible_without_trade": zeros > 0, "shortfall_mw": zeros}
 

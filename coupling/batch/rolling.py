@@ -30,6 +30,7 @@ from coupling.model.horizon import State
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.results.attributes import attributes
+from coupling.results.commitment import put_uplift_in_first
 from coupling.results.dataset import source_values
 from coupling.results.joining import Result
 from coupling.results.linked import fixed_values, split_by_period
@@ -46,7 +47,9 @@ def carried_states(batch: xr.Dataset) -> list[State]:
 
 
 def with_carried_states(batch: xr.Dataset, states: Sequence[State]) -> xr.Dataset:
-    values = np.array([[state.p_mw, state.energy_mwh] for state in states])
+    """The hours on are left out where there are none, as in a net with no committable unit."""
+    values = np.array([np.broadcast_arrays(s.p_mw, s.energy_mwh, s.on_h) for s in states])
+    values = values[:, :2] if np.isnan(values[:, 2]).all() else values
     batch = batch.drop_vars(CARRIED_STATE, errors="ignore")
     return batch.assign({CARRIED_STATE: (("market", "quantity", "any_unit"), values)})
 
@@ -72,6 +75,9 @@ def clear_windows(
             fixed_markets, traded_state = with_trade.fix(window, traded_state, baselines)
             markets += fixed_markets
         day_ahead_state = day_ahead.state_for_next_stretch()
+    if grid.committable.any():
+        hours = stretch.rows.periods.duration_h[stretch.spans[0].first :][: len(markets)]
+        put_uplift_in_first(grid, markets, hours)
     markets[0] |= fixed_values(grid, method.factories(grid.area))
     ds = stack_markets(markets, attributes(grid, settings, method))
     return with_carried_states(ds, [traded_state, day_ahead_state, untraded_state])
@@ -120,9 +126,8 @@ class WithTrade:
             values = point_values(grid, cleared, self._factories, self._method)
             if cleared.converged:
                 by_period = [baselines.get(fixed.rows[0] + k) for k in range(grid.period_count)]
-                values |= settlement(
-                    grid, values, cleared.outcome, _joined_baseline(grid, by_period)
-                )
+                baseline = _joined_baseline(grid, by_period)
+                values |= settlement(grid, values, cleared.outcome, baseline, makes_whole=False)
             values["warnings"] = "\n".join([values["warnings"], *fixed.remarks]).strip()
             markets += _by_period(grid, values)[: len(fixed.rows)]
         return markets, parts[-1].after

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.horizons import Horizons
+from coupling.model.commitment import periods_held_on
 from coupling.model.constraints import across_periods
 from coupling.model.horizon import State, SupplyFailure, periods_bound_by, store_targets
 from coupling.model.outcome import Outcome
@@ -99,7 +101,7 @@ class Window:
         """The rows that it fixes: in one part, or in two if the first row is given up."""
         first, fixed, _ = self.span
         if isinstance(error := self._day_ahead.schedule(first), CouplingError):
-            return [_failed_rows(range(first, fixed), before, error)]
+            return [self._failed_rows(range(first, fixed), before, error)]
         cleared = self._clear_with_best_horizon(rule, self.span, before)
         if isinstance(cleared.result, CouplingError) and first + 1 < fixed and before.has_output:
             later = self._clear_with_best_horizon(
@@ -154,11 +156,13 @@ class Window:
         """How far a window has to look, if the rows after it would suffer from where it ends."""
         periods = self.rows.periods[span.fixed :]
         count = periods_bound_by(after, self._scheduled_from(span.fixed), periods)
+        held_on = periods_held_on(self.grid_of(span.first), after.on_h, periods.since_h)
+        count = max(count, len(list(islice(self._scheduled_from(span.fixed), held_on))))
         if span.fixed + count <= span.end:
             return None
         ahead = Span(span.fixed, span.fixed + count, span.fixed + count)
         failure = self._preview(rule, ahead, after)
-        if failure and self._preview(rule, ahead, after.with_free_output()).is_less_than(failure):
+        if failure and self._preview(rule, ahead, after.after_a_failure()).is_less_than(failure):
             return ahead.end
         return None
 
@@ -177,7 +181,7 @@ class Window:
         try:
             outcome, result = rule.clear(grid := self._market(span, before))
         except CouplingError as error:
-            return _failed_rows(rows, before, error)
+            return self._failed_rows(rows, before, error)
         after = before.after(grid, outcome, len(rows) - 1)
         return FixedRows(rows, before, after, result, SupplyFailure.of(grid, outcome))
 
@@ -206,8 +210,9 @@ class Window:
                 return
             yield self.grid_of(row)
 
-
-def _failed_rows(rows: range, before: State, error: CouplingError) -> FixedRows[Result]:
-    return FixedRows(
-        rows, before, before.with_free_output(), error, SupplyFailure.of_an_uncleared_market()
-    )
+    def _failed_rows(self, rows: range, before: State, error: CouplingError) -> FixedRows[Result]:
+        """Units are taken to have been on or off as planned, if there was a plan."""
+        planned = np.array([self.grid_of(row).day_ahead_on for row in rows])
+        unknown, periods = np.nan * before.p_mw, self.rows.periods[rows[0] :]
+        after = before.followed_by(unknown, unknown, planned, planned, periods)
+        return FixedRows(rows, before, after, error, SupplyFailure.of_an_uncleared_market())

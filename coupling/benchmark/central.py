@@ -19,15 +19,19 @@ import numpy as np
 from coupling.errors import Faults, InfeasibleError
 from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
+from coupling.model.commitment import is_undecided
+from coupling.model.committing import Decision, decide
 from coupling.model.compiled import Compiled, compiled_grid
-from coupling.model.day_ahead import day_ahead_market, net_schedule, scheduled
+from coupling.model.day_ahead import as_in_the_net, day_ahead_market, net_schedule, scheduled
 from coupling.model.one_way import cleared_securely
 from coupling.model.outcome import Outcome, outcome
 from coupling.model.relaxation import circumstances, relaxed, shortage, unsecured
 from coupling.model.security import with_likely_pairs
+from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation, Shortage, explanation
 from coupling.solver.checked import Solver
 from coupling.solver.dual_ranges import dual_ranges
+from coupling.solver.integer import Watch
 from coupling.solver.program import NoSolution, Solution, Unbounded
 
 _DUALS = ("price", "flow_dual", "interface_dual")
@@ -42,6 +46,7 @@ class Optimum:
     lower_bound: float
     compiled: Compiled
     solution: Solution
+    proof: Proof = NO_PROOF  # of its commitment
 
     def price_ranges(self, grid: Grid) -> Array:
         """(2, area): the least and the most that its demand-weighted price is at any optimum."""
@@ -60,8 +65,8 @@ class Optimum:
 class CentralModel:
     """Built once for a network, and then given that network with any demand and limits."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._built = compiled_grid(grid)
+    def __init__(self, grid: Grid, watch: Watch = lambda _: None) -> None:
+        self._built, self._watch = compiled_grid(grid), watch
         self._solver: Solver | None = None
 
     @cached_property
@@ -72,26 +77,46 @@ class CentralModel:
         """The grid with its day-ahead schedule. `follow_net` takes the net's own `p_mw` for it."""
         market = day_ahead_market(grid)
         if follow_net:
-            power_flow = self._power_flow(replace(market, extensions=()))
+            power_flow = self._power_flow(replace(as_in_the_net(market), extensions=()))
             no_prices = {name: np.nan * getattr(power_flow, name) for name in _DUALS}
             return scheduled(grid, replace(power_flow, **no_prices), power_flow.p_mw)
+        decision = decide(market, self._built_without_reserve.for_market, self._watch)
+        market = decision.grid
         try:
             result = insecure = _secure_optimum(unsecured(market), self._dc_opf).outcome
             if grid.is_secured:
                 secured = with_likely_pairs(market, insecure.flow_mw)
                 result = _secure_optimum(secured, self._dc_opf).outcome
         except InfeasibleError as error:
-            raise self.explanation(market) or error from None
-        return scheduled(grid, result, insecure.p_mw)
+            raise self._explanation(market) or error from None
+        if market.committable.any() and not is_undecided(market):  # so it is its own relaxation
+            decision = Decision(market, result.cost.sum(), relaxed_price=result.price)
+        return scheduled(
+            grid, result, insecure.p_mw, 0, decision.proof(result), decision.relaxed_price
+        )
 
     def intraday(self, grid: Grid) -> Optimum:
+        """The intraday market's optimum, with any fast units that it pays to start."""
+        decision = self.decided(grid)
+        optimum = self.as_committed(decision.grid)
+        return replace(optimum, proof=decision.proof(optimum.outcome))
+
+    def as_committed(self, grid: Grid) -> Optimum:
+        """The intraday market's optimum, with the commitment as it stands."""
         try:
             return self.optimum(grid)
         except InfeasibleError as error:
-            raise self.explanation(grid) or error from None
+            raise self._explanation(grid) or error from None
+
+    def decided(self, grid: Grid, held_angle_rad: Array | None = None) -> Decision:
+        """The intraday market with its best commitment."""
+        if not is_undecided(grid):
+            return Decision(grid)
+        build = partial(self._model, held_angle_rad=held_angle_rad)
+        return decide(with_likely_pairs(grid, grid.day_ahead_flow_mw), build, self._watch)
 
     def optimum(self, grid: Grid, held_angle_rad: Array | None = None) -> Optimum:
-        """The intraday market's optimum. Unlike `intraday`, it doesn't explain an infeasibility.
+        """As `as_committed`, but it doesn't explain an infeasibility.
 
         `held_angle_rad` is by node, and NaN where the angle is free.
         """
@@ -99,7 +124,10 @@ class CentralModel:
         return _secure_optimum(with_likely_pairs(grid, grid.day_ahead_flow_mw), solve)
 
     def explanation(self, grid: Grid) -> InfeasibleError | None:
-        """Why this market is infeasible, or None if it isn't."""
+        """Why this intraday market is infeasible under any commitment, or None if it isn't."""
+        return self._explanation(self.decided(grid).grid)
+
+    def _explanation(self, grid: Grid) -> InfeasibleError | None:
         return explanation(partial(self.shortage, grid), circumstances(grid))
 
     def shortage(self, grid: Grid, relaxation: Relaxation) -> Shortage | None:
@@ -118,10 +146,14 @@ class CentralModel:
         security_rows, x = model.rows["security"], best.solution.x
         return Shortage.of_all([shortage(market, model.program, model.columns, security_rows, x)])
 
-    def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
+    def _model(self, grid: Grid, held_angle_rad: Array | None) -> Compiled:
         model = self._built.for_market(grid)
         if held_angle_rad is not None:
             _hold_angles(model, grid, held_angle_rad)
+        return model
+
+    def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
+        model = self._model(grid, held_angle_rad)
         if grid.extensions or len(grid.pairs):  # their rows differ from market to market
             return _solved(grid, model)
         self._solver = self._solver or Solver(model.program.matrix, grid.typical_mw)

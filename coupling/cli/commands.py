@@ -25,6 +25,7 @@ from coupling.checks import check_count
 from coupling.cli.common import (
     areas_named,
     check_outputs,
+    commitment_keyword,
     flags_set,
     method_keywords,
     network_of,
@@ -201,6 +202,7 @@ def _input_files(arguments: Namespace) -> list[Any]:
 def _read_inputs(arguments: Namespace) -> tuple[pandapowerNet, dict[str, Any], dict[str, Any]]:
     """The net, the market's keywords and the mechanism's."""
     market = flags_set(arguments, *MARKET_FLAGS, *SECURITY_FLAGS) | uncertainty_keyword(arguments)
+    market |= commitment_keyword(arguments)
     if (
         arguments.day_ahead not in (None, "joint", "coupled", "net")
         and Path(arguments.day_ahead).suffix

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from coupling.cli.flag_groups import COMMITMENT_FLAGS
 from coupling.coordinator.choice import MECHANISMS
 from coupling.errors import InputError
 from coupling.files.areas import read_area_table
@@ -17,6 +18,7 @@ from coupling.files.nets import load_network
 from coupling.files.reading import Forecasts
 from coupling.keywords import described
 from coupling.model.uncertainty import DistributionFree
+from coupling.protocol.commitment import Commitment
 from coupling.report.summary import headline, sections
 from coupling.report.wording import Section, as_text, filled
 from coupling.results.outputs import FileKind, writable
@@ -29,13 +31,24 @@ _MECHANISM_FLAGS = ("gap", "step", "beta", "capacity_rule")
 
 def network_of(arguments: Namespace) -> pandapowerNet:
     logging.getLogger("pandapower").setLevel(logging.ERROR)
-    return load_network(arguments.network, encoding=arguments.encoding)
+    return load_network(
+        arguments.network, encoding=arguments.encoding, committable=arguments.committable
+    )
 
 
 def uncertainty_keyword(arguments: Namespace) -> dict[str, Any]:
     return (
         {"uncertainty": DistributionFree()} if arguments.uncertainty == "distribution-free" else {}
     )
+
+
+def commitment_keyword(arguments: Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, f"commitment_{name}") for name in COMMITMENT_FLAGS}
+    options = {name: value for name, value in given.items() if value is not None}
+    if arguments.commitment is False and options:
+        flag = COMMITMENT_FLAGS[next(iter(options))]
+        raise InputError(f"{flag} has no use with --no-commitment. Drop one of the two.")
+    return {"commitment": arguments.commitment is not False and Commitment(**options)}
 
 
 def method_keywords(arguments: Namespace) -> dict[str, Any]:

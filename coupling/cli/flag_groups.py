@@ -9,12 +9,18 @@ from typing import Any
 from coupling.files.reading import Reading
 from coupling.keywords import described
 from coupling.model.settings import Settings
+from coupling.protocol.commitment import Commitment
 
 #: The settings that are a number or a choice, and so have a flag of the same name.
 MARKET_FLAGS = {
     name: rules for name, rules in described(Settings).items() if rules.valid or rules.choices
 }
 SECURITY_FLAGS = ("contingencies", "monitored", "emergency_rating")
+COMMITMENT_FLAGS = {
+    "gap": "--commitment-gap",
+    "time_limit_s": "--time-limit",
+    "look_ahead_h": "--look-ahead",
+}
 
 
 def _parse_per_area(text: str) -> float | dict[str, float]:
@@ -123,12 +129,11 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
     return group
 
 
-def add_network(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "network",
-        metavar="NETWORK",
-        help="a name from `coupling networks`, or a .json, .xlsx, .m, .mat, .uct or CGMES file",
-    )
+def add_network(parser: argparse.ArgumentParser, meaning: str = "") -> None:
+    kinds = "a name from `coupling networks`, or a .json, .xlsx, .m, .mat, .uct or CGMES file"
+    parser.add_argument("network", metavar="NETWORK", help=meaning or kinds)
+    meaning = "for rts-gmlc: load its thermal units so that the market starts and stops them"
+    parser.add_argument("--committable", action="store_true", help=meaning)
 
 
 def add_areas(group: argparse._ActionsContainer) -> None:
@@ -159,6 +164,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     )
     _add_market(parser)
     add_security(parser, "none")
+    add_commitment(parser)
     add_mechanism(parser)
 
 
@@ -268,6 +274,28 @@ def add_security(parser: argparse.ArgumentParser, default_outages: str) -> None:
         group.add_argument(flag, type=parse_branches, metavar="BRANCHES", help=meaning)
     meaning = f"{as_help(rating.meaning)} (default: 1)"
     group.add_argument("--emergency-rating", type=float, metavar="N", help=meaning)
+
+
+def add_commitment(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("commitment", "these are for a net with committable units")
+    meaning = "whether the market starts and stops them; if not, all are on (default: it does)"
+    group.add_argument("--commitment", action=argparse.BooleanOptionalAction, help=meaning)
+    for name, metavar, meaning in (
+        ("gap", "N", "stop once the cost is proved within this share of the least"),
+        ("time_limit_s", "SECONDS", "when to stop with the best schedule so far"),
+        (
+            "look_ahead_h",
+            "HOURS",
+            "in a series, how far a day-ahead market looks into the next day",
+        ),
+    ):
+        group.add_argument(
+            COMMITMENT_FLAGS[name],
+            dest=f"commitment_{name}",
+            type=float,
+            metavar=metavar,
+            help=f"{meaning} (default: {getattr(Commitment, name):g})",
+        )
 
 
 def add_cluster(parser: argparse.ArgumentParser, tasks: str) -> None:

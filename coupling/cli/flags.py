@@ -132,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
         "check whether a single outage would overload a branch in a result",
         "rts96-uneven run.nc --emergency-rating 1.2",
     )
-    screen.add_argument("network", metavar="NETWORK", help="the network that was cleared")
+    add_network(screen, "the network that was cleared")
     screen.add_argument("result", metavar="FILE.nc", help="its result, from run, series or merge")
     screen.add_argument("-o", "--output", metavar="FILE", help="the NetCDF file to write")
     add_encoding(screen)

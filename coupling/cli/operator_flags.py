@@ -8,6 +8,7 @@ from collections.abc import Callable
 from coupling.cli.flag_groups import (
     add_area_inputs,
     add_areas,
+    add_commitment,
     add_encoding,
     add_network,
     add_profiles,
@@ -105,6 +106,7 @@ def _add_coordinate(command: Command) -> None:
         help="withstand single outages; each operator may narrow its own (default: none)",
     )
     add_settings(market, COMMON_SETTINGS)
+    add_commitment(parser)
     mechanism = parser.add_argument_group("mechanism")
     mechanism.add_argument(
         "--mechanism",
@@ -150,9 +152,9 @@ def _add_join(command: Command) -> None:
     privacy = parser.add_argument_group("disclosure")
     privacy.add_argument(
         "--disclose",
-        metavar="LEVEL[,outages]",
+        metavar="LEVEL[,...]",
         help="the most that may leave: boundaries, offers or link-rows; add outages for N-1 "
-        "security (default: link-rows,outages)",
+        "security, and commitment for committing units (default: link-rows,outages,commitment)",
     )
     meaning = "save all that it received and disclosed, in full, as JSON lines"
     privacy.add_argument("--message-log", metavar="FILE", help=meaning)

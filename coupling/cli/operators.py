@@ -10,6 +10,7 @@ import xarray as xr
 from coupling.cli.common import (
     areas_named,
     check_outputs,
+    commitment_keyword,
     flags_set,
     method_keywords,
     network_of,
@@ -74,7 +75,10 @@ def coordinate(arguments: Namespace) -> int:
         "progress",
     )
     ds = coordinating.coordinate(
-        arguments.folder, **flags_set(arguments, *names), **method_keywords(arguments)
+        arguments.folder,
+        **flags_set(arguments, *names),
+        **method_keywords(arguments),
+        **commitment_keyword(arguments),
     )
     return _printed(ds, arguments.output)
 

@@ -39,6 +39,9 @@ from coupling.grid.view import Labelled
 from coupling.labelled import Array
 from coupling.market.session import Session
 from coupling.model import equations as eq
+from coupling.model.commitment import as_cleared
+from coupling.model.committing import with_starts
+from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
 from coupling.model.one_way import BareOutcome, cleared_securely
 from coupling.model.outcome import Outcome, outcome
@@ -113,10 +116,11 @@ class _ProxyMarket:
         flow = grid.day_ahead_flow_mw
         grid = with_likely_pairs(grid, flow)
         try:
-            schedule = self._cheapest(grid, [flow, flow])
+            schedule = self._cheapest(grid, [flow, flow], may_start=True)
         except InfeasibleError:  # some area can't keep its flows, and must trade first
             limits = self._tie_limits(grid, flow, self._is_on_border.any(axis=0))
-            schedule = self._cheapest(grid, limits, fee=_PROHIBITIVE_FEE * price_level(grid))
+            schedule = self._cheapest(grid, limits, _PROHIBITIVE_FEE * price_level(grid), True)
+        grid = as_cleared(grid, schedule)  # each area has started the fast units that it needs
         for _turn in range(self._turns):
             cost_before = self._cost_with_fees(grid, schedule)
             schedule = self._take_turn(grid, schedule.flow_mw)
@@ -160,22 +164,28 @@ class _ProxyMarket:
             limits.append(limit)
         return limits
 
-    def _cheapest(self, grid: Grid, limits: list[Array], fee: float = 0.0) -> Outcome:
+    def _cheapest(
+        self, grid: Grid, limits: list[Array], fee: float = 0.0, may_start: bool = False
+    ) -> Outcome:
         """The cheapest schedule with the ties' flows within these limits."""
         limited = replace(
             grid,
             min_flow_mw=np.where(grid.is_tie, limits[0], grid.min_flow_mw),
             max_flow_mw=np.where(grid.is_tie, limits[1], grid.max_flow_mw),
         )
-        solve = partial(self._solve, fee=fee or self._fee)
-        return cleared_securely(limited, solve).best.outcome
+        fee = fee or self._fee
+        limited = with_starts(limited, partial(self._model, fee=fee)) if may_start else limited
+        return cleared_securely(limited, partial(self._solve, fee=fee)).best.outcome
 
-    def _solve(self, grid: Grid, fee: float) -> BareOutcome:
+    def _model(self, grid: Grid, fee: float) -> Compiled:
         model = self._programs.compiled(_separate_grids, grid).for_market(grid)
         program, change_rows = model.program, model.rows["toll_free"]
         day_ahead_flow = grid.day_ahead_flow_mw[grid.is_tie]
         program.row_lower[change_rows] = program.row_upper[change_rows] = day_ahead_flow
         fee = fee or TIE_BREAK * price_level(grid) * (not program.curvature.any())
-        model = with_trade_fee(model, grid, fee)
+        return with_trade_fee(model, grid, fee)
+
+    def _solve(self, grid: Grid, fee: float) -> BareOutcome:
+        model = self._model(grid, fee)
         solution = self._programs.solve("market of proxy buses", model, grid)
         return BareOutcome(outcome(model, grid, solution))

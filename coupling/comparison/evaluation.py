@@ -17,6 +17,7 @@ from coupling.labelled import Array, total_by
 from coupling.market.horizons import naming_periods
 from coupling.market.session import Session
 from coupling.model.boundary import ties_of
+from coupling.model.commitment import as_cleared, as_planned
 from coupling.model.delivery import undelivered
 from coupling.model.outcome import Outcome
 from coupling.model.stored import remove_idle_cycling
@@ -68,8 +69,10 @@ class Evaluator:
                 target = RedispatchTarget(
                     evaluation.scheduled_flow_mw, self._holds_exports, market_p, self._markup
                 )
-                final = redispatched(grid, target, self._forecast_programs).outcome
+                started = _keeping(grid, market.outcome.on)
+                final = redispatched(started, target, self._forecast_programs).outcome
                 evaluation = replace(evaluation, final=final)
+        evaluation = replace(evaluation, grid=as_cleared(grid, evaluation.final))
         remove_idle_cycling(grid, evaluation.final)
         return replace(evaluation, figures=self._figures(evaluation))
 
@@ -95,6 +98,7 @@ class Evaluator:
             "countertrade_mw": _countertrade(grid, final.flow_mw - scheduled_flow),
             "area_unserved_mw": _denoised(grid, unserved),
             "p_mw": _by_period(grid, final.p_mw[~grid.is_lost_load]),
+            **({"on": _by_period(grid, final.on[~grid.is_lost_load])} if grid.is_committed else {}),
             "tie_flow_mw": _by_period(grid, final.flow_mw[grid.is_tie]),
         }
 
@@ -102,6 +106,9 @@ class Evaluator:
         """`actual` has the market's first periods, with the real load and wind, and no reserve."""
         is_real_unit, markup = ~actual.is_lost_load, self._markup
         market_p = evaluation.market.outcome.p_mw[: is_real_unit.sum()]
+        on = np.ones(len(actual.unit))
+        on[is_real_unit] = evaluation.final.on[: is_real_unit.sum()]
+        actual = _keeping(replace(actual, is_fast=np.zeros(len(on), bool)), on)
         scheduled_flow = evaluation.scheduled_flow_mw[: len(actual.branch)]
         target = RedispatchTarget(
             scheduled_flow, self._holds_exports, market_p if markup else None, markup, may_dump=True
@@ -123,6 +130,11 @@ class Evaluator:
             "curtailed_mw": _denoised(actual, curtailed),
             "reserve_shortfall_mw": _reserve_shortfall(evaluation, actual),
         }, outcome
+
+
+def _keeping(grid: Grid, on: Array) -> Grid:
+    """The market in which the units that an earlier one has started stay on."""
+    return as_planned(replace(grid, day_ahead_on=on))
 
 
 def _reserve_shortfall(evaluation: Evaluation, actual: Grid) -> Array:

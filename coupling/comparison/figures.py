@@ -51,7 +51,8 @@ class FigureTable:
             sizes = (len(elements[dim]) for dim in SCHEMA[name].dims.split())
             return np.full((*leading, *sizes), np.nan)
 
-        names, shape = _PLANNED + _REALISED * has_actual, (len(self._labels), row_count)
+        names = _PLANNED + _REALISED * has_actual + ("on",) * bool(net.committable.any())
+        shape = len(self._labels), row_count
         self._by_design = {name: blank(name, *shape) for name in names}  # (design, row, ...)
         self._by_design |= {name: np.full(shape, "", object) for name in ("status", "reason")}
         self._common = {name: blank(name, row_count) for name in _COMMON}  # (row, ...)

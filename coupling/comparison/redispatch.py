@@ -26,6 +26,7 @@ from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
+from coupling.model.committing import with_starts
 from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_securely
@@ -88,6 +89,8 @@ def redispatched(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -
         return cleared_securely(grid, solve).best
 
     grid = with_likely_pairs(grid, grid.day_ahead_flow_mw)
+    if not target.may_dump:  # on what really happened, it is too late for a start
+        grid = with_starts(grid, partial(_priced_model, target=target, programs=programs))
     is_quadratic = grid.cost_c2 > 0
     if target.p_mw is None or target.markup or not is_quadratic.any():
         return clear(grid, target)
@@ -131,10 +134,9 @@ def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redi
         upper[dumped] = np.inf if target.may_dump else 0.0
         return solve(cost=weight, curvature=0 * weight, upper=upper).x
 
-    cost, solution = program.cost.copy(), None
-    cost[more] = target.holds_exports * _COUNTERTRADE_PRICE * price_level(grid) * area_hours
+    solution = None
     try:
-        solution = solve(cost=cost)
+        solution = solve(cost=_with_priced_countertrade(model, grid, target).program.cost)
     except InfeasibleError:
         if not target.may_dump:
             raise
@@ -147,6 +149,17 @@ def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redi
             program.row_upper[model.rows["countertrade"]] = area_hours @ least[more] + noise / 100
         solution = solve()
     return Redispatched(outcome(model, grid, solution), solution.x[dumped])
+
+
+def _with_priced_countertrade(model: Compiled, grid: Grid, target: RedispatchTarget) -> Compiled:
+    cost, area_hours = model.program.cost.copy(), period_hours(grid, np.arange(len(grid.area)))
+    price = target.holds_exports * _COUNTERTRADE_PRICE * price_level(grid)
+    cost[model.columns["more"]] = price * area_hours
+    return replace(model, program=replace(model.program, cost=cost))
+
+
+def _priced_model(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Compiled:
+    return _with_priced_countertrade(_model_for(grid, target, programs), grid, target)
 
 
 def _model_for(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Compiled:

@@ -60,5 +60,6 @@ class RollingDesign:
             return np.append(by_unit[~self.net.is_lost_load], unserved)
 
         last = replace(last, day_ahead_energy_mwh=padded(fixed.after.energy_mwh))
-        before = State(padded(self.actual.p_mw), padded(fixed.before.energy_mwh))
+        on_h = fixed.before.on_h + np.zeros(len(self.net.unit))
+        before = State(padded(self.actual.p_mw), padded(fixed.before.energy_mwh), padded(on_h))
         return self.horizons.joined([*earlier, last], window.rows.periods[fixed.rows[0] :], before)

@@ -12,16 +12,20 @@ are many, they are added by constraint generation: each joins once a schedule br
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import linopy
 import numpy as np
 from scipy import sparse
 
 from coupling.comparison.programs import TIE_BREAK, ProgramCache, price_level, with_trade_fee
+from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, incidence, total_by
 from coupling.model import equations as eq
+from coupling.model.commitment import is_undecided
+from coupling.model.committing import with_starts
 from coupling.model.compiled import Compiled, Families
 from coupling.model.formulations import minimise
 from coupling.model.one_way import cleared_one_way
@@ -62,7 +66,18 @@ class ZonalMarket:
     def clear(self, grid: Grid, lower: Array, upper: Array) -> ZonalResult:
         """The limits are by (period, row)."""
         limits = np.broadcast_to([lower, upper], (2, grid.period_count, len(self._factors)))
-        return cleared_one_way(unsecured(grid), lambda one_way: self._clear(one_way, limits)).best
+        while True:  # the starts are chosen again whenever the market has needed further rows
+            active_rows = self._active_rows
+            build = partial(self._model_for, limits=limits[..., active_rows])
+            started = with_starts(unsecured(grid), build)
+            try:
+                result = cleared_one_way(started, partial(self._clear, limits=limits)).best
+            except InfeasibleError:
+                if self._active_rows is active_rows or not is_undecided(grid):
+                    raise
+                continue
+            if self._active_rows is active_rows or not is_undecided(grid):
+                return result
 
     def _clear(self, grid: Grid, limits: Array) -> ZonalResult:
         while True:

@@ -30,7 +30,7 @@ from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Ask, Quote
 
 # Pure numbers: the penalty is in price levels per mean area's size.
-_FIRST_PENALTY, _PENALTY_RANGE = 5.0, (1e-4, 1e5)
+_PENALTY_RANGE = 1e-4, 1e5
 # The rounds between changes of the penalties. They grow, so that the changes die out.
 _FIRST_INTERVAL, _INTERVAL_GROWTH = 6.0, 1.2
 _IMBALANCE = 2.0  # the ratio of the two residuals beyond which a penalty changes
@@ -63,16 +63,18 @@ class ADMM(Mechanism):
         check_count("memory", self.memory, least=0)
 
     def begin(self, boundary: Boundary, start: Start, exchange: Exchange) -> Run:
-        return _ADMMRun(self, boundary, start, exchange)
+        return ADMMRun(self, boundary, start, exchange)
 
 
-class _ADMMRun(Run):
+class ADMMRun(Run):
+    first_penalty = 5.0
+
     def __init__(self, options: ADMM, boundary: Boundary, start: Start, exchange: Exchange) -> None:
         super().__init__(boundary, start, exchange)
         self._options = options
         self._schedule, self._price = start.schedule, start.price
         self._unit_penalty = self.price_level / self.size_mw * self.weight**2  # by entry
-        self._penalty = _FIRST_PENALTY * self._unit_penalty
+        self._penalty = self.first_penalty * self._unit_penalty
         self._anderson = Anderson(options.memory)
         self._interval = _FIRST_INTERVAL
         self._residuals: list[Array] = []  # (primal or dual, entry), by round of this interval

@@ -41,6 +41,7 @@ class Ending:
             least_cost_scale=least,
             round_mismatch_mw=np.array([round_.mismatch_mw for round_ in self.agreement.rounds]),
             screenings=self.agreement.screenings,
+            fast_starts=replace(self.agreement.proof, lower_bound=np.nan),
         )
 
     def message_to(self, area: int) -> Finish:

@@ -11,6 +11,7 @@ from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.outages import Screening
 from coupling.coordinator.run import Mechanism, Round, Run
 from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.messages import Silence
 from coupling.protocol.rounds import Close, Closing
 
@@ -26,6 +27,7 @@ class Agreement:
     least_cost_scale: float  # what the gap is a share of, if the cost is less
     screenings: int
     bytes: tuple[int, ...]  # by area
+    proof: Proof = NO_PROOF  # of any fast starts
 
     @property
     def cost(self) -> float:

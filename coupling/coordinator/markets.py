@@ -7,20 +7,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from coupling.coordinator.admm import ADMM
+from coupling.coordinator.approach import Approach
 from coupling.coordinator.choice import Method
 from coupling.coordinator.coordinator import Coordinator, Doubt, give_up
 from coupling.coordinator.exchange import Channel, Exchange
 from coupling.coordinator.loop import Agreement, Plan
 from coupling.coordinator.paper import Paper
 from coupling.coordinator.run import NoAgreement, Round
+from coupling.coordinator.turns import Steps, Turns
 from coupling.errors import InfeasibleError, InputError, SolverError, warn
 from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.commitment import NO_PROOF, Commitment, Proof
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.periods import without_period
 from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
@@ -28,13 +32,20 @@ from coupling.solver.program import Unbounded
 
 #: Gives why a market is infeasible, or None if it isn't.
 Explain = Callable[[], InfeasibleError | None]
+#: Finds who is short where units may be partly on. Its prices are never shown, and settle slowly.
+_SHORTAGE_SEARCH = ADMM(price_tolerance=1e-3)
+_UNBOUNDED = (
+    "An area's cost falls without limit. Give its units min_p_mw and max_p_mw, and any variables "
+    "or market of your own their bounds."
+)
 
 
 @dataclass(frozen=True)
 class DayAhead:
     agreement: Agreement
     unsecured: Agreement  # the same, unless there are contingencies
-    rounds: int  # of both
+    rounds: int = 0  # of both, and of any search for a commitment
+    proof: Proof = NO_PROOF
 
 
 def _no_explanation() -> None:
@@ -42,7 +53,7 @@ def _no_explanation() -> None:
 
 
 class Markets:
-    """`watch` is given each round of the intraday market."""
+    """`watch` is given each round of the intraday market, and `report` each step of committing."""
 
     def __init__(
         self,
@@ -53,9 +64,12 @@ class Markets:
         is_secured: bool,
         has_black_boxes: bool,
         watch: Callable[[Round], None] = lambda _: None,
+        report: Callable[[str], None] = lambda _: None,
     ) -> None:
         self.channel, self.boundary, self._method, self._watch = channel, boundary, method, watch
         self.is_secured, self.has_black_boxes = is_secured, has_black_boxes
+        self._report, self._rounds = report, 0
+        self._holds_intraday = True  # as the areas do as soon as they have a day-ahead schedule
 
     def _coordinator(
         self,
@@ -66,29 +80,70 @@ class Markets:
     ) -> Coordinator:
         """Have the areas take a market. Each hears only of its own `short_mw`."""
         exchange = Exchange(self.channel, purpose or market)
-        if market != "intraday":  # the areas hold that as soon as they have a day-ahead schedule
+        if market != "intraday" or not self._holds_intraday:
             exchange.ask([Take(market, _part_of(area, short_mw or {})) for area in exchange.areas])
+        self._holds_intraday &= market != "intraday"
         keeps_outages = market not in ("unsecured day-ahead", "without contingencies")
         return Coordinator(boundary or self.boundary, exchange, self.is_secured and keeps_outages)
 
-    def day_ahead(self) -> DayAhead:
-        """A secure market is first cleared without outages, to find those that may bind."""
-        first = self._day_ahead("unsecured day-ahead" if self.is_secured else "day-ahead", None)
-        rounds = 1 + len(first.rounds)  # the opening quotes are a round too
-        if not self.is_secured:
-            return DayAhead(first, first, rounds)
-        secure = self._day_ahead("day-ahead", first.as_start(self.boundary))
-        return DayAhead(secure, first, rounds + len(secure.rounds))
+    def day_ahead(self, commitment: Commitment | None = None) -> DayAhead:
+        """`commitment` is given if some area has units to commit."""
+        approach = Plan(Approach(), Approach.default_rounds)
 
-    def _day_ahead(self, market: MarketName, start: Start | None) -> Agreement:
-        plan = self._side_plan
-        agreement = self._clear_or_explain(self._coordinator(market), plan, start, None)
-        if not (final := agreement.final).converged:
-            raise SolverError(
-                f"The day-ahead market did not converge in {plan.max_rounds} rounds: the areas "
-                f"differ by {final.mismatch_mw:.3g} MW. Raise max_rounds, or try another mechanism."
+        def clear(start: Start | None, explains: bool) -> tuple[Agreement, DayAhead]:
+            cleared = self._day_ahead(self._side_plan, start, explains)
+            return cleared.agreement, cleared
+
+        if commitment is None:
+            cleared, proof = clear(None, True)[1], NO_PROOF
+        else:
+            steps = Steps(
+                lambda start: self._day_ahead(approach, start, explains=False).agreement,
+                clear,
+                partial(self._explain_relaxation, self._first_day_ahead, Start.flat(self.boundary)),
+                self._report,
             )
-        return agreement
+            self._coordinator(self._first_day_ahead)
+            turns = Turns(steps, Exchange(self.channel, "commitment"), self.boundary, commitment)
+            cleared, proof = turns.commit(None, has_a_plan=False)
+            self._rounds += turns.rounds
+        for final in (cleared.unsecured.final, cleared.agreement.final):
+            if not final.converged:
+                raise SolverError(
+                    f"The day-ahead market did not converge in {self._side_plan.max_rounds} "
+                    f"rounds: the areas differ by {final.mismatch_mw:.3g} MW. Raise max_rounds, or "
+                    "try another mechanism."
+                )
+        return replace(cleared, rounds=self._rounds, proof=proof)
+
+    @property
+    def _first_day_ahead(self) -> MarketName:
+        """A secure market is first cleared without outages, to find those that may bind."""
+        return "unsecured day-ahead" if self.is_secured else "day-ahead"
+
+    def _day_ahead(self, plan: Plan, start: Start | None, explains: bool) -> DayAhead:
+        self._rounds += start is None  # the opening quotes are a round too
+
+        def count(_: Round) -> None:
+            self._rounds += 1
+
+        def run(market: MarketName, start: Start | None) -> Agreement:
+            coordinator, counted = self._coordinator(market), replace(plan, watch=count)
+            if explains:
+                return self._clear_or_explain(coordinator, counted, start, None)
+            return _attempt(coordinator, counted, start)
+
+        first = run(self._first_day_ahead, start)
+        if not self.is_secured:
+            return DayAhead(first, first)
+        return DayAhead(run("day-ahead", first.as_start(self.boundary)), first)
+
+    def _explain_relaxation(self, market: MarketName, start: Start) -> InfeasibleError | None:
+        """It is proved infeasible already, so a search that fails only leaves the cause open."""
+        try:
+            return self._coordinator(market).explanation(_SHORTAGE_SEARCH, start)
+        except SolverError:
+            return None
 
     @property
     def _side_plan(self) -> Plan:
@@ -100,13 +155,38 @@ class Markets:
         is_flat = self._method.start == "flat"
         return Start.flat(self.boundary, day_ahead.day_ahead) if is_flat else day_ahead
 
-    def intraday(self, start: Start, explain: Explain | None = None) -> Agreement:
-        """Unless `explain` is given, the areas find out by rounds why a market is infeasible."""
+    def intraday(
+        self, start: Start, explain: Explain | None = None, commitment: Commitment | None = None
+    ) -> Agreement:
+        """Unless `explain` is given, the areas find out by rounds why a market is infeasible.
+
+        `commitment` is given if some area has fast units that it could start.
+        """
         assert self._method.options
         plan = Plan(self._method.options, self._method.rounds, self._watch, may_be_cut_short=True)
         if self.has_black_boxes:  # their limits can't be relaxed
             explain = _no_explanation
-        return self._clear_or_explain(self._coordinator("intraday"), plan, start, explain)
+        if commitment is None:
+            return self._clear_or_explain(self._coordinator("intraday"), plan, start, explain)
+
+        def run(plan: Plan, later: Start | None, explains: bool = False) -> Agreement:
+            begin = replace(later or start, day_ahead=start.day_ahead)
+            if explains:
+                return self._clear_or_explain(self._coordinator("intraday"), plan, begin, explain)
+            return _attempt(self._coordinator("intraday"), plan, begin)
+
+        def clear(later: Start | None, explains: bool) -> tuple[Agreement, Agreement]:
+            return (run(plan, later, explains),) * 2
+
+        steps = Steps(
+            partial(run, Plan(Approach(), Approach.default_rounds)),
+            clear,
+            explain or partial(self._explain_relaxation, "intraday", start),
+            self._report,
+        )
+        turns = Turns(steps, Exchange(self.channel, "fast starts"), self.boundary, commitment)
+        agreement, proof = turns.commit(start, has_a_plan=True)
+        return replace(agreement, proof=proof)
 
     def without_contingencies(self, start: Start) -> Agreement | None:
         """The intraday market, had neither market been held to them."""
@@ -175,10 +255,7 @@ class Markets:
         except NoAgreement as refusal:
             raise self._refusal(refusal, infeasibility(), plan) from None
         except Unbounded:
-            raise InputError(
-                "An area's cost falls without limit. Give its units min_p_mw and max_p_mw, and any "
-                "variables or market of your own their bounds."
-            ) from None
+            raise InputError(_UNBOUNDED) from None
         if not agreement.final.is_agreed:  # the paper's rule has no test, and others may stop first
             raise_if_infeasible()
         return agreement
@@ -199,6 +276,16 @@ class Markets:
         return SolverError(
             f"{refusal} Yet the market is feasible, if only just. Try another mechanism or start."
         )
+
+
+def _attempt(coordinator: Coordinator, plan: Plan, start: Start | None) -> Agreement:
+    """Clear a market, but give up as soon as it seems infeasible."""
+    try:
+        return coordinator.clear(
+            replace(plan, on_doubt=give_up), start or coordinator.opening_start()
+        )
+    except Unbounded:
+        raise InputError(_UNBOUNDED) from None
 
 
 def _part_of(area: Any, mw: dict[Any, float]) -> dict[Any, float]:

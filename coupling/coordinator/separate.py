@@ -6,6 +6,7 @@ They find their ties, agree on the periods, and clear the day-ahead and then the
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from coupling.coordinator.markets import DayAhead, Markets
 from coupling.coordinator.run import Round
 from coupling.errors import InputError
 from coupling.protocol.boundary import Start
+from coupling.protocol.commitment import Commitment
 from coupling.protocol.markets import AskPeriods, Begin, KeepSchedule
 from coupling.protocol.periods import ONE_HOUR, Periods, period_suffixes
 
@@ -30,6 +32,7 @@ class Course:
     """
 
     day_ahead: DayAhead | None = None
+    has_fast_units = False
     intraday: Agreement | None = None
     without_contingencies: Agreement | None = None
 
@@ -41,13 +44,15 @@ class Course:
         is_linked: bool,
         is_secured: bool,
         has_black_boxes: bool,
+        commitment: Commitment,
         watch: Callable[[Round], None] = lambda _: None,
+        report: Callable[[str], None] = lambda _: None,
     ) -> None:
         exchange = Exchange(channel, "border")
         self.connection = connect(exchange)
         of_tables = exchange.ask_all(AskPeriods(is_linked))
         self.periods = _common_periods(channel.areas, of_tables) if is_linked else ONE_HOUR
-        exchange.ask_all(Begin(self.periods))
+        self._commitment, self._commits = commitment, any(exchange.ask_all(Begin(self.periods)))
         self.markets = Markets(
             channel,
             self.connection.boundary.over(self.periods.duration_h, period_suffixes(self.periods)),
@@ -55,6 +60,7 @@ class Course:
             is_secured=is_secured,
             has_black_boxes=has_black_boxes,
             watch=watch,
+            report=report,
         )
 
     @property
@@ -65,9 +71,11 @@ class Course:
     def clear(self) -> Agreement:
         """Gives the intraday market's agreement."""
         markets = self.markets
-        self.day_ahead = markets.day_ahead()
-        Exchange(markets.channel, "intraday").ask_all(KeepSchedule(self.day_ahead.rounds))
-        self.intraday = markets.intraday(markets.first_terms(self.day_ahead_start))
+        self.day_ahead = day_ahead = markets.day_ahead(self._commitment if self._commits else None)
+        keep = KeepSchedule(day_ahead.rounds, replace(day_ahead.proof, lower_bound=np.nan))
+        self.has_fast_units = any(Exchange(markets.channel, "intraday").ask_all(keep))
+        start, commitment = markets.first_terms(self.day_ahead_start), self._commitment
+        self.intraday = markets.intraday(start, None, commitment if self.has_fast_units else None)
         if markets.is_secured:
             self.without_contingencies = markets.without_contingencies(self.day_ahead_start)
         return self.intraday

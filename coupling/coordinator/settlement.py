@@ -28,9 +28,11 @@ from coupling.protocol.prices import (
     implied_flow_dual,
     payments,
     payments_for_use,
+    uplift_payments,
 )
 from coupling.protocol.settlement import (
     AskChanges,
+    AskGain,
     AskTieEnds,
     Hold,
     Payments,
@@ -84,6 +86,8 @@ def settle(course: Course, agreement: Agreement) -> tuple[TieResults, list[Payme
     for_use = _for_use(course, rows, _changes(course, agreement, exchange, rows, traded_mw))
     count = len(course.periods)
     received = payments(ties, end_price, results.flow_mw, traded_mw, paid, for_use, count)
+    received["uplift_payment"] = _uplift(course, exchange, received["payment"], baseline)
+    received["payment"] = received["payment"] + received["uplift_payment"]
     by_area = [
         Payments(
             **{name: values.reshape(count, -1)[:, area] for name, values in received.items()},
@@ -92,6 +96,16 @@ def settle(course: Course, agreement: Agreement) -> tuple[TieResults, list[Payme
         for area in range(len(exchange.areas))
     ]
     return _from_the_references(course, results, replies), by_area
+
+
+def _uplift(course: Course, exchange: Exchange, payment: Array, baseline: _Baseline) -> Array:
+    """Only the cost of a fast start can make an area lose, so only then are the gains asked for."""
+    if not course.has_fast_units:
+        return np.zeros(len(payment))
+    in_all = payment.reshape(len(course.periods), -1).sum(axis=0)
+    gain = np.array(exchange.ask([AskGain(float(received)) for received in in_all]))
+    needs_no_trade = (baseline.shortfall_mw == 0).all(axis=0)
+    return uplift_payments(np.where(needs_no_trade, gain, np.nan), course.periods.duration_h)
 
 
 def _without_trade(course: Course, exchange: Exchange) -> _Baseline:

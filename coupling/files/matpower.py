@@ -172,6 +172,12 @@ def _add_gens(net: pandapowerNet, case: dict[str, Array]) -> None:
             ramp = np.where(gen[:, column] > 0, gen[:, column] / minutes, ramp)
     net.gen["ramp_mw_per_min"] = ramp
     _add_costs(net, "gen", np.arange(len(case["gencost"])), case["gencost"])
+    for name, column in (
+        ("start_up_cost", idx_cost.STARTUP),
+        ("shut_down_cost", idx_cost.SHUTDOWN),
+    ):
+        if (costs := case["gencost"][:, column : column + 1].ravel()).any():
+            net.gen[name] = costs
 
 
 def _add_dclines(net: pandapowerNet, dcline: Array, cost: Array) -> None:

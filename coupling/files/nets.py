@@ -31,7 +31,11 @@ BUNDLED = {
 
 
 def load_network(
-    source: str | os.PathLike[str], *, encoding: str | None = None, committed: bool = False
+    source: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    committed: bool = False,
+    committable: bool = False,
 ) -> pandapowerNet:
     """A pandapower net, from a `source` that is a name or a file.
 
@@ -41,14 +45,18 @@ def load_network(
     `encoding` is that of a text file that is not Unicode.
 
     `"rts-gmlc"` needs the extra of that name, or give the folder of your own copy. Its thermal
-    units run from zero on the convex hull of their costs, unless they are all `committed`.
+    units run from zero on the convex hull of their costs, unless they are all `committed`, or are
+    `committable`, so that the market starts and stops them.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"load_network takes a name or a path, not {type(source).__name__}.")
     if source not in BUNDLED and is_rts_gmlc(source):
-        return read_rts_gmlc(source, committed)
-    if committed:
-        raise InputError("Only rts-gmlc can be loaded as committed. Drop committed=.")
+        if committed and committable:
+            raise InputError("Units are either all committed, or committable. Drop one of the two.")
+        return read_rts_gmlc(source, committed, committable)
+    if committed or committable:
+        name = "committed" if committed else "committable"
+        raise InputError(f"Only rts-gmlc can be loaded as {name}. Drop {name}=.")
     if source in BUNDLED:
         text = (resources.files("coupling.networks") / f"{source}.json").read_text("utf-8")
         return pp.from_json_string(text)  # unconverted, so that an older pandapower takes it

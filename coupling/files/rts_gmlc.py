@@ -76,7 +76,9 @@ def _table(folder: Path, name: str) -> pd.DataFrame:
     return pd.read_csv(checked_file(folder), encoding="utf-8-sig")
 
 
-def read_rts_gmlc(source: str | os.PathLike[str], committed: bool) -> pandapowerNet:
+def read_rts_gmlc(
+    source: str | os.PathLike[str], committed: bool, committable: bool
+) -> pandapowerNet:
     """At peak load, with wind and PV at their full size. Its solar thermal plant is left out."""
     with _reading(folder := _table_folder(source)):
         net, bus = pp.create_empty_network(name=NAME, sn_mva=_BASE_MVA), _table(folder, "bus.csv")
@@ -105,7 +107,9 @@ def read_rts_gmlc(source: str | os.PathLike[str], committed: bool) -> pandapower
             )
             net.dcline.loc[index, "min_p_mw"] = -mw
         gen = _table(folder, "gen.csv")
-        _add_thermal(net, gen[gen["Unit Type"].isin(_THERMAL)], committed)
+        _add_thermal(net, thermal := gen[gen["Unit Type"].isin(_THERMAL)], committed or committable)
+        if committable:
+            _add_commitment(net, thermal)
         net.gen.loc[net.gen.bus.isin(number[bus["Bus Type"] == "Ref"]).idxmax(), "slack"] = True
         _add_renewable(net, gen[gen["Unit Type"].isin(_SGENS)])
         for _, store in gen[gen["Unit Type"] == "STORAGE"].iterrows():
@@ -146,6 +150,21 @@ def _add_thermal(net: pandapowerNet, table: pd.DataFrame, committed: bool) -> No
         points = np.column_stack([mw[:-1], mw[1:], slope]).tolist()
         row = pp.create_pwl_cost(net, index, "gen", points, check=False)
         net.pwl_cost.loc[row, "cp0_eur"] = money[0] - slope[0] * mw[0]
+
+
+def _add_commitment(net: pandapowerNet, table: pd.DataFrame) -> None:
+    """Every start counts as a cold one."""
+    start_fuel = table["Start Heat Cold MBTU"] * table["Fuel Price $/MMBTU"]
+    columns = {
+        "min_up_h": table["Min Up Time Hr"],
+        "min_down_h": table["Min Down Time Hr"],
+        "start_up_cost": start_fuel + table["Non Fuel Start Cost $"],
+        "shut_down_cost": table["Non Fuel Shutdown Cost $"],
+        "start_notice_min": 60 * table["Start Time Cold Hr"],
+    }
+    net.gen["committable"] = True
+    for name, values in columns.items():
+        net.gen[name] = values.to_numpy(float)
 
 
 def _add_renewable(net: pandapowerNet, table: pd.DataFrame) -> None:

@@ -62,6 +62,13 @@ class Network(Generic[T]):
     max_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]
     charge_efficiency: Annotated[T, "unit", SHOWN_IF_LINKED]
     discharge_efficiency: Annotated[T, "unit", SHOWN_IF_LINKED]
+    committable: Annotated[T, "unit"]
+    min_up_h: Annotated[T, "unit"]
+    min_down_h: Annotated[T, "unit"]
+    start_up_cost: Annotated[T, "unit"]
+    shut_down_cost: Annotated[T, "unit"]
+    start_notice_min: Annotated[T, "unit"]
+    is_fast: Annotated[T, "unit"]  # whether that notice lets it start intraday
 
     source: Annotated[T, "source", LABEL]
     source_name: Annotated[T, "source"]
@@ -146,6 +153,7 @@ class InitialState(Generic[T]):
     least_reach_mw: Annotated[T, "unit", VARIES]
     most_reach_mw: Annotated[T, "unit", VARIES]
     initial_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]
+    on_before_h: Annotated[T, "unit"]  # negative if it has been off; NaN if its state is free
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -160,11 +168,34 @@ class Schedule(Generic[T]):
     day_ahead_energy_mwh: Annotated[T, "unit"]
     day_ahead_cycled_mw: Annotated[T, "unit"]  # charged and discharged at once
     day_ahead_unsecured_p_mw: Annotated[T, "unit"]  # had there been no contingencies
+    day_ahead_on: Annotated[T, "unit"]  # this and the next three are NaN if no unit is committable
+    day_ahead_stop_mw: Annotated[T, "unit"]  # the most from which it can make its next stop, or inf
+    day_ahead_next_on_h: Annotated[T, "unit"]  # from the period's start until it is on, or inf
+    day_ahead_profit: Annotated[T, "unit", MONEY]
     day_ahead_flow_mw: Annotated[T, "branch", VARIES]
     day_ahead_flow_dual: Annotated[T, "branch", MONEY]
     day_ahead_interface_dual: Annotated[T, "interface", MONEY]
     day_ahead_area_cost: Annotated[T, "area", MONEY]
     day_ahead_rounds: Annotated[T, "area"]
+    #: What the search for the commitment has proved of the whole day-ahead market.
+    day_ahead_gap: Annotated[T, "area"]
+    day_ahead_lower_bound: Annotated[T, "area"]
+    day_ahead_hit_time_limit: Annotated[T, "area"]
+    day_ahead_relaxed_price: Annotated[T, "node", MONEY]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Committed(Generic[T]):
+    """Which units run. It is NaN until `model/commitment.py` has fixed that.
+
+    A unit's limits, `cost_c0` and `is_on` then follow its state, and these keep what they were.
+    """
+
+    on: Annotated[T, "unit"]
+    uncommitted_min_p_mw: Annotated[T, "unit"]
+    uncommitted_max_p_mw: Annotated[T, "unit"]
+    uncommitted_cost_c0: Annotated[T, "unit", MONEY]
+    uncommitted_is_on: Annotated[T, "unit"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -190,7 +221,9 @@ class Border(Generic[T]):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Columns(Network[T], Forecast[T], InitialState[T], Schedule[T], Security[T], Border[T]):
+class Columns(
+    Network[T], Forecast[T], InitialState[T], Schedule[T], Committed[T], Security[T], Border[T]
+):
     """All that a market is made from."""
 
 

@@ -18,6 +18,7 @@ from coupling.grid.arrays import DIM, Columns
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
+from coupling.protocol.commitment import Commitment
 from coupling.protocol.periods import ONE_HOUR, Periods
 from coupling.protocol.shortage import Relaxation
 
@@ -31,6 +32,7 @@ class Grid(Columns[Array]):
     name: str = ""
     angle_scale: float = 1.0  # MW/rad: the median susceptance of the ties
     reserve: str = "aggregate"
+    commitment: Commitment = field(default_factory=Commitment)
     time: Array | None = None
     extensions: tuple[Extension, ...] = ()
     notes: tuple[str, ...] = ()  # what is doubtful in the input
@@ -106,6 +108,11 @@ class Grid(Columns[Array]):
     def has_schedule(self) -> bool:
         """Whether its day-ahead market has been cleared."""
         return not np.isnan(self.day_ahead_area_cost).all()
+
+    @property
+    def is_committed(self) -> bool:
+        """Whether it has committable units, and their states are fixed."""
+        return not np.isnan(self.on).all()
 
     @property
     def duration_h(self) -> Array:

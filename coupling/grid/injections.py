@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import Faults
+from coupling.grid import commitment
 from coupling.grid.columns import Elements, kept_rows, numbers, stacked
 from coupling.labelled import Array
 
@@ -31,6 +32,7 @@ _UNIT_DEFAULTS = {
     "unit_sigma_mw": np.nan,
     **dict.fromkeys(("min_e_mwh", "max_e_mwh", "initial_e_mwh"), np.nan),
     **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), 1.0),
+    **commitment.DEFAULTS,
 }
 _WEATHER_TYPES = re.compile(r"(?i)wp|wt|pv|.*(wind|solar|photovolt).*")  # as a unit's `type`
 _SOURCE_DEFAULTS = {
@@ -111,6 +113,7 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
         "scheduled_p_mw": scheduled,
         "dispatchable": is_dispatchable,
         "slack_angle_degree": slack_angle,
+        **commitment.commitment_columns(table, is_dispatchable, low, high),
         **(
             _store_columns(table)
             if table.name == "storage"

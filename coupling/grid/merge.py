@@ -35,6 +35,7 @@ def merged(areas: Sequence[Grid]) -> Grid:
     return replace(
         grid,
         **{name: getattr(first, name) for name in shared_fields},
+        commitment=first.commitment,
         name=" + ".join(dict.fromkeys(area.name for area in areas if area.name)),
         island=grid.pieces,
         subtotal_sign=np.nan * grid.subtotal_sign,

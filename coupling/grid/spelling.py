@@ -14,10 +14,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import Faults
+from coupling.grid import commitment
 from coupling.grid.transformers import blank_net
 from coupling.labelled import plain_name
 
-_UNIT_COLUMNS = ("min_p_mw", "max_p_mw", "controllable", "ramp_mw_per_min", "ramp_down_mw_per_min")
+_UNIT_COLUMNS = (
+    *("min_p_mw", "max_p_mw", "controllable", "ramp_mw_per_min", "ramp_down_mw_per_min"),
+    *commitment.DEFAULTS,
+)
 _LOADINGS = ("max_loading_percent", "max_loading_percent_nminus1")
 _BRANCH_COLUMNS = (*_LOADINGS, "min_angle_degree", "max_angle_degree")
 #: The columns that are read, beside those that an empty net has.
@@ -40,9 +44,10 @@ _STORE_HINTS = (
     (r"self_?discharge|standing_?loss|leak|inflow|spill", "no store loses or gains energy at rest"),
     (r"efficien|round_?trip|^eta(_|$)", "give charge_efficiency and discharge_efficiency, as 0.9"),
 )
+_ON_COMMITMENT = "give committable, min_up_h, min_down_h, start_up_cost and shut_down_cost"
 _UNIT_HINTS = (
     (r"ramp", "give ramp_mw_per_min"),
-    (r"min_?(up|down)|(up|down)_?time|start_?up|shut_?down|commit", "no unit starts or stops"),
+    (r"min_?(up|down)|(up|down)_?time|start_?up|shut_?down|commit", _ON_COMMITMENT),
     (r"cost|price", "give costs in net.poly_cost or net.pwl_cost"),
     (r"(^|_)soc(_|$)|state_of_charge", "give soc_percent, min_e_mwh and max_e_mwh"),
     (r"^p_?(min|max)|^(min|max)_?p(_|$)|must_?run|availab", "give min_p_mw and max_p_mw"),

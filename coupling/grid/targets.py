@@ -18,6 +18,7 @@ from coupling.errors import Faults, listed
 from coupling.files.headings import IN_MW, MAPPING
 from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key, is_of, name_key, positions, table_of
+from coupling.tolerances import NEGLIGIBLE
 
 SIZE, LEAST, ON = _ALL_ASPECTS = range(3)
 _WHOLE_KIND, _AREA, _BUS, _ELEMENT = _RANKS = range(4)
@@ -60,6 +61,7 @@ def with_settings(grid: Grid, by_rank: Array) -> Grid:
     """The grid with the most specific of the settings, which are by (rank, aspect, element).
 
     A unit's size is its limit, and a fixed gen's its output. A unit that is off costs nothing.
+    A committable one is off if its size is below its minimum, which any other lowers.
     """
     settings = reduce(lambda wide, narrow: np.where(np.isnan(narrow), wide, narrow), by_rank)
     size, least = np.where(np.isnan(settings[:ON]), _base_mw(grid), settings[:ON])
@@ -69,6 +71,8 @@ def with_settings(grid: Grid, by_rank: Array) -> Grid:
     is_fixed = (grid.min_p_mw == grid.max_p_mw) & np.isnan(settings[LEAST, units])
     low = np.where(consumes | is_fixed, unit_size, np.minimum(unit_least, unit_size))
     high = np.where(consumes & ~is_fixed, np.maximum(unit_least, unit_size), unit_size)
+    is_too_small = (unit_size <= 0) | ((unit_size < unit_least * (1 - NEGLIGIBLE)) & ~is_fixed)
+    is_on[units] &= ~((grid.committable > 0) & is_too_small)
     return replace(
         grid,
         source_mw=(size * is_on)[sources],

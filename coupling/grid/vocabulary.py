@@ -27,6 +27,14 @@ _RAMPS = [
     Read("ramp_mw_per_min", "How fast a unit can move. Missing is no limit.", True),
     Read("ramp_down_mw_per_min", "Takes its place for a fall of this table's `p_mw`.", True),
 ]
+_COMMITMENT = [
+    Read("committable", "If true, the market decides whether it runs.", True),
+    Read("min_up_h min_down_h", "How long a committable unit stays on, and off.", True),
+    Read("start_up_cost shut_down_cost", "What it pays each time, in $.", True),
+    Read("on_before_h", "Its hours on before the first period, or negative for hours off.", True),
+    Read("start_notice_min", "If this is within `window_min`, it may be started intraday.", True),
+]
+_NOT_COMMITTABLE = Read("committable", "It must not be true.", True)
 _FLEXIBLE = [
     *_AT_A_BUS,
     Read(
@@ -83,15 +91,22 @@ READ: dict[str, list[Read]] = {
         *_AT_A_BUS,
         _LIMITS,
         *_RAMPS,
+        *_COMMITMENT,
         Read("va_degree", "The angle at an island's first ext_grid."),
         Read("p_mw", 'Its schedule for `day_ahead="net"`. One in each island may lack it.', True),
     ],
-    "gen": [*_FLEXIBLE, *_OF_PLANTS, Read("slack", "If true, it may fix its island's angles.")],
-    "sgen": [*_FLEXIBLE, *_OF_PLANTS],
-    "load": [*_FLEXIBLE, _SIGMA],
+    "gen": [
+        *_FLEXIBLE,
+        *_OF_PLANTS,
+        *_COMMITMENT,
+        Read("slack", "If true, it may fix its island's angles."),
+    ],
+    "sgen": [*_FLEXIBLE, *_OF_PLANTS, *_COMMITMENT],
+    "load": [*_FLEXIBLE, _SIGMA, _NOT_COMMITTABLE],
     "storage": [
         *_FLEXIBLE,
         Read("sigma_mw", "The standard deviation of a fixed one's forecast error.", True),
+        _NOT_COMMITTABLE,
         Read("min_e_mwh max_e_mwh", "The limits of its charge, in linked periods."),
         Read("soc_percent", "Its first charge, as a share of `max_e_mwh`."),
         Read(

@@ -144,7 +144,10 @@ def hosted(options: Coupling) -> Iterator[tuple[Hosting, Callable[[], None]]]:
     with ExitStack() as stack:
         display = stack.enter_context(closing(_Display(options.progress)))
         log = stack.enter_context(_logging(options.message_log))
-        yield Hosting(cluster, True, display.pulse, display.watch, log), display.close
+        yield (
+            Hosting(cluster, True, display.pulse, display.watch, log, display.report),
+            display.close,
+        )
 
 
 @contextmanager
@@ -203,17 +206,23 @@ class _Display:
     def __init__(self, progress: Progress) -> None:
         self._callback = progress if callable(progress) else None
         self._round = 0
-        line = "round {n}{postfix} [{elapsed}]"
+        line = "{desc} [{elapsed}]"
         shown = not self._callback and bool(progress)
-        self._bar = tqdm(bar_format=line, initial=1, leave=False, miniters=0) if shown else None
+        self._bar = (
+            tqdm(desc="round 1", bar_format=line, leave=False, miniters=0) if shown else None
+        )
 
     def watch(self, result: Round) -> None:
         self._round += 1
         if self._callback:
             self._callback(self._round, result.mismatch_mw)
-        elif self._bar is not None and not result.converged:
-            self._bar.set_postfix_str(f"mismatch {result.mismatch_mw:.3g} MW", refresh=False)
-            self._bar.update()
+        elif not result.converged:
+            self.report(f"round {self._round + 1}, mismatch {result.mismatch_mw:.3g} MW")
+
+    def report(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(text, refresh=False)
+            self._bar.update(0)
 
     def pulse(self) -> None:
         if self._bar is not None:

@@ -20,6 +20,7 @@ from coupling.labelled import Array
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
 from coupling.market.session import Session
+from coupling.model.commitment import as_planned
 from coupling.model.horizon import State, linked, store_targets
 from coupling.model.links import check_stores
 from coupling.model.reserve import with_reserve
@@ -29,6 +30,10 @@ from coupling.results.schedules import ScheduleArrays, earlier_schedules
 
 #: Of one linked market. Memory grows with its size, and a round slows faster than its periods grow.
 MOST_SIZE, MOST_PERIODS_IN_ROUNDS = 2_000_000, 1_500
+_UNLINKED_COMMITMENT = (
+    "Each period stands alone, so units are committed anew for each, from the net's own state and "
+    "as if it were an hour long. Link the periods with a horizon above 1."
+)
 
 
 def check_size(grid: Grid, periods: int, method: Method) -> None:
@@ -66,6 +71,8 @@ def with_forecasts(
     marked_grid = (
         with_profile_notes(grid, rows, method) if is_linked else rows.with_notes_and_weather(grid)
     )
+    if grid.committable.any() and not is_linked:
+        marked_grid = replace(marked_grid, notes=(*marked_grid.notes, _UNLINKED_COMMITMENT))
     for note in marked_grid.notes[len(grid.notes) :]:
         warn(note)
     return marked_grid, rows
@@ -148,8 +155,12 @@ class Horizons:
         return [self.as_known(rows, row, now, schedule) for row, schedule in enumerate(schedules)]
 
     def joined(self, grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
-        """The first of these periods, one for each grid, as one market."""
-        return constrained(linked(grids, periods[: len(grids)], before), self._settings)
+        """The first of these periods, one for each grid, as one market.
+
+        Users' constraints are given each unit's limits while it runs, so they come first.
+        """
+        market = constrained(linked(grids, periods[: len(grids)], before), self._settings)
+        return as_planned(market) if market.has_schedule else market
 
     def as_known(self, rows: Profiles, row: int, now: Any, schedule: ScheduleArrays) -> Grid:
         """One period's grid, with the forecasts that have been issued by now."""

@@ -36,6 +36,7 @@ class Hosting:
     pulse: Callable[[], None] = lambda: None
     watch: Callable[[Round], None] = lambda _: None  # of the intraday market
     log: Log | None = None
+    report: Callable[[str], None] = lambda _: None  # how far the commitment has come
 
 
 class HostedOperators:

@@ -28,6 +28,7 @@ from coupling.labelled import area_key
 from coupling.market.horizons import Horizons, check_size, schedules_by_period, with_profile_notes
 from coupling.market.hosting import HostedOperators, Hosting
 from coupling.market.preparing import prepared
+from coupling.model.commitment import is_undecided
 from coupling.model.day_ahead import scheduled
 from coupling.model.horizon import State
 from coupling.model.reserve import by_area, by_node
@@ -63,7 +64,13 @@ class AreaMarkets:
             profiles, self._before, len(profiles.periods)
         )
 
-    def keep_schedule(self, secure: AreaResult, unsecured: AreaResult, rounds: int) -> None:
+    def keep_schedule(
+        self,
+        request: KeepSchedule,
+        secure: AreaResult,
+        unsecured: AreaResult,
+        relaxed: AreaResult | None,
+    ) -> None:
         """Make the area's intraday market from its day-ahead results.
 
         `day_ahead` then has its schedule. `period_grids` has a grid for each period, with that
@@ -72,7 +79,15 @@ class AreaMarkets:
         """
         # Its rows of security may name other areas' branches, which its grid doesn't have.
         outcome = replace(secure.outcome, pairs=NO_PAIRS, pair_dual=np.zeros(0))
-        self.day_ahead = scheduled(self.day_ahead, outcome, unsecured.outcome.p_mw, rounds)
+        relaxed_price = relaxed.outcome.price if relaxed else np.nan
+        self.day_ahead = scheduled(
+            self.day_ahead,
+            outcome,
+            unsecured.outcome.p_mw,
+            request.rounds,
+            request.proof,
+            relaxed_price,
+        )
         self.day_ahead_result = secure
         schedules = schedules_by_period(self.day_ahead)
         self.period_grids = self._horizons.known_at_start(self._profiles, schedules)
@@ -110,11 +125,12 @@ class Participants:
                 return self._read_forecasts(is_linked)
             case Begin(periods):
                 self._begin(periods)
-            case KeepSchedule(rounds):
-                self._keep_schedules(rounds)
-            case _:
-                return self.operators.deliver(requests)
-        return [None] * len(requests)
+                return [bool(area.grid.committable.any()) for area in self.markets]
+            case KeepSchedule() as request:
+                self._keep_schedules(request)
+                areas = zip(self.markets, self.black_boxes, strict=True)
+                return [is_undecided(area.intraday) and not box for area, box in areas]
+        return self.operators.deliver(requests)
 
     def _grids_and_settings(self) -> list[tuple[Grid, Settings]]:
         """Each area's connected grid, and the settings that are for it."""
@@ -139,12 +155,13 @@ class Participants:
         ]
         self.operators.load([area.day_ahead for area in self.markets])
 
-    def _keep_schedules(self, rounds: int) -> None:
+    def _keep_schedules(self, request: KeepSchedule) -> None:
         secure = unsecured = self.operators.results("day-ahead")
         if self._settings.contingencies is not None:
             unsecured = self.operators.results("unsecured day-ahead")
+        relaxed = self.operators.results("relaxed") if request.proof.is_known else None
         for k, area in enumerate(self.markets):
-            area.keep_schedule(secure[k], unsecured[k], rounds)
+            area.keep_schedule(request, secure[k], unsecured[k], relaxed[k] if relaxed else None)
         self.operators.load([area.intraday for area in self.markets])
 
 

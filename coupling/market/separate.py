@@ -21,6 +21,7 @@ from coupling.market.horizons import naming_periods
 from coupling.market.hosting import Hosting
 from coupling.market.participants import AreaMarkets, Participants
 from coupling.model.boundary import reference_shift
+from coupling.model.commitment import as_planned
 from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
 from coupling.results.joining import Result, merge_area_results
@@ -44,7 +45,9 @@ def couple_separately(
             is_linked=forecasts.has_periods,
             is_secured=settings.contingencies is not None,
             has_black_boxes=any(participants.black_boxes),
+            commitment=settings.commitment_options,
             watch=hosting.watch,
+            report=hosting.report,
         )
         with naming_periods(course.periods, np.array(participants.areas, object)):
             agreement = course.clear()
@@ -53,6 +56,8 @@ def couple_separately(
             unsecured_cost = participants.operators.costs("without contingencies")
     whole = _merged_market(participants.markets)
     whole = replace(whole, notes=(*course.connection.notes, *whole.notes))
+    assert course.day_ahead
+    whole.day_ahead_lower_bound[:] = course.day_ahead.proof.lower_bound
     for note in whole.notes:
         warn(note)
     rows = [_rows_in(whole, area.intraday) for area in participants.markets]
@@ -76,4 +81,4 @@ def _merged_market(areas: list[AreaMarkets]) -> Grid:
     whole = linked(by_period, areas[0].intraday.periods, State.of(by_period[0]))
     extensions = tuple(extension for area in areas for extension in area.intraday.extensions)
     is_updated = any(area.intraday.is_updated for area in areas)
-    return replace(whole, extensions=extensions, is_updated=is_updated)
+    return as_planned(replace(whole, extensions=extensions, is_updated=is_updated))

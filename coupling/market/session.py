@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, typical
 from coupling.market.hosting import HostedOperators, Hosting
 from coupling.model.boundary import boundary_of, ties_of
+from coupling.model.commitment import as_cleared, is_undecided
 from coupling.model.day_ahead import day_ahead_start, scheduled, without_contingencies
 from coupling.model.limits import beyond_limits
 from coupling.model.outcome import Outcome
@@ -32,7 +33,7 @@ from coupling.model.settings import Settings
 from coupling.model.split import Split
 from coupling.model.stored import remove_idle_cycling
 from coupling.protocol.markets import MarketName
-from coupling.protocol.shortage import on_held_ties
+from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
 from coupling.results.joining import Result, merge_area_results
 from coupling.solver.threads import single_threaded_algebra
 
@@ -65,7 +66,8 @@ class Session:
 
     @cached_property
     def benchmark(self) -> CentralModel:
-        return CentralModel(self._grid)
+        report = self._hosting.report
+        return CentralModel(self._grid, lambda gap: report(_committing(gap)))
 
     def optimum(self, grid: Grid) -> Optimum:
         """The benchmark's intraday market, which is solved only once for the same grid."""
@@ -77,11 +79,18 @@ class Session:
         """The grid with its day-ahead schedule."""
         if not self._settings.is_coupled:
             return self.benchmark.day_ahead(grid, self._settings.follows_net)
-        day_ahead = self._markets(grid).day_ahead()
+        day_ahead = self._markets(grid).day_ahead(
+            grid.commitment if grid.committable.any() else None
+        )
         secure = unsecured = self._merged(grid, day_ahead.agreement, "day-ahead")
         if grid.is_secured:
             unsecured = self._merged(grid, day_ahead.unsecured, "unsecured day-ahead")
-        return scheduled(grid, secure.outcome, unsecured.outcome.p_mw, day_ahead.rounds)
+        relaxed_price = np.full(len(grid.node), np.nan)
+        relaxations = self._operators.results("relaxed") if day_ahead.proof.is_known else []
+        for rows, relaxation in zip(self.split.rows, relaxations, strict=False):
+            relaxed_price[rows["node"]] = relaxation.outcome.price
+        found = day_ahead.rounds, day_ahead.proof, relaxed_price
+        return scheduled(grid, secure.outcome, unsecured.outcome.p_mw, *found)
 
     def intraday(self, grid: Grid) -> Result:
         """Clear a grid that has its day-ahead schedule."""
@@ -92,7 +101,8 @@ class Session:
         )
         if not grid.is_secured:
             return result
-        return replace(result, unsecured_cost=self._cost_without_contingencies(grid))
+        cleared = as_cleared(grid, result.outcome)
+        return replace(result, unsecured_cost=self._cost_without_contingencies(cleared))
 
     def _markets(self, grid: Grid) -> Markets:
         """Hand each operator its area. The coordinator gets only the boundary."""
@@ -104,6 +114,7 @@ class Session:
             is_secured=grid.is_secured,
             has_black_boxes=any(self.factories),
             watch=self._hosting.watch,
+            report=self._hosting.report,
         )
 
     def _merged(self, grid: Grid, agreement: Agreement, market: MarketName) -> Result:
@@ -118,8 +129,12 @@ class Session:
             start = replace(base, schedule=base.schedule + schedule, price=base.price + price)
             self._last_change = None
         explain = None if self._settings.is_coupled else lambda: self.benchmark.explanation(grid)
+        can_start = is_undecided(grid) and any(
+            is_undecided(area) and not black_box
+            for area, black_box in zip(self.split.areas(grid), self.factories, strict=True)
+        )
         try:
-            agreement = markets.intraday(start, explain)
+            agreement = markets.intraday(start, explain, grid.commitment if can_start else None)
         except InputError:
             if explain and not any(self.factories):
                 self.optimum(grid)  # it can name the units whose cost falls without limit
@@ -167,12 +182,20 @@ class Session:
         def cheapest(short_mw: dict[Any, float], holds_angles: bool) -> Outcome | None:
             angles = _angles_by_node(grid, border_angle if holds_angles else None)
             try:
-                return self.benchmark.optimum(without_trade(grid, short_mw), angles).outcome
+                held = self.benchmark.decided(without_trade(grid, short_mw), angles).grid
+                return self.benchmark.optimum(held, angles).outcome
             except InfeasibleError:
                 return None
 
-        relax = partial(self.benchmark.shortage, without_trade(grid, {}))
+        def relax(relaxation: Relaxation) -> Shortage | None:
+            held = self.benchmark.decided(without_trade(grid, {})).grid
+            return self.benchmark.shortage(held, relaxation)
+
         return on_held_ties(cheapest, relax, tries_angles=border_angle is not None)
+
+
+def _committing(gap: float) -> str:
+    return f"committing units, gap {100 * gap:.2f} %" if np.isfinite(gap) else "committing units"
 
 
 def _angles_by_node(grid: Grid, border_angle: Array | None) -> Array | None:
@@ -193,5 +216,9 @@ def from_optimum(grid: Grid, optimum: Optimum) -> Result:
         outcome.flow_mw[grid.is_tie], outcome.angle_rad[grid.tie_nodes]
     )
     return Result(
-        outcome, boundary, lower_bound=optimum.lower_bound, least_cost_scale=least_cost_scale
+        outcome,
+        boundary,
+        lower_bound=optimum.lower_bound,
+        least_cost_scale=least_cost_scale,
+        proof=optimum.proof,
     )

@@ -8,14 +8,17 @@ import numpy as np
 
 from coupling.errors import Faults, listed
 from coupling.grid.data import Grid
+from coupling.grid.periods import period_rows
 from coupling.labelled import Array, positions, table_of, total_by
 from coupling.model.boundary import day_ahead_boundary
+from coupling.model.commitment import as_cleared, committed, plan_ahead, profits
 from coupling.model.duals import tie_prices
-from coupling.model.links import links_of, with_links
+from coupling.model.links import links_of, relinked
 from coupling.model.outcome import Outcome
 from coupling.model.relaxation import unsecured, without_reserve
 from coupling.model.stored import link_values, remove_idle_cycling
 from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.commitment import NO_PROOF, Proof
 
 
 def day_ahead_market(grid: Grid) -> Grid:
@@ -23,8 +26,18 @@ def day_ahead_market(grid: Grid) -> Grid:
     return replace(without_reserve(grid), day_ahead_p_mw=np.full(len(grid.unit), np.nan))
 
 
-def scheduled(grid: Grid, result: Outcome, unsecured_p_mw: Array, rounds: int = 0) -> Grid:
+def scheduled(
+    grid: Grid,
+    result: Outcome,
+    unsecured_p_mw: Array,
+    rounds: int = 0,
+    proof: Proof = NO_PROOF,
+    relaxed_price: Array | float = np.nan,
+) -> Grid:
     """The grid with this outcome of its day-ahead market as its schedule."""
+    grid = as_cleared(grid, result)
+    if grid.is_committed or proof.is_known:
+        grid = _with_commitment(grid, result, proof, relaxed_price)
     remove_idle_cycling(grid, result)
     stored, stores = link_values(grid, result), links_of(grid).stores
     energy, cycled = np.full((2, len(grid.unit)), np.nan)
@@ -48,11 +61,27 @@ def scheduled(grid: Grid, result: Outcome, unsecured_p_mw: Array, rounds: int = 
     )
 
 
+def _with_commitment(grid: Grid, result: Outcome, proof: Proof, price: Array | float) -> Grid:
+    units, areas = period_rows(grid, "unit"), np.ones(len(grid.area))
+    runs = (grid.is_on[units] > 0) | ~(grid.committable[units] > 0)
+    fall_mw_per_min, ahead = grid.ramp_down_mw_per_min[units[0]], np.zeros((2, len(grid.unit)))
+    ahead[:, units] = plan_ahead(runs, grid.min_p_mw[units], fall_mw_per_min, grid.periods.since_h)
+    return replace(
+        grid,
+        day_ahead_on=1.0 * grid.is_on,
+        day_ahead_stop_mw=ahead[0],
+        day_ahead_next_on_h=ahead[1],
+        day_ahead_profit=profits(grid, result),
+        day_ahead_gap=proof.gap * areas,
+        day_ahead_lower_bound=proof.lower_bound * areas,
+        day_ahead_hit_time_limit=proof.hit_time_limit * areas,
+        day_ahead_relaxed_price=price + np.zeros(len(grid.node)),
+    )
+
+
 def without_contingencies(grid: Grid) -> Grid:
     """The intraday market, had neither it nor the day-ahead market been held to them."""
-    insecure = with_links(replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw))
-    user_extensions = (extension for extension in grid.extensions if not extension.is_link)
-    return replace(insecure, extensions=(*insecure.extensions, *user_extensions))
+    return relinked(replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw))
 
 
 def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:
@@ -82,8 +111,14 @@ def _merit_order_prices(grid: Grid) -> Array:
     return dearest[grid.area_index]
 
 
+def as_in_the_net(grid: Grid) -> Grid:
+    """A committable unit is off if its own `p_mw` is 0."""
+    return committed(grid, grid.scheduled_p_mw != 0) if grid.committable.any() else grid
+
+
 def net_schedule(grid: Grid, faults: Faults) -> Array:
     """The net's own `p_mw`, checked. An island's one ext_grid without a `p_mw` takes the rest."""
+    grid = as_in_the_net(grid)
     p_mw, islands = grid.scheduled_p_mw.copy(), grid.island.max() + 1
     table = np.array([table_of(label) for label in grid.unit])
 

@@ -11,6 +11,7 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows, unrolled
 from coupling.labelled import Array, total_by
+from coupling.model.commitment import hours_on
 from coupling.model.links import with_links
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
@@ -20,34 +21,47 @@ from coupling.tolerances import NEGLIGIBLE
 
 @dataclass(frozen=True)
 class State:
-    """By unit: its output, or NaN if that is free, and what it has stored."""
+    """By unit: its output, or NaN if that is free, what it has stored, and its `on_before_h`."""
 
     p_mw: Array
     energy_mwh: Array
+    on_h: Array | float = np.nan
     catches_up: bool = True  # whether a store that is behind its schedule has to make up for it
 
     @staticmethod
     def of(grid: Grid) -> State:
-        """The state that the net itself gives: free output, and its stores' first charge."""
-        return State(np.full(len(grid.unit), np.nan), grid.initial_e_mwh)
+        """The state that the net itself gives: free output, and its first charges and states."""
+        return State(np.full(len(grid.unit), np.nan), grid.initial_e_mwh, grid.on_before_h)
 
     @property
     def has_output(self) -> bool:
         return not np.isnan(self.p_mw).all()
 
     def with_free_output(self) -> State:
-        """As after a market that failed: the stores are as they were, and the output is free."""
+        return State(np.nan * self.p_mw, self.energy_mwh, self.on_h)
+
+    def after_a_failure(self) -> State:
+        """The stores are as they were, and each unit's output and state are free."""
         return State(np.nan * self.p_mw, self.energy_mwh)
 
-    def followed_by(self, p_mw: Array, energy_mwh: Array) -> State:
-        """The next state. A store keeps its energy where a black box doesn't report it."""
-        return State(p_mw, np.where(np.isnan(energy_mwh), self.energy_mwh, energy_mwh))
+    def followed_by(
+        self, p_mw: Array, energy_mwh: Array, on: Array, planned: Array, periods: Periods
+    ) -> State:
+        """The state after some periods, whose commitments are by (period, unit).
+
+        A store keeps its energy where a black box doesn't report it.
+        """
+        energy_mwh = np.where(np.isnan(energy_mwh), self.energy_mwh, energy_mwh)
+        on_h = hours_on(self.on_h + 0 * on[0], on > 0, planned > on, periods.since_h[: len(on)])
+        return State(p_mw, energy_mwh, np.where(np.isnan(on[0]), np.nan, on_h))
 
     def after(self, grid: Grid, outcome: Outcome, period: int) -> State:
         """The state at the end of a period of a market that began in this one."""
         units, energy = period_rows(grid, "unit")[period], np.full(len(self.p_mw), np.nan)
         energy[grid.is_store[units]] = link_values(grid, outcome)["energy"][period]
-        return self.followed_by(outcome.p_mw[units], energy)
+        fixed = period_rows(grid, "unit")[: period + 1]
+        states = outcome.on[fixed], grid.day_ahead_on[fixed]
+        return self.followed_by(outcome.p_mw[units], energy, *states, grid.periods)
 
 
 @dataclass(frozen=True)
@@ -94,7 +108,10 @@ def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
     if not periods.are_linked:
         return grids[0]
     grids = [*grids[:-1], replace(grids[-1], min_e_mwh=store_targets(grids, periods, before))]
-    grids[0] = replace(grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh)
+    on_h = before.on_h + np.zeros(len(before.p_mw))
+    grids[0] = replace(
+        grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh, on_before_h=on_h
+    )
     return with_links(unrolled(grids, periods))
 
 

@@ -197,6 +197,17 @@ def with_links(grid: Grid) -> Grid:
     )
 
 
+def relinked(grid: Grid) -> Grid:
+    """A grid whose limits or schedule have changed, with link rows that suit those."""
+    if not grid.is_linked:
+        return grid
+    linked = with_links(grid)
+    of_users = (extension for extension in grid.extensions if not extension.is_link)
+    operators = grid.operators.tolist()
+    extensions = sorted([*linked.extensions, *of_users], key=lambda e: operators.index(e.area))
+    return replace(linked, extensions=tuple(extensions))
+
+
 def _with_bounds(template: Extension, links: Links, owners: _Owners) -> Extension:
     """An operator's extension with this market's bounds on its variables and rows."""
     limits: dict[str, tuple[float | Array, Array]] = {  # (period, unit)

@@ -14,6 +14,7 @@ from coupling.labelled import Array, is_of, positions, total_by
 _NAN_COLUMNS = (
     *("day_ahead_p_mw", "day_ahead_min_p_mw", "day_ahead_max_p_mw", "initial_p_mw"),
     *("least_reach_mw", "most_reach_mw", "unit_sigma_mw", "slack_angle_degree"),
+    *("on_before_h", "start_notice_min", "day_ahead_on", "on"),
 )
 
 
@@ -41,7 +42,7 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
         "cost_c1": price[node],
         **dict.fromkeys(_NAN_COLUMNS, np.nan),
         "is_on": True,
-        "follows_weather": False,
+        **dict.fromkeys(("follows_weather", "committable", "is_fast"), False),
     }
     columns: dict[str, Any] = {}
     for name in (name for name, dim in DIM.items() if dim == "unit"):

@@ -30,6 +30,7 @@ class Outcome:
     added: Array  # the variables of each extension in turn
     added_dual: Array  # and the duals of its rows
     cost: Array  # by area
+    on: Array  # by unit: the commitment that it has, as in `Grid.on`
     pairs: Pairs = NO_PAIRS  # the rows of security that it was held to
     pair_dual: Array = field(default_factory=lambda: np.zeros(0))  # by period, and then by pair
 
@@ -49,9 +50,8 @@ class Outcome:
             "added_dual": sum(len(extension.row_lower) for extension in grid.extensions),
             "cost": len(grid.area),
         }
-        return Outcome(
-            pairs=NO_PAIRS, **{name: np.full(size, np.nan) for name, size in sizes.items()}
-        )
+        unknown = {name: np.full(size, np.nan) for name, size in sizes.items()}
+        return Outcome(on=grid.on.copy(), pairs=NO_PAIRS, **unknown)
 
 
 def prices(model: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:
@@ -106,6 +106,7 @@ def outcome(model: Compiled, grid: Grid, solution: Solution) -> Outcome:
         added=solution.x[model.columns["added"]],
         added_dual=solution.row_dual[model.rows["added"]],
         cost=np.zeros(len(grid.area)),
+        on=grid.on,
         pairs=grid.pairs,
         pair_dual=solution.row_dual[model.rows["security"]],
     )

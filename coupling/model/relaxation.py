@@ -66,7 +66,8 @@ def relaxed(grid: Grid, relaxation: Relaxation) -> Grid:
         replace(extension, cost=0 * extension.cost, curvature=0 * extension.curvature)
         for extension in grid.extensions
     )
-    no_constants: dict[str, Any] = {"cost_c0": 0 * grid.cost_c0, "flow_c0": 0 * grid.flow_c0}
+    constants = "cost_c0", "flow_c0", "uncommitted_cost_c0", "start_up_cost", "shut_down_cost"
+    no_constants: dict[str, Any] = {name: 0 * getattr(grid, name) for name in constants}
     return replace(grid, **no_constants, extensions=tuple(costless), relaxation=relaxation)
 
 
@@ -134,6 +135,7 @@ def circumstances(grid: Grid) -> Circumstances:
         is_secured=grid.is_secured,
         has_reserve=bool(grid.required_reserve_mw.any()),
         may_shed_load=bool(grid.is_lost_load.any()),
+        has_commitment=bool(grid.committable.any()),
         constrained_areas=tuple(
             extension.area for extension in grid.extensions if not extension.is_link
         ),

@@ -86,6 +86,9 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
         ramp_up_mw=_reach(grid.ramp_up_mw_per_min, settings.window_min),
         ramp_down_mw=_reach(grid.ramp_down_mw_per_min, settings.window_min),
         reserve=settings.reserve,
+        commitment=settings.commitment_options,
+        committable=grid.committable & bool(settings.commitment),
+        is_fast=grid.start_notice_min <= settings.window_min,
     )
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeGuard
 from coupling.checks import check_choice, check_number
 from coupling.errors import InputError
 from coupling.keywords import about, described
+from coupling.protocol.commitment import Commitment
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -131,6 +132,13 @@ class Settings:
             wanted="a factor above 0 and up to 10, such as 1.2 for 120 %",
         ),
     )
+    commitment: Commitment | bool = field(
+        default=True,
+        metadata=about(
+            "A `Commitment`, with the options for starting and stopping `committable` units. "
+            "False ignores that column, so that all units are on."
+        ),
+    )
     constraints: Mapping[Any, Constraints] | None = field(
         default=None,
         metadata=about(
@@ -146,6 +154,10 @@ class Settings:
     @property
     def is_coupled(self) -> bool:
         return isinstance(self.day_ahead, str) and self.day_ahead == "coupled"
+
+    @property
+    def commitment_options(self) -> Commitment:
+        return self.commitment if isinstance(self.commitment, Commitment) else Commitment()
 
     def for_net(self, net: object) -> Self:
         """With the default that suits a whole net, or a mapping of separate ones."""
@@ -173,6 +185,10 @@ class Settings:
                         f"{where} must be a coupling.Gaussian, coupling.Empirical or "
                         f"coupling.DistributionFree, not {type(value).__name__}."
                     )
+        if not (isinstance(self.commitment, Commitment) or self.commitment in (True, False)):
+            raise InputError(
+                f"commitment must be True, False or a coupling.Commitment; got {self.commitment!r}."
+            )
         functions = {} if self.constraints is None else self.constraints
         if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
             raise InputError(

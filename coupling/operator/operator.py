@@ -11,6 +11,7 @@ import numpy as np
 from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
 from coupling.labelled import Array
+from coupling.model.commitment import committed
 from coupling.model.compiled import Compiled
 from coupling.model.day_ahead import day_ahead_market, without_contingencies
 from coupling.model.limits import beyond_limits
@@ -21,12 +22,15 @@ from coupling.operator.area_model import AreaModel
 from coupling.operator.bidding import Bidder, History
 from coupling.operator.black_box import BlackBoxMarket
 from coupling.operator.built_in import BuiltInMarket
+from coupling.operator.choices import Choices
+from coupling.operator.committing import RelaxedModel
 from coupling.operator.market import AreaMarket
 from coupling.operator.opening import opening
 from coupling.operator.outages import Screener
 from coupling.operator.paper import PaperModel
 from coupling.operator.result import AreaResult
 from coupling.operator.settling import changes, tie_ends
+from coupling.operator.sketching import sketch
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.outages import (
@@ -42,9 +46,10 @@ from coupling.protocol.outages import (
     Shifts,
 )
 from coupling.protocol.rounds import Ask, Close, Closing, Open, Opening, Probe, Vary
-from coupling.protocol.settlement import AskChanges, AskTieEnds, Hold, TieEnds
+from coupling.protocol.settlement import AskChanges, AskGain, AskTieEnds, Hold, TieEnds
 from coupling.protocol.shortage import AskCircumstances, Shortage
 from coupling.protocol.terms import MarketFactory, Terms
+from coupling.protocol.turns import AskSketch, Commit, Keep, Recall, Relax, Sketch, Turn
 from coupling.solver.one_way import worst_counterflow
 
 
@@ -61,11 +66,13 @@ class Operator:
     ) -> None:
         self._black_box, self._built, self._tick = black_box, built, tick
         self._markets: dict[object, AreaMarket] = {}  # kept from one market to the next
+        self._choices = Choices(black_box is not None, built, tick)
 
     def load(self, area: Grid) -> None:
         """Take other data on the area's network. `results` then fills, market by market."""
         self._loaded, self.results = area, dict[MarketName, AreaResult]()
         self._held: Outcome | None = None
+        self._choices = Choices(self._black_box is not None, self._built, self._tick)
         self._take(Take("intraday"))
 
     def reply(self, request: Request[Reply]) -> Reply:
@@ -83,16 +90,22 @@ class Operator:
             FindThreats: lambda margins: self._screener.threats(margins),
             MakeRows: lambda rows: self._screener.needs(rows.threats),
             Relay: self._relay,
+            Relax: self._relax,
+            Keep: self._keep,
+            Recall: lambda recall: self._choose(self._choices.kept[recall.number]),
+            AskSketch: self._sketch,
+            Commit: self._commit,
             AskCircumstances: lambda _: circumstances(self._taken),
             Hold: self._hold,
             AskTieEnds: self._tie_ends,
+            AskGain: self._gain,
             AskChanges: lambda ask: changes(self._loaded, ask.flows, self._change_mw),
         }
         return handlers[type(request)](request)
 
     def _take(self, request: Take) -> None:
         self._name = request.market
-        self._taken = self._grid = self._grid_of(request)
+        self._taken = self._grid = self._choices.applied_to(self._name, self._grid_of(request))
         self._inner_links = opposed_links(self._grid, among=~self._grid.is_tie)
         self._history = History()
 
@@ -107,8 +120,40 @@ class Operator:
             case "without contingencies":
                 return without_contingencies(area)
             case "without trade":
-                return without_trade(area, request.short_mw)
+                return self._choices.decided_alone(without_trade(area, request.short_mw))
         return area
+
+    def _relax(self, request: Relax) -> bool:
+        self._choices.is_relaxed, self._history = request.is_relaxed, History()
+        return self._choices.are_open(self._taken)
+
+    def _keep(self, request: Keep) -> None:
+        self._choices.kept[request.number] = self._taken.on
+
+    def _choose(self, on: Array) -> None:
+        if self._choices.are_open(self._taken):
+            self._choices.choose(self._name, on)
+            self._taken, self._grid = committed(self._taken, on), committed(self._grid, on)
+
+    def _sketch(self, request: AskSketch) -> Sketch | None:
+        return sketch(self._market_in_use(), request.terms, request.price_steps, self._tick)
+
+    def _commit(self, request: Commit) -> Turn | None:
+        if request.outlook is None:
+            return None
+        last, market = self._choices.of(self._name), self.market(self._grid, is_relaxed=True)
+        assert isinstance(market, BuiltInMarket) and isinstance(market.model, RelaxedModel)
+        if (found := market.model.take_turn(request, last, self._tick)) is None:
+            self._choose(self._choices.decided_alone(self._grid).on)
+            return None
+        on, turn = found
+        self._choose(on)
+        terms = replace(request.asked.terms, target=turn.boundary)
+        return replace(turn, sketch=self._sketch(replace(request.asked, terms=terms)))
+
+    def _market_in_use(self, as_in_the_paper: bool = False) -> AreaMarket:
+        is_relaxed = self._choices.is_relaxed and self._choices.are_open(self._grid)
+        return self.market(self._grid, as_in_the_paper, is_relaxed)
 
     def _vary(self, request: Vary) -> None:
         grid = closed(self._taken, [self._inner_links[pair][way] for pair, way in request.closed])
@@ -117,20 +162,22 @@ class Operator:
 
     def _open(self, request: Open) -> Opening:
         """New rows of security make a run open again, perhaps on a longer boundary."""
-        market = self.market(self._grid, request.as_in_the_paper)
+        market = self._market_in_use(request.as_in_the_paper)
         self._bidder = Bidder(market, self._history, self._tick)
-        return opening(self._grid, self._bidder.groups)
+        return opening(market.grid, self._bidder.groups)
 
-    def market(self, grid: Grid, as_in_the_paper: bool = False) -> AreaMarket:
+    def market(
+        self, grid: Grid, as_in_the_paper: bool = False, is_relaxed: bool = False
+    ) -> AreaMarket:
         black_box = self._black_box if grid.has_schedule else None
-        kind = black_box is None, as_in_the_paper, grid.relaxation and grid.relaxation.kind
+        model_type = PaperModel if as_in_the_paper else RelaxedModel if is_relaxed else AreaModel
+        kind = black_box is None, model_type, grid.relaxation and grid.relaxation.kind
         if kind in self._markets:
             self._markets[kind].update(grid)
         elif black_box:
             self._markets[kind] = BlackBoxMarket(grid, black_box)
         else:
-            model = (PaperModel if as_in_the_paper else AreaModel)(grid, self._built)
-            self._markets[kind] = BuiltInMarket(model)
+            self._markets[kind] = BuiltInMarket(model_type(grid, self._built))
         return self._markets[kind]
 
     def _close(self, request: Close) -> Closing:
@@ -143,6 +190,8 @@ class Operator:
             worst = self._screener.worst() if grid.is_secured else None
             result = AreaResult(outcome, self._history, boundary, grid.relayed, worst)
             self.results[self._name] = result
+            if self._choices.is_relaxed:
+                self.results["relaxed"] = result
         del self._bidder  # and its offers
         counterflow_mw, ways = worst_counterflow(self._inner_links, outcome.flow_mw)
         cost = market.cost(final.schedule)
@@ -178,7 +227,7 @@ class Operator:
             return BareOutcome(market.outcome(response.schedule, response.duals))
 
         try:
-            return cleared_one_way(area, clear).best.outcome
+            return cleared_one_way(self._choices.decided_alone(area, held), clear).best.outcome
         except InfeasibleError:
             return None
 
@@ -194,6 +243,12 @@ class Operator:
             self.results["without trade"] = AreaResult(held, History(), np.zeros(0))
         self._change_mw = intraday.outcome.flow_mw - self.results["without trade"].outcome.flow_mw
         return tie_ends(area, intraday, self._change_mw)
+
+    def _gain(self, request: AskGain) -> float:
+        alone, with_trade = (
+            self.results[name].outcome.cost for name in ("without trade", "intraday")
+        )
+        return float(alone.sum() - with_trade.sum() + request.payment)
 
 
 def _fit_to_the_neighbours(

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from coupling.protocol.commitment import Commitment
 from coupling.protocol.fields import Limit
 from coupling.protocol.messages import Request
 
@@ -69,12 +70,14 @@ class Rules:
     window_min: Limit
     is_secured: bool
     emergency_rating: float
+    commitment: Commitment | None  # None if all units are to be on
 
 
 @dataclass(frozen=True)
 class Consent:
     has_periods: bool
     is_black_box: bool
+    has_committable_units: bool
     discloses: tuple[str, ...]  # as `disclosure.py` names it
 
 

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from coupling.errors import InputError, listed, shown
-from coupling.protocol import borders, calls, markets, outages, rounds, settlement, shortage
+from coupling.protocol import borders, calls, markets, outages, rounds, settlement, shortage, turns
 
-#: Each of these includes those before it. OUTAGES stands by itself.
+#: Each of these includes those before it. OUTAGES and COMMITMENT each stand alone.
 BOUNDARIES, OFFERS, LINK_ROWS = LEVELS = "boundaries", "offers", "link-rows"
-OUTAGES = "outages"
+OUTAGES, COMMITMENT = EXTRAS = "outages", "commitment"
 
 
 class Topic(NamedTuple):
@@ -24,7 +24,8 @@ class Topic(NamedTuple):
 #: Every request that there is. Those with no topic get an empty reply.
 TOPICS: dict[type, Topic | None] = {
     calls.Greet: Topic(
-        "consent", "Whether it has profiles or a black box, and what it is willing to disclose."
+        "consent",
+        "Whether it has profiles, committable units or a black box, and what it may disclose.",
     ),
     borders.AskBorderNames: Topic("border names", "The names of its border buses."),
     borders.Meet: Topic("border labels", "The labels of its branches and interfaces at borders."),
@@ -36,9 +37,9 @@ TOPICS: dict[type, Topic | None] = {
     ),
     borders.Connect: None,
     markets.AskPeriods: Topic("periods", "The times and lengths of its profiles' rows, if any."),
-    markets.Begin: None,
+    markets.Begin: Topic("committable units", "Whether it has any."),
     markets.Take: None,
-    markets.KeepSchedule: None,
+    markets.KeepSchedule: Topic("fast units", "Whether it has any that it could still start."),
     rounds.Vary: None,
     rounds.Open: Topic(
         "scales", "Its demand, a typical marginal cost and susceptance, each to a power of two."
@@ -57,6 +58,21 @@ TOPICS: dict[type, Topic | None] = {
     ),
     shortage.AskCircumstances: Topic(
         "circumstances", "Whether it has reserve, an update, lost load or constraints of its own."
+    ),
+    turns.Keep: None,
+    turns.Recall: None,
+    turns.Relax: Topic("choices", "Whether it has units to start or stop.", COMMITMENT),
+    turns.AskSketch: Topic(
+        "sketches",
+        "For each period, many sets of flows and angles on its ties, each with its extra cost. The "
+        "area whose turn it is gets these too.",
+        COMMITMENT,
+    ),
+    turns.Commit: Topic(
+        "turns",
+        "The flows and angles that it has committed for, its total cost, and a new sketch. The "
+        "first area also tells what it would save if its units could be partly on.",
+        COMMITMENT,
     ),
     outages.Describe: Topic("equivalents", "The impedances between its tie ends.", OUTAGES),
     outages.Admittance: None,
@@ -80,6 +96,9 @@ TOPICS: dict[type, Topic | None] = {
     settlement.AskChanges: Topic(
         "changes", "What trade adds to the flows that it relays.", OUTAGES
     ),
+    settlement.AskGain: Topic(
+        "gains", "Its gain from trade over all periods, where units can start intraday.", COMMITMENT
+    ),
     settlement.Finish: None,
     settlement.Abort: None,
 }
@@ -87,28 +106,33 @@ TOPICS: dict[type, Topic | None] = {
 
 def consent_to(words: str | Collection[str]) -> tuple[str, ...]:
     """All that these words allow. They may be one text, with commas."""
-    known = (*LEVELS, OUTAGES)
+    known = (*LEVELS, *EXTRAS)
     given = words.split(",") if isinstance(words, str) else words
     given = given if isinstance(given, Collection) else ()
     spelled = {str(word).strip().casefold().replace("_", "-").replace(" ", "-") for word in given}
     if not spelled & {*LEVELS} or spelled - {*known}:
         raise InputError(
-            f"disclose must be one of {listed(LEVELS)}, with or without {OUTAGES}, as in "
+            f"disclose must be one of {listed(LEVELS)}, with any of {listed(EXTRAS)}, as in "
             f"'{OFFERS},{OUTAGES}'; got {shown(words)}."
         )
-    highest = max(LEVELS.index(word) for word in spelled - {OUTAGES})
-    return LEVELS[: highest + 1] + (OUTAGES,) * (OUTAGES in spelled)
+    highest = max(LEVELS.index(word) for word in spelled - {*EXTRAS})
+    return LEVELS[: highest + 1] + tuple(word for word in EXTRAS if word in spelled)
 
 
-def refusal(area: str, consent: Collection[str], rules: calls.Rules, is_linked: bool) -> str:
+def refusal(
+    area: str, consent: Collection[str], rules: calls.Rules, is_linked: bool, commits: bool
+) -> str:
     """Why an area can't take part in this market, or "" if it can."""
     level = BOUNDARIES if rules.mechanism == "admm" else LINK_ROWS if is_linked else OFFERS
-    needed = [level, *[OUTAGES] * rules.is_secured]
+    needed = [level, *[OUTAGES] * rules.is_secured, *[COMMITMENT] * commits]
     if not (lacking := [word for word in needed if word not in consent]):
         return ""
-    ways_out = ["the mechanism admm"] * (level in lacking) + ["no contingencies"] * (
-        OUTAGES in lacking
-    )
+    remedies = {
+        level: "the mechanism admm",
+        OUTAGES: "no contingencies",
+        COMMITMENT: "no commitment",
+    }
+    ways_out = [remedies[word] for word in lacking]
     return (
         f"The market needs {' and '.join(lacking)}, which area {area} doesn't disclose. It can "
         f"join with disclose='{','.join(needed)}', or the market can run with "

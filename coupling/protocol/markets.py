@@ -5,13 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
+from coupling.protocol.commitment import Proof
 from coupling.protocol.messages import Request
 from coupling.protocol.periods import Periods
 
 #: A secure day-ahead market is first cleared "unsecured", to find the outages that may bind. The
-#: last two are variants of the intraday market, which only serve to compare it with.
+#: next two are variants of the intraday market, which only serve to compare it with. "relaxed" is
+#: never taken: it names the result of the last run in which units could be partly on.
 MarketName = Literal[
-    "unsecured day-ahead", "day-ahead", "intraday", "without contingencies", "without trade"
+    "unsecured day-ahead",
+    "day-ahead",
+    "intraday",
+    "without contingencies",
+    "without trade",
+    "relaxed",
 ]
 
 
@@ -23,17 +30,21 @@ class AskPeriods(Request[Periods | None]):
 
 
 @dataclass(frozen=True)
-class Begin(Request[None]):
-    """Make the day-ahead market for these periods."""
+class Begin(Request[bool]):
+    """Make the day-ahead market for these periods. The reply is whether it has units to commit."""
 
     periods: Periods
 
 
 @dataclass(frozen=True)
-class KeepSchedule(Request[None]):
-    """The day-ahead market has cleared. Make the intraday market from its schedule."""
+class KeepSchedule(Request[bool]):
+    """The day-ahead market has cleared. Make the intraday market from its schedule.
+
+    The reply is whether the area has any fast unit that it could still start.
+    """
 
     rounds: int  # that it took
+    proof: Proof  # of the commitment, without the bound, as that sums all areas' costs
 
 
 @dataclass(frozen=True)

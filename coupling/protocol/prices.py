@@ -77,6 +77,17 @@ def payments(
     }
 
 
+def uplift_payments(gain: Array, duration_h: Array) -> Array:
+    """By period and then by area: what makes up the loss of any area that has one over all periods.
+
+    `gain` is by area. The others pay in proportion to their gains, as far as those go.
+    """
+    loss, win = np.fmax(-gain, 0.0), np.fmax(gain, 0.0)
+    made_up = min(loss.sum(), win.sum())
+    received = made_up * (loss / (loss.sum() or 1.0) - win / (win.sum() or 1.0))
+    return np.outer(duration_h / duration_h.sum(), received).ravel()
+
+
 def payments_for_use(charges: Array, takes_part: Array) -> Array:
     """By area: its share of the takings of interfaces and rows of security, less its charges.
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Annotated, Literal
 
 from coupling.labelled import Array
+from coupling.protocol.commitment import Proof
 from coupling.protocol.fields import Estimate, flags, numbers, texts
 from coupling.protocol.messages import Request
 
@@ -65,6 +66,13 @@ class AskChanges(Request[Changes]):
 
 
 @dataclass(frozen=True)
+class AskGain(Request[Estimate]):
+    """The area's gain over all periods, given what it receives. It is NaN if it needs trade."""
+
+    payment: float
+
+
+@dataclass(frozen=True)
 class TieResults:
     """What the areas could not be asked for is NaN."""
 
@@ -91,6 +99,7 @@ class Payments:
     congestion_rent: Annotated[Array, numbers("period")]
     traded_congestion_rent: Annotated[Array, numbers("period")]
     shortfall_without_trade_mw: Annotated[Array, numbers("period", nan=True)]
+    uplift_payment: Annotated[Array, numbers("period")]
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,7 @@ class Certificate:
     least_cost_scale: float  # what the gap is a share of, if the cost is less
     round_mismatch_mw: Annotated[Array, numbers("_")]
     screenings: int
+    fast_starts: Proof  # without its bound
 
 
 @dataclass(frozen=True)

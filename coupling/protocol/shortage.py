@@ -85,6 +85,7 @@ class Circumstances:
     is_secured: bool
     has_reserve: bool
     may_shed_load: bool
+    has_commitment: bool
     constrained_areas: tuple[Any, ...]  # that have constraints of a user's
     overloaded: tuple[str, ...]  # by the day-ahead schedule itself
 
@@ -95,6 +96,7 @@ class Circumstances:
             is_updated=any(area.is_updated for area in areas),
             has_reserve=any(area.has_reserve for area in areas),
             may_shed_load=any(area.may_shed_load for area in areas),
+            has_commitment=any(area.has_commitment for area in areas),
             constrained_areas=tuple(name for area in areas for name in area.constrained_areas),
             overloaded=tuple(dict.fromkeys(label for area in areas for label in area.overloaded)),
         )
@@ -161,6 +163,16 @@ def _relax_your_own(market: Circumstances) -> str:
     return f" Or relax the constraints that you gave for area {areas}." * bool(areas)
 
 
+def _on_commitment(market: Circumstances) -> str:
+    if market.is_intraday:
+        text = (
+            " A unit that is off day-ahead can start only if start_notice_min is within window_min."
+        )
+    else:
+        text = " Check min_up_h, min_down_h and on_before_h too: this is with the best commitment."
+    return text * market.has_commitment
+
+
 def _name(market: Circumstances) -> str:
     return "intraday" if market.is_intraday else "day-ahead"
 
@@ -169,6 +181,7 @@ def _short_of_reserve(shortage: Shortage, market: Circumstances) -> InfeasibleEr
     return InfeasibleError(
         "The reserve can't be met, even with trade. It falls short in "
         f"{_by_area(shortage.short_mw)}. Lower cv, raise risk or window_min, or add capacity."
+        + _on_commitment(market)
         + _relax_your_own(market),
         shortage.short_mw,
     )
@@ -211,7 +224,7 @@ def _unbalanced(shortage: Shortage | None, market: Circumstances) -> InfeasibleE
         sentences.append("Ramp rates and the stores' energy count too.")
     if market.is_intraday:
         sentences.append("Units stay within window_min of the day-ahead schedule.")
-    text = " ".join(sentences) + _relax_your_own(market)
+    text = " ".join(sentences) + _on_commitment(market) + _relax_your_own(market)
     return InfeasibleError(text, shortage.short_mw, shortage.surplus_mw)
 
 

@@ -165,8 +165,9 @@ def _lead(post: Post, rules: Rules, options: Coordinating) -> Ending:
     try:
         consents = Exchange(channel, "joining").ask_all(Greet(rules))
         post.deadline_s, is_linked = options.deadline_s, any(c.has_periods for c in consents)
+        commits = any(consent.has_committable_units for consent in consents)
         for area, consent in zip(rules.areas, consents, strict=True):
-            if reason := refusal(area, consent.discloses, rules, is_linked):
+            if reason := refusal(area, consent.discloses, rules, is_linked, commits):
                 raise InputError(reason)
         with single_threaded_algebra():
             course = Course(
@@ -175,6 +176,7 @@ def _lead(post: Post, rules: Rules, options: Coordinating) -> Ending:
                 is_linked=is_linked,
                 is_secured=rules.is_secured,
                 has_black_boxes=any(consent.is_black_box for consent in consents),
+                commitment=settings_of(rules).commitment_options,
             )
             with naming_periods(course.periods, np.array(labels, object)):
                 return run_to_the_end(course)

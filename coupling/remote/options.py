@@ -20,7 +20,8 @@ from coupling.model.constraints import Constraints
 from coupling.model.settings import Branches, Settings
 from coupling.model.uncertainty import Uncertainty
 from coupling.protocol.calls import Rules
-from coupling.protocol.disclosure import LINK_ROWS, OUTAGES, consent_to
+from coupling.protocol.commitment import Commitment
+from coupling.protocol.disclosure import COMMITMENT, LINK_ROWS, OUTAGES, consent_to
 from coupling.protocol.terms import MarketFactory
 
 PathLike = str | os.PathLike[str]
@@ -48,6 +49,7 @@ class Coordinating:
         '"all" for a market that withstands single outages. Each operator may narrow its own.',
     )
     emergency_rating: float = as_in(Settings, "emergency_rating")
+    commitment: Commitment | bool = as_in(Settings, "commitment")
     deadline_s: float = field(
         default=PATIENCE_S,
         metadata=about(
@@ -92,6 +94,9 @@ class Coordinating:
             window_min=self.window_min,
             is_secured=self.contingencies is not None,
             emergency_rating=self.emergency_rating,
+            commitment=Settings(commitment=self.commitment).commitment_options
+            if self.commitment
+            else None,
         )
 
 
@@ -110,6 +115,7 @@ def settings_of(rules: Rules) -> Settings:
         window_min=rules.window_min,
         contingencies="all" if rules.is_secured else None,
         emergency_rating=rules.emergency_rating,
+        commitment=rules.commitment or False,
     )
 
 
@@ -140,10 +146,11 @@ class Joining(Forecasts):
         metadata=about("A market of your own, as a black box for the intraday market."),
     )
     disclose: str | Collection[str] = field(
-        default=f"{LINK_ROWS},{OUTAGES}",
+        default=f"{LINK_ROWS},{OUTAGES},{COMMITMENT}",
         metadata=about(
-            'The most that may leave: "boundaries", "offers" or "link-rows", and with ",outages" '
-            "what N-1 security needs. A market that needs more is refused."
+            'The most that may leave: "boundaries", "offers" or "link-rows". Add ",outages" for '
+            'what N-1 security needs, and ",commitment" for what committing units does. '
+            "A market that needs more is refused."
         ),
     )
     wait_s: float = field(

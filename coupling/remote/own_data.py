@@ -36,6 +36,7 @@ class OwnData:
     listed: dict[
         str, list[str]
     ]  # the labels that `contingencies` or `monitored` names, if it lists any
+    has_committable_units: bool
     fingerprint: str  # it never leaves the operator
 
 
@@ -72,7 +73,7 @@ def _checked(area: str, net: pandapowerNet, options: Joining, has_partners: bool
         listed,
         [described_value(function) for function in (options.constraints, options.market)],
     ]
-    return OwnData(net, options, listed, digest(*parts))
+    return OwnData(net, options, listed, bool(grid.committable.any()), digest(*parts))
 
 
 def _table_parts(area: str, grid: Grid, options: Joining) -> list[object]:

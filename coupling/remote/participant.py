@@ -33,8 +33,9 @@ class Participant(Participants):
 
     def __init__(self, name: str, data: OwnData, rules: Rules) -> None:
         options, self._listed = data.options, data.listed
+        commits = data.has_committable_units and rules.commitment is not None
         self.consent = Consent(
-            options.has_periods, bool(options.market), consent_to(options.disclose)
+            options.has_periods, bool(options.market), commits, consent_to(options.disclose)
         )
         if problem := _objection(name, data, rules, self.consent):
             raise InputError(f"{problem} Nothing has been disclosed.")
@@ -92,7 +93,9 @@ def _objection(name: str, data: OwnData, rules: Rules, consent: Consent) -> str:
             "The market has no contingencies, so it can't keep this area's. Drop contingencies and "
             "monitored, or have the coordinator run with contingencies 'all'."
         )
-    return refusal(name, consent.discloses, rules, consent.has_periods)
+    return refusal(
+        name, consent.discloses, rules, consent.has_periods, consent.has_committable_units
+    )
 
 
 def _with_ties(grid: Grid, labels: list[str], prefix: str) -> list[str]:

@@ -90,6 +90,8 @@ def _ties(found: Check) -> Section:
 def _units(found: Check) -> Section:
     units, limits = found.units, {"min_p_mw": "least", "max_p_mw": "most"}
     sentence = "What the market can move, in MW. The marginal cost is at mid-range, in $/MWh."
+    if count := units["committable"].sum():
+        sentence += f" It can start and stop {count} of them."
     if len(units) <= _MOST_UNITS:
         numbers = limits | {"ramp_mw_per_min": "ramp a minute", "marginal_cost": "marginal cost"}
         names = {"unit": "unit", "name": "name", "area": "area"}

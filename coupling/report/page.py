@@ -19,7 +19,8 @@ from coupling.report.grid_plot import plot_grid
 from coupling.report.plots import plot_gains, plot_prices, plot_rounds
 from coupling.report.series_plots import plot_congestion, plot_price_duration
 from coupling.report.summary import headline, sections
-from coupling.report.time_plots import plot_over_time
+from coupling.report.time_plots import chart_height, plot_over_time
+from coupling.results.commitment import commits_units
 from coupling.results.outputs import FileKind, has_marker
 from coupling.results.picking import one_market
 from coupling.results.schema import TIES_PART, require
@@ -77,6 +78,9 @@ def _market_plots(ds: xr.Dataset) -> PlotsBySection:
     if "time" in ds.dims:
         if ds.sizes.get("storage"):
             plots["Storage"] = [("Stored energy", partial(plot_over_time, show="energy_mwh"), 3.2)]
+        if commits_units(ds):
+            chart = partial(plot_over_time, show="on")
+            plots["Commitment"] = [("Which units run when", chart, chart_height(ds))]
         plots["Prices"] = [
             ("Prices by area over time", plot_over_time, 3.2),
             ("Price duration by area", plot_price_duration, 3.2),

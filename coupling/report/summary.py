@@ -9,6 +9,7 @@ import xarray as xr
 
 from coupling.errors import listed
 from coupling.labelled import Array
+from coupling.report.commitment_summary import commitment_sections
 from coupling.report.comparison_summary import comparison_sections
 from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
 from coupling.report.parts_summary import disclosure_sections, payments
@@ -67,7 +68,7 @@ def ties_sections(ds: xr.Dataset) -> list[Section]:
     )
     ties = ties_over_time(ds, ds) if is_timed else _ties(ds)
     outcome = Section("Outcome", sentences, costs)
-    return [_warnings(ds), outcome, payments(ds), ties, _convergence(ds)]
+    return [_warnings(ds), outcome, *commitment_sections(ds), payments(ds), ties, _convergence(ds)]
 
 
 def _least_reliable(ds: xr.Dataset) -> xr.Dataset:
@@ -315,8 +316,9 @@ def _convergence(ds: xr.Dataset) -> Section:
         )
         if np.isfinite(ds["gap"]):
             sentences.append(
-                "The areas have proved that the cost exceeds the least possible by a share of at "
-                f"most {max(float(ds['gap']), 1e-9):.1e}."
+                "The areas have proved that the cost exceeds the least possible "
+                f"{'with these units on ' * ('day_ahead_gap' in ds)}"
+                f"by a share of at most {max(float(ds['gap']), 1e-9):.1e}."
             )
     if ds.get("day_ahead_rounds", 0):
         rounds = counted(ds["day_ahead_rounds"], "round")
@@ -330,8 +332,14 @@ def _convergence(ds: xr.Dataset) -> Section:
             if ds["is_equilibrium"] and not ds["is_efficient"]
             else "not shown to be an efficient equilibrium"
         )
+        proved = "no area could do better alone, and no schedule costs less."
+        if "on" in ds:
+            proved = (
+                f"every unit keeps its rules. With these units on, {proved} The audit can't prove "
+                "that no other commitment is cheaper, or that no unit would rather stop."
+            )
         sentences.append(
-            "The audit passed: no area could do better alone, and no schedule costs less."
+            f"The audit passed: {proved}"
             if ds["passed"]
             else f"The audit failed on {failed}: this is {verdict}."
         )
@@ -346,7 +354,7 @@ def sections(ds: xr.Dataset) -> list[Section]:
     over_time = series_sections if "status" in ds else linked_sections
     all_sections = over_time(ds) if "time" in ds.dims else market_sections(ds)
     position = 1 + [section.title for section in all_sections].index("Outcome")
-    all_sections[position:position] = security_sections(ds)
+    all_sections[position:position] = commitment_sections(ds) + security_sections(ds)
     return [section for section in all_sections + disclosure_sections(ds) if section.sentences]
 
 

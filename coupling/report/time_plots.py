@@ -11,16 +11,17 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from coupling.errors import InputError, listed, shown
-from coupling.labelled import Array
+from coupling.labelled import Array, positions
 from coupling.report import style
 from coupling.report.measures import area_prices, durations_h, local_times, zone_of
 from coupling.report.style import Legend
 from coupling.results.schema import PURE, require
 
 _MOST_STEPS = 800  # beyond it, periods are drawn as means over whole days
-_MOST_LINES = 6
+_MOST_LINES, _MOST_NAMED_UNITS = 6, 80
 
 
 class _StepPlot:
@@ -77,9 +78,10 @@ def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price
     """A quantity of a series or a linked market over time. A long one is drawn as means over days.
 
     `show` is "price" for each area's, weighted by demand; "dispatch" for each area's supply;
-    "export_mw"; "tie_flow_mw" for the busiest ties against their day-ahead schedule; or
-    "energy_mwh" for the largest stores' charge against theirs. Any other variable along time, such
-    as "p_mw" or "cost", is drawn for the elements that have most of it.
+    "export_mw"; "tie_flow_mw" for the busiest ties against their day-ahead schedule; "energy_mwh"
+    for the largest stores' charge against theirs; or "on" for which committable units run when.
+    Any other variable along time, such as "p_mw" or "cost", is drawn for the elements that have
+    most of it.
     """
     require(ds, ("price", "p_mw", "tie_flow_mw"), "plot_over_time", single=False)
     if ds["cost"].dims != ("time",):
@@ -95,7 +97,7 @@ def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price
             f"as 'p_mw'; got {shown(show)}."
         )
     draw, title, unit = _QUANTITIES.get(show) or _any_variable(ds[show])
-    steps = _StepPlot(ds, ax := style.axes(ax))
+    steps = _StepPlot(ds, ax := style.axes(ax, (7.5, chart_height(ds) if show == "on" else 4.0)))
     style.legend(ax, *draw(ds, steps))
     if steps.is_dated:
         zone = local_times(ds).tz
@@ -108,7 +110,9 @@ def plot_over_time(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "price
     x_label = "hour"
     if steps.is_dated:
         x_label = f"time from {local_times(ds)[0]:%Y-%m-%d}{f', {zone_of(ds)}' * bool(zone_of(ds))}"
-    return style.finish(ax, title + means, x_label, unit)
+    style.finish(ax, title + means, x_label, unit)
+    ax.grid(show != "on", axis="y")
+    return ax
 
 
 def _by_area(ds: xr.Dataset, steps: _StepPlot, values: Array) -> Legend:
@@ -207,10 +211,48 @@ def _stored_energy(ds: xr.Dataset, steps: _StepPlot) -> Legend:
     return [*handles, Line2D([], [], color=style.MUTED, ls=":")], [*names, "day-ahead"]
 
 
+def _running_units(ds: xr.Dataset) -> xr.Dataset:
+    """The committable units that ever run, area by area, with those that run longest first."""
+    if "on" not in ds:
+        raise InputError("This result commits no unit. Set committable for some, as in net.gen.")
+    units = ds.isel(unit=(ds["committable"] & (ds["on"] | ds["day_ahead_on"]).any("time")).values)
+    area = positions(ds["area"].values, units["unit_area"].values)
+    return units.isel(unit=np.lexsort([-units["on"].sum("time").values, area]))
+
+
+def chart_height(ds: xr.Dataset) -> float:
+    """In inches, for the chart of who runs when."""
+    return 1.6 + 0.14 * float(np.clip(_running_units(ds).sizes["unit"], 6, _MOST_NAMED_UNITS))
+
+
+def _commitment(ds: xr.Dataset, steps: _StepPlot) -> Legend:
+    """A bar for each unit. Over means of days, its thickness is the share of the time."""
+    units, colours = _running_units(ds), style.area_colours(ds)
+    on, planned = units["on"].values, units["day_ahead_on"].values
+    is_lost = planned & ~on & ds["cost"].notnull().values[:, None]
+    exceptions = {"started intraday": (on & ~planned, style.INK), "tripped": (is_lost, style.ALERT)}
+    for row, area in enumerate(units["unit_area"].values.tolist()):
+        for is_drawn, colour in [(on & planned, colours[area]), *exceptions.values()]:
+            if (half := 0.4 * is_drawn[:, row]).any():
+                steps.band(row - half, row + half, colour)
+    count = units.sizes["unit"]
+    names = [
+        name or label
+        for name, label in zip(units["unit_name"].values, units["unit"].values, strict=True)
+    ]
+    named = range(count if count <= _MOST_NAMED_UNITS else 0)
+    steps.ax.set_yticks(named, [style.literal(style.short(names[k])) for k in named], fontsize=8)
+    steps.ax.set_ylim(max(count, 1) - 0.5, -0.5)
+    keys = {f"area {area}": colours[area] for area in units["unit_area"].values.tolist()}
+    keys |= {name: colour for name, (is_drawn, colour) in exceptions.items() if is_drawn.any()}
+    return [Patch(color=colour) for colour in keys.values()], list(keys)
+
+
 _QUANTITIES: dict[str, tuple[Draw, str, str]] = {
     "price": (lambda ds, steps: _by_area(ds, steps, area_prices(ds)), "Prices", "$/MWh"),
     "dispatch": (_dispatch, "Dispatch by area", "MW"),
     "export_mw": (lambda ds, steps: _by_area(ds, steps, ds["export_mw"].values), "Exports", "MW"),
     "tie_flow_mw": (_tie_flows, "Flows on the busiest ties", "MW"),
+    "on": (_commitment, "Who runs when", ""),
     "energy_mwh": (_stored_energy, "Stored energy", "MWh"),
 }

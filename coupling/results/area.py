@@ -14,12 +14,14 @@ import xarray as xr
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array, positions, total_by
+from coupling.model.commitment import as_cleared
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.model.stored import remove_idle_cycling
 from coupling.operator.result import AreaResult
 from coupling.protocol.settlement import Finish
 from coupling.results.added import added_values
+from coupling.results.commitment import area_uplift, has_commitment
 from coupling.results.dataset import schedule_values
 from coupling.results.findings import result_warnings
 from coupling.results.joining import Result
@@ -50,7 +52,7 @@ def area_dataset(end: AreaEnd, settings: Settings, attrs: dict[str, Any]) -> xr.
     grid, outcome = _fitted(end)
     certificate, history = end.finish.certificate, end.result.history
     rounds = len(certificate.round_mismatch_mw)
-    values = (
+    values: dict[str, Any] = (
         schedule_values(grid, outcome, [end.is_black_box or None])
         | tie_values(end.finish.ties)
         | certificate_values(certificate)
@@ -67,6 +69,11 @@ def area_dataset(end: AreaEnd, settings: Settings, attrs: dict[str, Any]) -> xr.
             "warnings": "\n".join(_warnings(grid, outcome, end.finish)),
         }
     )
+    if not has_commitment(grid):
+        values.pop("uplift_payment", None)
+    else:
+        values["fast_start_gap"] = certificate.fast_starts.gap
+        values["area_uplift"] = area_uplift(grid, values["uplift"])
     interface = positions(grid.interface, grid.subtotal_interface)
     values["interface_flow_mw"] += total_by(
         interface, end.result.subtotal_mw(grid), len(grid.interface)
@@ -82,7 +89,8 @@ def area_dataset(end: AreaEnd, settings: Settings, attrs: dict[str, Any]) -> xr.
 
 def _fitted(end: AreaEnd) -> tuple[Grid, Outcome]:
     """With the angles counted from their island's reference, and both sides' duals on the ties."""
-    grid, outcome, ties = end.grid, end.result.outcome, end.finish.ties
+    outcome, ties = end.result.outcome, end.finish.ties
+    grid = as_cleared(end.grid, outcome)
     flow_dual = outcome.flow_dual.copy()
     flow_dual[grid.is_tie] = ties.flow_dual
     angle_rad = outcome.angle_rad + _by_node(grid, ties.shift_rad)
@@ -111,6 +119,7 @@ def _warnings(grid: Grid, outcome: Outcome, finish: Finish) -> list[str]:
         converged=certificate.converged,
         feasible=certificate.feasible,
         mismatch_mw=certificate.mismatch_mw,
+        proof=certificate.fast_starts,
     )
     findings = result_warnings(grid, cleared, np.zeros(len(grid.branch)), 0.0).values()
     unchecked = _NOT_CHECKED if _is_unchecked(grid) and certificate.feasible else ""

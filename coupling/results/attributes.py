@@ -25,6 +25,9 @@ _PACKAGES = ("pandapower", "linopy", "highspy", "clarabel", "daqp", "piqp", "xar
 def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]:
     """The settings and the package versions, in forms that NetCDF takes."""
     values = {name: getattr(settings, name) for name in described(Settings)}
+    del values["commitment"]
+    if grid.committable.any():
+        values |= {f"commitment_{name}": value for name, value in vars(grid.commitment).items()}
     if is_by_area(settings.areas):
         values["areas"] = "mapping"
     texts = {name: described_value(value) for name, value in (values | method.attributes()).items()}

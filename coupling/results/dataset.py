@@ -12,11 +12,13 @@ from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.labelled import Array, positions, total_by
 from coupling.model.boundary import ties_of
+from coupling.model.commitment import as_cleared, uncommitted
 from coupling.model.delivery import undelivered
 from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
 from coupling.model.outcome import Outcome
 from coupling.protocol.boundary import Ties
 from coupling.results.added import added_values
+from coupling.results.commitment import commitment_values, has_commitment
 from coupling.results.findings import insecurity, result_warnings
 from coupling.results.joining import Result
 from coupling.results.schema import SCHEMA
@@ -62,6 +64,7 @@ def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) 
     if cleared is None:
         no_boundary = np.full((2, len(ties.labels)), np.nan)
         cleared = Result(Outcome.unknown(grid), no_boundary, None, False, False, np.nan)
+    grid = as_cleared(grid, cleared.outcome)
     overload, elsewhere = undelivered(grid, cleared.outcome)
     values: dict[str, Any] = (
         schedule_values(grid, cleared.outcome, factories)
@@ -69,6 +72,8 @@ def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) 
         | _convergence(grid, ties, cleared)
         | {"reserve_overload_mw": overload}
     )
+    if has_commitment(grid):
+        values["fast_start_gap"] = cleared.proof.gap
     warnings = list(grid.notes)
     if grid.is_secured:
         values |= security_values(grid, cleared) | binding_pairs(grid, cleared.outcome)
@@ -81,7 +86,7 @@ def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) 
 
 def schedule_values(grid: Grid, outcome: Outcome, factories: Sequence[Any]) -> dict[str, Any]:
     """The variables that need nothing from beyond a tie, so that one area's grid gives them too."""
-    buses = Buses(grid)
+    buses, grid = Buses(grid), as_cleared(grid, outcome)
     values = without_lost_load_units(
         grid,
         _coordinates(grid, buses)
@@ -90,6 +95,7 @@ def schedule_values(grid: Grid, outcome: Outcome, factories: Sequence[Any]) -> d
         | _prices(grid, buses, outcome)
         | _duals_by_limit(grid, outcome)
         | network_values(grid, buses)
+        | _commitment(grid, buses, outcome)
         | _settings(grid, buses, factories),
     )
     return values | source_values(grid) | store_values(grid, outcome) if grid.is_linked else values
@@ -97,7 +103,8 @@ def schedule_values(grid: Grid, outcome: Outcome, factories: Sequence[Any]) -> d
 
 def source_values(grid: Grid) -> dict[str, Any]:
     """What a period's result adds, so that it can be put back on the net."""
-    of_units = {"unit_is_on": grid.is_on > 0, "unit_follows_weather": grid.follows_weather > 0}
+    is_available = uncommitted(grid).is_on > 0
+    of_units = {"unit_is_on": is_available, "unit_follows_weather": grid.follows_weather > 0}
     of_sources = {
         "source": grid.source,
         "source_name": grid.source_name,
@@ -158,6 +165,13 @@ def _day_ahead(grid: Grid, buses: Buses) -> dict[str, Any]:
         "day_ahead_angle_degree": buses.levels_by_bus(np.degrees(grid.day_ahead_angle_rad)),
         "day_ahead_price": buses.levels_by_bus(grid.day_ahead_price),
     }
+
+
+def _commitment(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
+    if not has_commitment(grid):
+        return {}
+    relaxed_price = buses.levels_by_bus(grid.day_ahead_relaxed_price)
+    return commitment_values(grid, outcome) | {"day_ahead_relaxed_price": relaxed_price}
 
 
 def exports_mw(grid: Grid, flow: Array) -> Array:
@@ -298,6 +312,7 @@ def _ratings_mw(grid: Grid) -> Array:
 
 def network_values(grid: Grid, buses: Buses) -> dict[str, Any]:
     """What a result records of its net, by which it can be told from another net's."""
+    grid = uncommitted(grid)
     midrange_mw = np.nan_to_num([grid.min_p_mw, grid.max_p_mw], posinf=1e3, neginf=-1e2).mean(
         axis=0
     )

@@ -12,6 +12,7 @@ from coupling.model.limits import day_ahead_overloads
 from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
+from coupling.results.commitment import time_limits
 from coupling.results.joining import Result
 from coupling.tolerances import AGREEMENT, NOTICEABLE
 
@@ -23,6 +24,7 @@ def result_warnings(
 ) -> dict[str, str]:
     """A sentence for each kind that is found. The last two arguments come from `undelivered`."""
     sentences = {"overloaded schedule": _overloaded_schedule(grid)}
+    sentences["time limit"] = " ".join(time_limits(grid, cleared.proof))
     if grid.is_linked:
         stored = link_values(grid, cleared.outcome)
         sentences |= {
@@ -121,6 +123,7 @@ def _cheap_reserve(grid: Grid, cleared: Result) -> str:
     # The costs compare only if the day-ahead schedule is the optimum for this same forecast.
     # Nor do one area's, as its trade changes.
     is_comparable = not (grid.is_updated or grid.far_pieces or np.isnan(grid.day_ahead_price).all())
+    is_comparable &= not grid.is_committed  # whose day-ahead schedule is only within a gap of it
     price_tolerance = NOTICEABLE * grid.typical_price(outcome.price)
     lowers_cost = (
         is_comparable and saved > AGREEMENT * abs(cost) + price_tolerance * grid.typical_mw

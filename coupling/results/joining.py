@@ -17,11 +17,13 @@ from coupling.model.outcome import Outcome
 from coupling.model.stored import remove_idle_cycling
 from coupling.operator.result import AreaResult
 from coupling.protocol.boundary import Ties
+from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.prices import implied_flow_dual
 
 _DIM_BY_FIELD = {
     "p_mw": "unit",
     "unit_dual": "unit",
+    "on": "unit",
     "flow_mw": "branch",
     "angle_rad": "node",
     "price": "node",
@@ -50,6 +52,7 @@ class Result:
     bytes: int = 0
     screenings: int = 0
     unsecured_cost: Array | float = np.nan  # by area, had there been no contingencies
+    proof: Proof = NO_PROOF  # of any fast starts
 
 
 def merge_area_results(
@@ -99,6 +102,7 @@ def merge_area_results(
         solves=sum(history.solves for history in histories),
         bytes=sum(agreement.bytes),
         screenings=agreement.screenings,
+        proof=agreement.proof,
     )
 
 

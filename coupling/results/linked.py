@@ -18,6 +18,7 @@ from coupling.labelled import Array
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.protocol.periods import Periods
+from coupling.results.commitment import TOTALS
 from coupling.results.dataset import schedule_values, source_values
 from coupling.results.error_tables import error_tables
 from coupling.results.periods import DROPPED, FIXED, stack_markets, with_time_labels
@@ -63,7 +64,9 @@ def split_by_period(
             whole[name] = values / hours.sum() if _scales_with_duration(name) else values
             continue
         block = np.reshape(values, (len(hours), len(values) // len(hours)))
-        if name in _MEAN_OVER_PERIODS:
+        if name in TOTALS:
+            whole[name] = block.sum(axis=0)
+        elif name in _MEAN_OVER_PERIODS:
             whole[name] = block.sum(axis=0) / hours.sum()
         else:
             by_period[name] = block / hours if _scales_with_duration(name) else block
@@ -128,6 +131,7 @@ def flattened(grid: Grid, ds: xr.Dataset) -> xr.Dataset:
         if SCHEMA[name].dims in _ELEMENT_DIMS:
             block = variable.transpose(..., SCHEMA[name].dims).values
             block = np.broadcast_to(block, (len(hours), block.shape[-1]))
+            block = block * (np.arange(len(hours)) == 0)[:, None] if name in TOTALS else block
             values[name] = (block * hours if _scales_with_duration(name) else block).ravel()
         elif not SCHEMA[name].dims:
             values[name] = (

@@ -57,6 +57,10 @@ def merge(results: Iterable[xr.Dataset | str | os.PathLike[str]]) -> xr.Dataset:
         whole = whole.merge(_joined_along(dim, known), compat="override", join="exact")
     whole = _with_tie_ends(whole, known).assign(_totals(known))
     whole = whole.assign(_course_of_rounds(whole, ties, areas[0].attrs["least_cost_scale"]))
+    if "day_ahead_gap" in whole:  # an operator is told the gap alone
+        cost = float(whole.get("day_ahead_total_cost", whole["day_ahead_cost"]))
+        bound = cost - float(whole["day_ahead_gap"]) * (abs(cost) or 1.0)
+        whole["day_ahead_lower_bound"] = variable("day_ahead_lower_bound", bound)
     if "skipped_outage" in whole.dims:  # a transformer's neighbour skips one that its owner keeps
         whole = whole.isel(skipped_outage=~whole["skipped_outage"].isin(whole["branch_outage"]))
     whole.attrs = _attributes(areas)

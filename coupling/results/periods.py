@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from coupling.grid import commitment
 from coupling.labelled import Array
 from coupling.protocol.periods import Periods
 from coupling.results.schema import (
@@ -28,6 +29,7 @@ FIXED = (
     *("area_cv", "area_correlation", "area_risk", "area_uncertainty", "area_is_black_box"),
     *("area_value_of_lost_load", "unit_follows_weather", "initial_energy_mwh", "max_energy_mwh"),
     *("charge_efficiency", "discharge_efficiency"),
+    *commitment.DEFAULTS,
     *("emergency_limit_mw", "branch_outage", "skip_reason"),
 )
 #: Too large to keep for each period. The errors are worked out again when they are needed.

@@ -14,13 +14,16 @@ from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid
 from coupling.grid.split import with_keepers
 from coupling.labelled import Array, area_key, arrays
+from coupling.model.commitment import committed, uncommitted
 from coupling.model.constraints import Constraints, with_constraints
 from coupling.model.horizon import State, linked
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings, are_separate
+from coupling.protocol.commitment import Commitment
 from coupling.protocol.periods import Periods
 from coupling.results.added import read_added
+from coupling.results.commitment import INPUTS, commits_units, input_values
 from coupling.results.dataset import Buses, network_values, without_lost_load_units
 from coupling.results.error_tables import recorded_uncertainty
 from coupling.results.linked import flattened
@@ -66,6 +69,8 @@ def restored_periods(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Iterat
     for period in (ds.isel(time=k) for k in range(ds.sizes["time"])) if "time" in ds.dims else [ds]:
         grid = _as_cleared(net_grid, period, settings)
         _check_same_net(grid, period)
+        if "energy_mwh" in period:  # it may follow other periods
+            grid = replace(grid, on_before_h=np.nan * grid.on_before_h)
         grid, period, outcome = restore_on_grid(grid, period)
         if "energy_mwh" in period:  # ramps between periods may have kept a unit from its window
             grid = replace(grid, least_reach_mw=outcome.p_mw, most_reach_mw=outcome.p_mw)
@@ -162,7 +167,15 @@ def _recorded_settings(ds: xr.Dataset) -> Settings:
         **(recorded_uncertainty(ds) if _is_from_profiles(ds) else {"cv": 0.0}),
         window_min=setting(ds, "window_min"),
         reserve=setting(ds, "reserve"),
+        commitment=commits_units(ds) and _recorded_commitment(ds),
         value_of_lost_load=None if lost_load is None else lost_load.to_series().dropna().to_dict(),
+    )
+
+
+def _recorded_commitment(ds: xr.Dataset) -> Commitment:
+    options = {name: ds.attrs.get(f"commitment_{name}") for name in vars(Commitment())}
+    return Commitment(
+        **{name: float(value) for name, value in options.items() if value is not None}
     )
 
 
@@ -210,12 +223,15 @@ def _check_same_net(grid: Grid, ds: xr.Dataset) -> None:
     }
     of_net = without_lost_load_units(grid, buses | network_values(grid, Buses(grid)))
     of_net |= {name: values for name, values in store_values(grid).items() if name in FIXED}
+    of_net |= without_lost_load_units(grid, input_values(grid)) if commits_units(ds) else {}
     for name, values in of_net.items():
         if name not in ds.variables:
             continue
         saved = ds[name].values
         is_float = values.dtype.kind == "f"
-        is_same = np.isclose(values, saved, rtol=1e-7, atol=1e-9) if is_float else values == saved
+        is_same = (
+            np.isclose(values, saved, 1e-7, 1e-9, name in INPUTS) if is_float else values == saved
+        )
         if not is_same.all():
             dim = str(ds[name].dims[0])
             raise _another_net(f"{name} differs at {dim} {listed(ds[dim].values[~is_same], 5)}")
@@ -249,6 +265,12 @@ def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None)
         day_ahead_flow_mw=saved.day_ahead_flow_mw,
         day_ahead_angle_rad=np.radians(buses.by_node(saved.day_ahead_angle_degree)),
     )
+    if grid.committable.any():
+        planned, on = (
+            np.append(states, np.ones(len(lost_load_nodes)))
+            for states in (saved.day_ahead_on, saved.on)
+        )
+        grid = committed(replace(grid, day_ahead_on=planned), on)
     price = buses.by_node(saved.price, saved.star_price)
     unit_dual = saved.min_p_dual + saved.ramp_down_dual - saved.max_p_dual - saved.ramp_up_dual
     lost_load_dual = grid.cost_c1[grid.is_lost_load] - price[lost_load_nodes]
@@ -269,6 +291,7 @@ def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None)
         added=added,
         added_dual=added_dual,
         cost=saved.area_cost,
+        on=grid.on,
         pairs=pairs,
         pair_dual=pair_dual,
     )
@@ -298,7 +321,9 @@ def under_constraints(
             f"The run and constraints= differ on whether area {listed(differing)} has "
             "constraints of its own. Pass the constraints that the run had."
         )
-    return restore_on_grid(with_constraints(grid, functions), ds, shown) if areas_now else result
+    if not areas_now:
+        return result
+    return restore_on_grid(with_constraints(uncommitted(grid), functions), ds, shown)
 
 
 def refuse_separate_nets(net: object, purpose: str) -> None:

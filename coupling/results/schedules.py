@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
 from coupling.labelled import Array, positions
+from coupling.model.commitment import plan_ahead
 from coupling.model.outcome import Outcome, area_costs
 from coupling.protocol.periods import Periods
 from coupling.results.dataset import Buses
@@ -21,6 +23,7 @@ from coupling.results.schema import require
 
 ScheduleArrays = dict[str, Any]  # a grid's `SCHEDULE` columns
 _NEEDED = ("day_ahead_p_mw", "day_ahead_flow_mw", "day_ahead_angle_degree", "day_ahead_price")
+_AHEAD = "day_ahead_stop_mw", "day_ahead_next_on_h"
 _PURPOSE = "day_ahead="
 
 
@@ -35,7 +38,7 @@ def earlier_schedules(
     require(ds, _NEEDED, _PURPOSE, single=False)
     kept = [name for name in ds.data_vars if str(name).startswith("day_ahead_")]
     inputs = ("area_risk", "demand_mw", "min_p_mw", "max_p_mw", "limit_mw")
-    ds = ds[[*kept, *(name for name in inputs if name in ds)]]
+    ds = ds[[*kept, *(name for name in inputs if name in ds)]].assign(_plan_ahead(ds, grid))
     is_undated = periods is not None and not periods.is_dated
     if periods is None or is_undated or (len(periods) == 1 and "time" not in ds.dims):
         return [_read_schedule(one_market(ds, _NEEDED, _PURPOSE), grid, "")]
@@ -54,6 +57,17 @@ def earlier_schedules(
         )
         for k, row in enumerate(rows)
     ]
+
+
+def _plan_ahead(ds: xr.Dataset, grid: Grid) -> dict[str, Any]:
+    """What a rolling window needs to know of a result's commitment beyond its own end."""
+    if "day_ahead_on" not in ds or ds["day_ahead_on"].dims != ("time", "unit"):
+        return {}
+    unit = positions(grid.unit, ds["unit"].values)
+    fall_mw_per_min = np.append(grid.ramp_down_mw_per_min, np.inf)[unit]
+    runs, min_p_mw = ds["day_ahead_on"].values > 0, ds["min_p_mw"].values
+    ahead = plan_ahead(runs, min_p_mw, fall_mw_per_min, ds["duration_h"].values)
+    return {name: (("time", "unit"), values) for name, values in zip(_AHEAD, ahead, strict=True)}
 
 
 def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
@@ -105,4 +119,19 @@ def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
         "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", grid.unit, np.nan),
         "day_ahead_cycled_mw": np.zeros(len(grid.unit)),
         "day_ahead_unsecured_p_mw": p_mw,
-    }
+    } | _read_commitment(ds, grid, looked_up)
+
+
+def _read_commitment(ds: xr.Dataset, grid: Grid, looked_up: Callable[..., Array]) -> ScheduleArrays:
+    """In a result that committed no unit, each unit that it has is on. A new one is off."""
+    names = "on", "profit", "gap", "lower_bound", "hit_time_limit", "relaxed_price"
+    columns = {f"day_ahead_{name}": np.nan * getattr(grid, f"day_ahead_{name}") for name in names}
+    columns |= {name: looked_up(name, grid.unit, np.nan) for name in _AHEAD}
+    if not grid.committable.any():
+        return columns
+    was_there = positions(ds["unit"].values, grid.unit) >= 0
+    was_on = looked_up("day_ahead_on", grid.unit) > 0 if "day_ahead_on" in ds else was_there
+    columns["day_ahead_on"] = 1.0 * (was_on | ~grid.committable)
+    columns["day_ahead_profit"] = looked_up("day_ahead_profit", grid.unit, np.nan)
+    relaxed_price = looked_up("day_ahead_relaxed_price", grid.bus, np.nan)
+    return columns | {"day_ahead_relaxed_price": Buses(grid).by_node(relaxed_price, np.nan)}

@@ -276,6 +276,31 @@ LINKS = _specs(
     }
 )
 
+COMMITMENT = _specs(
+    {
+        "on": ("unit", PURE, "whether it runs; true for an available unit that isn't committable"),
+        "day_ahead_on": ("unit", PURE, "whether it runs day-ahead"),
+        "day_ahead_lower_bound": ("", "$", "no commitment costs less, over all periods"),
+        "day_ahead_gap": ("", PURE, "day-ahead cost less that bound, as a share of the cost"),
+        "fast_start_gap": ("", PURE, "the same for the intraday starts; NaN if there is no choice"),
+        "day_ahead_relaxed_price": ("bus", PRICE, "day-ahead price if units could be partly on"),
+        "profit": ("unit", MONEY, "price times output, less its costs, with starts and stops"),
+        "day_ahead_profit": ("unit", MONEY, "the same in the day-ahead market"),
+        "uplift": ("unit", "$", "what it needs beyond the prices to cover its costs, in all"),
+        "day_ahead_uplift": ("unit", "$", "the same in the day-ahead market"),
+        "area_uplift": ("area", "$", "uplift of the area's units, from settle"),
+        "uplift_payment": ("area", MONEY, "received so that it loses nothing by trade; in payment"),
+        "broken_commitment_rules": ("", PURE, "times that a unit breaks its rules, from audit"),
+        "committable": ("unit", PURE, "whether the market decides if it runs"),
+        "min_up_h": ("unit", "h", "least time on after a start"),
+        "min_down_h": ("unit", "h", "least time off after a stop"),
+        "start_up_cost": ("unit", "$", "cost of a start"),
+        "shut_down_cost": ("unit", "$", "cost of a stop"),
+        "on_before_h": ("unit", "h", "time on before the first period; negative if it was off"),
+        "start_notice_min": ("unit", "min", "notice that it needs to start intraday"),
+    }
+)
+
 SECURITY = _specs(
     {
         "secure": ("", PURE, "whether no outage overloads a monitored branch"),
@@ -350,7 +375,7 @@ PAIRS = _specs(
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
     | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS | SECURITY | COMPARISON
-    | DISCLOSURES
+    | DISCLOSURES | COMMITMENT
 )  # fmt: skip
 
 

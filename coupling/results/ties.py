@@ -64,6 +64,11 @@ def ties_dataset(ending: Ending, attrs: Mapping[str, Any]) -> xr.Dataset:
             "warnings": "\n".join(filter(None, [ending.shortcoming, *course.connection.notes])),
         }
     )
+    if (proof := course.day_ahead.proof).is_known:
+        values |= {"day_ahead_gap": proof.gap, "day_ahead_lower_bound": proof.lower_bound}
+        values["fast_start_gap"] = agreement.proof.gap
+    else:
+        values.pop("uplift_payment", None)
     attrs = {**attrs, "part": TIES_PART}
     if not course.periods.are_linked:
         return to_dataset(fixed | values | {"cost": costs[0], "day_ahead_cost": costs[1]}, attrs)

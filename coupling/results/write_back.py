@@ -39,6 +39,7 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
     Loads show their mean demand and units their schedule,
     so the units' total exceeds the loads' by the reserve; `res_bus.reserve_mw` shows where the
     flows put it. A dataset from another net is refused, and the net then stays as it was.
+    Where units are committed, the column `on` of `res_gen` is 1 for each that runs, and else 0.
 
     A net holds one period. So of a result along `time`, name one, or pick it first.
     """
@@ -59,6 +60,10 @@ def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> No
     if "energy_mwh" in ds:
         charge = (100 * ds["energy_mwh"] / ds["max_energy_mwh"]).to_series().to_dict()
         columns["storage"]["soc_percent"] = _by_row(charge, net.storage, "storage", np.nan)
+    if "on" in ds:
+        for name in ("ext_grid", "gen", "sgen"):
+            is_on = ds["on"].to_series().to_dict() | dict.fromkeys(grid.source, True)
+            columns[name]["on"] = _by_row(is_on, net[name], name, 0.0)
     columns["switch"] = _switches(net, flow)
     columns["bus"] = _buses(net, grid, ds, outcome, voltage)
 

@@ -95,8 +95,11 @@ def _new_highs(program: Program) -> highspy.Highs:
     return highs
 
 
-def with_piqp(program: Program) -> Point | None:
-    """A proximal interior-point method: on large grids the fastest, and the most accurate."""
+def with_piqp(program: Program, slack: float = 1.0) -> Point | None:
+    """A proximal interior-point method: on large grids the fastest, and the most accurate.
+
+    Its tolerances are multiplied by `slack`.
+    """
     program, (mw, price) = program.in_units(*_PIQP_UNITS), _PIQP_UNITS
     is_free = program.lower < program.upper
     x, row_dual = np.where(is_free, 0.0, program.lower), np.zeros(len(program.row_lower))
@@ -107,8 +110,8 @@ def with_piqp(program: Program) -> Point | None:
     is_inequality = ~is_equation & (np.isfinite(low) | np.isfinite(high))
     matrix = program.matrix[:, is_free]
     solver = piqp.SparseSolver()
-    solver.settings.eps_abs, solver.settings.eps_rel = 1e-9, 1e-13
-    solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = 1e-11, 1e-11
+    solver.settings.eps_abs, solver.settings.eps_rel = slack * 1e-9, slack * 1e-13
+    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = slack * 1e-11
     solver.settings.max_iter = 100
     solver.setup(
         sparse.csc_matrix(sparse.diags_array(program.curvature[is_free])),

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,7 @@ from coupling.solver.program import NoSolution, Program, Solution, Unbounded
 from coupling.solver.view import COST_CAP, View
 
 _TARGET_ERROR, _ACCEPTABLE_ERROR = 1e-6, 2e-5  # the aim, and the most that is returned
+_ESTIMATE_SLACK, _ESTIMATE_ERROR = 1e5, 1e-2
 _FAR_LIMIT = 1e6  # in typical powers: a limit beyond it is left out at first
 _MOST_VIEWS = 5  # for one solver and one unit of price
 _HARMLESS_VIOLATION = 1e-8  # in typical powers: it doesn't make a program infeasible
@@ -68,6 +70,17 @@ class Solver:
                 with suppress(NoSolution, Unbounded):
                     answers += self._attempts(backend, eased, program, with_extremes=True)
         return self._best(program, answers)
+
+    def estimate(self, program: Program) -> Solution:
+        """A solution that is nearly feasible and nearly optimal, in about half the time."""
+        price = self._price_units(program, with_extremes=False)[0]
+        view = View(self._checker, program, self._mw, price, _FAR_LIMIT * self._mw)
+        with suppress(NoSolution, Unbounded):
+            if point := view.solved_by(partial(backends.with_piqp, slack=_ESTIMATE_SLACK)):
+                answer = self._checker.check(program, *point, self._mw)
+                if answer.error <= _ESTIMATE_ERROR:
+                    return answer.solution
+        return self.solve(program)
 
     def basic(self) -> Array | None:
         """The basis of the last answer, if that came from the simplex method."""

@@ -24,6 +24,7 @@ _NAMES = {
     "plot_congestion plot_comparison plot_domain",
     "Mechanisms": "Offers ADMM Paper",
     "Forecast errors": "Gaussian DistributionFree Empirical",
+    "Starting and stopping units": "Commitment",
     "Rival designs": "NTC FlowBased CTS",
     "A market of your own": "Market Terms Answer",
     "Errors and warnings": "CouplingError InputError InfeasibleError SolverError WorkerError "
@@ -51,6 +52,12 @@ _VARIABLES = {
         "What describes the rounds or the audit as a whole has no `time`, and its money is a mean "
         "per hour. A series in rolling windows has no totals. Each window's rounds, solves and "
         "bytes stand at its first period.",
+    ),
+    "COMMITMENT": (
+        "Commitment",
+        "These are there if some unit is [committable](commitment.md). `min_p_mw` and `max_p_mw` "
+        "are then a unit's limits while it runs. In rolling windows there is no bound, and each "
+        "day's uplift stands at its first period.",
     ),
     "SECURITY": (
         "Security",

@@ -24,6 +24,7 @@ from coupling.protocol.disclosure import TOPICS
 from coupling.protocol.encoding import decode, decode_reply, decode_request, encode, encode_reply
 from coupling.protocol.messages import Request, plain
 from coupling.protocol.rounds import Ask, Probe
+from coupling.protocol.turns import Commit
 
 pytestmark = pytest.mark.filterwarnings("ignore::coupling.CouplingWarning")
 
@@ -38,6 +39,7 @@ def entries(tmp_path_factory):
     """By kind of request: its last letter and reply in a secure, linked market."""
     net = awkward_border()
     add_store(net, 3, 20, 40, 50)
+    net.gen["committable"], net.gen["start_notice_min"] = net.gen.index == 0, 0.0
     market = Apart(tmp_path_factory.mktemp("market"), coupling.split(net))
     day = {"profiles": table({"load": [0.7, 0.8]})}
     market.run(of_all=day, contingencies="all", emergency_rating=1.3)
@@ -57,7 +59,8 @@ def test_messages_come_back_as_they_were(entries):
         reply = decode_reply(content, request)
         assert encoding.encode_request(request) == letter.request
         assert encode_reply(request, reply) == content
-        assert (reply is None) == (TOPICS[type(request)] is None)
+        is_anothers_turn = isinstance(request, Commit) and request.outlook is None
+        assert (reply is None) == (TOPICS[type(request)] is None or is_anothers_turn)
         notice = Notice("id", letter, ("A",))
         assert decode(encode(notice), Notice) == notice
 

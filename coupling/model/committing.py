@@ -1,0 +1,128 @@
+"""The best commitment of a market that one program holds: the whole grid's, or one area's.
+
+`switching.py` adds the choice to the market's model, and HiGHS solves that. Rows of security are
+added, and lossy links held to one direction, just as in the convex market.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coupling.errors import InfeasibleError
+from coupling.grid.data import Grid
+from coupling.labelled import Array
+from coupling.model.commitment import as_planned, committed, is_undecided
+from coupling.model.compiled import Compiled
+from coupling.model.one_way import cleared_securely
+from coupling.model.open_market import OpenMarket
+from coupling.model.outcome import Outcome
+from coupling.model.relaxation import relaxed
+from coupling.model.security import solve_with_security
+from coupling.protocol.commitment import NO_PROOF, Proof
+from coupling.protocol.shortage import Relaxation
+from coupling.solver.integer import Search, Watch, solve_mixed
+from coupling.solver.program import NoSolution, Unbounded
+
+#: Gives the model of a market, with that market's numbers.
+Build = Callable[[Grid], Compiled]
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A market with its commitment fixed, and what is proved of that choice."""
+
+    grid: Grid
+    lower_bound: float = np.nan  # on the cost under any commitment; NaN if there was no choice
+    hit_time_limit: bool = False
+    relaxed_price: Array | float = np.nan  # by node
+
+    def proof(self, outcome: Outcome) -> Proof:
+        if np.isnan(self.lower_bound):
+            return NO_PROOF
+        return Proof.of(outcome.cost.sum(), self.lower_bound, self.hit_time_limit)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Its outcome has only the commitment, the flows and the whole cost."""
+
+    outcome: Outcome
+    lower_bound: float
+    balance_dual: Array | float = np.nan
+    hit_time_limit: bool = False
+
+
+def _unwatched(_: float) -> None:
+    pass
+
+
+def decide(grid: Grid, build: Build, watch: Watch = _unwatched) -> Decision:
+    """If no commitment can serve the market, it gets the one that leaves it least short.
+
+    Clearing it then raises the error that says who is short, and when.
+    """
+    if not is_undecided(grid):
+        return Decision(as_planned(grid))
+    with suppress(InfeasibleError):
+        return best_commitment(grid, build, watch)
+    relaxations = [Relaxation("security", keeps_outages=True)] * grid.is_secured
+    relaxations += [Relaxation("reserve")] * grid.has_schedule + [Relaxation("balance")]
+    for relaxation in relaxations:
+        with suppress(InfeasibleError):
+            least_short = best_commitment(relaxed(grid, relaxation), build, watch)
+            return Decision(committed(grid, least_short.grid.on))
+    return Decision(as_planned(grid))
+
+
+def with_starts(grid: Grid, build: Build) -> Grid:
+    """An intraday market with the fast units that pay in this model of it, if it has a schedule."""
+    with suppress(InfeasibleError):
+        return best_commitment(grid, build).grid if is_undecided(grid) else grid
+    return grid
+
+
+def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Decision:
+    """Raises `InfeasibleError` if there is none."""
+    market, options = OpenMarket(grid), grid.commitment
+    least_cost_scale = 1e-4 * grid.typical_mw * (1.0 if grid.relaxation else grid.least_price)
+    search = Search(options.gap, time.monotonic() + options.time_limit_s, watch, least_cost_scale)
+
+    def trial(variant: Grid, is_relaxed: bool = False) -> _Trial:
+        model = market.added_to(build(variant))
+        mixed, dual, hit_time_limit = market.mixed(model), np.array(np.nan), False
+        try:
+            if is_relaxed:
+                solution, bound = mixed.solve_relaxation()
+                x, cost, dual = solution.x, bound, solution.row_dual[model.rows["nodal_balance"]]
+            else:
+                x, cost, bound, hit_time_limit = solve_mixed(mixed, search)
+        except NoSolution:
+            raise InfeasibleError("No commitment can serve this market.") from None
+        except Unbounded as ray:
+            raise model.unbounded_error(variant, ray) from None
+        outcome = replace(
+            Outcome.unknown(variant),
+            on=market.commitment(model, x),
+            flow_mw=x[model.columns["flow"]],
+            cost=np.array([cost]),
+            pairs=variant.pairs,
+        )
+        return _Trial(outcome, bound, dual, hit_time_limit)
+
+    # The relaxation is quick, so it finds most rows of security before the search begins.
+    relaxation = solve_with_security(
+        market.grid, lambda variant: trial(variant, True), lambda found: found.outcome.flow_mw
+    )
+    found = cleared_securely(replace(market.grid, pairs=relaxation.outcome.pairs), trial)
+    outcome = found.best.outcome
+    return Decision(
+        replace(committed(grid, outcome.on), pairs=outcome.pairs),
+        max(found.lower_bound, relaxation.lower_bound),
+        any(result.hit_time_limit for result in found.results),
+        relaxation.balance_dual,
+    )

@@ -1,0 +1,248 @@
+"""A convex program in which some columns are 0 or 1, solved by HiGHS to a proved gap.
+
+HiGHS takes no squares beside integers. So each square q x^2 / 2 gives way to a column that lies
+above some of its tangents, which are scaled by the column's `switch` u, or by 1 if it has none:
+
+    z >= q a x - q a^2 u / 2        for each point a.
+
+That never overstates the cost, so the bound stays true. If the tangents leave too wide a gap, more
+are added at the solution, which is outer approximation (Duran and Grossmann, Mathematical
+Programming 36, 1986).
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from coupling.errors import SolverError
+from coupling.labelled import Array, incidence, typical
+from coupling.solver.checked import Solver
+from coupling.solver.program import NoSolution, Program, Solution
+from coupling.tolerances import NEGLIGIBLE
+
+_Status = highspy.HighsModelStatus
+_FIRST_TANGENTS = 4  # evenly spaced over a column's range
+_WIDEST_RANGE = 50.0  # in typical powers: the tangents of a wider one lie around its relaxed value
+_MOST_REFINEMENTS = 30
+_SHARE_OF_GAP = 0.8  # that HiGHS gets where there are squares; the tangents may take the rest
+_TYPICAL_MW, _TYPICAL_PRICE = 100.0, 30.0  # as HiGHS is shown them
+
+#: The relaxation is tight, so a solution within the gap is all that is lacking. With its defaults,
+#: HiGHS spends most of its time on further heuristics and on restarts.
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+}
+
+#: Is given the gap so far, often. It may end the search by raising.
+Watch = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class MixedProgram:
+    program: Program
+    integers: Array  # the columns that are 0 or 1
+    switch: Array  # by column: the integer column at whose 0 it is 0 too, or -1
+    ranges: Array  # (2, column): its least and its most while that is 1
+    constant: float  # of the objective
+    typical_mw: float
+
+    def cost(self, x: Array) -> float:
+        return self.constant + float(self.program.objective(x))
+
+    def relaxation(self, squares: Array | None = None) -> Program:
+        """With tangents for the switched squares, or for these. Any other square stays exact."""
+        if squares is None:
+            squares = np.flatnonzero((self.program.curvature > 0) & (self.switch >= 0))
+        return self.with_tangents(squares, _evenly(self.ranges[:, squares]))
+
+    def with_tangents(self, squares: Array, points: Array) -> Program:
+        """`points` is (point, square). Each z is a last column, in MW like the others."""
+        old, mw, count = self.program, self.typical_mw, len(squares)
+        square, point = np.arange(count).repeat(len(points)), points.T.ravel()
+        switch, offset = self.switch[squares[square]], point**2 / (2 * mw)
+        width = len(old.cost)
+        of_columns = incidence(switch, width, offset) - incidence(
+            squares[square], width, point / mw
+        )
+        blocks = [[old.matrix, None], [of_columns.T, incidence(square, count).T]]
+        curvature = np.append(old.curvature, np.zeros(count))
+        curvature[squares] = 0.0
+        return Program(
+            matrix=sparse.block_array(blocks, format="csr"),
+            cost=np.append(old.cost, mw * old.curvature[squares]),
+            curvature=curvature,
+            lower=np.append(old.lower, np.zeros(count)),
+            upper=np.append(old.upper, np.full(count, np.inf)),
+            row_lower=np.append(old.row_lower, np.where(switch < 0, -offset, 0.0)),
+            row_upper=np.append(old.row_upper, np.full(len(point), np.inf)),
+        )
+
+    def solve_relaxation(self) -> tuple[Solution, float]:
+        """Its solution, and the bound that this proves."""
+        program = self.relaxation()
+        solution = Solver(program.matrix, self.typical_mw, repeated=True).solve(program)
+        return solution, self.constant + float(program.objective(solution.x)) - solution.gap
+
+
+@dataclass(frozen=True)
+class Search:
+    """When to stop. The gap is a share of the cost, or of `cost_scale` if that is larger."""
+
+    gap: float
+    deadline: float  # on `time.monotonic`; the search goes on beyond it until it has a solution
+    watch: Watch = lambda _: None
+    cost_scale: float = 0.0
+
+    def gap_of(self, cost: float, bound: float) -> float:
+        return max(cost - bound, 0.0) / (max(abs(cost), self.cost_scale) or 1.0)
+
+
+class Found(NamedTuple):
+    x: Array
+    cost: float
+    lower_bound: float
+    hit_time_limit: bool
+
+
+def solve_mixed(mixed: MixedProgram, search: Search, start: Array | None = None) -> Found:
+    """`start` has values of the integers to try first. Raises `NoSolution` if there is none."""
+    squares = np.flatnonzero(mixed.program.curvature > 0)
+    points, gap = _first_points(mixed, squares), max(search.gap, NEGLIGIBLE)
+    linear_search = replace(search, gap=gap * (_SHARE_OF_GAP if len(squares) else 1.0))
+    best, bound = None, -np.inf
+    for _ in range(_MOST_REFINEMENTS):
+        found = _by_highs(mixed, mixed.with_tangents(squares, points), linear_search, start)
+        x, bound = found.x[: len(mixed.switch)], max(bound, found.lower_bound)
+        points = np.vstack([points, x[squares]])
+        if len(squares) and search.gap_of(mixed.cost(x), bound) > gap:
+            x = _with_exact_squares(mixed, x)
+            points = np.vstack([points, x[squares]])
+        best = x if best is None else min(best, x, key=mixed.cost)
+        start = best[mixed.integers]
+        if (
+            found.hit_time_limit
+            or not len(squares)
+            or search.gap_of(mixed.cost(best), bound) <= gap
+        ):
+            break
+    assert best is not None
+    return Found(best, mixed.cost(best), bound, found.hit_time_limit)
+
+
+def _evenly(ranges: Array) -> Array:
+    return np.linspace(ranges[0], ranges[1], _FIRST_TANGENTS)
+
+
+def _first_points(mixed: MixedProgram, squares: Array) -> Array:
+    low, high = mixed.ranges[:, squares]
+    reach_mw = _WIDEST_RANGE * mixed.typical_mw
+    is_wide = (high - low > reach_mw) & (mixed.switch[squares] < 0)
+    if not is_wide.any():
+        return _evenly(np.array([low, high]))
+    centre = mixed.solve_relaxation()[0].x[squares]
+    near = np.clip([centre - reach_mw / 10, centre + reach_mw / 10], low, high)
+    return np.vstack([_evenly(np.where(is_wide, near, [low, high])), centre])
+
+
+def _with_exact_squares(mixed: MixedProgram, x: Array) -> Array:
+    """The best solution with the same integers."""
+    lower, upper = mixed.program.lower.copy(), mixed.program.upper.copy()
+    lower[mixed.integers] = upper[mixed.integers] = x[mixed.integers].round()
+    with suppress(NoSolution, SolverError):  # HiGHS's own solution stands
+        fixed = replace(mixed.program, lower=lower, upper=upper)
+        return Solver(fixed.matrix, mixed.typical_mw).solve(fixed).x
+    return x
+
+
+def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array | None) -> Found:
+    highs, column_unit, cost_unit = _loaded(mixed, linear)
+    highs.setOptionValue("mip_rel_gap", search.gap)
+    highs.setOptionValue("mip_abs_gap", search.gap * search.cost_scale / cost_unit)
+    highs.setOptionValue("time_limit", max(search.deadline - time.monotonic(), 1e-3))
+    if start is not None:
+        highs.setSolution(len(start), mixed.integers.astype(np.int32), 1.0 * start)  # type: ignore[call-overload]
+    status = _run(highs, search.watch)
+    if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+        highs.setOptionValue("presolve", "off")  # which says so too readily
+        status = _run(highs, search.watch)
+    hit_time_limit = status == _Status.kTimeLimit
+    if hit_time_limit and not np.isfinite(highs.getInfo().objective_function_value):
+        highs.setOptionValue("time_limit", np.inf)
+        highs.setOptionValue("mip_max_improving_sols", 1)
+        status = _run(highs, search.watch)
+    if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+        raise NoSolution
+    if status not in (_Status.kOptimal, _Status.kTimeLimit, _Status.kSolutionLimit):
+        raise SolverError(
+            f"HiGHS could not commit the units: {highs.modelStatusToString(status)}. Look for "
+            "limits or costs that are many orders of magnitude away from the rest."
+        )
+    info, x = highs.getInfo(), column_unit * np.array(highs.getSolution().col_value)
+    cost = info.objective_function_value
+    bound = min(info.mip_dual_bound, cost) if len(mixed.integers) else cost
+    return Found(x, cost_unit * cost, cost_unit * bound, hit_time_limit)
+
+
+def _loaded(mixed: MixedProgram, linear: Program) -> tuple[highspy.Highs, Array, float]:
+    """HiGHS's tolerances are absolute, so it gets the program in units of a usual size."""
+    mw_unit = 2.0 ** np.round(np.log2(mixed.typical_mw / _TYPICAL_MW))
+    is_power = ~_are_pure_numbers(mixed, linear)
+    column_unit = np.where(is_power, mw_unit, 1.0)
+    row_unit = np.where(abs(linear.matrix) @ is_power > 0, mw_unit, 1.0)
+    price_unit = typical(linear.cost[is_power], _TYPICAL_PRICE) / _TYPICAL_PRICE
+    cost_unit = float(mw_unit * 2.0 ** np.round(np.log2(price_unit)))
+    matrix = sparse.diags_array(1 / row_unit) @ linear.matrix @ sparse.diags_array(column_unit)
+    matrix, columns = sparse.csr_array(matrix), np.arange(len(column_unit), dtype=np.int32)
+
+    highs = highspy.Highs()
+    for name, value in _OPTIONS.items():
+        highs.setOptionValue(name, value)
+    highs.addVars(len(columns), linear.lower / column_unit, linear.upper / column_unit)
+    highs.changeColsCost(len(columns), columns, linear.cost * column_unit / cost_unit)
+    highs.changeObjectiveOffset(mixed.constant / cost_unit)
+    entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    highs.addRows(len(row_unit), linear.row_lower / row_unit, linear.row_upper / row_unit, *entries)
+    kinds = np.ones(len(mixed.integers), np.uint8)
+    highs.changeColsIntegrality(len(kinds), columns[mixed.integers], kinds)
+    return highs, column_unit, cost_unit
+
+
+def _are_pure_numbers(mixed: MixedProgram, linear: Program) -> Array:
+    """By column: the integers, and any other that runs from 0 to 1, such as a start or a weight."""
+    is_pure = (linear.lower == 0) & (linear.upper == 1)
+    is_pure[mixed.integers] = True
+    return is_pure
+
+
+def _run(highs: highspy.Highs, watch: Watch) -> highspy.HighsModelStatus:
+    """An exception can't pass through HiGHS, so it is kept until that has stopped."""
+    raised: list[BaseException] = []
+
+    def report(event: Any) -> None:
+        try:
+            watch(event.data_out.mip_gap)
+        except BaseException as error:
+            raised.append(error)
+        if raised:
+            event.interrupt()
+
+    highs.cbMipInterrupt.subscribe(report)
+    highs.run()
+    highs.cbMipInterrupt.unsubscribe(report)
+    if raised:
+        raise raised[0]
+    return highs.getModelStatus()
