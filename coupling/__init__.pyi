@@ -28,6 +28,7 @@ from .model.uncertainty import DistributionFree as DistributionFree
 from .model.uncertainty import Empirical as Empirical
 from .model.uncertainty import Gaussian as Gaussian
 from .protocol.commitment import Commitment as Commitment
+from .protocol.options import Options as Options
 from .protocol.terms import Answer as Answer
 from .protocol.terms import Market as Market
 from .protocol.terms import Terms as Terms
@@ -42,6 +43,7 @@ from .report.grid_plot import plot_grid as plot_grid
 from .report.plots import plot_gains as plot_gains
 from .report.plots import plot_prices as plot_prices
 from .report.plots import plot_rounds as plot_rounds
+from .report.reliability_plot import plot_reliability as plot_reliability
 from .report.series_plots import plot_congestion as plot_congestion
 from .report.series_plots import plot_price_duration as plot_price_duration
 from .report.time_plots import plot_over_time as plot_over_time

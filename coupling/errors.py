@@ -44,6 +44,7 @@ class InfeasibleError(CouplingError):
     get rid of its least output to the MW too many. Of linked periods they give each area's worst,
     and `by_period` maps each (time, area) to what it lacks, or as a negative has too much.
     `overload_mw` maps each (outage, branch) that can't be made secure to its least overload.
+    `unmet_call_mw` maps each call that options can't cover to the MW that it misses at worst.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class InfeasibleError(CouplingError):
         self.shortfall_mw, self.surplus_mw = dict(shortfall_mw or {}), dict(surplus_mw or {})
         self.by_period = dict(by_period or {})
         self.overload_mw: dict[tuple[str, str], float] = {}
+        self.unmet_call_mw: dict[str, float] = {}
 
 
 class SolverError(CouplingError):

@@ -32,6 +32,7 @@ from designs import designs
 from distributed import Client
 from earlier import earlier
 from measuring import PyPSA, Row, as_new, new_process, peak_gb, timed
+from options import reserve_options
 from outages import outages
 from rts96_year import load_profile
 from separate import separate
@@ -224,6 +225,7 @@ PARTS = {
         designs,
         separate,
         commitment,
+        reserve_options,
         apart,
         earlier,
     )

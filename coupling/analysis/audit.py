@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from coupling.analysis.call_rules import call_violation_mw
 from coupling.analysis.commitment_rules import broken_rules
 from coupling.analysis.kkt import (
     flow_equation_error_mw,
@@ -18,7 +20,7 @@ from coupling.analysis.kkt import (
     largest,
     surplus,
 )
-from coupling.analysis.regret import regrets
+from coupling.analysis.regret import regrets, regrets_with_options
 from coupling.benchmark.central import CentralModel, Optimum
 from coupling.checks import check_number
 from coupling.grid.data import Grid
@@ -26,14 +28,16 @@ from coupling.labelled import Array, arrays, total_by
 from coupling.model.boundary import ties_of
 from coupling.model.commitment import committed
 from coupling.model.constraints import Constraints
-from coupling.model.duals import tie_prices
+from coupling.model.duals import call_prices, tie_prices
 from coupling.model.one_way import closed, opposed_links
-from coupling.model.outcome import Outcome, area_costs
+from coupling.model.outcome import Outcome, area_costs, cost_without_penalty
 from coupling.model.split import Split
 from coupling.protocol.boundary import Ties
+from coupling.results.buses import Buses
 from coupling.results.commitment import commitment_values
-from coupling.results.dataset import Buses, exports_mw
+from coupling.results.dataset import without_lost_load_units
 from coupling.results.linked import along_periods
+from coupling.results.options import cover_values
 from coupling.results.restore import Restored, refuse_black_boxes, restored_market
 from coupling.results.schema import to_dataset
 from coupling.solver.one_way import counterflow_mw
@@ -65,6 +69,10 @@ def audit(
     Where units are committed, `broken_commitment_rules` counts the breaches of their rules. All
     else is checked with the commitment as it stands. So the audit can't prove that no other
     commitment is cheaper, for which there is `day_ahead_gap`, or that no unit would rather stop.
+
+    With options, `call_violation_mw` is the most by which the room, an option or the answer to a
+    call breaks a rule. `regret` then lets each area change its answers too, at the calls' prices.
+    The ranges of prices are NaN.
 
     Pass `constraints` again if the run had them.
     """
@@ -104,7 +112,7 @@ def audited(
     ties, reported, costs = ties_of(grid), arrays(ds), area_costs(grid, outcome)
     mw, price, money = scales = _scales(grid, optimum)
 
-    regret = regrets(grid, split, ds, outcome)
+    regret = (regrets_with_options if grid.holds_options else regrets)(grid, split, ds, outcome)
     disagreement = largest(
         flow_equation_error_mw(grid, outcome)[grid.is_tie],
         reported.tie_flow_mw - outcome.flow_mw[grid.is_tie],
@@ -135,10 +143,13 @@ def audited(
         "cost": abs(excess) / money,
         "bookkeeping": bookkeeping,
     }
-    of_commitment = {}
+    further: dict[str, float] = {}
+    if grid.holds_options:
+        further["call_violation_mw"] = call_violation_mw(grid, outcome, reported)
+        measures["calls"] = further["call_violation_mw"] / mw
     if grid.is_committed:
-        count = broken_rules(grid, ds, tolerance * mw)
-        measures["commitment"], of_commitment = float(count), {"broken_commitment_rules": count}
+        further["broken_commitment_rules"] = broken_rules(grid, ds, tolerance * mw)
+        measures["commitment"] = float(further["broken_commitment_rules"])
     passed = {
         name: bool(measure <= tolerance * (10 if name == "kkt" else 1))
         for name, measure in measures.items()
@@ -162,7 +173,7 @@ def audited(
         "is_efficient": passed["kkt"] and passed["cost"],
         "passed": all(passed.values()),
     }
-    return to_dataset(values | of_commitment, ds.attrs | {"audit_tolerance": tolerance})
+    return to_dataset(values | further, ds.attrs | {"audit_tolerance": tolerance})
 
 
 def _without_idle_directions(
@@ -191,13 +202,15 @@ def _bookkeeping_error(
     mw, price, money = scales
     buses = Buses(grid)
     is_in_service = buses.node >= 0
-    export = exports_mw(grid, outcome.flow_mw)
+    export = grid.exports_mw(outcome.flow_mw)
     reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
     nodal_price = outcome.price - outcome.reliability_price[grid.area_index]
     prices_on_ties = tie_prices(grid, ties, outcome)
     knows_day_ahead_cost = not grid.is_updated and all(
         extension.is_link for extension in grid.extensions
     )
+    knows_day_ahead_cost &= not (grid.holds_options and grid.is_committed)  # nor its fees
+    costs = cost_without_penalty(grid, replace(outcome, cost=costs))
     day_ahead = committed(grid, grid.day_ahead_on) if grid.is_committed else grid
     day_ahead_cost = day_ahead.costs(grid.day_ahead_p_mw, grid.day_ahead_flow_mw).sum()
     reserve_price = total_by(grid.area_index, grid.reserve_share * outcome.price, len(grid.area))
@@ -211,8 +224,23 @@ def _bookkeeping_error(
         (reported.nodal_price - buses.levels_by_bus(nodal_price))[is_in_service] / price,
         (reported.capacity_price - np.abs(outcome.flow_dual[grid.is_tie])) / price,
         (reported.tie_price - prices_on_ties[0]) / price,
-        (outcome.reliability_price - reserve_price) * grid.deliverable / price,
+        (outcome.reliability_price - reserve_price) * (grid.reserve == "deliverable") / price,
+        _options_error(grid, ties, reported, outcome, scales) if outcome.cover else 0.0,
         _uplift_error(grid, reported, outcome) / money if grid.is_committed else 0.0,
+    )
+
+
+def _options_error(
+    grid: Grid, ties: Ties, reported: SimpleNamespace, outcome: Outcome, scales: _Scales
+) -> float:
+    assert outcome.cover
+    expected = without_lost_load_units(grid, cover_values(grid, Buses(grid), outcome.cover))
+    expected["call_tie_price"] = call_prices(grid, ties, outcome)[:, 0]
+    sizes = dict.fromkeys(("reserve_fees", "unmet_call_penalty"), scales.money)
+    sizes |= dict.fromkeys(("call_price", "call_tie_price", "reliability_price"), scales.price)
+    sizes |= dict.fromkeys(("option_up_mw", "option_down_mw", "unmet_call_mw"), scales.mw)
+    return largest(
+        *((getattr(reported, name) - expected[name]) / size for name, size in sizes.items())
     )
 
 

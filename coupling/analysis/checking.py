@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 #: What a column of profiles can set, in the order of `grid/targets.py`.
-_ASPECTS = ("power", "least power", "on or off")
+_ASPECTS = ("power", "least power", "on or off", "forecast error")
 #: How the end of a column's heading is shown. "relative" is scaled by the column's largest value.
 _UNITS_OF_MEASURE = {"": "factor", "%": "%", "relative": "relative"}
 _UNITS_OF_MEASURE |= {unit.lower(): unit for unit in ("MW", "kW", "GW", "MWh", "kWh", "GWh")}
@@ -62,7 +62,8 @@ class Understood:
 
 
 def understood(net: pandapowerNet, options: Checking) -> Understood:
-    if are_separate(net) or any(isinstance(t, Mapping) for t in (options.profiles, options.update)):
+    tables = options.profiles, options.update, options.actual
+    if are_separate(net) or any(isinstance(table, Mapping) for table in tables):
         raise InputError(
             "check takes one net. Check each area's net by itself, with its own tables."
         )
@@ -73,7 +74,7 @@ def understood(net: pandapowerNet, options: Checking) -> Understood:
     faults.raise_if_any()
     grid, notes, periods = with_demand(grid), list(grid.notes), None
     if options.has_periods:
-        rows = read_profiles(options.profiles, grid, options, options.update)
+        rows = read_profiles(options.profiles, grid, options, options.update, options.actual)
         check_stores(grid)
         notes, periods = notes + list(rows.notes), rows.periods
     any_sign = np.ones(len(grid.unit))  # only whether a unit has a cost matters here
@@ -175,9 +176,9 @@ def _ignored(net: pandapowerNet, areas: Areas) -> dict[str, list[str]]:
 def _profiles(grid: Grid, options: Checking) -> pd.DataFrame:
     """A row for each column of the tables, also for one that `columns` leaves out."""
     rows, tables = list[dict[str, Any]](), list[ProfileTable]()
-    for name in ("profiles", "update"):
+    for name in ("profiles", "update", "actual"):
         if (source := getattr(options, name)) is not None:
-            tables.append(read_profile_table(source, options, Faults(), name == "update", tables))
+            tables.append(read_profile_table(source, options, Faults(), name != "profiles", tables))
             rows += [{"table": name} | row for row in _columns_of(tables[-1], grid)]
     headings = "table", "column", "unit", "sets", "elements", "lowest", "highest"
     return pd.DataFrame(rows, columns=list(headings))

@@ -25,6 +25,7 @@ from coupling.model.duals import (
     flow_equation_duals,
     limit_duals,
 )
+from coupling.model.links import links_of
 from coupling.model.outcome import Outcome, extension_values
 from coupling.model.security import overload_mw
 
@@ -54,12 +55,13 @@ def _extension_bounds(grid: Grid, outcome: Outcome) -> Iterator[tuple[Array, Arr
     """Values, bounds and duals of users' variables and rows, with no factor of a row above 1."""
     for extension, values, dual in extension_values(grid, outcome):
         added = slice(len(values) - len(extension.lower), None)
-        yield (
-            values[added],
-            extension.lower,
-            extension.upper,
-            extension.reduced_costs(values, dual)[added],
-        )
+        reduced_costs = extension.reduced_costs(values, dual)[added]
+        if extension.is_link and outcome.cover:
+            stores = links_of(grid, np.array([extension.area])).stores
+            reduced_costs[extension.variables["energy"].values] += outcome.cover.energy_charge[
+                stores
+            ]
+        yield values[added], extension.lower, extension.upper, reduced_costs
         if len(dual):
             row_scale = abs(extension.matrix).max(axis=1).toarray()
             row_scale[row_scale == 0] = 1.0

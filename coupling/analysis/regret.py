@@ -23,6 +23,7 @@ from coupling.model.duals import (
 )
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.split import Split
+from coupling.operator.area_model import AreaModel
 from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.market import objective_on
 from coupling.operator.paper import PaperModel
@@ -72,6 +73,56 @@ def regrets(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array
         cost = costs[grid.operator_of == k].sum()
         regret[k] = _area_regret(market, candidates, boundary[:, tie].ravel(), cost, box_mw)
     return regret
+
+
+def regrets_with_options(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array:
+    """As `regrets`, but each area answers all calls too, and pays for its border angles.
+
+    Arrays by *state* have the schedule first, and then what each call changes.
+    """
+    ties, cover, reported = ties_of(grid), outcome.cover, arrays(ds)
+    assert cover
+    states, plain = [outcome, *outcome.in_calls()], replace(grid, extensions=())
+    flow_mw = np.array([state.flow_mw for state in states])
+    angle = np.radians([reported.border_angle_degree, *reported.call_border_angle_degree])
+    boundary = np.stack([flow_mw[:, grid.is_tie], angle * ties.angle_scale], axis=1)
+    per_rad = np.degrees([reported.angle_price, *reported.call_angle_price])
+    flow_price = [reported.tie_price, *reported.call_tie_price]
+    price = np.stack([flow_price, per_rad / ties.angle_scale], axis=1)
+    charge = -np.array([shared_duals(plain, state) for state in states])  # (state, branch)
+    regret = np.where(np.arange(len(grid.area)) < len(grid.operators), np.nan, 0.0)
+    if not all(np.isfinite(part).all() for part in (boundary, price, charge)):
+        return regret
+    inner_charge = charge * ~grid.is_tie
+    for_use = (inner_charge * flow_mw).sum(axis=0)
+    costs = area_costs(grid, outcome) + total_by(
+        grid.area_index[grid.from_index], for_use, len(grid.area)
+    )
+    box_mw = max(np.abs(reported.demand_mw).sum(), np.abs(reported.p_mw).sum())
+    for k, (area, built) in enumerate(zip(split.areas(grid), split.models, strict=True)):
+        (tie, side), none = ties.of(k), np.zeros(0, int)
+        area = area.select(interface=none, member=none, subtotal=none)
+        area = replace(area, given_calls=grid.calls.keeping_all().of_area(k))
+        model = AreaModel(area, built.without("interface_flow", "subtotal", "interface_sum"))
+        of_area = inner_charge[:, split.rows[k]["branch"]]
+        model.program.cost[model.compiled.columns["flow"]] += of_area[0]
+        model.program.cost[model.compiled.in_calls("flow").ravel()] += _by_entry(
+            of_area[:, None], area
+        )[of_area.shape[1] :]
+        paid = price[..., tie] * (1 - 2 * side)
+        paid[:, 0] -= charge[:, grid.is_tie][:, tie] / 2
+        lower, upper = (bound[model.boundary_columns] for bound in model.program.all_bounds())
+        zero, no_toll = np.zeros(paid.size), np.zeros(len(tie))
+        terms = Terms(_by_entry(paid, area), zero, zero, lower, upper, no_toll, no_toll)
+        cost, held = costs[grid.operator_of == k].sum(), _by_entry(boundary[..., tie], area)
+        regret[k] = _area_regret(BuiltInMarket(model), (terms,), held, cost, box_mw)
+    return regret
+
+
+def _by_entry(values: Array, area: Grid) -> Array:
+    """From (state, kind, element) to an area's order: the schedule, and then period by period."""
+    in_calls = np.stack(np.split(values[1:], area.period_count, axis=-1))
+    return np.append(values[0], in_calls)
 
 
 def _area_regret(

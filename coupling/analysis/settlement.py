@@ -4,6 +4,10 @@
 
 The payment is what an area receives for moving its boundary from where it would be without trade,
 at the market's prices, less its charges for further use of interfaces and rows of security.
+
+With options, the boundary has what each call changes too, and there are two such steps. The first
+leads to the market in which energy is traded and each area holds its own reserve, at that market's
+prices. The second leads from there to the result, at its prices. No area loses by either.
 """
 
 from __future__ import annotations
@@ -18,15 +22,16 @@ import xarray as xr
 from scipy import sparse
 
 from coupling.coordinator.choice import Method
-from coupling.errors import Faults, InputError, listed
+from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, incidence, total_by
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
-from coupling.model.commitment import as_planned, is_undecided
+from coupling.model.commitment import as_cleared, as_planned, is_undecided
 from coupling.model.constraints import Constraints
 from coupling.model.limits import beyond_limits
 from coupling.model.outcome import Outcome
+from coupling.model.relaxation import with_own_reserve
 from coupling.model.reserve import by_area
 from coupling.model.settings import Settings
 from coupling.operator.operator import Operator
@@ -34,12 +39,16 @@ from coupling.protocol.boundary import Boundary
 from coupling.protocol.prices import payments, payments_for_use, uplift_payments
 from coupling.protocol.terms import MarketFactory
 from coupling.results.commitment import area_uplift
+from coupling.results.dataset import result_values
 from coupling.results.linked import along_periods
+from coupling.results.options import NO_OWN_RESERVE
 from coupling.results.restore import restored_market, warn_if_unsettled
 from coupling.results.schema import to_dataset
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+_SUMS_OF_STEPS = ("payment", "gain", "traded_congestion_rent", "uplift_payment")
 
 
 def settle(
@@ -55,6 +64,9 @@ def settle(
     its reserve, its cost without trade and its gain are NaN, and `shortfall_without_trade_mw` says
     by how much. They are NaN too if those flows overload a tie. Pass `markets` and `constraints`
     again if the run had them.
+
+    With options, `option_payment` and `option_gain` are the parts that come from trading those,
+    against `cost_with_own_reserve`. They are NaN if the areas can't all hold their own reserve.
 
     Of linked periods these lie along `time`. An area may lose in one, but not in `total_gain`.
     """
@@ -76,6 +88,8 @@ def settle(
     settings = Settings(day_ahead="coupled") if ds.attrs["day_ahead"] == "coupled" else Settings()
     with Session(grid, settings.for_net(net), Method(markets=markets)) as session:
         values = Settler(session).settle(grid, vars(arrays(ds)), outcome)
+    if np.isnan(values.get("option_gain", 0.0)).any():
+        warn(NO_OWN_RESERVE)
     return along_periods(grid, to_dataset({"area": grid.area, **values}, ds.attrs))
 
 
@@ -87,6 +101,18 @@ class Baseline(NamedTuple):
     flow_mw: Array  # by branch
     tie_flow_mw: Array
     border_angle: Array  # by tie, times `angle_scale`
+    call_flow_mw: (
+        Array  # (call, branch), like the next: the changes. Without options there is none.
+    )
+    call_border_angle: Array
+
+    @staticmethod
+    def of(outcome: Outcome, boundary: Array, shortfall_mw: Array) -> Baseline:
+        """`boundary` is by (flow or angle, tie). Calls that aren't known change nothing."""
+        in_calls = np.zeros((2, 0, len(outcome.flow_mw)))
+        if cover := outcome.cover:
+            in_calls = np.nan_to_num([cover.flow_mw, cover.border_angle])
+        return Baseline(outcome.cost, shortfall_mw, outcome.flow_mw, *boundary, *in_calls)
 
 
 def settlement(
@@ -102,22 +128,42 @@ def settlement(
     angle_change = result["border_angle_degree"] - baseline_degree
     paid = result["tie_price"] * traded + result["angle_price"] * angle_change
     for_use = _payments_for_use(grid, outcome, baseline.flow_mw)
+    if outcome.cover:
+        paid, for_use = (
+            paid + _paid_for_calls(grid, outcome, result, baseline),
+            for_use
+            + sum(
+                _payments_for_use(grid, in_call, flow_mw)
+                for in_call, flow_mw in zip(outcome.in_calls(), baseline.call_flow_mw, strict=True)
+            ),
+        )
     end_price = outcome.price[grid.tie_nodes]
     received = payments(ties, end_price, flow, traded, paid, for_use, grid.period_count)
-    gain = baseline.cost - result["area_cost"] + received["payment"]
+    gain = baseline.cost - outcome.cost + received["payment"]
     if grid.committable.any():
         by_operator = total_by(grid.operator_of, gain, len(grid.operators))
         uplift = uplift_payments(by_operator, grid.duration_h) * makes_whole
         received["payment"], gain = received["payment"] + uplift, gain + uplift
         received |= {"uplift_payment": uplift, "area_uplift": area_uplift(grid, result["uplift"])}
     return {
-        "cost_with_trade": result["area_cost"],
+        "cost_with_trade": outcome.cost,
         "cost_without_trade": baseline.cost,
         **received,
         "gain": gain,
         "feasible_without_trade": ~np.isnan(baseline.cost),
         "shortfall_without_trade_mw": baseline.shortfall_mw,
     }
+
+
+def _paid_for_calls(
+    grid: Grid, outcome: Outcome, result: Mapping[str, Any], baseline: Baseline
+) -> Array:
+    """By tie: what the to-side pays for all that the calls change beyond the baseline's."""
+    assert outcome.cover
+    flow_mw = (outcome.cover.flow_mw - baseline.call_flow_mw)[:, grid.is_tie]
+    angle = (outcome.cover.border_angle - baseline.call_border_angle)[:, grid.is_tie]
+    by_angle = result["call_angle_price"] * np.degrees(angle / grid.angle_scale)
+    return np.sum(result["call_tie_price"] * flow_mw + by_angle, axis=0)
 
 
 class Settler:
@@ -135,8 +181,36 @@ class Settler:
         # A grid that is restored from a result lacks the day-ahead angles of its star points.
         angle = np.radians(result["day_ahead_border_angle_degree"]) * grid.angle_scale
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
-        return settlement(
-            grid, result, outcome, self.without_trade(grid, held)[1], is_undecided(grid)
+        baseline = self.without_trade(grid, held)[1]
+        return self.in_steps(grid, result, outcome, baseline, is_undecided(grid))
+
+    def in_steps(
+        self,
+        grid: Grid,
+        result: Mapping[str, Any],
+        outcome: Outcome,
+        baseline: Baseline,
+        makes_whole: bool,
+    ) -> dict[str, Array]:
+        """As `settlement`, but with traded options by way of the market that has none."""
+        trades_options = grid.holds_options and grid.options.trade
+        cleared = as_cleared(grid, outcome)
+        if not (own := trades_options and self._session.with_own_reserve(cleared)):
+            values = settlement(grid, result, outcome, baseline, makes_whole)
+            nothing = outcome.cost * (np.nan if trades_options else 0.0)
+            of_options = dict.fromkeys(("option_payment", "option_gain"), nothing)
+            of_options["cost_with_own_reserve"] = outcome.cost + nothing
+            return values | of_options if grid.holds_options else values
+        own_result = result_values(with_own_reserve(cleared), own, self._session.factories)
+        energy = settlement(grid, own_result, own.outcome, baseline, makes_whole)
+        halfway = Baseline.of(own.outcome, own.boundary, baseline.shortfall_mw)
+        options = settlement(grid, result, outcome, halfway, makes_whole=False)
+        return (
+            options
+            | {name: energy[name] + options[name] for name in _SUMS_OF_STEPS if name in energy}
+            | {name: energy[name] for name in ("cost_without_trade", "feasible_without_trade")}
+            | {f"option_{name}": options[name] for name in ("payment", "gain")}
+            | {"cost_with_own_reserve": own.outcome.cost}
         )
 
     def without_trade(self, grid: Grid, held: Array | None = None) -> tuple[Outcome, Baseline]:
@@ -144,19 +218,19 @@ class Settler:
         grid, boundary, entries = as_planned(grid), boundary_of(grid), day_ahead_boundary(grid)
         held = boundary.by_tie(entries) if held is None else held
         outcome = replace(Outcome.unknown(grid), flow_mw=grid.day_ahead_flow_mw.copy())
-        if not grid.is_secured:  # security binds the areas together
+        if not grid.binds_areas:
             self._fill_area_by_area(outcome, grid, boundary, np.append(held, entries[held.size :]))
         shortfall_mw = outcome.cost * 0
         # Holding the angles too may be all that stands in the way, and that is no need for trade.
         if np.isnan(outcome.cost).any() and not any(self._session.factories):
-            angles = held[1] if grid.is_secured else None
+            angles = held[1] if grid.binds_areas else None
             if cleared := self._session.on_day_ahead_flows(grid, angles):
                 outcome, shortfall_mw = cleared
                 held = boundary.ties.boundary(held[0], outcome.angle_rad[grid.tie_nodes])
                 is_short = total_by(grid.operator_of, shortfall_mw, len(grid.operators)) > 0
                 cost = np.where(is_short[grid.operator_of], np.nan, outcome.cost)
                 outcome = replace(outcome, cost=cost)
-        return outcome, Baseline(outcome.cost, shortfall_mw, outcome.flow_mw, held[0], held[1])
+        return outcome, Baseline.of(outcome, held, shortfall_mw)
 
     def _fill_area_by_area(
         self, outcome: Outcome, grid: Grid, boundary: Boundary, held: Array
@@ -185,7 +259,7 @@ def _payments_for_use(grid: Grid, outcome: Outcome, flow_without_trade: Array) -
     A tie's use counts half for each side.
     """
     rows = sparse.vstack([grid.interface_matrix, grid.pair_matrix(outcome.pairs)], format="csr")
-    dual = np.append(outcome.interface_dual, outcome.pair_dual)
+    dual = np.append(outcome.interface_dual_with_calls, outcome.pair_dual)
     from_half, to_half = (
         incidence(grid.area_index[node], len(grid.area), 0.5)
         for node in (grid.from_index, grid.to_index)

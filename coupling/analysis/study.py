@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from coupling.analysis.audit import audited
-from coupling.analysis.reliability import stress_test, stressed
+from coupling.analysis.reliability import StressTest, stress_test
 from coupling.analysis.settlement import Settler
 from coupling.market.clearing import Coupling, cleared_market
 from coupling.market.session import from_optimum
@@ -22,11 +22,18 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
+class Draws(NamedTuple):
+    """Of the stress test."""
+
+    samples: int | None
+    seed: int
+    outage_rate: float = 0.0
+
+
 def study(
     net: pandapowerNet,
     options: Coupling,
-    samples: int | None,
-    seed: int,
+    draws: Draws,
     keep: Callable[[xr.Dataset], None],
 ) -> xr.Dataset:
     """The result with the central benchmark, the settlement, the audit and the stress test.
@@ -49,19 +56,33 @@ def study(
             is_same = np.array_equal(result.outcome.on, optimum.outcome.on, equal_nan=True)
             same_units = optimum if is_same else session.benchmark.as_committed(result.grid)
             parts.append(along_periods(grid, audited(result, session.split, same_units)))
-            if samples is None:
-                samples = min(2000, max(50, 10 * (60_000 // len(grid.bus))))
+            is_balanced = bool(
+                grid.holds_options or options.actual is not None or draws.outage_rate
+            )
+            samples = (
+                _usual_samples(len(grid.bus), is_balanced)
+                if draws.samples is None
+                else draws.samples
+            )
             if samples and ds["feasible"]:
-                draws: dict[str, Any] = {"seed": seed, "progress": bool(options.progress)}
+                test: dict[str, Any] = draws._asdict() | {
+                    "samples": samples,
+                    "progress": bool(options.progress),
+                }
                 parts.append(
-                    stress_test(net, presented_ds, samples=samples, **draws)
+                    stress_test(net, presented_ds, **test)
                     if grid.is_linked
-                    else stressed(result, samples, **draws)
+                    else StressTest(**test).of(result)
                 )
         except KeyboardInterrupt:
             keep(_merged(parts))
             raise
     return _merged(parts)
+
+
+def _usual_samples(buses: int, is_balanced: bool) -> int:
+    """`buses` counts those of all periods. A draw that is balanced takes a solve of its own."""
+    return min(2000, max(50, 10 * ((7_500 if is_balanced else 60_000) // buses)))
 
 
 def _merged(parts: list[xr.Dataset]) -> xr.Dataset:

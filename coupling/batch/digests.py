@@ -21,7 +21,7 @@ from coupling.market.horizons import in_period
 from coupling.market.preparing import constrained
 from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
-from coupling.model.uncertainty import Uncertainty
+from coupling.model.uncertainty import Empirical, Uncertainty
 from coupling.results.attributes import attributes
 from coupling.results.commitment import input_values
 from coupling.results.stores import DAY_AHEAD_LIMITS
@@ -84,6 +84,9 @@ def series_digests(
         inputs["update"] = digest(update.period, issued, update.names, update.values)
     if rows.actual:
         inputs["actual"] = digest(rows.actual.period, rows.actual.names, rows.actual.values)
+    if rows.actual and settings.balancing:
+        terms = settings.balancing, float(settings.activation_min)
+        inputs["balancing"] = digest(*terms, rows.actual.share, grid.source_is_weather)
     if rolling.horizon > 1:
         windows = rolling.horizon, rolling.stride, bool(rolling.carry), periods.local_timezone
         inputs |= {"windows": digest(periods.duration_h, *windows), "stores": stores_digest(grid)}
@@ -138,6 +141,12 @@ def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:
     # Settings that the first release lacked count only where they are used, so its digests hold.
     optional = [lost_load] * bool(np.isfinite(lost_load).any())
     optional += [grid.outage, grid.emergency_mw, grid.circuits] * grid.is_secured
+    for model in models:
+        if isinstance(model, Empirical) and model.has_classes:
+            optional += [*model.conditions, np.array(model.levels)]
+    if grid.holds_options:
+        terms = np.array([*vars(grid.options).values(), settings.activation_min], float)
+        optional += [terms, grid.room_fee]
     if isinstance(day_ahead := settings.day_ahead, xr.Dataset):
         schedule = day_ahead.drop_vars([*DAY_AHEAD_LIMITS, "day_ahead_rounds"], errors="ignore")
         optional += [

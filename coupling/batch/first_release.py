@@ -24,7 +24,8 @@ from coupling.model.one_way import opposed_links
 from coupling.model.outcome import Outcome
 from coupling.model.settings import Settings
 from coupling.results.attributes import described_value
-from coupling.results.dataset import Buses, result_values, source_values
+from coupling.results.buses import Buses
+from coupling.results.dataset import result_values, source_values
 from coupling.results.joining import Result
 from coupling.results.periods import stack_markets
 from coupling.results.schema import to_dataset

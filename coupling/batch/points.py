@@ -23,11 +23,13 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.clearing import stopped_early
 from coupling.market.horizons import Horizons
+from coupling.market.real_time import Scheduled
 from coupling.model.horizon import State
 from coupling.model.settings import Settings
 from coupling.results.dataset import result_values
 from coupling.results.joining import Result
-from coupling.results.schema import SETTLEMENT
+from coupling.results.real_time import realised_values, unknown_figures
+from coupling.results.schema import OPTION_SETTLEMENT, SETTLEMENT
 
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
@@ -50,19 +52,24 @@ class PointSolver:
         self._session = horizons.session(grid)
         self._settler = Settler(self._session)
 
-    def solve(self, hour: Profiles) -> tuple[Grid, dict[str, Any]]:
-        """Its grid, and the schema's variables. Those that it has no value for are NaN."""
+    def solve(self, rows: Profiles, row: int = 0) -> tuple[Grid, dict[str, Any]]:
+        """A row's grid, and the schema's variables. Those that it has no value for are NaN."""
         horizons, session, before = self._horizons, self._session, State.of(self._grid)
-        grid = None
+        grid, hour, figures = None, rows.alone(row), unknown_figures(self._grid)
         try:
             grid = horizons.intraday(hour, horizons.day_ahead(hour, before), before)
             cleared = session.intraday(grid)
             values = point_values(grid, cleared, session.factories, self._method)
             if cleared.converged:
                 values |= self._settler.settle(grid, values, cleared.outcome)
+            if rows.actual and cleared.feasible:
+                scheduled = Scheduled(grid, cleared.outcome, rows, row)
+                (figures,) = horizons.real_time(scheduled).figures()
         except CouplingError as error:
             grid = grid or horizons.as_known(hour, 0, hour.periods.time[0], {})
-            return grid, unsolved_values(grid, error, session.factories)
+            values = unsolved_values(grid, error, session.factories)
+        if rows.actual:
+            values |= realised_values(self._grid, figures, is_linked=False)
         return grid, values
 
 
@@ -78,6 +85,7 @@ def point_values(
 
 def _unsettled(grid: Grid) -> dict[str, Any]:
     names = *SETTLEMENT, *("uplift_payment", "area_uplift") * bool(grid.committable.any())
+    names += tuple(OPTION_SETTLEMENT) * grid.holds_options
     values = {name: np.full(len(grid.area), np.nan) for name in names}
     zeros = np.zeros(len(grid.area))
     return values | {"feasible_without_trade": zeros > 0, "shortfall_mw": zeros}

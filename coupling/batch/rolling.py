@@ -13,17 +13,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from coupling.analysis.settlement import Baseline, Settler, settlement
+from coupling.analysis.settlement import Baseline, Settler
 from coupling.batch.days import DayAhead
 from coupling.batch.points import point_values, unsolved_values
 from coupling.batch.saved import CARRIED_STATE
 from coupling.batch.stretches import Stretch
-from coupling.batch.windows import ClearingRule, Window, windows
+from coupling.batch.windows import ClearingRule, FixedRows, Window, windows
 from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.market.horizons import Horizons, naming_periods
 from coupling.market.hosting import Hosting
+from coupling.market.real_time import Figures, Scheduled
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary
 from coupling.model.horizon import State
@@ -35,6 +36,7 @@ from coupling.results.dataset import source_values
 from coupling.results.joining import Result
 from coupling.results.linked import fixed_values, split_by_period
 from coupling.results.periods import stack_markets
+from coupling.results.real_time import realised_values, unknown_figures
 from coupling.results.schema import SCHEMA
 from coupling.results.stores import store_values
 
@@ -63,13 +65,14 @@ def clear_windows(
     previous: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Clear a stretch's markets in turn. `previous` is the batch before, if things carry over."""
-    traded_state, day_ahead_state, untraded_state = (
-        carried_states(previous) if previous else [State.of(grid)] * 3
+    traded_state, day_ahead_state, untraded_state, *real_state = (
+        carried_states(previous) if previous else [State.of(grid)] * (3 + bool(stretch.rows.actual))
     )
     markets: list[dict[str, Any]] = []
     with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
         day_ahead = DayAhead(grid, horizons, stretch, day_ahead_state)
-        with_trade, without_trade = WithTrade(grid, horizons, method), WithoutTrade(horizons)
+        with_trade = WithTrade(grid, horizons, method, *real_state)
+        without_trade = WithoutTrade(horizons)
         for window in windows(horizons, stretch, day_ahead):
             baselines, untraded_state = without_trade.fix(window, untraded_state)
             fixed_markets, traded_state = with_trade.fix(window, traded_state, baselines)
@@ -80,7 +83,8 @@ def clear_windows(
         put_uplift_in_first(grid, markets, hours)
     markets[0] |= fixed_values(grid, method.factories(grid.area))
     ds = stack_markets(markets, attributes(grid, settings, method))
-    return with_carried_states(ds, [traded_state, day_ahead_state, untraded_state])
+    states = [traded_state, day_ahead_state, untraded_state, with_trade.real_state]
+    return with_carried_states(ds, [state for state in states if state])
 
 
 class WithoutTrade:
@@ -101,15 +105,20 @@ class WithoutTrade:
         if (session := self._horizons.session(grid)) not in self._settlers:
             self._settlers[session] = Settler(session)
         outcome, baseline = self._settlers[session].without_trade(grid)
-        by_period = (np.split(values, grid.period_count) for values in baseline)
+        by_period = (np.split(values, grid.period_count, axis=-1) for values in baseline)
         return outcome, [Baseline(*values) for values in zip(*by_period, strict=True)]
 
 
 class WithTrade:
-    """The run in which the areas trade. The dataset shows this one."""
+    """The run in which the areas trade. The dataset shows this one.
 
-    def __init__(self, net: Grid, horizons: Horizons, method: Method) -> None:
-        self._horizons, self._method = horizons, method
+    With a table of what happened, `real_state` is where the units and stores really are.
+    """
+
+    def __init__(
+        self, net: Grid, horizons: Horizons, method: Method, real_state: State | None = None
+    ) -> None:
+        self._net, self._horizons, self._method, self.real_state = net, horizons, method, real_state
         self._factories = method.factories(net.area)
 
     def fix(
@@ -127,10 +136,31 @@ class WithTrade:
             if cleared.converged:
                 by_period = [baselines.get(fixed.rows[0] + k) for k in range(grid.period_count)]
                 baseline = _joined_baseline(grid, by_period)
-                values |= settlement(grid, values, cleared.outcome, baseline, makes_whole=False)
+                settler = Settler(self._horizons.session(grid))
+                values |= settler.in_steps(
+                    grid, values, cleared.outcome, baseline, makes_whole=False
+                )
             values["warnings"] = "\n".join([values["warnings"], *fixed.remarks]).strip()
             markets += _by_period(grid, values)[: len(fixed.rows)]
+        if self.real_state:
+            realised = (figures for fixed in parts for figures in self._balance(window, fixed))
+            for market, figures in zip(markets, realised, strict=True):
+                market |= realised_values(self._net, figures, is_linked=True)
         return markets, parts[-1].after
+
+    def _balance(self, window: Window, fixed: FixedRows[tuple[Grid, Result]]) -> list[Figures]:
+        """Rows with no schedule leave each unit's output free, and the stores as they are."""
+        assert self.real_state
+        if isinstance(fixed.result, CouplingError) or not fixed.result[1].feasible:
+            self.real_state = self.real_state.with_free_output()
+            return [unknown_figures(self._net)] * len(fixed.rows)
+        grid, cleared = fixed.result
+        scheduled = Scheduled(grid, cleared.outcome, window.rows, fixed.rows[0])
+        real_time = self._horizons.real_time(
+            scheduled, len(fixed.rows), (self.real_state, fixed.before)
+        )
+        self.real_state = real_time.state
+        return real_time.figures()
 
     def _clear(self, grid: Grid) -> tuple[Outcome, tuple[Grid, Result]]:
         with naming_periods(grid.periods, grid.operators):
@@ -157,13 +187,12 @@ class WithTrade:
 
 def _joined_baseline(grid: Grid, baselines: Sequence[Baseline | None]) -> Baseline:
     """One baseline for all periods. One that has none gets no cost, and the day-ahead boundary."""
-    no_cost, boundary = np.full(len(grid.area), np.nan), day_ahead_boundary(grid)
-    joined = Baseline(
-        no_cost, no_cost.copy(), grid.day_ahead_flow_mw.copy(), *boundary_of(grid).by_tie(boundary)
-    )
+    unknown = replace(Outcome.unknown(grid), flow_mw=grid.day_ahead_flow_mw.copy())
+    boundary = boundary_of(grid).by_tie(day_ahead_boundary(grid))
+    joined = Baseline.of(unknown, boundary, unknown.cost.copy())
     for period, baseline in enumerate(baselines):
         for target, values in zip(joined, baseline or (), strict=False):
-            target[period * len(values) :][: len(values)] = values
+            np.split(target, grid.period_count, axis=-1)[period][:] = values
     return joined
 
 

@@ -18,7 +18,7 @@ from coupling.batch.saved import CARRIED_STATE, Batch
 from coupling.batch.stretches import Rolling, stretches
 from coupling.batch.upgrade import upgraded_hours, upgraded_windows
 from coupling.coordinator.choice import Method
-from coupling.errors import InputError
+from coupling.errors import InputError, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
@@ -30,6 +30,7 @@ from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
 from coupling.results.error_tables import error_tables
 from coupling.results.periods import concatenated, stack_markets, with_time_labels
+from coupling.results.real_time import unpriced_imbalance, with_realised_totals
 from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import to_dataset
 from coupling.transport.cluster import WAIT_S, Cluster
@@ -46,6 +47,7 @@ def run_series(
     profiles: pd.DataFrame | str | os.PathLike[str],
     *,
     update: pd.DataFrame | str | os.PathLike[str] | None = None,
+    actual: pd.DataFrame | str | os.PathLike[str] | None = None,
     horizon: int = 1,
     step: int | None = None,
     carry: bool = True,
@@ -74,6 +76,8 @@ def run_series(
             `max_p_mw`.
         update: Such a table with later forecasts, for the intraday markets. With a column `issued`
             it may hold several for a period, and a market sees those issued by its start.
+        actual: Such a table of what really happened, which is balanced in real time by the setting
+            `balancing`. A complete one may have shorter periods.
         horizon: Above 1, day-ahead markets clear whole days, and intraday ones this many rows,
             linked by ramps and stores.
         step: By how many rows the rolling window advances. By default its length.
@@ -95,6 +99,7 @@ def run_series(
     forecasts = Forecasts(
         profiles=profiles,
         update=update,
+        actual=actual,
         columns=columns,
         timezone=timezone,
         dayfirst=dayfirst,
@@ -106,7 +111,8 @@ def run_series(
         raise InputError("profiles must be a DataFrame or a path, not None.")
     market_settings, method = split_keywords(settings)
     rolling = Rolling(horizon, step, carry)
-    market_settings, is_linked = market_settings.for_net(net), rolling.horizon > 1
+    market_settings = market_settings.for_net(net).for_actual(actual)
+    is_linked = rolling.horizon > 1
     grid = checked_grid(net, market_settings, method, is_linked)
     grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked)
     check_size(grid, min(rolling.horizon, len(rows.periods)), method)
@@ -132,6 +138,10 @@ def run_series(
     if update is not None or isinstance(market_settings.day_ahead, xr.Dataset):
         ds.attrs["updated"] = 1
     warn_of_points(ds, grid.notes)
+    if actual is not None:
+        ds = with_realised_totals(ds)
+        if finding := unpriced_imbalance(ds, grid):
+            warn(finding)
     return ds
 
 
@@ -176,6 +186,6 @@ def _clear_hours(
 ) -> xr.Dataset:
     with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
         solver = PointSolver(grid, horizons, method)
-        hours = (solver.solve(rows.alone(row)) for row in range(len(rows.periods)))
+        hours = (solver.solve(rows, row) for row in range(len(rows.periods)))
         points = [values | source_values(hour) for hour, values in hours]
     return stack_markets(points, attributes(grid, settings, method))

@@ -132,7 +132,7 @@ def _points(
     grid_by_areas: dict[int, Grid] = {}
     for values in itertools.product(*swept.values()):
         market_settings, method = split_keywords(settings | dict(zip(swept, values, strict=True)))
-        market_settings = market_settings.for_net(net)
+        market_settings = market_settings.for_net(net).for_actual(None)
         faults, key = Faults(), id(market_settings.areas)
         if key not in grid_by_areas:
             grid_by_areas[key] = whole_grid(net, market_settings.areas, faults)
@@ -251,4 +251,4 @@ def _widened(array: xr.DataArray, elements: dict[str, Array], fill: Any) -> xr.V
 
 
 def _setting_attrs(name: str) -> dict[str, str]:
-    return {"units": "min" if name == "window_min" else PURE, "long_name": f"the setting {name}"}
+    return {"units": "min" if name.endswith("_min") else PURE, "long_name": f"the setting {name}"}

@@ -25,8 +25,9 @@ from coupling.model.compiled import Compiled, compiled_grid
 from coupling.model.day_ahead import as_in_the_net, day_ahead_market, net_schedule, scheduled
 from coupling.model.one_way import cleared_securely
 from coupling.model.outcome import Outcome, outcome
-from coupling.model.relaxation import circumstances, relaxed, shortage, unsecured
+from coupling.model.relaxation import relaxed, unsecured
 from coupling.model.security import with_likely_pairs
+from coupling.model.shortage import circumstances, shortage
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation, Shortage, explanation
 from coupling.solver.checked import Solver
@@ -52,7 +53,12 @@ class Optimum:
         """(2, area): the least and the most that its demand-weighted price is at any optimum."""
         model, areas = self.compiled, len(grid.area)
         is_vast = grid.period_count > 1 and len(grid.node) > _MOST_NODES_FOR_RANGES
-        if is_vast or (factors := model.shift_factors(grid, with_surpluses=True)) is None:
+        is_partial = grid.holds_options  # a call without a slot would widen the ranges
+        if (
+            is_vast
+            or is_partial
+            or (factors := model.shift_factors(grid, with_surpluses=True)) is None
+        ):
             return np.full((2, areas), np.nan)
         demand = incidence(grid.area_index, areas, grid.demand_mw.clip(0) + 1e-12).toarray()
         weights = np.zeros((areas, len(model.program.row_lower)))
@@ -75,7 +81,9 @@ class CentralModel:
 
     def day_ahead(self, grid: Grid, follow_net: bool = False) -> Grid:
         """The grid with its day-ahead schedule. `follow_net` takes the net's own `p_mw` for it."""
-        market = day_ahead_market(grid)
+        market = day_ahead_market(
+            grid, holds_options=not follow_net and bool(grid.committable.any())
+        )
         if follow_net:
             power_flow = self._power_flow(replace(as_in_the_net(market), extensions=()))
             no_prices = {name: np.nan * getattr(power_flow, name) for name in _DUALS}
@@ -142,9 +150,8 @@ class CentralModel:
             best = _secure_optimum(market := relaxed(grid, relaxation), solve)
         except InfeasibleError:
             return None
-        model, market = best.compiled, replace(market, pairs=best.outcome.pairs)
-        security_rows, x = model.rows["security"], best.solution.x
-        return Shortage.of_all([shortage(market, model.program, model.columns, security_rows, x)])
+        market, cover = replace(market, pairs=best.outcome.pairs), best.outcome.cover
+        return Shortage.of_all([shortage(market, best.compiled, best.solution.x, cover)])
 
     def _model(self, grid: Grid, held_angle_rad: Array | None) -> Compiled:
         model = self._built.for_market(grid)
@@ -154,9 +161,11 @@ class CentralModel:
 
     def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
         model = self._model(grid, held_angle_rad)
-        if grid.extensions or len(grid.pairs):  # their rows differ from market to market
+        if (
+            grid.extensions or len(grid.pairs) or grid.holds_options
+        ):  # their rows differ from market to market
             return _solved(grid, model)
-        self._solver = self._solver or Solver(model.program.matrix, grid.typical_mw)
+        self._solver = self._solver or _solver_for(grid, model)
         return _solved(grid, model, self._solver)
 
     def _dc_opf(self, grid: Grid) -> Optimum:
@@ -165,9 +174,8 @@ class CentralModel:
         The ramp windows are centred on it. So among equally cheap schedules, the choice mustn't
         depend on what was solved before.
         """
-        return _solved(
-            replace(grid, reserve="deliverable"), self._built_without_reserve.for_market(grid)
-        )
+        exact = grid if grid.holds_options else replace(grid, reserve="deliverable")
+        return _solved(exact, self._built_without_reserve.for_market(grid))
 
     def _power_flow(self, grid: Grid) -> Outcome:
         """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
@@ -198,9 +206,16 @@ def _hold_angles(model: Compiled, grid: Grid, angle_rad: Array) -> None:
         bound[floating], bound[columns[is_held]] = no_limit, angle_rad[is_held] * grid.angle_unit
 
 
+def _solver_for(grid: Grid, model: Compiled) -> Solver:
+    """Free room, and the last resorts of real time, make the active-set method very slow."""
+    return Solver(
+        model.program.matrix, grid.typical_mw, flat=grid.holds_options or grid.is_real_time
+    )
+
+
 def _solved(grid: Grid, model: Compiled, solver: Solver | None = None) -> Optimum:
     try:
-        solution = (solver or Solver(model.program.matrix, grid.typical_mw)).solve(model.program)
+        solution = (solver or _solver_for(grid, model)).solve(model.program)
     except NoSolution:
         raise InfeasibleError(
             "The market is infeasible, by no more than the solvers' tolerance. Lower cv, or raise "

@@ -17,11 +17,11 @@ import xarray as xr
 
 from coupling.analysis.reliability import MOST_SAMPLES
 from coupling.analysis.screening import screen as screened
-from coupling.analysis.study import study
+from coupling.analysis.study import Draws, study
 from coupling.batch.checkpoint import discard
 from coupling.batch.points import split_keywords
 from coupling.batch.series import run_series
-from coupling.checks import check_count
+from coupling.checks import check_count, check_number
 from coupling.cli.common import (
     areas_named,
     check_outputs,
@@ -32,6 +32,7 @@ from coupling.cli.common import (
     print_sections,
     print_summary,
     profile_keywords,
+    reserve_keyword,
     uncertainty_keyword,
 )
 from coupling.cli.flag_groups import MARKET_FLAGS, SECURITY_FLAGS
@@ -58,6 +59,7 @@ def run(arguments: Namespace) -> int:
     )
     check_count("--samples", arguments.samples or 0, least=0, most=MOST_SAMPLES)
     check_count("--seed", arguments.seed, least=0)
+    check_number("--outage-rate", arguments.outage_rate, lambda v: 0 <= v <= 1, "from 0 to 1")
     net, market, method = _read_inputs(arguments)
     if method["mechanism"] == CENTRAL and (
         arguments.message_log or arguments.workers or arguments.scheduler
@@ -74,8 +76,7 @@ def run(arguments: Namespace) -> int:
         ds = study(
             net,
             options,
-            arguments.samples,
-            arguments.seed,
+            Draws(arguments.samples, arguments.seed, arguments.outage_rate),
             lambda ds: _save_and_print(ds, arguments.output),
         )
     _save_and_print(ds, arguments.output)
@@ -83,7 +84,7 @@ def run(arguments: Namespace) -> int:
 
 
 def series(arguments: Namespace) -> int:
-    return _run_with_checkpoint(arguments, run_series, [])
+    return _run_with_checkpoint(arguments, run_series)
 
 
 def compare(arguments: Namespace) -> int:
@@ -91,17 +92,13 @@ def compare(arguments: Namespace) -> int:
     from coupling.comparison.compare import compare as compared
 
     designs = arguments.design and [typed_design(text) for text in arguments.design]
-    options = flags_set(arguments, "redispatch", "markup", "actual")
-    return _run_with_checkpoint(
-        arguments, partial(compared, designs=designs, **options), [arguments.actual]
-    )
+    options = flags_set(arguments, "redispatch", "markup")
+    return _run_with_checkpoint(arguments, partial(compared, designs=designs, **options))
 
 
-def _run_with_checkpoint(
-    arguments: Namespace, clear: Callable[..., xr.Dataset], more_inputs: list[Any]
-) -> int:
+def _run_with_checkpoint(arguments: Namespace, clear: Callable[..., xr.Dataset]) -> int:
     """A run that has an output keeps a checkpoint beside it until it is done."""
-    check_outputs([(arguments.output, RESULT)], _input_files(arguments) + more_inputs)
+    check_outputs([(arguments.output, RESULT)], _input_files(arguments))
     if arguments.step is not None and arguments.mechanism != "paper" and arguments.advance is None:
         # Except for the paper's mechanism, --step is another name for --advance.
         arguments.advance = int(arguments.step) if arguments.step % 1 == 0 else arguments.step
@@ -195,6 +192,7 @@ def _input_files(arguments: Namespace) -> list[Any]:
         arguments.areas,
         arguments.profiles,
         arguments.update,
+        arguments.actual,
         arguments.day_ahead,
     ]
 
@@ -202,7 +200,7 @@ def _input_files(arguments: Namespace) -> list[Any]:
 def _read_inputs(arguments: Namespace) -> tuple[pandapowerNet, dict[str, Any], dict[str, Any]]:
     """The net, the market's keywords and the mechanism's."""
     market = flags_set(arguments, *MARKET_FLAGS, *SECURITY_FLAGS) | uncertainty_keyword(arguments)
-    market |= commitment_keyword(arguments)
+    market |= commitment_keyword(arguments) | reserve_keyword(arguments)
     if (
         arguments.day_ahead not in (None, "joint", "coupled", "net")
         and Path(arguments.day_ahead).suffix

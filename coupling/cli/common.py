@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from coupling.cli.flag_groups import COMMITMENT_FLAGS
+from coupling.cli.flag_groups import COMMITMENT_FLAGS, OPTIONS_FLAGS
 from coupling.coordinator.choice import MECHANISMS
 from coupling.errors import InputError
 from coupling.files.areas import read_area_table
@@ -19,6 +19,7 @@ from coupling.files.reading import Forecasts
 from coupling.keywords import described
 from coupling.model.uncertainty import DistributionFree
 from coupling.protocol.commitment import Commitment
+from coupling.protocol.options import OPTIONS, Options
 from coupling.report.summary import headline, sections
 from coupling.report.wording import Section, as_text, filled
 from coupling.results.outputs import FileKind, writable
@@ -49,6 +50,16 @@ def commitment_keyword(arguments: Namespace) -> dict[str, Any]:
         flag = COMMITMENT_FLAGS[next(iter(options))]
         raise InputError(f"{flag} has no use with --no-commitment. Drop one of the two.")
     return {"commitment": arguments.commitment is not False and Commitment(**options)}
+
+
+def reserve_keyword(arguments: Namespace) -> dict[str, Any]:
+    """Nothing, unless some flag gives terms for the options."""
+    given = {name: getattr(arguments, f"options_{name}") for name in OPTIONS_FLAGS}
+    if not (terms := {name: value for name, value in given.items() if value is not None}):
+        return {}
+    if arguments.reserve != OPTIONS:
+        raise InputError(f"{OPTIONS_FLAGS[next(iter(terms))]} needs --reserve options. Add that.")
+    return {"reserve": Options(**terms)}
 
 
 def method_keywords(arguments: Namespace) -> dict[str, Any]:

@@ -21,6 +21,7 @@ COMMITMENT_FLAGS = {
     "time_limit_s": "--time-limit",
     "look_ahead_h": "--look-ahead",
 }
+OPTIONS_FLAGS = {"fee": "--fee", "trade": "--own-reserve", "correlation": "--area-correlation"}
 
 
 def _parse_per_area(text: str) -> float | dict[str, float]:
@@ -111,6 +112,9 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
         help="such a table with a later forecast, which only the intraday market knows",
     )
     group.add_argument(
+        "--actual", metavar="FILE", help="such a table of what really happened, for real time"
+    )
+    group.add_argument(
         "--column",
         type=_parse_column,
         action="append",
@@ -163,6 +167,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
         help="show progress (default: on a terminal)",
     )
     _add_market(parser)
+    add_options(parser)
     add_security(parser, "none")
     add_commitment(parser)
     add_mechanism(parser)
@@ -274,6 +279,23 @@ def add_security(parser: argparse.ArgumentParser, default_outages: str) -> None:
         group.add_argument(flag, type=parse_branches, metavar="BRANCHES", help=meaning)
     meaning = f"{as_help(rating.meaning)} (default: 1)"
     group.add_argument("--emergency-rating", type=float, metavar="N", help=meaning)
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("options", "these are for --reserve options")
+    for name, meaning in (
+        ("fee", "what a MW of room costs for an hour, up or down"),
+        ("correlation", "the correlation between the forecast errors of any two areas"),
+    ):
+        flag, text = OPTIONS_FLAGS[name], f"{meaning} (default: 0)"
+        group.add_argument(flag, dest=f"options_{name}", type=float, metavar="N", help=text)
+    group.add_argument(
+        OPTIONS_FLAGS["trade"],
+        dest="options_trade",
+        action="store_const",
+        const=False,
+        help="each area holds its own reserve, and trades only energy",
+    )
 
 
 def add_commitment(parser: argparse.ArgumentParser) -> None:

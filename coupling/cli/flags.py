@@ -20,7 +20,7 @@ from coupling.cli.operator_flags import add_operator_commands
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
-_FIRST_RUN = "rts96-uneven --reserve deliverable -o run.nc"
+_FIRST_RUN = "rts96-uneven --reserve options -o run.nc"
 _EXIT_CODES = """exit codes:
   0  done                    3  the market is infeasible
   1  a solver or another     4  not converged; the file is still written
@@ -63,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     run = command(
         "run",
         "clear a network's day-ahead and intraday markets, and show who gains by trade",
-        "rts96-uneven --reserve deliverable --risk A=0.01 -o run.nc",
+        "rts96-uneven --reserve options --risk A=0.01 -o run.nc",
     )
     add_common(run)
     add_profiles(run, "all rows are one market")
@@ -73,10 +73,17 @@ def build_parser() -> argparse.ArgumentParser:
         type=int,
         metavar="N",
         help="how many forecast errors are drawn to test the reserve; 0 for no test "
-        "(default: 2000, and fewer beyond 300 buses)",
+        "(default: up to 2000, and fewer on a large grid or with options)",
     )
     analysis.add_argument(
         "--seed", type=int, default=0, metavar="N", help="the seed of those draws (default: 0)"
+    )
+    analysis.add_argument(
+        "--outage-rate",
+        type=float,
+        default=0.0,
+        metavar="N",
+        help="the chance that a running unit trips in a draw, which is then balanced (default: 0)",
     )
     analysis.add_argument(
         "--message-log",
@@ -102,7 +109,6 @@ def build_parser() -> argparse.ArgumentParser:
     add_common(compare)
     add_designs(compare)
     profiles = add_profiles(compare, "by default each day is a market")
-    profiles.add_argument("--actual", metavar="FILE", help="such a table of what really happened")
     add_windows(profiles, horizon=None)
     add_cluster(compare, "days")
 

@@ -11,6 +11,7 @@ from coupling.cli.flag_groups import (
     add_commitment,
     add_encoding,
     add_network,
+    add_options,
     add_profiles,
     add_rounds,
     add_settings,
@@ -19,7 +20,7 @@ from coupling.cli.flag_groups import (
 
 OPERATOR_COMMANDS = ("split", "invite", "coordinate", "join", "merge")
 #: The settings with a flag of the same name that all areas share, and those of each area.
-COMMON_SETTINGS = ("reserve", "window_min", "emergency_rating")
+COMMON_SETTINGS = ("reserve", "window_min", "activation_min", "balancing", "emergency_rating")
 OWN_SETTINGS = ("cv", "correlation", "risk", "value_of_lost_load")
 
 #: Adds a command, given its name, its purpose and an example.
@@ -106,6 +107,7 @@ def _add_coordinate(command: Command) -> None:
         help="withstand single outages; each operator may narrow its own (default: none)",
     )
     add_settings(market, COMMON_SETTINGS)
+    add_options(parser)
     add_commitment(parser)
     mechanism = parser.add_argument_group("mechanism")
     mechanism.add_argument(

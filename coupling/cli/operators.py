@@ -16,6 +16,7 @@ from coupling.cli.common import (
     network_of,
     print_summary,
     profile_keywords,
+    reserve_keyword,
     uncertainty_keyword,
 )
 from coupling.cli.flags import FAILED, NOT_CONVERGED
@@ -76,7 +77,7 @@ def coordinate(arguments: Namespace) -> int:
     )
     ds = coordinating.coordinate(
         arguments.folder,
-        **flags_set(arguments, *names),
+        **flags_set(arguments, *names) | reserve_keyword(arguments),
         **method_keywords(arguments),
         **commitment_keyword(arguments),
     )
@@ -84,7 +85,13 @@ def coordinate(arguments: Namespace) -> int:
 
 
 def join(arguments: Namespace) -> int:
-    inputs = [arguments.invitation, arguments.network, arguments.profiles, arguments.update]
+    inputs = [
+        arguments.invitation,
+        arguments.network,
+        arguments.profiles,
+        arguments.update,
+        arguments.actual,
+    ]
     check_outputs([(arguments.output, RESULT), (arguments.message_log, MESSAGE_LOG)], inputs)
     keywords = (
         flags_set(arguments, *OWN_SETTINGS, "contingencies", "monitored", "disclose", "wait_s")

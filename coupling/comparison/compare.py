@@ -26,7 +26,6 @@ from coupling.batch.series import BATCH_ROWS
 from coupling.batch.stretches import Rolling, stretches, whole_days
 from coupling.comparison.comparison import Comparison
 from coupling.comparison.design import Design
-from coupling.comparison.design_run import DEFAULT_VALUE_OF_LOST_LOAD
 from coupling.comparison.figures import concatenated, findings_of, with_totals
 from coupling.comparison.nodal import Central, NoTrade
 from coupling.comparison.programs import ProgramCache
@@ -42,6 +41,7 @@ from coupling.market.preparing import checked_grid
 from coupling.results.attributes import attributes
 from coupling.results.linked import fixed_values
 from coupling.results.periods import with_time_labels
+from coupling.results.real_time import unpriced_imbalance
 from coupling.results.schema import COORDINATES, SCHEMA, storable, to_dataset, variable
 from coupling.transport.cluster import WAIT_S, Cluster
 
@@ -81,20 +81,24 @@ def compare(
         redispatch: "domestic" holds the exports that a market set, and "joint" leaves them free.
         markup: What each MW that a unit moves in redispatch costs more, per hour.
         actual: A table like `profiles` of what really happened, on which each design is judged too.
+            With the setting `balancing` that is done in real time, and without it by redispatch.
         horizon: The rows of an intraday market. By default a day's; 1 is separate hours.
         step: As in `run_series`, like `carry`, `client`, `wait_s`, `checkpoint` and `progress`.
         settings: Those of `couple`, with `profiles` and `update`.
     """
     forecasts = Forecasts(
-        **{name: settings.pop(name) for name in described(Forecasts) if name in settings}
+        actual=actual,
+        **{name: settings.pop(name) for name in described(Forecasts) if name in settings},
     )
     market_settings, method = split_keywords(settings)
     requested = designs_by_label(designs)
     market_settings = market_settings.for_net(net)
+    if market_settings.balancing:
+        market_settings = market_settings.for_actual(actual)
     if method.markets:
         raise InputError("The other designs can't look into a black box. Drop markets=.")
-    rules = Rules(_with_references(requested), redispatch, markup)
-    is_timed = forecasts.has_periods or actual is not None
+    rules = Rules(_with_references(requested), redispatch, markup, bool(market_settings.balancing))
+    is_timed = forecasts.has_periods
     if (horizon is None and step is not None) or (horizon is not None and not is_timed):
         raise InputError("step needs a horizon, and a horizon needs profiles. Give both, or none.")
     rolling = Rolling(2 if horizon is None else horizon, step, carry)
@@ -103,7 +107,7 @@ def compare(
     if not grid.is_tie.any():
         raise InputError("The net has no ties, so no design can trade. Split it, as by areas=3.")
     if is_timed:
-        grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked, actual)
+        grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked)
         check_size(grid, min(rolling.horizon, len(rows.periods)), method)
     comparison = Comparison(grid, market_settings, method, rules, threads=client is None)
     for design in requested.values():
@@ -215,12 +219,6 @@ def _warn_of_statuses(ds: xr.Dataset) -> list[str]:
 
 def _warn_of_lost_load(ds: xr.Dataset, grid: Grid) -> list[str]:
     """Warn if load goes unserved in an area that has no price for it, and return the message."""
-    is_unpriced = np.isnan(grid.value_of_lost_load)
-    if "unserved_mwh" not in ds or not (ds["unserved_mwh"].values[:, is_unpriced] > 0).any():
-        return []
-    message = (
-        f"Load really goes unserved, and counts at {DEFAULT_VALUE_OF_LOST_LOAD:,.0f} per MWh. "
-        "Give your own value_of_lost_load."
-    )
-    warn(message)
-    return [message]
+    if message := unpriced_imbalance(ds, grid):
+        warn(message)
+    return [message] * bool(message)

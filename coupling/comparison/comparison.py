@@ -13,6 +13,7 @@ from coupling.batch.windows import windows
 from coupling.comparison.design_run import DesignRun, actual_grid
 from coupling.comparison.evaluation import Evaluator
 from coupling.comparison.figures import FigureTable
+from coupling.comparison.nodal import Coupled
 from coupling.comparison.rolling import RollingDesign
 from coupling.comparison.rules import Rules
 from coupling.coordinator.choice import Method
@@ -53,13 +54,15 @@ class Comparison:
                     continue
                 table.record_common(row, grid)
                 actual = None
-                if rows.actual:
+                if rows.actual and not self.rules.has_real_time:
                     actual = actual_grid(self.net, rows, row, now, schedule_of(grid))
                     actual = constrained(actual, self.settings)
                 session = horizons.session(grid)
                 for run in runs:
                     if (evaluation := run.clear_hour(row, grid, session)) and actual:
                         run.meet_actual(row, evaluation, actual)
+                    elif evaluation and rows.actual:
+                        run.balance(horizons, evaluation, rows, range(row, row + 1))
         return table.dataset(is_timed=rows.match is not None)
 
     def clear_windows(self, stretch: Stretch, previous: xr.Dataset | None = None) -> xr.Dataset:
@@ -76,7 +79,7 @@ class Comparison:
         with self._horizons() as horizons:
             day_ahead = DayAhead(self.net, horizons, stretch, day_ahead_state)
             designs = [
-                RollingDesign(self.net, horizons, run, planned, actual)
+                RollingDesign(self.net, horizons, run, planned, actual, self.rules.has_real_time)
                 for run, planned, actual in zip(runs, states[::2], states[1::2], strict=True)
             ]
             for window in windows(horizons, stretch, day_ahead):
@@ -96,6 +99,7 @@ class Comparison:
                 Evaluator(design, self.net, self.rules),
                 table,
                 must_clear=self.benchmark_must_clear and k == 0,
+                has_rounds=isinstance(design, Coupled),
             )
             for k, (label, design) in enumerate(reversed(self.rules.designs.items()))
         ]

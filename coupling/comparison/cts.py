@@ -114,7 +114,7 @@ class _ProxyMarket:
                 grid, outage=outage, emergency_mw=np.where(grid.is_tie, np.inf, grid.emergency_mw)
             )
         flow = grid.day_ahead_flow_mw
-        grid = with_likely_pairs(grid, flow)
+        grid = replace(with_likely_pairs(grid, flow), answers_calls=False)
         try:
             schedule = self._cheapest(grid, [flow, flow], may_start=True)
         except InfeasibleError:  # some area can't keep its flows, and must trade first

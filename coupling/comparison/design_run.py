@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from coupling.comparison.evaluation import Evaluation, Evaluator
+from coupling.comparison.evaluation import Evaluation, Evaluator, real_time_figures
 from coupling.comparison.figures import FigureTable
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.labelled import Array
+from coupling.market.horizons import Horizons
+from coupling.market.real_time import Scheduled
 from coupling.market.session import Session
+from coupling.model.horizon import State
 from coupling.model.lost_load import with_lost_load
+from coupling.model.real_time import DEFAULT_VALUE_OF_LOST_LOAD
 from coupling.model.reserve import with_demand
 from coupling.results.schedules import ScheduleArrays
-
-#: Per MWh: the price of load that really goes unserved, where the settings give none.
-DEFAULT_VALUE_OF_LOST_LOAD = 10_000.0
 
 
 def actual_grid(net: Grid, rows: Profiles, row: int, now: Any, schedule: ScheduleArrays) -> Grid:
@@ -39,6 +40,7 @@ class DesignRun:
     evaluator: Evaluator
     table: FigureTable
     must_clear: bool  # its market's errors are raised, and not recorded
+    has_rounds: bool  # or else one operator balances it in real time
 
     def clear_hour(self, row: int, grid: Grid, session: Session) -> Evaluation | None:
         try:
@@ -59,6 +61,25 @@ class DesignRun:
             return np.array(np.nan)
         self.table.record_figures(self.label, row, count, figures)
         return outcome.p_mw[~actual.is_lost_load].reshape(count, -1)[-1]
+
+    def balance(
+        self,
+        horizons: Horizons,
+        evaluation: Evaluation,
+        rows: Profiles,
+        fixed: range,
+        states: tuple[State, State] | None = None,
+    ) -> State | None:
+        """Meet what happened in real time. Gives where that leaves the units, if it could."""
+        scheduled = Scheduled(evaluation.grid, evaluation.final, rows, fixed[0])
+        try:
+            real_time = horizons.real_time(scheduled, len(fixed), states, not self.has_rounds)
+        except CouplingError as error:
+            self.table.record_failure(self.label, fixed[0], len(fixed), error, "In real time: ")
+            return None
+        figures = real_time_figures(evaluation, real_time.figures())
+        self.table.record_figures(self.label, fixed[0], len(fixed), figures)
+        return real_time.state
 
     def fail(self, row: int, count: int, error: CouplingError) -> None:
         if self.must_clear:

@@ -19,9 +19,8 @@ from coupling.market.session import Session
 from coupling.model.boundary import ties_of
 from coupling.model.commitment import as_cleared, as_planned
 from coupling.model.delivery import undelivered
-from coupling.model.outcome import Outcome
+from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.model.stored import remove_idle_cycling
-from coupling.results.dataset import exports_mw
 from coupling.results.findings import result_warnings
 from coupling.results.joining import Result
 from coupling.tolerances import NEGLIGIBLE
@@ -81,7 +80,9 @@ class Evaluator:
         ties, hours = ties_of(grid), grid.duration_h[:, None]
         scheduled_flow = evaluation.scheduled_flow_mw
         moved = _units_by_area(grid, np.abs(final.p_mw - market.p_mw) * ~grid.is_lost_load)
-        area_cost = _by_period(grid, final.cost) / hours + self._markup * moved
+        area_cost = (
+            _by_period(grid, cost_without_penalty(grid, final)) / hours + self._markup * moved
+        )
         from_price, to_price = market.price[grid.tie_nodes]
         spread = ties.shares[1] * to_price - ties.shares[0] * from_price
         rent = _by_period(grid, spread * market.flow_mw[grid.is_tie]) / hours
@@ -90,8 +91,8 @@ class Evaluator:
             "cost": area_cost.sum(axis=1),
             "area_cost": area_cost,
             "market_cost": (_by_period(grid, market.cost) / hours).sum(axis=1),
-            "export_mw": _by_period(grid, exports_mw(grid, scheduled_flow)),
-            "final_export_mw": _by_period(grid, exports_mw(grid, final.flow_mw)),
+            "export_mw": _by_period(grid, grid.exports_mw(scheduled_flow)),
+            "final_export_mw": _by_period(grid, grid.exports_mw(final.flow_mw)),
             "zonal_price": _demand_weighted(grid, market.price) / hours,
             "market_congestion_rent": rent.sum(axis=1),
             "redispatch_mw": _denoised(grid, moved.sum(axis=1)),
@@ -130,6 +131,21 @@ class Evaluator:
             "curtailed_mw": _denoised(actual, curtailed),
             "reserve_shortfall_mw": _reserve_shortfall(evaluation, actual),
         }, outcome
+
+
+def real_time_figures(evaluation: Evaluation, periods: list[Figures]) -> Figures:
+    """From those of each of a market's first periods. Any markup on its redispatch stays."""
+    grid, count = evaluation.grid, len(periods)
+    realised = {name: np.array([period[name] for period in periods]) for name in periods[0]}
+    planned_cost = _by_period(grid, cost_without_penalty(grid, evaluation.final)).sum(axis=1)
+    markup = (evaluation.figures["cost"] - planned_cost / grid.duration_h)[:count]
+    beyond_mw = realised["forecast_error_mw"] - _by_period(grid, grid.required_reserve_mw)[:count]
+    names = "realised_unserved_mw", "realised_surplus_mw", "realised_area_cost", "curtailed_mw"
+    return {name: realised[name] for name in names} | {
+        "realised_cost": realised["realised_area_cost"].sum(axis=1) + markup,
+        "realised_countertrade_mw": realised["called_export_mw"].clip(0).sum(axis=1),
+        "reserve_shortfall_mw": _denoised(grid, beyond_mw.clip(0)),
+    }
 
 
 def _keeping(grid: Grid, on: Array) -> Grid:

@@ -15,7 +15,6 @@ from coupling.errors import CouplingError, InfeasibleError
 from coupling.grid.data import Grid
 from coupling.grid.pairs import AFTER
 from coupling.labelled import Array, total_by
-from coupling.results.dataset import exports_mw
 from coupling.results.schema import SCHEMA, to_dataset, variable
 from coupling.tolerances import SOLVER_ACCURACY
 
@@ -28,6 +27,7 @@ _REALISED = (
     *("realised_cost", "realised_unserved_mw", "realised_countertrade_mw", "curtailed_mw"),
     "reserve_shortfall_mw",
 )
+_BALANCED = ("realised_surplus_mw", "realised_area_cost")
 _COMMON = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw", "area_demand_mw")
 _DOMAIN_BY_PERIOD = ("ram_mw", "shadow_price", "market_flow_mw")
 _FINDINGS = "findings"  # an attribute of a batch: by design and kind, the first of each as JSON
@@ -52,6 +52,7 @@ class FigureTable:
             return np.full((*leading, *sizes), np.nan)
 
         names = _PLANNED + _REALISED * has_actual + ("on",) * bool(net.committable.any())
+        names += _BALANCED * rules.has_real_time
         shape = len(self._labels), row_count
         self._by_design = {name: blank(name, *shape) for name in names}  # (design, row, ...)
         self._by_design |= {name: np.full(shape, "", object) for name in ("status", "reason")}
@@ -62,7 +63,7 @@ class FigureTable:
 
     def record_common(self, row: int, grid: Grid) -> None:
         """What all designs have in common, from one period's grid."""
-        export = exports_mw(grid, grid.day_ahead_flow_mw)
+        export = grid.exports_mw(grid.day_ahead_flow_mw)
         demand = total_by(grid.area_index, grid.demand_mw, len(grid.area))
         values = grid.day_ahead_area_cost.sum(), export, grid.required_reserve_mw, demand
         for name, value in zip(_COMMON, values, strict=True):

@@ -10,18 +10,19 @@ from coupling.comparison.programs import ProgramCache
 from coupling.comparison.redispatch import RedispatchTarget, redispatched
 from coupling.grid.data import Grid
 from coupling.market.session import Session
+from coupling.model.relaxation import with_own_reserve
 
 
 @dataclass(frozen=True)
 class NoTrade(Design):
-    """The exports stay as they are day-ahead."""
+    """The exports stay as they are day-ahead. With options, each area holds its own room."""
 
     name: ClassVar[str] = "no_trade"
 
     def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         def clear(grid: Grid, _: Session) -> MarketResult:
             target = RedispatchTarget(grid.day_ahead_flow_mw, holds_exports=True)
-            outcome = redispatched(grid, target, programs).outcome
+            outcome = redispatched(with_own_reserve(grid), target, programs).outcome
             return MarketResult(outcome, fits_the_grid=True, scheduled_flow_mw=target.flow_mw)
 
         return clear

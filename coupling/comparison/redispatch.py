@@ -94,6 +94,8 @@ def redispatched(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -
     is_quadratic = grid.cost_c2 > 0
     if target.p_mw is None or target.markup or not is_quadratic.any():
         return clear(grid, target)
+    if grid.holds_options:  # a unit that was fixed, as below, could hold no room
+        return clear(grid, replace(target, p_mw=None))
     # So faint a tie-break upsets a QP solver. Units with quadratic costs have a unique optimum,
     # so they are fixed first, and the tie-break is left to a linear program.
     cheapest = clear(grid, replace(target, p_mw=None))

@@ -25,6 +25,7 @@ class RollingDesign:
     run: DesignRun
     planned: State  # where its markets have left the units and stores
     actual: State  # where they really are
+    has_real_time: bool
 
     def advance(self, window: Window) -> None:
         """Clear the window, record the rows that it fixes, and move both states past them."""
@@ -37,6 +38,11 @@ class RollingDesign:
                 self.actual = self.actual.with_free_output()
                 continue
             run.table.record_evaluation(run.label, row, count, fixed.result, fixed.remarks)
+            if self.has_real_time:
+                states = self.actual, fixed.before
+                after = run.balance(self.horizons, fixed.result, window.rows, fixed.rows, states)
+                self.actual = after or self.actual.with_free_output()
+                continue
             p_mw = np.full(len(self.net.unit), np.nan)
             if window.rows.actual:
                 actual = self._actual_market(window, fixed)

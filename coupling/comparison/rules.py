@@ -25,6 +25,7 @@ class Rules:
     designs: dict[str, Design]  # by label
     redispatch: str
     markup: float
+    has_real_time: bool = False  # or else what happened is met by redispatch
 
     def __post_init__(self) -> None:
         check_choice("redispatch", self.redispatch, ("domestic", "joint"))

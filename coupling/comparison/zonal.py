@@ -21,15 +21,17 @@ from scipy import sparse
 from coupling.comparison.programs import TIE_BREAK, ProgramCache, price_level, with_trade_fee
 from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
+from coupling.grid.pairs import NO_PAIRS
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, incidence, total_by
 from coupling.model import equations as eq
 from coupling.model.commitment import is_undecided
 from coupling.model.committing import with_starts
-from coupling.model.compiled import Compiled, Families
+from coupling.model.compiled import Compiled
 from coupling.model.formulations import minimise
+from coupling.model.named import Families
 from coupling.model.one_way import cleared_one_way
-from coupling.model.outcome import Outcome, area_costs
+from coupling.model.outcome import Outcome, area_costs, bare_outcome
 from coupling.model.relaxation import unsecured
 from coupling.solver.program import Solution
 from coupling.tolerances import SOLVER_ACCURACY
@@ -69,7 +71,7 @@ class ZonalMarket:
         while True:  # the starts are chosen again whenever the market has needed further rows
             active_rows = self._active_rows
             build = partial(self._model_for, limits=limits[..., active_rows])
-            started = with_starts(unsecured(grid), build)
+            started = with_starts(replace(unsecured(grid), answers_calls=False), build)
             try:
                 result = cleared_one_way(started, partial(self._clear, limits=limits)).best
             except InfeasibleError:
@@ -90,13 +92,8 @@ class ZonalMarket:
             self._active_rows = np.union1d(self._active_rows, broken)
         dual = np.zeros(limits.shape[1:])
         dual[:, self._active_rows] = pricing.row_dual[model.rows["trade"]].reshape(len(dual), -1)
-        outcome = replace(
-            Outcome.unknown(grid),
-            p_mw=dispatch.x[model.units],
-            flow_mw=flow,
-            price=pricing.row_dual[model.rows["zonal_balance"]][grid.area_index],
-            added=dispatch.x[model.columns["added"]],
-        )
+        price = pricing.row_dual[model.rows["zonal_balance"]][grid.area_index]
+        outcome = replace(bare_outcome(model, grid, dispatch.x), price=price, pairs=NO_PAIRS)
         return ZonalResult(replace(outcome, cost=area_costs(grid, outcome)), dual)
 
     def _broken_rows(self, grid: Grid, flow: Array, limits: Array) -> Array:
@@ -123,7 +120,7 @@ class ZonalMarket:
         model = self._programs.compiled(_copper_plates, grid).for_market(_with_trade_limits(grid))
         base = model.program
         balance_rows, change_rows = model.rows["zonal_balance"], model.rows["toll_free"]
-        need = total_by(grid.area_index, grid.demand_mw, len(grid.area)) + grid.required_reserve_mw
+        need = total_by(grid.area_index, grid.demand_mw, len(grid.area)) + grid.scheduled_reserve_mw
         base.row_lower[balance_rows] = need
         base.row_upper[balance_rows] = np.inf if grid.as_printed else need
         day_ahead_flow = grid.day_ahead_flow_mw[grid.is_tie]

@@ -10,9 +10,11 @@ import numpy as np
 from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.loop import Agreement, CutShort, Plan, run_rounds
 from coupling.coordinator.run import Mechanism, NoAgreement, Run
+from coupling.coordinator.trials import Trials
 from coupling.errors import InfeasibleError, SolverError
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.messages import Silence
+from coupling.protocol.options import Options
 from coupling.protocol.rounds import Ask, Vary
 from coupling.protocol.shortage import (
     AskCircumstances,
@@ -49,8 +51,15 @@ def give_up() -> None:
 class Coordinator:
     """It holds the boundary and the areas' replies, and nothing else."""
 
-    def __init__(self, boundary: Boundary, exchange: Exchange, is_secured: bool) -> None:
+    def __init__(
+        self,
+        boundary: Boundary,
+        exchange: Exchange,
+        is_secured: bool,
+        options: Options | None = None,
+    ) -> None:
         self._boundary, self._exchange, self._is_secured = boundary, exchange, is_secured
+        self._options = options
         ties, self._has_run = boundary.ties, False
         is_lossy = ties.shares[0] != ties.shares[1]
         self._opposed_ties = opposed_pairs(
@@ -74,8 +83,11 @@ class Coordinator:
         if closed:  # one of several directions needs no proof that it fails
             plan = replace(plan, on_doubt=give_up, may_be_cut_short=False)
         is_secured = self._is_secured and (relaxation is None or relaxation.keeps_outages)
+        trials = None
+        if self._options and not (relaxation and relaxation.kind == "balance"):
+            trials = Trials(boundary, self._exchange, self._options, start.called)
         try:
-            agreement = run_rounds(plan, boundary, start, self._exchange, is_secured)
+            agreement = run_rounds(plan, boundary, start, self._exchange, is_secured, trials)
         except CutShort as early:
             if self._opposed_ways(early.agreement):  # no real link can keep such a schedule
                 raise Silence(str(early), early.replies) from None

@@ -41,6 +41,7 @@ class Ending:
             least_cost_scale=least,
             round_mismatch_mw=np.array([round_.mismatch_mw for round_ in self.agreement.rounds]),
             screenings=self.agreement.screenings,
+            has_least_room=not ((called := self.agreement.called) and called.has_spare_room),
             fast_starts=replace(self.agreement.proof, lower_bound=np.nan),
         )
 
@@ -51,6 +52,7 @@ class Ending:
             payments=self.payments[area] if self.payments else None,
             certificate=self.certificate,
             has_market_without_contingencies=self.course.without_contingencies is not None,
+            is_balanced=self.course.realised_flow_mw is not None,
             bytes=self.agreement.bytes[area],
             shortcoming=self.shortcoming,
         )
@@ -106,5 +108,10 @@ def _as_fallback(day_ahead: Agreement) -> Agreement:
     """The day-ahead agreement in the place of an intraday one, of which it proves nothing."""
     final = replace(day_ahead.final, converged=False, is_agreed=False, lower_bound=-np.inf)
     return replace(
-        day_ahead, final=final, rounds=[], screenings=0, bytes=(0,) * len(day_ahead.bytes)
+        day_ahead,
+        final=final,
+        rounds=[],
+        screenings=0,
+        bytes=(0,) * len(day_ahead.bytes),
+        called=None,
     )

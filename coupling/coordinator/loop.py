@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.outages import Screening
 from coupling.coordinator.run import Mechanism, Round, Run
+from coupling.coordinator.trials import Trials
 from coupling.protocol.boundary import Boundary, Start
+from coupling.protocol.calls import Called
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.messages import Silence
 from coupling.protocol.rounds import Close, Closing
@@ -28,6 +31,7 @@ class Agreement:
     screenings: int
     bytes: tuple[int, ...]  # by area
     proof: Proof = NO_PROOF  # of any fast starts
+    called: Called | None = None  # with options
 
     @property
     def cost(self) -> float:
@@ -37,10 +41,11 @@ class Agreement:
         return closed_cost if is_complete else self.final.cost
 
     def as_start(self, boundary: Boundary) -> Start:
-        """The start of a later market on this boundary, which has no relayed flows yet."""
+        """The start of a later market on this boundary, which has only its plain entries."""
         entries = slice(len(boundary.labels))
         schedule, price = self.final.sides.mean(axis=0)[entries], self.final.price[entries]
-        return Start(schedule, schedule, price, np.stack([boundary.by_tie(price)[0]] * 2))
+        end_price = np.stack([boundary.by_tie(price)[0]] * 2)
+        return Start(schedule, schedule, price, end_price, called=self.called)
 
 
 class CutShort(Silence):
@@ -65,43 +70,65 @@ class Plan:
 
 
 def run_rounds(
-    plan: Plan, boundary: Boundary, start: Start, exchange: Exchange, is_secured: bool
+    plan: Plan,
+    boundary: Boundary,
+    start: Start,
+    exchange: Exchange,
+    is_secured: bool,
+    trials: Trials | None = None,
 ) -> Agreement:
-    """Step the mechanism until it converges on a secure schedule, or its rounds are used up.
+    """Step the mechanism until it converges on a sound schedule, or its rounds are used up.
 
-    Near its end each round's schedule is screened for outages. Whenever that finds new rows of
-    security, the run begins again from where it is.
+    Near its end each round's schedule is screened for outages. With options, the last one is tried
+    on the calls. Whenever either finds new rows, the run begins again from where it is.
     """
     screening = Screening(boundary, exchange) if is_secured else None
+    if trials:
+        boundary, start = trials.add_slots(boundary, start)
     if screening:
         screening.screen_day_ahead()
-        boundary, start = screening.add_rows(start)
+        boundary, start = screening.add_rows(boundary, start)
     run, rounds = plan.mechanism.begin(boundary, start, exchange), list[Round]()
+
+    def record(round_: Round) -> None:
+        rounds.append(round_)
+        plan.watch(round_)
+
     while True:
         exchange.round += 1
         try:
             last = run.step()
-            is_last_allowed = len(rounds) + 1 == plan.max_rounds
+            is_last_allowed = len(rounds) + 1 >= plan.max_rounds
             final = run.end(last) if last.converged or is_last_allowed else None
         except Silence:
-            # Without all areas, a schedule can't be screened.
-            if not (plan.may_be_cut_short and not screening and (final := run.agreed_so_far())):
+            # Without all areas, a schedule can't be screened or tried.
+            may_stand = plan.may_be_cut_short and not (screening or trials)
+            if not (may_stand and (final := run.agreed_so_far())):
                 raise
             return _close(plan, run, final, rounds, screenings=0)
         needs_screening = last.is_near or (final and final.is_agreed)
         is_insecure = bool(screening and needs_screening and screening.finds_rows(run.awards()))
-        rounds.append(replace(last, converged=last.converged and not is_insecure))
-        plan.watch(rounds[-1])
+        record(replace(last, converged=last.converged and not is_insecure))
         if last.seems_infeasible:
             plan.on_doubt()
-        if final and (is_last_allowed or not is_insecure):
+        fails_calls = False
+        if trials and not is_insecure and final and final.is_agreed:
+            count_round = partial(record, rounds[-1])
+            fails_calls = trials.finds_failures(run.awards(), plan.mechanism, count_round)
+        if final and (len(rounds) >= plan.max_rounds or not (is_insecure or fails_calls)):
             break
-        if screening and is_insecure:
-            boundary, start = screening.add_rows(_resumed(start, last))
+        if is_insecure or fails_calls:
+            start = _resumed(start, last)
+            if screening and is_insecure:
+                boundary, start = screening.add_rows(boundary, start)
+            elif trials:
+                trials.called(boundary, last)
+                boundary, start = trials.add_slots(boundary, start)
             run = plan.mechanism.begin(boundary, start, exchange)
-    if is_insecure:
+    if is_insecure or fails_calls:
         final = replace(final, converged=False, is_agreed=False)
-    return _close(plan, run, final, rounds, screening.count if screening else 0)
+    agreement = _close(plan, run, final, rounds, screening.count if screening else 0)
+    return replace(agreement, called=trials.called(boundary, final)) if trials else agreement
 
 
 def _resumed(start: Start, last: Round) -> Start:

@@ -20,12 +20,14 @@ from coupling.coordinator.exchange import Channel, Exchange
 from coupling.coordinator.loop import Agreement, Plan
 from coupling.coordinator.paper import Paper
 from coupling.coordinator.run import NoAgreement, Round
+from coupling.coordinator.sizing import with_least_room
 from coupling.coordinator.turns import Steps, Turns
 from coupling.errors import InfeasibleError, InputError, SolverError, warn
 from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.commitment import NO_PROOF, Commitment, Proof
 from coupling.protocol.markets import MarketName, Take
+from coupling.protocol.options import Options
 from coupling.protocol.periods import without_period
 from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
 from coupling.solver.program import Unbounded
@@ -34,6 +36,7 @@ from coupling.solver.program import Unbounded
 Explain = Callable[[], InfeasibleError | None]
 #: Finds who is short where units may be partly on. Its prices are never shown, and settle slowly.
 _SHORTAGE_SEARCH = ADMM(price_tolerance=1e-3)
+_APPROACH = Plan(Approach(), Approach.default_rounds)
 _UNBOUNDED = (
     "An area's cost falls without limit. Give its units min_p_mw and max_p_mw, and any variables "
     "or market of your own their bounds."
@@ -63,12 +66,14 @@ class Markets:
         *,
         is_secured: bool,
         has_black_boxes: bool,
+        options: Options | None = None,
         watch: Callable[[Round], None] = lambda _: None,
         report: Callable[[str], None] = lambda _: None,
     ) -> None:
         self.channel, self.boundary, self._method, self._watch = channel, boundary, method, watch
         self.is_secured, self.has_black_boxes = is_secured, has_black_boxes
-        self._report, self._rounds = report, 0
+        self.options, self._report, self._rounds = options, report, 0
+        self._commits = False  # only then does the day-ahead market hold options too
         self._holds_intraday = True  # as the areas do as soon as they have a day-ahead schedule
 
     def _coordinator(
@@ -80,15 +85,20 @@ class Markets:
     ) -> Coordinator:
         """Have the areas take a market. Each hears only of its own `short_mw`."""
         exchange = Exchange(self.channel, purpose or market)
+        options = self.options if self._commits or "day-ahead" not in market else None
+        if options and market in ("own reserve", "without trade"):
+            options = replace(options, trade=False)
         if market != "intraday" or not self._holds_intraday:
-            exchange.ask([Take(market, _part_of(area, short_mw or {})) for area in exchange.areas])
+            by_area = (_part_of(area, short_mw or {}) for area in exchange.areas)
+            exchange.ask([Take(market, let_off_mw, bool(options)) for let_off_mw in by_area])
         self._holds_intraday &= market != "intraday"
         keeps_outages = market not in ("unsecured day-ahead", "without contingencies")
-        return Coordinator(boundary or self.boundary, exchange, self.is_secured and keeps_outages)
+        is_secured = self.is_secured and keeps_outages
+        return Coordinator(boundary or self.boundary, exchange, is_secured, options)
 
     def day_ahead(self, commitment: Commitment | None = None) -> DayAhead:
         """`commitment` is given if some area has units to commit."""
-        approach = Plan(Approach(), Approach.default_rounds)
+        self._commits = commitment is not None
 
         def clear(start: Start | None, explains: bool) -> tuple[Agreement, DayAhead]:
             cleared = self._day_ahead(self._side_plan, start, explains)
@@ -98,7 +108,7 @@ class Markets:
             cleared, proof = clear(None, True)[1], NO_PROOF
         else:
             steps = Steps(
-                lambda start: self._day_ahead(approach, start, explains=False).agreement,
+                lambda start: self._day_ahead(_APPROACH, start, explains=False).agreement,
                 clear,
                 partial(self._explain_relaxation, self._first_day_ahead, Start.flat(self.boundary)),
                 self._report,
@@ -179,7 +189,7 @@ class Markets:
             return (run(plan, later, explains),) * 2
 
         steps = Steps(
-            partial(run, Plan(Approach(), Approach.default_rounds)),
+            partial(run, _APPROACH),
             clear,
             explain or partial(self._explain_relaxation, "intraday", start),
             self._report,
@@ -188,9 +198,39 @@ class Markets:
         agreement, proof = turns.commit(start, has_a_plan=True)
         return replace(agreement, proof=proof)
 
+    def real_time(self, start: Start) -> Agreement:
+        """One step, which the areas hold in the place of an intraday market."""
+        coordinator, plan = self._coordinator("intraday", purpose="real time"), self._side_plan
+        if isinstance(self._method.options, ADMM):  # no later market builds on its schedule
+            plan = replace(plan, mechanism=self._method.options)
+        agreement = self._clear_or_explain(coordinator, plan, start, _no_explanation)
+        if not agreement.final.converged:
+            raise SolverError(
+                f"Real time did not converge in {plan.max_rounds} rounds: the areas differ by "
+                f"{agreement.final.mismatch_mw:.3g} MW. Raise max_rounds, or try another mechanism."
+            )
+        return agreement
+
+    def with_least_room(self, agreement: Agreement) -> Agreement:
+        """Have the areas hold no more free room than the intraday market's schedule needs."""
+        called = agreement.called
+        if not (called and called.has_spare_room and agreement.final.is_agreed):
+            return agreement
+        self._report("finding the least room")
+        exchange, mechanism = Exchange(self.channel, "least room"), self._method.options
+        assert mechanism
+        return replace(
+            agreement,
+            called=with_least_room(called, self.boundary, exchange, mechanism.tolerance_mw),
+        )
+
     def without_contingencies(self, start: Start) -> Agreement | None:
         """The intraday market, had neither market been held to them."""
         return self._optimum("without contingencies", self.boundary, start)
+
+    def with_own_reserve(self, start: Start) -> Agreement | None:
+        """The intraday market, with the same units on, had the areas traded no options."""
+        return self._optimum("own reserve", self.boundary, start)
 
     def without_trade(
         self, start: Start, border_angle: Array | None

@@ -80,7 +80,7 @@ class Screening:
         self._ask_for_shifts([*awards])
         return any(needs.has_rows for needs in self._ask_for_needs(with_near=False))
 
-    def add_rows(self, start: Start) -> tuple[Boundary, Start]:
+    def add_rows(self, boundary: Boundary, start: Start) -> tuple[Boundary, Start]:
         """Have the areas keep the rows that the last screening broke, or came near.
 
         Gives the boundary and the start with the flows that those rows need.
@@ -91,12 +91,11 @@ class Screening:
         routes = [(self._area_of_flow[flow], area) for flow, area in wanted]
         ends = np.array(routes, int).reshape(-1, 2).T  # (sender or receiver, flow)
         day_ahead, screened = self._ask_to_relay(labels, ends)
-        old_boundary, self._boundary = self._boundary, self._boundary.with_flows(labels, ends)
-        return self._boundary, replace(
+        return boundary.with_flows(labels, ends), replace(
             start,
-            day_ahead=old_boundary.widened(start.day_ahead, day_ahead),
-            schedule=old_boundary.widened(start.schedule, screened),
-            price=old_boundary.widened(start.price, 0 * screened),
+            day_ahead=boundary.widened(start.day_ahead, day_ahead),
+            schedule=boundary.widened(start.schedule, screened),
+            price=boundary.widened(start.price, 0 * screened),
         )
 
     def _ask_to_relay(self, labels: Array, ends: Array) -> tuple[Array, Array]:

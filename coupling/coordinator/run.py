@@ -65,6 +65,8 @@ class Run:
     """
 
     opening_request = Open()
+    #: If not, it asks for no bound, nor whether the areas can agree at all.
+    seeks_proofs = True
 
     def __init__(self, boundary: Boundary, start: Start, exchange: Exchange) -> None:
         self.boundary, self.ties = boundary, boundary.ties
@@ -73,6 +75,7 @@ class Run:
         self.area_entries = [
             AreaEntries(*boundary.of(area), opening.groups) for area, opening in enumerate(openings)
         ]
+        self._tie_counts = [len(self.ties.of(area)[0]) for area in range(len(openings))]
         sizes = np.array([opening.size_mw for opening in openings])
         self.size_mw = float(sizes.mean()) or 1.0  # of the mean area
         self.price_level = max(_price_level(openings, sizes), typical(start.end_price, 0.0))
@@ -110,10 +113,10 @@ class Run:
                 penalty=np.broadcast_to(penalty, price.shape)[entries],
                 lower=self.boundary.lower[entries],
                 upper=self.boundary.upper[entries],
-                toll=np.zeros(self.boundary.is_angle[entries].sum()),
-                toll_free_mw=np.zeros(self.boundary.is_angle[entries].sum()),
+                toll=np.zeros(ties),
+                toll_free_mw=np.zeros(ties),
             )
-            for entries, side, _ in self.area_entries
+            for (entries, side, _), ties in zip(self.area_entries, self._tie_counts, strict=True)
         ]
 
     def bound_queries(
@@ -189,18 +192,19 @@ class Run:
         return whole
 
     def agrees(self, result: Round, tolerance_mw: float) -> bool:
-        """Whether the two sides of every entry agree.
+        """Whether the two sides of every entry agree."""
+        return bool((self.disagreement_by_period(result) <= tolerance_mw).all())
 
-        An angle's mismatch counts by the flow that it would drive, if that is more. A small grid
-        gets a smaller tolerance.
+    def disagreement_by_period(self, result: Round) -> Array:
+        """The largest mismatch, as it is held against a tolerance in MW.
+
+        An angle's counts by the flow that it would drive, if that is more. A small grid's counts
+        for more.
         """
-        mismatch = np.abs(result.sides[0] - result.sides[1])
-        flow_per_angle = np.abs(self.ties.mw_per_rad()) / self.ties.angle_scale
-        mismatch[self.boundary.is_angle] *= np.maximum(
-            flow_per_angle * self.weight.min(initial=1), 1.0
-        )
-        allowed_mw = tolerance_mw * min(1.0, self.size_mw / _SIZE_FOR_TOLERANCE_MW)
-        return bool((mismatch <= allowed_mw).all())
+        driven = np.maximum(self.boundary.flow_per_angle * self.weight.min(initial=1), 1.0)
+        mismatch = np.abs(result.sides[0] - result.sides[1]) * driven
+        largest: Array = mismatch[self.boundary.by_period].max(axis=1, initial=0)
+        return largest / min(1.0, self.size_mw / _SIZE_FOR_TOLERANCE_MW)
 
     def mismatch_cost(self, result: Round) -> float:
         """What the mismatch would cost at the round's prices."""
@@ -246,6 +250,10 @@ class Mechanism:
 
     name: ClassVar[str]
     default_rounds: ClassVar[int]
+    #: A search for an answer to a call is given up if so many rounds don't halve its mismatch.
+    patience: ClassVar[int]
+
+    tolerance_mw: float
 
     def begin(self, boundary: Boundary, start: Start, exchange: Exchange) -> Run:
         raise NotImplementedError

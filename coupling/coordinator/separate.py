@@ -1,12 +1,14 @@
 """The course of a market between separate nets, wherever their operators run.
 
 They find their ties, agree on the periods, and clear the day-ahead and then the intraday market.
+Any real time comes last.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,14 @@ from coupling.coordinator.choice import Method
 from coupling.coordinator.exchange import Channel, Exchange
 from coupling.coordinator.loop import Agreement
 from coupling.coordinator.markets import DayAhead, Markets
+from coupling.coordinator.real_time import balance, common_steps
 from coupling.coordinator.run import Round
 from coupling.errors import InputError
+from coupling.labelled import Array
 from coupling.protocol.boundary import Start
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.markets import AskPeriods, Begin, KeepSchedule
+from coupling.protocol.options import Options
 from coupling.protocol.periods import ONE_HOUR, Periods, period_suffixes
 
 
@@ -35,6 +40,7 @@ class Course:
     has_fast_units = False
     intraday: Agreement | None = None
     without_contingencies: Agreement | None = None
+    realised_flow_mw: Array | None = None  # (period, tie)
 
     def __init__(
         self,
@@ -45,20 +51,38 @@ class Course:
         is_secured: bool,
         has_black_boxes: bool,
         commitment: Commitment,
+        options: Options | None = None,
+        has_real_time: bool = False,
         watch: Callable[[Round], None] = lambda _: None,
         report: Callable[[str], None] = lambda _: None,
     ) -> None:
+        if options:
+            options.check_for(len(channel.areas))
         exchange = Exchange(channel, "border")
         self.connection = connect(exchange)
         of_tables = exchange.ask_all(AskPeriods(is_linked))
         self.periods = _common_periods(channel.areas, of_tables) if is_linked else ONE_HOUR
         self._commitment, self._commits = commitment, any(exchange.ask_all(Begin(self.periods)))
+        if has_real_time and not is_linked:
+            raise InputError(
+                "balancing needs a table of what really happened, and no area has one."
+            )
+        self._steps = common_steps(exchange) if has_real_time else None
+        self._of_one_period = partial(
+            Markets,
+            channel,
+            self.connection.boundary,
+            method,
+            is_secured=False,
+            has_black_boxes=False,
+        )
         self.markets = Markets(
             channel,
             self.connection.boundary.over(self.periods.duration_h, period_suffixes(self.periods)),
             method,
             is_secured=is_secured,
             has_black_boxes=has_black_boxes,
+            options=options,
             watch=watch,
             report=report,
         )
@@ -76,8 +100,17 @@ class Course:
         self.has_fast_units = any(Exchange(markets.channel, "intraday").ask_all(keep))
         start, commitment = markets.first_terms(self.day_ahead_start), self._commitment
         self.intraday = markets.intraday(start, None, commitment if self.has_fast_units else None)
+        self.intraday = markets.with_least_room(self.intraday)
         if markets.is_secured:
             self.without_contingencies = markets.without_contingencies(self.day_ahead_start)
+        if self._steps and self.intraday.final.is_agreed:
+            exchange, start = (
+                Exchange(markets.channel, "real time"),
+                self.intraday.as_start(markets.boundary),
+            )
+            self.realised_flow_mw = balance(
+                self._steps, exchange, start, markets.boundary, self._of_one_period
+            )
         return self.intraday
 
 

@@ -3,11 +3,14 @@
 It follows the rule of `analysis/settlement.py`, which needs the whole grid:
 
 1. The areas find their schedules without trade. Each tries to keep its day-ahead boundary alone. If
-   one can't, or if outages bind them together, they clear a market with the ties held.
+   one can't, or if outages or calls bind them, they clear a market with the ties held.
 2. Each gives its prices at its tie ends, and those of its priced rows that involve other areas.
 3. Where such a row has a flow that an area relays, that area says what trade has added to it.
 
-Each area then works out its own gain.
+Each area then works out its own gain. With traded options, 2 and 3 are done twice: for the step to
+the market in which each area holds its own reserve, and for the step from there.
+
+Arrays by *state* have the schedule first, and then what each call changes.
 """
 
 from __future__ import annotations
@@ -21,6 +24,8 @@ from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.loop import Agreement
 from coupling.coordinator.separate import Course
 from coupling.labelled import Array, positions, typical
+from coupling.protocol.boundary import Boundary
+from coupling.protocol.markets import MarketName
 from coupling.protocol.periods import period_suffixes
 from coupling.protocol.prices import (
     equation_dual,
@@ -45,49 +50,67 @@ _MARKET = "settlement"
 
 
 class _Baseline(NamedTuple):
-    """The market without trade. Its tie flows are those of the day-ahead market."""
+    """The market that a step counts from."""
 
-    is_joint: bool
-    border_angle: Array  # by tie, times `angle_scale`
+    market: MarketName | None  # None where each area has tried to keep its boundary alone
+    boundary: Array  # (flow or border angle, state, tie), with the angles in rad
     shortfall_mw: Array  # (period, area): the reserve that it lacks; NaN if it has no schedule
 
 
 def unsettled(course: Course, agreement: Agreement) -> TieResults:
     """What the coordinator knows of the ties from the rounds alone."""
-    boundary, final = course.markets.boundary, agreement.final
+    boundary, called = course.markets.boundary, agreement.called
     day_ahead = boundary.by_tie(course.day_ahead_start.day_ahead)
-    agreed, price = boundary.by_tie(final.sides.mean(axis=0)), boundary.by_tie(final.price)
     scale, zero = boundary.ties.angle_scale, np.zeros(len(boundary.ties.labels))
+    flow_mw, angle_rad = _agreed(boundary, agreement)
+    price = boundary.by_tie(agreement.final.price)
+    call_price = called.on_ties(len(zero), prices=True) if called else np.zeros((2, 0, len(zero)))
     return TieResults(
         day_ahead_flow_mw=day_ahead[0],
         day_ahead_angle_rad=day_ahead[1] / scale,
         day_ahead_shift_rad=zero,
-        flow_mw=agreed[0],
-        angle_rad=agreed[1] / scale,
+        flow_mw=flow_mw[0],
+        angle_rad=angle_rad[0],
         shift_rad=zero,
         flow_price=price[0],
         angle_price=price[1] * scale,
         flow_dual=np.nan * zero,
         equation_dual=np.nan * zero,
+        call_flow_mw=flow_mw[1:],
+        call_angle_rad=angle_rad[1:],
+        call_flow_price=call_price[0],
+        call_angle_price=call_price[1] * scale,
+        call_flow_dual=np.nan * flow_mw[1:],
     )
+
+
+def _agreed(boundary: Boundary, agreement: Agreement) -> Array:
+    """(flow or border angle, state, tie), with the angles in rad."""
+    states = boundary.by_tie(agreement.final.sides.mean(axis=0))[:, None]
+    if agreement.called:
+        states = np.hstack([states, agreement.called.on_ties(states.shape[-1])])
+    return states / np.array([1.0, boundary.ties.angle_scale])[:, None, None]
 
 
 def settle(course: Course, agreement: Agreement) -> tuple[TieResults, list[Payments]]:
     """The ties with their final prices, and each area's payments."""
-    exchange, ties = Exchange(course.markets.channel, _MARKET), course.markets.boundary.ties
-    baseline = _without_trade(course, exchange)
-    replies = exchange.ask_all(AskTieEnds(baseline.is_joint))
-    end_price, rows = _by_end(course, replies, "price"), [reply.rows for reply in replies]
-    results = _priced(course, unsettled(course, agreement), replies)
-
-    traded_mw = results.flow_mw - results.day_ahead_flow_mw
-    angle_change = results.angle_rad - baseline.border_angle / ties.angle_scale
-    paid = results.flow_price * traded_mw + results.angle_price * angle_change
-    for_use = _for_use(course, rows, _changes(course, agreement, exchange, rows, traded_mw))
+    markets, exchange = course.markets, Exchange(course.markets.channel, _MARKET)
+    baseline = _without_trade(course, exchange, agreement)
+    trades_options = bool(markets.options and markets.options.trade)
+    if trades_options and (own := markets.with_own_reserve(course.day_ahead_start)):
+        energy = _step(course, exchange, "own reserve", own, baseline)[1]
+        uplift = _uplift(course, exchange, energy["payment"], baseline)
+        halfway = _Baseline("own reserve", _agreed(markets.boundary, own), baseline.shortfall_mw)
+        results, received = _step(course, exchange, "intraday", agreement, halfway)
+        received["option_payment"] = received["payment"]
+        for name in ("payment", "traded_congestion_rent"):
+            received[name] = received[name] + energy[name]
+    else:
+        results, received = _step(course, exchange, "intraday", agreement, baseline)
+        uplift = _uplift(course, exchange, received["payment"], baseline)
+        received["option_payment"] = np.full(len(uplift), np.nan if trades_options else 0.0)
+    received |= {"uplift_payment": uplift, "payment": received["payment"] + uplift}
     count = len(course.periods)
-    received = payments(ties, end_price, results.flow_mw, traded_mw, paid, for_use, count)
-    received["uplift_payment"] = _uplift(course, exchange, received["payment"], baseline)
-    received["payment"] = received["payment"] + received["uplift_payment"]
     by_area = [
         Payments(
             **{name: values.reshape(count, -1)[:, area] for name, values in received.items()},
@@ -95,7 +118,25 @@ def settle(course: Course, agreement: Agreement) -> tuple[TieResults, list[Payme
         )
         for area in range(len(exchange.areas))
     ]
-    return _from_the_references(course, results, replies), by_area
+    return results, by_area
+
+
+def _step(
+    course: Course, exchange: Exchange, market: MarketName, agreement: Agreement, start: _Baseline
+) -> tuple[TieResults, dict[str, Array]]:
+    """A market's ties with their prices, and the payments for the step to it from the start."""
+    boundary, replies = course.markets.boundary, exchange.ask_all(AskTieEnds(market, start.market))
+    end_price, rows = _by_end(course, replies, "price")[0], [reply.rows for reply in replies]
+    results = _priced(course, unsettled(course, agreement), replies)
+    change = _agreed(boundary, agreement) - start.boundary
+    of_flow = np.vstack([results.flow_price, results.call_flow_price])
+    of_angle = np.vstack([results.angle_price, results.call_angle_price])
+    paid = (of_flow * change[0] + of_angle * change[1]).sum(axis=0)
+    for_use = _for_use(course, rows, _changes(course, agreement, exchange, rows, change[0]))
+    received = payments(
+        boundary.ties, end_price, results.flow_mw, change[0, 0], paid, for_use, len(course.periods)
+    )
+    return _from_the_references(course, results, replies), received
 
 
 def _uplift(course: Course, exchange: Exchange, payment: Array, baseline: _Baseline) -> Array:
@@ -108,14 +149,15 @@ def _uplift(course: Course, exchange: Exchange, payment: Array, baseline: _Basel
     return uplift_payments(np.where(needs_no_trade, gain, np.nan), course.periods.duration_h)
 
 
-def _without_trade(course: Course, exchange: Exchange) -> _Baseline:
+def _without_trade(course: Course, exchange: Exchange, intraday: Agreement) -> _Baseline:
+    """Its ties have their day-ahead flows."""
     markets, start = course.markets, course.day_ahead_start
     boundary, areas = markets.boundary, range(len(exchange.areas))
-    angle, can_hold = boundary.by_tie(start.day_ahead)[1], [False for _ in areas]
-    if not markets.is_secured:
+    day_ahead, can_hold = boundary.by_tie(start.day_ahead), [False for _ in areas]
+    if not (binds_areas := markets.is_secured or markets.options):
         can_hold = exchange.ask([Hold(start.day_ahead[boundary.of(area)[0]]) for area in areas])
     if not all(can_hold) and not markets.has_black_boxes:
-        cleared = markets.without_trade(start, angle if markets.is_secured else None)
+        cleared = markets.without_trade(start, day_ahead[1] if binds_areas else None)
         if cleared:
             agreement, short_mw = cleared
             by_label = {str(label): mw for label, mw in short_mw.items()}
@@ -123,11 +165,12 @@ def _without_trade(course: Course, exchange: Exchange) -> _Baseline:
                 [by_label.get(f"{area}{suffix}", 0.0) for area in exchange.areas]
                 for suffix in period_suffixes(course.periods)
             ]
-            angle = boundary.by_tie(agreement.final.sides.mean(axis=0))[1]
-            return _Baseline(True, angle, np.array(shortfall_mw))
-    return _Baseline(
-        False, angle, np.tile(np.where(can_hold, 0.0, np.nan), (len(course.periods), 1))
-    )
+            held = _agreed(boundary, agreement)
+            held[0, 0] = day_ahead[0]
+            return _Baseline("without trade", held, np.array(shortfall_mw))
+    held = 0 * _agreed(boundary, intraday)
+    held[:, 0] = day_ahead[0], day_ahead[1] / boundary.ties.angle_scale
+    return _Baseline(None, held, np.tile(np.where(can_hold, 0.0, np.nan), (len(course.periods), 1)))
 
 
 def _by_end(course: Course, replies: list[TieEnds], name: str) -> Array:
@@ -144,27 +187,33 @@ def _priced(course: Course, results: TieResults, replies: list[TieEnds]) -> TieR
     """With the prices that follow from both ends' duals."""
     ties, labels = course.markets.boundary.ties, course.connection.boundary.ties.labels
     end_price, charge = _by_end(course, replies, "price"), _by_end(course, replies, "charge")
-    of_rows = np.zeros((len(course.periods), len(labels)))
+    of_rows = np.zeros((len(end_price), len(course.periods), len(labels)))
     for rows in (reply.rows for reply in replies):
         tie = positions(labels, rows.flows)
-        of_rows[:, tie[tie >= 0]] += rows.dual @ rows.factors[:, tie >= 0]
-    others = of_rows.ravel() - charge.sum(axis=0)
-
-    flow_dual = _by_end(course, replies, "flow_dual").sum(axis=0)
+        of_rows[..., tie[tie >= 0]] += rows.dual @ rows.factors[:, tie >= 0]
+    shared, duals = (
+        of_rows.reshape(len(end_price), -1),
+        _by_end(course, replies, "flow_dual").sum(axis=1),
+    )
+    others = shared[0] + duals[1:].sum(axis=0) - charge.sum(axis=0)
     implied = implied_flow_dual(
         ties,
-        end_price,
+        end_price[0],
         results.angle_price / ties.angle_scale,
         others - _by_end(course, replies, "marginal_cost").sum(axis=0),
         results.flow_mw,
         near_mw=1e-3 * typical(np.append(ties.min_flow_mw, ties.max_flow_mw)),
     )
-    flow_dual = np.where(np.isnan(flow_dual), implied, flow_dual)
+    flow_dual = np.where(np.isnan(duals[0]), implied, duals[0])
+    in_calls = zip(end_price[1:], (duals + shared)[1:], strict=True)
+    call_flow_price = [flow_price(ties, *call, 0 * charge) for call in in_calls]
     return replace(
         results,
-        flow_price=flow_price(ties, end_price, flow_dual + others, charge),
+        flow_price=flow_price(ties, end_price[0], flow_dual + others, charge),
         flow_dual=flow_dual,
-        equation_dual=equation_dual(ties, end_price, flow_dual + others),
+        equation_dual=equation_dual(ties, end_price[0], flow_dual + others),
+        call_flow_price=np.reshape(call_flow_price, duals[1:].shape),
+        call_flow_dual=duals[1:],
     )
 
 
@@ -191,7 +240,7 @@ def _from_the_references(course: Course, results: TieResults, replies: list[TieE
 class _Change(NamedTuple):
     """What trade adds to a flow that is in some area's priced row."""
 
-    mw: Array  # by period
+    mw: Array  # (state, period)
     share: Array  # by area: how much of it counts as that area's use
 
 
@@ -204,9 +253,10 @@ def _changes(
 ) -> dict[str, _Change]:
     """By label: of the ties, and of those relayed flows that the rows have."""
     ties, boundary = course.connection.boundary.ties, agreement.boundary
-    one_area, traded_mw = np.eye(len(exchange.areas)), traded_mw.reshape(len(course.periods), -1)
+    one_area = np.eye(len(exchange.areas))
+    traded_mw = traded_mw.reshape(len(traded_mw), len(course.periods), len(ties.labels))
     changes = {
-        label: _Change(traded_mw[:, tie], one_area[ties.ends[:, tie]].mean(axis=0))
+        label: _Change(traded_mw[..., tie], one_area[ties.ends[:, tie]].mean(axis=0))
         for tie, label in enumerate(ties.labels)
     }
     relayed = boundary.relayed[0]
@@ -221,7 +271,7 @@ def _changes(
         ]
         for area, reply in enumerate(exchange.ask(requests)):
             for flow, mw in zip(requests[area].flows, reply.mw.T, strict=True):
-                changes[flow] = _Change(mw, one_area[area])
+                changes[flow] = _Change(mw[None], one_area[area])  # no call prices it
     return changes
 
 
@@ -231,16 +281,14 @@ def _for_use(course: Course, rows: list[PricedRows], changes: dict[str, _Change]
     charges, takes_part = dict[object, Array](), dict[object, Array]()  # by row
     for area, of_area in enumerate(rows):
         for row, name in enumerate(of_area.names):
-            use_mw, is_in_row = np.zeros(shape), np.zeros(len(rows), bool)
-            use_mw[:, area], is_in_row[area] = (
-                of_area.inner_change_mw[:, row],
-                of_area.has_inner[row],
-            )
+            use_mw, is_in_row = np.zeros((len(of_area.dual), *shape)), np.zeros(len(rows), bool)
+            use_mw[..., area] = of_area.inner_change_mw[..., row]
+            is_in_row[area] = of_area.has_inner[row]
             for flow, factor in zip(of_area.flows, of_area.factors[row], strict=True):
-                use_mw += factor * np.outer(*changes[flow])
+                use_mw += factor * np.multiply.outer(*changes[flow])
                 is_in_row |= factor * changes[flow].share != 0
             key = name or (area, row)  # the parts of an interface make one row
-            charges[key] = charges.get(key, 0.0) - of_area.dual[:, [row]] * use_mw
+            charges[key] = charges.get(key, 0.0) - (of_area.dual[..., [row]] * use_mw).sum(axis=0)
             takes_part[key] = takes_part.get(key, False) | is_in_row
     by_period = np.reshape(list(charges.values()), (-1, *shape)).swapaxes(0, 1)
     parts = np.reshape(list(takes_part.values()), (-1, len(rows)))

@@ -98,7 +98,14 @@ class Forecasts(Reading):
             "leaves out stays as in `profiles`."
         ),
     )
+    actual: Source | None = field(
+        default=None,
+        metadata=about(
+            "Such a table of what really happened, which is balanced in real time. A complete one "
+            "may have shorter periods."
+        ),
+    )
 
     @property
     def has_periods(self) -> bool:
-        return self.profiles is not None or self.update is not None
+        return any(table is not None for table in (self.profiles, self.update, self.actual))

@@ -88,7 +88,7 @@ def read_times(
     instants = instants or _parsed_instants(stamps, options, complain, is_blank, faults, forecast)
     if lengths_h is not None:
         instants = replace(instants, lengths=[lengths_h])
-    elif forecast and not instants.lengths:
+    elif forecast and not instants.lengths and not _is_finer(instants, forecast):
         instants = replace(instants, lengths=[_lengths_in(forecast, instants)])
     is_dropped = is_blank & (pd.isna(instants.values) | options.allow_gaps)
     if is_dropped.all():
@@ -185,6 +185,13 @@ def _parsed_instants(
     conventions = Conventions(headings, dayfirst, is_ending, is_numbered)
     wall = clock.wall.to_numpy()
     return _Instants(utc, wall, lengths, are_ends, zone if clock.has_zone else None, conventions)
+
+
+def _is_finer(instants: _Instants, forecast: Times) -> bool:
+    """Whether some rows follow each other sooner than any period of the forecast ends."""
+    values = np.unique(instants.values[pd.notna(instants.values)])
+    steps_h = np.diff(values) / (_HOUR if values.dtype.kind == "M" else 1)
+    return bool((steps_h < forecast.duration_h.min() - 1e-6).any())
 
 
 def _lengths_in(forecast: Times, instants: _Instants) -> Array:

@@ -55,10 +55,15 @@ class Network(Generic[T]):
     ramp_down_mw_per_min: Annotated[T, "unit", SHOWN_IF_LINKED]
     ramp_up_mw: Annotated[T, "unit", SHOWN]
     ramp_down_mw: Annotated[T, "unit", SHOWN]
+    activation_up_mw: Annotated[T, "unit"]  # how far it can ramp in `activation_min`
+    activation_down_mw: Annotated[T, "unit"]
+    reserve_cost: Annotated[T, "unit"]  # NaN if the net gives none
+    room_fee: Annotated[T, "unit", MONEY]  # that, or else the fee of the options
     scheduled_p_mw: Annotated[T, "unit"]
     slack_angle_degree: Annotated[T, "unit"]  # NaN unless it is a slack
     follows_weather: Annotated[T, "unit"]  # so that `cv` applies to its `max_p_mw`
     min_e_mwh: Annotated[T, "unit", VARIES, SHOWN_IF_LINKED]  # at the period's end
+    floor_e_mwh: Annotated[T, "unit"]  # the net's own `min_e_mwh`, which no target has raised
     max_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]
     charge_efficiency: Annotated[T, "unit", SHOWN_IF_LINKED]
     discharge_efficiency: Annotated[T, "unit", SHOWN_IF_LINKED]
@@ -74,6 +79,7 @@ class Network(Generic[T]):
     source_name: Annotated[T, "source"]
     source_bus: Annotated[T, "source", LABEL]
     source_node: Annotated[T, "source", LABEL]
+    source_is_weather: Annotated[T, "source"]  # so that it can be curtailed in real time
     source_scaling: Annotated[T, "source"]
 
     branch: Annotated[T, "branch", LABEL, SHOWN, COMPILED]
@@ -133,10 +139,13 @@ class Forecast(Generic[T]):
     max_p_mw: Annotated[T, "unit", VARIES, SHOWN]
     is_on: Annotated[T, "unit"]
     unit_sigma_mw: Annotated[T, "unit"]  # NaN if none is given
+    unit_reserve_share: Annotated[T, "unit"]  # the part of its node's that is its own
     source_mw: Annotated[T, "source"]
     source_sigma_mw: Annotated[T, "source"]  # NaN where `cv` sets it
     required_reserve_mw: Annotated[T, "area", VARIES, SHOWN]
+    required_down_mw: Annotated[T, "area"]  # only options hold that
     sigma_mw: Annotated[T, "area"]
+    error_class: Annotated[T, "area"]  # which of its past errors count; NaN if all do
     cv: Annotated[T, "area"]
     correlation: Annotated[T, "area"]
     risk: Annotated[T, "area"]
@@ -203,6 +212,9 @@ class Security(Generic[T]):
     """The outages that a market must withstand, and the limits that hold after one."""
 
     emergency_mw: Annotated[T, "branch"]  # inf if it isn't monitored
+    #: Its own limits, which hold in a call, if a market holds its scheduled flow. Or else NaN.
+    unheld_min_flow_mw: Annotated[T, "branch"]
+    unheld_max_flow_mw: Annotated[T, "branch"]
     outage: Annotated[T, "branch"]  # the contingency in which it is lost, or ""
 
 

@@ -18,7 +18,9 @@ from coupling.grid.arrays import DIM, Columns
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
+from coupling.protocol.calls import Calls
 from coupling.protocol.commitment import Commitment
+from coupling.protocol.options import OPTIONS, Options
 from coupling.protocol.periods import ONE_HOUR, Periods
 from coupling.protocol.shortage import Relaxation
 
@@ -32,11 +34,16 @@ class Grid(Columns[Array]):
     name: str = ""
     angle_scale: float = 1.0  # MW/rad: the median susceptance of the ties
     reserve: str = "aggregate"
+    options: Options = field(default_factory=Options)  # they count if `reserve` says so
+    given_calls: Calls | None = None  # see `calls`
+    answers_calls: bool = True  # or else it only holds enough room, as a market blind to the grid
     commitment: Commitment = field(default_factory=Commitment)
     time: Array | None = None
     extensions: tuple[Extension, ...] = ()
     notes: tuple[str, ...] = ()  # what is doubtful in the input
     is_updated: bool = False  # whether the day-ahead schedule was made for other data
+    is_real_time: bool = False  # see `model/real_time.py`
+    has_sigma_profiles: bool = False  # whether elements' `sigma_mw` differ from period to period
     periods: Periods = ONE_HOUR  # several lie side by side: see `periods.py`
     first_period: Grid | None = None  # of linked periods: the first one's, before linking
     idle_branches: tuple[str, ...] = ()  # the net's other lines and transformers
@@ -201,7 +208,46 @@ class Grid(Columns[Array]):
 
     @property
     def deliverable(self) -> bool:
-        return self.reserve == "deliverable"
+        """Whether each node's balance is exact, so that no reserve is absorbed anywhere."""
+        return self.reserve in ("deliverable", OPTIONS)
+
+    @property
+    def holds_options(self) -> bool:
+        return self.reserve == OPTIONS
+
+    @property
+    def scheduled_reserve_mw(self) -> Array:
+        """By area: the reserve that is scheduled as energy."""
+        return self.required_reserve_mw * (not self.holds_options)
+
+    @property
+    def need_mw(self) -> Array:
+        """(up or down, period, area): the errors that options must cover."""
+        needs = np.stack([self.required_reserve_mw, self.required_down_mw])
+        return needs.reshape(2, self.period_count, -1)
+
+    @cached_property
+    def calls(self) -> Calls:
+        """Those of its own areas. One area is given its part of all areas' calls instead."""
+        return self.given_calls or Calls.for_needs(
+            self.operators, self.need_mw, self.options.correlation
+        )
+
+    @property
+    def flow_limits_in_calls(self) -> Array:
+        """(lower or upper, branch)"""
+        unheld = np.stack([self.unheld_min_flow_mw, self.unheld_max_flow_mw])
+        return np.where(np.isnan(unheld), [self.min_flow_mw, self.max_flow_mw], unheld)
+
+    @property
+    def binds_areas(self) -> bool:
+        """Whether outages or calls tie the areas together, even with their boundaries held."""
+        return self.is_secured or self.holds_options
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has both ends of every branch."""
+        return bool((self.tie_nodes >= 0).all())
 
     @property
     def as_printed(self) -> bool:
@@ -230,7 +276,7 @@ class Grid(Columns[Array]):
     @property
     def node_need_mw(self) -> Array:
         """The right side of the node balance (2): mean demand, and any deliverable reserve."""
-        share = self.reserve_share * self.required_reserve_mw[..., self.area_index]
+        share = self.reserve_share * self.scheduled_reserve_mw[..., self.area_index]
         return self.demand_mw + self.deliverable * share
 
     @property
@@ -297,6 +343,12 @@ class Grid(Columns[Array]):
             - sent
             + total_by(self.to_index, self.to_share * flow, node_count)
         )
+
+    def exports_mw(self, flow: Array) -> Array:
+        """By area: its net export, from the flows on all branches."""
+        outflow = (np.stack([self.from_share, -self.to_share]) * flow)[:, self.is_tie]  # (end, tie)
+        end_area = np.append(self.area_index, -1)[self.tie_nodes]
+        return total_by(end_area.ravel(), outflow.ravel(), len(self.area))
 
     def spare_mw(self, p: Array, flow: Array) -> Array:
         """By area: its supply less its exports, losses and mean demand. That is its reserve."""

@@ -24,6 +24,7 @@ _UNIT_DEFAULTS = {
     "max_p_mw": 0.0,
     "ramp_up_mw_per_min": np.inf,
     "ramp_down_mw_per_min": np.inf,
+    "reserve_cost": np.nan,
     "scheduled_p_mw": np.nan,
     "dispatchable": True,
     "slack_angle_degree": np.nan,
@@ -40,6 +41,7 @@ _SOURCE_DEFAULTS = {
     "source_bus": 0,
     "source_mw": 0.0,
     "source_sigma_mw": 0.0,
+    "source_is_weather": False,
     "source_scaling": 1.0,
 }
 
@@ -103,6 +105,8 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
     ramp_down = np.where(np.isnan(ramp_down), ramp_up, ramp_down)
     if INJECTION_SIGN[table.name] < 0:
         low, high, ramp_up, ramp_down, scheduled = -high, -low, ramp_down, ramp_up, -scheduled
+    reserve_cost = table.not_too_large("reserve_cost", table.non_negative("reserve_cost"))
+    table.fault(np.isinf(reserve_cost), "reserve_cost", "infinite", "Give a finite price")
     return {
         "unit": table.labels,
         "unit_bus": table.bus["bus"],
@@ -110,6 +114,7 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
         "max_p_mw": high,
         "ramp_up_mw_per_min": ramp_up,
         "ramp_down_mw_per_min": ramp_down,
+        "reserve_cost": reserve_cost,
         "scheduled_p_mw": scheduled,
         "dispatchable": is_dispatchable,
         "slack_angle_degree": slack_angle,
@@ -127,9 +132,12 @@ def _weather_columns(table: Elements, is_dispatchable: Array) -> dict[str, Array
         return {}
     sigma = table.non_negative("sigma_mw")
     table.fault(np.isinf(sigma), "sigma_mw", "infinite", "Give a finite number")
+    return {"follows_weather": _is_wind_or_sun(table) & is_dispatchable, "unit_sigma_mw": sigma}
+
+
+def _is_wind_or_sun(table: Elements) -> Array:
     kinds = table.frame["type"] if "type" in table.frame else [""] * len(table)
-    follows = np.array([bool(_WEATHER_TYPES.fullmatch(str(kind))) for kind in kinds], dtype=bool)
-    return {"follows_weather": follows & is_dispatchable, "unit_sigma_mw": sigma}
+    return np.array([bool(_WEATHER_TYPES.fullmatch(str(kind))) for kind in kinds], dtype=bool)
 
 
 def _store_columns(table: Elements) -> dict[str, Array]:
@@ -157,6 +165,7 @@ def _sources(table: Elements, is_fixed: Array) -> dict[str, Array]:
         "source_bus": table.bus["bus"],
         "source_mw": -INJECTION_SIGN[table.name] * _scaled_power(table, is_fixed),
         "source_sigma_mw": sigma,
+        "source_is_weather": _is_wind_or_sun(table) & (table.name == "sgen"),
         "source_scaling": table.optional("scaling", 1.0),
     }
 

@@ -67,7 +67,10 @@ def split_periods(grid: Grid) -> list[Grid]:
     rows = {dim: period_rows(grid, dim) for dim in set(DIM.values())}
     whole = replace(grid, periods=ONE_HOUR, first_period=None, extensions=())
     return [
-        whole.select(**{dim: dim_rows[k] for dim, dim_rows in rows.items()})
+        replace(
+            whole.select(**{dim: dim_rows[k] for dim, dim_rows in rows.items()}),
+            given_calls=grid.given_calls and grid.given_calls.in_period(k),
+        )
         for k in range(grid.period_count)
     ]
 

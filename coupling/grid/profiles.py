@@ -14,7 +14,7 @@ from coupling.files.reading import Reading
 from coupling.files.sheets import Source
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
-from coupling.grid.targets import ON, SIZE, Match, Targets, revised, with_settings
+from coupling.grid.targets import ON, SIGMA, SIZE, Match, Targets, revised, with_settings
 from coupling.labelled import Array, is_of
 from coupling.protocol.periods import ONE_HOUR, Periods
 
@@ -31,17 +31,21 @@ class Update:
     names: list[str]
     values: Array  # (row, name); NaN where a row leaves the earlier forecast as it is
     match: Match
+    #: Of what happened, if it comes in steps: each row's share of its period.
+    share: Array | None = None
 
     def part(self, start: int, count: int) -> Update:
         selected = slice(*np.searchsorted(self.period, [start, start + count]))
         issued = None if self.issued is None else self.issued[selected]
-        return replace(
-            self, period=self.period[selected] - start, issued=issued, values=self.values[selected]
-        )
+        share = None if self.share is None else self.share[selected]
+        period, values = self.period[selected] - start, self.values[selected]
+        return replace(self, period=period, issued=issued, values=values, share=share)
 
-    def applied_to(self, settings: Array, period: int, now: Any) -> Array:
-        """A period's settings, revised by each forecast for it that has been issued by now."""
+    def applied_to(self, settings: Array, period: int, now: Any, step: int = 0) -> Array:
+        """A period's settings, revised by each forecast issued by now, or by one of its steps."""
         first, last = np.searchsorted(self.period, [period, period + 1])
+        if self.share is not None:
+            first, last = first + step, first + step + 1
         if self.issued is not None:
             last = first + np.searchsorted(self.issued[first:last], now, side="right")
         for values in self.values[first:last]:
@@ -88,14 +92,33 @@ class Profiles:
 
         A controllable sgen that has a forecast is taken to be wind or sun.
         """
-        matches = filter(None, [self.match, self.update.match if self.update else None])
+        matches = list(filter(None, [self.match, self.update.match if self.update else None]))
+        sets_sigma = any((match.column[:, SIGMA] >= 0).any() for match in matches)
         columns = np.array([match.column[:, SIZE, len(grid.source) :] for match in matches])
         has_forecast = (columns >= 0).any(axis=(0, 1))
         follows = grid.follows_weather | (has_forecast & is_of(grid.unit, "sgen"))
-        return replace(grid, follows_weather=follows, notes=grid.notes + self.notes)
+        notes = grid.notes + self.notes
+        return replace(grid, follows_weather=follows, notes=notes, has_sigma_profiles=sets_sigma)
+
+    def lead_h(self, row: int, now: Any) -> float:
+        """The hours from the issue of a period's forecast, as it is known by now, to its start.
+
+        Without times of issue they count from now. The day-ahead forecast's are infinite.
+        """
+        if now is not None and self.update and self.update.issued is not None:
+            issued = self.update.issued[(self.update.period == row) & (self.update.issued <= now)]
+            now = issued[-1] if len(issued) else None
+        hour = np.timedelta64(3600, "s") if self.periods.time.dtype.kind == "M" else 1
+        return np.inf if now is None else float((self.periods.time[row] - now) / hour)
+
+    def steps(self, row: int) -> Array:
+        """The share of a period that each of its steps in real time lasts."""
+        if self.actual is None or self.actual.share is None:
+            return np.ones(1)
+        return self.actual.share[self.actual.period == row]
 
     def grid_in_period(
-        self, grid: Grid, row: int, now: Any = None, has_happened: bool = False
+        self, grid: Grid, row: int, now: Any = None, has_happened: bool = False, step: int = 0
     ) -> Grid:
         """The grid in one period, as the day-ahead market sees it, or as it is known by `now`."""
         if self.match is None:
@@ -103,7 +126,7 @@ class Profiles:
         settings = self.match.settings(self.values[row])
         for table, is_known in ((self.update, now is not None), (self.actual, has_happened)):
             if table and is_known:
-                settings = table.applied_to(settings, row, now)
+                settings = table.applied_to(settings, row, now, step)
         return with_settings(grid, settings)
 
 
@@ -117,6 +140,7 @@ def read_profiles(
     options: Reading,
     update: Source | None = None,
     actual: Source | None = None,
+    allows_steps: bool = True,
 ) -> Profiles:
     """With only an update, the day-ahead market has the net's own power in each of its periods."""
     faults, targets = Faults(), Targets(grid)
@@ -144,6 +168,11 @@ def read_profiles(
         _update(tables[name], matches[name], periods, name, faults) if name in tables else None
         for name in ("update", "actual")
     ]
+    if later[1] and later[1].share is not None and not allows_steps:
+        raise InputError(
+            "actual has shorter periods than the profiles. Give it their periods' lengths, or give "
+            "balancing."
+        )
     notes = tuple(faults.notes)
     return Profiles(periods, first.names, first.values, matches["profiles"], notes, *later)
 
@@ -154,6 +183,9 @@ def _matched(table: ProfileTable, targets: Targets, faults: Faults) -> Match:
         is_switch = targets.target_of(name).aspect == ON
         if is_switch and (is_invalid := ~np.isin(np.nan_to_num(values), (0, 1))).any():
             problem = f"{name!r} is {values[is_invalid.argmax()]:g}. Give 1 for on, and 0 for off"
+            raise table.complain(is_invalid.argmax(), problem)
+        if targets.target_of(name).aspect == SIGMA and (is_invalid := values < 0).any():
+            problem = f"{name!r} is {values[is_invalid.argmax()]:g}. Give a sigma from 0"
             raise table.complain(is_invalid.argmax(), problem)
         if (
             not IN_MW.search(name)
@@ -182,6 +214,8 @@ def _update(
             f"The {name} and the profiles give their times in different ways. Give both as dates "
             "with a zone, as dates without one, or as whole numbers."
         )
+    if name == "actual" and (steps := _steps(table, periods)):
+        return Update(steps[0], None, table.names, table.values, match, steps[1])
     row, period = _covered_periods(table, periods)
     order = np.argsort(period, kind="stable")
     if table.issued is not None:
@@ -197,16 +231,40 @@ def _update(
     return Update(period, issued, table.names, table.values[row], match)
 
 
+def _in_hours(table: ProfileTable, periods: Periods) -> tuple[Array, Array, Array, Array]:
+    """The start and the end of each row, and then of each period, from the first one's start."""
+    hour = np.timedelta64(3600, "s") if periods.time.dtype.kind == "M" else 1
+    period_start = (periods.time - periods.time[0]) / hour
+    start = (table.times.values[table.period] - periods.time[0]) / hour
+    end = start + table.times.duration_h[table.period]
+    return start, end, period_start, period_start + periods.duration_h
+
+
+def _steps(table: ProfileTable, periods: Periods) -> tuple[Array, Array] | None:
+    """Each row's period and its share of that, or None if no row is shorter than its period."""
+    start, end, period_start, period_end = _in_hours(table, periods)
+    period = np.searchsorted(period_end, start + _SECOND_H / 2).clip(None, len(periods) - 1)
+    is_inside = (start > period_start[period] - _SECOND_H) & (end < period_end[period] + _SECOND_H)
+    if not (is_inside & (end - start < periods.duration_h[period] - _SECOND_H)).any():
+        return None
+    if not is_inside.all():
+        problem = "other rows are shorter than the profiles' periods, so it must lie within one too"
+        raise table.complain(is_inside.argmin(), problem)
+    covered_h = np.bincount(period, end - start, len(periods))
+    if (is_short := np.abs(covered_h - periods.duration_h) > _SECOND_H).any():
+        raise InputError(
+            "actual has shorter periods than the profiles, so it must be complete. Its rows don't "
+            f"fill the period at {period_start_text(periods, int(is_short.argmax()))}. Add them."
+        )
+    return period, (end - start) / covered_h[period]
+
+
 def _covered_periods(table: ProfileTable, periods: Periods) -> tuple[Array, Array]:
     """Each row of the table with each period that it covers, as two arrays of positions.
 
     A forecast with a time of issue may reach beyond the periods.
     """
-    hour = np.timedelta64(3600, "s") if periods.time.dtype.kind == "M" else 1
-    period_start = (periods.time - periods.time[0]) / hour
-    period_end = period_start + periods.duration_h
-    start = (table.times.values[table.period] - periods.time[0]) / hour
-    end = start + table.times.duration_h[table.period]
+    start, end, period_start, period_end = _in_hours(table, periods)
     first_period = np.searchsorted(period_end, start + _SECOND_H / 2)
     stop_period = np.searchsorted(period_start, end - _SECOND_H / 2)
     is_within = stop_period > first_period

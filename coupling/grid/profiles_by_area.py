@@ -13,7 +13,7 @@ from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.labels import without_prefix
 from coupling.grid.merge import catalogue
-from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
+from coupling.grid.profiles import NO_PROFILES, Profiles, Update, read_profiles
 from coupling.grid.targets import Match, Targets
 from coupling.labelled import Array, area_key
 from coupling.protocol.periods import Periods
@@ -27,20 +27,20 @@ _MATCHED_COLUMNS = (
 
 def profiles_by_area(areas: list[Grid], options: Forecasts) -> Sequence[Profiles | None]:
     """None for an area that has no table."""
-    tables = options.profiles, options.update
+    tables = options.profiles, options.update, options.actual
     if not options.has_periods:
         return [None] * len(areas)
     if not any(isinstance(table, Mapping) for table in tables):
         return _shared_out(
-            read_profiles(tables[0], catalogue(areas, _MATCHED_COLUMNS), options, tables[1]), areas
+            read_profiles(tables[0], catalogue(areas, _MATCHED_COLUMNS), options, *tables[1:]),
+            areas,
         )
     if not all(table is None or isinstance(table, Mapping) for table in tables):
-        raise InputError("Give both profiles and update as {area: table}, or each as one table.")
-    profiles, updates = (_table_of_each_area(table, areas) for table in tables)
-    return [
-        _read_for_area(area, options, *pair)
-        for area, *pair in zip(areas, profiles, updates, strict=True)
-    ]
+        raise InputError(
+            "Give profiles and update, and any actual, all as {area: table}, or each as one table."
+        )
+    by_area = zip(*(_table_of_each_area(table, areas) for table in tables), strict=True)
+    return [_read_for_area(area, options, *own) for area, own in zip(areas, by_area, strict=True)]
 
 
 def unchanging(area: Grid, periods: Periods) -> Profiles:
@@ -60,11 +60,11 @@ def _table_of_each_area(tables: Any, areas: list[Grid]) -> list[Any]:
     return [by_key.get(key) for key in keys]
 
 
-def _read_for_area(area: Grid, options: Forecasts, profiles: Any, update: Any) -> Profiles | None:
-    if profiles is None and update is None:
+def _read_for_area(area: Grid, options: Forecasts, profiles: Any, *later: Any) -> Profiles | None:
+    if all(table is None for table in (profiles, *later)):
         return None
     try:
-        return read_profiles(profiles, without_prefix(area, area.area[0]), options, update)
+        return read_profiles(profiles, without_prefix(area, area.area[0]), options, *later)
     except InputError as error:
         raise InputError(f"The tables of area {area.area[0]}: {error}", error.faults) from None
 
@@ -80,12 +80,15 @@ def _shared_out(profiles: Profiles, areas: list[Grid]) -> list[Profiles]:
         assert match
         return Match(match.column[..., in_area], match.weight[..., in_area])
 
+    def later(table: Update | None, in_area: Array) -> Update | None:
+        return table and replace(table, match=part(table.match, in_area))
+
     return [
         replace(
             profiles,
             match=part(profiles.match, owner == k),
-            update=profiles.update
-            and replace(profiles.update, match=part(profiles.update.match, owner == k)),
+            update=later(profiles.update, owner == k),
+            actual=later(profiles.actual, owner == k),
         )
         for k in numbers
     ]

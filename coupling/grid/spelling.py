@@ -20,6 +20,7 @@ from coupling.labelled import plain_name
 
 _UNIT_COLUMNS = (
     *("min_p_mw", "max_p_mw", "controllable", "ramp_mw_per_min", "ramp_down_mw_per_min"),
+    "reserve_cost",
     *commitment.DEFAULTS,
 )
 _LOADINGS = ("max_loading_percent", "max_loading_percent_nminus1")

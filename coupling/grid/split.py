@@ -106,7 +106,7 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
         name: getattr(grid, name)
         for name in ("angle_scale", "reserve", "time", "is_secured", "is_updated", "has_prefixes")
     }
-    shared_fields["commitment"] = grid.commitment
+    shared_fields |= {"commitment": grid.commitment, "options": grid.options}
     return Grid.of(columns, extensions=extensions, periods=grid.periods, **shared_fields)
 
 

@@ -1,8 +1,8 @@
 """Which elements of a grid a profile's name stands for, and what it sets of them.
 
-A column sets one *aspect* of its elements: their size, their least power, or whether they are on.
-Its *rank* says how specific its name is. Where two columns set the same thing, the higher rank
-wins. The *elements* are the grid's sources and then its units.
+A column sets one *aspect* of its elements: their size, their least power, whether they are on, or
+their `sigma_mw`. Its *rank* says how specific its name is. Where two columns set the same thing,
+the higher rank wins. The *elements* are the grid's sources and then its units.
 """
 
 from __future__ import annotations
@@ -20,11 +20,11 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key, is_of, name_key, positions, table_of
 from coupling.tolerances import NEGLIGIBLE
 
-SIZE, LEAST, ON = _ALL_ASPECTS = range(3)
+SIZE, LEAST, ON, SIGMA = _ALL_ASPECTS = range(4)
 _WHOLE_KIND, _AREA, _BUS, _ELEMENT = _RANKS = range(4)
 _KINDS = ("load", "sgen", "gen", "storage", "ext_grid")
-_ASPECT = re.compile(r"(?i)(.+?)[ _:]+(max|min|on|in_service)")
-_ASPECTS = {"max": SIZE, "min": LEAST, "on": ON, "in_service": ON}
+_ASPECT = re.compile(r"(?i)(.+?)[ _:]+(max|min|on|in_service|sigma)")
+_ASPECTS = {"max": SIZE, "min": LEAST, "on": ON, "in_service": ON, "sigma": SIGMA}
 
 
 class Target(NamedTuple):
@@ -73,10 +73,13 @@ def with_settings(grid: Grid, by_rank: Array) -> Grid:
     high = np.where(consumes & ~is_fixed, np.maximum(unit_least, unit_size), unit_size)
     is_too_small = (unit_size <= 0) | ((unit_size < unit_least * (1 - NEGLIGIBLE)) & ~is_fixed)
     is_on[units] &= ~((grid.committable > 0) & is_too_small)
+    stated = np.append(grid.source_sigma_mw, grid.unit_sigma_mw)
+    sigma = np.where(np.isnan(settings[SIGMA]), stated, settings[SIGMA])
     return replace(
         grid,
         source_mw=(size * is_on)[sources],
-        source_sigma_mw=grid.source_sigma_mw * is_on[sources],
+        source_sigma_mw=(sigma * is_on)[sources],
+        unit_sigma_mw=sigma[units],
         min_p_mw=np.where(is_on[units], low, 0.0),
         max_p_mw=np.where(is_on[units], high, 0.0),
         cost_c0=grid.cost_c0 * is_on[units],
@@ -156,7 +159,9 @@ class Targets:
         if elements.any() or not (parts := _ASPECT.fullmatch(name)):
             return Target(elements, rank, SIZE)
         (elements, rank), aspect = self._elements(parts[1]), _ASPECTS[parts[2].casefold()]
-        return Target(elements & (self._is_unit | (aspect != LEAST)), rank, aspect)
+        can_err = ~self._is_unit | np.isin(self._kinds, ("gen", "sgen"))
+        has_aspect = self._is_unit if aspect == LEAST else can_err if aspect == SIGMA else True
+        return Target(elements & has_aspect, rank, aspect)
 
     def _is_ambiguous(self, target: Target) -> bool:
         """Whether the name of one element, or of one bus, fits several."""
@@ -169,7 +174,10 @@ class Targets:
         sign = self._sign[target.elements]
         if target.aspect == ON:
             return np.ones(len(sign))
-        base_mw = self._base[target.aspect, target.elements]
+        if target.aspect == SIGMA:
+            sign, base_mw = np.abs(sign), np.abs(self._base[SIZE, target.elements])
+        else:
+            base_mw = self._base[target.aspect, target.elements]
         if not in_mw:
             return base_mw
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -26,6 +26,7 @@ _LIMITS = Read("min_p_mw max_p_mw", "A unit's limits. A missing one is no limit.
 _RAMPS = [
     Read("ramp_mw_per_min", "How fast a unit can move. Missing is no limit.", True),
     Read("ramp_down_mw_per_min", "Takes its place for a fall of this table's `p_mw`.", True),
+    Read("reserve_cost", "With options, its fee for a MW of room for an hour, up or down.", True),
 ]
 _COMMITMENT = [
     Read("committable", "If true, the market decides whether it runs.", True),
@@ -48,7 +49,7 @@ _FLEXIBLE = [
 ]
 _SIGMA = Read("sigma_mw", "The standard deviation of its forecast error, in place of `cv`.", True)
 _OF_PLANTS = [
-    Read("type", "A unit whose type is wind or PV has a forecast error, like a load."),
+    Read("type", "A unit whose type is wind or PV has a forecast error. It can be curtailed."),
     _SIGMA._replace(meaning=f"{_SIGMA.meaning} A unit's is that of its `max_p_mw`."),
 ]
 _LOADING = Read("max_loading_percent", "Its limit, as a share of its rating. 0 or missing is none.")

@@ -11,8 +11,8 @@ from coupling.errors import InputError, WorkerError
 from coupling.https.invitations import Invitation, address_of, is_loopback
 from coupling.https.status import Status, printable
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.calls import MEDIA_TYPE, ROUTE, Call, Notice
 from coupling.protocol.encoding import MOST_BYTES, decode, encode
+from coupling.protocol.polling import MEDIA_TYPE, ROUTE, Notice, Poll
 
 _TIMEOUT_S = 20.0  # without a byte; the coordinator answers within seconds, as it solves nothing
 _KEEP_ALIVE_S = 60.0
@@ -47,7 +47,7 @@ class Line:
     def close(self) -> None:
         self._client.close()
 
-    def call(self, call: Call, patience_s: float) -> Notice:
+    def call(self, call: Poll, patience_s: float) -> Notice:
         """A call may arrive twice, which does no harm."""
         content, began, pause_s = encode(call), time.monotonic(), _FIRST_PAUSE_S
         while True:

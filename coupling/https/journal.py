@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from coupling.errors import InputError
 from coupling.https.private import create_private
-from coupling.protocol.calls import Letter
+from coupling.protocol.polling import Letter
 
 #: In place of a reply that did not come by the deadline.
 GIVEN_UP = b""

@@ -19,9 +19,9 @@ from typing import Any
 from coupling.errors import CouplingError, InputError, SolverError, WorkerError, listed
 from coupling.https.journal import GIVEN_UP, Journal
 from coupling.https.status import Status, stage_text
-from coupling.protocol.calls import LAST_STAGE, Call, Failed, Letter, Notice
 from coupling.protocol.encoding import decode_reply, decode_request, encode_request
 from coupling.protocol.messages import Reply, Request, Silence
+from coupling.protocol.polling import LAST_STAGE, Failed, Letter, Notice, Poll
 
 _GREETING = 1  # the number of the first letter, by whose reply an area joins
 _LOOK_EVERY_S = 0.2  # an endless wait can be deaf to Ctrl-C
@@ -171,7 +171,7 @@ class Post:
             self._journal.add_reply(area, self._number, GIVEN_UP)
         self._waiting_for = set()
 
-    def take(self, call: Call) -> None:
+    def take(self, call: Poll) -> None:
         """Enter any reply that a call brings.
 
         An area's first reply binds it to its seal, which is a random word from its own journal. A
@@ -204,7 +204,7 @@ class Post:
                 self._waiting_for.discard(area)
                 self._changed.notify()
 
-    def notice_for(self, call: Call) -> Notice:
+    def notice_for(self, call: Poll) -> Notice:
         """It holds the area's first letter with no reply, if there is one.
 
         An operator whose journal has lost its last entries, as in a power cut, gets those first.

@@ -24,8 +24,8 @@ from coupling.errors import InputError, WorkerError
 from coupling.https.invitations import REGISTER, Register, read
 from coupling.https.post import Conflict, Post
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.calls import MEDIA_TYPE, ROUTE, Call
 from coupling.protocol.encoding import MOST_BYTES, decode, encode
+from coupling.protocol.polling import MEDIA_TYPE, ROUTE, Poll
 
 _POLL_S = 1.0  # how long a call waits for a letter; it then hears whom the market waits for
 _KEEP_ALIVE_S = 75
@@ -52,7 +52,7 @@ class _Counter:
         area = None
         try:
             area = self._area_of(request)
-            call = decode(await _body(request), Call)
+            call = decode(await _body(request), Poll)
             if call.area != area:
                 raise _Refusal(
                     403, f"This invitation is for area {area} alone. Use each area's own."

@@ -48,8 +48,15 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
     objective leaves out the costs' constant terms. With `profiles` all have the dim `time` too,
     and the objective is the cost of all periods together.
     """
+    if options.actual is not None or options.balancing:
+        raise InputError("The model is that of the intraday market. Drop actual and balancing.")
+    if options.reserve_options:
+        raise InputError(
+            "The linopy model has no rows for the calls of options. Give another reserve, or add "
+            "your rows to the market with constraints=."
+        )
     central = Method(mechanism=CENTRAL)
-    with intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid):
+    with intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid, _):
         keys = [area_key(area) for area in grid.operators]
     if options.area is not None and area_key(options.area) not in keys:
         raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")

@@ -18,10 +18,12 @@ from coupling.coordinator.run import Round
 from coupling.errors import InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
+from coupling.grid.profiles import Profiles
 from coupling.keywords import about, takes
 from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import checked_grid
+from coupling.market.real_time import Figures, Scheduled
 from coupling.market.separate import couple_separately
 from coupling.market.session import Session
 from coupling.model.horizon import State
@@ -31,6 +33,7 @@ from coupling.results.dataset import result_values
 from coupling.results.joining import Result
 from coupling.results.linked import presented
 from coupling.results.outputs import FileKind, has_marker, replacing
+from coupling.results.real_time import unknown_figures, with_realised
 from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
@@ -81,8 +84,8 @@ class Coupling(Method, Clearing):
 def couple(net: pandapowerNet | Mapping[Any, pandapowerNet], options: Coupling) -> xr.Dataset:
     """Clear the day-ahead market, then couple the areas' intraday markets. The net is not changed.
 
-    `net` may also be `{area: net}`, with each operator's own net, as `split` gives them. `profiles`
-    and `update` may then be `{area: table}` too.
+    `net` may also be `{area: net}`, with each operator's own net, as `split` gives them. Each
+    table, such as `profiles`, may then be `{area: table}` too.
 
     "Per area" takes one value, or `{area: value}`; an area that is left out gets the default.
 
@@ -92,10 +95,11 @@ def couple(net: pandapowerNet | Mapping[Any, pandapowerNet], options: Coupling) 
     """
     if options.options is None:
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
+    options = options.for_actual(options.actual)
     if are_separate(net) and (options := options.for_net(net)).is_coupled:
         with hosted(options) as (hosting, _):
-            grid, result = couple_separately(net, options, options, options, hosting)
-        return datasets(grid, result, options)[1]
+            grid, result, realised = couple_separately(net, options, options, options, hosting)
+        return datasets(grid, result, options, realised)[1]
     with cleared_market(net, options) as market:
         return market.ds
 
@@ -123,8 +127,8 @@ class ClearedMarket(NamedTuple):
 @contextmanager
 def intraday_market(
     net: pandapowerNet, options: Clearing, method: Method, hosting: Hosting
-) -> Iterator[tuple[Session, Grid]]:
-    """Clear the day-ahead market. Gives the intraday market's session and grid."""
+) -> Iterator[tuple[Horizons, Grid, Profiles]]:
+    """Clear the day-ahead market. Gives what clears the next, the intraday grid and its rows."""
     grid = checked_grid(net, options, method, options.has_periods)
     grid, rows = with_forecasts(grid, options, options, method, options.has_periods)
     check_size(grid, len(rows.periods), method)
@@ -134,7 +138,7 @@ def intraday_market(
         for note in market.notes[len(grid.notes) :]:
             warn(note)
         with naming_periods(market.periods, market.operators):
-            yield horizons.session(market), market
+            yield horizons, market, rows
 
 
 @contextmanager
@@ -153,17 +157,23 @@ def hosted(options: Coupling) -> Iterator[tuple[Hosting, Callable[[], None]]]:
 @contextmanager
 def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMarket]:
     """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
-    options = options.for_net(net)
+    options = options.for_net(net).for_actual(options.actual)
     with (
         hosted(options) as (hosting, end_progress),
-        intraday_market(net, options, options, hosting) as (session, grid),
+        intraday_market(net, options, options, hosting) as (horizons, grid, rows),
     ):
+        session, realised = horizons.session(grid), list[Figures]()
         result = session.intraday(grid)
+        if rows.actual and result.feasible:
+            hosting.report("balancing in real time")
+            realised = horizons.real_time(Scheduled(grid, result.outcome, rows)).figures()
         end_progress()
-        yield ClearedMarket(session, grid, *datasets(grid, result, options))
+        yield ClearedMarket(session, grid, *datasets(grid, result, options, realised))
 
 
-def datasets(grid: Grid, result: Result, options: Coupling) -> tuple[xr.Dataset, xr.Dataset]:
+def datasets(
+    grid: Grid, result: Result, options: Coupling, realised: list[Figures]
+) -> tuple[xr.Dataset, xr.Dataset]:
     """A result along the grid's own labels, and as users get it. It warns of what it holds."""
     values = result_values(grid, result, options.factories(grid.operators))
     for finding in values["warnings"].splitlines()[len(grid.notes) :]:
@@ -171,7 +181,12 @@ def datasets(grid: Grid, result: Result, options: Coupling) -> tuple[xr.Dataset,
     if not result.converged:
         warn(message := stopped_early(grid, result, options), NotConvergedWarning)
         values["warnings"] = f"{message}\n{values['warnings']}".strip()
-    return presented(grid, values, attributes(grid, options, options), options)
+    flat, ds = presented(grid, values, attributes(grid, options, options), options)
+    if options.balancing:
+        net = grid.first_period
+        assert net
+        ds = with_realised(ds, net, realised or [unknown_figures(net)] * grid.period_count)
+    return flat, ds
 
 
 def stopped_early(grid: Grid, result: Result, method: Method) -> str:

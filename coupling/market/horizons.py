@@ -19,10 +19,12 @@ from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
 from coupling.labelled import Array
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
+from coupling.market.real_time import RealTime, Scheduled
 from coupling.market.session import Session
 from coupling.model.commitment import as_planned
 from coupling.model.horizon import State, linked, store_targets
 from coupling.model.links import check_stores
+from coupling.model.outcome import Outcome
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
 from coupling.protocol.periods import Periods, period_suffixes
@@ -55,19 +57,19 @@ def with_forecasts(
     settings: Settings,
     method: Method,
     is_linked: bool,
-    actual: Any = None,
 ) -> tuple[Grid, Profiles]:
     """The profiles, and the grid with what they and the linking of periods say of it."""
-    if not options.has_periods and actual is None:
+    if not options.has_periods:
         return grid, NO_PROFILES
     if settings.follows_net:
         raise InputError("The net's own schedule suits one hour only. Use day_ahead='joint'.")
-    if any(isinstance(table, Mapping) for table in (options.profiles, options.update, actual)):
+    later = options.update, options.actual
+    if any(isinstance(table, Mapping) for table in (options.profiles, *later)):
         raise InputError(
             "Only couple takes a table for each area, with separate nets and a coupled day-ahead "
             "market. Give one table here."
         )
-    rows = read_profiles(options.profiles, grid, options, options.update, actual)
+    rows = read_profiles(options.profiles, grid, options, *later, bool(settings.balancing))
     marked_grid = (
         with_profile_notes(grid, rows, method) if is_linked else rows.with_notes_and_weather(grid)
     )
@@ -97,7 +99,8 @@ def in_period(grid: Grid, settings: Settings, rows: Profiles, row: int, now: Any
     """The grid with one period's demand and reserve, day-ahead or as they are known by `now`."""
     if rows.match is None:
         return grid
-    period = with_reserve(rows.grid_in_period(grid, row, now), settings, faults := Faults())
+    period, faults = rows.grid_in_period(grid, row, now), Faults()
+    period = with_reserve(period, settings, faults, rows.lead_h(row, now))
     faults.raise_if_any()
     return period
 
@@ -107,7 +110,7 @@ class Horizons:
 
     def __init__(self, grid: Grid, settings: Settings, method: Method, hosting: Hosting) -> None:
         self._grid, self._settings, self._method, self._hosting = grid, settings, method, hosting
-        self._sessions: dict[bytes, Session] = {}
+        self._sessions: dict[tuple[bytes, bool], Session] = {}
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -117,7 +120,8 @@ class Horizons:
         self._stack.close()
 
     def session(self, grid: Grid) -> Session:
-        if (shape := grid.duration_h.tobytes()) not in self._sessions:
+        """Real time has further units, and so a session of its own."""
+        if (shape := (grid.duration_h.tobytes(), grid.is_real_time)) not in self._sessions:
             session = Session(grid, self._settings, self._method, self._hosting)
             self._sessions[shape] = self._stack.enter_context(session)
         return self._sessions[shape]
@@ -149,6 +153,24 @@ class Horizons:
     def intraday(self, rows: Profiles, schedules: Sequence[ScheduleArrays], before: State) -> Grid:
         """The grid of the intraday market, with the forecasts that are known at its start."""
         return self.joined(self.known_at_start(rows, schedules), rows.periods, before)
+
+    def real_time(
+        self,
+        scheduled: Scheduled,
+        periods: int | None = None,
+        states: tuple[State, State] | None = None,
+        is_central: bool = False,
+    ) -> RealTime:
+        """Balance a schedule's first periods, or all, from the real and the planned state."""
+        assert self._settings.balancing
+        before, planned = states or (State.of(self._grid),) * 2
+
+        def clear(market: Grid) -> tuple[Outcome, int]:
+            return self.session(market).real_time(market, is_central)
+
+        real_time = RealTime(self._grid, self._settings.balancing, scheduled, before, planned)
+        real_time.balance(periods or scheduled.grid.period_count, clear)
+        return real_time
 
     def known_at_start(self, rows: Profiles, schedules: Sequence[ScheduleArrays]) -> list[Grid]:
         now = rows.periods.time[0]

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coupling.coordinator.choice import Method
-from coupling.errors import Faults
+from coupling.errors import Faults, InputError
 from coupling.files.reading import Forecasts
 from coupling.grid.contingencies import chosen_branches, is_all
 from coupling.grid.data import Grid
@@ -28,6 +28,7 @@ from coupling.labelled import area_key
 from coupling.market.horizons import Horizons, check_size, schedules_by_period, with_profile_notes
 from coupling.market.hosting import HostedOperators, Hosting
 from coupling.market.preparing import prepared
+from coupling.market.real_time import RealTime, Scheduled
 from coupling.model.commitment import is_undecided
 from coupling.model.day_ahead import scheduled
 from coupling.model.horizon import State
@@ -38,6 +39,7 @@ from coupling.protocol.borders import AskBorder, AskBorderNames, AskTaken, Conne
 from coupling.protocol.markets import AskPeriods, Begin, KeepSchedule
 from coupling.protocol.messages import Request
 from coupling.protocol.periods import Periods
+from coupling.protocol.real_time import AskSteps, Balance, KeepBalance, Steps
 from coupling.transport.nets import OwnNets
 
 if TYPE_CHECKING:
@@ -47,7 +49,7 @@ OF_BRANCHES = ("contingencies", "monitored")
 _BY_AREA = (*(name for name, about in described(Settings).items() if about.per_area), "constraints")
 #: The arrays by which the columns of a table of forecast errors are matched to nodes.
 _FOR_FORECAST_ERRORS = (
-    *("bus", "bus_node", "node", "node_area", "area", "unit", "unit_node"),
+    *("bus", "bus_node", "node", "node_area", "area", "unit", "unit_node", "max_p_mw"),
     *("source", "source_node", "source_mw"),
 )
 
@@ -56,7 +58,7 @@ class AreaMarkets:
     """One area's markets, made from its own grid, settings and forecasts."""
 
     def __init__(self, grid: Grid, profiles: Profiles, settings: Settings, method: Method) -> None:
-        self.grid, self._profiles = with_profile_notes(grid, profiles, method), profiles
+        self.grid, self.profiles = with_profile_notes(grid, profiles, method), profiles
         check_size(grid, len(profiles.periods), method)
         self._horizons = Horizons(self.grid, settings, method, Hosting())  # it only builds markets
         self._before = State.of(grid)
@@ -90,10 +92,21 @@ class AreaMarkets:
         )
         self.day_ahead_result = secure
         schedules = schedules_by_period(self.day_ahead)
-        self.period_grids = self._horizons.known_at_start(self._profiles, schedules)
+        self.period_grids = self._horizons.known_at_start(self.profiles, schedules)
         self.intraday = self._horizons.joined(
-            self.period_grids, self._profiles.periods, self._before
+            self.period_grids, self.profiles.periods, self._before
         )
+
+    def real_time(self, intraday: AreaResult, balancing: str | None) -> RealTime:
+        if balancing is None:
+            raise InputError("The market's rules have no real time.")
+        scheduled = Scheduled(self.intraday, intraday.outcome, self.profiles)
+        return RealTime(self.grid, balancing, scheduled, self._before, self._before)
+
+
+def _steps_of(rows: Profiles) -> Steps:
+    shares = [rows.steps(row) for row in range(len(rows.periods))]
+    return Steps(np.repeat(np.arange(len(shares)), list(map(len, shares))), np.concatenate(shares))
 
 
 class Participants:
@@ -113,9 +126,14 @@ class Participants:
         self._settings, self._forecasts, self._method = settings, forecasts, method
         self.black_boxes = method.factories(np.array(self.areas, object))
         self.operators = HostedOperators(self.areas, self.black_boxes, hosting)
+        self.real_times: list[RealTime] = []  # by area, once real time has begun
+        # Real time has other models, and must leave the intraday results for the settlement.
+        self._balancing = HostedOperators(self.areas, self.black_boxes, hosting)
+        self._answering = self.operators
 
     def close(self) -> None:
         self.operators.close()
+        self._balancing.close()
 
     def deliver(self, requests: Sequence[Request[Any]]) -> list[Any]:
         match requests[0]:
@@ -130,7 +148,33 @@ class Participants:
                 self._keep_schedules(request)
                 areas = zip(self.markets, self.black_boxes, strict=True)
                 return [is_undecided(area.intraday) and not box for area, box in areas]
-        return self.operators.deliver(requests)
+            case AskSteps():
+                return [_steps_of(area.profiles) for area in self.markets]
+            case Balance() as request:
+                return self._balance(request)
+            case KeepBalance(rounds):
+                return self._keep_balance(rounds)
+        return self._answering.deliver(requests)
+
+    def _balance(self, request: Balance) -> list[None]:
+        if not self.real_times:
+            results = self.operators.results("intraday")
+            self.real_times = [
+                area.real_time(result, self._settings.balancing)
+                for area, result in zip(self.markets, results, strict=True)
+            ]
+        step = request.period, request.step, request.share
+        self._balancing.load([real_time.market(*step) for real_time in self.real_times])
+        self._answering = self._balancing
+        return [None] * len(self.areas)
+
+    def _keep_balance(self, rounds: int) -> list[None]:
+        for real_time, result in zip(
+            self.real_times, self._balancing.results("intraday"), strict=True
+        ):
+            real_time.record(result.outcome, rounds)
+        self._answering = self.operators
+        return [None] * len(self.areas)
 
     def _grids_and_settings(self) -> list[tuple[Grid, Settings]]:
         """Each area's connected grid, and the settings that are for it."""

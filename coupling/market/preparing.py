@@ -58,6 +58,12 @@ def prepared(
     if (grid := with_contingencies(grid, *chosen, faults)).is_secured:
         problem = "it is a black box, whose flows after an outage can't be known"
         faults.add("area", grid.area[is_black_box], "contingencies", problem, "Drop one of the two")
+    if grid.holds_options:
+        problem = "it is a black box, which can't be held to a call"
+        faults.add("area", grid.area[is_black_box], "reserve", problem, "Drop one of the two")
+    if settings.balancing:
+        problem = "it is a black box, which has no market in real time"
+        faults.add("area", grid.area[is_black_box], "actual", problem, "Drop one of the two")
     if isinstance(method.options, Paper):
         _refuse_shared_interfaces(grid, faults)
     if settings.follows_net:
@@ -94,5 +100,7 @@ def _refuse_shared_interfaces(grid: Grid, faults: Faults) -> None:
         "the paper's algorithm has no price for a limit that areas share",
         remedy := "Use mechanism='offers' or 'admm'",
     )
+    problem = "the paper's algorithm has no price for a call"
+    faults.add("setting", ["reserve"] * grid.holds_options, "", problem, remedy)
     problem = "the paper's algorithm has no price for an outage"
     faults.add("setting", ["contingencies"] * grid.is_secured, "", problem, remedy)

@@ -20,11 +20,13 @@ from coupling.labelled import Array, positions
 from coupling.market.horizons import naming_periods
 from coupling.market.hosting import Hosting
 from coupling.market.participants import AreaMarkets, Participants
+from coupling.market.real_time import Figures
 from coupling.model.boundary import reference_shift
 from coupling.model.commitment import as_planned
 from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
 from coupling.results.joining import Result, merge_area_results
+from coupling.results.real_time import merged_figures
 from coupling.solver.threads import single_threaded_algebra
 from coupling.transport.nets import by_label
 
@@ -35,8 +37,8 @@ def couple_separately(
     forecasts: Forecasts,
     method: Method,
     hosting: Hosting,
-) -> tuple[Grid, Result]:
-    """Clear both markets in rounds. Gives the merged intraday grid, and its result."""
+) -> tuple[Grid, Result, list[Figures]]:
+    """Clear both markets in rounds. Gives the merged grid, its result, and any real time."""
     participants = Participants(by_label(nets), settings, forecasts, method, hosting)
     with single_threaded_algebra(), closing(participants):
         course = Course(
@@ -46,6 +48,8 @@ def couple_separately(
             is_secured=settings.contingencies is not None,
             has_black_boxes=any(participants.black_boxes),
             commitment=settings.commitment_options,
+            options=settings.reserve_options,
+            has_real_time=settings.balancing is not None,
             watch=hosting.watch,
             report=hosting.report,
         )
@@ -62,7 +66,10 @@ def couple_separately(
         warn(note)
     rows = [_rows_in(whole, area.intraday) for area in participants.markets]
     result = merge_area_results(whole, rows, agreement, results)
-    return whole, replace(result, unsecured_cost=unsecured_cost)
+    areas = [area.grid for area in participants.markets]
+    by_period = zip(*(real_time.figures() for real_time in participants.real_times), strict=True)
+    realised = [merged_figures(whole.first_period or whole, areas, parts) for parts in by_period]
+    return whole, replace(result, unsecured_cost=unsecured_cost), realised
 
 
 def _rows_in(whole: Grid, area: Grid) -> dict[str, Array]:

@@ -2,7 +2,8 @@
 
 The benchmark clears what the settings give to one operator: a joint day-ahead market, and the whole
 under the mechanism "central". Unless the day-ahead market is coupled, it also answers the side
-questions: who is short, and what the market would cost without trade or without contingencies.
+questions: who is short, the least room that suffices, and what the market would cost without
+trade or without contingencies.
 """
 
 from __future__ import annotations
@@ -28,8 +29,9 @@ from coupling.model.commitment import as_cleared, is_undecided
 from coupling.model.day_ahead import day_ahead_start, scheduled, without_contingencies
 from coupling.model.limits import beyond_limits
 from coupling.model.outcome import Outcome
-from coupling.model.relaxation import by_area_mw, without_trade
+from coupling.model.relaxation import by_area_mw, with_own_reserve, without_trade
 from coupling.model.settings import Settings
+from coupling.model.sizing import size_centrally
 from coupling.model.split import Split
 from coupling.model.stored import remove_idle_cycling
 from coupling.protocol.markets import MarketName
@@ -99,10 +101,19 @@ class Session:
             if self._method.options
             else from_optimum(grid, self.optimum(grid))
         )
-        if not grid.is_secured:
+        if not (grid.is_secured or grid.holds_options):
             return result
         cleared = as_cleared(grid, result.outcome)
+        if grid.holds_options and result.feasible and not self._sizes_by_rounds:
+            is_least = size_centrally(cleared, result.outcome, result.mismatch_mw)
+            result = replace(result, has_least_room=is_least)
+        if not grid.is_secured:
+            return result
         return replace(result, unsecured_cost=self._cost_without_contingencies(cleared))
+
+    @property
+    def _sizes_by_rounds(self) -> bool:
+        return self._settings.is_coupled and self._method.options is not None
 
     def _markets(self, grid: Grid) -> Markets:
         """Hand each operator its area. The coordinator gets only the boundary."""
@@ -113,6 +124,7 @@ class Session:
             self._method,
             is_secured=grid.is_secured,
             has_black_boxes=any(self.factories),
+            options=grid.options if grid.holds_options else None,
             watch=self._hosting.watch,
             report=self._hosting.report,
         )
@@ -139,6 +151,7 @@ class Session:
             if explain and not any(self.factories):
                 self.optimum(grid)  # it can name the units whose cost falls without limit
             raise
+        agreement = markets.with_least_room(agreement) if self._sizes_by_rounds else agreement
         end = agreement.as_start(markets.boundary)
         if agreement.final.converged and np.isfinite(end.price).all() and not base.is_flat:
             self._last_change = end.schedule - base.schedule, end.price - base.price
@@ -154,6 +167,26 @@ class Session:
             with suppress(InfeasibleError):
                 return self.benchmark.optimum(without_contingencies(grid)).outcome.cost
         return np.full(len(grid.area), np.nan)
+
+    def real_time(self, grid: Grid, is_central: bool = False) -> tuple[Outcome, int]:
+        """Clear one step of real time. Gives its rounds too."""
+        if is_central or not self._method.options:
+            return self.benchmark.as_committed(grid).outcome, 0
+        markets = self._markets(grid)
+        agreement = markets.real_time(day_ahead_start(grid, markets.boundary))
+        return self._merged(grid, agreement, "intraday").outcome, len(agreement.rounds)
+
+    def with_own_reserve(self, grid: Grid) -> Result | None:
+        """The market, with its commitment as it stands, had the areas traded no options."""
+        own = with_own_reserve(grid)
+        if not self._settings.is_coupled:
+            try:
+                return from_optimum(own, self.benchmark.optimum(own))
+            except InfeasibleError:
+                return None
+        markets = self._markets(grid)
+        agreement = markets.with_own_reserve(day_ahead_start(grid, markets.boundary))
+        return self._merged(own, agreement, "own reserve") if agreement else None
 
     def on_day_ahead_flows(
         self, grid: Grid, border_angle: Array | None

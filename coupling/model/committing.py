@@ -18,11 +18,11 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.commitment import as_planned, committed, is_undecided
 from coupling.model.compiled import Compiled
-from coupling.model.one_way import cleared_securely
+from coupling.model.covering import with_rows_of
+from coupling.model.one_way import cleared_securely, solve_with_rows
 from coupling.model.open_market import OpenMarket
-from coupling.model.outcome import Outcome
+from coupling.model.outcome import Outcome, bare_outcome
 from coupling.model.relaxation import relaxed
-from coupling.model.security import solve_with_security
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation
 from coupling.solver.integer import Search, Watch, solve_mixed
@@ -49,7 +49,7 @@ class Decision:
 
 @dataclass(frozen=True)
 class _Trial:
-    """Its outcome has only the commitment, the flows and the whole cost."""
+    """Its outcome has no duals, and only the cost of all areas together."""
 
     outcome: Outcome
     lower_bound: float
@@ -71,7 +71,8 @@ def decide(grid: Grid, build: Build, watch: Watch = _unwatched) -> Decision:
     with suppress(InfeasibleError):
         return best_commitment(grid, build, watch)
     relaxations = [Relaxation("security", keeps_outages=True)] * grid.is_secured
-    relaxations += [Relaxation("reserve")] * grid.has_schedule + [Relaxation("balance")]
+    relaxations += [Relaxation("reserve")] * (grid.has_schedule or grid.holds_options)
+    relaxations += [Relaxation("balance")]
     for relaxation in relaxations:
         with suppress(InfeasibleError):
             least_short = best_commitment(relaxed(grid, relaxation), build, watch)
@@ -105,23 +106,16 @@ def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Deci
             raise InfeasibleError("No commitment can serve this market.") from None
         except Unbounded as ray:
             raise model.unbounded_error(variant, ray) from None
-        outcome = replace(
-            Outcome.unknown(variant),
-            on=market.commitment(model, x),
-            flow_mw=x[model.columns["flow"]],
-            cost=np.array([cost]),
-            pairs=variant.pairs,
-        )
-        return _Trial(outcome, bound, dual, hit_time_limit)
+        on = market.partly_on(model, x) if is_relaxed else market.commitment(model, x)
+        found = replace(bare_outcome(model, variant, x), on=on, cost=np.array([cost]))
+        return _Trial(found, bound, dual, hit_time_limit)
 
-    # The relaxation is quick, so it finds most rows of security before the search begins.
-    relaxation = solve_with_security(
-        market.grid, lambda variant: trial(variant, True), lambda found: found.outcome.flow_mw
-    )
-    found = cleared_securely(replace(market.grid, pairs=relaxation.outcome.pairs), trial)
-    outcome = found.best.outcome
+    # The relaxation is quick, so it finds most outages and calls that bind before the search.
+    relaxation = solve_with_rows(market.grid, lambda variant: trial(variant, is_relaxed=True))
+    found = cleared_securely(with_rows_of(market.grid, relaxation.outcome), trial)
+    best = found.best.outcome
     return Decision(
-        replace(committed(grid, outcome.on), pairs=outcome.pairs),
+        with_rows_of(committed(grid, best.on), best),
         max(found.lower_bound, relaxation.lower_bound),
         any(result.hit_time_limit for result in found.results),
         relaxation.balance_dual,

@@ -24,69 +24,21 @@ from coupling.grid.arrays import COMPILED, having
 from coupling.grid.data import Grid
 from coupling.grid.split import side_by_side
 from coupling.labelled import Array, closes_a_loop, fingerprint, incidence, positions
+from coupling.model.call_rows import with_options, with_room_energy
 from coupling.model.equations import ANGLE_SCALING
 from coupling.model.formulations import area_market, central_market, new_model
 from coupling.model.limits import unbounded_error
+from coupling.model.named import Families, NamedProgram
 from coupling.model.relaxation import imbalance_prices, reserve_relief
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import Program, Unbounded
 
-Numbers = Array | float
-
 _CACHED_NETWORKS = 6  # their models outlast a call, for its analyses and a sweep's points
 
 
-class Families(dict[str, Array]):
-    """The positions of each family's columns or rows. One that a model lacks has none."""
-
-    def __missing__(self, name: str) -> Array:
-        return np.zeros(0, dtype=int)
-
-    def packed(self) -> tuple[Families, Array]:
-        """The families one after another, and the old position of each new one."""
-        ends = np.cumsum([0, *map(len, self.values())])
-        ranges = Families(zip(self, map(np.arange, ends[:-1], ends[1:]), strict=True))
-        return ranges, np.concatenate([self[""], *self.values()])
-
-
 @dataclass(frozen=True)
-class Compiled:
+class Compiled(NamedProgram):
     """A model may be shared. Change only the bounds of what `for_market` gives, or a `copy`."""
-
-    program: Program
-    columns: Families
-    rows: Families
-
-    @property
-    def units(self) -> Array:
-        """The columns of a grid's units, with those that stand for unserved load."""
-        return np.append(self.columns["p"], self.columns["unserved"])
-
-    def part(self, columns: Families, rows: Families) -> Compiled:
-        """The model of only these columns and rows, in their order."""
-        (new_columns, kept_columns), (new_rows, kept_rows) = columns.packed(), rows.packed()
-        whole = self.program
-        program = Program(
-            matrix=whole.matrix[kept_rows][:, kept_columns].sorted_indices(),
-            cost=whole.cost[kept_columns],
-            curvature=whole.curvature[kept_columns],
-            lower=whole.lower[kept_columns],
-            upper=whole.upper[kept_columns],
-            row_lower=whole.row_lower[kept_rows],
-            row_upper=whole.row_upper[kept_rows],
-        )
-        return Compiled(program, new_columns, new_rows)
-
-    def copy(self) -> Compiled:
-        """One whose costs and bounds may be changed."""
-        return self.part(self.columns, self.rows)
-
-    def without(self, *names: str) -> Compiled:
-        columns, rows = (
-            Families({name: family for name, family in families.items() if name not in names})
-            for families in (self.columns, self.rows)
-        )
-        return self.part(columns, rows)
 
     def scaled(self, angle_unit: float) -> Compiled:
         """With the angles in MW, and no flow equation's coefficient above 1."""
@@ -103,7 +55,7 @@ class Compiled:
         return replace(self, program=Program(matrix, old.cost, old.curvature, *bounds))
 
     def for_market(self, grid: Grid) -> Compiled:
-        """The model with this grid's demand, reserve, limits, security and extensions."""
+        """The model with this grid's demand, reserve, limits, security, options and extensions."""
         (lower, upper), width = self.program.all_bounds(), len(self.program.cost)
         flow, need = self.columns["flow"], grid.node_need_mw
         lower[self.units], upper[self.units] = grid.lower_p_mw, grid.upper_p_mw
@@ -118,57 +70,14 @@ class Compiled:
             model = model._with_security(grid)
         if grid.relaxation:
             model = model._relaxed(grid)
-        return model._with_extensions(grid) if grid.extensions else model
-
-    def with_columns(
-        self,
-        name: str,
-        factors: sparse.sparray,
-        lower: Numbers,
-        upper: Numbers,
-        cost: Numbers = 0.0,
-    ) -> Compiled:
-        """With one more family of columns. `factors` is (row, new column)."""
-        old, zero = self.program, np.zeros(factors.shape[1])
-        program = replace(
-            old,
-            matrix=sparse.hstack([old.matrix, factors], format="csr"),
-            cost=np.append(old.cost, zero + cost),
-            curvature=np.append(old.curvature, zero),
-            lower=np.append(old.lower, zero + lower),
-            upper=np.append(old.upper, zero + upper),
-        )
-        added = {name: len(old.cost) + np.arange(len(zero))}
-        return Compiled(program, Families(self.columns | added), self.rows)
-
-    def with_free_columns(self, name: str, lower: Array, upper: Numbers) -> Compiled:
-        """With columns that no row holds yet."""
-        nowhere = sparse.csr_array((len(self.program.row_lower), len(lower)))
-        return self.with_columns(name, nowhere, lower, upper)
-
-    def with_rows(
-        self, name: str, factors: sparse.sparray, lower: Numbers, upper: Numbers
-    ) -> Compiled:
-        """With one more family of rows. `factors` is (new row, column)."""
-        old, zero = self.program, np.zeros(factors.shape[0])
-        program = replace(
-            old,
-            matrix=sparse.vstack([old.matrix, factors], format="csr"),
-            row_lower=np.append(old.row_lower, zero + lower),
-            row_upper=np.append(old.row_upper, zero + upper),
-        )
-        added = {name: len(old.row_lower) + np.arange(len(zero))}
-        return Compiled(program, self.columns, Families(self.rows | added))
+        model = with_options(model, grid) if grid.holds_options else model
+        return with_room_energy(model._with_extensions(grid), grid) if grid.extensions else model
 
     def unbounded_error(self, grid: Grid, ray: Unbounded) -> InputError:
         moves = np.isin(np.append(self.units, self.columns["flow"]), ray.columns)
         return unbounded_error(
             grid, moves, np.isin(self.columns["added"], ray.columns).any().item()
         )
-
-    def selector_rows(self, columns: Array) -> sparse.csr_array:
-        """Rows that each hold one of these columns."""
-        return incidence(columns.ravel(), len(self.program.cost)).T.tocsr()
 
     def _with_security(self, grid: Grid) -> Compiled:
         """With the rows of `equations.security_limits`, which change too often to be built in.
@@ -204,6 +113,8 @@ class Compiled:
             short, surplus = imbalance_prices(grid)
             model = model.with_columns("short", balance, 0.0, np.inf, short)
             return model.with_columns("surplus", -balance, 0.0, np.inf, surplus)
+        if grid.holds_options:  # its calls may go unmet
+            return model
         if grid.deliverable:
             relief = balance @ incidence(grid.area_index, len(grid.area), grid.reserve_share).T
         else:
@@ -263,19 +174,32 @@ class Compiled:
         rigid = lines[np.isinf(grid.susceptance[lines])]
         in_rigid_loop = rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])]
         is_dependent_line = ~np.isin(lines, in_rigid_loop)
-        border = columns["border_angle"]
-        border = border[grid.susceptance[grid.is_tie] != 0] if len(border) else border
-        balance = rows["nodal_balance"][is_dependent_node]
-        copies = np.intersect1d(columns["relayed"], self.program.matrix[rows["relay"]].indices)
-        flows = columns["flow"][lines[is_dependent_line]]
-        angles = columns["angle"][is_dependent_node]
-        dependent = np.concatenate([flows, angles, border, copies])
-        defining = np.concatenate(
-            [rows["branch_flow"][is_dependent_line], balance, rows["border_mean"], rows["relay"]]
-        )
+        is_ac_tie = (grid.susceptance[grid.is_tie] != 0)[: None if not grid.is_whole else 0]
+        has_physics = len(rows["nodal_balance"]) > 0  # or else the schedule is fixed
+
+        def with_copies(name: str, kept: Array | slice, of_rows: bool = False) -> Array:
+            """These members of a family, in the schedule and in each call."""
+            own, copies = (rows if of_rows else columns)[name], self.in_calls(name, of_rows)
+            members = [own[None]] * has_physics + [copies] * bool(len(copies))
+            return np.vstack(members)[:, kept].ravel()
+
+        balance = rows["nodal_balance"][is_dependent_node[: len(rows["nodal_balance"])]]
+        dependent = [
+            with_copies("flow", lines[is_dependent_line]),
+            with_copies("angle", is_dependent_node),
+            with_copies("border_angle", is_ac_tie),
+            np.intersect1d(columns["relayed"], self.program.matrix[rows["relay"]].indices),
+        ]
+        defining = [
+            with_copies("branch_flow", is_dependent_line, of_rows=True),
+            with_copies("nodal_balance", is_dependent_node, of_rows=True),
+            with_copies("border_mean", slice(None), of_rows=True),
+            rows["relay"],
+        ]
+        movable = balance[: None if with_surpluses else 0]
         try:
             return ShiftFactors(
-                self.program.matrix, dependent, defining, balance[: None if with_surpluses else 0]
+                self.program.matrix, np.concatenate(dependent), np.concatenate(defining), movable
             )
         except RuntimeError:
             return None

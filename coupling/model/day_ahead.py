@@ -14,16 +14,20 @@ from coupling.model.boundary import day_ahead_boundary
 from coupling.model.commitment import as_cleared, committed, plan_ahead, profits
 from coupling.model.duals import tie_prices
 from coupling.model.links import links_of, relinked
-from coupling.model.outcome import Outcome
+from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.model.relaxation import unsecured, without_reserve
 from coupling.model.stored import link_values, remove_idle_cycling
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.commitment import NO_PROOF, Proof
 
 
-def day_ahead_market(grid: Grid) -> Grid:
-    """The grid with no reserve, and no schedule to stay near. Its market is the DC OPF."""
-    return replace(without_reserve(grid), day_ahead_p_mw=np.full(len(grid.unit), np.nan))
+def day_ahead_market(grid: Grid, holds_options: bool = False) -> Grid:
+    """The grid with no schedule to stay near, and no reserve. Its market is the DC OPF.
+
+    A market that commits units holds any options, or else the units that could give room are off.
+    """
+    market = grid if holds_options and grid.holds_options else without_reserve(grid)
+    return replace(market, day_ahead_p_mw=np.full(len(grid.unit), np.nan))
 
 
 def scheduled(
@@ -53,7 +57,7 @@ def scheduled(
         day_ahead_price=result.price,
         day_ahead_flow_dual=result.flow_dual + result.pair_dual @ grid.pair_matrix(result.pairs),
         day_ahead_interface_dual=result.interface_dual,
-        day_ahead_area_cost=result.cost,
+        day_ahead_area_cost=cost_without_penalty(grid, result),
         day_ahead_rounds=np.full(len(grid.area), rounds),
         day_ahead_energy_mwh=energy,
         day_ahead_cycled_mw=cycled,
@@ -90,7 +94,7 @@ def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:
     if np.isnan(price).any():  # the net's own schedule: each area quotes its own margin
         price = _merit_order_prices(grid)
         flow_dual = price[grid.from_index] - price[grid.to_index]
-    plain = replace(grid, extensions=())
+    plain = replace(without_reserve(grid), extensions=())
     interface_dual = np.nan_to_num(grid.day_ahead_interface_dual)
     duals = replace(
         Outcome.unknown(plain), price=price, flow_dual=flow_dual, interface_dual=interface_dual

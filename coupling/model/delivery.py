@@ -26,7 +26,7 @@ def undelivered(grid: Grid, schedule: Outcome) -> tuple[Array, float]:
         return np.zeros(len(grid.branch)), 0.0
     needed = grid.demand_mw + grid.reserve_share * grid.required_reserve_mw[grid.area_index]
     surplus = grid.injection(schedule.p_mw, schedule.flow_mw) - needed
-    flow = schedule.flow_mw + _flows_driven_by(grid, surplus)
+    flow = schedule.flow_mw + flows_driven_by(grid, surplus)
     interface_flow = grid.interface_matrix @ flow
     other_excess = np.append(
         np.maximum(grid.interface_min_mw - interface_flow, interface_flow - grid.interface_max_mw),
@@ -38,7 +38,7 @@ def undelivered(grid: Grid, schedule: Outcome) -> tuple[Array, float]:
     return np.where(overload > tolerance, overload, 0.0), other_excess
 
 
-def _flows_driven_by(grid: Grid, injection: Array) -> Array:
+def flows_driven_by(grid: Grid, injection: Array) -> Array:
     """A DC power flow, in which each island's reference takes up the balance."""
     is_rigid, nodes = np.isinf(grid.susceptance), len(grid.node)
     rigid_susceptance = _RIGID_FACTOR * np.abs(grid.susceptance[~is_rigid]).max(initial=1.0)

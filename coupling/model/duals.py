@@ -9,6 +9,8 @@ where xi is the dual of its flow equation: the paper's (6) and (20) on a tie.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
@@ -22,19 +24,20 @@ from coupling.protocol.prices import flow_price
 def limit_duals(grid: Grid, outcome: Outcome) -> Array:
     """By branch: the duals of its own limit and of shared ones, less what extensions charge."""
     _, charge = extension_charges(grid, outcome)
-    return outcome.flow_dual + shared_duals(grid, outcome) - charge.sum(axis=0)
+    in_calls = outcome.cover.flow_dual.sum(axis=0) if outcome.cover else 0.0
+    return outcome.flow_dual + in_calls + shared_duals(grid, outcome) - charge.sum(axis=0)
 
 
 def shared_duals(grid: Grid, outcome: Outcome) -> Array:
     """By branch: the duals of the interfaces and the rows of security that it has a part in."""
-    dual = outcome.interface_dual @ grid.interface_matrix
+    dual = outcome.interface_dual_with_calls @ grid.interface_matrix
     if len(outcome.pairs):
         return dual + outcome.pair_dual @ grid.pair_matrix(outcome.pairs)
     return dual
 
 
 def extension_charges(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
-    """What users' costs and rows add to a marginal cost: by unit, and by (end, branch).
+    """What links, users' rows and room add to a marginal cost: by unit, and by (end, branch).
 
     A branch's charge stands at the end whose area bears it.
     """
@@ -45,7 +48,8 @@ def extension_charges(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
         is_to_end = np.append(np.zeros(len(grid.unit), bool), receives)[places]
         reduced_cost = extension.reduced_costs(values, dual)
         charge[is_to_end.astype(int), places] += reduced_cost[: len(places)]
-    return charge[0, : len(grid.unit)], charge[:, len(grid.unit) :]
+    of_room = outcome.cover.unit_charge if outcome.cover else 0.0
+    return charge[0, : len(grid.unit)] + of_room, charge[:, len(grid.unit) :]
 
 
 def flow_equation_duals(grid: Grid, price: Array, limit_dual: Array) -> Array:
@@ -67,6 +71,12 @@ def angle_duals(grid: Grid, xi: Array) -> Array:
         at_ends = (leaving @ dual) * (abs(leaving) @ is_rigid > 0)
         dual[is_rigid] = lsqr(leaving[:, is_rigid], -at_ends, atol=1e-14, btol=1e-14)[0]
     return dual
+
+
+def call_prices(grid: Grid, ties: Ties, outcome: Outcome) -> Array:
+    """(call, flow or border angle, tie): the prices of what each call changes, as below."""
+    plain = replace(grid, extensions=())
+    return np.array([tie_prices(plain, ties, in_call) for in_call in outcome.in_calls()])
 
 
 def tie_prices(grid: Grid, ties: Ties, outcome: Outcome) -> Array:

@@ -39,8 +39,9 @@ from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
 from coupling.grid.periods import first_labels, period_rows
 from coupling.labelled import Array
-from coupling.model.compiled import Compiled, Families, compiled
+from coupling.model.compiled import Compiled, compiled
 from coupling.model.formulations import new_model
+from coupling.model.named import Families
 from coupling.model.ramps import Ramps, ramps_of
 from coupling.protocol.periods import Periods
 

@@ -33,19 +33,35 @@ def with_lost_load(grid: Grid, value: Array) -> Grid:
     load_node = positions(grid.node, grid.source_node[is_a_load])
     node, first_load = np.unique(load_node, return_index=True)
     node, first_load = node[~np.isnan(price[node])], first_load[~np.isnan(price[node])]
+    return with_stand_ins(
+        replace(grid, value_of_lost_load=value),
+        unit=LOST_LOAD + grid.node[node],
+        unit_node=grid.node[node],
+        unit_bus=grid.source_bus[is_a_load][first_load],
+        max_p_mw=load_mw(grid)[node],
+        cost_c1=price[node],
+    )
+
+
+def load_mw(grid: Grid) -> Array:
+    """By node: the fixed load that could go unserved."""
+    drawn_mw = grid.source_mw.clip(0) * is_load(grid.source)
+    return total_by(positions(grid.node, grid.source_node), drawn_mw, len(grid.node))
+
+
+def with_stand_ins(grid: Grid, **given: Array) -> Grid:
+    """The grid with these units after the net's own. Their other columns are 0, or no limit."""
     added: dict[str, Any] = {
-        "unit": LOST_LOAD + grid.node[node],
         "unit_name": "",
-        "unit_node": grid.node[node],
-        "unit_bus": grid.source_bus[is_a_load][first_load],
-        "max_p_mw": total_by(load_node, grid.source_mw[is_a_load].clip(0), len(grid.node))[node],
-        "cost_c1": price[node],
         **dict.fromkeys(_NAN_COLUMNS, np.nan),
         "is_on": True,
         **dict.fromkeys(("follows_weather", "committable", "is_fast"), False),
+        **given,
     }
     columns: dict[str, Any] = {}
     for name in (name for name, dim in DIM.items() if dim == "unit"):
-        values = np.broadcast_to(added.get(name, np.inf if "ramp" in name else 0.0), len(node))
+        values = np.broadcast_to(
+            added.get(name, np.inf if "ramp" in name else 0.0), len(given["unit"])
+        )
         columns[name] = np.append(getattr(grid, name)[~grid.is_lost_load], values)
-    return replace(grid, value_of_lost_load=value, **columns)
+    return replace(grid, **columns)

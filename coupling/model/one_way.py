@@ -11,6 +11,7 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array
+from coupling.model.covering import solve_with_calls
 from coupling.model.outcome import Outcome
 from coupling.model.security import solve_with_security
 from coupling.solver.one_way import Opposed, Search, Trial, opposed_pairs, search, worst_counterflow
@@ -64,9 +65,14 @@ def cleared_one_way(grid: Grid, clear: Callable[[Grid], Result]) -> Search[Resul
     return search(trial)
 
 
-def cleared_securely(grid: Grid, solve: Callable[[Grid], Result]) -> Search[Result, Array]:
-    """As `cleared_one_way`, with rows of security added until no outage overloads a branch."""
+def solve_with_rows(grid: Grid, solve: Callable[[Grid], Result]) -> Result:
+    """Add rows until no outage overloads a branch, and no call fails."""
     secure = partial(
         solve_with_security, solve=solve, flow_mw=lambda result: result.outcome.flow_mw
     )
-    return cleared_one_way(grid, secure)
+    return solve_with_calls(grid, secure)
+
+
+def cleared_securely(grid: Grid, solve: Callable[[Grid], Result]) -> Search[Result, Array]:
+    """As `cleared_one_way`, with the rows of all outages and calls that bind."""
+    return cleared_one_way(grid, partial(solve_with_rows, solve=solve))

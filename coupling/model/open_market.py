@@ -8,15 +8,26 @@ import numpy as np
 from scipy import sparse
 
 from coupling.grid.data import Grid
+from coupling.grid.periods import period_rows
 from coupling.labelled import Array, positions
+from coupling.model.call_rows import ROOM
 from coupling.model.commitment import SAME_H, choices, committed, uncommitted
-from coupling.model.compiled import Compiled, Families
+from coupling.model.compiled import Compiled
 from coupling.model.links import RAMPS, links_of
+from coupling.model.named import Families
 from coupling.model.switching import STATES, running_limits, switching_program
 from coupling.solver.integer import MixedProgram
 from coupling.tolerances import NOTICEABLE
 
-_ACROSS_PERIODS = ("switch", "min_up", "min_down", "ramp_up", "ramp_down")
+_ACROSS_PERIODS = (
+    "switch",
+    "min_up",
+    "min_down",
+    "ramp_up",
+    "ramp_down",
+    "top_at_start",
+    "top_at_stop",
+)
 #: With none, an area counts on a part of a neighbour's unit too readily, and with all, too seldom.
 _SHARE_OF_A_START = 0.25
 
@@ -53,7 +64,39 @@ class OpenMarket:
             rows = rows[np.diff(program.matrix.indptr)[rows] > 0]  # those that aren't masked
             limits = program.row_lower[rows], program.row_upper[rows]
             model = model.with_rows(name, program.matrix[rows] @ selector, *limits)
-        return self._with_running_kinks(model)
+        return self._with_running_room(self._with_running_kinks(model))
+
+    def _with_running_room(self, model: Compiled) -> Compiled:
+        """A unit holds room only while it runs, and keeps its limits at a start and at a stop."""
+        if not len(model.columns["room_up"]):
+            return model
+        grid, rules, units = self.grid, self.rules, self.rules.units
+        place = np.argsort(period_rows(grid, "unit").ravel())[units]
+
+        def scaled(columns: Array, factor: Array | float = 1.0) -> sparse.csr_array:
+            factors = np.broadcast_to(factor, columns.shape).ravel()
+            return sparse.diags_array(factors) @ model.selector_rows(columns)
+
+        on, start, stop = (model.columns[name].reshape(units.shape) for name in STATES)
+        up, down = (model.columns[name][place] for name in ROOM)
+        least, most = grid.min_p_mw[units], grid.max_p_mw[units]
+        rise, fall = (
+            mw[units].clip(0, most) for mw in (grid.activation_up_mw, grid.activation_down_mw)
+        )
+        at_the_top = scaled(model.units[units]) + scaled(up) - scaled(on, most)
+        before_a_stop = (most - rules.stop_mw).clip(0) * (np.arange(len(on)) + 1 < len(on))[:, None]
+        rows = {
+            "running_top": at_the_top,
+            "running_bottom": scaled(down) - scaled(model.units[units]) + scaled(on, least),
+            "running_rise": scaled(up) - scaled(on, rise),
+            "running_fall": scaled(down) - scaled(on, fall),
+            "top_at_start": at_the_top + scaled(start, (most - rules.start_mw).clip(0)),
+            "top_at_stop": at_the_top + scaled(np.roll(stop, -1, axis=0), before_a_stop),
+        }
+        model.program.row_upper[model.rows["room_limit_down"][place]] = np.inf
+        for name, factors in rows.items():
+            model = model.with_rows(name, factors, -np.inf, 0.0)
+        return model
 
     def _with_running_kinks(self, model: Compiled) -> Compiled:
         grid = self.grid
@@ -74,7 +117,7 @@ class OpenMarket:
         program, (height, width) = self.mixed(model).relaxation(squares), model.program.matrix.shape
         columns = Families(model.columns, square=np.arange(width, len(program.cost)))
         rows = Families(model.rows, tangent=np.arange(height, len(program.row_lower)))
-        return Compiled(program, columns, rows)
+        return Compiled(program, columns, rows, model.call_block)
 
     def period_by_period(self, model: Compiled, x: Array, row_dual: Array) -> Compiled:
         """The relaxation around a solution, with the duals of the rows that join periods as costs.
@@ -119,6 +162,12 @@ class OpenMarket:
     def states(self, on: Array) -> Array:
         """A commitment as values of the columns "on"."""
         return on[self.rules.units].ravel()
+
+    def partly_on(self, model: Compiled, x: Array) -> Array:
+        """By unit: how far it is on in a solution of the relaxation."""
+        on = self.grid.on.copy()
+        on[self.rules.units.ravel()] = x[model.columns["on"]]
+        return on
 
     def commitment(self, model: Compiled, x: Array) -> Array:
         runs = self._all.may_run.copy()

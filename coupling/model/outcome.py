@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, total_by
 from coupling.model.compiled import Compiled
+from coupling.model.cover import Cover, cover_of
 from coupling.solver.program import Solution
 
 
@@ -33,6 +34,25 @@ class Outcome:
     on: Array  # by unit: the commitment that it has, as in `Grid.on`
     pairs: Pairs = NO_PAIRS  # the rows of security that it was held to
     pair_dual: Array = field(default_factory=lambda: np.zeros(0))  # by period, and then by pair
+    cover: Cover | None = None  # with options; their fees and any penalty are then part of `cost`
+
+    @property
+    def interface_dual_with_calls(self) -> Array:
+        """A scheduled flow uses an interface in every call too."""
+        return self.interface_dual + (self.cover.interface_dual.sum(axis=0) if self.cover else 0.0)
+
+    def in_calls(self) -> list[Outcome]:
+        """For each call: its changes of output and flow, with its prices and duals."""
+        if (cover := self.cover) is None:
+            return []
+        names, empty = ("p_mw", "flow_mw", "price", "flow_dual", "interface_dual"), np.zeros(0)
+        plain = replace(
+            self, added=empty, added_dual=empty, pairs=NO_PAIRS, pair_dual=empty, cover=None
+        )
+        return [
+            replace(plain, **{name: getattr(cover, name)[call] for name in names})
+            for call in range(len(cover.p_mw))
+        ]
 
     @staticmethod
     def unknown(grid: Grid) -> Outcome:
@@ -51,12 +71,15 @@ class Outcome:
             "cost": len(grid.area),
         }
         unknown = {name: np.full(size, np.nan) for name, size in sizes.items()}
-        return Outcome(on=grid.on.copy(), pairs=NO_PAIRS, **unknown)
+        cover = Cover.filled(grid, np.nan) if grid.holds_options else None
+        return Outcome(on=grid.on.copy(), pairs=NO_PAIRS, cover=cover, **unknown)
 
 
 def prices(model: Compiled, grid: Grid, row_dual: Array) -> tuple[Array, Array]:
     """Each node's price, alpha + gamma, and each area's gamma."""
     balance = row_dual[model.rows["nodal_balance"]]
+    if grid.holds_options:  # no reserve is scheduled
+        return balance, np.zeros(len(grid.area))
     if grid.deliverable:
         return balance, total_by(grid.area_index, grid.reserve_share * balance, len(grid.area))
     gamma = row_dual[model.rows["chance_constraint"]]
@@ -89,7 +112,27 @@ def area_costs(grid: Grid, outcome: Outcome) -> Array:
         costs[grid.area_operator == extension.area] += (
             total_by(extension.period, by_column, len(hours)) + timeless
         )
+    if outcome.cover:
+        costs += outcome.cover.fees(grid) + outcome.cover.penalty(grid)
     return costs
+
+
+def cost_without_penalty(grid: Grid, outcome: Outcome) -> Array:
+    """By area, as results show it: without the price of calls that are left unmet."""
+    return outcome.cost - (outcome.cover.penalty(grid) if outcome.cover else 0.0)
+
+
+def bare_outcome(model: Compiled, grid: Grid, x: Array) -> Outcome:
+    """An outcome with no angles, duals or costs, which any model of the grid gives."""
+    no_duals = Solution(x, np.zeros(len(model.program.row_lower)), 0 * x)
+    return replace(
+        Outcome.unknown(grid),
+        p_mw=x[model.units],
+        flow_mw=x[model.columns["flow"]],
+        added=x[model.columns["added"]],
+        pairs=grid.pairs,
+        cover=cover_of(model, grid, no_duals) if grid.holds_options else None,
+    )
 
 
 def outcome(model: Compiled, grid: Grid, solution: Solution) -> Outcome:
@@ -109,6 +152,7 @@ def outcome(model: Compiled, grid: Grid, solution: Solution) -> Outcome:
         on=grid.on,
         pairs=grid.pairs,
         pair_dual=solution.row_dual[model.rows["security"]],
+        cover=cover_of(model, grid, solution) if grid.holds_options else None,
     )
     result.cost[:] = area_costs(grid, result)
     return result

@@ -15,23 +15,24 @@ from typing import Any
 import numpy as np
 
 from coupling.grid.data import Grid
-from coupling.grid.labels import named_abroad
 from coupling.grid.pairs import NO_PAIRS
 from coupling.labelled import Array, total_by
-from coupling.model.limits import day_ahead_overloads
-from coupling.protocol.periods import period_suffixes
-from coupling.protocol.shortage import Circumstances, Overload, Relaxation, Shortage
-from coupling.solver.program import Program
+from coupling.protocol.shortage import Relaxation
 from coupling.tolerances import SOLVER_ACCURACY
 
 _TIE_BREAK = 1e-3  # in the price of a MW that gives way
 _EVENNESS = 1e-2  # likewise: how much dearer an area's last MW of reserve is than its first
+_LAST_RESORT = 10.0  # times the highest marginal cost
 
 
 def without_reserve(grid: Grid) -> Grid:
     """The grid with no reserve, in which no bus may absorb a surplus."""
     kind = "deliverable" if grid.deliverable else "aggregate"
     return replace(grid, reserve=kind, required_reserve_mw=np.zeros(len(grid.area)))
+
+
+def without_options(grid: Grid) -> Grid:
+    return replace(grid, reserve="deliverable") if grid.holds_options else grid
 
 
 def unsecured(grid: Grid) -> Grid:
@@ -42,6 +43,8 @@ def with_ties_held(grid: Grid) -> Grid:
     """Every tie keeps its day-ahead flow."""
     lower = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.min_flow_mw)
     upper = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.max_flow_mw)
+    unheld = np.where(grid.is_tie, grid.flow_limits_in_calls, np.nan)
+    grid = replace(grid, unheld_min_flow_mw=unheld[0], unheld_max_flow_mw=unheld[1])
     return replace(grid, min_flow_mw=lower, max_flow_mw=upper)
 
 
@@ -50,8 +53,21 @@ def by_area_mw(grid: Grid, mw: Mapping[Any, float]) -> Array:
     return np.array([mw.get(area, 0.0) for area in grid.area.tolist()])
 
 
+def with_own_reserve(grid: Grid) -> Grid:
+    """Energy is traded, but options are not."""
+    return replace(grid, options=replace(grid.options, trade=False))
+
+
 def without_trade(grid: Grid, short_mw: Mapping[Any, float]) -> Grid:
-    """Every tie keeps its day-ahead flow, and the areas need this much less reserve."""
+    """Every tie keeps its day-ahead flow, and the areas need this much less reserve.
+
+    With options they hold their own, and one that is short may leave its calls unmet.
+    """
+    if grid.holds_options:
+        slopes = grid.marginal_costs(grid.day_ahead_p_mw, np.zeros(len(grid.branch)))
+        last_resort = _LAST_RESORT * (np.abs(slopes).max(initial=0.0) or 1.0)
+        price = np.where(by_area_mw(grid, short_mw) > 0, last_resort, grid.value_of_lost_load)
+        return with_ties_held(replace(with_own_reserve(grid), value_of_lost_load=price))
     let_off_mw = by_area_mw(grid, short_mw) * (1 + 1e-6)  # a margin for its rounding
     reserve_mw = np.maximum(grid.required_reserve_mw - let_off_mw, 0)
     return replace(with_ties_held(grid), required_reserve_mw=reserve_mw)
@@ -96,48 +112,3 @@ def reserve_relief(grid: Grid) -> tuple[Array, Array]:
     # The caps come from an earlier solution, so leave a margin for its rounding.
     margin = (10 * SOLVER_ACCURACY * grid.typical_mw + 1e-4 * cap_mw) * (cap_mw > 0)
     return np.minimum(cap_mw + margin, grid.required_reserve_mw), curvature
-
-
-def shortage(
-    grid: Grid, program: Program, columns: Mapping[str, Array], security_rows: Array, x: Array
-) -> Shortage:
-    """What has given way in the solution `x` of a relaxed market."""
-    assert grid.relaxation
-    tolerance = SOLVER_ACCURACY * grid.typical_mw
-
-    def by_area(area_mw: Array) -> dict[Any, float]:
-        pairs = zip(grid.area.tolist(), area_mw, strict=True)
-        return {area: float(mw) for area, mw in pairs if mw > tolerance}
-
-    if grid.relaxation.kind == "reserve":
-        return Shortage(by_area(x[columns["short"]]))
-    if grid.relaxation.kind == "balance":
-        short_mw = total_by(grid.area_index, x[columns["short"]], len(grid.area))
-        surplus_mw = total_by(grid.area_index, x[columns["surplus"]], len(grid.area))
-        return Shortage(by_area(short_mw), by_area(surplus_mw))
-    without_relief = np.where(np.isin(np.arange(len(x)), columns["short"]), 0.0, x)
-    flow = (program.matrix[security_rows] @ without_relief).reshape(grid.period_count, -1)
-    pairs, suffix = grid.pairs, period_suffixes(grid.periods)
-    excess = np.abs(flow) - pairs.limit_mw  # (period, pair)
-    outage, branch = named_abroad(grid, pairs.outage), named_abroad(grid, pairs.branch)
-    overloads = (
-        Overload(outage[pair], branch[pair], suffix[period], float(excess[period, pair]))
-        for period, pair in np.argwhere(excess > 10 * tolerance)
-    )
-    return Shortage(overloads=tuple(overloads))
-
-
-def circumstances(grid: Grid) -> Circumstances:
-    return Circumstances(
-        is_intraday=grid.has_schedule,
-        is_linked=grid.is_linked,
-        is_updated=grid.is_updated,
-        is_secured=grid.is_secured,
-        has_reserve=bool(grid.required_reserve_mw.any()),
-        may_shed_load=bool(grid.is_lost_load.any()),
-        has_commitment=bool(grid.committable.any()),
-        constrained_areas=tuple(
-            extension.area for extension in grid.extensions if not extension.is_link
-        ),
-        overloaded=tuple(day_ahead_overloads(grid)[0]) if grid.has_schedule else (),
-    )

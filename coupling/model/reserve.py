@@ -12,7 +12,8 @@ from coupling.grid.data import Grid
 from coupling.labelled import LARGEST, Array, area_key, positions, table_of, total_by
 from coupling.model.lost_load import with_lost_load
 from coupling.model.settings import Settings, is_by_area
-from coupling.model.uncertainty import Empirical, Errors, Gaussian, Uncertainty, factor
+from coupling.model.uncertainty import Empirical, Errors, Gaussian, Situation, Uncertainty, factor
+from coupling.protocol.options import Options
 
 _GAUSSIAN = Gaussian()
 
@@ -35,8 +36,8 @@ def with_demand(grid: Grid) -> Grid:
     return replace(grid, demand_mw=total_by(node, grid.source_mw, len(grid.node)))
 
 
-def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
-    """The grid with all that the models need of the settings."""
+def with_reserve(grid: Grid, settings: Settings, faults: Faults, lead_h: float = np.inf) -> Grid:
+    """The grid with all that the models need of the settings. `lead_h` is that of its forecast."""
     cv, correlation, risk, models, lost_load = (
         by_area(name, getattr(settings, name), grid.area, faults)
         for name in ("cv", "correlation", "risk", "uncertainty", "value_of_lost_load")
@@ -45,12 +46,14 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
     grid = with_lost_load(grid, np.array(lost_load, dtype=float))
     _check_sizes(grid, faults)
     demand = with_demand(grid).demand_mw
-    error_node, forecast_mw, stated_sigma = _forecasts(grid)
+    error_node, error_unit, forecast_mw, stated_sigma = _forecasts(grid)
     tables = _tables_by_node(grid, models, faults)
 
     share, independent = np.zeros((2, len(grid.node)))
-    required, sigma = np.zeros((2, len(grid.area)))
-    error_blocks = []
+    required, required_down, sigma = np.zeros((3, len(grid.area)))
+    unit_share, options = np.zeros(len(grid.unit)), settings.reserve_options or Options()
+    options.check_for(len(grid.area))
+    error_blocks, error_class = [], np.full(len(grid.area), np.nan)
     for k, area in enumerate(grid.area):
         nodes, in_area = np.flatnonzero(grid.area_index == k), grid.area_index[error_node] == k
         stated = stated_sigma[in_area]
@@ -59,9 +62,17 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
             if (table := tables[id(models[k])]) is None:
                 local_node = np.searchsorted(nodes, error_node[in_area])
                 errors = _equally_correlated(sigmas, local_node, len(nodes), correlation[k])
+                with_total = sigmas * (sigmas + correlation[k] * (sigmas.sum() - sigmas))
+                of_units = total_by(error_unit[in_area], with_total, len(grid.unit))
             else:
-                errors = _from_table(models[k], table, nodes, bool(demand[nodes].any()))
+                counts = np.ones(len(table[0]), bool)
+                if classes := error_classes(grid, models[k], k, lead_h):
+                    counts, error_class[k] = classes[0] == classes[1], classes[1]
+                like_now = table[0][counts], table[1]
+                errors = _from_table(models[k], like_now, nodes, bool(demand[nodes].any()))
+                of_units = _units_in_table(grid, models[k], counts, errors, k)
             required[k] = models[k].reserve_mw(errors, risk[k])
+            required_down[k] = models[k].reserve_mw(errors.downward(), risk[k])
             if not required[k] <= LARGEST:
                 raise InputError(f"the reserve is beyond {LARGEST:g} MW. Lower cv, or raise risk.")
         except InputError as error:
@@ -69,23 +80,35 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults) -> Grid:
             faults.add("area", [area], "uncertainty", problem, remedy)
             continue
         sigma[k], share[nodes] = _sigma_and_shares(errors, demand[nodes])
+        unit_share += of_units / sigma[k] ** 2 if sigma[k] else 0.0
         independent[nodes] = errors.independent
         error_blocks.append((nodes, errors.rows))
+    # Load that the schedule leaves unserved holds no room.
+    rates = np.where(grid.is_lost_load, 0.0, [grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min])
+    activation_mw = _reach(rates, settings.activation_min)
     return replace(
         grid,
         demand_mw=demand,
         reserve_share=share,
         error_mw=_error_rows(error_blocks, len(grid.node)),
         independent_error_mw=independent,
+        unit_reserve_share=unit_share,
         required_reserve_mw=required,
+        required_down_mw=required_down,
         sigma_mw=sigma,
+        error_class=error_class,
         cv=np.array(cv, dtype=float),
         correlation=np.array(correlation, dtype=float),
         risk=np.array(risk, dtype=float),
         uncertainty=np.array([model.name for model in models], dtype=object),
         ramp_up_mw=_reach(grid.ramp_up_mw_per_min, settings.window_min),
         ramp_down_mw=_reach(grid.ramp_down_mw_per_min, settings.window_min),
-        reserve=settings.reserve,
+        activation_up_mw=activation_mw[0],
+        activation_down_mw=activation_mw[1],
+        room_fee=np.where(np.isnan(grid.reserve_cost), options.fee, grid.reserve_cost),
+        floor_e_mwh=grid.min_e_mwh,
+        reserve=settings.reserve_kind,
+        options=options,
         commitment=settings.commitment_options,
         committable=grid.committable & bool(settings.commitment),
         is_fast=grid.start_notice_min <= settings.window_min,
@@ -115,10 +138,20 @@ def _tables_by_node(
 def _sigma_and_shares(errors: Errors, demand_mw: Array) -> tuple[float, Array]:
     """The standard deviation of an area's total error, and each node's share of its reserve."""
     weight = errors.contributions()
-    sigma = np.sqrt(max(weight.sum(), 0.0))
-    if weight.sum() <= 1e-12 * np.abs(weight).sum():  # nothing varies
-        weight = np.abs(demand_mw) if demand_mw.any() else np.ones(len(demand_mw))
-    return sigma, weight / weight.sum()
+    if weight.sum() > 1e-12 * np.abs(weight).sum():
+        return np.sqrt(weight.sum()), weight / weight.sum()
+    weight = np.abs(demand_mw) if demand_mw.any() else np.ones(len(demand_mw))  # nothing varies
+    return 0.0, weight / weight.sum()
+
+
+def _units_in_table(
+    grid: Grid, model: Uncertainty, counts: Array, errors: Errors, area: int
+) -> Array:
+    """By unit: the covariance of its own column of a table with its area's total, or 0."""
+    labels, rows = model.table() or ([], errors.rows[:, :0])
+    column = positions(labels, grid.unit)
+    column[grid.area_index[grid.unit_node_index] != area] = -1
+    return -np.append(errors.covariance_with_total(rows[counts]), 0.0)[column]
 
 
 def _error_rows(blocks: list[tuple[Array, Array]], node_count: int) -> Array:
@@ -129,8 +162,8 @@ def _error_rows(blocks: list[tuple[Array, Array]], node_count: int) -> Array:
     return rows
 
 
-def _forecasts(grid: Grid) -> tuple[Array, Array, Array]:
-    """The node, the size and any given sigma of each fixed injection, and of wind and sun.
+def _forecasts(grid: Grid) -> tuple[Array, Array, Array, Array]:
+    """The node, unit or -1, size and any given sigma of each fixed injection, wind and sun.
 
     The error of a unit that can be curtailed is that of the power that it has available.
     """
@@ -141,6 +174,7 @@ def _forecasts(grid: Grid) -> tuple[Array, Array, Array]:
     )
     return (
         np.append(positions(grid.node, grid.source_node), grid.unit_node_index[is_uncertain]),
+        np.append(np.full(len(grid.source), -1), np.flatnonzero(is_uncertain)),
         np.append(np.abs(grid.source_mw), available),
         sigma,
     )
@@ -185,7 +219,30 @@ def by_node(grid: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple
     An element's column is the error of its own `p_mw`, so an sgen's lowers the demand. A bus's is
     the error of its net demand. An area's is shared among its nodes in proportion to their power.
     """
-    labels, values = table
+    spread = _spread(grid, table[0])[0]
+    faults.add(
+        "column",
+        np.array(table[0], dtype=object)[~spread.any(axis=1)],
+        "",
+        "not a fixed load, an sgen or gen, a bus or an area in service",
+        "Label forecast errors like 'load:3', 'sgen:0', a bus index or 'area:A'",
+    )
+    return table[1] @ spread, np.abs(spread).sum(axis=0) > 0
+
+
+def error_classes(
+    grid: Grid, model: Uncertainty, area: int, lead_h: float
+) -> tuple[Array, int] | None:
+    """As `Uncertainty.classes` gives them, for one area of the grid as it is now forecast."""
+    if not (model.has_classes and (table := model.table())):
+        return None
+    spread, forecast_mw = _spread(with_demand(grid), table[0])
+    weights = spread[:, grid.area_index == area].sum(axis=1)
+    return model.classes(weights, Situation(lead_h, float(weights @ forecast_mw)))
+
+
+def _spread(grid: Grid, labels: list[str]) -> tuple[Array, Array]:
+    """By column of a table: what a MW adds to each node's net demand, and its own forecast."""
     source_node, supplies = positions(grid.node, grid.source_node), ("sgen", "gen")
     source, unit = positions(grid.source, labels), positions(grid.unit, labels)
     bus = positions(
@@ -194,23 +251,18 @@ def by_node(grid: Grid, table: tuple[list[str], Array], faults: Faults) -> tuple
     bus_node = positions(grid.node, grid.bus_node)
     area = positions([f"area:{area_key(area)}" for area in grid.area], labels)
     power = total_by(source_node, np.abs(grid.source_mw), len(grid.node))
-    spread = np.zeros((len(labels), len(grid.node)))
+    spread, forecast_mw = np.zeros((len(labels), len(grid.node))), np.zeros(len(labels))
     for k, label in enumerate(labels):
         if source[k] >= 0:
             spread[k, source_node[source[k]]] = -1.0 if table_of(label) in supplies else 1.0
+            forecast_mw[k] = spread[k].sum() * grid.source_mw[source[k]]
         elif unit[k] >= 0 and table_of(label) in supplies:
             spread[k, grid.unit_node_index[unit[k]]] = -1.0
+            forecast_mw[k] = np.nan_to_num(grid.max_p_mw[unit[k]], posinf=0.0)
         elif bus[k] >= 0 and bus_node[bus[k]] >= 0:
-            spread[k, bus_node[bus[k]]] = 1.0
+            spread[k, bus_node[bus[k]]], forecast_mw[k] = 1.0, grid.demand_mw[bus_node[bus[k]]]
         elif area[k] >= 0:
             in_area = grid.node_area == grid.area[area[k]]
             weight = power * in_area if power[in_area].any() else in_area
-            spread[k] = weight / weight.sum()
-    faults.add(
-        "column",
-        np.array(labels, dtype=object)[~spread.any(axis=1)],
-        "",
-        "not a fixed load, an sgen or gen, a bus or an area in service",
-        "Label forecast errors like 'load:3', 'sgen:0', a bus index or 'area:A'",
-    )
-    return values @ spread, np.abs(spread).sum(axis=0) > 0
+            spread[k], forecast_mw[k] = weight / weight.sum(), grid.demand_mw[in_area].sum()
+    return spread, forecast_mw

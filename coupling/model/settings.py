@@ -13,6 +13,7 @@ from coupling.checks import check_choice, check_number
 from coupling.errors import InputError
 from coupling.keywords import about, described
 from coupling.protocol.commitment import Commitment
+from coupling.protocol.options import OPTIONS, Options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from coupling.model.constraints import Constraints
     from coupling.model.uncertainty import Uncertainty
 
+BALANCING = ("coupled", "domestic")
 PerArea = float | Mapping[Any, float]
 Branches = str | Collection[str] | Mapping[str, Mapping[str, Any]]
 
@@ -74,6 +76,14 @@ class Settings:
             wanted="a number of minutes from 0",
         ),
     )
+    activation_min: float = field(
+        default=15.0,
+        metadata=about(
+            "The minutes that a unit has to answer a call, with options and in real time.",
+            valid=lambda value: value >= 0,
+            wanted="a number of minutes from 0",
+        ),
+    )
     day_ahead: str | xr.Dataset = field(
         default=_Unset("joint"),
         metadata=about(
@@ -84,13 +94,22 @@ class Settings:
             choices=("joint", "coupled", "net"),
         ),
     )
-    reserve: str = field(
+    reserve: str | Options = field(
         default="aggregate",
         metadata=about(
-            'How reserve is held. "aggregate" covers each area\'s total error. "deliverable" also '
-            "leaves room on the grid to carry it to the loads. "
+            'How reserve is held. "options", or an `Options`, holds room up and down that the '
+            'areas share. The others schedule it as energy. "aggregate" covers each area\'s total '
+            'error. "deliverable" also leaves room on the grid to carry it to the loads. '
             '"as_printed" keeps the paper\'s inequalities, and lets an area dump power.',
-            choices=("aggregate", "deliverable", "as_printed"),
+            choices=("aggregate", "deliverable", "as_printed", OPTIONS),
+        ),
+    )
+    balancing: str | None = field(
+        default=None,
+        metadata=about(
+            'How `actual` is met. With "coupled" the areas help each other, and with "domestic" '
+            'each keeps its scheduled export. By default "coupled", except in `compare`.',
+            choices=BALANCING,
         ),
     )
     uncertainty: Uncertainty | Mapping[Any, Uncertainty] | None = field(
@@ -159,6 +178,23 @@ class Settings:
     def commitment_options(self) -> Commitment:
         return self.commitment if isinstance(self.commitment, Commitment) else Commitment()
 
+    @property
+    def reserve_kind(self) -> str:
+        return OPTIONS if isinstance(self.reserve, Options) else self.reserve
+
+    @property
+    def reserve_options(self) -> Options | None:
+        """None unless the reserve is held as options."""
+        if isinstance(self.reserve, Options):
+            return self.reserve
+        return Options() if self.reserve == OPTIONS else None
+
+    def for_actual(self, actual: object) -> Self:
+        """With the default of `balancing`, if there is a table to balance."""
+        if actual is None and self.balancing:
+            raise InputError("balancing needs a table of what really happened. Give actual too.")
+        return self if actual is None else replace(self, balancing=self.balancing or BALANCING[0])
+
     def for_net(self, net: object) -> Self:
         """With the default that suits a whole net, or a mapping of separate ones."""
         if are_separate(net) and self.areas is not None:
@@ -172,7 +208,10 @@ class Settings:
 
         for name, rules in described(Settings).items():
             setting, is_optional = getattr(self, name), getattr(Settings, name) is None
-            if rules.choices and not (name == "day_ahead" and hasattr(setting, "data_vars")):
+            is_object = (name == "day_ahead" and hasattr(setting, "data_vars")) or (
+                name == "reserve" and isinstance(setting, Options)
+            )
+            if rules.choices and not (is_object or (is_optional and setting is None)):
                 check_choice(name, setting, rules.choices)
             entries = [(name, setting)]
             if rules.per_area and is_by_area(setting):

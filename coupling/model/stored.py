@@ -63,6 +63,10 @@ def remove_idle_cycling(grid: Grid, outcome: Outcome) -> None:
     fits = (one_way["energy"] <= links.max_e_mwh + NEGLIGIBLE * grid.typical_mw).all(axis=0)
     one_way["energy"] = one_way["energy"].clip(links.min_e_mwh, links.max_e_mwh)
     fits &= ~np.isnan(solved["energy"]).any(axis=0)
+    if outcome.cover:  # a downward call needs space in the store too
+        called_mwh = links.periods.duration_h[:, None] * outcome.cover.room_mw[1, links.stores]
+        spare_mwh = links.max_e_mwh - one_way["energy"] - called_mwh / eta_out
+        fits &= (spare_mwh >= -NEGLIGIBLE * grid.typical_mw).all(axis=0)
     put_link_values(
         grid,
         outcome,

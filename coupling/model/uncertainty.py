@@ -15,13 +15,14 @@ With sigma the standard deviation of the area's total error, the reserve is
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from coupling.checks import check_count
 from coupling.errors import InputError, shown
 from coupling.labelled import LARGEST, Array, area_key
 
@@ -40,10 +41,18 @@ class Errors:
 
     def contributions(self) -> Array:
         """Each node's covariance with the area's total; they add up to the total's variance."""
-        rows = self.rows
+        return self.covariance_with_total(self.rows) + self.independent**2
+
+    def covariance_with_total(self, rows: Array) -> Array:
+        """Of other errors, which have the same samples or patterns as their rows."""
+        total = self.rows.sum(axis=1)
         if self.are_samples:
-            rows = (rows - rows.mean(axis=0)) / math.sqrt(max(len(rows) - 1, 1))
-        return rows.sum(axis=1) @ rows + self.independent**2
+            total = (total - total.mean()) / max(len(total) - 1, 1)
+        return total @ rows
+
+    def downward(self) -> Errors:
+        """With their signs turned, so that a reserve for them is one against too little demand."""
+        return replace(self, rows=-self.rows)
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
         """(count, node): samples drawn again with replacement, or else Gaussian errors."""
@@ -51,6 +60,13 @@ class Errors:
             return self.rows[random.integers(len(self.rows), size=count)]
         common = random.standard_normal((count, len(self.rows))) @ self.rows
         return common + random.standard_normal(common.shape) * self.independent
+
+
+class Situation(NamedTuple):
+    """What decides which past errors are like the coming one."""
+
+    lead_h: float
+    level_mw: float  # the net demand that is forecast for the table's columns
 
 
 class Uncertainty:
@@ -63,6 +79,18 @@ class Uncertainty:
         raise NotImplementedError
 
     def reserve_mw(self, errors: Errors, risk: float) -> float:
+        raise NotImplementedError
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether only some rows of the table count in each period."""
+        return False
+
+    def classes(self, weights: Array, situation: Situation) -> tuple[Array, int]:
+        """The class of each row of the table, and that whose rows count now.
+
+        `weights` is by column: what a MW of it adds to the area's net demand.
+        """
         raise NotImplementedError
 
 
@@ -121,16 +149,71 @@ class Empirical(Uncertainty):
 
     The columns are labelled as for `Gaussian`. The reserve is the smallest observed total that is
     at least the true (1 - risk) quantile with probability `confidence`, for independent rows.
+
+    Errors grow with the lead time, and depend on the forecast. Given either, each period uses only
+    the rows that are like it.
+
+    Args:
+        lead_h: For each row, the hours from its forecast's issue to its period. A period uses the
+            rows of the shortest lead that is no shorter than its own, or else of the longest.
+        forecasts: A table like `errors`, with what was forecast in MW. An area's rows of one lead
+            are sorted by their total into groups of equal size, and a period uses its own group.
+        levels: How many such groups there are.
     """
 
     errors: pd.DataFrame
     confidence: float = 0.95
+    lead_h: Any = field(default=None, kw_only=True)
+    forecasts: pd.DataFrame | None = field(default=None, kw_only=True)
+    levels: int = field(default=3, kw_only=True)
     name: ClassVar[str] = "empirical"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_table", checked_frame(self.errors, "errors"))
         if not (isinstance(self.confidence, float) and 0 < self.confidence < 1):
             raise InputError(f"confidence must lie between 0 and 1; got {shown(self.confidence)}.")
+        check_count("levels", self.levels)
+        object.__setattr__(self, "_conditions", (self._checked_leads(), self._checked_forecasts()))
+
+    def _checked_leads(self) -> Array:
+        if self.lead_h is None:
+            return np.zeros(len(self.errors))
+        lead_h = pd.to_numeric(pd.Series(np.ravel(self.lead_h)), errors="coerce").to_numpy(float)
+        if len(lead_h) != len(self.errors) or not (lead_h >= 0).all():
+            raise InputError("lead_h must have a number of hours, from 0, for each row of errors.")
+        return lead_h
+
+    def _checked_forecasts(self) -> Array:
+        labels, errors = self.table()
+        if self.forecasts is None:
+            return 0 * errors
+        columns, values = checked_frame(self.forecasts, "forecasts")
+        if sorted(columns) != sorted(labels) or len(values) != len(errors):
+            raise InputError("forecasts must have the same columns as errors, and as many rows.")
+        return values[:, pd.Index(columns).get_indexer(labels)]
+
+    @property
+    def has_classes(self) -> bool:
+        return self.lead_h is not None or self.forecasts is not None
+
+    @property
+    def conditions(self) -> tuple[Array, Array]:
+        """The lead of each row, and its forecasts."""
+        return vars(self)["_conditions"]
+
+    def classes(self, weights: Array, situation: Situation) -> tuple[Array, int]:
+        lead_h, forecasts = self.conditions
+        leads, of_row = np.unique(lead_h, return_inverse=True)
+        lead = min(int(np.searchsorted(leads, situation.lead_h - 1e-6)), len(leads) - 1)
+        level_mw, by_row, edges = forecasts @ weights, self.levels * of_row, []
+        for k in range(len(leads)):
+            past_mw = level_mw[of_row == k]
+            edges.append(
+                np.quantile(past_mw, np.arange(1, self.levels) / self.levels, method="lower")
+            )
+            edges[k] = np.unique(edges[k][edges[k] < past_mw.max()])  # so that no group is empty
+            by_row[of_row == k] += np.searchsorted(edges[k], past_mw)
+        return by_row, self.levels * lead + int(np.searchsorted(edges[lead], situation.level_mw))
 
     def table(self) -> tuple[list[str], Array]:
         return vars(self)["_table"]
@@ -142,7 +225,8 @@ class Empirical(Uncertainty):
             needed = math.ceil(math.log(1 - self.confidence) / math.log(1 - risk))
             raise InputError(
                 f"{len(totals)} samples are too few for risk {risk:g} at confidence "
-                f"{self.confidence:g}. Give at least {needed}, or lower the confidence."
+                f"{self.confidence:g}. Give at least {needed}"
+                f"{' for each lead and level' * self.has_classes}, or lower the confidence."
             )
         return max(float(totals[covers.argmax()]), 0.0)
 

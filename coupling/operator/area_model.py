@@ -1,6 +1,6 @@
 """One area's chance-constrained problem (1)-(8), answered on one set of terms after another.
 
-With w the area's boundary (its tie flows, border angles, subtotals and relayed flows):
+With w the area's boundary (its entries of the `Boundary`, such as tie flows and border angles):
 
     minimise    cost_weight * cost - price @ w + penalty @ (w - target)^2 / 2
     subject to  the area's equations in `model/equations.py`,  lower <= w <= upper.
@@ -23,6 +23,7 @@ from coupling.errors import SolverError
 from coupling.grid.data import Grid
 from coupling.labelled import Array, total_by, typical
 from coupling.model.compiled import Compiled, compiled_areas
+from coupling.model.outcome import Outcome
 from coupling.protocol.terms import Terms
 from coupling.solver.checked import Solver
 from coupling.solver.dense import DenseQP
@@ -38,6 +39,12 @@ _SPARSE_WORK = 5e4  # columns times probes: what a round may spend where the den
 def angle_groups(grid: Grid) -> Array:
     """By tie: the area's piece at it, or -1 for a DC link. A piece's angles can all shift."""
     return np.where(grid.susceptance[grid.is_tie] != 0, grid.pieces[grid.tie_nodes.max(axis=0)], -1)
+
+
+def called_columns(model: Compiled, grid: Grid) -> list[Array]:
+    """The ties' flows, the border angles and the subtotals, each by (period and slot, entry)."""
+    flow, angle, subtotal = (model.in_calls(name) for name in ("flow", "border_angle", "subtotal"))
+    return [flow[:, grid.is_tie[: flow.shape[1]]], angle, subtotal]
 
 
 @dataclass(frozen=True)
@@ -70,13 +77,15 @@ class AreaModel:
         """Take other demand, reserve and limits on the same network."""
         self.grid, self.compiled = grid, self._compiled_for(grid)
         self.program, columns = self.compiled.program, self.compiled.columns
-        shared = (columns[name] for name in ("border_angle", "subtotal", "relayed"))
-        self.boundary_columns = np.concatenate([columns["flow"][grid.is_tie], *shared])
-        if grid.extensions or grid.is_secured or self._had_added_rows:  # they differ by market
+        plain = columns["flow"][grid.is_tie], columns["border_angle"], columns["subtotal"]
+        called = np.hstack(called_columns(self.compiled, grid)).ravel()
+        self.boundary_columns = np.concatenate([*plain, called, columns["relayed"]])
+        has_added_rows = bool(grid.extensions or grid.is_secured or grid.holds_options)
+        if has_added_rows or self._had_added_rows:  # they differ by market
             self._solvers.clear()
             for name in ("_factors", "_dense_qp"):
                 vars(self).pop(name, None)
-        self._had_added_rows = bool(grid.extensions or grid.is_secured)
+        self._had_added_rows = has_added_rows
 
     def _compiled_for(self, grid: Grid) -> Compiled:
         return self._built.for_market(grid)
@@ -88,6 +97,10 @@ class AreaModel:
     def cost(self, x: Array) -> Array:
         """The area's own cost at each row of `x`. Kink variables must not lie below their kinks."""
         return self.grid.cost_c0.sum() + self.grid.flow_c0.sum() + self.program.objective(x)
+
+    def with_states(self, outcome: Outcome, x: Array) -> Outcome:
+        """The outcome with how far each unit is on in the solution x."""
+        return outcome
 
     def program_on(self, terms: Terms) -> Program:
         """The area's program on these terms."""
@@ -174,7 +187,9 @@ class AreaModel:
         """Each kind of terms has a solver of its own, and so starts from its own last solution."""
         if (kind := _kind_of_terms(terms)) not in self._solvers:
             self._solvers[kind] = Solver(
-                self.program.matrix, self.grid.typical_mw, flat=self.floats
+                self.program.matrix,
+                self.grid.typical_mw,
+                flat=self.floats or self.grid.holds_options,
             )
         return self._solvers[kind]
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import LARGEST, Array
-from coupling.operator.market import AreaMarket, Response, area_entries, objective_on
+from coupling.operator.market import Bidding, Layout, Response, objective_on
 from coupling.operator.offering import Disclosure, Moves
 from coupling.protocol.rounds import Ask, Award, BoundQuery, OfferList, Probe, Quote
 from coupling.protocol.terms import Terms
@@ -26,6 +27,11 @@ class History:
     costs: list[float] = field(default_factory=list)  # of its own schedule, unless it made offers
     solves: int = 0
 
+    def stand_still(self, rounds: int) -> None:
+        """For rounds that only try the calls."""
+        self.reliability_prices += self.reliability_prices[-1:] * rounds
+        self.costs += self.costs[-1:] * rounds
+
 
 @dataclass(frozen=True)
 class _Bound:
@@ -36,14 +42,21 @@ class _Bound:
     holds: bool = False  # whether none outside the box does either
 
 
-class Bidder:
+Market = TypeVar("Market", bound=Bidding)
+
+
+class Bidder(Generic[Market]):
     """`tick` is called between solves, to show progress or to end the work by raising."""
 
-    def __init__(self, market: AreaMarket, history: History, tick: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        market: Market,
+        history: History,
+        tick: Callable[[], None],
+        layout: Layout | None = None,
+    ) -> None:
         self.market, self._history, self._tick = market, history, tick
-        self._entries, ties = area_entries(market.grid), len(market.groups)
-        self.groups = np.full(self._entries.size, -1)  # by entry
-        self.groups[ties : 2 * ties] = market.groups
+        self._entries, self.groups = layout or Layout.of(market.grid, market.groups)
         self._last: Response | None = None
         self._offers: list[tuple[int, sparse.csr_array]] = []  # each batch with its period
         self._disclosure: Disclosure | None = None

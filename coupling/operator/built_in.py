@@ -20,7 +20,9 @@ from coupling.errors import SolverError
 from coupling.grid.data import Grid
 from coupling.grid.periods import split_periods
 from coupling.labelled import Array, typical
-from coupling.model.compiled import Families
+from coupling.model.call_rows import OPTION_FAMILIES
+from coupling.model.covering import Standing
+from coupling.model.named import Families
 from coupling.model.outcome import Outcome, outcome, prices
 from coupling.operator.area_model import Anchor, AreaModel
 from coupling.operator.market import BY_ENTRY, Response, area_entries
@@ -31,7 +33,10 @@ from coupling.solver.program import Solution
 from coupling.tolerances import NEGLIGIBLE
 
 #: The families that `Compiled.for_market` adds to those that are built in.
-_PER_MARKET = ("added", "relayed", "relay", "security", "security_min", "short", "surplus")
+_PER_MARKET = (
+    *("added", "relayed", "relay", "security", "security_min", "short", "surplus"),
+    *OPTION_FAMILIES,
+)
 _ALONG_LAST_CHANGE = (-0.75, -0.5, -0.3, -0.15, 0.25, 0.5, 1.0)  # multiples of the last change
 
 
@@ -70,6 +75,14 @@ class BuiltInMarket:
         rows = len(self.model.program.row_lower)
         return outcome(
             self.model.compiled, self.grid, Solution(schedule, duals[:rows], duals[rows:])
+        )
+
+    def standing(self, response: Response) -> Standing:
+        """The schedule as its calls find it."""
+        x, columns = response.schedule, self.model.compiled.columns
+        result = self.outcome(x, response.duals)
+        return Standing.of(
+            self.grid, self.model.with_states(result, x), x[columns["interface_flow"]]
         )
 
     def by_period(self, schedule: Array) -> list[Array]:
@@ -131,7 +144,7 @@ class BuiltInMarket:
         if self.grid.period_count == 1:
             return None
         program, added = self.model.program, self.model.compiled.columns["added"]
-        rows = self.model.compiled.rows["added"]
+        rows = self.model.compiled.link_rows
         rows = rows[(np.isfinite(program.row_lower) | np.isfinite(program.row_upper))[rows]]
         row_scale = abs(program.matrix[rows]).max(axis=1).toarray() if len(rows) else np.ones(0)
         row_scale[row_scale == 0] = 1.0

@@ -13,8 +13,12 @@ from coupling.model.relaxation import unsecured
 from coupling.operator.area_model import AreaModel
 from coupling.protocol.markets import MarketName
 
-#: Markets that differ only in their outages share a commitment.
-_SHARED_WITH = {"unsecured day-ahead": "day-ahead", "without contingencies": "intraday"}
+#: Markets that differ only in their outages or their options share a commitment.
+_SHARED_WITH = {
+    "unsecured day-ahead": "day-ahead",
+    "without contingencies": "intraday",
+    "own reserve": "intraday",
+}
 
 
 class Choices:

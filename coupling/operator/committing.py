@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, incidence
 from coupling.model.compiled import Compiled
 from coupling.model.open_market import OpenMarket
+from coupling.model.outcome import Outcome
 from coupling.operator.area_model import AreaModel
 from coupling.protocol.terms import Terms
 from coupling.protocol.turns import Commit, Outlook, Turn
@@ -42,6 +44,9 @@ class RelaxedModel(AreaModel):
             return self._solver(terms).estimate(program)
         except NoSolution:
             return None
+
+    def with_states(self, outcome: Outcome, x: Array) -> Outcome:
+        return replace(outcome, on=self._market.partly_on(self.compiled, x))
 
     def period_by_period(self, x: Array, row_dual: Array) -> tuple[Compiled, Array]:
         """See `OpenMarket`. Also gives x in that model's columns."""

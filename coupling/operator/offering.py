@@ -41,7 +41,8 @@ class Moves:
         request, entries = self._request, self._by_period[period]
         is_held = (request.terms.lower == request.terms.upper)[entries]
         if (key := (is_held.tobytes(), anchored)) not in self._steps:
-            idle = np.vstack([self._shifts, np.eye(len(entries))[is_held]])
+            shifts = self._shifts[self._shifts[:, ~is_held].any(axis=1)]
+            idle = np.vstack([shifts, np.eye(len(entries))[is_held]])
             self._steps[key] = _steps(idle, anchored, request.seed)
         if not len(steps := self._steps[key]):
             return steps

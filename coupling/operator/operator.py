@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,13 @@ from coupling.model.day_ahead import day_ahead_market, without_contingencies
 from coupling.model.limits import beyond_limits
 from coupling.model.one_way import BareOutcome, cleared_one_way, closed, opposed_links
 from coupling.model.outcome import Outcome
-from coupling.model.relaxation import circumstances, relaxed, shortage, unsecured, without_trade
+from coupling.model.relaxation import relaxed, unsecured, with_own_reserve, without_trade
+from coupling.model.shortage import circumstances, shortage
 from coupling.operator.area_model import AreaModel
 from coupling.operator.bidding import Bidder, History
 from coupling.operator.black_box import BlackBoxMarket
 from coupling.operator.built_in import BuiltInMarket
+from coupling.operator.call_market import CallMarket
 from coupling.operator.choices import Choices
 from coupling.operator.committing import RelaxedModel
 from coupling.operator.market import AreaMarket
@@ -29,8 +31,9 @@ from coupling.operator.opening import opening
 from coupling.operator.outages import Screener
 from coupling.operator.paper import PaperModel
 from coupling.operator.result import AreaResult
-from coupling.operator.settling import changes, tie_ends
+from coupling.operator.settling import Step, changes, tie_ends
 from coupling.operator.sketching import sketch
+from coupling.operator.trying import Sizing, Trial, needed
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.outages import (
@@ -49,8 +52,25 @@ from coupling.protocol.rounds import Ask, Close, Closing, Open, Opening, Probe, 
 from coupling.protocol.settlement import AskChanges, AskGain, AskTieEnds, Hold, TieEnds
 from coupling.protocol.shortage import AskCircumstances, Shortage
 from coupling.protocol.terms import MarketFactory, Terms
+from coupling.protocol.trials import (
+    AskNeeded,
+    KeepAnswers,
+    SearchCalls,
+    SetCalls,
+    SizeRoom,
+    Tried,
+    TryCalls,
+)
 from coupling.protocol.turns import AskSketch, Commit, Keep, Recall, Relax, Sketch, Turn
 from coupling.solver.one_way import worst_counterflow
+
+
+class _Aside(NamedTuple):
+    """A run on calls alone. The market's own run waits for its end."""
+
+    bidder: Bidder[CallMarket]
+    history: History
+    purpose: Trial | Sizing
 
 
 class Operator:
@@ -80,8 +100,8 @@ class Operator:
             Take: self._take,
             Vary: self._vary,
             Open: self._open,
-            Ask: lambda ask: self._bidder.quote(ask),
-            Probe: lambda probe: self._bidder.offer(probe),
+            Ask: lambda ask: self._answering.quote(ask),
+            Probe: lambda probe: self._answering.offer(probe),
             Close: self._close,
             Describe: self._describe,
             Admittance: lambda admittance: self._screener.connect(admittance),
@@ -90,6 +110,12 @@ class Operator:
             FindThreats: lambda margins: self._screener.threats(margins),
             MakeRows: lambda rows: self._screener.needs(rows.threats),
             Relay: self._relay,
+            AskNeeded: lambda _: needed(self._grid),
+            SetCalls: self._set_calls,
+            TryCalls: self._try_calls,
+            SearchCalls: self._search_calls,
+            SizeRoom: lambda _: self._set_aside(self._sizing.market(), self._sizing),
+            KeepAnswers: self._keep_answers,
             Relax: self._relax,
             Keep: self._keep,
             Recall: lambda recall: self._choose(self._choices.kept[recall.number]),
@@ -98,8 +124,8 @@ class Operator:
             AskCircumstances: lambda _: circumstances(self._taken),
             Hold: self._hold,
             AskTieEnds: self._tie_ends,
-            AskGain: self._gain,
-            AskChanges: lambda ask: changes(self._loaded, ask.flows, self._change_mw),
+            AskGain: lambda ask: self._step.saving + ask.payment,
+            AskChanges: lambda ask: changes(self._loaded, ask.flows, self._step),
         }
         return handlers[type(request)](request)
 
@@ -108,17 +134,23 @@ class Operator:
         self._taken = self._grid = self._choices.applied_to(self._name, self._grid_of(request))
         self._inner_links = opposed_links(self._grid, among=~self._grid.is_tie)
         self._history = History()
+        self._trial: Trial | None = None
+        self._aside: _Aside | None = None
 
     def _grid_of(self, request: Take) -> Grid:
         area = self._loaded
         match request.market:
             case "day-ahead" if area.is_secured:  # the outages that may bind are found from these
                 likely_mw = self.results["unsecured day-ahead"].outcome.flow_mw
-                return replace(day_ahead_market(area), day_ahead_flow_mw=likely_mw)
+                return replace(
+                    day_ahead_market(area, request.holds_options), day_ahead_flow_mw=likely_mw
+                )
             case "day-ahead" | "unsecured day-ahead":
-                return unsecured(day_ahead_market(area))
+                return unsecured(day_ahead_market(area, request.holds_options))
             case "without contingencies":
                 return without_contingencies(area)
+            case "own reserve":
+                return with_own_reserve(area)
             case "without trade":
                 return self._choices.decided_alone(without_trade(area, request.short_mw))
         return area
@@ -162,7 +194,9 @@ class Operator:
 
     def _open(self, request: Open) -> Opening:
         """New rows of security make a run open again, perhaps on a longer boundary."""
-        market = self._market_in_use(request.as_in_the_paper)
+        if aside := self._aside:
+            return replace(opening(self._grid, aside.bidder.groups), price_level=1.0)
+        market, self._trial = self._market_in_use(request.as_in_the_paper), None
         self._bidder = Bidder(market, self._history, self._tick)
         return opening(market.grid, self._bidder.groups)
 
@@ -185,17 +219,23 @@ class Operator:
         outcome = market.outcome(final.schedule, final.duals)
         boundary = market.boundary(final.schedule)
         _fit_to_the_neighbours(outcome, market, boundary, request)
+        if self._trial and outcome.cover:
+            self._trial.put_into(outcome.cover)
         if not self._grid.relaxation:
             grid = self._grid
             worst = self._screener.worst() if grid.is_secured else None
             result = AreaResult(outcome, self._history, boundary, grid.relayed, worst)
             self.results[self._name] = result
+            if outcome.cover and isinstance(market, BuiltInMarket):
+                self._sizing = Sizing(
+                    grid, market.model.compiled, market.standing(final), outcome.cover
+                )
             if self._choices.is_relaxed:
                 self.results["relaxed"] = result
         del self._bidder  # and its offers
         counterflow_mw, ways = worst_counterflow(self._inner_links, outcome.flow_mw)
         cost = market.cost(final.schedule)
-        return Closing(cost, counterflow_mw, ways, _shortage(market, final.schedule))
+        return Closing(cost, counterflow_mw, ways, _shortage(market, final.schedule, outcome))
 
     def _describe(self, _: Describe) -> Equivalent:
         self._screener = Screener(self._grid)
@@ -210,8 +250,40 @@ class Operator:
 
     def _relay(self, request: Relay) -> Relayed:
         relayed = self._screener.relay(request)
-        self._grid = self._screener.grid
+        screened = self._screener.grid
+        self._grid = replace(self._grid, pairs=screened.pairs, relayed=screened.relayed)
         return relayed
+
+    def _set_calls(self, request: SetCalls) -> None:
+        self._grid = replace(self._grid, given_calls=request.calls)
+
+    def _try_calls(self, request: TryCalls) -> Tried:
+        market, response = self._bidder.market, self._bidder.awarded(request.award)
+        assert isinstance(market, BuiltInMarket)
+        self._trial = Trial(market.grid, market.model.compiled, market.standing(response))
+        self._history.stand_still(1)
+        return self._trial.alone(request)
+
+    def _search_calls(self, request: SearchCalls) -> None:
+        assert self._trial
+        self._set_aside(self._trial.search(request), self._trial)
+
+    def _set_aside(self, market: CallMarket, purpose: Trial | Sizing) -> None:
+        history = History()
+        self._aside = _Aside(Bidder(market, history, self._tick, market.layout), history, purpose)
+
+    def _keep_answers(self, request: KeepAnswers) -> None:
+        assert self._aside
+        (bidder, history, purpose), self._aside = self._aside, None
+        if request.is_agreed.any():
+            schedule = bidder.awarded(request.award).schedule
+            purpose.keep(np.array(bidder.market.by_period(schedule)), request.is_agreed)
+        self._history.stand_still(request.rounds)
+        self._history.solves += history.solves
+
+    @property
+    def _answering(self) -> Bidder[CallMarket] | Bidder[AreaMarket]:
+        return self._aside.bidder if self._aside else self._bidder
 
     def on_boundary(self, area: Grid, held: Array) -> Outcome | None:
         """The area's best schedule on this boundary, if it can keep that."""
@@ -236,19 +308,13 @@ class Operator:
         return self._held is not None
 
     def _tie_ends(self, request: AskTieEnds) -> TieEnds:
-        """From here on, the result "without trade" is the one from which trade counts."""
-        area, intraday = self._loaded, self.results["intraday"]
-        if not request.is_held_jointly:
+        """After a `Hold`, that becomes the result "without trade"."""
+        area, result = self._loaded, self.results[request.market]
+        if request.baseline is None:
             held = self._held or replace(Outcome.unknown(area), flow_mw=area.day_ahead_flow_mw)
             self.results["without trade"] = AreaResult(held, History(), np.zeros(0))
-        self._change_mw = intraday.outcome.flow_mw - self.results["without trade"].outcome.flow_mw
-        return tie_ends(area, intraday, self._change_mw)
-
-    def _gain(self, request: AskGain) -> float:
-        alone, with_trade = (
-            self.results[name].outcome.cost for name in ("without trade", "intraday")
-        )
-        return float(alone.sum() - with_trade.sum() + request.payment)
+        self._step = Step(self.results[request.baseline or "without trade"].outcome, result.outcome)
+        return tie_ends(area, result, self._step)
 
 
 def _fit_to_the_neighbours(
@@ -262,10 +328,7 @@ def _fit_to_the_neighbours(
         outcome.angle_rad[grid.pieces == group] += behind[groups == group].mean()
 
 
-def _shortage(market: AreaMarket, schedule: Array) -> Shortage | None:
+def _shortage(market: AreaMarket, schedule: Array, outcome: Outcome) -> Shortage | None:
     if not (market.grid.relaxation and isinstance(market, BuiltInMarket)):
         return None
-    compiled = market.model.compiled
-    return shortage(
-        market.grid, compiled.program, compiled.columns, compiled.rows["security"], schedule
-    )
+    return shortage(market.grid, market.model.compiled, schedule, outcome.cover)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -10,29 +12,50 @@ from coupling.grid.labels import named_abroad
 from coupling.labelled import Array, positions
 from coupling.model.boundary import reference_shift
 from coupling.model.duals import extension_charges
+from coupling.model.outcome import Outcome
 from coupling.operator.result import AreaResult
 from coupling.protocol.periods import without_period
 from coupling.protocol.settlement import Changes, PricedRows, TieEnds
 from coupling.tolerances import SOLVER_ACCURACY
 
 
-def tie_ends(area: Grid, result: AreaResult, change_mw: Array) -> TieEnds:
-    """`change_mw` is what trade adds to the flow on each branch."""
+class Step(NamedTuple):
+    """From the market that a settlement counts from, to the one that it settles."""
+
+    before: Outcome
+    after: Outcome
+
+    @property
+    def saving(self) -> float:
+        return float(self.before.cost.sum() - self.after.cost.sum())
+
+    @property
+    def change_mw(self) -> Array:
+        """(state, branch): what the step adds to each flow, and to what each call changes of it."""
+        change_mw = (self.after.flow_mw - self.before.flow_mw)[None]
+        if not (self.after.cover and self.before.cover):
+            return change_mw
+        return np.vstack(
+            [change_mw, self.after.cover.flow_mw - np.nan_to_num(self.before.cover.flow_mw)]
+        )
+
+
+def tie_ends(area: Grid, result: AreaResult, step: Step) -> TieEnds:
     outcome, is_tie, own_end = result.outcome, area.is_tie, area.tie_nodes.max(axis=0)
     marginal_cost = area.marginal_costs(outcome.p_mw, outcome.flow_mw)[len(area.unit) :]
-    angles = area.day_ahead_angle_rad, outcome.angle_rad
+    angles, states = (area.day_ahead_angle_rad, outcome.angle_rad), [outcome, *outcome.in_calls()]
     return TieEnds(
-        price=outcome.price[own_end],
-        flow_dual=outcome.flow_dual[is_tie],
+        price=np.array([state.price[own_end] for state in states]),
+        flow_dual=np.array([state.flow_dual[is_tie] for state in states]),
         charge=extension_charges(area, outcome)[1].sum(axis=0)[is_tie],
         marginal_cost=marginal_cost[is_tie],
         shift_rad=np.array([reference_shift(area, angle)[own_end] for angle in angles]),
-        rows=_priced_rows(area, result, change_mw.reshape(area.period_count, -1)),
+        rows=_priced_rows(area, result, step.change_mw.reshape(len(states), area.period_count, -1)),
     )
 
 
-def changes(area: Grid, flows: Array, change_mw: Array) -> Changes:
-    by_period = change_mw.reshape(area.period_count, -1)
+def changes(area: Grid, flows: Array, step: Step) -> Changes:
+    by_period = step.change_mw[0].reshape(area.period_count, -1)
     branches = named_abroad(area, area.plain_branch[: by_period.shape[1]])
     return Changes(by_period[:, positions(branches, flows)])
 
@@ -41,24 +64,26 @@ def _priced_rows(area: Grid, result: AreaResult, change_mw: Array) -> PricedRows
     """A row that lies wholly inside the area is left out, as the area gets its takings back."""
     outcome, foreign = result.outcome, result.foreign_flows(area)[0]
     factors, names = _rows_of_one_period(area, result, foreign)
-    duals = outcome.interface_dual, outcome.pair_dual
-    dual = np.hstack([values.reshape(area.period_count, -1) for values in duals])
+    duals = [(outcome.interface_dual_with_calls, outcome.pair_dual)]
+    duals += [(in_call.interface_dual, 0 * outcome.pair_dual) for in_call in outcome.in_calls()]
+    dual = np.array(  # (state, period, row)
+        [np.hstack([values.reshape(area.period_count, -1) for values in both]) for both in duals]
+    )
     dual *= np.abs(dual) > SOLVER_ACCURACY * area.typical_price(outcome.price)
-
-    branch_count = change_mw.shape[1]
+    branch_count = change_mw.shape[-1]
     labels = np.append(area.plain_branch[:branch_count], np.array(foreign, object))
     is_public = np.append(area.is_tie[:branch_count], np.ones(len(foreign), bool))
-    is_told = (names != "") | (dual.any(axis=0) & (abs(factors) @ is_public > 0))
+    is_told = (names != "") | (dual.any(axis=(0, 1)) & (abs(factors) @ is_public > 0))
     factors = factors[np.flatnonzero(is_told)].toarray()
     is_used, inner = is_public & factors.any(axis=0), np.flatnonzero(~is_public)
     return PricedRows(
         names=names[is_told],
-        dual=dual[:, is_told],
+        dual=dual[..., is_told],
         flows=labels[is_used],
         factors=factors[:, is_used],
         has_inner=factors[:, inner].any(axis=1),
         # A black box has no rows, and NaN for its inner flows.
-        inner_change_mw=np.nan_to_num(change_mw[:, inner]) @ factors[:, inner].T,
+        inner_change_mw=np.nan_to_num(change_mw[..., inner]) @ factors[:, inner].T,
     )
 
 

@@ -22,7 +22,8 @@ from coupling.errors import SolverError
 from coupling.grid.data import Grid
 from coupling.grid.periods import split_periods
 from coupling.labelled import Array, incidence
-from coupling.model.compiled import Compiled, Families
+from coupling.model.compiled import Compiled
+from coupling.model.named import Families
 from coupling.operator.area_model import AreaModel
 from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.committing import RelaxedModel
@@ -107,7 +108,7 @@ def _of_a_model(
             _in_period(families, period, grid.period_count)
             for families in (whole.columns, whole.rows)
         )
-        rows["room"] = whole.rows[f"room {period}"]
+        rows["share"] = whole.rows[f"share {period}"]
         model = _PeriodModel(of_period, whole.part(columns, rows))
         period_terms = replace(terms, **{name: getattr(terms, name)[entries] for name in BY_ENTRY})
         x = base_x[columns.packed()[1]][None]
@@ -122,14 +123,14 @@ def _in_period(families: Families, period: int, count: int) -> Families:
         {
             name: np.split(family, count)[period]
             for name, family in families.items()
-            if name != "added" and not name.startswith("room")
+            if name not in ("added", "room_energy") and not name.startswith("share ")
         }
     )
 
 
 def _with_room_shared(model: Compiled, count: int, x: Array) -> Compiled:
-    """With rows "room 0", "room 1" and so on: each period's share of the link rows' room at x."""
-    program, links = model.program, model.rows["added"]
+    """With rows "share 0", "share 1" and so on: each period's share of the link rows' room at x."""
+    program, links = model.program, model.link_rows
     links = links[(np.isfinite(program.row_lower) | np.isfinite(program.row_upper))[links]]
     parts = []  # by period: the link rows' factors on its columns
     for period in range(count):
@@ -141,5 +142,5 @@ def _with_room_shared(model: Compiled, count: int, x: Array) -> Compiled:
     room_above = (program.row_upper[links] - level).clip(0) / sharers
     for period, (part, kept) in enumerate(zip(parts, has_part, strict=True)):
         lower, upper = (part @ x - room_below)[kept], (part @ x + room_above)[kept]
-        model = model.with_rows(f"room {period}", part[np.flatnonzero(kept)], lower, upper)
+        model = model.with_rows(f"share {period}", part[np.flatnonzero(kept)], lower, upper)
     return model

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from coupling.labelled import Array
+from coupling.protocol.calls import Called
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,9 @@ class Boundary:
 
     The entries, all in MW, are each tie's flow, each tie's border angle, and then each subtotal:
     one area's part of an interface whose limit another area keeps. A price is paid to an entry's
-    from-side, which for a subtotal is the area that has the part. Last come any inner flows that
-    an area relays to another, for that one's rows of security.
+    from-side, which for a subtotal is the area that has the part. Those are the *plain* entries.
+    With options they come again for each call that has a slot, as what it changes. Last come any
+    inner flows that an area relays to another, for that one's rows of security.
     """
 
     ties: Ties
@@ -70,8 +72,10 @@ class Boundary:
     lower: Array
     upper: Array
     is_angle: Array
+    flow_per_angle: Array  # the MW that a MW of it would drive over its tie; 0 but for an angle
     by_period: Array  # (period, entry): the positions of each period's own
     duration_h: Array
+    called: Array  # (period, slot, plain entry): likewise
     relayed: Array  # (period, flow): likewise
 
     @staticmethod
@@ -80,6 +84,8 @@ class Boundary:
         counts = len(ties.labels), len(ties.labels), len(subtotals)
         free = np.append(np.where(ties.susceptance != 0, np.inf, 0.0), np.full(counts[2], np.inf))
         kinds = "the flow of " + ties.labels, "the angle of " + ties.labels, subtotals
+        by_period = entries_by_period(counts, len(duration_h))
+        flow_per_angle = np.abs(ties.mw_per_rad()) / ties.angle_scale
         return Boundary(
             ties=ties,
             labels=np.concatenate(kinds),
@@ -87,8 +93,10 @@ class Boundary:
             lower=np.append(ties.min_flow_mw, -free),
             upper=np.append(ties.max_flow_mw, free),
             is_angle=np.repeat([False, True, False], counts),
-            by_period=entries_by_period(counts, len(duration_h)),
+            flow_per_angle=np.pad(flow_per_angle, (counts[0], counts[2])),
+            by_period=by_period,
             duration_h=duration_h,
+            called=np.zeros((len(duration_h), 0, by_period.shape[1]), int),
             relayed=np.zeros((len(duration_h), 0), int),
         )
 
@@ -134,6 +142,7 @@ class Boundary:
             lower=widened(self.lower, -np.inf),
             upper=widened(self.upper, np.inf),
             is_angle=widened(self.is_angle, False),
+            flow_per_angle=widened(self.flow_per_angle, 0.0),
             by_period=np.hstack([self.by_period[:, : size - self.relayed.shape[1]], relayed]),
             relayed=relayed,
         )
@@ -142,6 +151,54 @@ class Boundary:
         """Values by entry, with those of further relayed flows by (period, flow)."""
         kept = values[: len(values) - self.relayed.size]
         return np.append(kept, np.hstack([values[self.relayed], new]))
+
+    @property
+    def plain(self) -> Array:
+        """(period, entry): the positions of the plain entries."""
+        return self.by_period[:, : self.called.shape[-1]]
+
+    def with_slots(self, is_filled: Array) -> Boundary:
+        """With these slots for calls, by (period, slot). An empty one changes nothing."""
+        plain, (count, slots) = self.plain, is_filled.shape
+        copied = np.repeat(plain[:, None], slots, axis=1)
+        called = plain.size + np.arange(copied.size).reshape(copied.shape)
+        relayed = self.relayed + copied.size - self.called.size
+        is_idle = self.is_angle[copied] & (self.flow_per_angle[copied] == 0)  # a DC link's angle
+        reach = np.where(is_filled[..., None] & ~is_idle, np.inf, 0.0)
+
+        def copying(values: Array) -> Array:
+            return self.with_called(values, values[copied])
+
+        return replace(
+            self,
+            labels=self.with_called(self.labels, self.labels[copied] + " in a call"),
+            ends=np.stack(list(map(copying, self.ends))),
+            lower=self.with_called(self.lower, -reach),
+            upper=self.with_called(self.upper, reach),
+            is_angle=copying(self.is_angle),
+            flow_per_angle=copying(self.flow_per_angle),
+            by_period=np.hstack([plain, called.reshape(count, -1), relayed]),
+            called=called,
+            relayed=relayed,
+        )
+
+    def with_called(self, values: Array, called: Array) -> Array:
+        """Values by entry, with others for the calls by (period, slot, plain entry)."""
+        parts = values[: self.plain.size], called, values[self.relayed]
+        return np.concatenate([part.ravel() for part in parts])
+
+    def of_calls_alone(self, periods: int, slots: int) -> Boundary:
+        """The boundary of a run in which the schedule stands, and only calls change the flows.
+
+        Its plain entries are the first period's, once for each of so many periods and slots.
+        """
+        ties, count = self.ties, len(self.ties.labels) // len(self.by_period)
+        tie, no_limit = np.tile(np.arange(count), periods * slots), np.full(count, np.inf)
+        names = "labels", "ends", "susceptance", "shift_rad", "shares", "end_points"
+        columns: dict[str, Any] = {name: getattr(ties, name)[..., tie] for name in names}
+        ties = replace(ties, **columns, min_flow_mw=-no_limit[tie], max_flow_mw=no_limit[tie])
+        subtotals = np.tile(self.plain[0, 2 * count :], periods * slots)
+        return Boundary.on(ties, self.labels[subtotals], self.ends[:, subtotals], np.ones(periods))
 
     def by_tie(self, values: Array) -> Array:
         """(..., 2, tie): the flows and the angles among values by entry."""
@@ -170,6 +227,7 @@ class Start:
     end_price: Array  # (end, tie)
     is_flat: bool = False  # so that the areas may not be able to keep `schedule`
     lower_bound: float = -np.inf  # from a run with fewer rows
+    called: Called | None = None  # from a like market, whose calls may bind in this one too
 
     @staticmethod
     def flat(boundary: Boundary, day_ahead: Array | None = None) -> Start:

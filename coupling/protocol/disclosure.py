@@ -6,7 +6,18 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from coupling.errors import InputError, listed, shown
-from coupling.protocol import borders, calls, markets, outages, rounds, settlement, shortage, turns
+from coupling.protocol import (
+    borders,
+    markets,
+    outages,
+    polling,
+    real_time,
+    rounds,
+    settlement,
+    shortage,
+    trials,
+    turns,
+)
 
 #: Each of these includes those before it. OUTAGES and COMMITMENT each stand alone.
 BOUNDARIES, OFFERS, LINK_ROWS = LEVELS = "boundaries", "offers", "link-rows"
@@ -23,7 +34,7 @@ class Topic(NamedTuple):
 
 #: Every request that there is. Those with no topic get an empty reply.
 TOPICS: dict[type, Topic | None] = {
-    calls.Greet: Topic(
+    polling.Greet: Topic(
         "consent",
         "Whether it has profiles, committable units or a black box, and what it may disclose.",
     ),
@@ -59,6 +70,16 @@ TOPICS: dict[type, Topic | None] = {
     shortage.AskCircumstances: Topic(
         "circumstances", "Whether it has reserve, an update, lost load or constraints of its own."
     ),
+    trials.AskNeeded: Topic(
+        "needs of reserve",
+        "The MW that it must cover in each period, up and down, and whether some room is free. "
+        "Each area learns its own part of each call, which depends on the others' MW.",
+    ),
+    trials.SetCalls: None,
+    trials.TryCalls: Topic("trials", "Which calls it can answer, and which with its ties held."),
+    trials.SearchCalls: None,
+    trials.SizeRoom: None,
+    trials.KeepAnswers: None,
     turns.Keep: None,
     turns.Recall: None,
     turns.Relax: Topic("choices", "Whether it has units to start or stop.", COMMITMENT),
@@ -87,6 +108,9 @@ TOPICS: dict[type, Topic | None] = {
         "needs", "Whether it has new rows of security, and which foreign flows they need.", OUTAGES
     ),
     outages.Relay: Topic("relayed flows", "The flows on the branches of those outages.", OUTAGES),
+    real_time.AskSteps: Topic("steps", "The lengths of the rows of its table of what happened."),
+    real_time.Balance: None,
+    real_time.KeepBalance: None,
     settlement.Hold: Topic("self-reliance", "Whether it can do without trade."),
     settlement.AskTieEnds: Topic(
         "final prices",
@@ -120,7 +144,7 @@ def consent_to(words: str | Collection[str]) -> tuple[str, ...]:
 
 
 def refusal(
-    area: str, consent: Collection[str], rules: calls.Rules, is_linked: bool, commits: bool
+    area: str, consent: Collection[str], rules: polling.Rules, is_linked: bool, commits: bool
 ) -> str:
     """Why an area can't take part in this market, or "" if it can."""
     level = BOUNDARIES if rules.mechanism == "admm" else LINK_ROWS if is_linked else OFFERS

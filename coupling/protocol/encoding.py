@@ -27,22 +27,22 @@ from coupling.protocol.arrays import (
     plain_array,
     plain_matrix,
 )
-from coupling.protocol.calls import Call, Failed, Failure, Notice
 from coupling.protocol.disclosure import TOPICS
 from coupling.protocol.fields import numbers
 from coupling.protocol.messages import Request
+from coupling.protocol.polling import Failed, Failure, Notice, Poll
 
 #: Both sides must have the same. It rises with any change to a message's fields or meaning.
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 2**27  # of a call or a notice
 _ENVELOPE_BYTES = 2**16  # the room that is left around a request or a reply
 _LONGEST_TEXT = 100_000
 _REQUESTS = {kind.__name__: kind for kind in TOPICS}
 
-Envelope = TypeVar("Envelope", Call, Notice)
+Envelope = TypeVar("Envelope", Poll, Notice)
 
 
-def encode(envelope: Call | Notice) -> bytes:
+def encode(envelope: Poll | Notice) -> bytes:
     return msgpack.packb({"version": VERSION, "content": _plain(envelope, type(envelope))})
 
 

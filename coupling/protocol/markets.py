@@ -10,7 +10,7 @@ from coupling.protocol.messages import Request
 from coupling.protocol.periods import Periods
 
 #: A secure day-ahead market is first cleared "unsecured", to find the outages that may bind. The
-#: next two are variants of the intraday market, which only serve to compare it with. "relaxed" is
+#: next three are variants of the intraday market, which only serve to compare it with. "relaxed" is
 #: never taken: it names the result of the last run in which units could be partly on.
 MarketName = Literal[
     "unsecured day-ahead",
@@ -18,6 +18,7 @@ MarketName = Literal[
     "intraday",
     "without contingencies",
     "without trade",
+    "own reserve",
     "relaxed",
 ]
 
@@ -54,3 +55,4 @@ class Take(Request[None]):
     market: MarketName
     #: Without trade: the reserve that the area is let off, by its label in each period.
     short_mw: dict[str | int, float] = field(default_factory=dict)
+    holds_options: bool = False  # day-ahead that is so only if some area commits units

@@ -1,6 +1,7 @@
 """The messages by which operators that run apart settle the intraday market, and hear its end.
 
 `coordinator/settlement.py` has the steps. Prices and money are for a period's whole length.
+The dim "state" is the schedule, and then any calls.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from typing import Annotated, Literal
 from coupling.labelled import Array
 from coupling.protocol.commitment import Proof
 from coupling.protocol.fields import Estimate, flags, numbers, texts
+from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Request
 
 
@@ -26,19 +28,19 @@ class PricedRows:
     """The area's interfaces and rows of security that have a price, and that involve others."""
 
     names: Annotated[Array, texts("row")]  # of an interface that areas share; else ""
-    dual: Annotated[Array, numbers("period row")]
+    dual: Annotated[Array, numbers("state period row")]
     flows: Annotated[Array, texts("flow")]  # the ties and foreign branches in the rows
     factors: Annotated[Array, numbers("row flow")]
     has_inner: Annotated[Array, flags("row")]  # whether inner branches are in it too
-    inner_change_mw: Annotated[Array, numbers("period row")]  # what trade adds on those
+    inner_change_mw: Annotated[Array, numbers("state period row")]  # what trade adds on those
 
 
 @dataclass(frozen=True)
 class TieEnds:
     """The area's prices at its ends of its ties."""
 
-    price: Annotated[Array, numbers("tie")]
-    flow_dual: Annotated[Array, numbers("tie", nan=True)]  # its part; NaN from a black box
+    price: Annotated[Array, numbers("state tie")]
+    flow_dual: Annotated[Array, numbers("state tie", nan=True)]  # its part; NaN from a black box
     charge: Annotated[Array, numbers("tie")]  # by its own constraints
     marginal_cost: Annotated[Array, numbers("tie")]  # of a DC link
     #: Day-ahead and intraday: what would put the island's reference at its set angle, if the area
@@ -49,8 +51,10 @@ class TieEnds:
 
 @dataclass(frozen=True)
 class AskTieEnds(Request[TieEnds]):
-    #: Whether trade counts from the market "without trade", rather than from the area's `Hold`.
-    is_held_jointly: bool
+    """For the step from one market to another. `AskChanges` and `AskGain` then concern that."""
+
+    market: MarketName
+    baseline: MarketName | None  # None for the area's own `Hold`
 
 
 @dataclass(frozen=True)
@@ -87,8 +91,14 @@ class TieResults:
     flow_dual: Annotated[Array, numbers("tie", nan=True)]
     equation_dual: Annotated[Array, numbers("tie", nan=True)]
 
+    call_flow_mw: Annotated[Array, numbers("call tie")]  # these are of what each call changes
+    call_angle_rad: Annotated[Array, numbers("call tie")]
+    call_flow_price: Annotated[Array, numbers("call tie")]
+    call_angle_price: Annotated[Array, numbers("call tie")]
+    call_flow_dual: Annotated[Array, numbers("call tie", nan=True)]
+
     def of(self, ties: Array) -> TieResults:
-        return TieResults(*(getattr(self, field.name)[ties] for field in fields(self)))
+        return TieResults(*(getattr(self, field.name)[..., ties] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -100,6 +110,7 @@ class Payments:
     traded_congestion_rent: Annotated[Array, numbers("period")]
     shortfall_without_trade_mw: Annotated[Array, numbers("period", nan=True)]
     uplift_payment: Annotated[Array, numbers("period")]
+    option_payment: Annotated[Array, numbers("period", nan=True)]
 
 
 @dataclass(frozen=True)
@@ -113,6 +124,7 @@ class Certificate:
     least_cost_scale: float  # what the gap is a share of, if the cost is less
     round_mismatch_mw: Annotated[Array, numbers("_")]
     screenings: int
+    has_least_room: bool
     fast_starts: Proof  # without its bound
 
 
@@ -125,6 +137,7 @@ class Finish(Request[None]):
     payments: Payments | None  # None if the market could not be settled
     certificate: Certificate
     has_market_without_contingencies: bool
+    is_balanced: bool  # in real time, to the last step
     bytes: int  # of the area's replies in the intraday market
     shortcoming: str  # how it falls short of a converged and settled market, or ""
 

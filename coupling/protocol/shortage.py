@@ -6,12 +6,14 @@ learns what it lacks, and `explanation` puts that into words.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
 from coupling.errors import InfeasibleError, listed
 from coupling.protocol.messages import Request
+from coupling.protocol.options import Options
 from coupling.tolerances import NOTICEABLE
 
 Cleared = TypeVar("Cleared")
@@ -21,8 +23,9 @@ Cleared = TypeVar("Cleared")
 class Relaxation:
     """What may give way. Only that has a cost: 1 for each MW.
 
-    "reserve": an area may hold less than it needs. "balance": with no reserve, a bus may lack power
-    or have too much. "security": a branch may be overloaded after an outage.
+    "reserve": an area may hold less than it needs, or leave a call unmet. "balance": with no
+    reserve, a bus may lack power or have too much. "security": a branch may be overloaded after an
+    outage.
     """
 
     kind: Literal["reserve", "balance", "security"]
@@ -43,12 +46,23 @@ class Overload:
 
 
 @dataclass(frozen=True)
+class UnmetCall:
+    call: str
+    period: str  # as for an overload
+    mw: float
+
+    def __str__(self) -> str:
+        return f"the call '{self.call}'{self.period} is missed by {_mw(self.mw)}"
+
+
+@dataclass(frozen=True)
 class Shortage:
     """What gave way. An area of linked periods is labelled with its period."""
 
     short_mw: dict[Any, float] = field(default_factory=dict)
     surplus_mw: dict[Any, float] = field(default_factory=dict)
     overloads: tuple[Overload, ...] = ()
+    unmet_calls: tuple[UnmetCall, ...] = ()  # `short_mw` then has each area's worst
 
     @staticmethod
     def of_all(areas: Sequence[Shortage]) -> Shortage:
@@ -72,7 +86,16 @@ class Shortage:
                     key=lambda overload: -overload.mw,
                 )
             ),
+            _summed(call for area in areas for call in area.unmet_calls if call.mw > least),
         )
+
+
+def _summed(parts: Iterable[UnmetCall]) -> tuple[UnmetCall, ...]:
+    """Each call of each period once, with the worst first."""
+    totals = Counter[tuple[str, str]]()
+    for part in parts:
+        totals[part.call, part.period] += part.mw  # type: ignore[assignment]
+    return tuple(UnmetCall(*case, mw) for case, mw in totals.most_common())
 
 
 @dataclass(frozen=True)
@@ -84,6 +107,7 @@ class Circumstances:
     is_updated: bool
     is_secured: bool
     has_reserve: bool
+    options: Options | None  # if the market holds any
     may_shed_load: bool
     has_commitment: bool
     constrained_areas: tuple[Any, ...]  # that have constraints of a user's
@@ -115,12 +139,14 @@ def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
     """The error that says who is short, or None if nothing has to give way."""
     if market.is_secured and (shortage := relax(Relaxation("security", keeps_outages=True))):
         return _insecure(shortage.overloads, market) if shortage.overloads else None
-    if market.is_intraday:
+    if market.is_intraday or market.options:
         if (shortage := relax(Relaxation("reserve"))) is not None:
+            if shortage.unmet_calls:
+                return _calls_unmet(shortage, market)
             return (
                 _short_of_reserve(_fairly(relax, shortage), market) if shortage.short_mw else None
             )
-        if not (market.is_updated or market.is_linked):
+        if market.is_intraday and not (market.is_updated or market.is_linked):
             return _out_of_reach(market)
     shortage = relax(Relaxation("balance"))
     return None if shortage == Shortage() else _unbalanced(shortage, market)
@@ -185,6 +211,20 @@ def _short_of_reserve(shortage: Shortage, market: Circumstances) -> InfeasibleEr
         + _relax_your_own(market),
         shortage.short_mw,
     )
+
+
+def _calls_unmet(shortage: Shortage, market: Circumstances) -> InfeasibleError:
+    trades = bool(market.options and market.options.trade)
+    error = InfeasibleError(
+        f"The {_name(market)} market can't hold room for all calls{', even with trade' * trades}. "
+        f"At best, {listed(map(str, shortage.unmet_calls), 5)}. Lower cv, raise risk or "
+        f"activation_min, {'let the areas trade options, ' * (not trades)}or give a "
+        f"value_of_lost_load.{_on_commitment(market)}{_relax_your_own(market)}",
+        shortage.short_mw,
+    )
+    for unmet in shortage.unmet_calls:
+        error.unmet_call_mw.setdefault(unmet.call, unmet.mw)
+    return error
 
 
 def _out_of_reach(market: Circumstances) -> InfeasibleError:

@@ -18,9 +18,9 @@ from coupling.https.journal import Journal
 from coupling.https.status import stage_text
 from coupling.market.clearing import MESSAGE_LOG
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.calls import Failed, Letter
 from coupling.protocol.disclosure import TOPICS, Topic
 from coupling.protocol.encoding import decode_reply, decode_request
+from coupling.protocol.polling import Failed, Letter
 from coupling.results.outputs import FileKind, has_marker, replacing
 from coupling.results.schema import to_dataset
 

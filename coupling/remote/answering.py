@@ -16,9 +16,9 @@ from coupling.errors import InputError, SolverError, WorkerError
 from coupling.https.journal import Journal
 from coupling.https.status import Status, printable
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.calls import Failure, Greet, Letter
 from coupling.protocol.disclosure import is_allowed
 from coupling.protocol.encoding import decode_reply, decode_request, encode_failure, encode_reply
+from coupling.protocol.polling import Failure, Greet, Letter
 from coupling.protocol.settlement import Abort, Finish
 from coupling.remote.own_data import OwnData
 from coupling.remote.participant import Participant

@@ -32,14 +32,14 @@ from coupling.https.status import Status, stage_text
 from coupling.keywords import takes
 from coupling.market.horizons import naming_periods
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.calls import Greet, Rules
 from coupling.protocol.disclosure import refusal
 from coupling.protocol.messages import Silence
+from coupling.protocol.polling import Greet, Rules
 from coupling.protocol.settlement import Abort
 from coupling.remote.extra import require_extra
 from coupling.remote.options import Coordinating, method_of, settings_of
 from coupling.remote.parts import market_attributes, warn_of
-from coupling.results.attributes import described_value, versions
+from coupling.results.attributes import described_value, reserve_attributes, versions
 from coupling.results.netcdf import RESULT, save_result
 from coupling.results.outputs import writable
 from coupling.results.ties import ties_dataset
@@ -173,6 +173,8 @@ def _lead(post: Post, rules: Rules, options: Coordinating) -> Ending:
             course = Course(
                 channel,
                 method_of(rules),
+                options=rules.reserve_options,
+                has_real_time=rules.balancing is not None,
                 is_linked=is_linked,
                 is_secured=rules.is_secured,
                 has_black_boxes=any(consent.is_black_box for consent in consents),
@@ -215,7 +217,15 @@ def _end(post: Post, journal: Journal, last_messages: list[Any]) -> None:
 
 def _attributes(rules: Rules, market_id: str) -> dict[str, Any]:
     settings = settings_of(rules)
-    names = "window_min", "day_ahead", "reserve", "contingencies", "emergency_rating"
+    names = (
+        "window_min",
+        "activation_min",
+        "balancing",
+        "day_ahead",
+        "contingencies",
+        "emergency_rating",
+    )
     values = {name: getattr(settings, name) for name in names} | method_of(rules).attributes()
+    values |= reserve_attributes(settings)
     texts = {name: described_value(value) for name, value in values.items() if name != "markets"}
     return texts | market_attributes(rules, market_id) | versions()

@@ -17,7 +17,7 @@ from coupling.https.journal import Journal
 from coupling.https.status import Status
 from coupling.keywords import takes_two
 from coupling.market.clearing import MESSAGE_LOG
-from coupling.protocol.calls import LAST_STAGE, Call, Notice
+from coupling.protocol.polling import LAST_STAGE, Notice, Poll
 from coupling.remote.extra import require_extra
 from coupling.remote.options import Joining
 from coupling.remote.own_data import OwnData, checked_data
@@ -112,7 +112,7 @@ class _Calls:
 
     def _call(self, received: int, reply: tuple[int, bytes], patience_s: float) -> Notice:
         market_id, seal = self._journal.fact("market_id"), self._journal.fact("seal")
-        return self._line.call(Call(self._area, market_id, seal, received, *reply), patience_s)
+        return self._line.call(Poll(self._area, market_id, seal, received, *reply), patience_s)
 
     def _last_reply(self) -> tuple[int, bytes]:
         last = self._journal.last(self._area)

@@ -19,9 +19,10 @@ from coupling.keywords import about, as_in, described
 from coupling.model.constraints import Constraints
 from coupling.model.settings import Branches, Settings
 from coupling.model.uncertainty import Uncertainty
-from coupling.protocol.calls import Rules
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.disclosure import COMMITMENT, LINK_ROWS, OUTAGES, consent_to
+from coupling.protocol.options import Options
+from coupling.protocol.polling import Rules
 from coupling.protocol.terms import MarketFactory
 
 PathLike = str | os.PathLike[str]
@@ -41,8 +42,14 @@ class Coordinating:
     )
     max_rounds: int | None = as_in(Method, "max_rounds")
     start: str = as_in(Method, "start")
-    reserve: str = as_in(Settings, "reserve")
+    reserve: str | Options = as_in(Settings, "reserve")
     window_min: float = as_in(Settings, "window_min")
+    activation_min: float = as_in(Settings, "activation_min")
+    balancing: str | None = as_in(
+        Settings,
+        "balancing",
+        '"coupled" or "domestic" for a real-time stage, on each operator\'s own `actual`.',
+    )
     contingencies: str | None = as_in(
         Settings,
         "contingencies",
@@ -84,19 +91,21 @@ class Coordinating:
         name: Any = method.attributes()["mechanism"]
         if name not in ("offers", "admm"):
             raise InputError(f"{name!r} doesn't run between machines. Use 'offers' or 'admm'.")
+        settings = Settings(reserve=self.reserve, commitment=self.commitment)
         return Rules(
             areas=tuple(areas),
             mechanism=name,
             options=vars(method.options),
             max_rounds=method.rounds,
             start=self.start,
-            reserve=self.reserve,
+            reserve=settings.reserve_kind,
+            reserve_options=settings.reserve_options,
             window_min=self.window_min,
+            activation_min=self.activation_min,
+            balancing=self.balancing,
             is_secured=self.contingencies is not None,
             emergency_rating=self.emergency_rating,
-            commitment=Settings(commitment=self.commitment).commitment_options
-            if self.commitment
-            else None,
+            commitment=settings.commitment_options if self.commitment else None,
         )
 
 
@@ -111,8 +120,10 @@ def settings_of(rules: Rules) -> Settings:
     """With the defaults for what each operator decides."""
     return Settings(
         day_ahead="coupled",
-        reserve=rules.reserve,
+        reserve=rules.reserve_options or rules.reserve,
         window_min=rules.window_min,
+        activation_min=rules.activation_min,
+        balancing=rules.balancing,
         contingencies="all" if rules.is_secured else None,
         emergency_rating=rules.emergency_rating,
         commitment=rules.commitment or False,
@@ -185,6 +196,6 @@ class Joining(Forecasts):
     def forecasts(self, area: str | int) -> Forecasts:
         """The tables are the area's own, with its net's labels."""
         values = {name: getattr(self, name) for name in described(Forecasts)}
-        for name in ("profiles", "update"):
+        for name in ("profiles", "update", "actual"):
             values[name] = None if values[name] is None else {area: values[name]}
         return Forecasts(**values)

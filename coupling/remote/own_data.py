@@ -81,7 +81,7 @@ def _table_parts(area: str, grid: Grid, options: Joining) -> list[object]:
         return []
     check_stores(grid)
     parts = [rows.periods.time.astype(str), rows.periods.duration_h, rows.names, rows.values]
-    if update := rows.update:
-        issued = None if update.issued is None else update.issued.astype(str)
-        parts += [update.period, issued, update.names, update.values]
+    for later in filter(None, [rows.update, rows.actual]):
+        issued = None if later.issued is None else later.issued.astype(str)
+        parts += [later.period, issued, later.names, later.values, later.share]
     return [*parts]

@@ -17,13 +17,15 @@ from coupling.market.hosting import Hosting
 from coupling.market.participants import Participants
 from coupling.model.settings import Settings
 from coupling.protocol.borders import notes_on_lone_borders
-from coupling.protocol.calls import Consent, Rules
 from coupling.protocol.disclosure import consent_to, refusal
+from coupling.protocol.markets import MarketName
+from coupling.protocol.polling import Consent, Rules
 from coupling.protocol.settlement import Finish
 from coupling.remote.options import method_of, settings_of
 from coupling.remote.own_data import OwnData
 from coupling.results.area import AreaEnd, area_dataset
 from coupling.results.attributes import attributes
+from coupling.results.real_time import with_realised
 from coupling.results.schema import variable
 from coupling.transport.nets import area_labels
 
@@ -63,12 +65,21 @@ class Participant(Participants):
             grid, result = markets.intraday, self.operators.results("intraday")[0]
         if finish.payments:
             costs["cost_without_trade"] = self.operators.costs("without trade")
+        if (
+            finish.payments
+            and grid.holds_options
+            and not np.isnan(finish.payments.option_payment[0])
+        ):
+            market: MarketName = "own reserve" if grid.options.trade else "intraday"
+            costs["cost_with_own_reserve"] = self.operators.costs(market)
         if finish.has_market_without_contingencies:
             costs["cost_without_contingencies"] = self.operators.costs("without contingencies")
         end = AreaEnd(grid, result, finish, self.consent.is_black_box, **costs)
         ds = area_dataset(
             end, self._settings, attributes(grid, self._settings, self._method) | attrs
         )
+        if finish.is_balanced:
+            ds = with_realised(ds, markets.grid, self.real_times[0].figures())
         return ds.assign_coords(other_element=variable("other_element", self._other_elements()))
 
     def _other_elements(self) -> Any:
@@ -88,6 +99,12 @@ def _objection(name: str, data: OwnData, rules: Rules, consent: Consent) -> str:
             "The market has contingencies, and a black box's flows after an outage can't be known. "
             "Join without market=."
         )
+    if rules.reserve_options and consent.is_black_box:
+        return "A black box can't be held to the calls of options. Join without market=."
+    if rules.balancing and consent.is_black_box:
+        return "A black box has no market in real time. Join without market=."
+    if data.options.actual is not None and not rules.balancing:
+        return "The market has no real time. Drop actual, or have the coordinator give balancing."
     if not rules.is_secured and (data.options.contingencies is not None or data.listed):
         return (
             "The market has no contingencies, so it can't keep this area's. Drop contingencies and "

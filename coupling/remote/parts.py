@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from coupling.errors import NotConvergedWarning, ResultWarning, warn
-from coupling.protocol.calls import Rules
+from coupling.protocol.polling import Rules
 
 
 def market_attributes(rules: Rules, market_id: str) -> dict[str, Any]:

@@ -72,9 +72,12 @@ def _realised(ds: xr.Dataset) -> list[Section]:
         object,
     )
     promised = " / ".join(f"{100 * risk:g}" for risk in ds["area_risk"].values)
+    method = "The same redispatch on the actual load and wind, with no reserve left to hold."
+    if "realised_area_cost" in ds:
+        method = f"The actual load and wind, met in real time by {ds.attrs['balancing']} balancing."
     sentence = (
-        "The same redispatch on the actual load and wind, with no reserve left to hold. The areas "
-        f"promised that their reserve would fall short no more than {promised} % of the time."
+        f"{method} The areas promised that their reserve would fall short no more than "
+        f"{promised} % of the time."
     )
     return [
         Section("What happened", [sentence], tabled({"design": ds["design"]}, columns, _digits(ds)))

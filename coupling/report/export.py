@@ -32,7 +32,9 @@ _TABLE_BY_DIM = {
 _TABLE_BY_DIM |= {"interface": "interfaces", "source": "fixed injections", "storage": "storage"}
 _TABLE_BY_DIM |= {"pair": "binding outages", "skipped_outage": "skipped outages"}
 _TABLE_BY_DIM |= {"disclosure": "disclosed"}
-_TABLE_NAMES = ("summary", *_TABLE_BY_DIM.values(), "domain", "zonal factors", "settings")
+_CALL_TABLE_BY_DIM = {"area": "calls", "tie": "calls on ties"}
+_TABLE_NAMES = ("summary", *_TABLE_BY_DIM.values(), *_CALL_TABLE_BY_DIM.values())
+_TABLE_NAMES += ("domain", "zonal factors", "settings")
 _KEPT_IF_EMPTY = ("area", "tie", "bus", "unit", "branch")
 _COLUMN_DIMS = ("scope", "check")  # short dims, whose labels become columns
 _UNITS_OF_TOTALS = ("$", "MWh")  # totals over time
@@ -52,6 +54,7 @@ _CSV_TABLE = FileKind("table of results", (".csv",), _is_our_table)
 def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[str, pd.DataFrame]:
     """The result as tables: "summary", "areas", "ties", "buses", "units", "branches", "settings".
 
+    Options add "calls" and "calls on ties".
     Each heading has its unit. A series or a sweep has a row for each market and element. What
     holds for a whole run, such as `total_cost`, stands in its first period alone. With a `path`
     the tables are also written: as a workbook if it ends in `.xlsx`, and else as CSV files
@@ -67,6 +70,9 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     for dim, name in _TABLE_BY_DIM.items():
         if dim in ds.dims and (ds.sizes[dim] or dim in _KEPT_IF_EMPTY):
             tables[name] = _table(ds, market_dims, dim)
+    for dim, name in _CALL_TABLE_BY_DIM.items():
+        if of_calls := [key for key in ds.data_vars if {"call", dim} <= set(ds[key].dims)]:
+            tables[name] = _table(ds[of_calls], [*market_dims, "call"], dim)
     if "domain" in ds.dims:
         row_dims = [*(["time"] * ("time" in ds.dims)), "domain", "direction"]
         tables["domain"] = _table(ds, row_dims, "element").dropna(subset="ram_mw [MW]")

@@ -206,6 +206,9 @@ def _reliability(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
         "largest shortfall MW": amounts.column(ds["shortfall_mw"].max("time"), 1),
     }
     sentence = "Every market that was solved met its reserve."
+    if "reserve_up_mw" in ds:  # none is scheduled
+        del columns["mean reserve MW"]
+        sentence = "Every market that was solved holds room for its calls, but for any unmet MW."
     return Section("Reliability", [sentence], tabled({"area": ds["area"]}, columns))
 
 

@@ -12,6 +12,7 @@ from coupling.labelled import Array
 from coupling.report.commitment_summary import commitment_sections
 from coupling.report.comparison_summary import comparison_sections
 from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
+from coupling.report.options_summary import options_sections
 from coupling.report.parts_summary import disclosure_sections, payments
 from coupling.report.security_summary import security_sections
 from coupling.report.series_summary import series_sections, span, ties_over_time, totals_over_time
@@ -63,12 +64,13 @@ def ties_sections(ds: xr.Dataset) -> list[Section]:
         sentences.append(f"One market links {counted(len(ds['time']), 'period')} {span(ds)}.")
     names = ("day_ahead_total_cost", "total_cost") if is_timed else ("day_ahead_cost", "cost")
     costs = tabled(
-        {"cost of all areas": ["day-ahead, without reserve", "intraday, this result"]},
+        {"cost of all areas": [_day_ahead_name(ds), "intraday, this result"]},
         {"$" if is_timed else "$/h": AmountFormat(ds).column([ds[name] for name in names])},
     )
     ties = ties_over_time(ds, ds) if is_timed else _ties(ds)
     outcome = Section("Outcome", sentences, costs)
-    return [_warnings(ds), outcome, *commitment_sections(ds), payments(ds), ties, _convergence(ds)]
+    opening = _warnings(ds), outcome, *commitment_sections(ds)
+    return [*opening, payments(ds), ties, *options_sections(ds), _convergence(ds)]
 
 
 def _least_reliable(ds: xr.Dataset) -> xr.Dataset:
@@ -77,6 +79,11 @@ def _least_reliable(ds: xr.Dataset) -> xr.Dataset:
         return ds
     worst_period = ds["shortfall_probability"].argmax("time")
     return ds.assign({name: ds[name].isel(time=worst_period, drop=True) for name in RELIABILITY})
+
+
+def _day_ahead_name(ds: xr.Dataset) -> str:
+    holds_options = "option_up_mw" in ds and "day_ahead_gap" in ds
+    return "day-ahead, with options" if holds_options else "day-ahead, without reserve"
 
 
 def _how_rounds_ended(ds: xr.Dataset) -> str:
@@ -115,7 +122,7 @@ def _outcome(ds: xr.Dataset, money: str = "$/h", power: str = "MW") -> Section:
     amounts, sentences = AmountFormat(ds), [_how_rounds_ended(ds)]
     if is_one_area := ds.attrs.get("part") == AREA_PART:
         sentences.append(f"The figures are those of area {ds['area'].item()} alone.")
-    costs: dict[str, xr.DataArray] = {"day-ahead, without reserve": ds["day_ahead_cost"]}
+    costs: dict[str, xr.DataArray] = {_day_ahead_name(ds): ds["day_ahead_cost"]}
     if "gain" in ds and ds["feasible_without_trade"].all():
         costs["intraday, without trade (tie flows held)"] = ds["cost_without_trade"].sum()
         if ds["feasible"]:
@@ -167,6 +174,7 @@ def _gains(ds: xr.Dataset) -> Section:
     sentences = [
         "In $/h. An area's gain is what it saves in generation plus what it is paid.",
         TIE_FLOWS_HELD,
+        *["Each area then holds its own reserve too."] * ("reserve_up_mw" in ds),
     ]
     for area, is_feasible, shortfall in zip(
         *(
@@ -262,6 +270,8 @@ def _reliability(ds: xr.Dataset) -> Section:
         "needed MW": amounts.column(ds["required_reserve_mw"], 1),
         "risk %": 100 * ds["area_risk"],
     }
+    if "reserve_up_mw" in ds:  # none is scheduled
+        del columns["reserve MW"]
     if "shortfall_probability" not in ds:
         return Section(
             "Reliability",
@@ -269,7 +279,10 @@ def _reliability(ds: xr.Dataset) -> Section:
             tabled({"area": ds["area"]}, columns),
         )
     chance, low, high = (100 * ds[f"shortfall_probability{end}"] for end in ("", "_low", "_high"))
-    for scope, heading in (("total", "short in total %"), ("network", "short on the grid %")):
+    headings = {"total": "short in total %", "network": "short on the grid %"}
+    for scope, heading in (
+        {"network": "loses load %"} if "expected_cost" in ds else headings
+    ).items():
         estimates = (estimate.sel(scope=scope).values for estimate in (chance, low, high))
         columns[heading] = np.array(
             [
@@ -278,6 +291,8 @@ def _reliability(ds: xr.Dataset) -> Section:
             ],
             object,
         )
+    if "expected_cost" in ds:
+        return Section("Reliability", _balanced_draws(ds), tabled({"area": ds["area"]}, columns, 1))
     sentences = [
         f"How often each area fell short in {int(ds.attrs['samples']):,} drawn demands, with "
         f"{100 * ds.attrs['confidence']:g} % confidence intervals: in total, and within the "
@@ -288,9 +303,22 @@ def _reliability(ds: xr.Dataset) -> Section:
     return Section("Reliability", sentences, tabled({"area": ds["area"]}, columns, 1))
 
 
+def _balanced_draws(ds: xr.Dataset) -> list[str]:
+    costs = [ds[f"expected_cost{end}"] for end in ("", "_low", "_high")]
+    cost, low, high = (
+        AmountFormat(ds).text(mean(ds, cost) if cost.dims else cost, 0) for cost in costs
+    )
+    return [
+        f"How often each area lost load in {int(ds.attrs['samples']):,} draws under "
+        f"{ds.attrs['draws_balanced']} balancing, with {100 * ds.attrs['confidence']:g} % "
+        "confidence intervals.",
+        f"With that lost load, the expected cost is {cost} $/h ({low} to {high}).",
+    ]
+
+
 def _undeliverable(ds: xr.Dataset) -> list[str]:
     """A warning, if the stress test shows beyond doubt that the grid breaks an area's promise."""
-    if "shortfall_probability" not in ds:
+    if "shortfall_probability" not in ds or "expected_cost" in ds:
         return []
     promised = np.maximum(ds["area_risk"], ds["shortfall_probability_high"].sel(scope="total"))
     is_worse = (ds["shortfall_probability_low"].sel(scope="network") > promised).values
@@ -355,6 +383,8 @@ def sections(ds: xr.Dataset) -> list[Section]:
     all_sections = over_time(ds) if "time" in ds.dims else market_sections(ds)
     position = 1 + [section.title for section in all_sections].index("Outcome")
     all_sections[position:position] = commitment_sections(ds) + security_sections(ds)
+    position = 1 + [section.title for section in all_sections].index("Gains")
+    all_sections[position:position] = options_sections(ds)
     return [section for section in all_sections + disclosure_sections(ds) if section.sentences]
 
 

@@ -16,6 +16,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, positions, total_by
 from coupling.model.commitment import as_cleared
 from coupling.model.outcome import Outcome
+from coupling.model.relaxation import without_options
 from coupling.model.settings import Settings
 from coupling.model.stored import remove_idle_cycling
 from coupling.operator.result import AreaResult
@@ -26,6 +27,7 @@ from coupling.results.dataset import schedule_values
 from coupling.results.findings import result_warnings
 from coupling.results.joining import Result
 from coupling.results.linked import presented
+from coupling.results.options import NO_OWN_RESERVE
 from coupling.results.schema import AREA_PART
 from coupling.results.security import binding_pairs, contingency_values
 from coupling.results.ties import certificate_values, tie_values
@@ -44,7 +46,8 @@ class AreaEnd:
     result: AreaResult
     finish: Finish
     is_black_box: bool
-    cost_without_trade: Array | float = np.nan  # by period, like the next
+    cost_without_trade: Array | float = np.nan  # by period, like the next two
+    cost_with_own_reserve: Array | float = np.nan
     cost_without_contingencies: Array | float = np.nan
 
 
@@ -69,6 +72,8 @@ def area_dataset(end: AreaEnd, settings: Settings, attrs: dict[str, Any]) -> xr.
             "warnings": "\n".join(_warnings(grid, outcome, end.finish)),
         }
     )
+    if outcome.cover:
+        values["round_reliability_price"] = np.nan * values["round_reliability_price"]
     if not has_commitment(grid):
         values.pop("uplift_payment", None)
     else:
@@ -91,9 +96,14 @@ def _fitted(end: AreaEnd) -> tuple[Grid, Outcome]:
     """With the angles counted from their island's reference, and both sides' duals on the ties."""
     outcome, ties = end.result.outcome, end.finish.ties
     grid = as_cleared(end.grid, outcome)
+    if end.finish.market == "day-ahead":  # which stands in for the intraday one, without options
+        grid, outcome = without_options(grid), replace(outcome, cover=None)
     flow_dual = outcome.flow_dual.copy()
     flow_dual[grid.is_tie] = ties.flow_dual
     angle_rad = outcome.angle_rad + _by_node(grid, ties.shift_rad)
+    if outcome.cover:
+        outcome.cover.flow_mw[:, grid.is_tie] = ties.call_flow_mw
+        outcome.cover.flow_dual[:, grid.is_tie] = ties.call_flow_dual
     outcome = replace(outcome, angle_rad=angle_rad, flow_dual=flow_dual)
     remove_idle_cycling(grid, outcome)
     day_ahead_rad = grid.day_ahead_angle_rad + _by_node(grid, ties.day_ahead_shift_rad)
@@ -120,10 +130,13 @@ def _warnings(grid: Grid, outcome: Outcome, finish: Finish) -> list[str]:
         feasible=certificate.feasible,
         mismatch_mw=certificate.mismatch_mw,
         proof=certificate.fast_starts,
+        has_least_room=certificate.has_least_room,
     )
     findings = result_warnings(grid, cleared, np.zeros(len(grid.branch)), 0.0).values()
     unchecked = _NOT_CHECKED if _is_unchecked(grid) and certificate.feasible else ""
-    return list(filter(None, [finish.shortcoming, *grid.notes, *findings, unchecked]))
+    is_unsettled = bool(finish.payments and np.isnan(finish.payments.option_payment).any())
+    remarks = unchecked, NO_OWN_RESERVE * is_unsettled
+    return list(filter(None, [finish.shortcoming, *grid.notes, *findings, *remarks]))
 
 
 def _settlement_values(end: AreaEnd, outcome: Outcome) -> dict[str, Array]:
@@ -131,7 +144,13 @@ def _settlement_values(end: AreaEnd, outcome: Outcome) -> dict[str, Array]:
         return {}
     lacks_nothing = (payments.shortfall_without_trade_mw == 0).all()
     cost_alone = np.where(lacks_nothing, end.cost_without_trade, np.nan)
-    return vars(payments) | {
+    values = dict(vars(payments))
+    if outcome.cover:
+        values["cost_with_own_reserve"] = end.cost_with_own_reserve + 0 * outcome.cost
+        values["option_gain"] = end.cost_with_own_reserve - outcome.cost + payments.option_payment
+    else:
+        del values["option_payment"]
+    return values | {
         "cost_with_trade": outcome.cost,
         "cost_without_trade": cost_alone,
         "gain": cost_alone - outcome.cost + payments.payment,

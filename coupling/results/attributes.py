@@ -28,6 +28,7 @@ def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]
     del values["commitment"]
     if grid.committable.any():
         values |= {f"commitment_{name}": value for name, value in vars(grid.commitment).items()}
+    values |= reserve_attributes(settings)
     if is_by_area(settings.areas):
         values["areas"] = "mapping"
     texts = {name: described_value(value) for name, value in (values | method.attributes()).items()}
@@ -36,6 +37,13 @@ def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]
         **texts,
         **({"updated": 1} if grid.is_updated else {}),
         **versions(),
+    }
+
+
+def reserve_attributes(settings: Settings) -> dict[str, Any]:
+    terms = vars(settings.reserve_options) if settings.reserve_options else {}
+    return {"reserve": settings.reserve_kind} | {
+        f"reserve_{name}": 1 * terms[name] for name in terms
     }
 
 

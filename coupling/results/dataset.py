@@ -10,52 +10,22 @@ import numpy as np
 
 from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
-from coupling.labelled import Array, positions, total_by
+from coupling.labelled import Array, total_by
 from coupling.model.boundary import ties_of
 from coupling.model.commitment import as_cleared, uncommitted
 from coupling.model.delivery import undelivered
-from coupling.model.duals import flow_equation_duals, limit_duals, tie_prices
-from coupling.model.outcome import Outcome
+from coupling.model.duals import call_prices, flow_equation_duals, limit_duals, tie_prices
+from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.protocol.boundary import Ties
 from coupling.results.added import added_values
+from coupling.results.buses import Buses
 from coupling.results.commitment import commitment_values, has_commitment
 from coupling.results.findings import insecurity, result_warnings
 from coupling.results.joining import Result
+from coupling.results.options import cover_values, option_prices
 from coupling.results.schema import SCHEMA
 from coupling.results.security import binding_pairs, security_values
 from coupling.results.stores import store_values
-
-
-class Buses:
-    """Converts arrays by node, as the model has them, to a result's arrays by bus, and back.
-
-    Buses that closed switches fuse share one node. A dead bus has no node, and the node at a
-    transformer's star point has no bus.
-    """
-
-    def __init__(self, grid: Grid) -> None:
-        #: (bus,): its node, or -1 if it is dead.
-        self.node = positions(grid.node, grid.bus_node)
-        #: (bus,): its node if it is the first of that node's buses, or else -1.
-        self.first = positions(grid.node, [f"bus:{bus}" for bus in grid.bus])
-        #: (star,): the nodes that are star points.
-        self.stars = np.setdiff1d(np.arange(len(grid.node)), self.first)
-        self._node_count = len(grid.node)
-
-    def levels_by_bus(self, values: Array) -> Array:
-        """(node,) to (bus,), for a price or an angle: fused buses share it, dead ones get NaN."""
-        return np.append(values, np.nan)[self.node]
-
-    def amounts_by_bus(self, values: Array) -> Array:
-        """(..., node) to (..., bus), for an amount: the first of fused buses gets all of it."""
-        return np.where(self.first >= 0, values[..., self.first], 0.0)
-
-    def by_node(self, at_buses: Array, at_stars: Array | float = 0.0) -> Array:
-        """(..., bus) and (..., star) to (..., node)."""
-        values = np.empty((*at_buses.shape[:-1], self._node_count))
-        values[..., self.first[self.first >= 0]] = at_buses[..., self.first >= 0]
-        values[..., self.stars] = at_stars
-        return values
 
 
 def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) -> dict[str, Any]:
@@ -72,6 +42,14 @@ def result_values(grid: Grid, cleared: Result | None, factories: Sequence[Any]) 
         | _convergence(grid, ties, cleared)
         | {"reserve_overload_mw": overload}
     )
+    if grid.holds_options:
+        flow_price, angle_price = call_prices(grid, ties, cleared.outcome).swapaxes(0, 1)
+        if cleared.call_angle_price is not None:
+            angle_price = cleared.call_angle_price
+        values |= option_prices(
+            values["call_tie_flow_mw"], flow_price, angle_price * ties.angle_scale
+        )
+        values["round_reliability_price"] = np.nan * values["round_reliability_price"]
     if has_commitment(grid):
         values["fast_start_gap"] = cleared.proof.gap
     warnings = list(grid.notes)
@@ -96,7 +74,8 @@ def schedule_values(grid: Grid, outcome: Outcome, factories: Sequence[Any]) -> d
         | _duals_by_limit(grid, outcome)
         | network_values(grid, buses)
         | _commitment(grid, buses, outcome)
-        | _settings(grid, buses, factories),
+        | _settings(grid, buses, factories)
+        | (cover_values(grid, buses, outcome.cover) if outcome.cover else {}),
     )
     return values | source_values(grid) | store_values(grid, outcome) if grid.is_linked else values
 
@@ -110,6 +89,11 @@ def source_values(grid: Grid) -> dict[str, Any]:
         "source_name": grid.source_name,
         "source_demand_mw": grid.source_mw,
     }
+    if grid.has_sigma_profiles:
+        of_sources["source_sigma_mw"] = grid.source_sigma_mw
+        of_units["unit_sigma_mw"] = grid.unit_sigma_mw
+    if not np.isnan(grid.error_class).all():
+        of_sources["error_class"] = grid.error_class
     return of_sources | without_lost_load_units(grid, of_units)
 
 
@@ -117,7 +101,7 @@ def without_lost_load_units(grid: Grid, values: dict[str, Any]) -> dict[str, Any
     """The variables without the units that stand for lost load, which a result shows by bus."""
     is_real = ~grid.is_lost_load
     return {
-        name: array[is_real] if SCHEMA[name].dims == "unit" else array
+        name: array[..., is_real] if SCHEMA[name].dims in ("unit", "call unit") else array
         for name, array in values.items()
     }
 
@@ -174,22 +158,16 @@ def _commitment(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
     return commitment_values(grid, outcome) | {"day_ahead_relaxed_price": relaxed_price}
 
 
-def exports_mw(grid: Grid, flow: Array) -> Array:
-    """(area,): the net export, from the flows on all branches."""
-    outflow = (np.stack([grid.from_share, -grid.to_share]) * flow)[:, grid.is_tie]  # (end, tie)
-    end_area = np.append(grid.area_index, -1)[grid.tie_nodes]
-    return total_by(end_area.ravel(), outflow.ravel(), len(grid.area))
-
-
 def _dispatch(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
     rating = _ratings_mw(grid)
     flow, is_rated = outcome.flow_mw, np.isfinite(rating) & (rating > 0)
     loading = np.full(len(rating), np.nan)
     np.divide(100 * np.abs(flow), rating, out=loading, where=is_rated)
+    cost = cost_without_penalty(grid, outcome)
     # Adding 0 * cost makes a variable NaN if the market wasn't cleared.
     return {
-        "cost": outcome.cost.sum(),
-        "area_cost": outcome.cost,
+        "cost": cost.sum(),
+        "area_cost": cost,
         "p_mw": outcome.p_mw,
         "unserved_mw": unserved_mw(grid, buses, outcome.p_mw) + 0 * outcome.cost.sum(),
         "interface_flow_mw": grid.interface_matrix @ flow,
@@ -199,7 +177,7 @@ def _dispatch(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
         "angle_degree": buses.levels_by_bus(np.degrees(outcome.angle_rad)),
         "star_angle_degree": np.degrees(outcome.angle_rad[buses.stars]),
         "reserve_mw": grid.spare_mw(outcome.p_mw, flow),
-        "export_mw": exports_mw(grid, flow) + 0 * outcome.cost,
+        "export_mw": grid.exports_mw(flow) + 0 * outcome.cost,
     }
 
 

@@ -11,10 +11,10 @@ import xarray as xr
 from coupling.errors import Faults
 from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key
-from coupling.model.reserve import by_area, by_node
+from coupling.model.reserve import by_area, by_node, error_classes
 from coupling.model.settings import Settings
 from coupling.model.uncertainty import Errors, Uncertainty
-from coupling.results.dataset import Buses
+from coupling.results.buses import Buses
 
 
 def error_tables(grid: Grid, settings: Settings) -> dict[str, Array]:
@@ -29,7 +29,10 @@ def error_tables(grid: Grid, settings: Settings) -> dict[str, Array]:
         np.zeros((row_count, len(grid.node))),
         np.full((row_count, len(grid.area)), np.nan),
     )
+    row_class = np.full(of_areas.shape, np.nan)
     for k, (labels, values) in tables.items():
+        if classes := error_classes(grid, models[k], k, np.inf):
+            row_class[: len(values), k] = classes[0]
         is_area_total = np.array(labels) == f"area:{area_key(grid.area[k])}"
         of_areas[: len(values), k] = values[:, is_area_total].sum(axis=1)
         placed, _ = by_node(grid, (labels, values * ~is_area_total), Faults())
@@ -38,7 +41,7 @@ def error_tables(grid: Grid, settings: Settings) -> dict[str, Array]:
         "error_row": np.arange(row_count),
         "bus_error_table_mw": Buses(grid).amounts_by_bus(at_nodes),
         "area_error_table_mw": of_areas,
-    }
+    } | ({"error_row_class": row_class} if np.isfinite(row_class).any() else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,10 @@ class _RecordedErrors(Uncertainty):
 
 
 def recorded_uncertainty(ds: xr.Dataset) -> dict[str, Any]:
-    """The settings that give an hour of a series its errors again."""
+    """The settings that give an hour of a series its errors again.
+
+    Where only some rows count in each period, those of its own class are taken.
+    """
     models = {}
     for area in ds["area"].values.tolist():
         area_errors = ds["area_error_table_mw"].sel(area=area).dropna("error_row").values
@@ -65,6 +71,9 @@ def recorded_uncertainty(ds: xr.Dataset) -> dict[str, Any]:
         if len(area_errors):
             labels = [*map(area_key, ds["bus"].values[in_area]), f"area:{area_key(area)}"]
             bus_errors = ds["bus_error_table_mw"].values[: len(area_errors), in_area]
-            models[area] = _RecordedErrors(labels, np.column_stack([bus_errors, area_errors]))
+            rows = np.column_stack([bus_errors, area_errors])
+            if "error_class" in ds and not np.isnan(now := float(ds["error_class"].sel(area=area))):
+                rows = rows[ds["error_row_class"].sel(area=area).values[: len(rows)] == now]
+            models[area] = _RecordedErrors(labels, rows)
     spread = {name: ds[f"area_{name}"].to_series().to_dict() for name in ("cv", "correlation")}
     return spread | {"uncertainty": models}

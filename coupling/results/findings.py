@@ -8,15 +8,20 @@ from coupling.errors import listed
 from coupling.grid.data import Grid
 from coupling.grid.periods import with_times
 from coupling.labelled import Array
+from coupling.model.cover import Cover
 from coupling.model.limits import day_ahead_overloads
 from coupling.model.links import links_of
+from coupling.model.one_way import opposed_links
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
+from coupling.protocol.periods import period_suffixes
 from coupling.results.commitment import time_limits
 from coupling.results.joining import Result
+from coupling.solver.one_way import worst_counterflow
 from coupling.tolerances import AGREEMENT, NOTICEABLE
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
+_SPARE_ROOM = "The room and the options suffice, but no solver could find the least that do."
 
 
 def result_warnings(
@@ -35,6 +40,12 @@ def result_warnings(
                 grid, "Intraday", np.minimum(stored["charge"], stored["discharge"])
             ),
             "beyond its ramp": _beyond_ramps(grid, cleared.outcome),
+        }
+    if cleared.feasible and (cover := cleared.outcome.cover):
+        sentences |= {
+            "unmet calls": _unmet_calls(grid, cover),
+            "counterflow": _counterflow_in_calls(grid, cleared.outcome),
+            "spare room": _SPARE_ROOM * (not cleared.has_least_room),
         }
     if cleared.feasible and not grid.deliverable:
         sentences |= {
@@ -101,6 +112,31 @@ def _beyond_ramps(grid: Grid, outcome: Outcome) -> str:
     return (
         "Where its limits jump, a unit moves further than they and its ramp rate call for: "
         f"{_largest_amounts(grid.unit[units.ravel()], excess)}."
+    )
+
+
+def _unmet_calls(grid: Grid, cover: Cover) -> str:
+    mw = np.abs(cover.unmet_mw).reshape(len(cover.p_mw), grid.period_count, -1).sum(axis=-1)
+    mw = np.where(mw > NOTICEABLE * grid.typical_mw, mw, 0.0).ravel()
+    if not mw.any():
+        return ""
+    cases = ("'" + cover.calls.labels[:, None] + "'" + period_suffixes(grid.periods)).ravel()
+    return (
+        f"Some calls are left unmet, at the value of lost load: {_largest_amounts(cases, mw)}. "
+        "That penalty is in unmet_call_penalty, and not in cost."
+    )
+
+
+def _counterflow_in_calls(grid: Grid, outcome: Outcome) -> str:
+    """Only the schedule is held to one direction."""
+    pairs = opposed_links(grid)
+    flows = [outcome.flow_mw + in_call.flow_mw for in_call in outcome.in_calls()] if pairs else []
+    mw = max((worst_counterflow(pairs, flow)[0] for flow in flows), default=0.0)
+    if mw <= NOTICEABLE * grid.typical_mw:
+        return ""
+    return (
+        f"A call is answered with up to {mw:.4g} MW flowing both ways at once on lossy DC links. "
+        "A real link can't, so that call may need a little more room."
     )
 
 

@@ -12,11 +12,13 @@ from coupling.grid.data import Grid
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, positions
 from coupling.model.boundary import reference_shift, ties_of
+from coupling.model.cover import COVER_DIMS, Cover
 from coupling.model.duals import limit_duals
 from coupling.model.outcome import Outcome
 from coupling.model.stored import remove_idle_cycling
 from coupling.operator.result import AreaResult
 from coupling.protocol.boundary import Ties
+from coupling.protocol.calls import Called
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.prices import implied_flow_dual
 
@@ -53,6 +55,8 @@ class Result:
     screenings: int = 0
     unsecured_cost: Array | float = np.nan  # by area, had there been no contingencies
     proof: Proof = NO_PROOF  # of any fast starts
+    call_angle_price: Array | None = None  # (call, tie), like `angle_price`
+    has_least_room: bool = True  # with options; if not, some period holds more than it needs
 
 
 def merge_area_results(
@@ -65,6 +69,8 @@ def merge_area_results(
     final, ties = agreement.final, ties_of(grid)
     tie_count = len(ties.labels)
     whole = _merged(grid, rows, [area.outcome for area in areas])
+    called = agreement.called
+    whole = replace(whole, cover=_merged_cover(grid, rows, areas, called) if called else None)
     boundary = final.sides.mean(axis=0)[: 2 * tie_count].reshape(2, -1)  # (flow or angle, tie)
     angle_price = final.price[tie_count : 2 * tie_count]
     shift = reference_shift(grid, whole.angle_rad)
@@ -89,6 +95,7 @@ def merge_area_results(
         outcome=whole,
         boundary=boundary,
         angle_price=None if final.capacity_price is not None else angle_price,
+        call_angle_price=called.on_ties(tie_count, prices=True)[1] if called else None,
         converged=final.converged,
         feasible=final.is_agreed,
         mismatch_mw=final.mismatch_mw,
@@ -103,6 +110,7 @@ def merge_area_results(
         bytes=sum(agreement.bytes),
         screenings=agreement.screenings,
         proof=agreement.proof,
+        has_least_room=not (called and called.has_spare_room),
     )
 
 
@@ -116,6 +124,21 @@ def _merged(grid: Grid, rows: list[dict[str, Array]], parts: list[Outcome]) -> O
     whole.added[:] = np.concatenate([part.added for part in parts])
     whole.added_dual[:] = np.concatenate([part.added_dual for part in parts])
     return _with_pairs(replace(whole, flow_dual=flow_dual), parts, grid.period_count)
+
+
+def _merged_cover(
+    grid: Grid, rows: list[dict[str, Array]], areas: list[AreaResult], called: Called
+) -> Cover:
+    whole = Cover.filled(replace(grid, given_calls=called.calls), 0.0)
+    for area_rows, area in zip(rows, areas, strict=True):
+        for name, dim in COVER_DIMS.items():
+            values, part = getattr(whole, name), getattr(area.outcome.cover, name)
+            if name == "flow_dual":
+                part = part + values[..., area_rows[dim]]
+            values[..., area_rows[dim]] = part
+    on_ties = called.on_ties(int(grid.is_tie.sum()))
+    whole.flow_mw[:, grid.is_tie], whole.border_angle[:, grid.is_tie] = on_ties
+    return whole
 
 
 def _with_pairs(whole: Outcome, parts: list[Outcome], period_count: int) -> Outcome:

@@ -33,12 +33,19 @@ _SUMS_OVER_TIME = {
     "day_ahead_cost": "day_ahead_total_cost",
     "gain": "total_gain",
 }
+_NOT_FLATTENED = ("duration_h", "realised_cost", "realised_rounds", *_SUMS_OVER_AREAS)
+_BY_THE_MWH = ("stored_energy_value", "room_energy_charge")
 _MEAN_OVER_PERIODS = ("regret",)  # by area, but not by period
+
+
+def _is_by_period(name: str) -> bool:
+    """Whether a flat result has the periods one after another along its last dim."""
+    return SCHEMA[name].dims.removeprefix("call ") in _ELEMENT_DIMS
 
 
 def _scales_with_duration(name: str) -> bool:
     """Whether a flat result holds this variable multiplied by the length of its period."""
-    return SCHEMA[name].units in (MONEY, PRICE, "$/h/degree") and name != "stored_energy_value"
+    return SCHEMA[name].units in (MONEY, PRICE, "$/h/degree") and name not in _BY_THE_MWH
 
 
 def fixed_values(grid: Grid, factories: list[Any]) -> dict[str, Any]:
@@ -60,16 +67,16 @@ def split_by_period(
     for name, values in flat.items():
         if name in (*FIXED, *DROPPED, *_SUMS_OVER_AREAS) or name not in SCHEMA:
             continue
-        if SCHEMA[name].dims not in _ELEMENT_DIMS:
+        if not _is_by_period(name):
             whole[name] = values / hours.sum() if _scales_with_duration(name) else values
             continue
-        block = np.reshape(values, (len(hours), len(values) // len(hours)))
+        block = np.stack(np.split(np.asarray(values), len(hours), axis=-1))
         if name in TOTALS:
             whole[name] = block.sum(axis=0)
         elif name in _MEAN_OVER_PERIODS:
             whole[name] = block.sum(axis=0) / hours.sum()
         else:
-            by_period[name] = block / hours if _scales_with_duration(name) else block
+            by_period[name] = (block.T / hours[:, 0]).T if _scales_with_duration(name) else block
     for name, by_area in _SUMS_OVER_AREAS.items():
         if by_area in by_period:
             by_period[name] = by_period[by_area].sum(axis=1)
@@ -88,7 +95,7 @@ def along_periods(
         fixed = fixed_values(first_period, [is_black_box or None for is_black_box in black_boxes])
     else:
         fixed = {"area": first_period.area}
-    fixed |= {name: flat[name].values for name in ("check", "scope") if name in flat}
+    fixed |= {name: flat[name].values for name in ("check", "scope", "call") if name in flat}
     return with_added(along_time(grid.periods, flat, fixed), added or {})
 
 
@@ -125,14 +132,16 @@ def flattened(grid: Grid, ds: xr.Dataset) -> xr.Dataset:
     """A dataset along `time` in its flat form. Its elements must be in this grid's order."""
     hours, values = grid.duration_h[:, None], dict[str, Any]()
     for name, variable in ds.variables.items():
-        if name not in SCHEMA or name in COORDINATES or name in ("duration_h", *_SUMS_OVER_AREAS):
+        if name not in SCHEMA or name in COORDINATES or name in _NOT_FLATTENED:
             continue
         name = str(name)
-        if SCHEMA[name].dims in _ELEMENT_DIMS:
-            block = variable.transpose(..., SCHEMA[name].dims).values
-            block = np.broadcast_to(block, (len(hours), block.shape[-1]))
+        if _is_by_period(name):
+            *leading, dim = SCHEMA[name].dims.split()
+            sizes = {other: ds.sizes[other] for other in leading}
+            block = variable.set_dims(sizes | {"time": len(hours), dim: ds.sizes[dim]}).values
             block = block * (np.arange(len(hours)) == 0)[:, None] if name in TOTALS else block
-            values[name] = (block * hours if _scales_with_duration(name) else block).ravel()
+            block = block * hours if _scales_with_duration(name) else block
+            values[name] = block.reshape(*block.shape[:-2], len(hours) * ds.sizes[dim])
         elif not SCHEMA[name].dims:
             values[name] = (
                 variable.values * hours.sum() if _scales_with_duration(name) else variable.values

@@ -32,6 +32,7 @@ _ELEMENT_DIMS = (
 #: The variables of which each area has a part.
 _SUMMED = (
     *("cost", "day_ahead_cost", "total_cost", "day_ahead_total_cost"),
+    *("realised_cost", "total_realised_cost"),
     *("local_solves", "bytes_exchanged"),
 )
 _OF_ONE_AREA = ("other_element", "disclosure")  # dims
@@ -191,6 +192,9 @@ def _course_of_rounds(
     cost = (
         whole["total_cost"] / whole["duration_h"].sum() if "time" in whole.dims else whole["cost"]
     )
+    if "unmet_call_penalty" in whole:  # the bound is one on both together
+        penalty = whole["unmet_call_penalty"].sum("area")
+        cost = cost + (penalty.weighted(whole["duration_h"]).mean() if penalty.dims else penalty)
     bound = float(cost - whole["gap"] * (max(abs(float(cost)), least_cost_scale) or 1.0))
     return {"lower_bound": variable("lower_bound", bound)}
 

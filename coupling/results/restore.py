@@ -21,12 +21,15 @@ from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings, are_separate
 from coupling.protocol.commitment import Commitment
+from coupling.protocol.options import Options
 from coupling.protocol.periods import Periods
 from coupling.results.added import read_added
+from coupling.results.buses import Buses
 from coupling.results.commitment import INPUTS, commits_units, input_values
-from coupling.results.dataset import Buses, network_values, without_lost_load_units
+from coupling.results.dataset import network_values, without_lost_load_units
 from coupling.results.error_tables import recorded_uncertainty
 from coupling.results.linked import flattened
+from coupling.results.options import read_cover, with_lost_load_units
 from coupling.results.periods import FIXED
 from coupling.results.picking import one_market
 from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
@@ -67,6 +70,8 @@ def restored_periods(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Iterat
     require(ds, _needed_variables(ds), purpose, single=False)
     net_grid, ds, settings = _read_net(net, ds, purpose)
     for period in (ds.isel(time=k) for k in range(ds.sizes["time"])) if "time" in ds.dims else [ds]:
+        if "error_class" in period:
+            settings = replace(settings, **recorded_uncertainty(period))
         grid = _as_cleared(net_grid, period, settings)
         _check_same_net(grid, period)
         if "energy_mwh" in period:  # it may follow other periods
@@ -127,7 +132,7 @@ def _read_net(
 ) -> tuple[Grid, xr.Dataset, Settings]:
     """The net's grid, the result in that grid's order, and the settings that the models need."""
     _check_restorable(ds, purpose)
-    settings = _recorded_settings(ds)
+    settings = _recorded_settings(ds.drop_vars("error_class", errors="ignore"))
     if hasattr(net, "bus"):
         _check_same_labels("bus", net.bus.index, ds["bus"].values)
     grid = whole_grid(net, ds["bus_area"].to_series(), faults := Faults())
@@ -166,10 +171,23 @@ def _recorded_settings(ds: xr.Dataset) -> Settings:
     return Settings(
         **(recorded_uncertainty(ds) if _is_from_profiles(ds) else {"cv": 0.0}),
         window_min=setting(ds, "window_min"),
-        reserve=setting(ds, "reserve"),
+        reserve=recorded_reserve(ds),
+        **(
+            {}
+            if (minutes := setting(ds, "activation_min")) is None
+            else {"activation_min": minutes}
+        ),
         commitment=commits_units(ds) and _recorded_commitment(ds),
         value_of_lost_load=None if lost_load is None else lost_load.to_series().dropna().to_dict(),
     )
+
+
+def recorded_reserve(ds: xr.Dataset) -> str | Options:
+    """A sweep keeps a setting that only some points have as text, which is empty at the others."""
+    if setting(ds, "reserve_fee") in (None, ""):
+        return str(setting(ds, "reserve"))
+    fee, trade, correlation = (float(setting(ds, f"reserve_{name}")) for name in vars(Options()))
+    return Options(fee, bool(trade), correlation)
 
 
 def _recorded_commitment(ds: xr.Dataset) -> Commitment:
@@ -209,6 +227,9 @@ def _as_cleared(grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
             day_ahead_p_mw=grid.day_ahead_p_mw.copy(),
             day_ahead_energy_mwh=grid.day_ahead_energy_mwh.copy(),
         )
+    if "source_sigma_mw" in ds:
+        sigmas = ds["source_sigma_mw"].values, ds["unit_sigma_mw"].values
+        grid = replace(grid, source_sigma_mw=sigmas[0], unit_sigma_mw=sigmas[1])
     grid = with_reserve(grid, settings, faults := Faults())
     faults.raise_if_any()
     return with_keepers(grid, ds["area_is_black_box"].values.astype(bool), faults)
@@ -265,6 +286,9 @@ def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None)
         day_ahead_flow_mw=saved.day_ahead_flow_mw,
         day_ahead_angle_rad=np.radians(buses.by_node(saved.day_ahead_angle_degree)),
     )
+    if grid.holds_options:
+        unit_share = with_lost_load_units(grid, saved.unit_reserve_share)
+        grid = replace(grid, required_down_mw=saved.required_down_mw, unit_reserve_share=unit_share)
     if grid.committable.any():
         planned, on = (
             np.append(states, np.ones(len(lost_load_nodes)))
@@ -279,18 +303,20 @@ def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None)
         interface_dual = saved.min_interface_dual - saved.max_interface_dual
     added, added_dual = read_added(grid, labelled)
     pairs, pair_dual = read_pairs(grid, labelled)
+    cover = read_cover(grid, buses, saved) if grid.holds_options else None
     outcome = Outcome(
         p_mw=output_of_all_units(""),
         flow_mw=saved.flow_mw,
         angle_rad=np.radians(buses.by_node(saved.angle_degree, saved.star_angle_degree)),
         price=price,
-        reliability_price=saved.reliability_price,
+        reliability_price=saved.reliability_price * (cover is None),
         unit_dual=np.append(unit_dual, lost_load_dual),
         flow_dual=saved.min_flow_dual - saved.max_flow_dual,
         interface_dual=interface_dual,
         added=added,
         added_dual=added_dual,
-        cost=saved.area_cost,
+        cost=saved.area_cost + (saved.unmet_call_penalty if cover else 0.0),
+        cover=cover,
         on=grid.on,
         pairs=pairs,
         pair_dual=pair_dual,

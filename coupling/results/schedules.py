@@ -16,8 +16,9 @@ from coupling.grid.periods import period_start_text
 from coupling.labelled import Array, positions
 from coupling.model.commitment import plan_ahead
 from coupling.model.outcome import Outcome, area_costs
+from coupling.model.relaxation import without_reserve
 from coupling.protocol.periods import Periods
-from coupling.results.dataset import Buses
+from coupling.results.buses import Buses
 from coupling.results.picking import one_market
 from coupling.results.schema import require
 
@@ -96,7 +97,7 @@ def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
     if set(ds["area"].values.tolist()) == set(grid.area.tolist()):
         cost = looked_up("day_ahead_area_cost", grid.area)
     else:
-        unconstrained = replace(grid, extensions=())
+        unconstrained = replace(without_reserve(grid), extensions=())
         cost = area_costs(
             unconstrained, replace(Outcome.unknown(unconstrained), p_mw=p_mw, flow_mw=flow)
         )

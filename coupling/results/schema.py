@@ -40,6 +40,7 @@ COORDINATES = _specs(
         "tie": ("tie", PURE, "branch between two areas"),
         "interface": ("interface", PURE, "limited sum of flows, as interface:index"),
         "star": ("star", PURE, "star point of a three-winding transformer"),
+        "call": ("call", PURE, "forecast error that options cover: whose it is, and which way"),
         "end": ("end", PURE, "end of a tie"),
         "round": ("round", PURE, "round of the mechanism"),
         "error_row": ("error_row", PURE, "sample or pattern of forecast errors"),
@@ -225,6 +226,20 @@ RELIABILITY = _specs(
     }
 )
 
+#: A stress test that balances its draws has these too.
+BALANCED_DRAWS = _specs(
+    {
+        "lost_load_probability": ("", PURE, "share of samples in which any area loses load"),
+        "lost_load_probability_low": ("", PURE, "lower end of its confidence interval"),
+        "lost_load_probability_high": ("", PURE, "upper end of its confidence interval"),
+        "expected_cost": ("", MONEY, "mean realised cost, with lost load and any surplus"),
+        "expected_cost_low": ("", MONEY, "lower end of its confidence interval"),
+        "expected_cost_high": ("", MONEY, "upper end of its confidence interval"),
+        "expected_area_cost": ("area", MONEY, "the area's part of it, before any payment"),
+        "expected_surplus_mw": ("area", MW, "mean power that is dumped"),
+    }
+)
+
 BENCHMARK = _specs(
     {
         "central_cost": ("", MONEY, "cost of the central benchmark"),
@@ -249,6 +264,10 @@ PERIODS = _specs(
         "source_demand_mw": ("source", MW, "what the fixed injection draws; negative if it feeds"),
         "unit_is_on": ("unit", PURE, "whether the profiles leave the unit switched on"),
         "unit_follows_weather": ("unit", PURE, "whether cv applies to its available power"),
+        "source_sigma_mw": ("source", MW, "its sigma_mw, if profiles set any; NaN where cv does"),
+        "unit_sigma_mw": ("unit", MW, "the same for a unit"),
+        "error_class": ("area", PURE, "class of past errors, by lead and level, that counted"),
+        "error_row_class": ("error_row area", PURE, "class of each row of the table"),
         "bus_error_table_mw": ("error_row bus", MW, "errors that a table gives by element or bus"),
         "area_error_table_mw": ("error_row area", MW, "errors that it gives for the whole area"),
     }
@@ -315,6 +334,65 @@ SECURITY = _specs(
     }
 )
 
+OPTIONS = _specs(
+    {
+        "reserve_up_mw": ("unit", MW, "room that it holds to rise"),
+        "reserve_down_mw": ("unit", MW, "room that it holds to fall"),
+        "option_up_mw": ("tie", MW, "the most that a call adds to the tie's flow"),
+        "option_down_mw": ("tie", MW, "the most that a call takes from the tie's flow"),
+        "option_up_price": ("tie", PRICE, "what the from-side is paid for each MW of that option"),
+        "option_down_price": ("tie", PRICE, "the same for the downward option"),
+        "reserve_fees": ("area", MONEY, "fees for its units' room; part of area_cost"),
+        "unmet_call_mw": ("call area", MW, "what the call lacks there, or has too much"),
+        "unmet_call_penalty": ("area", MONEY, "those MW at the value of lost load; not in cost"),
+        "required_down_mw": ("area", MW, "downward error that the area must cover"),
+        "call_error_mw": ("call area", MW, "the area's error of net demand in the call"),
+        "call_price": ("call area", PRICE, "cost of one more MW of that error"),
+        "call_tie_price": ("call tie", PRICE, "paid to the from-side for a MW that the call adds"),
+        "call_angle_price": ("call tie", "$/h/degree", "the same for its border angle"),
+        "call_p_mw": ("call unit", MW, "change of injection that answers the call"),
+        "call_export_mw": ("call area", MW, "change of the net export in the call"),
+        "call_tie_flow_mw": ("call tie", MW, "change of the tie's flow in the call"),
+        "call_flow_mw": ("call branch", MW, "change of the branch's flow in the call"),
+        "call_border_angle_degree": ("call tie", DEGREE, "change of the border angle in the call"),
+        "call_shortage_mw": ("call bus", MW, "what the call lacks there; negative for a surplus"),
+        "call_bus_price": ("call bus", PRICE, "dual of the bus's balance in the call"),
+        "call_star_price": ("call star", PRICE, "the same at a star point"),
+        "call_export_dual": ("call area", PRICE, "dual of holding its export, with trade=False"),
+        "call_flow_dual": ("call branch", PRICE, "dual of its limit; negative at the upper one"),
+        "call_interface_dual": ("call interface", PRICE, "the same for an interface"),
+        "call_violation_mw": ("", MW, "largest breach of a rule of the options, from audit"),
+        "room_charge": ("unit", PRICE, "what holding room adds to its marginal cost"),
+        "room_energy_charge": ("unit", PRICE, "the same for a store's charge, by the MWh"),
+        "unit_reserve_share": ("unit", PURE, "the part of its bus's reserve_share that is its own"),
+    }
+)
+
+#: Each is a mean over the steps of a period, unless it says otherwise.
+REAL_TIME = _specs(
+    {
+        "realised_area_cost": ("area", MONEY, "its part of realised_cost, before any payment"),
+        "realised_p_mw": ("unit", MW, "injection in real time"),
+        "called_mw": ("unit", MW, "that, less its intraday set point"),
+        "called_export_mw": ("area", MW, "net export in real time, less the scheduled one"),
+        "forecast_error_mw": ("area", MW, "rise of demand, and output that its units lost"),
+        "realised_surplus_mw": ("area", MW, "power that is dumped, at the value of lost load"),
+        "realised_flow_mw": ("branch", MW, "flow in real time"),
+        "realised_tie_flow_mw": ("tie", MW, "flow on the tie in real time"),
+        "realised_price": ("bus", PRICE, "price in real time"),
+        "realised_energy_mwh": ("storage", "MWh", "real charge at the period's end"),
+        "realised_rounds": ("", PURE, "rounds that all of the period's steps took"),
+    }
+)
+
+OPTION_SETTLEMENT = _specs(
+    {
+        "cost_with_own_reserve": ("area", MONEY, "cost if energy were traded, but no options"),
+        "option_payment": ("area", MONEY, "received for the step from there; part of payment"),
+        "option_gain": ("area", MONEY, "what that step gains it; part of gain"),
+    }
+)
+
 DISCLOSURES = _specs(
     {
         "disclosed_content": ("disclosure", PURE, "what such a reply tells the coordinator"),
@@ -375,7 +453,7 @@ PAIRS = _specs(
 SCHEMA = (
     COORDINATES | OUTCOME | DAY_AHEAD | RUN | INPUT
     | SETTLEMENT | AUDIT | RELIABILITY | BENCHMARK | POINT | PERIODS | LINKS | SECURITY | COMPARISON
-    | DISCLOSURES | COMMITMENT
+    | DISCLOSURES | COMMITMENT | OPTIONS | OPTION_SETTLEMENT | REAL_TIME | BALANCED_DRAWS
 )  # fmt: skip
 
 

@@ -14,11 +14,22 @@ from coupling.labelled import Array
 from coupling.protocol.settlement import Certificate, Payments, TieResults
 from coupling.results.dataset import round_values
 from coupling.results.linked import along_time
+from coupling.results.options import option_prices, option_volumes
 from coupling.results.schema import TIES_PART, to_dataset, variable
 
 
 def tie_values(ties: TieResults) -> dict[str, Array]:
-    return {
+    of_calls = {}
+    if len(flow_mw := ties.call_flow_mw):
+        of_calls = (
+            {
+                "call_tie_flow_mw": flow_mw,
+                "call_border_angle_degree": np.degrees(ties.call_angle_rad),
+            }
+            | option_volumes(flow_mw)
+            | option_prices(flow_mw, ties.call_flow_price, ties.call_angle_price)
+        )
+    return of_calls | {
         "day_ahead_tie_flow_mw": ties.day_ahead_flow_mw,
         "day_ahead_border_angle_degree": np.degrees(ties.day_ahead_angle_rad),
         "tie_flow_mw": ties.flow_mw,
@@ -69,6 +80,13 @@ def ties_dataset(ending: Ending, attrs: Mapping[str, Any]) -> xr.Dataset:
         values["fast_start_gap"] = agreement.proof.gap
     else:
         values.pop("uplift_payment", None)
+    if agreement.called:
+        fixed["call"] = agreement.called.calls.labels
+        values["call_error_mw"] = agreement.called.calls.error_mw.reshape(len(fixed["call"]), -1)
+    else:
+        values.pop("option_payment", None)
+    if course.realised_flow_mw is not None:
+        values["realised_tie_flow_mw"] = course.realised_flow_mw.ravel()
     attrs = {**attrs, "part": TIES_PART}
     if not course.periods.are_linked:
         return to_dataset(fixed | values | {"cost": costs[0], "day_ahead_cost": costs[1]}, attrs)

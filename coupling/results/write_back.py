@@ -17,7 +17,7 @@ from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.lost_load import is_load
 from coupling.model.outcome import Outcome
-from coupling.results.dataset import Buses
+from coupling.results.buses import Buses
 from coupling.results.picking import at_time
 from coupling.results.restore import refuse_separate_nets, restore, warn_if_unsettled
 

@@ -21,9 +21,9 @@ _NAMES = {
     "Analysing a result": "settle audit stress_test screen",
     "Keeping a result": "save_result load_result export write_results write_set_points",
     "Pictures": "plot_grid plot_prices plot_gains plot_rounds plot_over_time plot_price_duration "
-    "plot_congestion plot_comparison plot_domain",
+    "plot_congestion plot_comparison plot_domain plot_reliability",
     "Mechanisms": "Offers ADMM Paper",
-    "Forecast errors": "Gaussian DistributionFree Empirical",
+    "Reserve and forecast errors": "Options Gaussian DistributionFree Empirical",
     "Starting and stopping units": "Commitment",
     "Rival designs": "NTC FlowBased CTS",
     "A market of your own": "Market Terms Answer",
@@ -41,6 +41,17 @@ _VARIABLES = {
     "AUDIT": ("From audit", "See [the audit](analysis.md#audit)."),
     "RELIABILITY": ("From stress_test", "See [the stress test](analysis.md#stress-test)."),
     "BENCHMARK": ("From coupling run", "It stores the last three groups too, and these."),
+    "OPTIONS": ("Options", "These are there if reserve is held as [options](options.md)."),
+    "OPTION_SETTLEMENT": ("Options, from settle", ""),
+    "REAL_TIME": (
+        "Real time",
+        "These are there with [`actual`](real-time.md). Each is a mean over a period's steps, "
+        "unless it says otherwise.",
+    ),
+    "BALANCED_DRAWS": (
+        "Balanced draws",
+        "`stress_test` gives these too, if it [balances its draws](real-time.md#choose-a-risk).",
+    ),
     "POINT": ("From sweep and run_series", "They give the variables of `settle` too, and these."),
     "PERIODS": (
         "Along time",

@@ -27,8 +27,8 @@ from coupling.https.invitations import address_of
 from coupling.https.journal import Journal
 from coupling.operator.operator import Operator
 from coupling.protocol import disclosure, encoding
-from coupling.protocol.calls import Call, Notice
 from coupling.protocol.encoding import decode, decode_request, encode
+from coupling.protocol.polling import Notice, Poll
 from coupling.protocol.rounds import Opening, Probe
 from coupling.remote import coordinating, participant
 
@@ -83,7 +83,7 @@ def test_only_an_areas_own_invitation_speaks_for_it(market):
     ):
         with pytest.raises(coupling.InputError, match=message):
             market.join("A", invitation=edited(market, "A", **changes)).result()
-    for_b = encode(Call("B", "", "seal", 0, 0, b""))
+    for_b = encode(Poll("B", "", "seal", 0, 0, b""))
     for secret, status in ((None, 401), (field(market, "A", "secret"), 403)):
         response = post(market, for_b, secret)
         assert response.status_code == status and b"Greet" not in response.content
@@ -190,12 +190,12 @@ def test_invitations_are_never_replaced_by_accident(market, tmp_path):
 
 def test_bad_messages_are_refused_and_the_market_goes_on(market):
     coordinator, secret = market.coordinate(), field(market, "A", "secret")
-    first = Call("A", "", "seal", 0, 0, b"")
+    first = Poll("A", "", "seal", 0, 0, b"")
     market_id = decode(post(market, encode(first), secret).content, Notice).market_id
     wrong_reply = replace(first, market_id=market_id, replies_to=1, reply=msgpack.packb([1]))
     for content, message in (
         (b"\xc1", "not msgpack"),
-        (msgpack.packb({"version": 2}), "version 2"),
+        (msgpack.packb({"version": 3}), "version 3"),
         (encode(wrong_reply), "must be a map of failure"),
     ):
         response = post(market, content, secret)

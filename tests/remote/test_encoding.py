@@ -19,10 +19,10 @@ import coupling
 from coupling.https.journal import Journal
 from coupling.protocol import encoding
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.calls import Call, Notice
 from coupling.protocol.disclosure import TOPICS
 from coupling.protocol.encoding import decode, decode_reply, decode_request, encode, encode_reply
 from coupling.protocol.messages import Request, plain
+from coupling.protocol.polling import Notice, Poll
 from coupling.protocol.rounds import Ask, Probe
 from coupling.protocol.turns import Commit
 
@@ -89,7 +89,7 @@ def test_a_damaged_message_is_refused_or_is_still_well_formed(entries):
         readers = [
             (letter.request, decode_request),
             (content, partial(decode_reply, request=decode_request(letter.request))),
-            (encode(Call("B", "id", "seal", 1, 1, content)), lambda data: decode(data, Call)),
+            (encode(Poll("B", "id", "seal", 1, 1, content)), lambda data: decode(data, Poll)),
             (encode(Notice("id", letter, ("A",))), lambda data: decode(data, Notice)),
         ]
         for original, read in readers * 60:
@@ -135,8 +135,8 @@ def test_a_reply_must_fit_its_request(entries):
 
 
 def test_other_versions_and_other_formats_are_refused():
-    with pytest.raises(Malformed, match=r"version 2 .* reads version 1\. Install the same"):
-        decode(msgpack.packb({"version": 2, "anything": "new"}), Call)
-    for content in (b"", pickle.dumps(Call("A", "", "", 0, 0, b"")), b"\x91" * 10**5, b"\xdd" * 5):
+    with pytest.raises(Malformed, match=r"version 3 .* reads version 2\. Install the same"):
+        decode(msgpack.packb({"version": 3, "anything": "new"}), Poll)
+    for content in (b"", pickle.dumps(Poll("A", "", "", 0, 0, b"")), b"\x91" * 10**5, b"\xdd" * 5):
         with pytest.raises(Malformed):
-            decode(content, Call)
+            decode(content, Poll)

@@ -14,8 +14,8 @@ from market.test_separate_nets import pair
 import coupling
 from coupling.https.invitations import Invitation, Register, read
 from coupling.protocol import encoding
-from coupling.protocol.calls import Call, Notice
 from coupling.protocol.disclosure import TOPICS
+from coupling.protocol.polling import Notice, Poll
 from coupling.report.page import report_page
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -49,7 +49,7 @@ def test_an_invitation_and_a_register_of_format_1_are_read(tmp_path):
 
 def message_fields():
     """Each type of message with its fields' names, a line each."""
-    waiting, lines = [Call, Notice, *TOPICS, *map(encoding._reply_type, TOPICS)], set()
+    waiting, lines = [Poll, Notice, *TOPICS, *map(encoding._reply_type, TOPICS)], set()
     while waiting:
         kind = waiting.pop()
         waiting += get_args(kind)

@@ -26,13 +26,14 @@ from coupling.results.schema import SETTLEMENT
 pytestmark = pytest.mark.filterwarnings("ignore::coupling.errors.ResultWarning")
 
 COMMON = ("mechanism", "max_rounds", "start", "reserve", "window_min", "contingencies")
+COMMON += ("emergency_rating", "activation_min", "balancing")
 #: These need the whole grid, or are worded for one area.
 NOT_KNOWN_APART = {"reserve_overload_mw", "worst_loading_percent", "worst_outage", "warnings"}
 
 
 def compared(folder, nets, own=None, together=None, **settings):
     """The merged result, once it has been checked against that of one process."""
-    common = {name: settings[name] for name in (*COMMON, "emergency_rating") if name in settings}
+    common = {name: settings[name] for name in COMMON if name in settings}
     of_all = {name: value for name, value in settings.items() if name not in common}
     files = {area: (own or {}).get(area, {}) | {"output": folder / f"{area}.nc"} for area in nets}
     ties, areas = Apart(folder, nets).run(files, of_all, **common, output=folder / "ties.nc")
@@ -60,7 +61,9 @@ def compared(folder, nets, own=None, together=None, **settings):
     # Each finds the market without trade from a start of its own, so they agree as far as a gap.
     gap = 1e-5 * float(np.abs(settled.cost_without_trade).sum())
     assert_same(merged, settled, ["feasible_without_trade"])
-    assert_same(merged, settled, ["congestion_rent", "traded_congestion_rent"])
+    assert_same(merged, settled, ["congestion_rent"])
+    rent_noise = max(gap, accuracy) if "call" in merged.dims else 1e-6  # of the ties without trade
+    assert_same(merged, settled, ["traded_congestion_rent"], rent_noise)
     total_gain, expected_gain = (float(ds.gain.sum()) for ds in (merged, settled))
     assert total_gain == approx(expected_gain, abs=gap) or not merged.feasible_without_trade.all()
     assert float(abs(ties.payment.sum("area")).max()) < 1e-6
