@@ -12,17 +12,15 @@ from coupling.labelled import Array
 from coupling.model.call_rows import interface_limits
 from coupling.model.calls import most_room_mw, room_for, shock_of_calls
 from coupling.model.delivery import flows_driven_by
-from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
-from coupling.model.stored import link_values
+from coupling.model.stored import energy_by_unit
 
 
 def call_violation_mw(grid: Grid, outcome: Outcome, reported: SimpleNamespace) -> float:
     """The most by which the room, an option or the answer to a call breaks any rule."""
     cover, shock = outcome.cover, shock_of_calls(grid)
     assert cover
-    energy_mwh = np.full(len(grid.unit), np.nan)
-    energy_mwh[links_of(grid).stores] = link_values(grid, outcome)["energy"]
+    energy_mwh = energy_by_unit(grid, outcome)
     flow_mw, on_ties = outcome.flow_mw + cover.flow_mw, cover.flow_mw[:, grid.is_tie]
     may_be_unmet = ~np.isnan(grid.value_of_lost_load)[grid.area_index]
     return largest(

@@ -61,8 +61,7 @@ class Trials:
 
     def add_slots(self, boundary: Boundary, start: Start) -> tuple[Boundary, Start]:
         """Have the areas keep the worst calls that have failed. Gives the longer boundary."""
-        rank = np.argsort(np.argsort(-self._failure_mw, axis=0, kind="stable"), axis=0)
-        self._calls = calls = self._calls.keeping((self._failure_mw > 0) & (rank < _ADDED_AT_ONCE))
+        self._calls = calls = self._calls.keeping_worst(self._failure_mw, _ADDED_AT_ONCE)
         self._exchange.ask([SetCalls(calls.of_area(k)) for k in range(len(self._exchange.areas))])
         is_filled, periods = calls.slots != EMPTY, np.arange(len(calls.slots))[:, None]
         change, price = (

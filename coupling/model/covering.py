@@ -23,9 +23,8 @@ from coupling.model.call_rows import block_bounds, call_block, interface_limits,
 from coupling.model.calls import most_room_mw, shock_of_calls
 from coupling.model.commitment import as_cleared
 from coupling.model.compiled import Compiled, compiled_grid
-from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
-from coupling.model.stored import link_values
+from coupling.model.stored import energy_by_unit
 from coupling.solver.parametric import ParametricLP
 from coupling.tolerances import NEGLIGIBLE
 
@@ -53,8 +52,7 @@ class Standing:
     def of(grid: Grid, outcome: Outcome, interface_mw: Array | None = None) -> Standing:
         """An area gives `interface_mw`, which has the other areas' subtotals too."""
         assert outcome.cover
-        energy_mwh = np.full(len(grid.unit), np.nan)
-        energy_mwh[links_of(grid).stores] = link_values(grid, outcome)["energy"]
+        energy_mwh = energy_by_unit(grid, outcome)
         on = np.where(grid.committable > 0, outcome.on, 1.0)
         room_mw = most_room_mw(grid, outcome.p_mw, energy_mwh, on)
         if interface_mw is None:
@@ -118,8 +116,7 @@ def solve_with_calls(grid: Grid, solve: Callable[[Grid], Result]) -> Result:
         cleared = grid if is_partly_on else as_cleared(grid, outcome)
         if not (unmet_mw := _answer_the_rest(cleared, outcome)).any():
             return result
-        rank = np.argsort(np.argsort(-unmet_mw, axis=0, kind="stable"), axis=0)
-        calls = grid.calls.keeping((unmet_mw > 0) & (rank < _ADDED_AT_ONCE))
+        calls = grid.calls.keeping_worst(unmet_mw, _ADDED_AT_ONCE)
         grid = replace(grid, given_calls=calls, pairs=outcome.pairs)
 
 

@@ -30,12 +30,11 @@ from coupling.grid.extension import Extension
 from coupling.grid.periods import period_rows
 from coupling.labelled import Array, is_of, positions, total_by
 from coupling.model.commitment import as_cleared, uncommitted
-from coupling.model.links import links_of
 from coupling.model.lost_load import load_mw, with_stand_ins
 from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.model.relaxation import unsecured, without_reserve
 from coupling.model.reserve import with_demand
-from coupling.model.stored import link_values
+from coupling.model.stored import energy_by_unit
 
 #: Per MWh: the price of load that really goes unserved, where the settings give none.
 DEFAULT_VALUE_OF_LOST_LOAD = 10_000.0
@@ -74,8 +73,7 @@ class Plan:
         rows = {dim: period_rows(market, dim) for dim in ("unit", "node", "branch", "interface")}
         all_units, nodes, branches, interfaces = (by_period[period] for by_period in rows.values())
         units, free = all_units[~market.is_lost_load[all_units]], uncommitted(market)
-        energy_mwh = np.full(len(market.unit), np.nan)
-        energy_mwh[links_of(market).stores] = link_values(market, outcome)["energy"]
+        energy_mwh = energy_by_unit(market, outcome)
         earlier = rows["unit"][period - 1, : len(units)]
         before_mwh = energy_mwh[earlier] if period else market.initial_e_mwh[units]
         runs = (market.is_on > 0) | ~(market.committable > 0)

@@ -41,6 +41,13 @@ def link_values(grid: Grid, outcome: Outcome) -> dict[str, Array]:
     return by_family
 
 
+def energy_by_unit(grid: Grid, outcome: Outcome) -> Array:
+    """The charge in MWh at the period's end. It is NaN but for a store of linked periods."""
+    energy_mwh = np.full(len(grid.unit), np.nan)
+    energy_mwh[links_of(grid).stores] = link_values(grid, outcome)["energy"]
+    return energy_mwh
+
+
 def put_link_values(grid: Grid, outcome: Outcome, by_family: Mapping[str, Array]) -> None:
     for name, values, places, units in _link_families(grid, outcome, links_of(grid)):
         values[places] = by_family[name][:, units]

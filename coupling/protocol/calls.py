@@ -77,6 +77,11 @@ class Calls:
         slots[period, (used + np.cumsum(is_new, axis=0) - 1)[call, period]] = call
         return replace(self, slots=slots)
 
+    def keeping_worst(self, failure_mw: Array, most: int) -> Calls:
+        """With slots for each period's `most` largest failures, which are by (call, period)."""
+        rank = np.argsort(np.argsort(-failure_mw, axis=0, kind="stable"), axis=0)
+        return self.keeping((failure_mw > 0) & (rank < most))
+
     def keeping_all(self) -> Calls:
         """With each call in the slot of its own number."""
         return replace(self, slots=np.tile(np.arange(len(self.labels)), (len(self.slots), 1)))
