@@ -1,10 +1,12 @@
 """Rounds, time and memory, against the project's targets. Times are ratios within this one run.
 
     pip install ".[benchmark]"
-    python studies/benchmark.py [--pypsa PYTHON] [--earlier FOLDER] [--only PART ...] [--long]
+    python studies/benchmark.py [--pypsa PYTHON] [--earlier FOLDER] [--networks NETWORKS]
+        [--only PART ...] [--long]
 
 PYTHON is an interpreter that has PyPSA. Without it, the rows that need PyPSA are left out.
 FOLDER holds an earlier release to compare times with, from `pip install --no-deps --target`.
+NETWORKS is a folder with the PyPSA files scigrid-de.nc and base_s_4_elec.nc: see the manual.
 The part `large` runs three grids; with --long, every multi-area PGLib case; or those of --cases.
 """
 
@@ -34,6 +36,7 @@ from earlier import earlier
 from measuring import PyPSA, Row, as_new, new_process, peak_gb, timed
 from options import reserve_options
 from outages import outages
+from pypsa_files import pypsa_files
 from rts96_year import load_profile
 from separate import separate
 from survey import large
@@ -221,6 +224,7 @@ PARTS = {
         growth,
         series,
         days,
+        pypsa_files,
         outages,
         designs,
         separate,
@@ -238,6 +242,7 @@ def main() -> int:
     )
     parser.add_argument("--pypsa", metavar="PYTHON")
     parser.add_argument("--earlier", type=Path, metavar="FOLDER")
+    parser.add_argument("--networks", type=Path, metavar="NETWORKS")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--out", type=Path, default=Path("output"))
     parser.add_argument("--long", action="store_true")

@@ -90,13 +90,13 @@ def days(options: argparse.Namespace) -> Iterator[Row]:
     peer = options.peer.seconds(net, best, _PATIENCE_S)
     yield "with linear costs: rounds", int(ds.rounds), np.nan
     yield "with linear costs: clear_centrally / PyPSA", central / peer, 1
-    yield "with linear costs: couple / PyPSA", seconds / peer, np.nan
+    yield "with linear costs: couple / PyPSA", seconds / peer, 1
 
     net = reference_net()
     most = {"rounds": 30, "peak GB": 4, "gap": 1e-6}
     for name, value in _alone(large_net(), DAY, 0.01).items():
         yield f"a day of case588_sdet: {name}", value, most.get(name, np.nan)
-    one, ten = (_alone(net, pd.concat([DAY] * k, ignore_index=True), 0.04) for k in (1, 10))
-    yield "240 periods: rounds", ten["rounds"], np.nan
+    day, week = (_alone(net, pd.concat([DAY] * k, ignore_index=True), 0.04) for k in (1, 7))
+    yield "a week: rounds", week["rounds"], np.nan
     for name in ("seconds", "peak GB"):
-        yield f"240 periods / 24: {name}", ten[name] / one[name], 13
+        yield f"a week / a day: {name}", week[name] / day[name], 9

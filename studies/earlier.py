@@ -34,6 +34,7 @@ class Case(NamedTuple):
     call: Callable[..., Any]
     settings: dict[str, Any]
     most_rounds: float = np.nan
+    most_time: float = _MOST_SLOWDOWN
 
 
 def _net(name: str) -> Callable[[], pp.pandapowerNet]:
@@ -63,7 +64,8 @@ def _cases() -> dict[str, Case]:
         "case588_sdet, all outages": Case(
             lambda: at_normal_ratings("588_sdet"), couple, shedding, 40
         ),
-        _LONGEST: Case(large_net, couple, {"profiles": DAY, "cv": 0.01}, 30),
+        # The target of a third is against commit 5d4d354.
+        _LONGEST: Case(large_net, couple, {"profiles": DAY, "cv": 0.01}, 30, 1 / 3),
     }
 
 
@@ -112,7 +114,7 @@ def earlier(options: argparse.Namespace) -> Iterator[Row]:
         count = 1 if name == _LONGEST else int(np.clip(wanted, _FEWEST_TURNS, _MOST_TURNS))
         turns += [_turn(before, now, name, number) for number in range(1, count)]
         seconds, rounds = np.array(turns).T  # each (release, turn)
-        yield f"{name}: time / earlier", np.median(seconds[1] / seconds[0]), _MOST_SLOWDOWN
+        yield f"{name}: time / earlier", np.median(seconds[1] / seconds[0]), CASES[name].most_time
         if not np.isnan(most := CASES[name].most_rounds):
             yield f"{name}: rounds, earlier {rounds[0].max():g}", rounds[1].max(), most
     before.close()
@@ -125,7 +127,7 @@ def _loaded(case: str) -> pp.pandapowerNet:
 
 
 def _measure(case: str) -> tuple[float, float]:
-    net, (_, call, settings, _) = as_new(_loaded(case)), CASES[case]
+    net, (_, call, settings, *_) = as_new(_loaded(case)), CASES[case]
     seconds, ds = timed(lambda: call(net, **settings), 1)
     return seconds, float(ds.rounds.max()) if "rounds" in ds else np.nan
 

@@ -44,15 +44,18 @@ def as_new(net: pp.pandapowerNet) -> pp.pandapowerNet:
 
 
 def peak_gb() -> float:
-    status = Path("/proc/self/status")  # on Linux, ru_maxrss would include the parent's peak
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    """Of this process, and on Linux also of its helpers."""
+    if Path("/proc/self/status").exists():  # there, ru_maxrss would include the parent's peak
+        processes = ["self", *(str(child.pid) for child in multiprocessing.active_children())]
+        statuses = (Path("/proc", process, "status").read_text() for process in processes)
+        return sum(int(text.split("VmHWM:")[1].split()[0]) for text in statuses) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def _warm_up() -> None:
     warnings.simplefilter("ignore", coupling.CouplingWarning)
-    coupling.couple(coupling.load_network("case9"), areas=2)
+    coupling.couple(coupling.load_network("case300"), areas=12)  # which starts the helpers too
+    time.sleep(3)
 
 
 def new_process() -> ProcessPoolExecutor:

@@ -53,12 +53,12 @@ def _rows(label: str, found: dict[str, Any], options: argparse.Namespace) -> Ite
         return most if applies else np.nan
 
     errors = np.abs(np.array([ds.day_ahead_cost, ds.cost]) / found["costs"] - 1)
-    yield f"{label}: rounds", int(ds.rounds) if ds.converged else np.inf, target(40, is_surveyed)
+    yield f"{label}: rounds", int(ds.rounds) if ds.converged else np.inf, target(20, is_surveyed)
     yield f"{label}: certified gap", abs(float(ds.gap)), 1e-6
     yield f"{label}: cost against bare Clarabel's", errors.max(), 2e-6
     yield f"{label}: peak GB", found["peak"], target(4, is_surveyed)
     yield f"{label}: seconds", seconds, np.nan
-    yield f"{label}: couple / bare Clarabel", seconds / bare, target(40, buses >= 2000)
+    yield f"{label}: couple / bare Clarabel", seconds / bare, target(15, 2000 <= buses <= 10_500)
     yield f"{label}: central / bare Clarabel", found["central"] / bare, target(3, buses >= 4000)
     if buses <= 10_500:
         patience = max(1.25 * seconds, 6.0)  # enough to show who is faster

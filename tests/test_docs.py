@@ -135,7 +135,7 @@ def test_only_grid_and_files_import_pandapower():
             for n in ast.parse(path.read_text()).body
             if isinstance(n, ast.Import | ast.ImportFrom)
         ]
-        assert path.parent.name in ("grid", "files") or not any(
+        assert path.relative_to(ROOT).parts[1] in ("grid", "files") or not any(
             "pandapower" in ast.unparse(n).split()[1] for n in imports
         ), path
 

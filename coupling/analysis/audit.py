@@ -206,8 +206,9 @@ def _bookkeeping_error(
     reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
     nodal_price = outcome.price - outcome.reliability_price[grid.area_index]
     prices_on_ties = tie_prices(grid, ties, outcome)
+    # A result lacks the day-ahead values of users' variables, and of a store's own flows.
     knows_day_ahead_cost = not grid.is_updated and all(
-        extension.is_link for extension in grid.extensions
+        extension.is_link and not extension.cost.any() for extension in grid.extensions
     )
     knows_day_ahead_cost &= not (grid.holds_options and grid.is_committed)  # nor its fees
     costs = cost_without_penalty(grid, replace(outcome, cost=costs))

@@ -21,6 +21,7 @@ from coupling.model.compiled import compiled_grid
 from coupling.model.one_way import opposed_links
 from coupling.model.real_time import Actual, Balancer, Plan, Position, Step
 from coupling.results.restore import Restored
+from coupling.results.stores import LOSSES, stored_mw
 from coupling.solver.checked import Solver
 from coupling.tolerances import AGREEMENT
 
@@ -80,7 +81,7 @@ class BalancedDraws:
         stays = self._random.random(len(part)) >= self._chances
         least_mw, most_mw = np.where(stays, shock.output_limits(grid), 0.0)
         has_only_weather = (expected.load_mw == 0) & (expected.curtailable_mw > 0)
-        return Actual(
+        return expected._replace(
             demand_mw=expected.demand_mw + shock.demand_mw,
             load_mw=(expected.load_mw + shock.demand_mw * (expected.load_mw > 0)).clip(0),
             curtailable_mw=(expected.curtailable_mw - shock.demand_mw * has_only_weather).clip(0),
@@ -129,7 +130,8 @@ class BalancedDraws:
 def _with_charges(plan: Plan, grid: Grid, ds: Any, hours: float) -> Plan:
     """A period that has been picked from linked ones knows only the charges at its end."""
     energy_mwh, stores = np.full((2, len(plan.p_mw)), np.nan), grid.is_store
-    taken_mw = ds["charge_mw"].values * grid.charge_efficiency[stores]
-    given_mw = ds["discharge_mw"].values / grid.discharge_efficiency[stores]
-    energy_mwh[:, stores] = ds["energy_mwh"].values + [[hours], [0.0]] * (given_mw - taken_mw)
-    return replace(plan, energy_mwh=energy_mwh)
+    energy_mwh[:, stores] = ds["energy_mwh"].values - [[hours], [0.0]] * stored_mw(ds).values
+    losses_mw = np.zeros(energy_mwh.shape)
+    for row, name in zip(losses_mw, LOSSES, strict=True):
+        row[stores] = ds.get(name, 0.0)
+    return replace(plan, energy_mwh=energy_mwh, losses_mw=losses_mw)

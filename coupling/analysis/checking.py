@@ -13,16 +13,17 @@ from coupling.errors import Faults, InputError
 from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Forecasts
 from coupling.grid.areas import Areas
+from coupling.grid.aspects import Aspect
 from coupling.grid.borders import border_buses
 from coupling.grid.costs import read_costs
 from coupling.grid.data import Grid
 from coupling.grid.profiles import read_profiles
 from coupling.grid.read import checked_tables, read_net
-from coupling.grid.targets import ON, Targets
+from coupling.grid.stores import check_stores
+from coupling.grid.targets import Targets
 from coupling.grid.vocabulary import READ, columns_read
 from coupling.keywords import as_in
 from coupling.labelled import Array, plain_name, total_by
-from coupling.model.links import check_stores
 from coupling.model.reserve import with_demand
 from coupling.model.settings import Settings, are_separate
 from coupling.protocol.periods import Periods
@@ -31,7 +32,11 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 #: What a column of profiles can set, in the order of `grid/targets.py`.
-_ASPECTS = ("power", "least power", "on or off", "forecast error")
+_ASPECTS = (
+    *("power", "least power", "on or off", "forecast error"),
+    *("cost", "cost of discharge", "inflow", "least charge", "most charge", "ramp up", "ramp down"),
+)
+_OWN_UNITS = {Aspect.ON: "1 or 0", Aspect.COST: "$/MWh", Aspect.DISCHARGE_COST: "$/MWh"}
 #: How the end of a column's heading is shown. "relative" is scaled by the column's largest value.
 _UNITS_OF_MEASURE = {"": "factor", "%": "%", "relative": "relative"}
 _UNITS_OF_MEASURE |= {unit.lower(): unit for unit in ("MW", "kW", "GW", "MWh", "kWh", "GWh")}
@@ -185,13 +190,13 @@ def _profiles(grid: Grid, options: Checking) -> pd.DataFrame:
 
 
 def _columns_of(table: ProfileTable, grid: Grid) -> list[dict[str, Any]]:
-    targets, labels, rows = Targets(grid), np.append(grid.source, grid.unit), []
+    targets, labels, rows = Targets(grid), np.hstack([grid.source, grid.unit, grid.branch]), []
     for column, values in zip(table.columns, table.column_values.T, strict=True):
         target, given = targets.target_of(column.name), pd.Series(values)
         rows.append(
             {
                 "column": column.heading,
-                "unit": "1 or 0" if target.aspect == ON else _UNITS_OF_MEASURE[column.unit],
+                "unit": _OWN_UNITS.get(target.aspect, _UNITS_OF_MEASURE[column.unit]),
                 "sets": _ASPECTS[target.aspect],
                 "elements": labels[target.elements].tolist(),
                 "lowest": given.min(),

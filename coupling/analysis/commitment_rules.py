@@ -28,7 +28,8 @@ class _Unit:
     is_available: Array
     on_before_h: float
     min_h: tuple[float, float]  # off, and on
-    mw_per_h: tuple[float, float]  # how fast it can fall, and rise
+    mw_per_h: tuple[Array, Array]  # how fast it can fall, and rise
+    switching_mw: tuple[float, float]  # the most before a stop, and at a start; or NaN
 
 
 def broken_rules(grid: Grid, ds: xr.Dataset, tolerance_mw: float) -> int:
@@ -45,6 +46,7 @@ def broken_rules(grid: Grid, ds: xr.Dataset, tolerance_mw: float) -> int:
     if not grid.is_updated:  # or else the result lacks what the day-ahead market knew
         markets.append((planned, by_period["day_ahead_p_mw"], np.zeros(on.shape, bool)))
     for k in np.flatnonzero(grid.committable[: on.shape[1]]):
+        rows = np.arange(k, on.size, on.shape[1])
         for states, p_mw, has_tripped in markets:
             unit = _Unit(
                 states[:, k],
@@ -54,7 +56,8 @@ def broken_rules(grid: Grid, ds: xr.Dataset, tolerance_mw: float) -> int:
                 is_available[:, k],
                 grid.on_before_h[k],
                 (grid.min_down_h[k], grid.min_up_h[k]),
-                (60 * grid.ramp_down_mw_per_min[k], 60 * grid.ramp_up_mw_per_min[k]),
+                (60 * grid.ramp_down_mw_per_min[rows], 60 * grid.ramp_up_mw_per_min[rows]),
+                (grid.shut_down_mw[k], grid.start_up_mw[k]),
             )
             count += sum(_short_runs(unit, grid)) + sum(_wrong_outputs(unit, grid, tolerance_mw))
     return count
@@ -87,5 +90,7 @@ def _wrong_outputs(unit: _Unit, grid: Grid, tolerance_mw: float) -> Iterator[boo
         starts = int(unit.on[period])
         running = period if starts else period - 1
         if running >= 0 and (starts or unit.is_available[period]):
-            ramp_mw = unit.mw_per_h[starts] * grid.periods.since_h[period]
-            yield unit.p_mw[running] > max(unit.min_p_mw[running], ramp_mw) + tolerance_mw
+            most_mw = unit.switching_mw[starts]
+            if np.isnan(most_mw):
+                most_mw = unit.mw_per_h[starts][period] * grid.periods.since_h[period]
+            yield unit.p_mw[running] > max(unit.min_p_mw[running], most_mw) + tolerance_mw

@@ -64,8 +64,8 @@ def regrets(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array
     for k, (area, model) in enumerate(zip(split.areas(grid), split.models, strict=True)):
         tie, side = ties.of(k)
         model = model.without("interface_flow", "subtotal", "interface_sum")
-        model.program.cost[model.columns["flow"]] += inner_charge[split.rows[k]["branch"]]
-        market = BuiltInMarket(PaperModel(area, model))
+        charged = replace(area, flow_c1=area.flow_c1 + inner_charge[split.rows[k]["branch"]])
+        market = BuiltInMarket(PaperModel(charged, model))
         paper_terms = trade_terms(ties, k, *final_state)
         paper_terms.price[: len(tie)] -= neighbour_charge[side, tie]
         paid = tie_price[:, tie] * (1 - 2 * side)

@@ -118,7 +118,11 @@ def _costs_and_bounds(extension: Extension) -> list[Array]:
 def stores_digest(grid: Grid) -> str:
     stores = grid.select(unit=grid.is_store)
     sizes = stores.min_e_mwh, stores.max_e_mwh, stores.initial_e_mwh
-    return digest(*sizes, stores.charge_efficiency, stores.discharge_efficiency)
+    # What the first release lacked counts only where it is used, so that its digests hold.
+    flows = stores.inflow_mw, stores.standing_loss, stores.spill_cost
+    later = np.array([*flows, stores.ends_free, stores.is_cyclic], float)
+    optional = [later] * bool(later.any())
+    return digest(*sizes, stores.charge_efficiency, stores.discharge_efficiency, *optional)
 
 
 def settings_digest(grid: Grid, settings: Settings, method: Method) -> str:

@@ -61,7 +61,7 @@ def clear_windows(
     settings: Settings,
     method: Method,
     stretch: Stretch,
-    threads: bool,
+    uses_helpers: bool,
     previous: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Clear a stretch's markets in turn. `previous` is the batch before, if things carry over."""
@@ -69,7 +69,7 @@ def clear_windows(
         carried_states(previous) if previous else [State.of(grid)] * (3 + bool(stretch.rows.actual))
     )
     markets: list[dict[str, Any]] = []
-    with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
+    with Horizons(grid, settings, method, Hosting(uses_helpers=uses_helpers)) as horizons:
         day_ahead = DayAhead(grid, horizons, stretch, day_ahead_state)
         with_trade = WithTrade(grid, horizons, method, *real_state)
         without_trade = WithoutTrade(horizons)
@@ -198,7 +198,7 @@ def _joined_baseline(grid: Grid, baselines: Sequence[Baseline | None]) -> Baseli
 
 def _by_period(grid: Grid, values: dict[str, Any]) -> list[dict[str, Any]]:
     """A linked market's variables, as those of one market for each period."""
-    by_period, constants = split_by_period(grid, values)
+    by_period, constants = split_by_period(grid.periods, values, grid.profiled)
     user_arrays = {
         name: array.reindex(time=grid.periods.time) if "time" in array.dims else array
         for name, array in values.items()

@@ -119,7 +119,7 @@ def run_series(
     if isinstance(market_settings.day_ahead, xr.Dataset):
         earlier_schedules(market_settings.day_ahead, grid, rows.periods[:1])  # to fail at once
 
-    batches = _batches(grid, market_settings, method, rows, rolling, threads=client is None)
+    batches = _batches(grid, market_settings, method, rows, rolling, uses_helpers=client is None)
     cluster = None if client is None else Cluster(client, wait_s)
 
     def inputs() -> dict[str, str]:
@@ -146,12 +146,17 @@ def run_series(
 
 
 def _batches(
-    grid: Grid, settings: Settings, method: Method, rows: Profiles, rolling: Rolling, threads: bool
+    grid: Grid,
+    settings: Settings,
+    method: Method,
+    rows: Profiles,
+    rolling: Rolling,
+    uses_helpers: bool,
 ) -> list[Batch]:
     if rolling.horizon > 1:
         return [
             Batch(
-                partial(clear_windows, grid, settings, method, stretch, threads),
+                partial(clear_windows, grid, settings, method, stretch, uses_helpers),
                 stretch.size,
                 partial(upgraded_windows, grid, settings, method, stretch),
                 partial(windows_digest, grid, settings, stretch),
@@ -161,7 +166,7 @@ def _batches(
     parts = [rows.part(start, BATCH_ROWS) for start in range(0, len(rows.periods), BATCH_ROWS)]
     return [
         Batch(
-            partial(_clear_hours, grid, settings, method, part, threads),
+            partial(_clear_hours, grid, settings, method, part, uses_helpers),
             len(part.periods),
             partial(upgraded_hours, grid, settings, method, part),
             partial(hours_digest, grid, settings, part),
@@ -175,16 +180,16 @@ def _first_market(
 ) -> xr.Dataset:
     rows = rows.part(0, rolling.horizon)
     if rolling.horizon == 1:
-        return _clear_hours(grid, settings, method, rows, threads=True)
+        return _clear_hours(grid, settings, method, rows, uses_helpers=True)
     return clear_windows(
-        grid, settings, method, stretches(rows, Rolling(rolling.horizon))[0], threads=True
+        grid, settings, method, stretches(rows, Rolling(rolling.horizon))[0], uses_helpers=True
     )
 
 
 def _clear_hours(
-    grid: Grid, settings: Settings, method: Method, rows: Profiles, threads: bool
+    grid: Grid, settings: Settings, method: Method, rows: Profiles, uses_helpers: bool
 ) -> xr.Dataset:
-    with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
+    with Horizons(grid, settings, method, Hosting(uses_helpers=uses_helpers)) as horizons:
         solver = PointSolver(grid, horizons, method)
         hours = (solver.solve(rows, row) for row in range(len(rows.periods)))
         points = [values | source_values(hour) for hour, values in hours]

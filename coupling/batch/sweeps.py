@@ -176,8 +176,8 @@ def _numbered(texts: list[str]) -> list[str]:
     return [f"{text} #{k + 1}" if texts.count(text) > 1 else text for k, text in enumerate(texts)]
 
 
-def _clear_point(grid: Grid, settings: Settings, method: Method, threads: bool) -> xr.Dataset:
-    with Horizons(grid, settings, method, Hosting(threads=threads)) as horizons:
+def _clear_point(grid: Grid, settings: Settings, method: Method, uses_helpers: bool) -> xr.Dataset:
+    with Horizons(grid, settings, method, Hosting(uses_helpers=uses_helpers)) as horizons:
         _, values = PointSolver(grid, horizons, method).solve(NO_PROFILES)
     return to_dataset(values, attributes(grid, settings, method))
 

@@ -90,7 +90,7 @@ def upgraded_windows(
     if not _starts_from(traded_state, saved.isel(time=0), grid, stretch):
         return None
     grids, costs_without_trade = list[Grid](), list[Any]()
-    with Horizons(grid, settings, method, Hosting(threads=False)) as horizons:
+    with Horizons(grid, settings, method, Hosting(uses_helpers=False)) as horizons:
         day_ahead = DayAhead(grid, horizons, stretch, day_ahead_state)
         without_trade = WithoutTrade(horizons)
         for window in windows(horizons, stretch, day_ahead):

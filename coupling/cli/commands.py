@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import xarray as xr
 
 from coupling.analysis.reliability import MOST_SAMPLES
@@ -37,8 +38,10 @@ from coupling.cli.common import (
 )
 from coupling.cli.flag_groups import MARKET_FLAGS, SECURITY_FLAGS
 from coupling.cli.flags import FAILED, INFEASIBLE, NOT_CONVERGED
+from coupling.cli.hours import rows_within
 from coupling.coordinator.choice import CENTRAL
 from coupling.errors import InputError, WorkerError
+from coupling.files.netcdf import is_netcdf
 from coupling.files.nets import BUNDLED, pandapower_cases
 from coupling.files.reading import check_zone
 from coupling.market.clearing import MESSAGE_LOG, Coupling
@@ -84,7 +87,16 @@ def run(arguments: Namespace) -> int:
 
 
 def series(arguments: Namespace) -> int:
-    return _run_with_checkpoint(arguments, run_series)
+    if arguments.profiles is None and not is_netcdf(arguments.network):
+        raise InputError("series needs --profiles, unless the network is a PyPSA file. Add it.")
+    return _run_with_checkpoint(arguments, _series)
+
+
+def _series(net: pandapowerNet, profiles: Any, horizon: int | None, **keywords: Any) -> xr.Dataset:
+    """PyPSA links its snapshots, so those come in windows of a day unless a horizon is given."""
+    if horizon is None:
+        horizon = rows_within(profiles, 24) if isinstance(profiles, pd.DataFrame) else 1
+    return run_series(net, profiles, horizon=horizon, **keywords)
 
 
 def compare(arguments: Namespace) -> int:

@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from coupling.cli.flag_groups import COMMITMENT_FLAGS, OPTIONS_FLAGS
+from coupling.cli.hours import picked_hours
 from coupling.coordinator.choice import MECHANISMS
 from coupling.errors import InputError
 from coupling.files.areas import read_area_table
+from coupling.files.netcdf import is_netcdf
 from coupling.files.nets import load_network
+from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Forecasts
 from coupling.keywords import described
 from coupling.model.uncertainty import DistributionFree
@@ -117,7 +120,17 @@ def profile_keywords(arguments: Namespace) -> dict[str, Any]:
     keywords = {
         name: getattr(arguments, name) for name in described(Forecasts) if name != "columns"
     }
-    return keywords | {"columns": columns or None}
+    return keywords | {"columns": columns or None, "profiles": _profiles(arguments)}
+
+
+def _profiles(arguments: Namespace) -> Any:
+    """The file of --profiles, or else the snapshots of a PyPSA file that the flags pick."""
+    source = arguments.profiles or arguments.network
+    if is_netcdf(source):
+        return picked_hours(read_pypsa_profiles(source), arguments.first_time, arguments.hours)
+    if arguments.first_time is not None or arguments.hours is not None:
+        raise InputError("--from and --hours pick snapshots of a PyPSA file. Drop them.")
+    return arguments.profiles
 
 
 def print_summary(ds: xr.Dataset, output: str | None) -> None:

@@ -39,11 +39,10 @@ def _parse_per_area(text: str) -> float | dict[str, float]:
     return values
 
 
-def add_windows(group: argparse._ArgumentGroup, horizon: int | None) -> None:
+def add_windows(group: argparse._ArgumentGroup, default: str) -> None:
     meaning = "the rows in each rolling window; above 1, ramps and stores link them"
-    default = f" (default: {horizon or 'a day'})"
     group.add_argument(
-        "--horizon", type=int, default=horizon, metavar="ROWS", help=meaning + default
+        "--horizon", type=int, metavar="ROWS", help=f"{meaning} (default: {default})"
     )
     group.add_argument(
         "--advance",
@@ -101,10 +100,21 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
     group, meanings = parser.add_argument_group("profiles", description), described(Reading)
     group.add_argument(
         "--profiles",
-        required=parser.prog.endswith("series"),
         metavar="FILE",
         help="a CSV or xlsx table of times, with factors or MW in columns such as 'load', 'load@A' "
-        "or 'sgen:3 MW'",
+        "or 'sgen:3 MW' (default: a PyPSA network's own)",
+    )
+    group.add_argument(
+        "--from",
+        dest="first_time",
+        metavar="TIME",
+        help="of a PyPSA file: the first snapshot to use, such as 2013-07-01 (default: its first)",
+    )
+    group.add_argument(
+        "--hours",
+        type=float,
+        metavar="N",
+        help="of a PyPSA file: how many hours to use from there (default: all)",
     )
     group.add_argument(
         "--update",
@@ -134,7 +144,9 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
 
 
 def add_network(parser: argparse.ArgumentParser, meaning: str = "") -> None:
-    kinds = "a name from `coupling networks`, or a .json, .xlsx, .m, .mat, .uct or CGMES file"
+    kinds = (
+        "a name from `coupling networks`, or a .json, .xlsx, .m, .mat, .uct, CGMES or PyPSA file"
+    )
     parser.add_argument("network", metavar="NETWORK", help=meaning or kinds)
     meaning = "for rts-gmlc: load its thermal units so that the market starts and stops them"
     parser.add_argument("--committable", action="store_true", help=meaning)

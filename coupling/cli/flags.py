@@ -98,7 +98,8 @@ def build_parser() -> argparse.ArgumentParser:
         "rts96-uneven --profiles load.csv --workers 2 -o year.nc",
     )
     add_common(series)
-    add_windows(add_profiles(series, "by default each row is a market"), horizon=1)
+    profiles = add_profiles(series, "by default each row is a market")
+    add_windows(profiles, default="1, or for a PyPSA file a day")
     add_cluster(series, "hours")
 
     compare = command(
@@ -109,7 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_common(compare)
     add_designs(compare)
     profiles = add_profiles(compare, "by default each day is a market")
-    add_windows(profiles, horizon=None)
+    add_windows(profiles, default="a day")
     add_cluster(compare, "days")
 
     report = command(

@@ -16,8 +16,13 @@ class Borders:
 
     areas: Array  # (2, border): positions among the areas
     signs: Array  # (border, tie): 1 if the tie runs the border's way, -1 if against it, else 0
-    min_mw: Array  # (border,): the sum of its ties' limits
-    max_mw: Array
+
+    def limits_mw(self, grid: Grid) -> Array:
+        """(lower or upper, period, border): the sum of its ties' limits."""
+        limits = np.array([grid.min_flow_mw, grid.max_flow_mw])[:, grid.is_tie]
+        by_tie = limits.reshape(2, grid.period_count, 1, -1)
+        its_way = np.where(self.signs < 0, -by_tie[::-1], by_tie)
+        return np.where(self.signs != 0, its_way, 0.0).sum(axis=-1)
 
 
 def borders_of(net: Grid) -> Borders:
@@ -25,6 +30,4 @@ def borders_of(net: Grid) -> Borders:
     areas, border_of_tie = np.unique(np.sort(tie_areas, axis=0), axis=1, return_inverse=True)
     sign = np.where(tie_areas[0] < tie_areas[1], 1.0, -1.0)
     is_on_border = border_of_tie.ravel() == np.arange(areas.shape[1])[:, None]
-    limits = np.sort(sign * [net.min_flow_mw[net.is_tie], net.max_flow_mw[net.is_tie]], axis=0)
-    min_mw, max_mw = (np.where(is_on_border, limit, 0.0).sum(axis=1) for limit in limits)
-    return Borders(areas, is_on_border * sign, min_mw, max_mw)
+    return Borders(areas, is_on_border * sign)

@@ -109,7 +109,7 @@ def compare(
     if is_timed:
         grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked)
         check_size(grid, min(rolling.horizon, len(rows.periods)), method)
-    comparison = Comparison(grid, market_settings, method, rules, threads=client is None)
+    comparison = Comparison(grid, market_settings, method, rules, uses_helpers=client is None)
     for design in requested.values():
         design.market(grid, ProgramCache())  # one that doesn't suit the net fails at once
 

@@ -36,7 +36,7 @@ class Comparison:
     settings: Settings
     method: Method
     rules: Rules
-    threads: bool = True
+    uses_helpers: bool = True
     benchmark_must_clear: bool = False  # its errors are raised, and not recorded as a status
 
     def clear_hours(self, rows: Profiles) -> xr.Dataset:
@@ -105,4 +105,6 @@ class Comparison:
         ]
 
     def _horizons(self) -> Horizons:
-        return Horizons(self.net, self.settings, self.method, Hosting(threads=self.threads))
+        return Horizons(
+            self.net, self.settings, self.method, Hosting(uses_helpers=self.uses_helpers)
+        )

@@ -94,8 +94,7 @@ class _Domain:
         self._element_matrix = sparse.vstack(
             [incidence(branches, len(net.branch)).T, net.pair_matrix(pairs)], format="csr"
         )
-        # (element, direction)
-        self._limits = np.hstack([limits[:, branches], [pairs.limit_mw] * 2]).T
+        self._branches, self._pair_limit_mw = branches, pairs.limit_mw
         # (element, tie)
         self._factors = self._element_matrix @ _factors_by_tie(net, circulation, zonal_ptdf)
         self._factors[np.abs(self._factors) < ROUNDING] = 0.0
@@ -139,12 +138,19 @@ class _Domain:
         }
         return MarketResult(cleared.outcome, domain=self._constants | by_period)
 
+    def _limits_mw(self, grid: Grid) -> Array:
+        """(period, element, direction)"""
+        periods, limits = grid.period_count, np.column_stack([grid.max_flow_mw, -grid.min_flow_mw])
+        of_pairs = np.tile(self._pair_limit_mw[:, None], (periods, 1, 2))
+        return np.hstack([limits.reshape(periods, -1, 2)[:, self._branches], of_pairs])
+
     def _ram_mw(self, grid: Grid) -> Array:
         """(period, element, direction): the remaining available margin."""
         day_ahead = grid.day_ahead_flow_mw
         element_flow = (self._element_matrix @ day_ahead.reshape(grid.period_count, -1).T).T
         without_trade = element_flow - self._market_flow_mw(grid, day_ahead)  # F0
-        is_limited, limit = np.isfinite(self._limits), np.nan_to_num(self._limits, posinf=0.0)
+        limits = self._limits_mw(grid)
+        is_limited, limit = np.isfinite(limits), np.nan_to_num(limits, posinf=0.0)
         margin = limit * (1 - self._options.frm) - without_trade[..., None] * _DIRECTIONS
         return np.where(is_limited, np.maximum(margin, self._options.min_ram * limit), np.inf)
 

@@ -16,6 +16,7 @@ from coupling.comparison.zonal import ZonalMarket
 from coupling.errors import InputError, listed, shown
 from coupling.grid.data import Grid
 from coupling.labelled import Array, area_key
+from coupling.market.session import Session
 from coupling.model.settings import is_by_area
 
 
@@ -42,18 +43,22 @@ class NTC(Design):
 
     def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         borders = borders_of(net)
-        backward, forward = self._capacities(net, borders)
+        given_mw = self._given_mw(net, borders)[:, None]
         zonal = ZonalMarket("market within the NTCs", borders.signs, programs)
-        return lambda grid, _: MarketResult(
-            zonal.clear(grid, -backward[None], forward[None]).outcome
-        )
 
-    def _capacities(self, net: Grid, borders: Borders) -> Array:
-        """(2, border): from its second area to its first, and the other way."""
-        limits = np.array([-borders.min_mw, borders.max_mw])
-        capacities = self.share * limits if self.share else np.zeros(limits.shape)
+        def clear(grid: Grid, _: Session) -> MarketResult:
+            limits = borders.limits_mw(grid) * [[[-1.0]], [[1.0]]]
+            by_share = self.share * limits if self.share else np.zeros(limits.shape)
+            backward, forward = np.where(np.isnan(given_mw), by_share, given_mw)
+            return MarketResult(zonal.clear(grid, -backward, forward).outcome)
+
+        return clear
+
+    def _given_mw(self, net: Grid, borders: Borders) -> Array:
+        """(2, border): from its second area to its first, and the other way; or NaN."""
+        capacities = np.full((2, len(borders.signs)), np.nan)
         if not is_by_area(self.mw):
-            return capacities if self.mw is None else np.full(limits.shape, self.mw)
+            return capacities if self.mw is None else np.full(capacities.shape, self.mw)
         keys = [tuple(map(area_key, net.area[areas])) for areas in borders.areas.T]
         cells = {key: (1, border) for border, key in enumerate(keys)}
         cells |= {key[::-1]: (0, border) for border, key in enumerate(keys)}

@@ -52,9 +52,8 @@ class Connection:
     """What the areas must agree on in one hour, once each has been told its whole ties."""
 
     boundary: Boundary
-    names: Array  # by tie, like the next two
-    rating_mw: Array
-    island: Array  # a number that is equal where AC branches join ties; -1 for a DC link
+    ties: list[Branch]
+    island: Array  # by tie: a number that is equal where AC branches join ties; -1 for a DC link
     notes: tuple[str, ...]
 
 
@@ -80,11 +79,8 @@ def connect(exchange: Exchange) -> Connection:
     labels = np.array([subtotal.label for subtotal in subtotals], object)
     public = _public(ties, areas, scale)
     boundary = Boundary.on(public, labels, holders.reshape(-1, 2).T, np.ones(1))
-    names = np.array([tie.branch.name for tie in ties], object)
-    rating = np.array(
-        [max(abs(tie.branch.min_rated_mw), abs(tie.branch.max_rated_mw)) for tie in ties]
-    )
-    return Connection(boundary, names, rating, pieces.island_of_tie, notes)
+    branches = [tie.branch for tie in ties]
+    return Connection(boundary, branches, pieces.island_of_tie, notes)
 
 
 def _find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], tuple[str, ...]]:
@@ -186,9 +182,12 @@ def _whole(leading: Branch, other: Branch) -> Branch:
         max_flow_mw=min(leading.max_flow_mw, onward.max_flow_mw / passed),
         min_rated_mw=max(leading.min_rated_mw, onward.min_rated_mw / passed),
         max_rated_mw=min(leading.max_rated_mw, onward.max_rated_mw / passed),
+        min_angle_flow_mw=max(leading.min_angle_flow_mw, onward.min_angle_flow_mw / passed),
+        max_angle_flow_mw=min(leading.max_angle_flow_mw, onward.max_angle_flow_mw / passed),
         given_emergency_mw=float(np.fmin(leading.given_emergency_mw, other.given_emergency_mw)),
         circuits=min(circuits, default=leading.circuits),
         to_share=onward.to_share * passed,
+        is_lossy=max(leading.is_lossy, other.is_lossy),
     )
 
 
@@ -320,6 +319,7 @@ def _public(ties: list[_Joined], areas: list[Any], angle_scale: float) -> Ties:
         susceptance=column("susceptance"),
         shift_rad=column("shift_rad"),
         shares=np.stack([column("from_share"), column("to_share")]),
+        is_lossy=column("is_lossy") > 0,
         min_flow_mw=column("min_flow_mw"),
         max_flow_mw=column("max_flow_mw"),
         end_points=_numbered(ties, "end_point"),

@@ -61,9 +61,8 @@ class Coordinator:
         self._boundary, self._exchange, self._is_secured = boundary, exchange, is_secured
         self._options = options
         ties, self._has_run = boundary.ties, False
-        is_lossy = ties.shares[0] != ties.shares[1]
         self._opposed_ties = opposed_pairs(
-            ties.end_points, ties.min_flow_mw, ties.max_flow_mw, is_lossy
+            ties.end_points, ties.min_flow_mw, ties.max_flow_mw, ties.is_lossy
         )
 
     def clear(self, plan: Plan, start: Start, relaxation: Relaxation | None = None) -> Agreement:

@@ -5,8 +5,7 @@ They add these terms to the tie clearing, whose weights of the area's offers are
     minimise    cost.v + curvature.v^2 / 2
     subject to  lower <= shares @ w + matrix @ v <= upper,  and v within its bounds.
 
-v are the area's link variables, such as the energy in a store. The clearing blends each of them
-from a few breakpoints, just as it blends offers, which makes the cost of v piecewise linear.
+v are the area's link variables, such as the energy in a store.
 """
 
 from __future__ import annotations
@@ -16,22 +15,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array
 from coupling.protocol.rounds import LinkRows, LinkVariables
+from coupling.tolerances import ROUNDING
 
-# Both are in the clearing's unit of power, and count from a variable's value in the last blend.
-_BREAKPOINT_OFFSETS = np.outer([-1, 1], 4.0 ** np.arange(-6, 4)).ravel()  # for a quadratic cost
-_LARGEST_MOVE = 100.0
+_LARGEST_MOVE = 100.0  # of a variable from the last blend, in the clearing's unit of power
 
 
 @dataclass(frozen=True)
-class Breakpoints:
-    """Values of an area's link variables, for the clearing to blend."""
+class VariableMoves:
+    """How an area's link variables may move in one clearing. Each counts from its cheaper end."""
 
-    variable: Array  # by breakpoint
-    value: Array
-    regret: Array  # how much worse it is than its variable's best breakpoint
-    shares: sparse.csc_array  # (row in play, breakpoint), counted from the last blend
+    start: Array  # by variable: that end
+    start_level: Array  # by row in play: its change from the last blend, with all at their start
+    variable: Array  # by move, like the next three: those that have any room
+    direction: Array  # 1 or -1
+    most_mw: Array
+    slope: Array  # of its net cost, at the start
+    shares: sparse.csc_array  # (row in play, move)
 
 
 class LinkBook:
@@ -62,38 +63,22 @@ class LinkBook:
         level = self.shares @ weights + self.variables.matrix @ values
         return float(np.maximum(self.lower - level, level - self.upper).max(initial=0.0))
 
-    def breakpoints(self, rows: Array, unit_mw: float) -> Breakpoints:
-        """For a clearing in which these rows are in play. Regrets are at the rows' duals so far."""
+    def moves(self, rows: Array, unit_mw: float) -> VariableMoves:
+        """For a clearing in which these rows are in play. Slopes are at the rows' duals so far."""
         variables, matrix = self.variables, self.variables.matrix[rows].tocsc()
-        variable, value = self._breakpoint_values(unit_mw)
-        move = value - self.values[variable]
-        slope = variables.cost + variables.curvature * self.values - self.dual[rows] @ matrix
-        net_cost = slope[variable] * move + variables.curvature[variable] * move**2 / 2
-        least_cost = np.zeros(len(self.values))
-        np.minimum.at(least_cost, variable, net_cost)
-        shares = matrix[:, variable] @ sparse.diags_array(move, shape=(len(move), len(move)))
-        return Breakpoints(variable, value, net_cost - least_cost[variable], shares)
-
-    def _breakpoint_values(self, unit_mw: float) -> tuple[Array, Array]:
-        """By breakpoint: its variable and its value.
-
-        Each variable has its last value and the two ends of its range. One with a quadratic cost
-        has more, which lie closer together near its last value.
-        """
-        last, reach = self.values, _LARGEST_MOVE * unit_mw
-        low = np.maximum(self.variables.lower, last - reach)
-        high = np.minimum(self.variables.upper, last + reach)
-        quadratic = np.flatnonzero(self.variables.curvature)
-        nearby = last[quadratic, None] + unit_mw * _BREAKPOINT_OFFSETS
-        variable = np.append(
-            np.tile(np.arange(len(last)), 3), np.repeat(quadratic, len(_BREAKPOINT_OFFSETS))
+        low = np.maximum(variables.lower, self.values - _LARGEST_MOVE * unit_mw)
+        high = np.minimum(variables.upper, self.values + _LARGEST_MOVE * unit_mw)
+        linear_slope = variables.cost - self.dual[rows] @ matrix
+        is_rising = linear_slope + variables.curvature * self.values >= 0
+        start = np.where(is_rising, low, high)
+        movable = np.flatnonzero(high - low > ROUNDING * unit_mw)
+        direction = np.where(is_rising, 1.0, -1.0)[movable]
+        return VariableMoves(
+            start=start,
+            variable=movable,
+            direction=direction,
+            most_mw=(high - low)[movable],
+            slope=(linear_slope + variables.curvature * start)[movable] * direction,
+            shares=matrix[:, movable] @ sparse.diags_array(direction, shape=(len(movable),) * 2),
+            start_level=matrix @ (start - self.values),
         )
-        value = np.concatenate([low, last, high, nearby.ravel()])
-        return variable, value.clip(low[variable], high[variable])
-
-    def blended(self, breakpoints: Breakpoints, weights: Array) -> Array:
-        """By variable: the weighted mean of its breakpoints."""
-        count, weights = len(self.values), weights.clip(0)
-        total = total_by(breakpoints.variable, weights * breakpoints.value, count)
-        mean = total / total_by(breakpoints.variable, weights, count)
-        return mean.clip(self.variables.lower, self.variables.upper)

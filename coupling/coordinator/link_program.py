@@ -1,10 +1,10 @@
 """One area's link rows, as rows and columns of the joint clearing.
 
-With w the weights of the area's candidates, and p those of its link variables' breakpoints:
+With w the weights of the area's candidates, and m the moves of its link variables:
 
-    minimise    regret.p  +  the cost of the slacks and violations
-    subject to  shares @ w + breakpoint shares @ p + slack - violation = room   for each row in play
-                the sum of its p = 1                                            for each variable.
+    minimise    the net cost of m  +  the cost of the slacks and violations
+    subject to  shares @ w + shares of the moves @ m + slack - violation = room
+                for each row in play, and each m within its range.
 
 Shares count from the last blend, and the room is what that blend leaves up to the row's limit.
 The slack and the violation change sign for a lower limit, and an equation has no slack.
@@ -93,7 +93,7 @@ class LinkProgram:
     ) -> None:
         self._in_play, self._book = in_play, in_play.book
         self._unit_cost, self._dual_cap = unit_cost, dual_cap
-        self._breakpoints = self._book.breakpoints(in_play.rows, unit_mw)
+        self._moves, self._unit_mw = self._book.moves(in_play.rows, unit_mw), unit_mw
         lower, upper = self._book.lower[in_play.rows], self._book.upper[in_play.rows]
         self._limit = np.where(np.isfinite(upper), upper, lower)
         self._sign = np.where(np.isfinite(upper), 1.0, -1.0)  # of the slack
@@ -110,16 +110,17 @@ class LinkProgram:
         for rows, shares in by_period:
             row_scale[rows] = np.maximum(row_scale[rows], np.abs(shares).max(axis=0))
         row_time = self._row_times()
-        self._first_row = assembly.add_rows(self._room() / row_scale, row_time)
+        room = self._room() - self._moves.start_level
+        self._first_row = assembly.add_rows(room / row_scale, row_time)
         for period, (rows, shares) in enumerate(by_period):
             assembly.extend_block(period, area, self._first_row + rows, shares / row_scale[rows])
-        self._add_breakpoints(assembly)
+        self._add_moves(assembly)
         self._add_slacks_and_violations(assembly, row_time)
 
     def _row_times(self) -> Array:
         """By row: just after the middle of the periods that it joins."""
-        entries = self._breakpoints.shares.tocoo()
-        period = self._book.variables.period[self._breakpoints.variable[entries.col]]
+        entries = self._moves.shares.tocoo()
+        period = self._book.variables.period[self._moves.variable[entries.col]]
         of_variables = entries.row[period >= 0], period[period >= 0]
         of_offers = ((rows, k) for k, (rows, _) in enumerate(self._in_play.shares))
         first, last = np.full(len(self._limit), np.inf), np.zeros(len(self._limit))
@@ -135,21 +136,17 @@ class LinkProgram:
         is_rounding = self._has_slack & (excess > 0) & (excess < 1e-9 * self._row_scale)
         return np.where(is_rounding, 0.0, room)
 
-    def _add_breakpoints(self, assembly: Assembly) -> None:
-        """Add a column for each breakpoint, and a row for each variable that sums its weights."""
-        breakpoints, variable_time = self._breakpoints, self._book.variables.period.clip(0)
-        entries, time = breakpoints.shares.tocoo(), variable_time[breakpoints.variable]
-        shares = entries.data / self._row_scale[entries.row]
-        cost = breakpoints.regret / self._unit_cost
-        scale = np.maximum(1, cost / assembly.cost_scale_at(time))  # as for a far or dear offer
-        np.maximum.at(scale, entries.col, np.abs(shares))
-
-        first_sum_row = assembly.add_rows(np.ones(len(variable_time)), variable_time)
-        rows = np.append(self._first_row + entries.row, first_sum_row + breakpoints.variable)
-        columns = np.append(entries.col, np.arange(len(cost)))
-        values = np.append(shares, np.ones(len(cost))) / scale[columns]
-        self._first_column = assembly.add_columns((rows, columns, values), cost / scale, time)
-        self._breakpoint_scale = scale
+    def _add_moves(self, assembly: Assembly) -> None:
+        moves, variables, mw = self._moves, self._book.variables, self._unit_mw
+        entries = moves.shares.tocoo()
+        values = entries.data * mw / self._row_scale[entries.row]
+        self._first_column = assembly.add_columns(
+            (self._first_row + entries.row, entries.col, values),
+            cost=moves.slope * mw / self._unit_cost,
+            time=variables.period[moves.variable].clip(0),
+            curvature=variables.curvature[moves.variable] * mw**2 / self._unit_cost,
+            upper=moves.most_mw / mw,
+        )
 
     def _add_slacks_and_violations(self, assembly: Assembly, row_time: Array) -> None:
         def add_columns(has_column: Array, sign: Array, price: Array) -> None:
@@ -166,8 +163,10 @@ class LinkProgram:
 
     def values(self, x: Array) -> Array:
         """By link variable: its value in the whole program's solution x."""
-        scale = self._breakpoint_scale
-        return self._book.blended(self._breakpoints, x[self._first_column :][: len(scale)] / scale)
+        moves, variables, values = self._moves, self._book.variables, self._moves.start.copy()
+        moved_mw = x[self._first_column :][: len(moves.variable)] * self._unit_mw
+        values[moves.variable] += moves.direction * moved_mw
+        return values.clip(variables.lower, variables.upper)
 
     def duals(self, row_dual: Array) -> Array:
         """By row of the book: its new dual, given the duals of the whole program."""

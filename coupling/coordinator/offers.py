@@ -86,9 +86,10 @@ class _OffersRun(Run):
         self._clearing = JointClearing(periods, self.size_mw)
         schedule = start.schedule * self.weight
         price = self.without_shifts(start.price / self.weight)
+        price_levels = self.price_level * (hours / np.median(hours))
         self._paths = [
-            Path(schedule[entries], price[entries], self.size_mw, self.price_level * length)
-            for entries, length in zip(boundary.by_period, hours / np.median(hours), strict=True)
+            Path(schedule[entries], price[entries], self.size_mw, level, is_linked=len(hours) > 1)
+            for entries, level in zip(boundary.by_period, price_levels, strict=True)
         ]
         self._bound, self._first_round = start.lower_bound, exchange.round + 1
         self._was_proved, self._is_near, self._last_cost = False, True, np.nan
@@ -198,15 +199,24 @@ class _OffersRun(Run):
             weight, seed = self.weight[entries], self.exchange.round
             drifts = np.where(side, to_drifts[:, entries], from_drifts[:, entries]) / weight
             of_area = tuple(by_area[area] for by_area in queries.values())
-            probes.append(Probe(terms[area], radius[entries] / weight, seed, drifts, of_area))
+            probes.append(
+                Probe(terms[area], self._radius_of(area, radius) / weight, seed, drifts, of_area)
+            )
         return probes
+
+    def _radius_of(self, area: int, radius: Array) -> Array:
+        """By the area's entry: the largest radius of any of its entries in that period."""
+        by_period = self.boundary.by_period[:, self.period_entries[area].entries]
+        largest = np.zeros(len(radius))
+        largest[by_period] = radius[by_period].max(axis=1, keepdims=True, initial=0)
+        return largest[self.area_entries[area].entries]
 
     def _clear(self, stiffnesses: list[float]) -> Blends:
         """Clear the ties. A price moves by at most its own size plus the price level.
 
         Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
         """
-        unit_mw = max(path.radius for path in self._paths)
+        unit_mw = max(path.largest_radius for path in self._paths)
         bases = [
             BasePoint(
                 path.schedule,

@@ -7,10 +7,11 @@ import numpy as np
 from coupling.labelled import LARGEST, Array
 from coupling.tolerances import SOLVER_ACCURACY
 
-_FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-6  # as shares of the mean area's size
-_RADIUS_PER_CHANGE = 4.0  # the radius, in multiples of the last change of the terms
-_FASTEST_SHRINKING = 0.15  # the least share of the radius that is left after a round
-_FIRST_STIFFNESS, _SOFTEST, STIFFEST = 100.0, 50.0, 1e8  # of the clearing, in penalties
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.2, 1e-6, 10.0  # as shares of the mean area's size
+#: The radius, in multiples of the last change of the terms. Linked periods also move each other.
+_RADIUS_PER_CHANGE, _LINKED_RADIUS_PER_CHANGE = 1.7, 3.0
+_FASTEST_SHRINKING = 0.2  # the least share of the radius that is left after a round
+_FIRST_STIFFNESS, _SOFTEST, STIFFEST = 300.0, 300.0, 1e8  # of the clearing, in penalties
 # The multiples of a recent change by which an area is asked to move its target.
 _TERMS_MULTIPLES, _SCHEDULE_MULTIPLES = (-1.0, 0.5, 1.0, 2.0, 4.0), (1.0, 2.0, 4.0)
 _MEMORY = 3  # rounds
@@ -19,14 +20,19 @@ _MEMORY = 3  # rounds
 class Path:
     """One period's schedule and prices, by entry, and how they have been changing.
 
-    `price_level` is the size of price differences, and `radius` how far the areas should probe.
-    Prices move by `stiffness` times `penalty` times the mismatch.
+    `price_level` is the size of price differences, and `radius`, by entry, how far an area
+    that has it should probe at least. Prices move by `stiffness` times `penalty` times the
+    mismatch.
     """
 
-    def __init__(self, schedule: Array, price: Array, size_mw: float, price_level: float) -> None:
+    def __init__(
+        self, schedule: Array, price: Array, size_mw: float, price_level: float, is_linked: bool
+    ) -> None:
+        self._reach = _LINKED_RADIUS_PER_CHANGE if is_linked else _RADIUS_PER_CHANGE
         self.schedule, self.price, self._size_mw = schedule, price, size_mw
         self.price_level = self._first_level = price_level
-        self.radius, self.stiffness = _FIRST_RADIUS * size_mw, _FIRST_STIFFNESS
+        self.radius = np.full(len(price), _FIRST_RADIUS * size_mw)
+        self.stiffness = _FIRST_STIFFNESS
         self.schedule_change = self.price_change = np.zeros(len(price))  # in the last round
         self.mismatches: list[Array] = []  # of the last few rounds
         self._past_schedules: list[Array] = []
@@ -35,6 +41,10 @@ class Path:
     @property
     def penalty(self) -> float:
         return self.price_level / self._size_mw
+
+    @property
+    def largest_radius(self) -> float:
+        return float(self.radius.max()) if len(self.radius) else _FIRST_RADIUS * self._size_mw
 
     def advance(self, sides: Array, price: Array) -> None:
         """Take a clearing's boundaries, by (side, entry), and its prices."""
@@ -65,10 +75,9 @@ class Path:
         self.price_level = max(of_prices, of_changes, self.price_level / 4)
 
     def _adapt_radius(self, schedule_change: Array, price_change: Array) -> None:
-        change_mw = np.abs(schedule_change).max(initial=0)
-        change_mw += np.abs(price_change).max(initial=0) / self.penalty
-        least_radius = max(_FASTEST_SHRINKING * self.radius, _LEAST_RADIUS * self._size_mw)
-        self.radius = min(max(_RADIUS_PER_CHANGE * change_mw, least_radius), self._size_mw)
+        change_mw = np.abs(schedule_change) + np.abs(price_change) / self.penalty
+        radius = np.maximum(self._reach * change_mw, _FASTEST_SHRINKING * self.radius)
+        self.radius = radius.clip(_LEAST_RADIUS * self._size_mw, _MOST_RADIUS * self._size_mw)
 
     def predicted_schedule(self) -> Array:
         """Where the schedule is heading, and so where offers are of most use."""

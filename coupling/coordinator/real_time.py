@@ -40,7 +40,7 @@ def balance(
     exchange: Exchange,
     intraday: Start,
     linked: Boundary,
-    markets: Callable[[], Markets],
+    markets: Callable[[int], Markets],
 ) -> Array:
     """Gives the ties' mean flows by (period, tie). `markets` makes those of one period."""
     flow_mw = np.zeros((len(linked.by_period), len(linked.ties.labels) // len(linked.by_period)))
@@ -49,7 +49,7 @@ def balance(
         zip(steps.period.tolist(), steps.share.tolist(), strict=True)
     ):
         exchange.ask_all(Balance(period, int(k - first_step[k]), share))
-        one_period, entries = markets(), linked.by_period[period]
+        one_period, entries = markets(period), linked.by_period[period]
         schedule = intraday.schedule[entries]
         price = intraday.price[entries] / linked.duration_h[period]
         end_price = np.stack([one_period.boundary.by_tie(price)[0]] * 2)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from coupling.coordinator.choice import Method
 from coupling.coordinator.exchange import Channel, Exchange
 from coupling.coordinator.loop import Agreement
 from coupling.coordinator.markets import DayAhead, Markets
+from coupling.coordinator.ratings import agreed_ratings
 from coupling.coordinator.real_time import balance, common_steps
 from coupling.coordinator.run import Round
 from coupling.errors import InputError
@@ -62,23 +62,26 @@ class Course:
         self.connection = connect(exchange)
         of_tables = exchange.ask_all(AskPeriods(is_linked))
         self.periods = _common_periods(channel.areas, of_tables) if is_linked else ONE_HOUR
-        self._commitment, self._commits = commitment, any(exchange.ask_all(Begin(self.periods)))
+        self.ratings = ratings = agreed_ratings(exchange, self.connection, self.periods)
+        hour = self.connection.boundary
+        its_ties = (hour.ties.of(area)[0] for area in range(len(channel.areas)))
+        beginnings = [Begin(self.periods, ratings.for_ties(ties)) for ties in its_ties]
+        self._commitment, self._commits = commitment, any(exchange.ask(beginnings))
         if has_real_time and not is_linked:
             raise InputError(
                 "balancing needs a table of what really happened, and no area has one."
             )
         self._steps = common_steps(exchange) if has_real_time else None
-        self._of_one_period = partial(
-            Markets,
-            channel,
-            self.connection.boundary,
-            method,
-            is_secured=False,
-            has_black_boxes=False,
-        )
+
+        def of_one_period(period: int) -> Markets:
+            boundary = hour.with_flow_limits(ratings.flow_limits_mw[:, period])
+            return Markets(channel, boundary, method, is_secured=False, has_black_boxes=False)
+
+        self._of_one_period = of_one_period
+        linked = hour.over(self.periods.duration_h, period_suffixes(self.periods))
         self.markets = Markets(
             channel,
-            self.connection.boundary.over(self.periods.duration_h, period_suffixes(self.periods)),
+            linked.with_flow_limits(ratings.flow_limits_mw.reshape(2, -1)),
             method,
             is_secured=is_secured,
             has_black_boxes=has_black_boxes,

@@ -26,9 +26,10 @@ from scipy import sparse
 
 from coupling.labelled import Array
 from coupling.protocol.rounds import angle_shifts
-from coupling.solver.blocks import Block, BlockProgram
+from coupling.solver.block_matrices import Block, BlockProgram
 
-_BEST_OFFERS_PER_ENTRY = 3  # that go on a shortlist, for each entry of an area's boundary
+_PROMISING_PER_ENTRY = 2  # offers that go on a shortlist, for each entry of an area's boundary
+_TINY = 1e-9  # so that, of offers with no regret, the furthest comes first
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,23 @@ class OfferBook:
         return net_cost - net_cost.min()
 
     def shortlist(self, regret: Array) -> Array:
-        """The offers worth clearing: the new ones, those most in use, and those of least regret."""
+        """The offers worth clearing: the new ones, those most in use, and the most promising."""
         is_listed = np.arange(len(self.cost)) >= len(self.cost) - self._new_count
         most_used = np.argsort(-self.weights)[: 2 * len(self.entries)]
         is_listed[most_used[self.weights[most_used] > 1e-7]] = True
-        is_listed[np.argsort(regret)[: _BEST_OFFERS_PER_ENTRY * len(self.entries) + 1]] = True
-        return np.flatnonzero(is_listed)
+        return self.extended(np.flatnonzero(is_listed), regret, _PROMISING_PER_ENTRY)
+
+    def extended(self, shortlist: Array, regret: Array, per_entry: float) -> Array:
+        """With the best offer, and those that the least change of prices would make the best.
+
+        That change is about an offer's regret, divided by its distance from the last blend.
+        """
+        beyond_listed = regret - regret[shortlist].min(initial=regret.max())
+        distance = np.linalg.norm(self.boundary - self.weights @ self.boundary, axis=1)
+        price_change = (beyond_listed + _TINY) / (distance + _TINY)
+        price_change[shortlist] = np.inf
+        promising = np.argsort(price_change)[: int(per_entry * len(self.entries)) + 5]
+        return np.union1d(shortlist, [*promising, regret.argmin()])
 
     def by_candidate(self, by_offer: Array, shortlist: Array) -> Array:
         """Turn (offer, ...) into (candidate, ...). With no blend yet, an offer stands in."""

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import Faults, InputError, shown, warn
+from coupling.files.netcdf import is_netcdf
 from coupling.files.profiles import ProfileTable, read_profile_table
+from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Reading
 from coupling.files.rts_gmlc import NAME, read_rts_gmlc_profiles
-from coupling.files.sheets import ISSUED, LENGTH
+from coupling.files.tables import ISSUED, LENGTH
 from coupling.files.times import Times
 from coupling.labelled import Array
 
@@ -37,6 +39,9 @@ def load_profiles(
     `dayfirst`, `hour_ending`, `allow_gaps` and `encoding` mean the same.
     Periods of unequal length, or with gaps, get a column `duration_h`.
 
+    A PyPSA file (`.nc`) gives all that changes over its snapshots, for the net of
+    `load_network(source)`. To pick some hours, take those rows.
+
     `source` may also be "rts-gmlc", or your own copy of its folder. That gives a year of load,
     wind, sun and hydro for the net of `load_network(source)`: the day-ahead forecasts, or with
     `real_time` what happened, as means over periods of so many `minutes`.
@@ -57,6 +62,8 @@ def load_profiles(
         return read_rts_gmlc_profiles(source, real_time, minutes)
     if real_time or minutes != 60:
         raise InputError(f"real_time and minutes are only for {NAME}. Drop them.")
+    if is_netcdf(source) and options == Reading():
+        return read_pypsa_profiles(source)
     table = read_profile_table(source, options, faults := Faults())
     for note in faults.notes:
         warn(note)

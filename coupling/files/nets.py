@@ -20,6 +20,8 @@ from pandapower import pandapowerNet
 from coupling.errors import CouplingError, InputError
 from coupling.files.exchange_formats import read_cgmes, read_ucte
 from coupling.files.matpower import read_matpower
+from coupling.files.netcdf import SUFFIXES, is_netcdf
+from coupling.files.pypsa.network import read_pypsa_net
 from coupling.files.rts_gmlc import NAME, is_rts_gmlc, read_rts_gmlc
 from coupling.files.tables import check_decoded, check_encoding, checked_file, decoded
 from coupling.files.workbook import read_workbook
@@ -43,6 +45,9 @@ def load_network(
     as `"case118"`. A file is pandapower JSON or Excel (`.json`, `.xlsx`), a MATPOWER case (`.m`,
     `.mat`), a UCTE model (`.uct`) or a CGMES one (`.zip`, `.xml` or a folder), of at most 256 MiB.
     `encoding` is that of a text file that is not Unicode.
+
+    A PyPSA network (`.nc`) comes as it is in its first snapshot, with its countries as areas.
+    `load_profiles` gives the rest.
 
     `"rts-gmlc"` needs the extra of that name, or give the folder of your own copy. Its thermal
     units run from zero on the convex hull of their costs, unless they are all `committed`, or are
@@ -87,7 +92,7 @@ def load_network(
         raise InputError(
             f"{str(source)!r} is neither a known network nor a {', '.join(readers)} file. {hint}"
         )
-    path = path if path.is_dir() else checked_file(path)
+    path = path if path.is_dir() or is_netcdf(path) else checked_file(path)
     check_encoding(encoding)
     try:
         net = readers[suffix](path, encoding)
@@ -126,6 +131,7 @@ def _readers() -> dict[str, Callable[[Path, str | None], Any]]:
     return {
         **{".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower},
         **{".uct": read_ucte, ".ucte": read_ucte, ".zip": read_cgmes, ".xml": read_cgmes},
+        **dict.fromkeys(SUFFIXES, lambda path, _: read_pypsa_net(path)),
     }
 
 

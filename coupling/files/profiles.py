@@ -16,8 +16,6 @@ from coupling.files.moments import Complain
 from coupling.files.reading import Reading
 from coupling.files.sheets import (
     EMPTY,
-    ISSUED,
-    LENGTH,
     Sheet,
     Source,
     is_time,
@@ -25,6 +23,7 @@ from coupling.files.sheets import (
     read_sheet,
     time_roles,
 )
+from coupling.files.tables import ISSUED, LENGTH
 from coupling.files.time_columns import Stamps, find_stamps, is_about_time, with_zone_names
 from coupling.files.times import Times, read_instants, read_times
 from coupling.labelled import Array, name_key, plain_name

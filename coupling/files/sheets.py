@@ -17,13 +17,14 @@ import pandas as pd
 
 from coupling.errors import InputError
 from coupling.files.moments import Complain, kind_of
+from coupling.files.netcdf import is_netcdf
+from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Reading
-from coupling.files.tables import check_rows, read_table
+from coupling.files.tables import ISSUED, LENGTH, check_rows, read_table
 from coupling.files.time_columns import is_about_time
 from coupling.labelled import Array, area_key, name_key, plain_name
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-LENGTH, ISSUED = "duration_h", "issued"
 EMPTY = "The profiles are empty. Give rows of times, and a column such as 'load'."
 
 _MISSING = ("", "-", "n/e", "n/a", "na", "nan", "#n/a", "null")
@@ -53,6 +54,8 @@ def read_sheet(source: Source, options: Reading) -> Sheet:
         return _from_frame(source, options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"profiles must be a DataFrame or a path, not {type(source).__name__}.")
+    if is_netcdf(source):
+        return _from_frame(read_pypsa_profiles(source), options)
     return _from_file(source, options)
 
 

@@ -22,6 +22,8 @@ import openpyxl
 from coupling.errors import InputError, listed
 from coupling.labelled import Array, area_key
 
+#: The headings of the columns that say how long a row lasts, and when it was issued.
+LENGTH, ISSUED = "duration_h", "issued"
 MAX_FILE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 4 * MAX_FILE_BYTES
 MAX_ROWS = 2_000_000

@@ -48,6 +48,11 @@ def _default_column(net: pandapowerNet) -> str:
     for column in ("area", "zone"):
         if column in net.bus and net.bus[column].notna().any():
             return column
+    if "country" in net.bus and (count := net.bus["country"].nunique()) < 2:
+        raise InputError(
+            f"The buses have {'just one' if count else 'no'} country, so the areas must be given. "
+            "Pass areas= (--areas) a count such as 4, a column name, or a mapping from bus to area."
+        )
     raise InputError(
         "No bus has an area: net.bus has nothing in 'area' or 'zone'. Fill one of them, "
         "or pass areas= a column name, a mapping from bus to area, or a count such as 3."

@@ -67,11 +67,19 @@ class Network(Generic[T]):
     max_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]
     charge_efficiency: Annotated[T, "unit", SHOWN_IF_LINKED]
     discharge_efficiency: Annotated[T, "unit", SHOWN_IF_LINKED]
+    standing_loss: Annotated[T, "unit", SHOWN_IF_LINKED]  # the share of its charge, in an hour
+    discharge_cost: Annotated[T, "unit", MONEY, SHOWN_IF_LINKED]  # NaN if the net gives none
+    spill_cost: Annotated[T, "unit", MONEY, SHOWN_IF_LINKED]
+    ends_free: Annotated[T, "unit"]  # whether the day-ahead market may leave it emptier
+    is_cyclic: Annotated[T, "unit"]  # whether that market picks its first charge, and ends on it
+    is_dispatchable: Annotated[T, "unit"]  # false for a gen that is not controllable
     committable: Annotated[T, "unit"]
     min_up_h: Annotated[T, "unit"]
     min_down_h: Annotated[T, "unit"]
     start_up_cost: Annotated[T, "unit"]
     shut_down_cost: Annotated[T, "unit"]
+    start_up_mw: Annotated[T, "unit"]  # NaN where its ramp decides, like the next
+    shut_down_mw: Annotated[T, "unit"]
     start_notice_min: Annotated[T, "unit"]
     is_fast: Annotated[T, "unit"]  # whether that notice lets it start intraday
 
@@ -95,14 +103,19 @@ class Network(Generic[T]):
     shift_rad: Annotated[T, "branch", SHOWN, COMPILED]
     min_rated_mw: Annotated[T, "branch"]
     max_rated_mw: Annotated[T, "branch"]
+    min_angle_flow_mw: Annotated[T, "branch"]  # the flows at its limits on the angle
+    max_angle_flow_mw: Annotated[T, "branch"]
     min_flow_mw: Annotated[T, "branch", VARIES, SHOWN]  # by the rating and the limits on the angle
     max_flow_mw: Annotated[T, "branch", VARIES, SHOWN]
     #: MW drawn at the from-node for each MW of flow.
     from_share: Annotated[T, "branch", SHOWN, COMPILED]
     to_share: Annotated[T, "branch", SHOWN, COMPILED]
+    #: Whether it has a `loss_percent`, so that it may not run against another such link.
+    is_lossy: Annotated[T, "branch"]
     flow_c0: Annotated[T, "branch", MONEY, SHOWN]
     flow_c1: Annotated[T, "branch", MONEY, SHOWN, COMPILED]
     flow_c2: Annotated[T, "branch", MONEY, SHOWN, COMPILED]
+    flow_direction: Annotated[T, "branch"]  # -1 for a one-way link whose table counts backwards
     scheduled_flow_mw: Annotated[T, "branch"]
     plain_branch: Annotated[T, "branch"]  # its label with no period
     circuits: Annotated[T, "branch"]  # in parallel; an outage takes one of them
@@ -112,6 +125,7 @@ class Network(Generic[T]):
     kink_owner: Annotated[T, "kink", LABEL, SHOWN, COMPILED]  # a unit or a branch
     kink_mw: Annotated[T, "kink", SHOWN, COMPILED]
     kink_slope: Annotated[T, "kink", MONEY, SHOWN, COMPILED]
+    is_discharge_kink: Annotated[T, "kink"]  # see `costs.with_discharge_kinks`
 
     interface: Annotated[T, "interface", LABEL, COMPILED]
     interface_min_mw: Annotated[T, "interface", COMPILED]
@@ -138,6 +152,9 @@ class Forecast(Generic[T]):
     min_p_mw: Annotated[T, "unit", VARIES, SHOWN]
     max_p_mw: Annotated[T, "unit", VARIES, SHOWN]
     is_on: Annotated[T, "unit"]
+    inflow_mw: Annotated[T, "unit", VARIES, SHOWN_IF_LINKED]
+    min_soc: Annotated[T, "unit", VARIES, SHOWN_IF_LINKED]  # as shares of `max_e_mwh`, or NaN
+    max_soc: Annotated[T, "unit", VARIES, SHOWN_IF_LINKED]
     unit_sigma_mw: Annotated[T, "unit"]  # NaN if none is given
     unit_reserve_share: Annotated[T, "unit"]  # the part of its node's that is its own
     source_mw: Annotated[T, "source"]
@@ -161,7 +178,9 @@ class InitialState(Generic[T]):
     #: The lowest and the highest output that the unit can have ramped to by this period.
     least_reach_mw: Annotated[T, "unit", VARIES]
     most_reach_mw: Annotated[T, "unit", VARIES]
-    initial_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]
+    initial_e_mwh: Annotated[T, "unit", SHOWN_IF_LINKED]  # NaN if the market picks it
+    has_first_charge: Annotated[T, "unit"]  # the net's own, which has no standing loss yet
+    most_end_mwh: Annotated[T, "unit"]  # NaN but for a cyclic store in a market's last period
     on_before_h: Annotated[T, "unit"]  # negative if it has been off; NaN if its state is free
 
 
@@ -175,6 +194,7 @@ class Schedule(Generic[T]):
     day_ahead_min_p_mw: Annotated[T, "unit"]  # its limits, as the day-ahead market knew them
     day_ahead_max_p_mw: Annotated[T, "unit"]
     day_ahead_energy_mwh: Annotated[T, "unit"]
+    day_ahead_start_mwh: Annotated[T, "unit"]  # the charge at the period's start
     day_ahead_cycled_mw: Annotated[T, "unit"]  # charged and discharged at once
     day_ahead_unsecured_p_mw: Annotated[T, "unit"]  # had there been no contingencies
     day_ahead_on: Annotated[T, "unit"]  # this and the next three are NaN if no unit is committable

@@ -26,10 +26,13 @@ _BRANCH_DEFAULTS = {
     "max_flow_mw": np.inf,
     "min_rated_mw": -np.inf,
     "max_rated_mw": np.inf,
+    "min_angle_flow_mw": -np.inf,
+    "max_angle_flow_mw": np.inf,
     "given_emergency_mw": np.nan,
     "circuits": 1.0,
     "from_share": 1.0,
     "to_share": 1.0,
+    "is_lossy": False,
     "scheduled_flow_mw": np.nan,
     "flow_direction": 1.0,
 }
@@ -159,19 +162,16 @@ def _with_angle_limits(table: Elements, columns: dict[str, Array]) -> dict[str, 
     is_rigid = np.isinf(susceptance)
     # (2, branch), the lower first. A rigid branch has no angle across it, so 0 must lie within.
     flow_at_limits = np.sort(np.where(is_rigid, 1.0, susceptance) * angle_limits, axis=0)
-    low = np.where(
-        is_rigid, columns["min_flow_mw"], np.maximum(flow_at_limits[0], columns["min_flow_mw"])
-    )
-    high = np.where(
-        is_rigid, columns["max_flow_mw"], np.minimum(flow_at_limits[1], columns["max_flow_mw"])
-    )
+    least, most = np.where(is_rigid, [[-np.inf], [np.inf]], flow_at_limits)
+    low, high = np.maximum(least, columns["min_flow_mw"]), np.minimum(most, columns["max_flow_mw"])
     table.fault(
         (low > high) | (is_rigid & ((flow_at_limits[0] > 0) | (flow_at_limits[1] < 0))),
         "min_angle_degree",
         "no flow within the rating keeps the angle within its limits",
         "Widen it and max_angle_degree; the angle includes the phase shift",
     )
-    return columns | {"min_flow_mw": np.minimum(low, high), "max_flow_mw": high}
+    by_angle = {"min_angle_flow_mw": least, "max_angle_flow_mw": most}
+    return columns | by_angle | {"min_flow_mw": np.minimum(low, high), "max_flow_mw": high}
 
 
 def _check_reactance(table: Elements, reactance: Array, field: str) -> None:
@@ -310,7 +310,8 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
     """DC links, and their fixed losses as demand at the receiving end.
 
     The flow is what enters the link, positive from its from-bus. It draws `from_share` times that
-    at the from-bus, and delivers `to_share` times that at the to-bus.
+    at the from-bus, and delivers `to_share` times that at the to-bus. A `to_per_from` is that
+    share whichever way the flow goes.
     """
     power, max_mw = table.number("p_mw"), table.optional("max_p_mw", np.inf)
     min_mw = table.optional("min_p_mw")
@@ -328,6 +329,10 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
         "a two-way link with a loss_percent is not convex",
         "Model it as two one-way dclines",
     )
+    ratio = table.not_too_large("to_per_from", table.optional("to_per_from", 1.0))
+    table.fault(~(ratio > 0) | np.isinf(ratio), "to_per_from", "not above 0", "Give it as 0.97")
+    has_both = (ratio != 1) & (efficiency != 1)
+    table.fault(has_both, "to_per_from", "it has a loss_percent too", "Keep one of the two")
     start, end = table.bus["from_bus"], table.bus["to_bus"]
     low = np.where(is_one_way, np.where(is_backward, -max_mw, 0.0), min_mw)
     high = np.where(is_one_way & is_backward, 0.0, max_mw)
@@ -338,7 +343,8 @@ def _dclines(table: Elements) -> tuple[dict[str, Any], dict[str, Any]]:
         **dict.fromkeys(("min_flow_mw", "min_rated_mw"), low),
         **dict.fromkeys(("max_flow_mw", "max_rated_mw"), high),
         "from_share": np.where(is_backward, efficiency, 1.0),
-        "to_share": np.where(is_backward, 1.0, efficiency),
+        "to_share": np.where(is_backward, 1.0, efficiency) * ratio,
+        "is_lossy": efficiency != 1,
         "scheduled_flow_mw": power,
         "flow_direction": np.where(is_one_way & is_backward, -1.0, 1.0),
     }

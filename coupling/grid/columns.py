@@ -34,11 +34,11 @@ def numbers(frame: pd.DataFrame, field: str, absent: float = np.nan) -> Array:
     return pd.to_numeric(frame[field], errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def names(frame: pd.DataFrame) -> Array:
-    """Each row's `name` as text, or "" if it has none."""
-    if "name" not in frame:
+def names(frame: pd.DataFrame, field: str = "name") -> Array:
+    """A column as text, with "" where a row has none."""
+    if field not in frame:
         return np.full(len(frame), "", object)
-    pairs = zip(frame["name"].tolist(), frame["name"].isna(), strict=True)
+    pairs = zip(frame[field].tolist(), frame[field].isna(), strict=True)
     texts = ("" if is_none else area_key(name).replace("\0", "") for name, is_none in pairs)
     return np.array([text.encode(errors="replace").decode() for text in texts], object)
 

@@ -14,7 +14,7 @@ from coupling.labelled import LARGEST, Array
 DEFAULTS: dict[str, Any] = {
     "committable": False,
     **dict.fromkeys(("min_up_h", "min_down_h", "start_up_cost", "shut_down_cost"), 0.0),
-    **dict.fromkeys(("on_before_h", "start_notice_min"), np.nan),
+    **dict.fromkeys(("on_before_h", "start_notice_min", "start_up_mw", "shut_down_mw"), np.nan),
 }
 
 
@@ -35,7 +35,7 @@ def commitment_columns(
     for name, default in DEFAULTS.items():
         if name != "committable":
             columns[name] = np.where(committable, table.optional(name, default), default)
-    for name in ("min_up_h", "min_down_h", "start_up_cost", "shut_down_cost", "start_notice_min"):
+    for name in (name for name in DEFAULTS if name not in ("committable", "on_before_h")):
         table.fault(columns[name] < 0, name, "negative", "Give zero or more, or NaN for none")
     for name in ("start_up_cost", "shut_down_cost"):
         table.fault(columns[name] > LARGEST, name, f"beyond {LARGEST:g}", "Give a finite cost")

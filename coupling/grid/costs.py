@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from coupling.errors import Faults
 from coupling.grid.columns import numbers
+from coupling.grid.data import Grid
 from coupling.labelled import LARGEST, Array, area_key, positions, typical
 
 _POLYNOMIAL = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
@@ -69,6 +70,28 @@ def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -
     np.subtract.at(coefficients[0], owner[flipped], (kink_slope * kink_mw)[flipped])
     np.subtract.at(coefficients[1], owner[flipped], kink_slope[flipped])
     return Curves(coefficients, owners[owner], kink_mw * sign[owner], kink_slope, row_count > 0)
+
+
+def with_discharge_kinks(grid: Grid) -> Grid:
+    """A period that stands alone has each `discharge_cost` as a kink at 0 MW.
+
+    In linked periods a store may take and give at once, so there it is a cost of the link variable.
+    """
+    grid, stores = without_discharge_kinks(grid), ~np.isnan(grid.discharge_cost) & grid.is_store
+    added = {
+        "kink": grid.unit[stores] + " discharging",
+        "kink_owner": grid.unit[stores],
+        "kink_mw": np.zeros(stores.sum()),
+        "kink_slope": grid.discharge_cost[stores],
+        "is_discharge_kink": np.ones(stores.sum(), bool),
+    }
+    columns: dict[str, Any] = {name: np.append(getattr(grid, name), added[name]) for name in added}
+    return replace(grid, **columns) if stores.any() else grid
+
+
+def without_discharge_kinks(grid: Grid) -> Grid:
+    is_discharge_kink = grid.is_discharge_kink > 0
+    return grid.select(kink=~is_discharge_kink) if is_discharge_kink.any() else grid
 
 
 def _polynomials(poly: pd.DataFrame, faults: Faults) -> Array:

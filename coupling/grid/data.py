@@ -43,7 +43,7 @@ class Grid(Columns[Array]):
     notes: tuple[str, ...] = ()  # what is doubtful in the input
     is_updated: bool = False  # whether the day-ahead schedule was made for other data
     is_real_time: bool = False  # see `model/real_time.py`
-    has_sigma_profiles: bool = False  # whether elements' `sigma_mw` differ from period to period
+    profiled: frozenset[str] = frozenset()  # what profiles set beside power: see `aspects.py`
     periods: Periods = ONE_HOUR  # several lie side by side: see `periods.py`
     first_period: Grid | None = None  # of linked periods: the first one's, before linking
     idle_branches: tuple[str, ...] = ()  # the net's other lines and transformers
@@ -272,6 +272,13 @@ class Grid(Columns[Array]):
     @property
     def upper_p_mw(self) -> Array:
         return np.fmax(self.window_mw[1], self.least_reach_mw)
+
+    @property
+    def charge_limits_mwh(self) -> tuple[Array, Array]:
+        """The least and the most that each store may hold at the period's end."""
+        most = np.fmin(self.max_e_mwh, self.max_soc * self.max_e_mwh)
+        least = np.minimum(np.fmax(self.min_e_mwh, self.min_soc * self.max_e_mwh), most)
+        return least, np.maximum(np.fmin(most, self.most_end_mwh), least)
 
     @property
     def node_need_mw(self) -> Array:

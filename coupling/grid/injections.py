@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import Faults
-from coupling.grid import commitment
+from coupling.grid import commitment, stores
 from coupling.grid.columns import Elements, kept_rows, numbers, stacked
 from coupling.labelled import Array
 
@@ -26,13 +26,12 @@ _UNIT_DEFAULTS = {
     "ramp_down_mw_per_min": np.inf,
     "reserve_cost": np.nan,
     "scheduled_p_mw": np.nan,
-    "dispatchable": True,
+    "is_dispatchable": True,
     "slack_angle_degree": np.nan,
     "is_on": True,
     "follows_weather": False,
     "unit_sigma_mw": np.nan,
-    **dict.fromkeys(("min_e_mwh", "max_e_mwh", "initial_e_mwh"), np.nan),
-    **dict.fromkeys(("charge_efficiency", "discharge_efficiency"), 1.0),
+    **stores.DEFAULTS,
     **commitment.DEFAULTS,
 }
 _WEATHER_TYPES = re.compile(r"(?i)wp|wt|pv|.*(wind|solar|photovolt).*")  # as a unit's `type`
@@ -116,11 +115,11 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
         "ramp_down_mw_per_min": ramp_down,
         "reserve_cost": reserve_cost,
         "scheduled_p_mw": scheduled,
-        "dispatchable": is_dispatchable,
+        "is_dispatchable": is_dispatchable,
         "slack_angle_degree": slack_angle,
         **commitment.commitment_columns(table, is_dispatchable, low, high),
         **(
-            _store_columns(table)
+            stores.store_columns(table)
             if table.name == "storage"
             else _weather_columns(table, is_dispatchable)
         ),
@@ -138,22 +137,6 @@ def _weather_columns(table: Elements, is_dispatchable: Array) -> dict[str, Array
 def _is_wind_or_sun(table: Elements) -> Array:
     kinds = table.frame["type"] if "type" in table.frame else [""] * len(table)
     return np.array([bool(_WEATHER_TYPES.fullmatch(str(kind))) for kind in kinds], dtype=bool)
-
-
-def _store_columns(table: Elements) -> dict[str, Array]:
-    """They are checked only once periods are linked, as a single period has no use for them."""
-
-    def column(field: str, default: float) -> Array:
-        is_given = table.frame[field].notna() if field in table.frame else False
-        return np.where(is_given, numbers(table.frame, field), default)
-
-    capacity, state_of_charge = column("max_e_mwh", np.nan), column("soc_percent", np.nan) / 100
-    return {
-        "min_e_mwh": column("min_e_mwh", 0.0),
-        "max_e_mwh": capacity,
-        "initial_e_mwh": np.where(np.isinf(capacity), np.nan, capacity) * state_of_charge,
-        **{name: column(name, 1.0) for name in ("charge_efficiency", "discharge_efficiency")},
-    }
 
 
 def _sources(table: Elements, is_fixed: Array) -> dict[str, Array]:

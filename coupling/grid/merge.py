@@ -37,7 +37,7 @@ def merged(areas: Sequence[Grid]) -> Grid:
         **{name: getattr(first, name) for name in shared_fields},
         commitment=first.commitment,
         options=first.options,
-        has_sigma_profiles=any(area.has_sigma_profiles for area in areas),
+        profiled=frozenset[str]().union(*(area.profiled for area in areas)),
         name=" + ".join(dict.fromkeys(area.name for area in areas if area.name)),
         island=grid.pieces,
         subtotal_sign=np.nan * grid.subtotal_sign,

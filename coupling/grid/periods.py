@@ -22,6 +22,10 @@ from coupling.protocol.periods import ONE_HOUR, Periods, period_suffixes
 
 _IN_PERIOD = re.compile(r" in period (\d+)\b")
 _LABELS, _MONEY, _VARYING = having(LABEL), having(MONEY), having(VARIES)
+#: Arrays that users are shown along time only if `Grid.profiled` has this word.
+_IF_PROFILED = dict.fromkeys(("cost_c1", "flow_c1", "discharge_cost"), "costs") | dict.fromkeys(
+    ("ramp_up_mw", "ramp_down_mw", "ramp_up_mw_per_min", "ramp_down_mw_per_min"), "ramps"
+)
 
 
 def first_labels(labels: Array) -> Array:
@@ -98,6 +102,7 @@ def along_time(grid: Grid, per_hour: bool = True) -> Grid:
             columns[name] = np.array(labels, grid.area_operator.dtype if is_area else object)
         else:
             varies = name in _VARYING or (name in _MONEY and not per_hour)
+            varies |= _IF_PROFILED.get(name) in grid.profiled
             columns[name] = values if varies else values[0]
     columns["error_mw"] = np.zeros((0, len(columns["node"])))
     return replace(grid, **columns, time=grid.periods.time, periods=ONE_HOUR, extensions=())

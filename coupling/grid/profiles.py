@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +13,20 @@ from coupling.files.headings import IN_MW
 from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Reading
 from coupling.files.sheets import Source
+from coupling.grid.aspects import LIMITS, Aspect, spans, what_is_profiled, with_settings
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
-from coupling.grid.targets import ON, SIGMA, SIZE, Match, Targets, revised, with_settings
-from coupling.labelled import Array, is_of
-from coupling.protocol.periods import ONE_HOUR, Periods
+from coupling.grid.targets import Match, Target, Targets, most_specific, revised
+from coupling.labelled import LARGEST, Array, is_of
+from coupling.protocol.periods import ONE_HOUR, Periods, in_hours
 
 _SECOND_H = 1 / 3600
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent
+_AMOUNTS = {Aspect.SIGMA: "a sigma", Aspect.INFLOW: "an inflow", Aspect.DISCHARGE_COST: "a cost"}
+_EMERGENCY_LIMITS = (
+    "The profiles change some branches' limits, but not those after an outage, which stay as the "
+    "net gives them."
+)
 
 
 @dataclass(frozen=True)
@@ -88,17 +95,17 @@ class Profiles:
         return replace(part, periods=hour)
 
     def with_notes_and_weather(self, grid: Grid) -> Grid:
-        """The grid with the table's notes, and with `follows_weather` set.
+        """The grid with the table's notes, and with `follows_weather` and `profiled` set.
 
         A controllable sgen that has a forecast is taken to be wind or sun.
         """
-        matches = list(filter(None, [self.match, self.update.match if self.update else None]))
-        sets_sigma = any((match.column[:, SIGMA] >= 0).any() for match in matches)
-        columns = np.array([match.column[:, SIZE, len(grid.source) :] for match in matches])
-        has_forecast = (columns >= 0).any(axis=(0, 1))
+        assert self.match
+        is_forecast = self.match.is_set | (self.update.match.is_set if self.update else False)
+        has_forecast = is_forecast[Aspect.MAX, spans(grid)[1]]
         follows = grid.follows_weather | (has_forecast & is_of(grid.unit, "sgen"))
-        notes = grid.notes + self.notes
-        return replace(grid, follows_weather=follows, notes=notes, has_sigma_profiles=sets_sigma)
+        profiled = grid.profiled | what_is_profiled(grid, is_forecast)
+        notes = self.notes + (_EMERGENCY_LIMITS,) * (grid.is_secured and LIMITS in profiled)
+        return replace(grid, follows_weather=follows, notes=grid.notes + notes, profiled=profiled)
 
     def lead_h(self, row: int, now: Any) -> float:
         """The hours from the issue of a period's forecast, as it is known by now, to its start.
@@ -108,8 +115,7 @@ class Profiles:
         if now is not None and self.update and self.update.issued is not None:
             issued = self.update.issued[(self.update.period == row) & (self.update.issued <= now)]
             now = issued[-1] if len(issued) else None
-        hour = np.timedelta64(3600, "s") if self.periods.time.dtype.kind == "M" else 1
-        return np.inf if now is None else float((self.periods.time[row] - now) / hour)
+        return np.inf if now is None else float(in_hours(self.periods.time[row] - now))
 
     def steps(self, row: int) -> Array:
         """The share of a period that each of its steps in real time lasts."""
@@ -127,7 +133,7 @@ class Profiles:
         for table, is_known in ((self.update, now is not None), (self.actual, has_happened)):
             if table and is_known:
                 settings = table.applied_to(settings, row, now, step)
-        return with_settings(grid, settings)
+        return with_settings(grid, most_specific(settings))
 
 
 #: One hour of the net as it stands.
@@ -180,28 +186,40 @@ def read_profiles(
 def _matched(table: ProfileTable, targets: Targets, faults: Faults) -> Match:
     match = targets.matched(table.names)
     for name, values in zip(table.names, table.values.T, strict=True):
-        is_switch = targets.target_of(name).aspect == ON
-        if is_switch and (is_invalid := ~np.isin(np.nan_to_num(values), (0, 1))).any():
-            problem = f"{name!r} is {values[is_invalid.argmax()]:g}. Give 1 for on, and 0 for off"
-            raise table.complain(is_invalid.argmax(), problem)
-        if targets.target_of(name).aspect == SIGMA and (is_invalid := values < 0).any():
-            problem = f"{name!r} is {values[is_invalid.argmax()]:g}. Give a sigma from 0"
-            raise table.complain(is_invalid.argmax(), problem)
-        if (
-            not IN_MW.search(name)
-            and (is_invalid := (values < 0) | (values > _LARGEST_FACTOR)).any()
-        ):
-            raise table.complain(
-                is_invalid.argmax(),
-                f"{name!r} is {values[is_invalid.argmax()]:g}, which is no factor from 0 to "
-                f"{_LARGEST_FACTOR:g}. Name the column '{name} MW' or '{name} %', or pass "
-                f"columns={{{name!r}: 'MW'}} (--column '{name}=MW')",
-            )
-    if unused := [name for name in table.left_out if targets.target_of(name).elements.any()]:
+        for is_invalid, problem in _invalid_values(name, values, targets.target_of(name), targets):
+            if is_invalid.any():
+                row = is_invalid.argmax()
+                raise table.complain(row, f"{name!r} is {values[row]:g}{problem}")
+    if unused := [name for name in table.left_out if targets.target_of(name).elements.size]:
         faults.note(
             f"The column {listed(map(repr, unused))} is not in columns=, so it is not used."
         )
     return match
+
+
+def _invalid_values(
+    name: str, values: Array, target: Target, targets: Targets
+) -> Iterator[tuple[Array, str]]:
+    """For each rule of a column: the rows that break it, and the end of the complaint."""
+    aspect = target.aspect
+    if aspect == Aspect.ON:
+        yield ~np.isin(np.nan_to_num(values), (0, 1)), ". Give 1 for on, and 0 for off"
+    if aspect in (Aspect.SIGMA, Aspect.INFLOW, Aspect.DISCHARGE_COST):
+        yield values < 0, f". Give {_AMOUNTS[aspect]} from 0"
+    if aspect == Aspect.MAX and targets.has_ac_branch(target):
+        yield values < 0, ". Give a limit from 0"
+    if aspect in (Aspect.MIN_SOC, Aspect.MAX_SOC):
+        yield np.abs(values) > 1, ". Give a share of max_e_mwh, such as 0.8"
+    elif aspect in (Aspect.COST, Aspect.DISCHARGE_COST):
+        yield np.abs(values) > LARGEST, ". Give the costs in a larger unit of money"
+    elif aspect in (Aspect.RAMP_UP, Aspect.RAMP_DOWN):
+        yield values < 0, ". Give a factor from 0"
+    elif not IN_MW.search(name):
+        problem = (
+            f", which is no factor from 0 to {_LARGEST_FACTOR:g}. Name the column '{name} MW' or "
+            f"'{name} %', or pass columns={{{name!r}: 'MW'}} (--column '{name}=MW')"
+        )
+        yield (values < 0) | (values > _LARGEST_FACTOR), problem
 
 
 def _update(
@@ -231,18 +249,17 @@ def _update(
     return Update(period, issued, table.names, table.values[row], match)
 
 
-def _in_hours(table: ProfileTable, periods: Periods) -> tuple[Array, Array, Array, Array]:
+def _spans_h(table: ProfileTable, periods: Periods) -> tuple[Array, Array, Array, Array]:
     """The start and the end of each row, and then of each period, from the first one's start."""
-    hour = np.timedelta64(3600, "s") if periods.time.dtype.kind == "M" else 1
-    period_start = (periods.time - periods.time[0]) / hour
-    start = (table.times.values[table.period] - periods.time[0]) / hour
+    period_start = in_hours(periods.time - periods.time[0])
+    start = in_hours(table.times.values[table.period] - periods.time[0])
     end = start + table.times.duration_h[table.period]
     return start, end, period_start, period_start + periods.duration_h
 
 
 def _steps(table: ProfileTable, periods: Periods) -> tuple[Array, Array] | None:
     """Each row's period and its share of that, or None if no row is shorter than its period."""
-    start, end, period_start, period_end = _in_hours(table, periods)
+    start, end, period_start, period_end = _spans_h(table, periods)
     period = np.searchsorted(period_end, start + _SECOND_H / 2).clip(None, len(periods) - 1)
     is_inside = (start > period_start[period] - _SECOND_H) & (end < period_end[period] + _SECOND_H)
     if not (is_inside & (end - start < periods.duration_h[period] - _SECOND_H)).any():
@@ -264,7 +281,7 @@ def _covered_periods(table: ProfileTable, periods: Periods) -> tuple[Array, Arra
 
     A forecast with a time of issue may reach beyond the periods.
     """
-    start, end, period_start, period_end = _in_hours(table, periods)
+    start, end, period_start, period_end = _spans_h(table, periods)
     first_period = np.searchsorted(period_end, start + _SECOND_H / 2)
     stop_period = np.searchsorted(period_start, end - _SECOND_H / 2)
     is_within = stop_period > first_period

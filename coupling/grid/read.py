@@ -17,7 +17,7 @@ from coupling.grid.areas import Areas, is_count, read_bus_areas, typed_labels
 from coupling.grid.branches import Wiring, read_branches
 from coupling.grid.columns import flags, kept_rows, names, numbers
 from coupling.grid.contingencies import CAN_FAIL
-from coupling.grid.costs import Curves, read_costs
+from coupling.grid.costs import Curves, read_costs, with_discharge_kinks
 from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN, read_injections
 from coupling.grid.interfaces import read_interfaces
@@ -123,16 +123,18 @@ def read_net(
         "kink_owner": curves.kink_owner,
         "kink_mw": curves.kink_mw,
         "kink_slope": curves.kink_slope,
+        "is_discharge_kink": np.zeros(len(curves.kink_mw), bool),
         **dict.fromkeys(("area", "area_operator"), np.unique(node_area)),
         **read_interfaces(net, branches["branch"], faults),
     }
-    return Grid.of(
+    grid = Grid.of(
         columns,
         name=str(net.get("name") or ""),
         notes=tuple(faults.notes),
         idle_branches=_idle_branches(net, branches["branch"]),
         angle_scale=typical(branches["susceptance"][is_tie], typical(branches["susceptance"])),
     )
+    return with_discharge_kinks(grid)
 
 
 def checked_tables(net: pandapowerNet, faults: Faults) -> pandapowerNet:
@@ -262,8 +264,8 @@ def _curves(
     unit_count = len(units["unit"])
     sign = [INJECTION_SIGN[label.partition(":")[0]] for label in units["unit"]]
     owners = np.concatenate([units["unit"], branches["branch"]])
-    curves = read_costs(net, owners, np.append(sign, branches.pop("flow_direction")), faults)
-    is_dispatchable = units.pop("dispatchable")
+    curves = read_costs(net, owners, np.append(sign, branches["flow_direction"]), faults)
+    is_dispatchable = units["is_dispatchable"]
     needs_cost = is_dispatchable & np.array(
         [not label.startswith("storage:") for label in units["unit"]], dtype=bool
     )

@@ -23,6 +23,10 @@ _UNIT_COLUMNS = (
     "reserve_cost",
     *commitment.DEFAULTS,
 )
+_STORE_COLUMNS = (
+    *("charge_efficiency", "discharge_efficiency", "standing_loss", "inflow_mw"),
+    *("discharge_cost", "spill_cost", "last_charge"),
+)
 _LOADINGS = ("max_loading_percent", "max_loading_percent_nminus1")
 _BRANCH_COLUMNS = (*_LOADINGS, "min_angle_degree", "max_angle_degree")
 #: The columns that are read, beside those that an empty net has.
@@ -30,9 +34,9 @@ _OPTIONAL = {
     "bus": ("area",),
     "ext_grid": (*_UNIT_COLUMNS, "p_mw"),
     **dict.fromkeys(("gen", "sgen", "load"), (*_UNIT_COLUMNS, "sigma_mw")),
-    "storage": (*_UNIT_COLUMNS, "sigma_mw", "charge_efficiency", "discharge_efficiency"),
+    "storage": (*_UNIT_COLUMNS, "sigma_mw", *_STORE_COLUMNS),
     **dict.fromkeys(("line", "trafo", "trafo3w", "impedance"), _BRANCH_COLUMNS),
-    "dcline": ("min_p_mw",),
+    "dcline": ("min_p_mw", "to_per_from"),
     "pwl_cost": ("cp0_eur",),
     "interface": ("branches", "min_p_mw", "max_p_mw", "in_service"),
     **dict.fromkeys(("switch", "shunt", "ward", "xward", "motor", "poly_cost"), ()),
@@ -42,7 +46,9 @@ _LOOKALIKES = ("min_q_mvar", "max_q_mvar", "min_e_mwh", "max_e_mwh")
 _UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
 #: Patterns that show what an unused column of a dispatchable unit is about, each with advice.
 _STORE_HINTS = (
-    (r"self_?discharge|standing_?loss|leak|inflow|spill", "no store loses or gains energy at rest"),
+    (r"self_?discharge|standing_?loss|leak", "give standing_loss, as the share lost in an hour"),
+    (r"inflow|spill", "give inflow_mw, which a store may spill"),
+    (r"cyclic", "give last_charge"),
     (r"efficien|round_?trip|^eta(_|$)", "give charge_efficiency and discharge_efficiency, as 0.9"),
 )
 _ON_COMMITMENT = "give committable, min_up_h, min_down_h, start_up_cost and shut_down_cost"

@@ -107,6 +107,7 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
         for name in ("angle_scale", "reserve", "time", "is_secured", "is_updated", "has_prefixes")
     }
     shared_fields |= {"commitment": grid.commitment, "options": grid.options}
+    shared_fields["profiled"] = grid.profiled
     return Grid.of(columns, extensions=extensions, periods=grid.periods, **shared_fields)
 
 

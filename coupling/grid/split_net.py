@@ -154,6 +154,7 @@ class _WholeNet:
         values = self._net[cut.table].loc[cut.index].to_dict() | {"from_bus": border} | state
         if cut.table == "dcline":
             values |= {"loss_percent": 0.0, "min_p_mw": -np.inf, "max_p_mw": np.inf}
+            values |= {"to_per_from": 1.0} if "to_per_from" in values else {}
             values |= {"loss_mw": 0.0} if self._sends_backward(cut) else {}
         _append(
             rows,

@@ -32,6 +32,12 @@ _COMMITMENT = [
     Read("committable", "If true, the market decides whether it runs.", True),
     Read("min_up_h min_down_h", "How long a committable unit stays on, and off.", True),
     Read("start_up_cost shut_down_cost", "What it pays each time, in $.", True),
+    Read(
+        "start_up_mw shut_down_mw",
+        "The most that it makes in the period of a start, and in the last before a stop. By "
+        "default it is the larger of `min_p_mw` and one period's ramp.",
+        True,
+    ),
     Read("on_before_h", "Its hours on before the first period, or negative for hours off.", True),
     Read("start_notice_min", "If this is within `window_min`, it may be started intraday.", True),
 ]
@@ -113,6 +119,15 @@ READ: dict[str, list[Read]] = {
         Read(
             "charge_efficiency discharge_efficiency", "Above 0, and at most 1, the default.", True
         ),
+        Read("standing_loss", "The share of its charge that it loses in an hour.", True),
+        Read("inflow_mw", "What flows into its charge, such as a river. It may spill that.", True),
+        Read("discharge_cost spill_cost", "Per MWh that it gives, and that it spills.", True),
+        Read(
+            "last_charge",
+            'How it ends a day-ahead market: "refilled" to its first charge, the default; "free"; '
+            'or "cyclic", on a first charge that the market picks.',
+            True,
+        ),
     ],
     "shunt": [
         *_AT_A_BUS,
@@ -192,6 +207,13 @@ READ: dict[str, list[Read]] = {
             "min_p_mw", "With `max_p_mw`, a signed range. Across zero, it can have no loss.", True
         ),
         Read("loss_percent loss_mw", "Its losses."),
+        Read(
+            "to_per_from",
+            "In place of `loss_percent`: the MW that it gives at its to-bus for each that it takes "
+            "at its from-bus. That holds for a negative flow too, and it may run against another "
+            "link.",
+            True,
+        ),
     ],
     "poly_cost": [
         _COST_OWNER,

@@ -72,7 +72,8 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
             _add_security(model, grid)
         links = links_of(grid, owners)
         period_ramps(model, links)
-        storage_balance(model, links)
+        for cost in storage_balance(model, links):
+            model.add_objective(model.objective.expression + cost, overwrite=True)
         _constrain(
             model, grid, {area: function for area, function in functions.items() if function}
         )

@@ -11,10 +11,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from coupling.coordinator.choice import CENTRAL, Method
-from coupling.coordinator.run import Round
 from coupling.errors import InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
@@ -23,6 +21,7 @@ from coupling.keywords import about, takes
 from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import checked_grid
+from coupling.market.progress import Display, Progress
 from coupling.market.real_time import Figures, Scheduled
 from coupling.market.separate import couple_separately
 from coupling.market.session import Session
@@ -39,7 +38,6 @@ from coupling.transport.cluster import WAIT_S, Cluster
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-Progress = bool | Callable[[int, float], None]
 MESSAGE_LOG = FileKind(
     "message log", (".jsonl", ".json", ".txt"), has_marker(b'"received": {"kind": ')
 )
@@ -134,6 +132,7 @@ def intraday_market(
     check_size(grid, len(rows.periods), method)
     with Horizons(grid, options, method, hosting) as horizons:
         before = State.of(grid)
+        hosting.report("day-ahead market")
         market = horizons.intraday(rows, horizons.day_ahead(rows, before), before)
         for note in market.notes[len(grid.notes) :]:
             warn(note)
@@ -146,10 +145,10 @@ def hosted(options: Coupling) -> Iterator[tuple[Hosting, Callable[[], None]]]:
     """Where a run's operators are, and a function that ends its progress line."""
     cluster = None if options.client is None else Cluster(options.client, options.wait_s)
     with ExitStack() as stack:
-        display = stack.enter_context(closing(_Display(options.progress)))
+        display = stack.enter_context(closing(Display(options.progress)))
         log = stack.enter_context(_logging(options.message_log))
         yield (
-            Hosting(cluster, True, display.pulse, display.watch, log, display.report),
+            Hosting(cluster, True, display.watch, log, display.report),
             display.close,
         )
 
@@ -163,6 +162,7 @@ def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMar
         intraday_market(net, options, options, hosting) as (horizons, grid, rows),
     ):
         session, realised = horizons.session(grid), list[Figures]()
+        hosting.report("round 1" if options.options else "intraday market")
         result = session.intraday(grid)
         if rows.actual and result.feasible:
             hosting.report("balancing in real time")
@@ -213,39 +213,6 @@ def stopped_early(grid: Grid, result: Result, method: Method) -> str:
             f"round's, with a mismatch of {result.mismatch_mw:.3g} MW."
         )
     return f"{opening} {state} Raise max_rounds to go on."
-
-
-class _Display:
-    """Calls the user's function after each round, or keeps a progress line running."""
-
-    def __init__(self, progress: Progress) -> None:
-        self._callback = progress if callable(progress) else None
-        self._round = 0
-        line = "{desc} [{elapsed}]"
-        shown = not self._callback and bool(progress)
-        self._bar = (
-            tqdm(desc="round 1", bar_format=line, leave=False, miniters=0) if shown else None
-        )
-
-    def watch(self, result: Round) -> None:
-        self._round += 1
-        if self._callback:
-            self._callback(self._round, result.mismatch_mw)
-        elif not result.converged:
-            self.report(f"round {self._round + 1}, mismatch {result.mismatch_mw:.3g} MW")
-
-    def report(self, text: str) -> None:
-        if self._bar is not None:
-            self._bar.set_description_str(text, refresh=False)
-            self._bar.update(0)
-
-    def pulse(self) -> None:
-        if self._bar is not None:
-            self._bar.update(0)
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid
 from coupling.grid.periods import by_period, with_times
 from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
+from coupling.grid.stores import check_stores
 from coupling.labelled import Array
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
@@ -23,7 +24,6 @@ from coupling.market.real_time import RealTime, Scheduled
 from coupling.market.session import Session
 from coupling.model.commitment import as_planned
 from coupling.model.horizon import State, linked, store_targets
-from coupling.model.links import check_stores
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
@@ -47,7 +47,8 @@ def check_size(grid: Grid, periods: int, method: Method) -> None:
         raise InputError(
             f"{periods:,} periods are too many for one market: the limit for this net and "
             f"mechanism is {most:,}. Clear them in rolling windows, as with `coupling series "
-            "--horizon 24` or run_series(horizon=24)."
+            "--horizon 24` or run_series(horizon=24). Or take fewer, as with --hours for a PyPSA "
+            "file."
         )
 
 
@@ -146,7 +147,7 @@ class Horizons:
         grids = [
             in_period(self._grid, self._settings, rows, row) for row in range(len(rows.periods))
         ]
-        refilled = store_targets(grids[:count], rows.periods, before)
+        refilled = store_targets(grids[:count], rows.periods, before)[0]
         grids[count - 1] = replace(grids[count - 1], min_e_mwh=refilled)
         return self.joined(grids, rows.periods, before)
 

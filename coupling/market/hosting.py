@@ -29,14 +29,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Hosting:
-    """Where the operators run, and who follows them. `pulse` is called often while they work."""
+    """Where the operators run, and who follows them."""
 
     cluster: Cluster | None = None
-    threads: bool = True
-    pulse: Callable[[], None] = lambda: None
+    uses_helpers: bool = True  # see `transport/helpers.py`
     watch: Callable[[Round], None] = lambda _: None  # of the intraday market
     log: Log | None = None
-    report: Callable[[str], None] = lambda _: None  # how far the commitment has come
+    report: Callable[[str], None] = lambda _: None  # what is being done, for a progress line
 
 
 class HostedOperators:
@@ -51,10 +50,10 @@ class HostedOperators:
     def _operators(self) -> LocalOperators | WorkerOperators:
         hosting = self._hosting
         if hosting.cluster is None:
-            return LocalOperators(self._black_boxes, hosting.threads, hosting.pulse)
+            return LocalOperators(self._black_boxes, hosting.uses_helpers)
         from coupling.transport.workers import WorkerOperators  # distributed is slow to import
 
-        return WorkerOperators(hosting.cluster, self._areas, self._black_boxes, hosting.pulse)
+        return WorkerOperators(hosting.cluster, self._areas, self._black_boxes)
 
     def load(self, areas: list[Grid]) -> None:
         """Hand each operator its area's grid, from which it makes the next markets."""

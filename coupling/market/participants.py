@@ -22,7 +22,12 @@ from coupling.grid.labels import element_of
 from coupling.grid.merge import catalogue
 from coupling.grid.pairs import NO_PAIRS
 from coupling.grid.profiles import Profiles
-from coupling.grid.profiles_by_area import profiles_by_area, unchanging
+from coupling.grid.profiles_by_area import (
+    profiles_by_area,
+    tie_ratings,
+    unchanging,
+    with_tie_ratings,
+)
 from coupling.keywords import described
 from coupling.labelled import area_key
 from coupling.market.horizons import Horizons, check_size, schedules_by_period, with_profile_notes
@@ -36,7 +41,7 @@ from coupling.model.reserve import by_area, by_node
 from coupling.model.settings import Settings, is_by_area
 from coupling.operator.result import AreaResult
 from coupling.protocol.borders import AskBorder, AskBorderNames, AskTaken, Connect, Meet
-from coupling.protocol.markets import AskPeriods, Begin, KeepSchedule
+from coupling.protocol.markets import AskPeriods, AskRatings, Begin, KeepSchedule
 from coupling.protocol.messages import Request
 from coupling.protocol.periods import Periods
 from coupling.protocol.real_time import AskSteps, Balance, KeepBalance, Steps
@@ -141,8 +146,11 @@ class Participants:
                 return self.nets.deliver(requests)
             case AskPeriods(is_linked):
                 return self._read_forecasts(is_linked)
-            case Begin(periods):
-                self._begin(periods)
+            case AskRatings():
+                grids = (grid for grid, *_ in self._prepared)
+                return list(map(tie_ratings, grids, self._tables))
+            case Begin():
+                self._begin(requests)  # type: ignore[arg-type]
                 return [bool(area.grid.committable.any()) for area in self.markets]
             case KeepSchedule() as request:
                 self._keep_schedules(request)
@@ -192,11 +200,13 @@ class Participants:
         self._tables = profiles_by_area([grid for grid, *_ in self._prepared], self._forecasts)
         return [table.periods if table else None for table in self._tables]
 
-    def _begin(self, periods: Periods) -> None:
-        self.markets = [
-            AreaMarkets(grid, table or unchanging(grid, periods), settings, method)
-            for (grid, settings, method), table in zip(self._prepared, self._tables, strict=True)
-        ]
+    def _begin(self, requests: Sequence[Begin]) -> None:
+        self.markets = []
+        for (grid, settings, method), table, begin in zip(
+            self._prepared, self._tables, requests, strict=True
+        ):
+            rows = with_tie_ratings(grid, table or unchanging(grid, begin.periods), begin.ratings)
+            self.markets.append(AreaMarkets(grid, rows, settings, method))
         self.operators.load([area.day_ahead for area in self.markets])
 
     def _keep_schedules(self, request: KeepSchedule) -> None:

@@ -57,9 +57,9 @@ class RealTime:
         if step == 0:
             self._plan, self._elapsed = Plan.of(scheduled.grid, scheduled.outcome, period), 0.0
             self._periods.append({})
-            self._position = self._position._replace(
-                energy_mwh=self._position.energy_mwh + 0 * self._plan.energy_mwh[0]
-            )
+            known_mwh, planned_mwh = self._position.energy_mwh, self._plan.energy_mwh[0]
+            energy_mwh = np.where(np.isnan(known_mwh + planned_mwh), planned_mwh, known_mwh)
+            self._position = self._position._replace(energy_mwh=energy_mwh)
         row = scheduled.first_row + period
         now = rows.periods.time[row]  # what the table leaves out stays as it was last forecast
         own_step = min(step, len(rows.steps(row)) - 1)  # a neighbour's table may have more
@@ -70,7 +70,7 @@ class RealTime:
     def record(self, outcome: Outcome, rounds: int) -> None:
         """Take the outcome of the last `market`."""
         self._position = self._balancer.after(
-            self._plan, self._position, outcome.p_mw, self._step.hours
+            self._plan, self._actual, self._position, outcome.p_mw, self._step.hours
         )
         self._elapsed += self._share
         figures = self._periods[-1]

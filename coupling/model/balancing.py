@@ -30,9 +30,10 @@ _UNIT_PENALTY, _EXPORT_PENALTY = 10.0, 1000.0
 
 def within_charge(grid: Grid, schedule: Outcome, energy_mwh: Array, hours: float) -> Grid:
     """The grid with each store limited to what its energy, by unit, allows for these hours."""
+    spare_mwh = energy_mwh + hours * grid.inflow_mw - grid.min_e_mwh
     with np.errstate(divide="ignore", invalid="ignore"):
         min_p_mw = (energy_mwh - grid.max_e_mwh) / (hours * grid.charge_efficiency)
-        max_p_mw = (energy_mwh - grid.min_e_mwh) * grid.discharge_efficiency / hours
+        max_p_mw = spare_mwh * grid.discharge_efficiency / hours
     return replace(
         grid,
         min_p_mw=np.fmax(grid.min_p_mw, np.minimum(min_p_mw, schedule.p_mw)),

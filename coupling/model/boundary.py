@@ -18,6 +18,7 @@ def ties_of(grid: Grid) -> Ties:
         susceptance=grid.susceptance[is_tie],
         shift_rad=grid.shift_rad[is_tie],
         shares=np.stack([grid.from_share[is_tie], grid.to_share[is_tie]]),
+        is_lossy=grid.is_lossy[is_tie] > 0,
         min_flow_mw=grid.min_flow_mw[is_tie],
         max_flow_mw=grid.max_flow_mw[is_tie],
         end_points=grid.tie_nodes,

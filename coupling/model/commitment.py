@@ -5,8 +5,8 @@ is fixed, the market is convex again, and every mechanism and analysis takes it 
 
 - A unit that is off has the limits 0 and 0, and no constant cost.
 - The cost of a start or a stop is a constant of the period in which it happens.
-- In the period of a start, and in the last before a stop, a unit makes at most the larger of its
-  minimum and one period's ramp.
+- In the period of a start, and in the last before a stop, a unit makes at most its `start_up_mw`
+  or `shut_down_mw`. Without those it is the larger of its minimum and one period's ramp.
 
 A unit is *unavailable* where the profiles switch it off. That ends any time up that it still owes
 from before the first period. It has *tripped* if the day-ahead market had it on there. A trip frees
@@ -71,18 +71,22 @@ def choices(grid: Grid) -> Choices:
     min_h = np.where(on_before_h > 0, grid.min_up_h[units[0]], grid.min_down_h[units[0]])
     with np.errstate(invalid="ignore"):
         is_still_bound = np.abs(on_before_h) + start_h[:, None] < min_h - SAME_H
-    minutes = 60 * np.append(periods.since_h, periods.since_h[-1])[:, None]
-    start_mw = np.maximum(grid.min_p_mw[units], grid.ramp_up_mw_per_min[units] * minutes[:-1])
-    stop_mw = np.maximum(grid.min_p_mw[units], grid.ramp_down_mw_per_min[units] * minutes[1:])
+    minutes = 60 * periods.since_h[:, None]
+    rise_mw, fall_mw = (
+        rate[units] * minutes for rate in (grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min)
+    )
+    min_p_mw, shut_down_mw = grid.min_p_mw[units], grid.shut_down_mw[units[0]]
+    start_mw = _switching_mw(min_p_mw, grid.start_up_mw[units[0]], rise_mw)
+    stop_mw = _switching_mw(min_p_mw, shut_down_mw, np.vstack([fall_mw[1:], fall_mw[-1]]))
 
     has_to_stay_on = is_still_bound & (on_before_h > 0)
     has_to_stay_on[1:] &= np.logical_and.accumulate(is_available)[:-1]
     is_planned = grid.day_ahead_on[units] > 0
     is_free = np.isnan(grid.day_ahead_on[units]) | (grid.is_fast[units] > 0)
     has_tripped = is_planned & ~is_available
-    lowest_mw = _lowest_output_mw(grid, units, minutes[:-1])
-    first_stop_mw = np.maximum(grid.min_p_mw[units], grid.ramp_down_mw_per_min[units] * minutes[0])
-    has_to_stay_on[0] |= lowest_mw[0] > first_stop_mw[0] + NOTICEABLE * grid.typical_mw
+    lowest_mw = _lowest_output_mw(grid, units, minutes)
+    first_stop_mw = _switching_mw(min_p_mw[0], shut_down_mw, fall_mw[0])
+    has_to_stay_on[0] |= lowest_mw[0] > first_stop_mw + NOTICEABLE * grid.typical_mw
     is_needed_soon = grid.day_ahead_next_on_h[units] < grid.min_down_h[units] - SAME_H
     may_stop = ~(is_needed_soon & is_available & is_free)
     has_to_stay_on |= np.logical_and.accumulate(~may_stop) & (on_before_h > 0)
@@ -96,6 +100,11 @@ def choices(grid: Grid) -> Choices:
     return Choices(
         units, start_h, was_on, must_run, may_run, may_stop, has_tripped, start_mw, stop_mw
     )
+
+
+def _switching_mw(min_p_mw: Array, stated_mw: Array, ramp_mw: Array) -> Array:
+    """The most that units make next to a start or a stop. It is never below their minimum."""
+    return np.maximum(min_p_mw, np.where(np.isnan(stated_mw), ramp_mw, stated_mw))
 
 
 def _lowest_output_mw(grid: Grid, units: Array, minutes: Array) -> Array:
@@ -145,16 +154,19 @@ def stop_limits(grid: Grid, rules: Choices, runs: Array) -> Array:
     return limits_mw
 
 
-def plan_ahead(runs: Array, min_p_mw: Array, fall_mw_per_min: Array, since_h: Array) -> Array:
+def plan_ahead(
+    runs: Array, min_p_mw: Array, fall_mw_per_min: Array, shut_down_mw: Array, since_h: Array
+) -> Array:
     """(2, period, unit): `day_ahead_stop_mw` and `day_ahead_next_on_h` of this commitment.
 
     By these, a rolling window knows what the schedule needs of a unit beyond its end.
     """
     stop_mw, next_on_h = ahead = np.full((2, *runs.shape), np.inf)
     next_on_h[runs] = 0.0
+    fall_mw_per_min = np.broadcast_to(fall_mw_per_min, runs.shape)
     for period in range(len(runs) - 2, -1, -1):
-        fall_mw = 60 * since_h[period + 1] * fall_mw_per_min
-        at_a_stop = np.maximum(min_p_mw[period], fall_mw)
+        fall_mw = 60 * since_h[period + 1] * fall_mw_per_min[period + 1]
+        at_a_stop = _switching_mw(min_p_mw[period], shut_down_mw, fall_mw)
         from_here = np.where(runs[period + 1], stop_mw[period + 1] + fall_mw, at_a_stop)
         stop_mw[period] = np.where(runs[period], from_here, np.inf)
         next_on_h[period] = np.where(runs[period], 0.0, next_on_h[period + 1] + since_h[period])

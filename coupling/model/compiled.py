@@ -4,7 +4,7 @@
     subject to  lower <= x <= upper,  row_lower <= matrix @ x <= row_upper
 
 Building a model is slow, so it is done once for a network. `Compiled.for_market` then sets the
-bounds of one market, and appends the rows and columns that differ from market to market.
+bounds and linear costs of one market, and appends the rows and columns that differ between markets.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class Compiled(NamedProgram):
         return replace(self, program=Program(matrix, old.cost, old.curvature, *bounds))
 
     def for_market(self, grid: Grid) -> Compiled:
-        """The model with this grid's demand, reserve, limits, security, options and extensions."""
+        """The model with this grid's demand, reserve, limits, linear costs and added rows."""
         (lower, upper), width = self.program.all_bounds(), len(self.program.cost)
         flow, need = self.columns["flow"], grid.node_need_mw
         lower[self.units], upper[self.units] = grid.lower_p_mw, grid.upper_p_mw
@@ -65,7 +65,10 @@ class Compiled(NamedProgram):
         if len(chance := width + self.rows["chance_constraint"]):
             lower[chance] = need = grid.area_need_mw
             upper[chance] = np.where(grid.as_printed | np.isinf(need), np.inf, need)
-        model = replace(self, program=self.program.with_bounds(lower, upper))
+        cost = self.program.cost.copy()
+        cost[self.units], cost[flow] = grid.cost_c1, grid.flow_c1
+        cost[self.columns["above_kink"]] = grid.kink_slope
+        model = replace(self, program=replace(self.program, cost=cost).with_bounds(lower, upper))
         if len(grid.pairs) or grid.relayed:
             model = model._with_security(grid)
         if grid.relaxation:

@@ -43,10 +43,11 @@ def scheduled(
     if grid.is_committed or proof.is_known:
         grid = _with_commitment(grid, result, proof, relaxed_price)
     remove_idle_cycling(grid, result)
-    stored, stores = link_values(grid, result), links_of(grid).stores
-    energy, cycled = np.full((2, len(grid.unit)), np.nan)
-    energy[stores] = stored["energy"]
-    cycled[stores] = np.minimum(stored["charge"], stored["discharge"])
+    stored, links = link_values(grid, result), links_of(grid)
+    energy, start, cycled = np.full((3, len(grid.unit)), np.nan)
+    energy[links.stores] = stored["energy"]
+    start[links.stores] = links.energy_before(stored["energy"])
+    cycled[links.stores] = np.minimum(stored["charge"], stored["discharge"])
     return replace(
         grid,
         day_ahead_p_mw=result.p_mw,
@@ -60,6 +61,7 @@ def scheduled(
         day_ahead_area_cost=cost_without_penalty(grid, result),
         day_ahead_rounds=np.full(len(grid.area), rounds),
         day_ahead_energy_mwh=energy,
+        day_ahead_start_mwh=start,
         day_ahead_cycled_mw=cycled,
         day_ahead_unsecured_p_mw=unsecured_p_mw,
     )
@@ -68,8 +70,9 @@ def scheduled(
 def _with_commitment(grid: Grid, result: Outcome, proof: Proof, price: Array | float) -> Grid:
     units, areas = period_rows(grid, "unit"), np.ones(len(grid.area))
     runs = (grid.is_on[units] > 0) | ~(grid.committable[units] > 0)
-    fall_mw_per_min, ahead = grid.ramp_down_mw_per_min[units[0]], np.zeros((2, len(grid.unit)))
-    ahead[:, units] = plan_ahead(runs, grid.min_p_mw[units], fall_mw_per_min, grid.periods.since_h)
+    ahead = np.zeros((2, len(grid.unit)))
+    limits = grid.min_p_mw[units], grid.ramp_down_mw_per_min[units], grid.shut_down_mw[units[0]]
+    ahead[:, units] = plan_ahead(runs, *limits, grid.periods.since_h)
     return replace(
         grid,
         day_ahead_on=1.0 * grid.is_on,

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coupling.grid.costs import without_discharge_kinks
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows, unrolled
 from coupling.labelled import Array, total_by
 from coupling.model.commitment import hours_on
-from coupling.model.links import with_links
+from coupling.model.links import retention, with_links
 from coupling.model.outcome import Outcome
 from coupling.model.stored import link_values
 from coupling.protocol.periods import Periods
@@ -27,18 +28,20 @@ class State:
     energy_mwh: Array
     on_h: Array | float = np.nan
     catches_up: bool = True  # whether a store that is behind its schedule has to make up for it
+    is_first: bool = False  # whether the charges are still the net's own
 
     @staticmethod
     def of(grid: Grid) -> State:
         """The state that the net itself gives: free output, and its first charges and states."""
-        return State(np.full(len(grid.unit), np.nan), grid.initial_e_mwh, grid.on_before_h)
+        free_output = np.full(len(grid.unit), np.nan)
+        return State(free_output, grid.initial_e_mwh, grid.on_before_h, is_first=True)
 
     @property
     def has_output(self) -> bool:
         return not np.isnan(self.p_mw).all()
 
     def with_free_output(self) -> State:
-        return State(np.nan * self.p_mw, self.energy_mwh, self.on_h)
+        return State(np.nan * self.p_mw, self.energy_mwh, self.on_h, is_first=self.is_first)
 
     def after_a_failure(self) -> State:
         """The stores are as they were, and each unit's output and state are free."""
@@ -107,40 +110,59 @@ def linked(grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
     """The grids of these periods as one market."""
     if not periods.are_linked:
         return grids[0]
-    grids = [*grids[:-1], replace(grids[-1], min_e_mwh=store_targets(grids, periods, before))]
-    on_h = before.on_h + np.zeros(len(before.p_mw))
-    grids[0] = replace(
-        grids[0], initial_p_mw=before.p_mw, initial_e_mwh=before.energy_mwh, on_before_h=on_h
+    least_mwh, most_mwh = store_targets(grids, periods, before)
+    grids = [*grids[:-1], replace(grids[-1], min_e_mwh=least_mwh, most_end_mwh=most_mwh)]
+    grids[0] = _starting_from(grids[0], before)
+    return with_links(unrolled([without_discharge_kinks(grid) for grid in grids], periods))
+
+
+def _starting_from(grid: Grid, before: State) -> Grid:
+    """A cyclic store starts with the charge that the day-ahead market has picked, if it has."""
+    is_unknown = np.isnan(before.energy_mwh)
+    return replace(
+        grid,
+        initial_p_mw=before.p_mw,
+        initial_e_mwh=np.where(is_unknown, grid.day_ahead_start_mwh, before.energy_mwh),
+        has_first_charge=1.0 * (before.is_first & ~is_unknown),
+        on_before_h=before.on_h + np.zeros(len(before.p_mw)),
     )
-    return with_links(unrolled(grids, periods))
 
 
-def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> Array:
-    """By unit: the least that it has stored at the end of these periods.
+def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> tuple[Array, Array]:
+    """By unit: the least that it has stored at the end of these periods, and the most or NaN.
 
-    A store ends no emptier than the day-ahead schedule, or with none yet, than it began. If it
-    can't take in that much in time, it ends as full as it can. One that doesn't have to catch up
-    ends no emptier than if it kept to its scheduled power.
+    A store ends no emptier than the day-ahead schedule, or with none yet, than it began, unless
+    it `ends_free`. If it can't take in that much in time, it ends as full as it can. One that
+    doesn't have to catch up ends no emptier than if it kept to its scheduled power.
+
+    A cyclic store ends no fuller than the schedule either, as far as it can.
     """
-    last, stores = grids[-1], grids[-1].is_store
-    reachable_mwh = before.energy_mwh.copy()
-    for grid, hours in zip(grids, periods.duration_h, strict=False):
+    grids = [_starting_from(grids[0], before), *grids[1:]]
+    last, first_mwh = grids[-1], np.where(grids[0].ends_free > 0, np.nan, grids[0].initial_e_mwh)
+    wanted_mwh = np.where(np.isnan(last.day_ahead_energy_mwh), first_mwh, last.day_ahead_energy_mwh)
+    emptiest_mwh, fullest_mwh = _reachable_mwh(grids, periods, before.catches_up)
+    most_mwh = np.maximum(last.day_ahead_energy_mwh, emptiest_mwh)
+    return (
+        np.fmax(last.min_e_mwh, np.minimum(wanted_mwh, fullest_mwh)),
+        np.where((last.is_cyclic > 0) & before.catches_up, most_mwh, np.nan),
+    )
+
+
+def _reachable_mwh(grids: Sequence[Grid], periods: Periods, catches_up: bool) -> Array:
+    """(emptiest or fullest, unit): where each store can end. One that is behind keeps its power."""
+    stores = np.flatnonzero(grids[0].is_store)
+    reachable_mwh = np.tile(grids[0].initial_e_mwh, (2, 1))
+    for grid, hours, since_h in zip(grids, periods.duration_h, periods.since_h, strict=False):
         min_p_mw, max_p_mw = grid.min_p_mw[stores], grid.max_p_mw[stores]
-        p_mw = (
-            min_p_mw.clip(None, 0)
-            if before.catches_up
-            else grid.day_ahead_p_mw[stores].clip(min_p_mw, max_p_mw)
-        )
+        scheduled_mw = grid.day_ahead_p_mw[stores].clip(min_p_mw, max_p_mw)
+        p_mw = np.array([max_p_mw.clip(0), min_p_mw.clip(None, 0) if catches_up else scheduled_mw])
         loss_factor = np.where(
             p_mw < 0, grid.charge_efficiency[stores], 1 / grid.discharge_efficiency[stores]
         )
-        reachable_mwh[stores] = np.maximum(
-            reachable_mwh[stores] - hours * loss_factor * p_mw, grid.min_e_mwh[stores]
-        )
-    wanted_mwh = np.where(
-        np.isnan(last.day_ahead_energy_mwh), before.energy_mwh, last.day_ahead_energy_mwh
-    )
-    return np.fmax(last.min_e_mwh, np.min([wanted_mwh, reachable_mwh, last.max_e_mwh], axis=0))
+        gain_mw = [[0.0], [1.0]] * grid.inflow_mw[stores] - loss_factor * p_mw
+        energy_mwh = retention(grid, since_h, stores) * reachable_mwh[:, stores] + hours * gain_mw
+        reachable_mwh[:, stores] = energy_mwh.clip(*(mwh[stores] for mwh in grid.charge_limits_mwh))
+    return reachable_mwh
 
 
 def periods_bound_by(before: State, grids: Iterable[Grid], periods: Periods) -> int:

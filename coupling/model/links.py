@@ -8,18 +8,20 @@ For each unit that has a ramp rate, and each period t:
 For each store, with eta_in and eta_out its efficiencies of charging and of discharging:
 
     storage_power       p[t] - discharge[t] + charge[t] = 0
-    storage_balance     energy[t] - energy[t-1]
-                            - hours[t] * (eta_in * charge[t] - discharge[t] / eta_out)
-                            = inflow_mwh[t]
+    storage_balance     energy[t] - retention[t] * energy[t-1]
+                            = hours[t] * (eta_in * charge[t] - discharge[t] / eta_out
+                                          + inflow_mw[t] - spill[t])
     bounds              0 <= charge[t] <= charge_mw[t],  0 <= discharge[t] <= discharge_mw[t],
-                        min_e_mwh[t] <= energy[t] <= max_e_mwh[t]
+                        0 <= spill[t] <= inflow_mw[t],  min_e_mwh[t] <= energy[t] <= max_e_mwh[t]
+    cost                discharge_cost[t] * discharge[t] + spill_cost[t] * spill[t]
 
-In the first period p[t-1] and energy[t-1] are left out. The output beforehand is then a part of
-`rise_mw` and `fall_mw` (see `ramps.py`), and the energy beforehand is `inflow_mwh`.
+In the first period p[t-1] and energy[t-1] are numbers. The output beforehand is then a part of
+`rise_mw` and `fall_mw` (see `ramps.py`), and the energy beforehand of `given_mwh`. A store whose
+first charge is not known *cycles*: for it, the period before the first is the last.
 
 The paper has one period, so it has none of these rows. Their matrix is built once for a horizon,
-and only their bounds change from market to market. Each operator's rows are an `Extension`, which
-joins every program that holds its area.
+and only their bounds and costs change from market to market. Each operator's rows are an
+`Extension`, which joins every program that holds its area.
 """
 
 from __future__ import annotations
@@ -34,7 +36,7 @@ import pandas as pd
 import xarray as xr
 from cachetools import LRUCache, cached
 
-from coupling.errors import Faults, listed
+from coupling.errors import listed
 from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
 from coupling.grid.periods import first_labels, period_rows
@@ -45,19 +47,22 @@ from coupling.model.named import Families
 from coupling.model.ramps import Ramps, ramps_of
 from coupling.protocol.periods import Periods
 
-STORED = ("charge", "discharge", "energy")
+STORED = ("charge", "discharge", "energy", "spill")
 RAMPS = ("period_ramp_up", "period_ramp_down")
 BALANCES = ("storage_power", "storage_balance")
 _ROWS = RAMPS + BALANCES
 
 
 class _Owners(NamedTuple):
-    """The operator of each unit that has a ramp rate, and of each store."""
+    """The operator of each unit that has a ramp rate, of each store, and of each with an inflow."""
 
     ramped: Array
     stores: Array
+    reservoirs: Array
 
     def of(self, family: str) -> Array:
+        if family == "spill":
+            return self.reservoirs
         return self.ramped if family in RAMPS else self.stores
 
 
@@ -75,11 +80,36 @@ class Links:
     discharge_mw: Array
     min_e_mwh: Array
     max_e_mwh: Array
-    inflow_mwh: Array  # the energy beforehand in the first period, and 0 in the others
+    inflow_mw: Array
+    retention: Array  # the share of the energy beforehand that is left at the period's end
+    discharge_cost: Array  # of a MW for the whole period, like the next
+    spill_cost: Array
+    initial_e_mwh: Array  # by store; NaN if it cycles
     efficiencies: Array  # (2, store): of charging, and of discharging
 
+    @property
+    def cycles(self) -> Array:
+        return np.isnan(self.initial_e_mwh)
+
+    @property
+    def has_inflow(self) -> Array:
+        """By store. Only such a one has the variable `spill`."""
+        return np.asarray(self.inflow_mw.any(axis=0))
+
+    @property
+    def given_mwh(self) -> Array:
+        """The right side of `storage_balance`: the inflow, and what is left of the first charge."""
+        given_mwh = self.periods.duration_h[:, None] * self.inflow_mw
+        given_mwh[0] += self.retention[0] * np.nan_to_num(self.initial_e_mwh)
+        return given_mwh
+
+    def energy_before(self, energy_mwh: Array) -> Array:
+        """What each store holds at each period's start, from what it holds at their ends."""
+        first_mwh = np.where(self.cycles, energy_mwh[-1], self.initial_e_mwh)
+        return np.vstack([first_mwh, energy_mwh[:-1]])
+
     def labels_of(self, family: str) -> Array:
-        """The units that a family of variables or rows is about."""
+        """The units that a family of variables or rows can be about."""
         return self.ramped_labels if family in RAMPS else self.store_labels
 
     def along(self, dim: str, values: Array) -> xr.DataArray:
@@ -97,10 +127,13 @@ def period_ramps(model: linopy.Model, links: Links) -> None:
         model.add_constraints(-change <= links.along("unit", links.ramps.fall_mw), name=RAMPS[1])
 
 
-def storage_balance(model: linopy.Model, links: Links) -> None:
-    """A store's energy grows by what it takes less its losses, and falls by what it gives."""
+def storage_balance(model: linopy.Model, links: Links) -> list[linopy.LinearExpression]:
+    """A store's energy grows by what it takes less its losses, and falls by what it gives.
+
+    Gives the terms of what discharging and spilling cost.
+    """
     if not len(links.store_labels):
-        return
+        return []
     limits = (links.charge_mw, links.discharge_mw, links.min_e_mwh, links.max_e_mwh)
     max_charge, max_discharge, min_energy, max_energy = (
         links.along("storage", limit) for limit in limits
@@ -115,10 +148,20 @@ def storage_balance(model: linopy.Model, links: Links) -> None:
     eta_in, eta_out = links.efficiencies
     stored = links.along("storage", hours * eta_in) * charge
     drawn = links.along("storage", hours * (1 / eta_out)) * discharge
-    growth = energy - energy.shift(time=1).fillna(0) - stored + drawn
-    model.add_constraints(
-        growth == links.along("storage", links.inflow_mwh), name="storage_balance"
-    )
+    has_earlier = np.ones(links.stores.shape, bool)
+    has_earlier[0] = links.cycles
+    earlier = energy.roll(time=1).where(links.along("storage", has_earlier)).fillna(0)
+    unexplained = energy - links.along("storage", links.retention) * earlier - stored + drawn
+    costs = [(links.discharge_cost, 1.0 * discharge)]
+    if links.has_inflow.any():
+        inflow, labels = links.along("storage", links.inflow_mw), energy.indexes["storage"]
+        spill = model.add_variables(0.0, inflow[:, links.has_inflow], name="spill")
+        spilt = (1.0 * spill).reindex(storage=labels).fillna(0)
+        unexplained += links.along("storage", hours + 0 * eta_in) * spilt
+        costs.append((links.spill_cost, spilt))
+    given = links.along("storage", links.given_mwh)
+    model.add_constraints(unexplained == given, name="storage_balance")
+    return [(links.along("storage", cost) * mw).sum() for cost, mw in costs if cost.any()]
 
 
 def links_of(grid: Grid, operators: Array | None = None) -> Links:
@@ -133,8 +176,7 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
         )
         is_ramped, is_store = is_ramped & is_selected, is_store & is_selected
     ramped, stores = rows[:, is_ramped], rows[:, is_store]
-    inflow = np.zeros(stores.shape)
-    inflow[0] = grid.initial_e_mwh[stores[0]]
+    least_mwh, most_mwh = grid.charge_limits_mwh
     return Links(
         periods=grid.periods,
         ramped=ramped,
@@ -144,42 +186,29 @@ def links_of(grid: Grid, operators: Array | None = None) -> Links:
         store_labels=first_labels(grid.unit[stores[0]]),
         charge_mw=(-grid.min_p_mw[stores]).clip(0),
         discharge_mw=grid.max_p_mw[stores].clip(0),
-        min_e_mwh=grid.min_e_mwh[stores],
-        max_e_mwh=grid.max_e_mwh[stores],
-        inflow_mwh=inflow,
+        min_e_mwh=least_mwh[stores],
+        max_e_mwh=most_mwh[stores],
+        inflow_mw=grid.inflow_mw[stores],
+        retention=retention(grid, grid.periods.since_h[:, None], stores),
+        discharge_cost=np.nan_to_num(grid.discharge_cost[stores]),
+        spill_cost=grid.spill_cost[stores],
+        initial_e_mwh=grid.initial_e_mwh[stores[0]],
         efficiencies=np.array([grid.charge_efficiency, grid.discharge_efficiency])[:, stores[0]],
     )
 
 
-def check_stores(grid: Grid) -> None:
-    """Check the stores' size, first charge and efficiencies, which only linked periods need."""
-    faults, stores = Faults(), grid.select(unit=grid.is_store)
-    index = np.array([label.partition(":")[2] for label in stores.unit], object)
-    index = np.array([int(row) if row.isdigit() else row for row in index], object)
-    has_size = np.isfinite(stores.max_e_mwh) & (stores.min_e_mwh <= stores.max_e_mwh)
-    # A first charge that is given as a percentage may round to just below the minimum.
-    min_energy = stores.min_e_mwh - 1e-12 * np.abs(stores.min_e_mwh)
-    is_within = (min_energy <= stores.initial_e_mwh) & (stores.initial_e_mwh <= stores.max_e_mwh)
-    problem = "not finite, or below min_e_mwh"
-    faults.add("storage", index[~has_size], "max_e_mwh", problem, "Give its size in MWh")
-    faults.add(
-        "storage",
-        index[has_size & ~is_within],
-        "soc_percent",
-        "missing, or beyond its limits",
-        "Give its first charge, from min_e_mwh up to 100 % of max_e_mwh",
-    )
-    for name in ("charge_efficiency", "discharge_efficiency"):
-        is_share = (getattr(stores, name) > 0) & (getattr(stores, name) <= 1)
-        faults.add("storage", index[~is_share], name, "not above 0 and at most 1", "Give it as 0.9")
-    faults.raise_if_any()
+def retention(grid: Grid, hours: Array | float, stores: Array) -> Array:
+    """The share of their charge that these units keep for so many hours."""
+    kept = (1 - grid.standing_loss[stores]) ** hours
+    return np.where(grid.has_first_charge[stores] > 0, 1.0, kept)
 
 
 def with_links(grid: Grid) -> Grid:
     """An unrolled grid with each operator's ramps and stores as its only extensions."""
     links = links_of(grid)
     operator = grid.area_operator[grid.area_index[grid.unit_node_index]]
-    owners = _Owners(operator[links.ramped[0]], operator[links.stores[0]])
+    of_stores = operator[links.stores[0]]
+    owners = _Owners(operator[links.ramped[0]], of_stores, of_stores[links.has_inflow])
     if not len(owners.ramped) + len(owners.stores):
         return replace(grid, extensions=())
     extensions = [
@@ -210,15 +239,16 @@ def relinked(grid: Grid) -> Grid:
 
 
 def _with_bounds(template: Extension, links: Links, owners: _Owners) -> Extension:
-    """An operator's extension with this market's bounds on its variables and rows."""
+    """An operator's extension with this market's bounds and costs."""
     limits: dict[str, tuple[float | Array, Array]] = {  # (period, unit)
         "charge": (0.0, links.charge_mw),
         "discharge": (0.0, links.discharge_mw),
         "energy": (links.min_e_mwh, links.max_e_mwh),
+        "spill": (0.0, links.inflow_mw[:, links.has_inflow]),
         "period_ramp_up": (-np.inf, links.ramps.rise_mw),
         "period_ramp_down": (-np.inf, links.ramps.fall_mw),
-        "storage_power": (0.0, 0 * links.inflow_mwh),
-        "storage_balance": (links.inflow_mwh, links.inflow_mwh),
+        "storage_power": (0.0, 0 * links.inflow_mw),
+        "storage_balance": (links.given_mwh, links.given_mwh),
     }
 
     def bounds(family: str) -> Array:
@@ -228,7 +258,14 @@ def _with_bounds(template: Extension, links: Links, owners: _Owners) -> Extensio
 
     lower, upper = np.hstack([bounds(family) for family in STORED])
     row_lower, row_upper = np.hstack([bounds(family) for family in _ROWS])
-    return replace(template, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+    cost = np.zeros(len(template.cost))
+    of_variables, is_own = cost[len(template.unit) :], owners.stores == template.area
+    of_variables[template.variables["discharge"].values] = links.discharge_cost[:, is_own]
+    of_variables[template.variables["spill"].values] = links.spill_cost[
+        :, is_own & links.has_inflow
+    ]
+    row_bounds = {"row_lower": row_lower, "row_upper": row_upper}
+    return replace(template, cost=cost, lower=lower, upper=upper, **row_bounds)
 
 
 def _with_note_on_jumps(notes: tuple[str, ...], links: Links) -> tuple[str, ...]:
@@ -240,7 +277,8 @@ def _with_note_on_jumps(notes: tuple[str, ...], links: Links) -> tuple[str, ...]
 
 
 def _template_key(links: Links, owners: _Owners) -> tuple[object, ...]:
-    numbers = links.periods.duration_h, links.efficiencies, links.ramped, links.stores
+    of_stores = links.efficiencies, links.retention, links.cycles, links.has_inflow
+    numbers = links.periods.duration_h, links.ramped, links.stores, *of_stores
     labels = links.ramped_labels, links.store_labels, *owners
     return *(array.tobytes() for array in numbers), *(tuple(array) for array in labels)
 
@@ -253,7 +291,7 @@ def _templates(links: Links, owners: _Owners) -> list[tuple[Extension, Array]]:
     units = np.hstack([links.ramped, links.stores])[:, first]  # (period, unit)
     whole = _link_model(links, labels)
     owner = {family: owners.of(family) for family in STORED + _ROWS}
-    owner["p"] = np.append(*owners)[first]
+    owner["p"] = np.append(owners.ramped, owners.stores)[first]
 
     def of_area(families: Families, names: tuple[str, ...], area: Any) -> Families:
         selected = Families()
@@ -286,7 +324,8 @@ def _extension(model: Compiled, area: Any, links: Links, owners: _Owners) -> Ext
     periods = len(links.periods.time)
 
     def labelled(name: str, places: Array) -> xr.DataArray:
-        element = links.labels_of(name)[owners.of(name) == area]
+        labels = links.labels_of(name)[links.has_inflow if name == "spill" else slice(None)]
+        element = labels[owners.of(name) == area]
         return xr.DataArray(
             places.reshape(periods, len(element)), {"element": element}, ("time", "element")
         )

@@ -15,6 +15,7 @@ _NAN_COLUMNS = (
     *("day_ahead_p_mw", "day_ahead_min_p_mw", "day_ahead_max_p_mw", "initial_p_mw"),
     *("least_reach_mw", "most_reach_mw", "unit_sigma_mw", "slack_angle_degree"),
     *("on_before_h", "start_notice_min", "day_ahead_on", "on"),
+    *("start_up_mw", "shut_down_mw", "discharge_cost", "min_soc", "max_soc", "most_end_mwh"),
 )
 
 

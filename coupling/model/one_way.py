@@ -37,7 +37,7 @@ class BareOutcome:
 
 
 def opposed_links(grid: Grid, among: Array | bool = True) -> Opposed:
-    is_lossy = (grid.from_share != grid.to_share) & among
+    is_lossy = (grid.is_lossy > 0) & among
     ends = np.stack([grid.from_node, grid.to_node])
     return opposed_pairs(ends, grid.min_flow_mw, grid.max_flow_mw, is_lossy)
 

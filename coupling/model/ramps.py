@@ -3,7 +3,7 @@
 Three rules bound a unit's output. Where they conflict, the earlier one wins:
 
 1. its limits, `min_p_mw` and `max_p_mw`, which may change from period to period;
-2. its ramp rate, times the time between two periods;
+2. its ramp rate, times the time between two periods, or its own limit at a start or a stop;
 3. in the intraday market, the window around its day-ahead output.
 
 A unit ramps towards a limit that the day-ahead market knew of, such as a planned outage. A limit
@@ -63,8 +63,10 @@ def ramps_of(grid: Grid, units: Array, periods: Periods) -> Ramps:
                 & ~is_forced_up[period]
                 & ~is_forced_down[period]
             )
-            rise[period] = np.fmax(rise[period], needed_rise)
-            fall[period] = np.fmax(fall[period], needed_fall)
+            start_mw = np.where(is_on[period] & ~was_on, grid.start_up_mw[units[0]], np.nan)
+            stop_mw = np.where(was_on & ~is_on[period], grid.shut_down_mw[units[0]], np.nan)
+            rise[period] = np.fmax(rise[period], np.fmax(needed_rise, start_mw))
+            fall[period] = np.fmax(fall[period], np.fmax(needed_fall, stop_mw))
             reach = (
                 np.fmax(min_p_mw[period], low - fall[period]),
                 np.fmin(max_p_mw[period], high + rise[period]),

@@ -25,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from coupling.grid.costs import with_discharge_kinks
 from coupling.grid.data import LOST_LOAD, Grid
 from coupling.grid.extension import Extension
 from coupling.grid.periods import period_rows
@@ -34,7 +35,7 @@ from coupling.model.lost_load import load_mw, with_stand_ins
 from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.model.relaxation import unsecured, without_reserve
 from coupling.model.reserve import with_demand
-from coupling.model.stored import energy_by_unit
+from coupling.model.stored import energy_by_unit, losses_by_unit
 
 #: Per MWh: the price of load that really goes unserved, where the settings give none.
 DEFAULT_VALUE_OF_LOST_LOAD = 10_000.0
@@ -48,6 +49,8 @@ _STAND_INS = {
     "drawn": 0.5,
     "stored": -0.5,
 }
+_OF_BRANCHES = ("min_flow_mw", "max_flow_mw", "flow_c1")
+_MAY_VARY = (*_OF_BRANCHES, "cost_c1", "kink_slope", "ramp_up_mw_per_min", "ramp_down_mw_per_min")
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Plan:
     runs: Array  # false for a committable unit that is off
     most_mw: Array  # because it starts or is about to stop; or else inf
     energy_mwh: Array  # (start or end, unit): NaN but for a store of linked periods
+    losses_mw: Array  # (spill or standing loss, unit)
     max_p_mw: Array  # like the next, as forecast
     demand_mw: Array
     flow_mw: Array
@@ -77,7 +81,7 @@ class Plan:
         earlier = rows["unit"][period - 1, : len(units)]
         before_mwh = energy_mwh[earlier] if period else market.initial_e_mwh[units]
         runs = (market.is_on > 0) | ~(market.committable > 0)
-        running = replace(market, cost_c0=free.cost_c0)
+        running = with_discharge_kinks(replace(market, cost_c0=free.cost_c0))
         sunk_cost = cost_without_penalty(market, outcome) - running_costs(
             running, outcome.p_mw, outcome.flow_mw, runs
         )
@@ -86,6 +90,7 @@ class Plan:
             runs=runs[units],
             most_mw=np.where(market.max_p_mw < free.max_p_mw, market.max_p_mw, np.inf)[units],
             energy_mwh=np.stack([before_mwh + 0 * energy_mwh[units], energy_mwh[units]]),
+            losses_mw=losses_by_unit(market, outcome)[:, units],
             max_p_mw=free.max_p_mw[units],
             demand_mw=market.demand_mw[nodes],
             flow_mw=outcome.flow_mw[branches],
@@ -113,15 +118,18 @@ class Actual(NamedTuple):
     min_p_mw: Array
     max_p_mw: Array
     cost_c0: Array
+    inflow_mw: Array
+    columns: dict[str, Array]  # the other arrays of the grid that profiles can set
 
     @staticmethod
     def of(grid: Grid) -> Actual:
         """From a grid of one period, whose commitment is not fixed."""
         fed_mw = (-grid.source_mw).clip(0) * (grid.source_is_weather > 0)
         curtailable_mw = total_by(positions(grid.node, grid.source_node), fed_mw, len(grid.node))
-        by_unit = (grid.min_p_mw, grid.max_p_mw, grid.cost_c0)
         by_node = with_demand(grid).demand_mw, load_mw(grid), curtailable_mw
-        return Actual(*by_node, *(values[~grid.is_lost_load] for values in by_unit))
+        grid = grid.select(unit=~grid.is_lost_load) if grid.is_lost_load.any() else grid
+        by_unit = grid.min_p_mw, grid.max_p_mw, grid.cost_c0, grid.inflow_mw
+        return Actual(*by_node, *by_unit, {name: getattr(grid, name) for name in _MAY_VARY})
 
 
 class Position(NamedTuple):
@@ -184,16 +192,21 @@ class Balancer:
     def _output_range(self, plan: Plan, actual: Actual, before: Position, hours: float) -> Array:
         """(lower or upper, unit), by the module's three rules, with the weakest first."""
         net, is_weather = self.net, self.net.follows_weather > 0
-        reach_mw = np.stack([-net.activation_down_mw, net.activation_up_mw])
+        rise_rate, fall_rate = (actual.columns[f"ramp_{way}_mw_per_min"] for way in ("up", "down"))
+        reach_mw = np.stack(
+            [
+                -net.activation_down_mw * _share(fall_rate, net.ramp_down_mw_per_min),
+                net.activation_up_mw * _share(rise_rate, net.ramp_up_mw_per_min),
+            ]
+        )
         scheduled_rise = plan.p_mw - before.set_point_mw
-        fall = np.fmax(60 * hours * net.ramp_down_mw_per_min, -scheduled_rise)
-        rise = np.fmax(60 * hours * net.ramp_up_mw_per_min, scheduled_rise)
+        fall = np.fmax(60 * hours * fall_rate, -scheduled_rise)
+        rise = np.fmax(60 * hours * rise_rate, scheduled_rise)
+        kept_mwh = before.energy_mwh - hours * plan.losses_mw[1]  # if it spills all of its inflow
+        spare_mwh = kept_mwh - net.max_e_mwh, kept_mwh + hours * actual.inflow_mw - net.floor_e_mwh
         rules = (
             (before.p_mw - fall, before.p_mw + rise),
-            [
-                self._output_for(before.energy_mwh - end, hours)
-                for end in (net.max_e_mwh, net.floor_e_mwh)
-            ],
+            [self._output_for(mwh, hours) for mwh in spare_mwh],
             np.where(plan.runs, [actual.min_p_mw, np.fmin(actual.max_p_mw, plan.most_mw)], 0.0),
         )
         output_mw = plan.p_mw + reach_mw
@@ -219,6 +232,9 @@ class Balancer:
             min_p_mw=lower,
             max_p_mw=upper,
             cost_c0=np.pad(actual.cost_c0 * plan.runs, stand_ins),
+            cost_c1=np.append(actual.columns["cost_c1"], template.cost_c1[len(plan.p_mw) :]),
+            kink_slope=actual.columns["kink_slope"],
+            **{name: actual.columns[name] for name in _OF_BRANCHES},  # type: ignore[arg-type]
             ramp_up_mw=no_limit,
             ramp_down_mw=no_limit,
             least_reach_mw=np.nan * no_limit,
@@ -247,18 +263,27 @@ class Balancer:
 
     def area_costs(self, plan: Plan, actual: Actual, p_mw: Array, flow_mw: Array) -> Array:
         """With lost load and any surplus at the value of lost load."""
-        net = replace(self.net, cost_c0=actual.cost_c0)
+        net = replace(self.net, cost_c0=actual.cost_c0, **actual.columns)  # type: ignore[arg-type]
         imbalance_mw = self.by_area(p_mw, "shed", "lacking", "surplus")
         running = running_costs(net, self.output_mw(p_mw), flow_mw, plan.runs)
         return plan.sunk_cost + running + imbalance_mw * net.value_of_lost_load
 
-    def after(self, plan: Plan, before: Position, p_mw: Array, hours: float) -> Position:
+    def after(
+        self, plan: Plan, actual: Actual, before: Position, p_mw: Array, hours: float
+    ) -> Position:
+        """A store spills as planned, or as much more or less as keeps it within its limits."""
         net, output_mw = self.net, self.output_mw(p_mw)
         loss = np.where(output_mw > 0, 1 / net.discharge_efficiency, net.charge_efficiency)
-        energy_mwh = (before.energy_mwh - hours * loss * output_mw).clip(
-            net.floor_e_mwh, net.max_e_mwh
-        )
+        spill_mw, standing_mw = plan.losses_mw
+        gain_mw = (actual.inflow_mw - spill_mw).clip(0) - standing_mw - loss * output_mw
+        energy_mwh = (before.energy_mwh + hours * gain_mw).clip(net.floor_e_mwh, net.max_e_mwh)
         return Position(output_mw, plan.p_mw, energy_mwh)
+
+
+def _share(rate: Array, of_the_net: Array) -> Array:
+    """What is left of each ramp rate in a step."""
+    is_scaled = np.isfinite(of_the_net) & (of_the_net > 0)
+    return np.divide(rate, of_the_net, out=np.ones(len(rate)), where=is_scaled)
 
 
 def _exports_held(grid: Grid, flow_mw: Array) -> tuple[Extension, ...]:

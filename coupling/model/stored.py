@@ -48,6 +48,15 @@ def energy_by_unit(grid: Grid, outcome: Outcome) -> Array:
     return energy_mwh
 
 
+def losses_by_unit(grid: Grid, outcome: Outcome) -> Array:
+    """(spill or standing loss, unit), in MW. They are 0 but for a store of linked periods."""
+    links, solved = links_of(grid), link_values(grid, outcome)
+    lost_mwh = (1 - links.retention) * links.energy_before(solved["energy"])
+    losses_mw = np.zeros((2, len(grid.unit)))
+    losses_mw[:, links.stores] = solved["spill"], lost_mwh / grid.duration_h[:, None]
+    return losses_mw
+
+
 def put_link_values(grid: Grid, outcome: Outcome, by_family: Mapping[str, Array]) -> None:
     for name, values, places, units in _link_families(grid, outcome, links_of(grid)):
         values[places] = by_family[name][:, units]
@@ -63,17 +72,20 @@ def remove_idle_cycling(grid: Grid, outcome: Outcome) -> None:
     links, solved = links_of(grid), link_values(grid, outcome)
     p_mw, (eta_in, eta_out) = outcome.p_mw[links.stores], links.efficiencies
     one_way = {"charge": (-p_mw).clip(0), "discharge": p_mw.clip(0)}
-    growth = links.periods.duration_h[:, None] * (
-        eta_in * one_way["charge"] - one_way["discharge"] / eta_out
-    )
-    one_way["energy"] = np.cumsum(links.inflow_mwh + growth, axis=0)
-    fits = (one_way["energy"] <= links.max_e_mwh + NEGLIGIBLE * grid.typical_mw).all(axis=0)
+    gain_mw = eta_in * one_way["charge"] - one_way["discharge"] / eta_out
+    growth = links.periods.duration_h[:, None] * (gain_mw + links.inflow_mw - solved["spill"])
+    one_way["energy"], energy_mwh = np.empty(growth.shape), links.energy_before(solved["energy"])[0]
+    for period, kept in enumerate(links.retention):
+        one_way["energy"][period] = energy_mwh = kept * energy_mwh + growth[period]
+    rounding = NEGLIGIBLE * grid.typical_mw
+    fits = (one_way["energy"] <= links.max_e_mwh + rounding).all(axis=0)
+    fits &= ~links.cycles | (np.abs(energy_mwh - solved["energy"][-1]) <= rounding)
     one_way["energy"] = one_way["energy"].clip(links.min_e_mwh, links.max_e_mwh)
     fits &= ~np.isnan(solved["energy"]).any(axis=0)
     if outcome.cover:  # a downward call needs space in the store too
         called_mwh = links.periods.duration_h[:, None] * outcome.cover.room_mw[1, links.stores]
         spare_mwh = links.max_e_mwh - one_way["energy"] - called_mwh / eta_out
-        fits &= (spare_mwh >= -NEGLIGIBLE * grid.typical_mw).all(axis=0)
+        fits &= (spare_mwh >= -rounding).all(axis=0)
     put_link_values(
         grid,
         outcome,

@@ -11,7 +11,6 @@ similar targets. The sparse solvers of `solver/checked.py` take the rest, and wh
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -124,7 +123,7 @@ class AreaModel:
         return solution
 
     def probe(
-        self, terms: Terms, moves: Array, tick: Callable[[], None], anchor: Anchor | None = None
+        self, terms: Terms, moves: Array, anchor: Anchor | None = None
     ) -> tuple[Solution | None, Array]:
         """A feasible and nearly optimal solution, and the schedules for moved targets.
 
@@ -141,6 +140,8 @@ class AreaModel:
             priced, penalty = np.append(priced, anchor.columns), np.append(penalty, pull)
         if dense:
             dense.reprice(priced)
+        if dense and anchor:
+            dense.start_at(program, anchor.x, _SURPLUS_NODES[0])
         point = dense.solve(program, recentrings=1) if dense else None
         centre = None if point else self._solve_sparse(terms, program)
         if dense and centre:
@@ -148,12 +149,11 @@ class AreaModel:
         if dense and point:
             x, row_dual = point
             column_dual = program.gradient(x) - row_dual @ program.matrix
-            return Solution(x, row_dual, column_dual), dense.sweep(program, -penalty * moves, tick)
+            return Solution(x, row_dual, column_dual), dense.sweep(program, -penalty * moves)
         if centre is None:
             return None, np.zeros((0, len(program.cost)))
         schedules, stride = [centre.x], 1 + int(len(moves) * len(program.cost) / _SPARSE_WORK)
         for move in moves[::stride]:
-            tick()
             cost = program.cost - total_by(priced, penalty * move, len(program.cost))
             with suppress(SolverError):
                 if solution := self._solve_sparse(terms, replace(program, cost=cost)):
@@ -189,6 +189,7 @@ class AreaModel:
             self._solvers[kind] = Solver(
                 self.program.matrix,
                 self.grid.typical_mw,
+                repeated=self.grid.period_count > 1,
                 flat=self.floats or self.grid.holds_options,
             )
         return self._solvers[kind]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -46,23 +45,19 @@ Market = TypeVar("Market", bound=Bidding)
 
 
 class Bidder(Generic[Market]):
-    """`tick` is called between solves, to show progress or to end the work by raising."""
-
     def __init__(
         self,
         market: Market,
         history: History,
-        tick: Callable[[], None],
         layout: Layout | None = None,
     ) -> None:
-        self.market, self._history, self._tick = market, history, tick
+        self.market, self._history = market, history
         self._entries, self.groups = layout or Layout.of(market.grid, market.groups)
         self._last: Response | None = None
         self._offers: list[tuple[int, sparse.csr_array]] = []  # each batch with its period
         self._disclosure: Disclosure | None = None
 
     def _solve(self, terms: Terms) -> Response | None:
-        self._tick()
         self._history.solves += 1
         return self.market.solve(terms)
 
@@ -125,7 +120,7 @@ class Bidder(Generic[Market]):
         # Each batch has, for each period, schedules by (offer, value).
         batches = [[x[None] for x in market.by_period(response.schedule)] for response in responses]
         try:
-            centre, probed = market.probe(request.terms, moves, self._tick)
+            centre, probed = market.probe(request.terms, moves)
             if any(map(len, probed)):
                 batches.append(probed)
         except SolverError:

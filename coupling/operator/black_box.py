@@ -6,7 +6,6 @@ for each period, and nothing links those.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -169,9 +168,7 @@ class BlackBoxMarket:
             raise self._error(f"answered {name}={field!r}. Give finite numbers of shape {shape}")
         return values.reshape(periods, size)
 
-    def probe(
-        self, terms: Terms, moves: Moves, tick: Callable[[], None]
-    ) -> tuple[Response | None, list[Array]]:
+    def probe(self, terms: Terms, moves: Moves) -> tuple[Response | None, list[Array]]:
         """Each probe moves every period's target at once."""
         steps = [moves(period) for period in range(self._period_count)]
         random = np.random.default_rng(0)
@@ -180,7 +177,6 @@ class BlackBoxMarket:
             joint_moves[: len(period_steps), entries] = random.permutation(period_steps)
         responses = [self.solve(terms)]
         for move in joint_moves:
-            tick()
             with suppress(SolverError):
                 responses.append(self.solve(replace(terms, target=terms.target + move)))
         schedules = [self.by_period(response.schedule) for response in responses if response]

@@ -8,7 +8,6 @@ further probes lie along their last change.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -132,7 +131,7 @@ class BuiltInMarket:
         count = self.grid.period_count
         return Families(
             {
-                name: np.split(family, count)[period]
+                name: family.reshape(count, len(family) // count)[period]
                 for name, family in families.items()
                 if name not in _PER_MARKET
             }
@@ -170,11 +169,9 @@ class BuiltInMarket:
             variables,
         )
 
-    def probe(
-        self, terms: Terms, moves: Moves, tick: Callable[[], None]
-    ) -> tuple[Response | None, list[Array]]:
+    def probe(self, terms: Terms, moves: Moves) -> tuple[Response | None, list[Array]]:
         if self.linking is None:  # so the response is a probe too, and needn't be exact
-            centre, schedules = self.model.probe(terms, moves(0), tick)
+            centre, schedules = self.model.probe(terms, moves(0))
             return _response(centre), [schedules]
         if (response := self.solve(terms)) is None:
             return None, []
@@ -193,7 +190,7 @@ class BuiltInMarket:
             if len(steps):
                 of_period = {name: getattr(terms, name)[entries] for name in BY_ENTRY}
                 with suppress(SolverError):
-                    _, probed = model.probe(replace(terms, **of_period), steps, tick, anchor)
+                    _, probed = model.probe(replace(terms, **of_period), steps, anchor)
                     schedules = np.vstack([anchor.x, probed])
             by_period.append(schedules)
         return response, by_period

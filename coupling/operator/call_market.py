@@ -6,7 +6,6 @@ all calls of a period with the room that they need. Its boundary is what those c
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -103,14 +102,12 @@ class CallMarket:
                 return None
         return Response(np.concatenate(list(self._answers.values())), np.zeros(0))
 
-    def probe(
-        self, terms: Terms, moves: Moves, tick: Callable[[], None]
-    ) -> tuple[Response | None, list[Array]]:
+    def probe(self, terms: Terms, moves: Moves) -> tuple[Response | None, list[Array]]:
         by_part: list[Array] = []
         for part in range(len(self.periods)):
             model, part_terms = self._part_on(part, terms)
             with suppress(SolverError):
-                by_part += filter(len, [model.probe(part_terms, moves(part), tick)[1]])
+                by_part += filter(len, [model.probe(part_terms, moves(part))[1]])
             if len(by_part) <= part:
                 return None, []
         return Response(np.concatenate([x[0] for x in by_part]), np.zeros(0)), by_part

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.commitment import as_planned, committed, is_undecided
@@ -24,10 +22,8 @@ _SHARED_WITH = {
 class Choices:
     """The arguments are the operator's own. A black box starts no unit intraday."""
 
-    def __init__(
-        self, is_black_box: bool, built: Compiled | None, tick: Callable[[], None]
-    ) -> None:
-        self._is_black_box, self._built, self._tick = is_black_box, built, tick
+    def __init__(self, is_black_box: bool, built: Compiled | None) -> None:
+        self._is_black_box, self._built = is_black_box, built
         self._by_market: dict[str, Array] = {}
         self.kept: dict[int, Array] = {}  # by the number that the coordinator has given
         self.is_relaxed = False  # whether units may be partly on in the next runs
@@ -58,4 +54,4 @@ class Choices:
                 model.program.lower[columns] = model.program.upper[columns] = held
             return model.compiled
 
-        return committed(grid, decide(unsecured(grid), build, lambda _: self._tick()).grid.on)
+        return committed(grid, decide(unsecured(grid), build, lambda _: None).grid.on)

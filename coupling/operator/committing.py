@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -56,9 +55,7 @@ class RelaxedModel(AreaModel):
             in_model[model.columns[name]] = x[self.compiled.columns[name]]
         return model, in_model
 
-    def take_turn(
-        self, request: Commit, on: Array | None, tick: Callable[[], None]
-    ) -> tuple[Array, Turn] | None:
+    def take_turn(self, request: Commit, on: Array | None) -> tuple[Array, Turn] | None:
         """The best commitment against the outlook. `on` is the area's last one, if it has one."""
         assert request.outlook
         market, boundary, terms = self._market, self.boundary_columns, request.asked.terms
@@ -67,7 +64,7 @@ class RelaxedModel(AreaModel):
         model.program.lower[boundary] = terms.lower
         model.program.upper[boundary] = terms.upper
         deadline = time.monotonic() + request.time_limit_s
-        search = Search(NEGLIGIBLE, deadline, lambda _: tick(), request.allowed_gap / NEGLIGIBLE)
+        search = Search(NEGLIGIBLE, deadline, lambda _: None, request.allowed_gap / NEGLIGIBLE)
         mixed = market.mixed(model)
         try:
             found = solve_mixed(mixed, search, None if on is None else market.states(on))

@@ -5,7 +5,7 @@ A schedule here is a private vector that can be averaged with others. So is a se
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -63,9 +63,7 @@ class Bidding(Protocol):
     def solve(self, terms: Terms) -> Response | None:
         """None if it has no feasible schedule on these terms."""
 
-    def probe(
-        self, terms: Terms, moves: Moves, tick: Callable[[], None]
-    ) -> tuple[Response | None, list[Array]]:
+    def probe(self, terms: Terms, moves: Moves) -> tuple[Response | None, list[Array]]:
         """The response to the terms; and by period, its schedule and those for moved targets."""
 
     def by_period(self, schedule: Array) -> list[Array]: ...

@@ -17,10 +17,9 @@ from coupling.labelled import Array
 from coupling.protocol.rounds import LinkRows, LinkVariables, Probe, angle_shifts
 from coupling.tolerances import ROUNDING
 
-#: Up to this many directions, all are probed. Of any further ones, only this share is.
-_ALWAYS_PROBED, _SHARE_PROBED = 24, 0.25
-#: Far offers find the limits that bind. Near ones, at this share of the radius, settle the prices.
-_NEAR_RADIUS, _NEAR_DIRECTIONS = 0.1, 10
+#: Far offers, in every direction, find the limits that bind. Near ones, at this share of the radius
+#: and in so many directions, settle the prices.
+_NEAR_RADIUS, _NEAR_DIRECTIONS = 0.1, 2
 #: Where links bind, a price's error passes from period to period, so it takes nearer offers still.
 _NEAREST_RADIUS = 0.02
 
@@ -61,10 +60,9 @@ def _steps(idle: Array, anchored: int, seed: int) -> Array:
     size = idle.shape[1]
     if (free := size - len(idle)) <= 0:
         return np.zeros((0, size))
-    far_count = min(free, int(_ALWAYS_PROBED + _SHARE_PROBED * (free - _ALWAYS_PROBED)))
     random, steps = np.random.default_rng(seed), []
-    near_count = min(far_count, _NEAR_DIRECTIONS + anchored)
-    rings = [(1.0, far_count), (_NEAR_RADIUS, near_count)]
+    near_count = min(free, _NEAR_DIRECTIONS + anchored)
+    rings = [(1.0, free), (_NEAR_RADIUS, near_count)]
     if anchored:
         rings.append((_NEAREST_RADIUS, near_count))
     for radius, directions in rings:

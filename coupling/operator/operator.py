@@ -75,24 +75,23 @@ class _Aside(NamedTuple):
 
 class Operator:
     """`built` is the area's model, if that is compiled already. A black box takes its place in the
-    intraday market. `tick` is called between solves, to show progress or to stop by raising.
+    intraday market.
     """
 
     def __init__(
         self,
         black_box: MarketFactory | None = None,
         built: Compiled | None = None,
-        tick: Callable[[], None] = lambda: None,
     ) -> None:
-        self._black_box, self._built, self._tick = black_box, built, tick
+        self._black_box, self._built = black_box, built
         self._markets: dict[object, AreaMarket] = {}  # kept from one market to the next
-        self._choices = Choices(black_box is not None, built, tick)
+        self._choices = Choices(black_box is not None, built)
 
     def load(self, area: Grid) -> None:
         """Take other data on the area's network. `results` then fills, market by market."""
         self._loaded, self.results = area, dict[MarketName, AreaResult]()
         self._held: Outcome | None = None
-        self._choices = Choices(self._black_box is not None, self._built, self._tick)
+        self._choices = Choices(self._black_box is not None, self._built)
         self._take(Take("intraday"))
 
     def reply(self, request: Request[Reply]) -> Reply:
@@ -168,14 +167,14 @@ class Operator:
             self._taken, self._grid = committed(self._taken, on), committed(self._grid, on)
 
     def _sketch(self, request: AskSketch) -> Sketch | None:
-        return sketch(self._market_in_use(), request.terms, request.price_steps, self._tick)
+        return sketch(self._market_in_use(), request.terms, request.price_steps)
 
     def _commit(self, request: Commit) -> Turn | None:
         if request.outlook is None:
             return None
         last, market = self._choices.of(self._name), self.market(self._grid, is_relaxed=True)
         assert isinstance(market, BuiltInMarket) and isinstance(market.model, RelaxedModel)
-        if (found := market.model.take_turn(request, last, self._tick)) is None:
+        if (found := market.model.take_turn(request, last)) is None:
             self._choose(self._choices.decided_alone(self._grid).on)
             return None
         on, turn = found
@@ -197,7 +196,7 @@ class Operator:
         if aside := self._aside:
             return replace(opening(self._grid, aside.bidder.groups), price_level=1.0)
         market, self._trial = self._market_in_use(request.as_in_the_paper), None
-        self._bidder = Bidder(market, self._history, self._tick)
+        self._bidder = Bidder(market, self._history)
         return opening(market.grid, self._bidder.groups)
 
     def market(
@@ -270,7 +269,7 @@ class Operator:
 
     def _set_aside(self, market: CallMarket, purpose: Trial | Sizing) -> None:
         history = History()
-        self._aside = _Aside(Bidder(market, history, self._tick, market.layout), history, purpose)
+        self._aside = _Aside(Bidder(market, history, market.layout), history, purpose)
 
     def _keep_answers(self, request: KeepAnswers) -> None:
         assert self._aside

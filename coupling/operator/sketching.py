@@ -11,7 +11,6 @@ Two kinds of rows join the periods, and are dealt with differently.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -36,15 +35,13 @@ _HOLDING = 20.0
 Offers = tuple[Array, Array]  # one period's boundaries by (offer, entry), and their costs
 
 
-def sketch(
-    market: AreaMarket, terms: Terms, price_steps: Array, tick: Callable[[], None]
-) -> Sketch | None:
+def sketch(market: AreaMarket, terms: Terms, price_steps: Array) -> Sketch | None:
     if (response := _exactly(market, replace(terms, penalty=_HOLDING * terms.penalty))) is None:
         return None
     make = _of_a_model if isinstance(market, BuiltInMarket) else _of_a_black_box
     offers = [
         _distinct(*of_period, market.grid.typical_mw)
-        for of_period in make(market, terms, response, price_steps, tick)  # type: ignore[arg-type]
+        for of_period in make(market, terms, response, price_steps)  # type: ignore[arg-type]
     ]
     return Sketch(
         np.vstack([boundary for boundary, _ in offers]),
@@ -70,13 +67,10 @@ def _distinct(boundary: Array, cost: Array, typical_mw: float) -> Offers:
     return boundary[first], cost[first]
 
 
-def _of_a_black_box(
-    market: AreaMarket, terms: Terms, base: Response, steps: Array, tick: Callable[[], None]
-) -> list[Offers]:
+def _of_a_black_box(market: AreaMarket, terms: Terms, base: Response, steps: Array) -> list[Offers]:
     """It can only be asked about all periods at once."""
     entries, schedules = area_entries(market.grid), [market.by_period(base.schedule)]
     for step in steps:
-        tick()
         price = terms.price.copy()
         price[entries] += step
         with suppress(SolverError):
@@ -93,9 +87,7 @@ class _PeriodModel(AreaModel):
         return self._built
 
 
-def _of_a_model(
-    market: BuiltInMarket, terms: Terms, base: Response, steps: Array, tick: Callable[[], None]
-) -> list[Offers]:
+def _of_a_model(market: BuiltInMarket, terms: Terms, base: Response, steps: Array) -> list[Offers]:
     grid, offers = market.grid, []
     whole, base_x = market.model.compiled, base.schedule
     if isinstance(market.model, RelaxedModel):
@@ -113,7 +105,7 @@ def _of_a_model(
         period_terms = replace(terms, **{name: getattr(terms, name)[entries] for name in BY_ENTRY})
         x = base_x[columns.packed()[1]][None]
         with suppress(SolverError):
-            x = np.vstack([x, model.probe(period_terms, steps / period_terms.penalty, tick)[1]])
+            x = np.vstack([x, model.probe(period_terms, steps / period_terms.penalty)[1]])
         offers.append((model.boundary(x), model.cost(x)))
     return offers
 
@@ -121,7 +113,7 @@ def _of_a_model(
 def _in_period(families: Families, period: int, count: int) -> Families:
     return Families(
         {
-            name: np.split(family, count)[period]
+            name: family.reshape(count, len(family) // count)[period]
             for name, family in families.items()
             if name not in ("added", "room_energy") and not name.startswith("share ")
         }

@@ -57,10 +57,14 @@ class Branch:
     max_flow_mw: Limit
     min_rated_mw: Limit
     max_rated_mw: Limit
+    min_angle_flow_mw: Limit
+    max_angle_flow_mw: Limit
+    flow_direction: float
     given_emergency_mw: Estimate
     circuits: float
     from_share: float
     to_share: float
+    is_lossy: float  # 1 or 0
 
     def reversed(self) -> Branch:
         return replace(
@@ -70,6 +74,9 @@ class Branch:
             max_flow_mw=-self.min_flow_mw,
             min_rated_mw=-self.max_rated_mw,
             max_rated_mw=-self.min_rated_mw,
+            min_angle_flow_mw=-self.max_angle_flow_mw,
+            max_angle_flow_mw=-self.min_angle_flow_mw,
+            flow_direction=-self.flow_direction,
             from_share=self.to_share,
             to_share=self.from_share,
         )

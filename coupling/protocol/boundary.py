@@ -22,6 +22,7 @@ class Ties:
     susceptance: Array  # MW/rad; 0 for a DC link, and infinite for a branch with no reactance
     shift_rad: Array
     shares: Array  # (2, tie): MW drawn at the from-end, and delivered at the to-end, per MW of flow
+    is_lossy: Array  # so that it may not run against another such link
     min_flow_mw: Array
     max_flow_mw: Array
     end_points: Array  # (2, tie): numbers that are equal where ties end at the same node
@@ -104,9 +105,9 @@ class Boundary:
         """This boundary of one hour, repeated for periods whose labels end in these suffixes."""
         ties, periods = self.ties, np.arange(len(duration_h))
         subtotals = slice(2 * len(ties.labels), None)
-        by_tie = ("ends", "susceptance", "shift_rad", "shares", "min_flow_mw", "max_flow_mw")
+        by_tie = "ends susceptance shift_rad shares is_lossy min_flow_mw max_flow_mw"
         columns: dict[str, Any] = {
-            name: np.tile(getattr(ties, name), len(periods)) for name in by_tie
+            name: np.tile(getattr(ties, name), len(periods)) for name in by_tie.split()
         }
         points = np.hstack([ties.end_points + k * ties.end_points.size for k in periods])
         ties = replace(
@@ -114,6 +115,13 @@ class Boundary:
         )
         labels = (self.labels[subtotals] + suffixes[:, None]).ravel()
         return Boundary.on(ties, labels, np.tile(self.ends[:, subtotals], len(periods)), duration_h)
+
+    def with_flow_limits(self, limits_mw: Array) -> Boundary:
+        """With other limits on the ties' flows, by (lower or upper, tie)."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[: limits_mw.shape[1]], upper[: limits_mw.shape[1]] = limits_mw
+        ties = replace(self.ties, min_flow_mw=limits_mw[0], max_flow_mw=limits_mw[1])
+        return replace(self, ties=ties, lower=lower, upper=upper)
 
     def holding(self, entries: Array, values: Array | float) -> Boundary:
         """With these entries fixed."""

@@ -48,6 +48,7 @@ TOPICS: dict[type, Topic | None] = {
     ),
     borders.Connect: None,
     markets.AskPeriods: Topic("periods", "The times and lengths of its profiles' rows, if any."),
+    markets.AskRatings: Topic("ratings of ties", "Those that its profiles set, in each period."),
     markets.Begin: Topic("committable units", "Whether it has any."),
     markets.Take: None,
     markets.KeepSchedule: Topic("fast units", "Whether it has any that it could still start."),

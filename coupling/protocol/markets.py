@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Annotated, Literal
 
+from coupling.labelled import Array
 from coupling.protocol.commitment import Proof
+from coupling.protocol.fields import numbers
 from coupling.protocol.messages import Request
 from coupling.protocol.periods import Periods
 
@@ -31,10 +33,24 @@ class AskPeriods(Request[Periods | None]):
 
 
 @dataclass(frozen=True)
+class TieRatings:
+    """The range of flow on each of an area's ties. It is NaN where no profile sets it."""
+
+    min_mw: Annotated[Array, numbers("period tie", inf=True, nan=True)]
+    max_mw: Annotated[Array, numbers("period tie", inf=True, nan=True)]
+
+
+@dataclass(frozen=True)
+class AskRatings(Request[TieRatings | None]):
+    """What the area's profiles make of its ties' ratings, or None if they leave them alone."""
+
+
+@dataclass(frozen=True)
 class Begin(Request[bool]):
     """Make the day-ahead market for these periods. The reply is whether it has units to commit."""
 
     periods: Periods
+    ratings: TieRatings | None = None  # the tighter of both sides', if any profile sets one
 
 
 @dataclass(frozen=True)

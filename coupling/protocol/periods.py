@@ -35,13 +35,17 @@ class Periods:
 
     @staticmethod
     def of(time: Array, duration_h: Array, timezone: str, local_timezone: str) -> Periods:
-        steps = np.diff(time) / (np.timedelta64(3600, "s") if time.dtype.kind == "M" else 1)
-        since_h = np.append(duration_h[0], steps + np.diff(duration_h))
+        since_h = np.append(duration_h[0], in_hours(np.diff(time)) + np.diff(duration_h))
         return Periods(time, duration_h, since_h, timezone, local_timezone)
 
 
 #: The periods of a market that stands alone: one hour with no date, in which a store has no memory.
 ONE_HOUR = Periods(np.zeros(1, int), np.ones(1), np.ones(1), are_linked=False, is_dated=False)
+
+
+def in_hours(difference: Array) -> Array:
+    """A difference of times, which may be dates or numbers of hours."""
+    return difference / (np.timedelta64(3600, "s") if difference.dtype.kind == "m" else 1)
 
 
 def period_suffixes(periods: Periods) -> Array:

@@ -15,8 +15,8 @@ from coupling.grid.arrays import DIM
 from coupling.grid.borders import INJECTIONS
 from coupling.grid.data import Grid
 from coupling.grid.profiles_by_area import profiles_by_area
+from coupling.grid.stores import check_stores
 from coupling.market.participants import OF_BRANCHES, checked_settings
-from coupling.model.links import check_stores
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
 from coupling.operator.own_net import OwnNet

@@ -144,12 +144,12 @@ def _hours_column(values: Array) -> Array:
 def ties_over_time(ds: xr.Dataset, cleared: xr.Dataset) -> Section:
     order = np.argsort(-congested_hours(cleared).sum(axis=0), kind="stable")
     cleared, amounts = cleared.isel(tie=order), AmountFormat(ds)
-    forward, back = congested_hours(cleared)
+    (forward, back), limit_mw = congested_hours(cleared), cleared["tie_limit_mw"]
     columns = {
         "hours full, forward": _hours_column(forward),
         "hours full, back": _hours_column(back),
         "mean flow MW": amounts.column(mean(cleared, cleared["tie_flow_mw"])),
-        "limit MW": amounts.column(cleared["tie_limit_mw"]),
+        "limit MW": amounts.column(limit_mw.max("time") if limit_mw.ndim > 1 else limit_mw),
         "mean capacity price": mean(cleared, cleared["capacity_price"]),
     }
     return Section("Ties", ["Capacity prices are in $/MWh."], tabled(tie_labels(cleared), columns))

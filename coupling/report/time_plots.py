@@ -204,6 +204,8 @@ def _stored_energy(ds: xr.Dataset, steps: _StepPlot) -> Legend:
     for k, colour in enumerate(style.colours(stores.sizes["storage"])):
         store = stores.isel(storage=k)
         unit, initial = ds.sel(unit=store["storage"].item()), float(store["initial_energy_mwh"])
+        if np.isnan(initial):  # a cyclic store's, in a series
+            initial = float(store["day_ahead_start_mwh"][0])
         steps.level(initial, store["day_ahead_energy_mwh"].values, colour, ls=":", lw=1.1)
         handles.append(steps.level(initial, store["energy_mwh"].values, colour, lw=1.4))
         name = unit["unit_name"].item() or store["storage"].item()

@@ -18,6 +18,7 @@ from coupling.keywords import described
 from coupling.labelled import area_key
 from coupling.model.settings import Settings, is_by_area
 from coupling.model.uncertainty import Uncertainty
+from coupling.results.profiled import profiled_attribute
 
 _PACKAGES = ("pandapower", "linopy", "highspy", "clarabel", "daqp", "piqp", "xarray", "numpy")
 
@@ -36,6 +37,7 @@ def attributes(grid: Grid, settings: Settings, method: Method) -> dict[str, Any]
         "network": grid.name,
         **texts,
         **({"updated": 1} if grid.is_updated else {}),
+        **profiled_attribute(grid),
         **versions(),
     }
 

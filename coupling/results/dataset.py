@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from coupling.coordinator.run import Round
+from coupling.grid.costs import without_discharge_kinks
 from coupling.grid.data import Grid
 from coupling.labelled import Array, total_by
 from coupling.model.boundary import ties_of
@@ -23,6 +24,7 @@ from coupling.results.commitment import commitment_values, has_commitment
 from coupling.results.findings import insecurity, result_warnings
 from coupling.results.joining import Result
 from coupling.results.options import cover_values, option_prices
+from coupling.results.profiled import profiled_values
 from coupling.results.schema import SCHEMA
 from coupling.results.security import binding_pairs, security_values
 from coupling.results.stores import store_values
@@ -89,12 +91,12 @@ def source_values(grid: Grid) -> dict[str, Any]:
         "source_name": grid.source_name,
         "source_demand_mw": grid.source_mw,
     }
-    if grid.has_sigma_profiles:
+    if "sigma" in grid.profiled:
         of_sources["source_sigma_mw"] = grid.source_sigma_mw
         of_units["unit_sigma_mw"] = grid.unit_sigma_mw
     if not np.isnan(grid.error_class).all():
         of_sources["error_class"] = grid.error_class
-    return of_sources | without_lost_load_units(grid, of_units)
+    return of_sources | without_lost_load_units(grid, of_units | profiled_values(grid))
 
 
 def without_lost_load_units(grid: Grid, values: dict[str, Any]) -> dict[str, Any]:
@@ -290,7 +292,7 @@ def _ratings_mw(grid: Grid) -> Array:
 
 def network_values(grid: Grid, buses: Buses) -> dict[str, Any]:
     """What a result records of its net, by which it can be told from another net's."""
-    grid = uncommitted(grid)
+    grid = without_discharge_kinks(uncommitted(grid))
     midrange_mw = np.nan_to_num([grid.min_p_mw, grid.max_p_mw], posinf=1e3, neginf=-1e2).mean(
         axis=0
     )

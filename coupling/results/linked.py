@@ -7,7 +7,7 @@ multiplied by each period's length. Users get arrays of shape (time, element), p
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from coupling.protocol.periods import Periods
 from coupling.results.commitment import TOTALS
 from coupling.results.dataset import schedule_values, source_values
 from coupling.results.error_tables import error_tables
-from coupling.results.periods import DROPPED, FIXED, stack_markets, with_time_labels
+from coupling.results.periods import DROPPED, fixed_names, stack_markets, with_time_labels
 from coupling.results.schema import COORDINATES, MONEY, PRICE, SCHEMA, to_dataset, with_added
 from coupling.results.security import contingency_values
 from coupling.results.stores import store_values
@@ -53,19 +53,21 @@ def fixed_values(grid: Grid, factories: list[Any]) -> dict[str, Any]:
     values = schedule_values(grid, Outcome.unknown(grid), factories)
     values |= source_values(grid) | store_values(grid)
     values |= contingency_values(grid) if grid.is_secured else {}
-    return {name: array for name, array in values.items() if name in FIXED}
+    fixed = fixed_names(grid.profiled)
+    return {name: array for name, array in values.items() if name in fixed}
 
 
 def split_by_period(
-    grid: Grid | Periods, flat: Mapping[str, Any]
+    periods: Periods, flat: Mapping[str, Any], profiled: Collection[str]
 ) -> tuple[dict[str, Array], dict[str, Any]]:
     """Split a flat result into variables by period, and those of the whole horizon.
 
     In both, money is per hour.
     """
-    hours, by_period, whole = grid.duration_h[:, None], {}, {}
+    hours, by_period, whole = periods.duration_h[:, None], {}, {}
+    left_out = {*fixed_names(profiled), *DROPPED, *_SUMS_OVER_AREAS}
     for name, values in flat.items():
-        if name in (*FIXED, *DROPPED, *_SUMS_OVER_AREAS) or name not in SCHEMA:
+        if name in left_out or name not in SCHEMA:
             continue
         if not _is_by_period(name):
             whole[name] = values / hours.sum() if _scales_with_duration(name) else values
@@ -102,7 +104,8 @@ def along_periods(
 def along_time(periods: Periods, flat: xr.Dataset, fixed: dict[str, Any]) -> xr.Dataset:
     """`fixed` has the variables that are the same in all periods, for one period."""
     flat_values = {str(name): variable.values for name, variable in flat.variables.items()}
-    hours, (by_period, whole) = periods.duration_h, split_by_period(periods, flat_values)
+    by_period, whole = split_by_period(periods, flat_values, flat.attrs.get("profiled", ""))
+    hours = periods.duration_h
     for name, total in _SUMS_OVER_TIME.items():
         if name in by_period:
             whole[total] = hours @ by_period[name]

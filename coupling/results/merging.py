@@ -211,6 +211,8 @@ def _attributes(areas: Sequence[xr.Dataset]) -> dict[str, Any]:
         distinct = list(dict.fromkeys(by_area.values()))
         if name == "network":
             attrs[name] = " + ".join(filter(None, distinct))
+        elif name == "profiled":
+            attrs[name] = " ".join(sorted({word for text in distinct for word in text.split()}))
         elif name in _JSON_BY_AREA and distinct != ["default"]:
             entries = [json.loads(text).items() for text in distinct if text != "default"]
             attrs[name] = json.dumps(dict(chain(*entries)), ensure_ascii=False)

@@ -3,57 +3,24 @@
 from __future__ import annotations
 
 import os
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
 
 from coupling.errors import InputError
+from coupling.files.netcdf import SUFFIXES, attribute_names, is_pypsa, is_result, using_netcdf
 from coupling.results.outputs import FileKind, replacing
 from coupling.results.schema import SCHEMA_VERSION, storable
 
 _COMPRESSED_ABOVE = 10_000  # numbers in a variable
-#: Two threads that are in the NetCDF library at once can crash it, even with different files.
-_LIBRARY = threading.RLock()
 
-
-def _attribute_names(path: Path) -> list[str]:
-    import netCDF4  # slow to import
-
-    with _LIBRARY, netCDF4.Dataset(path) as file:
-        return file.ncattrs()
-
-
-RESULT = FileKind(
-    "NetCDF result", (".nc", ".nc4"), lambda path: "schema_version" in _attribute_names(path)
-)
-_ANY_DATASET = FileKind(
-    "NetCDF file", RESULT.suffixes, lambda path: _attribute_names(path) is not None
-)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C until the block ends. Inside xarray it can leave a lock held, and hang."""
-    handler, interrupts = signal.getsignal(signal.SIGINT), []
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *arguments: interrupts.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if interrupts:
-            handler(*interrupts[0])
+RESULT = FileKind("NetCDF result", SUFFIXES, lambda path: is_result(attribute_names(path)))
+_ANY_DATASET = FileKind("NetCDF file", SUFFIXES, lambda path: attribute_names(path) is not None)
 
 
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a dataset to `path` as NetCDF, whole or not at all. It replaces only a result."""
-    with replacing(path, RESULT if "schema_version" in ds.attrs else _ANY_DATASET) as draft:
+    with replacing(path, RESULT if is_result(ds.attrs) else _ANY_DATASET) as draft:
         write_netcdf(ds, draft, path)
 
 
@@ -64,7 +31,7 @@ def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
         if variable.size > _COMPRESSED_ABOVE:
             variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": False}
     try:
-        with _LIBRARY, _uninterrupted():
+        with using_netcdf():
             ds.to_netcdf(draft, engine="netcdf4")
     except (OSError, RuntimeError) as error:
         raise InputError(f"{path} can't be written ({error}). Check the disk's space.") from error
@@ -75,13 +42,18 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not Path(path).expanduser().is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     try:
-        with _LIBRARY, _uninterrupted():
+        with using_netcdf():
             ds = storable(xr.load_dataset(Path(path).expanduser(), engine="netcdf4"))
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{path} is not a readable NetCDF file ({error}). Give a result file."
         ) from error
     version = ds.attrs.get("schema_version")
+    if version is None and is_pypsa(ds.variables):
+        raise InputError(
+            f"{path} is a PyPSA network, and no result. Clear it first, as with `coupling run "
+            f"{path} -o result.nc`, or read it with load_network."
+        )
     if version is None:
         raise InputError(f"{path} is not a result of coupling. Give a file that it wrote.")
     if version not in range(1, SCHEMA_VERSION + 1):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from coupling.grid import commitment
 from coupling.labelled import Array
 from coupling.protocol.periods import Periods
+from coupling.results.profiled import along_time_too
 from coupling.results.schema import (
     COORDINATES,
     PURE,
@@ -21,7 +22,7 @@ from coupling.results.schema import (
     with_added,
 )
 
-#: The variables that no profile changes, so they have no dim `time`.
+#: The variables that no profile of power changes, so they have no dim `time`.
 FIXED = (
     *(name for name in COORDINATES if name not in ("end", "round", "error_row")),
     *("limit_mw", "tie_limit_mw", "min_flow_mw", "max_flow_mw", "susceptance", "shift_degree"),
@@ -39,14 +40,20 @@ DROPPED = (
 )
 
 
+def fixed_names(profiled: Collection[str]) -> set[str]:
+    """`FIXED`, less what these profiles change. See `profiled.py`."""
+    return {*FIXED} - {*along_time_too(profiled)}
+
+
 def stack_markets(markets: Sequence[Mapping[str, Any]], attrs: Mapping[str, Any]) -> xr.Dataset:
     """Each market's variables as a dataset whose `time` has no labels yet."""
-    first = markets[0]
-    ds = to_dataset({name: first[name] for name in FIXED if name in first}, attrs)
+    first, fixed = markets[0], fixed_names(attrs.get("profiled", ""))
+    kept = [name for name in FIXED if name in first and name in fixed]
+    ds = to_dataset({name: first[name] for name in kept}, attrs)
     by_time = {
         name: _concatenate_padded([np.asarray(market[name])[None] for market in markets])
         for name in first
-        if name in SCHEMA and name not in (*FIXED, *DROPPED)
+        if name in SCHEMA and name not in fixed and name not in DROPPED
     }
     added = [
         xr.Dataset({name: array for name, array in market.items() if name not in SCHEMA})

@@ -32,6 +32,7 @@ from coupling.results.linked import flattened
 from coupling.results.options import read_cover, with_lost_load_units
 from coupling.results.periods import FIXED
 from coupling.results.picking import one_market
+from coupling.results.profiled import PROFILED_INPUTS, with_profiled
 from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
 from coupling.results.security import read_pairs
 from coupling.results.stores import DAY_AHEAD_LIMITS, read_links, store_values
@@ -101,7 +102,8 @@ def restored_market(
 
 def _unrolled_grid(net_grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
     """The grid of a linked result: each period as it was cleared, side by side."""
-    inputs = ds[[*_PERIOD_INPUTS, "unit_follows_weather", "area_is_black_box"]]
+    profiled = [name for name in (*PROFILED_INPUTS, "inflow_mw") if name in ds]
+    inputs = ds[[*_PERIOD_INPUTS, *profiled, "unit_follows_weather", "area_is_black_box"]]
     grids = [_as_cleared(net_grid, inputs.isel(time=k), settings) for k in range(ds.sizes["time"])]
     _check_same_net(grids[0], ds.isel(time=0))
     for grid, p_mw, energy in zip(
@@ -112,6 +114,10 @@ def _unrolled_grid(net_grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
         for k, limits in enumerate(ds[name].values):
             column: Any = np.append(limits, getattr(grids[k], name)[len(limits) :])
             grids[k] = replace(grids[k], **{name: column})
+    if "day_ahead_start_mwh" in ds:
+        start_mwh = grids[0].day_ahead_start_mwh.copy()
+        start_mwh[grids[0].is_store] = ds["day_ahead_start_mwh"].values[0]
+        grids[0] = replace(grids[0], day_ahead_start_mwh=start_mwh)
     zones = ds.attrs["timezone"], ds.attrs["local_timezone"]
     periods = Periods.of(ds["time"].values, ds["duration_h"].values, *zones)
     return linked(grids, periods, State.of(grids[0]))
@@ -217,7 +223,7 @@ def _as_cleared(grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
     if _is_from_profiles(ds):
         demand, min_p_mw, max_p_mw, is_on = (ds[name].values for name in _PERIOD_INPUTS)
         grid = replace(
-            grid,
+            with_profiled(grid, ds),
             source_mw=demand,
             min_p_mw=min_p_mw,
             max_p_mw=max_p_mw,
@@ -244,6 +250,8 @@ def _check_same_net(grid: Grid, ds: xr.Dataset) -> None:
     }
     of_net = without_lost_load_units(grid, buses | network_values(grid, Buses(grid)))
     of_net |= {name: values for name, values in store_values(grid).items() if name in FIXED}
+    if (grid.is_cyclic > 0).any():  # its first charge is the market's choice
+        del of_net["initial_energy_mwh"]
     of_net |= without_lost_load_units(grid, input_values(grid)) if commits_units(ds) else {}
     for name, values in of_net.items():
         if name not in ds.variables:

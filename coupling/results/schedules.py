@@ -66,8 +66,9 @@ def _plan_ahead(ds: xr.Dataset, grid: Grid) -> dict[str, Any]:
         return {}
     unit = positions(grid.unit, ds["unit"].values)
     fall_mw_per_min = np.append(grid.ramp_down_mw_per_min, np.inf)[unit]
+    shut_down_mw = np.append(grid.shut_down_mw, np.nan)[unit]
     runs, min_p_mw = ds["day_ahead_on"].values > 0, ds["min_p_mw"].values
-    ahead = plan_ahead(runs, min_p_mw, fall_mw_per_min, ds["duration_h"].values)
+    ahead = plan_ahead(runs, min_p_mw, fall_mw_per_min, shut_down_mw, ds["duration_h"].values)
     return {name: (("time", "unit"), values) for name, values in zip(_AHEAD, ahead, strict=True)}
 
 
@@ -118,6 +119,7 @@ def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
         "day_ahead_area_cost": cost,
         "day_ahead_rounds": np.zeros(len(grid.area)),
         "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", grid.unit, np.nan),
+        "day_ahead_start_mwh": looked_up("day_ahead_start_mwh", grid.unit, np.nan),
         "day_ahead_cycled_mw": np.zeros(len(grid.unit)),
         "day_ahead_unsecured_p_mw": p_mw,
     } | _read_commitment(ds, grid, looked_up)

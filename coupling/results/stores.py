@@ -12,7 +12,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.links import links_of
 from coupling.model.outcome import Outcome
-from coupling.model.stored import link_values, put_link_values
+from coupling.model.stored import link_values, losses_by_unit, put_link_values
 
 #: Each variable's family in the model, and its sign.
 _STORE_VARIABLES = {
@@ -23,6 +23,7 @@ _STORE_VARIABLES = {
     "storage_power_dual": ("storage_power", 1),
 }
 _RAMP_DUALS = {"period_ramp_up_dual": "period_ramp_up", "period_ramp_down_dual": "period_ramp_down"}
+LOSSES = ("spill_mw", "standing_loss_mw")
 DAY_AHEAD_LIMITS = ("day_ahead_min_p_mw", "day_ahead_max_p_mw")
 
 
@@ -48,13 +49,22 @@ def store_values(grid: Grid, outcome: Outcome | None = None) -> dict[str, Any]:
         }
         for name, family in _RAMP_DUALS.items():
             values[name][ramped] = 0.0 - by_family[family]
+    if "stores" in grid.profiled or grid.inflow_mw.any() or grid.standing_loss.any():
+        losses = losses_by_unit(grid, outcome) if outcome else np.full((2, len(grid.unit)), np.nan)
+        values |= dict(zip(LOSSES, losses[:, is_store], strict=True))
+        values["inflow_mw"] = grid.inflow_mw[is_store]
+    if (grid.is_cyclic > 0).any():
+        values["day_ahead_start_mwh"] = grid.day_ahead_start_mwh[is_store]
     return values
 
 
 def stored_mw(ds: xr.Dataset) -> xr.DataArray:
     """How fast each store's energy grows."""
     charge, discharge = ds["charge_mw"], ds["discharge_mw"]
-    return charge * ds["charge_efficiency"] - discharge / ds["discharge_efficiency"]
+    traded = charge * ds["charge_efficiency"] - discharge / ds["discharge_efficiency"]
+    if LOSSES[0] not in ds:
+        return traded
+    return traded + (ds["inflow_mw"] - ds[LOSSES[0]] - ds[LOSSES[1]]).fillna(0.0)
 
 
 def read_links(grid: Grid, saved: SimpleNamespace, outcome: Outcome) -> None:
@@ -65,4 +75,6 @@ def read_links(grid: Grid, saved: SimpleNamespace, outcome: Outcome) -> None:
     }
     for name, (family, sign) in _STORE_VARIABLES.items():
         by_family[family] = sign * getattr(saved, name).reshape(links.stores.shape)
+    spill_mw = getattr(saved, LOSSES[0], np.zeros(links.stores.size))
+    by_family["spill"] = spill_mw.reshape(links.stores.shape)
     put_link_values(grid, outcome, by_family)

@@ -57,11 +57,12 @@ def ties_dataset(ending: Ending, attrs: Mapping[str, Any]) -> xr.Dataset:
     fixed = {
         "area": areas,
         "tie": ties.labels,
-        "tie_name": course.connection.names,
+        "tie_name": np.array([tie.name for tie in course.connection.ties], object),
         "tie_from_area": areas[ties.ends[0]],
         "tie_to_area": areas[ties.ends[1]],
-        "tie_limit_mw": course.connection.rating_mw,
     }
+    rating_mw = np.abs(course.ratings.rated_mw).max(axis=0)  # (period, tie)
+    fixed["tie_limit_mw"] = rating_mw[0]
     values = (
         tie_values(ending.ties)
         | _payment_values(ending.payments)
@@ -91,6 +92,8 @@ def ties_dataset(ending: Ending, attrs: Mapping[str, Any]) -> xr.Dataset:
     if not course.periods.are_linked:
         return to_dataset(fixed | values | {"cost": costs[0], "day_ahead_cost": costs[1]}, attrs)
     ds = along_time(course.periods, to_dataset(values, attrs), fixed)
+    if course.ratings.are_profiled:
+        ds["tie_limit_mw"] = variable("tie_limit_mw", rating_mw, ("time",))
     totals = zip(("total_cost", "day_ahead_total_cost"), costs, strict=True)
     return ds.assign({name: variable(name, cost) for name, cost in totals})
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from coupling.labelled import Array
-from coupling.solver.blocks import Block, BlockProgram
+from coupling.solver.block_matrices import Block, BlockProgram
 
 Entries = tuple[Array, Array, Array]  # of a sparse matrix: their rows, columns and values
 
@@ -24,7 +24,7 @@ class Assembly:
         self._cost_scales = cost_scales
         self._blocks: list[list[Block]] = []  # by period
         self._row_data: list[Array] = []  # each (3, row): right side, time and dual scale
-        self._block_data: list[Array] = []  # each (4, column): cost, curvature, bounded and scale
+        self._block_data: list[Array] = []  # each (5, column): cost, curvature, bounds, scale
         self._sparse_data: list[Array] = []  # likewise
         self._sparse_entries: list[Entries] = []
         self._height, self._block_width, self._sparse_width = 0, 0, 0
@@ -34,7 +34,9 @@ class Assembly:
     def _add_period(self, program: BlockProgram, time: int, scale: float) -> None:
         first_row, width = self.add_rows(program.right_side, time), program.block_width
         cost, curvature = program.cost * scale, program.curvature * scale
-        column_data = np.array(np.broadcast_arrays(cost, curvature, program.is_bounded, scale))
+        column_data = np.array(
+            np.broadcast_arrays(cost, curvature, program.is_bounded, np.inf, scale)
+        )
         self._blocks.append([(first_row + rows, values) for rows, values in program.blocks])
         self._block_data.append(column_data[:, :width])
         self._block_width += width
@@ -57,10 +59,17 @@ class Assembly:
         old_rows, old_values = self._blocks[period][block]
         self._blocks[period][block] = np.append(old_rows, rows), np.hstack([old_values, values])
 
-    def add_columns(self, entries: Entries, cost: Array, time: Array) -> int:
-        """Add columns that can't be negative, with linear costs. Returns the index of the first."""
-        curvature, is_bounded = np.zeros(len(cost)), np.ones(len(cost))
-        self._add_sparse(entries, np.array([cost, curvature, is_bounded, self.cost_scale_at(time)]))
+    def add_columns(
+        self,
+        entries: Entries,
+        cost: Array,
+        time: Array,
+        curvature: Array | float = 0.0,
+        upper: Array | float = np.inf,
+    ) -> int:
+        """Add columns that can't be negative. Returns the index of the first."""
+        column_data = np.broadcast_arrays(cost, curvature, True, upper, self.cost_scale_at(time))
+        self._add_sparse(entries, np.array(column_data))
         return self._block_width + self._sparse_width - len(cost)
 
     def _add_sparse(self, entries: Entries, column_data: Array) -> None:
@@ -71,7 +80,8 @@ class Assembly:
 
     def program(self) -> BlockProgram:
         right_side, row_time, dual_scale = np.hstack(self._row_data)
-        cost, curvature, is_bounded, cost_scale = np.hstack(self._block_data + self._sparse_data)
+        column_data = np.hstack(self._block_data + self._sparse_data)
+        cost, curvature, is_bounded, upper, cost_scale = column_data
         rows, columns, values = map(np.concatenate, zip(*self._sparse_entries, strict=True))
         shape = self._height, self._sparse_width
         return BlockProgram(
@@ -81,6 +91,7 @@ class Assembly:
             cost=cost,
             curvature=curvature,
             is_bounded=is_bounded > 0,
+            upper=upper,
             row_time=row_time,
             cost_scale=cost_scale,
             dual_scale=dual_scale,

@@ -21,6 +21,7 @@ Backend = Callable[[Program], Point | None]
 
 _Status = highspy.HighsModelStatus
 _HIGHS_UNITS, _PIQP_UNITS = (1 / 100, 1 / 30), (10.0, 1 / 3)  # of power and price, as suits each
+_NARROW_RANGE = 1e-4  # in PIQP's unit of power
 
 
 class Highs:
@@ -102,23 +103,27 @@ def with_piqp(program: Program, slack: float = 1.0) -> Point | None:
     """
     program, (mw, price) = program.in_units(*_PIQP_UNITS), _PIQP_UNITS
     is_free = program.lower < program.upper
-    x, row_dual = np.where(is_free, 0.0, program.lower), np.zeros(len(program.row_lower))
+    x = np.where(program.upper - program.lower < _NARROW_RANGE, program.lower, 0.0)
+    row_dual = np.zeros(len(program.row_lower))
     if not is_free.any():
         return mw * x, row_dual
     low, high = (bound - program.matrix @ x for bound in (program.row_lower, program.row_upper))
     is_equation = low == high
     is_inequality = ~is_equation & (np.isfinite(low) | np.isfinite(high))
+    # It stalls on a column whose range is a sliver, so such a one is stretched.
+    scale = np.minimum((program.upper - program.lower)[is_free] / _NARROW_RANGE, 1.0)
     matrix = program.matrix[:, is_free]
+    matrix.data *= scale[matrix.indices]
     solver = piqp.SparseSolver()
     solver.settings.eps_abs, solver.settings.eps_rel = slack * 1e-9, slack * 1e-13
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = slack * 1e-11
     solver.settings.max_iter = 100
     solver.setup(
-        sparse.csc_matrix(sparse.diags_array(program.curvature[is_free])),
-        program.cost[is_free],
+        sparse.csc_matrix(sparse.diags_array(program.curvature[is_free] * scale**2)),
+        (program.cost + program.curvature * x)[is_free] * scale,
         *(sparse.csc_matrix(matrix[is_equation]), low[is_equation]),
         *(sparse.csc_matrix(matrix[is_inequality]), low[is_inequality], high[is_inequality]),
-        *(program.lower[is_free], program.upper[is_free]),
+        *((bound - x)[is_free] / scale for bound in (program.lower, program.upper)),
     )
     status, result = solver.solve(), solver.result
     if status == piqp.PIQP_PRIMAL_INFEASIBLE:
@@ -127,7 +132,7 @@ def with_piqp(program: Program, slack: float = 1.0) -> Point | None:
         raise Unbounded
     if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
         return None
-    x[is_free] = result.x
+    x[is_free] += result.x * scale
     row_dual[is_equation], row_dual[is_inequality] = -result.y, result.z_l - result.z_u
     return mw * x, price * row_dual
 

@@ -16,7 +16,7 @@ exact: that is the proximal point method.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,9 @@ _ALWAYS_IN_PLAY = 60  # so few columns are not worth choosing from
 _ADDED_AT_ONCE = 10  # the most inputs or outputs that one answer may add to the QP
 _BATCH_SIZE = 48  # objectives that are checked together
 _PASSES_PER_BATCH = 2  # an answer that still breaks a limit after them is pulled back
+#: With more inputs, DAQP's iterations outweigh the checks. Then a sweep begins with small batches,
+#: takes one pass for each, and moves less far if an answer takes more than so many iterations.
+_MANY_INPUTS, _SMALL_BATCH, _USUAL_ITERATIONS = 1000, 8, 25
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class _Answers:
     values: Array  # (objective, quantity)
     duals: Array  # (objective, quantity)
     is_solved: Array  # by objective: whether DAQP succeeded
+    iterations: Array  # by objective: how many DAQP took
 
 
 class DenseQP:
@@ -80,10 +84,13 @@ class DenseQP:
         rows = np.flatnonzero(inputs >= self._factors.width)
         is_off_bound[rows[np.argsort(-room[inputs[rows]])[surpluses:]]] = False
         at_bound = _nearer_bound(values, lower, upper)
-        self._centre = np.where(is_off_bound, values[inputs], at_bound[inputs])
-        self._in_play |= is_off_bound
+        centre = np.where(is_off_bound, values[inputs], at_bound[inputs])
         binding = outputs[room[outputs] < NEGLIGIBLE * self._units.mw]
-        self._watched, self._workspace = np.union1d(self._watched, binding), None
+        watched = np.union1d(self._watched, binding)
+        has_moved = is_off_bound | (centre != self._centre)
+        if len(watched) > len(self._watched) or has_moved[~self._in_play].any():
+            self._workspace = None
+        self._centre, self._watched, self._in_play = centre, watched, self._in_play | is_off_bound
 
     def solve(self, program: Program, recentrings: int) -> Point | None:
         """A feasible x with its row duals. They are optimal if the centre came to rest in time."""
@@ -100,19 +107,17 @@ class DenseQP:
         x, duals = answers.values[0, : self._factors.width], answers.duals[0, self._watched]
         return x, self._factors.row_duals(program.gradient(x), self._watched, duals)
 
-    def sweep(self, program: Program, changes: Array, tick: Callable[[], None]) -> Array:
+    def sweep(self, program: Program, changes: Array) -> Array:
         """(answer, column): the x of the last `solve`, and then feasible ones for other costs.
 
         `changes` is (objective, priced column): what is added to the costs. An objective that DAQP
-        fails on is left out. `tick` is called before each batch.
+        fails on is left out, and those that would take it long are moved nearer to the first.
         """
         centre_x = self._factors.columns(program, self._centre[None])
         centre_values, schedules = self._factors.quantities(centre_x), [centre_x]
         has_moved = np.zeros(len(self._centre), bool)  # by input
         was_binding = np.zeros(centre_values.shape[1], bool)  # by quantity
-        for start in range(0, len(changes), _BATCH_SIZE):
-            tick()
-            answers = self._answers(changes[start : start + _BATCH_SIZE], _PASSES_PER_BATCH)
+        for answers in self._batches(changes):
             values = self._pulled_back(answers.values[answers.is_solved], centre_values)
             schedules.append(values[:, : self._factors.width])
             moves = np.abs(answers.inputs - self._centre)[answers.is_solved]
@@ -120,6 +125,16 @@ class DenseQP:
             was_binding |= answers.duals[answers.is_solved].any(axis=0)
         self._drop_unused(has_moved, was_binding, centre_values[0])
         return np.vstack(schedules).clip(program.lower, program.upper)
+
+    def _batches(self, changes: Array) -> Iterator[_Answers]:
+        is_large = len(self._centre) > _MANY_INPUTS
+        size, passes = (_SMALL_BATCH, 1) if is_large else (_BATCH_SIZE, _PASSES_PER_BATCH)
+        while len(changes):
+            answers = self._answers(changes[:size], passes)
+            yield answers
+            changes, size = changes[size:], min(2 * size, _BATCH_SIZE)
+            if is_large:
+                changes = changes / np.clip(answers.iterations.mean() / _USUAL_ITERATIONS, 1, 4)
 
     @property
     def _tolerance_mw(self) -> float:
@@ -163,11 +178,12 @@ class DenseQP:
             np.zeros(shape),
             np.zeros(shape),
             np.zeros(count, bool),
+            np.zeros(count),
         )
         pending = np.arange(count)
         for _ in range(passes):
             workspace = self._workspace = self._workspace or self._new_workspace(self._program)
-            inputs, duals, is_solved = workspace.solve(
+            inputs, duals, is_solved, answers.iterations[pending] = workspace.solve(
                 self._program, self._centre, changes[pending]
             )
             self._last_duals = workspace.binding_duals()

@@ -90,8 +90,8 @@ class Workspace:
         binds = self._dual != 0
         return dict(zip(self.quantities[binds].tolist(), self._dual[binds], strict=True))
 
-    def solve(self, program: Program, centre: Array, changes: Array) -> tuple[Array, Array, Array]:
-        """For each row of cost changes: all inputs, the duals of `quantities`, and if it worked."""
+    def solve(self, program: Program, centre: Array, changes: Array) -> tuple[Array, ...]:
+        """By row of changes: the inputs, the duals of `quantities`, success, and iterations."""
         units, in_play = self._units, self._in_play
         unit_price = units.curvature * units.mw
         if program is not self._program:
@@ -100,13 +100,13 @@ class Workspace:
         linear = (self._slope[:, in_play] + changes @ self._priced_factors[:, in_play]) / unit_price
         linear -= units.damping * (centre - self._origin)[in_play] / units.mw
         steps, duals = np.zeros(linear.shape), np.zeros((len(linear), len(self.quantities)))
-        is_solved = np.zeros(len(linear), dtype=bool)
+        is_solved, iterations = np.zeros(len(linear), dtype=bool), np.zeros(len(linear))
         for k, objective in enumerate(linear):
-            if (step := self._step(objective)) is not None:
-                steps[k], duals[k], is_solved[k] = step, self._dual, True
+            if found := self._step(objective):
+                (steps[k], iterations[k]), duals[k], is_solved[k] = found, self._dual, True
         inputs = np.tile(self._origin, (len(linear), 1))
         inputs[:, in_play] += steps * units.mw
-        return inputs, -duals * unit_price, is_solved
+        return inputs, -duals * unit_price, is_solved, iterations
 
     def reduced_costs(self, inputs: Array, duals: Array, changes: Array) -> Array:
         """(answer, input): what one more MW would cost. It holds for those that aren't in play."""
@@ -115,7 +115,8 @@ class Workspace:
         of_limits = duals[:, len(self._in_play) :] @ self._watched_factors
         return self._slope + changes @ self._priced_factors + of_curvature - of_limits
 
-    def _step(self, linear: Array) -> Array | None:
+    def _step(self, linear: Array) -> tuple[Array, int] | None:
+        """The optimum, and how many iterations it took."""
         for _attempt in ("warm", "cold"):
             if self._model is None:
                 self._model = self._new_model(linear)
@@ -125,7 +126,7 @@ class Workspace:
                 step, _, status, info = self._model.solve()
                 if status == 1:
                     self._dual = info["lam"]
-                    return step
+                    return step, info["iterations"]
             self._model, self._dual = None, 0 * self._dual
         return None
 

@@ -61,13 +61,12 @@ class Cluster:
                 "raise wait_s (--wait)."
             )
 
-    def awaited_workers(self, pulse: Callable[[], None]) -> list[str]:
+    def awaited_workers(self) -> list[str]:
         """A task waits meanwhile, so that a cluster that adapts sees a reason to grow."""
         waiting = self.client.submit(int, pure=False)
         try:
             while not (threads := self.threads()):
                 self.check_patience()
-                pulse()
                 time.sleep(LOOK_EVERY_S)
         finally:
             waiting.release()

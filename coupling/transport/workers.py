@@ -81,17 +81,16 @@ class WorkerOperators:
         cluster: Cluster,
         areas: list[Any],
         factories: Sequence[MarketFactory | None],
-        pulse: Callable[[], None],
     ) -> None:
         self._cluster, self._client = cluster, cluster.client
-        self._areas, self._factories, self._pulse = areas, factories, pulse
+        self._areas, self._factories = areas, factories
         self._workers: list[str] = []
         self._stays: list[Any] = []
 
     def _settle_in(self) -> None:
         """Until a worker is held it may be retired, and has no data yet. Then try another."""
         for attempt in range(_ATTEMPTS, 0, -1):
-            workers = self._cluster.awaited_workers(self._pulse)
+            workers = self._cluster.awaited_workers()
             self._workers = [workers[k % len(workers)] for k in range(len(self._areas))]
             self._keys = [uuid.uuid4().hex for _ in self._areas]
             self._stays = [self._submit(_stay, area) for area in range(len(self._areas))]
@@ -141,7 +140,6 @@ class WorkerOperators:
     def _awaited(self, area: int, futures: list[Any]) -> Any:
         """Wait in short spells: a task that is pinned to a dead worker would wait for ever."""
         while True:
-            self._pulse()
             try:
                 return futures[area].result(timeout=LOOK_EVERY_S)
             except TimeoutError:

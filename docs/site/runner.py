@@ -22,6 +22,7 @@ import matplotlib.pyplot as plt
 from coupling.cli import main
 
 _BLOCK = re.compile(r"^```(python|sh|output)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+_EXAMPLES = Path(__file__).parents[2] / "examples"
 _CUT = "...\n"
 
 
@@ -33,6 +34,9 @@ def with_free_port(text: str) -> str:
 
 def with_fresh_output(text: str) -> str:
     """The page, with what its examples print now. They run in the working folder."""
+    for example in _EXAMPLES.glob("*.nc"):
+        if example.name in text:
+            shutil.copy(example, example.name)
     names: dict[str, Any] = {}
     printed = ""
 

@@ -73,7 +73,7 @@ def test_other_ways_to_run(flags, capsys):
         ("run two.json -o absent/run.nc", 2, "doesn't exist"),
         ("run two.json -o two.json", 2, "already an input"),
         ("run rts96 --cv 0.5 -o new.nc", 3, "area A by"),
-        ("series two.json --profiles old.nc -o new.nc", 2, "no header row"),
+        ("series two.json --profiles old.nc -o new.nc", 2, "can't be read as a PyPSA network"),
         ("run rts96 -o old.nc", 2, "no NetCDF result that coupling wrote"),
         ("run rts96 -o two.json", 2, "no .json file"),
         ("run rts96 -o grid.xlsx", 2, "`coupling export` makes tables"),

@@ -1,9 +1,6 @@
 """admm and offers against the central benchmark."""
 
 import json
-import os
-import signal
-import threading
 import time
 
 import numpy as np
@@ -206,35 +203,19 @@ def test_the_log_holds_all_that_was_counted(tmp_path, mechanism):
     assert max(entry["round"] for entry in entries) == ds.rounds
 
 
-def test_an_interrupt_ends_the_other_areas_work_at_once(monkeypatch, uneven):
-    """One area's round would never end by itself. Ctrl-C comes while it is at work."""
-    at_work, ticks = threading.Event(), []
-
-    def endless(self, terms, moves, tick):
-        at_work.set()
-        while len(ticks) < 20_000:
-            ticks.append(tick())
-            time.sleep(0.001)
-
-    monkeypatch.setattr("coupling.transport.local._WORTH_A_THREAD", 0)
-    monkeypatch.setattr(AreaModel, "probe", endless)
-    threading.Thread(target=lambda: at_work.wait() and os.kill(os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        coupling.couple(uneven)
-    assert len(ticks) < 20_000
-
-
-def test_progress_shows_within_a_round(monkeypatch, capsys):
+def test_the_progress_line_runs_within_a_round(monkeypatch, capsys):
     probe, shown = AreaModel.probe, []
 
-    def slow(self, terms, moves, tick):
+    def slow(self, terms, moves):
         capsys.readouterr()
-        time.sleep(0.15)  # longer than the line waits between updates
-        tick()
-        shown.append(capsys.readouterr().err)
-        return probe(self, terms, moves, tick)
+        for _ in range(1000):
+            if any(shown):
+                break
+            time.sleep(0.01)
+            shown.append(capsys.readouterr().err)
+        return probe(self, terms, moves)
 
+    monkeypatch.setattr("coupling.market.progress._REFRESH_S", 0.01)
     monkeypatch.setattr(AreaModel, "probe", slow)
     coupling.couple(two_bus(200, 0, 150), progress=True)
-    assert "round 1" in shown[0]
-    assert all("round" in line for line in shown)
+    assert "round 1" in shown[-1]

@@ -195,7 +195,7 @@ def test_bad_messages_are_refused_and_the_market_goes_on(market):
     wrong_reply = replace(first, market_id=market_id, replies_to=1, reply=msgpack.packb([1]))
     for content, message in (
         (b"\xc1", "not msgpack"),
-        (msgpack.packb({"version": 3}), "version 3"),
+        (msgpack.packb({"version": 4}), "version 4"),
         (encode(wrong_reply), "must be a map of failure"),
     ):
         response = post(market, content, secret)

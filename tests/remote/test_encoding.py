@@ -21,6 +21,7 @@ from coupling.protocol import encoding
 from coupling.protocol.arrays import Malformed
 from coupling.protocol.disclosure import TOPICS
 from coupling.protocol.encoding import decode, decode_reply, decode_request, encode, encode_reply
+from coupling.protocol.markets import AskRatings
 from coupling.protocol.messages import Request, plain
 from coupling.protocol.polling import Notice, Poll
 from coupling.protocol.rounds import Ask, Probe
@@ -60,7 +61,8 @@ def test_messages_come_back_as_they_were(entries):
         assert encoding.encode_request(request) == letter.request
         assert encode_reply(request, reply) == content
         is_anothers_turn = isinstance(request, Commit) and request.outlook is None
-        assert (reply is None) == (TOPICS[type(request)] is None or is_anothers_turn)
+        has_nothing_to_say = is_anothers_turn or isinstance(request, AskRatings)
+        assert (reply is None) == (TOPICS[type(request)] is None or has_nothing_to_say)
         notice = Notice("id", letter, ("A",))
         assert decode(encode(notice), Notice) == notice
 
@@ -135,8 +137,8 @@ def test_a_reply_must_fit_its_request(entries):
 
 
 def test_other_versions_and_other_formats_are_refused():
-    with pytest.raises(Malformed, match=r"version 3 .* reads version 2\. Install the same"):
-        decode(msgpack.packb({"version": 3, "anything": "new"}), Poll)
+    with pytest.raises(Malformed, match=r"version 4 .* reads version 3\. Install the same"):
+        decode(msgpack.packb({"version": 4, "anything": "new"}), Poll)
     for content in (b"", pickle.dumps(Poll("A", "", "", 0, 0, b"")), b"\x91" * 10**5, b"\xdd" * 5):
         with pytest.raises(Malformed):
             decode(content, Poll)

@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 import coupling
 from coupling.operator.area_model import AreaModel
 from coupling.solver import backends, dense
-from coupling.solver.blocks import BlockProgram, solve_blocks
+from coupling.solver.block_matrices import BlockProgram
+from coupling.solver.blocks import BlockSolver
 from coupling.solver.checked import Solver
 from coupling.solver.optimality import OptimalityChecker
 from coupling.solver.parametric import ParametricLP
@@ -104,10 +105,24 @@ def test_the_block_method_against_the_simplex_method(seed):
     program = BlockProgram(
         blocks, sparse.coo_array((6, 0)), np.arange(6) // 4.0, cost, 0 * cost, cost >= 0
     )
-    x, dual = solve_blocks(program)
+    solver = BlockSolver(program)
+    rough, _ = solver.solve(gap_share=0.1)
+    x, dual = solver.solve()
+    assert cost @ x <= cost @ rough <= cost @ x / 0.9
     simplex = linprog(cost, A_eq=program.as_program().matrix, b_eq=program.right_side)
     np.testing.assert_allclose(x, simplex.x, atol=1e-6)
     np.testing.assert_allclose(dual, simplex.eqlin.marginals, atol=1e-6)
+
+
+def test_the_block_method_keeps_upper_bounds():
+    """Each period blends 0 and 10 for a need of 9, less what a column of up to 4 gives."""
+    blocks = [(np.array([k, k + 1]), np.array([[0.0, 1], [10, 1]])) for k in (0, 2)]
+    cheap = sparse.coo_array(([1.0, 1.0], ([0, 2], [0, 1])), (4, 2))
+    cost, upper = np.array([0, 10, 0, 10, 0.5, 2]), np.array([*[np.inf] * 4, 4, 4])
+    needs, times = np.array([9.0, 1, 9, 1]), np.array([0.0, 0, 1, 1])
+    program = BlockProgram(blocks, cheap, needs, cost, 0 * cost, cost >= 0, upper, times)
+    x, _ = BlockSolver(program).solve()
+    np.testing.assert_allclose(x, [0.5, 0.5, 0.1, 0.9, 4, 0], atol=1e-6)
 
 
 def test_offers_works_without_shift_factors(monkeypatch, uneven, central):
@@ -123,8 +138,16 @@ def test_offers_works_with_few_units_in_play(monkeypatch, uneven, central):
     assert coupling.audit(uneven, ds).passed
 
 
+def test_offers_works_with_the_shorter_sweeps_of_large_areas(monkeypatch, uneven, central):
+    monkeypatch.setattr(dense, "_MANY_INPUTS", 0)
+    monkeypatch.setattr(dense, "_USUAL_ITERATIONS", 3)
+    ds = coupling.couple(uneven)
+    assert float(ds.cost) == pytest.approx(float(central.cost), rel=1e-6)
+    assert coupling.audit(uneven, ds).passed
+
+
 def test_offers_works_without_the_block_method(monkeypatch, uneven, central):
-    monkeypatch.setattr("coupling.coordinator.joint_clearing.solve_blocks", says(None))
+    monkeypatch.setattr(BlockSolver, "solve", says(None))
     assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
 
 

@@ -1,0 +1,51 @@
+"""Safe use of the NetCDF library, and telling one kind of such file from another."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+SUFFIXES = (".nc", ".nc4")
+#: Two threads that are in the NetCDF library at once can crash it, even with different files.
+_LIBRARY = threading.RLock()
+
+
+def is_netcdf(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in SUFFIXES
+
+
+def is_result(attributes: Mapping[Any, Any] | list[str]) -> bool:
+    return "schema_version" in attributes
+
+
+def is_pypsa(variables: Mapping[Any, Any]) -> bool:
+    return "buses_i" in variables
+
+
+def attribute_names(path: Path) -> list[str]:
+    import netCDF4  # slow to import
+
+    with _LIBRARY, netCDF4.Dataset(path) as file:
+        return file.ncattrs()
+
+
+@contextmanager
+def using_netcdf() -> Iterator[None]:
+    """One thread at a time, with Ctrl-C put off. Inside xarray that can leave a lock held."""
+    handler, interrupts = signal.getsignal(signal.SIGINT), []
+    with _LIBRARY:
+        if threading.current_thread() is not threading.main_thread() or not callable(handler):
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *arguments: interrupts.append(arguments))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if interrupts:
+                handler(*interrupts[0])

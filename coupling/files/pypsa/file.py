@@ -1,0 +1,169 @@
+"""A PyPSA file as its components, each with PyPSA's defaults filled in.
+
+The file has a component's names as `<list>_i`, a static attribute as `<list>_<attribute>`, and a
+series as `<list>_t_<attribute>`, for those members that have one. A default is left out.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from coupling.errors import Faults, InputError
+from coupling.files.netcdf import is_pypsa, is_result, using_netcdf
+from coupling.labelled import Array
+
+_MOST_NUMBERS = 200_000_000  # in one attribute of one component, over all snapshots
+_CAPACITY = {"lines": "s_nom", "transformers": "s_nom", "stores": "e_nom"}  # or else p_nom
+
+
+@contextmanager
+def opened(source: str | os.PathLike[str]) -> Iterator[xr.Dataset]:
+    """The file of a network. Only what is asked for is read from it."""
+    if not (path := Path(source).expanduser()).is_file():
+        raise InputError(f"{path} is not a file. Check the path.")
+    try:
+        with using_netcdf(), xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as ds:
+            if is_result(ds.attrs):
+                raise InputError(
+                    f"{path} is a result of coupling, and no network. Open it with load_result or "
+                    "`coupling report`, and give the network that it was cleared on here."
+                )
+            if not is_pypsa(ds.variables):
+                raise InputError(
+                    f"{path} is a NetCDF file with no PyPSA network. Save one with its method "
+                    "export_to_netcdf."
+                )
+            yield ds
+    except InputError:
+        raise
+    except (OSError, ValueError, RuntimeError, KeyError, TypeError, IndexError) as error:
+        raise InputError(
+            f"{path} can't be read as a PyPSA network ({type(error).__name__}: "
+            f"{str(error)[:200]}). Save it again with export_to_netcdf."
+        ) from error
+
+
+class Component:
+    """One of PyPSA's lists, such as "generators". Arrays are by member, or (snapshot, member).
+
+    Where no member has a series, that first axis has the length 1.
+    """
+
+    def __init__(self, ds: xr.Dataset, name: str, faults: Faults) -> None:
+        self._ds, self.name, self.faults = ds, name, faults
+        self.names = self._labels(f"{name}_i")
+        self.is_active = self.flag("active", True)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def _labels(self, variable: str) -> Array:
+        return _as_text(self._ds[variable].values if variable in self._ds else np.zeros(0))
+
+    def has(self, attribute: str) -> bool:
+        return f"{self.name}_{attribute}" in self._ds
+
+    def attributes(self) -> list[str]:
+        """As they stand in the file, so a series has "t_" before its name."""
+        prefix, variables = f"{self.name}_", map(str, self._ds.data_vars)
+        return [name.removeprefix(prefix) for name in variables if name.startswith(prefix)]
+
+    def text(self, attribute: str, default: str = "") -> Array:
+        if not self.has(attribute):
+            return np.full(len(self), default, object)
+        return self._labels(f"{self.name}_{attribute}")
+
+    def flag(self, attribute: str, default: bool = False) -> Array:
+        texts = self.text(attribute, str(default))
+        return np.array([text.lower() in ("true", "1", "1.0") for text in texts], bool)
+
+    def static(self, attribute: str, default: float = 0.0) -> Array:
+        """PyPSA too reads NaN as the default."""
+        if not self.has(attribute):
+            return np.full(len(self), default)
+        values = pd.to_numeric(self._ds[f"{self.name}_{attribute}"].values, errors="coerce")
+        return np.where(np.isnan(values), default, np.asarray(values, float))
+
+    def series(self, attribute: str, default: float = 0.0) -> Array:
+        static, variable = self.static(attribute, default), f"{self.name}_t_{attribute}"
+        if variable not in self._ds or not self._ds[variable].size:
+            return static[None]
+        snapshots = self._ds.sizes["snapshots"]
+        if snapshots * len(self) > _MOST_NUMBERS:
+            raise InputError(
+                f"{variable} is too large, with {snapshots:,} snapshots of {len(self):,} members. "
+                "Save fewer snapshots."
+            )
+        member = pd.Index(self.names).get_indexer(self._labels(f"{variable}_i"))
+        given = self._ds[variable].transpose("snapshots", ...).values[:, member >= 0]
+        values = np.tile(static, (snapshots, 1))
+        values[:, member[member >= 0]] = given
+        if not np.isnan(default):
+            is_missing = np.isnan(values).any(axis=0)
+            self.refuse(is_missing, attribute, "its series has a gap (NaN)", "Fill that in")
+            values = np.where(np.isnan(values), default, values)
+        return values
+
+    def constant(self, attribute: str, default: float = 0.0, where: Array | bool = True) -> Array:
+        """An attribute that PyPSA lets change over time, and that is read only if it doesn't."""
+        values = self.series(attribute, default)
+        problem = "it changes over time, which is not read"
+        self.refuse(varies(values) & where, attribute, problem, "Give it one value")
+        return values[0]
+
+    def capacity(self) -> Array:
+        """`p_nom` or the like. An extendable one is fixed at the optimum of a solved network."""
+        name = _CAPACITY.get(self.name, "p_nom")
+        is_extendable, least = self.flag(f"{name}_extendable"), self.static(f"{name}_min")
+        settled = np.where(least == self.static(f"{name}_max", np.inf), least, np.nan)
+        settled = np.where(np.isnan(stated := self.static(f"{name}_set", np.nan)), settled, stated)
+        if _is_solved(self._ds):
+            settled = self.static(f"{name}_opt")
+        self.refuse(
+            is_extendable & np.isnan(settled),
+            f"{name}_extendable",
+            "the network is not solved, and capacities are not optimised here",
+            f"Solve it in PyPSA first, or set {name}_extendable to False",
+        )
+        return np.where(is_extendable & ~np.isnan(settled), settled, self.static(name))
+
+    def buses(self, attribute: str) -> Array:
+        """Each member's bus, by its position."""
+        bus = pd.Index(self._labels("buses_i")).get_indexer(self.text(attribute))
+        self.refuse(bus < 0, attribute, "no such bus", "Add the bus")
+        return bus.clip(0)
+
+    def refuse(self, members: Array | np.bool_, attribute: str, problem: str, remedy: str) -> None:
+        """Record a fault of those of these members that are active."""
+        names = map(repr, self.names[members & self.is_active])
+        self.faults.add(self.name, names, attribute, problem, remedy)
+
+
+def varies(values: Array) -> Array:
+    """By member, from values by (snapshot, member). NaN counts as a value like any other."""
+    return ((values != values[0]) & ~(np.isnan(values) & np.isnan(values[0]))).any(axis=0)
+
+
+def _is_solved(ds: xr.Dataset) -> bool:
+    """An optimum of 0 is a default, so a solved file may lack a component's."""
+    objectives = (ds.attrs.get(name) for name in ("network_objective", "network__objective"))
+    return any(isinstance(value, float) and np.isfinite(value) for value in objectives) or any(
+        str(name).endswith("_nom_opt") and bool((ds[name] > 0).any()) for name in ds.data_vars
+    )
+
+
+def _as_text(values: Array) -> Array:
+    def text(value: Any) -> str:
+        if isinstance(value, bytes):
+            return value.decode(errors="replace")
+        return "" if pd.isna(value) else str(value)
+
+    return np.array([text(value) for value in values.tolist()], object)

@@ -1,0 +1,67 @@
+"""Areas in helper processes."""
+
+import os
+
+import pytest
+import xarray as xr
+from days import table, two_areas
+
+import coupling
+from coupling.operator.area_model import AreaModel
+from coupling.transport import helpers, local
+
+
+@pytest.fixture
+def with_a_helper(monkeypatch):
+    """Any run uses one, also on a machine with a single core."""
+
+    def use():
+        monkeypatch.setattr(helpers, "spare_cores", lambda: 1)
+        monkeypatch.setattr(local, "_WORTH_MESSAGES", 0)
+        monkeypatch.setattr(local, "_WORTH_WAITING", 0)
+
+    return use
+
+
+def the_helper():
+    return helpers._helpers[os.getpid()][0]
+
+
+def test_the_result_is_the_same_to_the_last_bit(with_a_helper, monkeypatch, uneven):
+    day, probed, probe = table({"load": [0.7, 0.8]}), set(), AreaModel.probe
+
+    def noting(self, *arguments):
+        probed.add(self.grid.area_operator[0])
+        return probe(self, *arguments)
+
+    monkeypatch.setattr(helpers, "spare_cores", lambda: 0)
+    alone = coupling.couple(uneven, profiles=day, cv=0.02)
+    with_a_helper()
+    monkeypatch.setattr(AreaModel, "probe", noting)
+    xr.testing.assert_identical(coupling.couple(uneven, profiles=day, cv=0.02), alone)
+    assert len(probed) == 2  # the third area was elsewhere
+
+
+def test_an_infeasible_area_is_named_from_a_helper(with_a_helper):
+    with_a_helper()
+    nets = coupling.split(two_areas(loads=(100, 1e5)))
+    with pytest.raises(coupling.InfeasibleError, match="B"):
+        coupling.couple(nets, cv=0)
+
+
+def test_a_lost_helper_is_reported_and_replaced(with_a_helper, uneven, central):
+    with_a_helper()
+    with pytest.raises(coupling.WorkerError, match="helper process was lost"):
+        coupling.couple(uneven, progress=lambda *_: the_helper().end())
+    assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
+
+
+def test_an_interrupt_ends_the_helpers_work(with_a_helper, monkeypatch, uneven):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    with_a_helper()
+    monkeypatch.setattr(AreaModel, "probe", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        coupling.couple(uneven)
+    assert the_helper().is_spent
