@@ -8,6 +8,7 @@ from .comparison.compare import compare as compare
 from .comparison.cts import CTS as CTS
 from .comparison.flow_based import FlowBased as FlowBased
 from .comparison.ntc import NTC as NTC
+from .comparison.variant import Variant as Variant
 from .coordinator.admm import ADMM as ADMM
 from .coordinator.offers import Offers as Offers
 from .coordinator.paper import Paper as Paper

@@ -11,7 +11,7 @@ from coupling.batch.stretches import Stretch
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.market.horizons import Horizons
+from coupling.market.horizons import DayAheadRule, Horizons
 from coupling.model.commitment import SAME_H
 from coupling.model.horizon import State, SupplyFailure, periods_bound_by
 from coupling.results.schedules import ScheduleArrays
@@ -32,7 +32,15 @@ class DayAhead:
     looks into the next day, or they would stop each evening. Days are cleared when first needed.
     """
 
-    def __init__(self, net: Grid, horizons: Horizons, stretch: Stretch, before: State) -> None:
+    def __init__(
+        self,
+        net: Grid,
+        horizons: Horizons,
+        stretch: Stretch,
+        before: State,
+        rule: DayAheadRule | None = None,
+    ) -> None:
+        self._rule = rule
         self._net, self._horizons, self._stretch, self._before = net, horizons, stretch, before
         self._cleared: list[_Day] = []
         self._remaining = self._clear_in_turn()
@@ -99,7 +107,7 @@ class DayAhead:
     def _clear_rows(self, rows: Profiles, count: int, before: State) -> _Day:
         """One market for all these rows, of which the first `count` make the day."""
         try:
-            schedules = self._horizons.day_ahead(rows, before, count)
+            schedules = self._horizons.day_ahead(rows, before, count, self._rule)
         except CouplingError as error:
             failure = SupplyFailure.of_an_uncleared_market()
             return _Day([error] * count, before.after_a_failure(), failure)

@@ -63,7 +63,8 @@ def digest(*parts: Any) -> str:
 def market_digests(grid: Grid, settings: Settings, method: Method) -> dict[str, str]:
     """By kind of input, of all that makes one market."""
     units = grid.select(unit=~grid.is_lost_load)
-    rules = digest(*input_values(units).values(), list(map(float, vars(grid.commitment).values())))
+    *search, seed = map(float, vars(grid.commitment).values())
+    rules = digest(*input_values(units).values(), search + [seed] * bool(seed))
     return ({"commitment": rules} if grid.committable.any() else {}) | {
         "network": network_digest(grid),
         "limits": limits_digest(grid),

@@ -104,7 +104,7 @@ def compare(arguments: Namespace) -> int:
     from coupling.comparison.compare import compare as compared
 
     designs = arguments.design and [typed_design(text) for text in arguments.design]
-    options = flags_set(arguments, "redispatch", "markup")
+    options = flags_set(arguments, "redispatch", "markup", "own_day_ahead", "control")
     return _run_with_checkpoint(arguments, partial(compared, designs=designs, **options))
 
 

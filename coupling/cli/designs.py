@@ -6,17 +6,21 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
-from coupling.comparison.design import Design
-from coupling.comparison.rules import DESIGN_TYPES
+from coupling.comparison.variant import DESIGN_TYPES, Variant
 from coupling.errors import InputError, listed
+from coupling.protocol.options import Options
+
+_SETTINGS = ("reserve", "balancing", "risk", "cv", "correlation", "activation_min")
+_OWN_OPTIONS = "own-options"  # a kind of reserve: options that are not traded
 
 
-def typed_design(text: str) -> Design:
-    """Parse "cts", "ntc:share=0.3", or "ntc:A/B=300" for a capacity from area A to area B."""
+def typed_design(text: str) -> Variant:
+    """Parse "cts", "ntc:share=0.3,risk=0.01", or "ntc:A/B=300" for a capacity from A to B."""
     name, _, option_text = (part.strip() for part in text.partition(":"))
     if (kind := DESIGN_TYPES.get(name.casefold().replace("-", "_"))) is None:
         raise InputError(f"--design {text}: no such design. Use one of {listed(DESIGN_TYPES)}.")
-    options, option_names = dict[str, Any](), [field.name for field in fields(kind)]
+    options, settings = dict[str, Any](), dict[str, Any]()
+    option_names = [field.name for field in fields(kind)]
     for option in filter(None, option_text.split(",")):
         key, _, value_text = (part.strip() for part in option.rpartition("="))
         value: Any = value_text
@@ -26,7 +30,10 @@ def typed_design(text: str) -> Design:
             options["mw"][tuple(key.split("/"))] = value
         elif key.replace("-", "_") in option_names:
             options[key.replace("-", "_")] = value
+        elif (setting := key.replace("-", "_")) in _SETTINGS:
+            is_own = (setting, value) == ("reserve", _OWN_OPTIONS)
+            settings[setting] = Options(trade=False) if is_own else value
         else:
-            offered = listed(f"{allowed}=..." for allowed in option_names) or "no options"
+            offered = ", ".join(f"{allowed}=..." for allowed in (*option_names, *_SETTINGS))
             raise InputError(f"--design {text}: {option!r} is no option. It takes {offered}.")
-    return kind(**options)
+    return Variant(kind(**options), **settings)

@@ -20,6 +20,7 @@ COMMITMENT_FLAGS = {
     "gap": "--commitment-gap",
     "time_limit_s": "--time-limit",
     "look_ahead_h": "--look-ahead",
+    "seed": "--commitment-seed",
 }
 OPTIONS_FLAGS = {"fee": "--fee", "trade": "--own-reserve", "correlation": "--area-correlation"}
 
@@ -76,8 +77,14 @@ def add_designs(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[:OPTIONS]",
         help="no_trade, ntc (net transfer capacities), flow_based, cts (coordinated transaction "
         "scheduling), coupled (this market) or central; with options as in ntc:share=0.3, "
-        "ntc:A/B=300 or flow_based:min_ram=0.2,gsk=load; give it once for each (default: all)",
+        "ntc:A/B=300 or flow_based:min_ram=0.2,gsk=load; or with settings of its own, as in "
+        "coupled:reserve=own-options,balancing=domestic,risk=0.01; give it once for each "
+        "(default: all)",
     )
+    meaning = "let ntc, flow_based and cts clear the day-ahead market in their own way too"
+    group.add_argument("--own-day-ahead", action="store_true", help=meaning)
+    meaning = "also run each design with no change of the forecast"
+    group.add_argument("--control", action="store_true", help=meaning)
     group.add_argument(
         "--redispatch",
         choices=("domestic", "joint"),
@@ -322,11 +329,12 @@ def add_commitment(parser: argparse.ArgumentParser) -> None:
             "HOURS",
             "in a series, how far a day-ahead market looks into the next day",
         ),
+        ("seed", "N", "of the search's random choices"),
     ):
         group.add_argument(
             COMMITMENT_FLAGS[name],
             dest=f"commitment_{name}",
-            type=float,
+            type=type(getattr(Commitment, name)),
             metavar=metavar,
             help=f"{meaning} (default: {getattr(Commitment, name):g})",
         )

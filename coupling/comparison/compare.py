@@ -17,6 +17,7 @@ from coupling.batch.digests import (
     hours_digest,
     market_digests,
     series_digests,
+    settings_digest,
     windows_digest,
 )
 from coupling.batch.points import split_keywords
@@ -27,10 +28,11 @@ from coupling.batch.stretches import Rolling, stretches, whole_days
 from coupling.comparison.comparison import Comparison
 from coupling.comparison.design import Design
 from coupling.comparison.figures import concatenated, findings_of, with_totals
-from coupling.comparison.nodal import Central, NoTrade
+from coupling.comparison.groups import groups_of
 from coupling.comparison.programs import ProgramCache
-from coupling.comparison.rules import Rules, designs_by_label
+from coupling.comparison.rules import Rules, variants_by_label
 from coupling.comparison.upgrade import upgraded_hours, upgraded_market, upgraded_windows
+from coupling.comparison.variant import DESIGN_TYPES, Variant, changes_of, design_of
 from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
@@ -50,16 +52,19 @@ if TYPE_CHECKING:
 
     from coupling.files.reading import Source
 
-_REFERENCES = {"_no_trade": NoTrade(), "_central": Central()}
+AnyDesign = str | Design | Variant
+_REFERENCES = {"_no_trade": Variant("no_trade"), "_central": Variant("central")}
 
 
 def compare(
     net: pandapowerNet,
-    designs: Sequence[str | Design] | Mapping[str, str | Design] | None = None,
+    designs: Sequence[AnyDesign] | Mapping[str, AnyDesign] | None = None,
     redispatch: str = "domestic",
     markup: float = 0,
     *,
     actual: Source | None = None,
+    own_day_ahead: bool = False,
+    control: bool = False,
     horizon: int | None = None,
     step: int | None = None,
     carry: bool = True,
@@ -71,17 +76,22 @@ def compare(
 ) -> xr.Dataset:
     """Clear the intraday market under several designs, giving a dataset along `design`.
 
-    All start from the same day-ahead schedule, with the same units, reserve and grid. `market_cost`
+    By default all start from the same day-ahead schedule, with the same reserve. `market_cost`
     is what a schedule seems to cost, and `cost` is what it costs once the grid is respected. A
     design that finds no schedule has that as its `status`, with a `reason`.
 
     Args:
         designs: Any of "no_trade", "ntc", "flow_based", "cts", "coupled" and "central" (by default
-            all), or an `NTC`, `FlowBased` or `CTS` with options. A mapping gives your own labels.
+            all), or an `NTC`, `FlowBased` or `CTS` with options. A `Variant` gives one its own
+            reserve or balancing. A mapping gives your own labels.
         redispatch: "domestic" holds the exports that a market set, and "joint" leaves them free.
         markup: What each MW that a unit moves in redispatch costs more, per hour.
         actual: A table like `profiles` of what really happened, on which each design is judged too.
             With the setting `balancing` that is done in real time, and without it by redispatch.
+        own_day_ahead: Whether "ntc", "flow_based" and "cts" clear the day-ahead market in their
+            own way too, followed by redispatch.
+        control: Whether each design is also run with no change of the forecast. That gives
+            `control_cost`: a difference that shows there is not due to intraday trade.
         horizon: The rows of an intraday market. By default a day's; 1 is separate hours.
         step: As in `run_series`, like `carry`, `client`, `wait_s`, `checkpoint` and `progress`.
         settings: Those of `couple`, with `profiles` and `update`.
@@ -91,13 +101,16 @@ def compare(
         **{name: settings.pop(name) for name in described(Forecasts) if name in settings},
     )
     market_settings, method = split_keywords(settings)
-    requested = designs_by_label(designs)
+    requested = variants_by_label(list(DESIGN_TYPES) if designs is None else designs)
     market_settings = market_settings.for_net(net)
-    if market_settings.balancing:
+    if any(variant.balancing for variant in requested.values()):  # so all need real time
+        market_settings = replace(market_settings, balancing=market_settings.balancing or "coupled")
+    if has_real_time := bool(market_settings.balancing):
         market_settings = market_settings.for_actual(actual)
     if method.markets:
         raise InputError("The other designs can't look into a black box. Drop markets=.")
-    rules = Rules(_with_references(requested), redispatch, markup, bool(market_settings.balancing))
+    variants = _with_references(requested)
+    rules = Rules(variants, redispatch, markup, has_real_time, own_day_ahead, control)
     is_timed = forecasts.has_periods
     if (horizon is None and step is not None) or (horizon is not None and not is_timed):
         raise InputError("step needs a horizon, and a horizon needs profiles. Give both, or none.")
@@ -109,8 +122,9 @@ def compare(
     if is_timed:
         grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked)
         check_size(grid, min(rolling.horizon, len(rows.periods)), method)
-    comparison = Comparison(grid, market_settings, method, rules, uses_helpers=client is None)
-    for design in requested.values():
+    groups = groups_of(rules, grid, market_settings, method)
+    comparison = Comparison(grid, market_settings, method, rules, groups, client is None)
+    for design in rules.designs.values():
         design.market(grid, ProgramCache())  # one that doesn't suit the net fails at once
 
     if not is_timed:
@@ -123,41 +137,71 @@ def compare(
         inputs = series_digests(grid, market_settings, method, rows, rolling) | {
             "horizon": digest(horizon)
         }
-    inputs["designs"] = digest(rules.digest_parts(), list(requested))
+    inputs["designs"] = digest(rules.digest_parts(), list(requested), *_own_settings(comparison))
     cluster = None if client is None else Cluster(client, wait_s)
     results = run_batches(
         batches, lambda: inputs, cluster, checkpoint, progress, is_linked and carry
     )
     ds = with_time_labels(concatenated(results), rows.periods) if is_timed else results[0]
     options = {"redispatch": redispatch, "markup": float(markup)}
+    options |= {"own_day_ahead": 1} if own_day_ahead else {}
     if horizon is not None:
         options |= {"horizon": horizon, "step": rolling.stride, "carry": int(carry)}
     ds = with_totals(ds.drop_attrs(deep=False)).assign_attrs(
         attributes(grid, market_settings, method) | options
     )
-    return _finished(
-        _requested_designs(ds, requested, rules), grid, findings_of(results, requested)
+    ds = _requested_designs(_with_settings(ds, comparison), requested, rules)
+    return _finished(ds, grid, findings_of(results, requested))
+
+
+def _own_settings(comparison: Comparison) -> list[Any]:
+    """For a checkpoint: the settings of each group, if any design has its own."""
+    if not any(map(changes_of, comparison.rules.variants.values())):
+        return []
+    return [
+        [
+            group.labels,
+            settings_digest(group.net, group.settings, comparison.method),
+            [group.settings.balancing, float(group.settings.activation_min)],
+        ]
+        for group in comparison.groups
+    ]
+
+
+def _with_settings(ds: xr.Dataset, comparison: Comparison) -> xr.Dataset:
+    """With `area_risk`. If designs may have their own settings, it lies along `design`."""
+    if comparison.rules.has_common_start:
+        return ds.assign(area_risk=variable("area_risk", comparison.net.risk))
+    group_of = {label: group for group in comparison.groups for label in group.labels}
+    groups = [group_of[label] for label in ds["design"].values]
+    risk = np.array([group.net.risk for group in groups])
+    markets = np.array([group.day_ahead_market for group in groups])
+    return ds.assign(
+        area_risk=variable("area_risk", risk, ("design",)),
+        day_ahead_market=variable("day_ahead_market", markets, ("design",)),
     )
 
 
-def _with_references(requested: dict[str, Design]) -> dict[str, Design]:
+def _with_references(requested: dict[str, Variant]) -> dict[str, Variant]:
     """No trade and the benchmark measure the gain, so they always run, once, and stand last."""
     others = {
-        label: design for label, design in requested.items() if design not in _REFERENCES.values()
+        label: variant
+        for label, variant in requested.items()
+        if changes_of(variant) or f"_{design_of(variant).name}" not in _REFERENCES
     }
     if taken := others.keys() & _REFERENCES.keys():
         raise InputError(f"The label {taken.pop()!r} is taken. Choose another.")
     return others | _REFERENCES
 
 
-def _requested_designs(ds: xr.Dataset, requested: dict[str, Design], rules: Rules) -> xr.Dataset:
+def _requested_designs(ds: xr.Dataset, requested: dict[str, Variant], rules: Rules) -> xr.Dataset:
     """Only the requested designs, in the user's order and with the user's labels."""
-    run_labels = [
-        label if label in rules.designs else f"_{design.name}"
-        for label, design in requested.items()
-    ]
     labels = np.array(list(requested), object)
-    kinds = np.array([design.name for design in requested.values()], object)
+    kinds = np.array([design_of(variant).name for variant in requested.values()], object)
+    run_labels = [
+        label if label in rules.variants else f"_{kind}"
+        for label, kind in zip(labels, kinds, strict=True)
+    ]
     ds = ds.sel(design=run_labels).assign_coords(design=variable("design", labels))
     return ds.assign_coords(design_kind=variable("design_kind", kinds))
 
@@ -191,7 +235,7 @@ def _finished(ds: xr.Dataset, grid: Grid, findings: list[str]) -> xr.Dataset:
     """Add the labels of the elements and the variable `warnings`, and issue those warnings."""
     fixed = fixed_values(grid, [None] * len(grid.area))
     names = (name for name in COORDINATES if SCHEMA[name].dims in ("area", "unit", "tie"))
-    labels = to_dataset({name: fixed[name] for name in (*names, "area_risk")}, {})
+    labels = to_dataset({name: fixed[name] for name in names}, {})
     ds = ds.assign_coords(labels.coords).assign(labels.data_vars)
     for dim in sorted({"domain", "element", "direction"} & set(ds.dims)):
         ds = ds.assign_coords({dim: variable(dim, ds[dim].values.astype(object))})

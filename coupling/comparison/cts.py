@@ -40,7 +40,6 @@ from coupling.labelled import Array
 from coupling.market.session import Session
 from coupling.model import equations as eq
 from coupling.model.commitment import as_cleared
-from coupling.model.committing import with_starts
 from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
 from coupling.model.one_way import BareOutcome, cleared_securely
@@ -115,6 +114,8 @@ class _ProxyMarket:
             )
         flow = grid.day_ahead_flow_mw
         grid = replace(with_likely_pairs(grid, flow), answers_calls=False)
+        if not grid.has_schedule:
+            return MarketResult(self._day_ahead(grid))
         try:
             schedule = self._cheapest(grid, [flow, flow], may_start=True)
         except InfeasibleError:  # some area can't keep its flows, and must trade first
@@ -127,6 +128,12 @@ class _ProxyMarket:
             if cost_before - self._cost_with_fees(grid, schedule) <= NEGLIGIBLE * abs(cost_before):
                 break
         return MarketResult(schedule)
+
+    def _day_ahead(self, grid: Grid) -> Outcome:
+        """From no exchange at all, every border trades at once, and units are committed for it."""
+        grid = replace(grid, day_ahead_flow_mw=(no_flow := np.zeros(len(grid.branch))))
+        limits = self._tie_limits(grid, no_flow, self._is_on_border.any(axis=0))
+        return self._cheapest(grid, limits, may_start=True)
 
     def _take_turn(self, grid: Grid, flow: Array) -> Outcome:
         bids = [
@@ -174,7 +181,8 @@ class _ProxyMarket:
             max_flow_mw=np.where(grid.is_tie, limits[1], grid.max_flow_mw),
         )
         fee = fee or self._fee
-        limited = with_starts(limited, partial(self._model, fee=fee)) if may_start else limited
+        if may_start:
+            limited = self._programs.with_starts(limited, partial(self._model, fee=fee))
         return cleared_securely(limited, partial(self._solve, fee=fee)).best.outcome
 
     def _model(self, grid: Grid, fee: float) -> Compiled:

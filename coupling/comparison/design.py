@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from coupling.comparison.programs import ProgramCache
 from coupling.grid.data import Grid
@@ -26,27 +26,37 @@ class MarketResult:
     domain: dict[str, Array] = field(default_factory=dict)  # of a flow-based market, by variable
 
 
-#: A design's intraday market. The grid that it is given has its day-ahead schedule.
+#: A design's market. Intraday, the grid that it is given has its day-ahead schedule. Day-ahead it
+#: has none, but its `day_ahead_flow_mw` are those of a base case.
 ClearMarket = Callable[[Grid, Session], MarketResult]
 
 
 @dataclass(frozen=True)
 class Design:
     name: ClassVar[str]
+    #: Whether its day-ahead market would be the one that sees every line.
+    is_nodal: ClassVar[bool] = False
 
     def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         """Its market for any period of this net. Raises `InputError` if it doesn't suit the net."""
         raise NotImplementedError
 
     @property
-    def label(self) -> str:
-        """Its name, and any options that are not the defaults."""
+    def options(self) -> dict[str, Any]:
+        """Those that are not the defaults."""
         values = (
             (option.name, getattr(self, option.name), option.default) for option in fields(self)
         )
-        options = ", ".join(
-            f"{name}={'own' if is_by_area(value) else value}"
-            for name, value, default in values
-            if is_by_area(value) or value != default
-        )
-        return f"{self.name}({options})" if options else self.name
+        return {
+            name: value for name, value, default in values if is_by_area(value) or value != default
+        }
+
+    @property
+    def as_plain_data(self) -> list[Any]:
+        """Equal for designs that are the same."""
+        return [self.name, *(plain(getattr(self, option.name)) for option in fields(self))]
+
+
+def plain(option: Any) -> Any:
+    """In a form that can be compared, even if it is a pandas Series."""
+    return [[str(key), value] for key, value in option.items()] if is_by_area(option) else option

@@ -55,9 +55,14 @@ class Evaluator:
     """Clears one design's market, redispatches its schedule, and works out the figures."""
 
     def __init__(self, design: Design, net: Grid, rules: Rules) -> None:
-        self._clear_market = design.market(net, ProgramCache())
-        self._forecast_programs, self._actual_programs = ProgramCache(), ProgramCache()
-        self._holds_exports, self._markup = rules.redispatch == "domestic", rules.markup
+        self._market_programs, self._forecast_programs = ProgramCache(), ProgramCache()
+        self._clear_market = design.market(net, self._market_programs)
+        self._actual_programs = ProgramCache()
+        self._holds_exports, self._markup = rules.holds_exports, rules.markup
+
+    @property
+    def hit_time_limit(self) -> bool:
+        return self._market_programs.hit_time_limit or self._forecast_programs.hit_time_limit
 
     def on_forecast(self, grid: Grid, session: Session) -> Evaluation:
         with naming_periods(grid.periods, grid.operators):
@@ -141,7 +146,9 @@ def real_time_figures(evaluation: Evaluation, periods: list[Figures]) -> Figures
     markup = (evaluation.figures["cost"] - planned_cost / grid.duration_h)[:count]
     beyond_mw = realised["forecast_error_mw"] - _by_period(grid, grid.required_reserve_mw)[:count]
     names = "realised_unserved_mw", "realised_surplus_mw", "realised_area_cost", "curtailed_mw"
+    is_tie = grid.is_tie[: realised["realised_flow_mw"].shape[1]]
     return {name: realised[name] for name in names} | {
+        "realised_tie_flow_mw": realised["realised_flow_mw"][:, is_tie],
         "realised_cost": realised["realised_area_cost"].sum(axis=1) + markup,
         "realised_countertrade_mw": realised["called_export_mw"].clip(0).sum(axis=1),
         "reserve_shortfall_mw": _denoised(grid, beyond_mw.clip(0)),

@@ -27,8 +27,9 @@ _REALISED = (
     *("realised_cost", "realised_unserved_mw", "realised_countertrade_mw", "curtailed_mw"),
     "reserve_shortfall_mw",
 )
-_BALANCED = ("realised_surplus_mw", "realised_area_cost")
-_COMMON = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw", "area_demand_mw")
+_BALANCED = ("realised_surplus_mw", "realised_area_cost", "realised_tie_flow_mw")
+#: What a design starts from. These lie along `design` only if the designs may differ in them.
+_START = ("day_ahead_cost", "day_ahead_export_mw", "required_reserve_mw")
 _DOMAIN_BY_PERIOD = ("ram_mw", "shadow_price", "market_flow_mw")
 _FINDINGS = "findings"  # an attribute of a batch: by design and kind, the first of each as JSON
 
@@ -52,22 +53,38 @@ class FigureTable:
             return np.full((*leading, *sizes), np.nan)
 
         names = _PLANNED + _REALISED * has_actual + ("on",) * bool(net.committable.any())
-        names += _BALANCED * rules.has_real_time
+        names += _BALANCED * (has_actual and rules.has_real_time)
+        names += (*_START, "area_demand_mw")
+        self._common_names = (*_START * rules.has_common_start, "area_demand_mw")
         shape = len(self._labels), row_count
         self._by_design = {name: blank(name, *shape) for name in names}  # (design, row, ...)
         self._by_design |= {name: np.full(shape, "", object) for name in ("status", "reason")}
-        self._common = {name: blank(name, row_count) for name in _COMMON}  # (row, ...)
         self._domains: dict[str, dict[str, Array]] = {}  # by design and variable
         self._findings: dict[str, dict[str, str]] = {}  # by design and kind
         self._net_notes = net.notes
 
-    def record_common(self, row: int, grid: Grid) -> None:
-        """What all designs have in common, from one period's grid."""
-        export = grid.exports_mw(grid.day_ahead_flow_mw)
-        demand = total_by(grid.area_index, grid.demand_mw, len(grid.area))
-        values = grid.day_ahead_area_cost.sum(), export, grid.required_reserve_mw, demand
-        for name, value in zip(_COMMON, values, strict=True):
-            self._common[name][row - self._first_row] = value
+    def record_start(self, labels: Sequence[str], row: int, grid: Grid) -> None:
+        """What these designs start from, given one period's grid."""
+        figures = {
+            "day_ahead_cost": grid.day_ahead_area_cost.sum(keepdims=True),
+            "day_ahead_export_mw": grid.exports_mw(grid.day_ahead_flow_mw)[None],
+            "required_reserve_mw": grid.required_reserve_mw[None],
+            "area_demand_mw": total_by(grid.area_index, grid.demand_mw, len(grid.area))[None],
+        }
+        for label in labels:
+            self.record_figures(label, row, 1, figures)
+
+    def record_finding(self, label: str, kind: str, sentence: str) -> None:
+        """Only the first of each kind is kept."""
+        self._findings.setdefault(label, {}).setdefault(kind, sentence)
+
+    def record_control(self, control: FigureTable) -> None:
+        """Take the costs from the table of the same designs on the day-ahead forecast."""
+        self._by_design["control_cost"] = control._by_design["cost"]
+        statuses, reasons = (control._by_design[name] for name in ("status", "reason"))
+        for design, row in zip(*np.nonzero(statuses != "ok"), strict=True):
+            sentence = f"The control is not ok in some period. {reasons[design, row]}"
+            self.record_finding(self._labels[design], "control", sentence)
 
     def record_figures(self, label: str, row: int, count: int, figures: Figures) -> None:
         """The figures of a market's first `count` periods, which begin at this row."""
@@ -80,7 +97,7 @@ class FigureTable:
     ) -> None:
         notes = {note: note for note in evaluation.grid.notes if note not in self._net_notes}
         for kind, sentence in (notes | evaluation.findings).items():
-            self._findings.setdefault(label, {}).setdefault(kind, sentence)
+            self.record_finding(label, kind, sentence)
         market = evaluation.market
         status = {
             "status": "not_converged" if market.why_not_converged else "ok",
@@ -101,8 +118,12 @@ class FigureTable:
         by_design = {
             name: variable(name, values, ("design", "time"))
             for name, values in self._by_design.items()
+            if name not in self._common_names
         }
-        common = {name: variable(name, values, ("time",)) for name, values in self._common.items()}
+        common = {
+            name: variable(name, np.fmax.reduce(self._by_design[name]), ("time",))
+            for name in self._common_names
+        }
         ds = to_dataset(self._coords, {}).assign(by_design | common)
         domains = [
             self._domain(label, is_timed) for label in self._labels if label in self._domains
@@ -204,6 +225,8 @@ def with_totals(ds: xr.Dataset) -> xr.Dataset:
     totals = {"attainable_gain": attainable, "gain_share": share}
     if is_timed:
         totals |= {"total_cost": total(ds["cost"]), "is_compared": is_compared}
+    if is_timed and "control_cost" in ds:
+        totals["total_control_cost"] = total(ds["control_cost"])
     if "realised_cost" in ds:
         is_short = (ds["reserve_shortfall_mw"] > 0).where(ds["reserve_shortfall_mw"].notnull())
         totals |= {

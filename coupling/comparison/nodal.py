@@ -18,6 +18,7 @@ class NoTrade(Design):
     """The exports stay as they are day-ahead. With options, each area holds its own room."""
 
     name: ClassVar[str] = "no_trade"
+    is_nodal: ClassVar[bool] = True
 
     def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         def clear(grid: Grid, _: Session) -> MarketResult:
@@ -31,6 +32,7 @@ class NoTrade(Design):
 @dataclass(frozen=True)
 class Coupled(Design):
     name: ClassVar[str] = "coupled"
+    is_nodal: ClassVar[bool] = True
 
     def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         def clear(grid: Grid, session: Session) -> MarketResult:
@@ -48,6 +50,7 @@ class Coupled(Design):
 @dataclass(frozen=True)
 class Central(Design):
     name: ClassVar[str] = "central"
+    is_nodal: ClassVar[bool] = True
 
     def market(self, net: Grid, programs: ProgramCache) -> ClearMarket:
         return lambda grid, session: MarketResult(

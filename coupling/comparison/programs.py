@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import linopy
@@ -11,6 +12,8 @@ import numpy as np
 from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
 from coupling.labelled import Array, typical
+from coupling.model.commitment import is_undecided
+from coupling.model.committing import best_commitment
 from coupling.model.compiled import Compiled, compiled_by
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Program, Solution, Unbounded
@@ -28,11 +31,21 @@ class ProgramCache:
     def __init__(self) -> None:
         self._models: dict[object, Compiled] = {}
         self._solvers: dict[object, tuple[Program, Solver]] = {}
+        self.hit_time_limit = False  # in any search for a commitment
 
     def compiled(self, build: Build, grid: Grid) -> Compiled:
         if (key := (build, grid.duration_h.tobytes(), len(grid.unit))) not in self._models:
             self._models[key] = compiled_by(build, grid)
         return self._models[key]
+
+    def with_starts(self, grid: Grid, model_for: Callable[[Grid], Compiled]) -> Grid:
+        """The market with the commitment that is best in this model of it, if it has a schedule."""
+        with suppress(InfeasibleError):
+            if is_undecided(grid):
+                decision = best_commitment(grid, model_for)
+                self.hit_time_limit |= decision.hit_time_limit
+                return decision.grid
+        return grid
 
     def solve(self, purpose: str, model: Compiled, grid: Grid) -> Solution:
         """Start from the last solution for this purpose, if that program had the same rows."""

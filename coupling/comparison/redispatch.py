@@ -26,7 +26,6 @@ from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
-from coupling.model.committing import with_starts
 from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_securely
@@ -90,7 +89,7 @@ def redispatched(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -
 
     grid = with_likely_pairs(grid, grid.day_ahead_flow_mw)
     if not target.may_dump:  # on what really happened, it is too late for a start
-        grid = with_starts(grid, partial(_priced_model, target=target, programs=programs))
+        grid = programs.with_starts(grid, partial(_priced_model, target=target, programs=programs))
     is_quadratic = grid.cost_c2 > 0
     if target.p_mw is None or target.markup or not is_quadratic.any():
         return clear(grid, target)

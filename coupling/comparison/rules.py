@@ -3,73 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from coupling.checks import check_choice, check_number
-from coupling.comparison.cts import CTS
 from coupling.comparison.design import Design
-from coupling.comparison.flow_based import FlowBased
-from coupling.comparison.nodal import Central, Coupled, NoTrade
-from coupling.comparison.ntc import NTC
-from coupling.errors import InputError
-from coupling.model.settings import is_by_area
-
-DESIGN_TYPES: dict[str, type[Design]] = {
-    kind.name: kind for kind in (NoTrade, NTC, FlowBased, CTS, Coupled, Central)
-}
+from coupling.comparison.variant import Variant, changes_of, design_of, label_of
+from coupling.errors import InputError, shown
 
 
 @dataclass(frozen=True)
 class Rules:
-    designs: dict[str, Design]  # by label
+    variants: dict[str, Variant]  # by label. A plain design is one that changes no setting.
     redispatch: str
     markup: float
     has_real_time: bool = False  # or else what happened is met by redispatch
+    own_day_ahead: bool = False
+    control: bool = False
 
     def __post_init__(self) -> None:
         check_choice("redispatch", self.redispatch, ("domestic", "joint"))
         check_number("markup", self.markup, lambda v: 0 <= v <= 1e12, "a price from 0")
+        for name in ("own_day_ahead", "control"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False; got {shown(value)}.")
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        return {label: design_of(variant) for label, variant in self.variants.items()}
+
+    @property
+    def holds_exports(self) -> bool:
+        return self.redispatch == "domestic"
+
+    @property
+    def has_common_start(self) -> bool:
+        """Whether all designs are bound to have one day-ahead schedule, and one reserve."""
+        return not (self.own_day_ahead or any(map(changes_of, self.variants.values())))
 
     def digest_parts(self) -> list[Any]:
-        """All that a checkpoint must have been made with."""
-
-        def plain(option: Any) -> Any:
-            if is_by_area(option):
-                return [[str(key), value] for key, value in option.items()]
-            return option
-
-        designs = [
-            [label, design.name, *(plain(getattr(design, field.name)) for field in fields(design))]
-            for label, design in self.designs.items()
-        ]
-        return [designs, self.redispatch, float(self.markup)]
+        """What a checkpoint must have been made with, beside each variant's settings."""
+        designs = [[label, *design.as_plain_data] for label, design in self.designs.items()]
+        # What the first release lacked counts only where it is used, so that its digests hold.
+        later = ["own_day_ahead"] * self.own_day_ahead + ["control"] * self.control
+        return [designs, self.redispatch, float(self.markup), *later]
 
 
-def designs_by_label(designs: Any) -> dict[str, Design]:
-    """From names, designs, or a mapping of your own labels to either."""
-    designs = list(DESIGN_TYPES) if designs is None else designs
-    is_single = isinstance(designs, str | Design) or not hasattr(designs, "__iter__")
+def variants_by_label(designs: Any) -> dict[str, Variant]:
+    """From names, designs or variants, or from a mapping of your own labels to those."""
     if isinstance(designs, Mapping):
-        instances = list(map(_design, designs.values()))
-        labels = list(map(str, designs))
+        labels, given = list(map(str, designs)), list(designs.values())
     else:
-        instances = list(map(_design, [designs] if is_single else designs))
-        labels = [design.label for design in instances]
-    if not labels:
+        is_single = isinstance(designs, str) or not hasattr(designs, "__iter__")
+        labels, given = [], [designs] if is_single else list(designs)
+    variants = [design if isinstance(design, Variant) else Variant(design) for design in given]
+    if not (labels := labels or list(map(label_of, variants))):
         raise InputError("designs is empty. Leave it out to compare them all.")
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise InputError(
             f"Two designs would be called {repeated[0]!r}. Give each once, or label them yourself "
             "with designs={'tight': ..., 'loose': ...}."
         )
-    return dict(zip(labels, instances, strict=True))
-
-
-def _design(design_or_name: Any) -> Design:
-    if isinstance(design_or_name, Design):
-        return design_or_name
-    check_choice(
-        "A design, unless it is an NTC, a FlowBased or a CTS,", design_or_name, tuple(DESIGN_TYPES)
-    )
-    return DESIGN_TYPES[design_or_name]()
+    return dict(zip(labels, variants, strict=True))

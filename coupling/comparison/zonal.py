@@ -26,7 +26,6 @@ from coupling.grid.view import Labelled
 from coupling.labelled import Array, incidence, total_by
 from coupling.model import equations as eq
 from coupling.model.commitment import is_undecided
-from coupling.model.committing import with_starts
 from coupling.model.compiled import Compiled
 from coupling.model.formulations import minimise
 from coupling.model.named import Families
@@ -71,7 +70,8 @@ class ZonalMarket:
         while True:  # the starts are chosen again whenever the market has needed further rows
             active_rows = self._active_rows
             build = partial(self._model_for, limits=limits[..., active_rows])
-            started = with_starts(replace(unsecured(grid), answers_calls=False), build)
+            blind = replace(unsecured(grid), answers_calls=False)
+            started = self._programs.with_starts(blind, build)
             try:
                 result = cleared_one_way(started, partial(self._clear, limits=limits)).best
             except InfeasibleError:

@@ -153,14 +153,14 @@ def _add_thermal(net: pandapowerNet, table: pd.DataFrame, committed: bool) -> No
 
 
 def _add_commitment(net: pandapowerNet, table: pd.DataFrame) -> None:
-    """Every start counts as a cold one."""
+    """Every start counts as a cold one. The data give no notice: turbines get one of an hour."""
     start_fuel = table["Start Heat Cold MBTU"] * table["Fuel Price $/MMBTU"]
     columns = {
         "min_up_h": table["Min Up Time Hr"],
         "min_down_h": table["Min Down Time Hr"],
         "start_up_cost": start_fuel + table["Non Fuel Start Cost $"],
         "shut_down_cost": table["Non Fuel Shutdown Cost $"],
-        "start_notice_min": 60 * table["Start Time Cold Hr"],
+        "start_notice_min": (table["Unit Type"] == "CT").map({True: 60.0, False: np.nan}),
     }
     net.gen["committable"] = True
     for name, values in columns.items():

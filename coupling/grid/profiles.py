@@ -94,6 +94,11 @@ class Profiles:
         hour = replace(part.periods, duration_h=np.ones(1), since_h=np.ones(1), are_linked=False)
         return replace(part, periods=hour)
 
+    def unchanged(self) -> Profiles:
+        """With each later forecast the same as the day-ahead one, and none of what happened."""
+        update = self.update and replace(self.update, values=np.nan * self.update.values)
+        return replace(self, update=update, actual=None)
+
     def with_notes_and_weather(self, grid: Grid) -> Grid:
         """The grid with the table's notes, and with `follows_weather` and `profiled` set.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -36,6 +36,9 @@ _UNLINKED_COMMITMENT = (
     "Each period stands alone, so units are committed anew for each, from the net's own state and "
     "as if it were an hour long. Link the periods with a horizon above 1."
 )
+
+#: Gives the grid with its day-ahead schedule.
+DayAheadRule = Callable[[Session, Grid], Grid]
 
 
 def check_size(grid: Grid, periods: int, method: Method) -> None:
@@ -132,15 +135,23 @@ class Horizons:
         return bool(self._settings.constraints)
 
     def day_ahead(
-        self, rows: Profiles, before: State, count: int | None = None
+        self,
+        rows: Profiles,
+        before: State,
+        count: int | None = None,
+        rule: DayAheadRule | None = None,
     ) -> list[ScheduleArrays]:
-        """The schedules of the first `count` periods, or of all, from one market for them all."""
+        """The schedules of the first `count` periods, or of all, from one market for them all.
+
+        A `rule` clears it in place of the one that the settings name.
+        """
         count = count or len(rows.periods)
-        if isinstance(earlier := self._settings.day_ahead, xr.Dataset):
+        if rule is None and isinstance(earlier := self._settings.day_ahead, xr.Dataset):
             return earlier_schedules(earlier, self._grid, rows.periods[:count])
         market = self.day_ahead_market(rows, before, count)
         with naming_periods(market.periods, market.operators):
-            return schedules_by_period(self.session(market).day_ahead(market))[:count]
+            cleared = (rule or Session.day_ahead)(self.session(market), market)
+        return schedules_by_period(cleared)[:count]
 
     def day_ahead_market(self, rows: Profiles, before: State, count: int) -> Grid:
         """Its stores are refilled by the end of the first `count` periods too."""

@@ -81,6 +81,15 @@ def prepared(
     return constrained(grid, settings)
 
 
+def with_other_reserve(grid: Grid, settings: Settings, method: Method) -> Grid:
+    """A prepared grid, under settings that differ only in its reserve and its balancing."""
+    grid = with_reserve(grid, settings, faults := Faults())
+    if isinstance(method.options, Paper):
+        _refuse_shared_interfaces(grid, faults)
+    faults.raise_if_any()
+    return grid
+
+
 def constrained(grid: Grid, settings: Settings) -> Grid:
     """The grid with what the user's constraints add to it, on its data as it now stands."""
     grid = with_constraints(

@@ -80,18 +80,12 @@ def decide(grid: Grid, build: Build, watch: Watch = _unwatched) -> Decision:
     return Decision(as_planned(grid))
 
 
-def with_starts(grid: Grid, build: Build) -> Grid:
-    """An intraday market with the fast units that pay in this model of it, if it has a schedule."""
-    with suppress(InfeasibleError):
-        return best_commitment(grid, build).grid if is_undecided(grid) else grid
-    return grid
-
-
 def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Decision:
     """Raises `InfeasibleError` if there is none."""
     market, options = OpenMarket(grid), grid.commitment
     least_cost_scale = 1e-4 * grid.typical_mw * (1.0 if grid.relaxation else grid.least_price)
-    search = Search(options.gap, time.monotonic() + options.time_limit_s, watch, least_cost_scale)
+    deadline = time.monotonic() + options.time_limit_s
+    search = Search(options.gap, deadline, watch, least_cost_scale, options.seed)
 
     def trial(variant: Grid, is_relaxed: bool = False) -> _Trial:
         model = market.added_to(build(variant))

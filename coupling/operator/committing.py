@@ -64,7 +64,8 @@ class RelaxedModel(AreaModel):
         model.program.lower[boundary] = terms.lower
         model.program.upper[boundary] = terms.upper
         deadline = time.monotonic() + request.time_limit_s
-        search = Search(NEGLIGIBLE, deadline, lambda _: None, request.allowed_gap / NEGLIGIBLE)
+        cost_scale, seed = request.allowed_gap / NEGLIGIBLE, market.grid.commitment.seed
+        search = Search(NEGLIGIBLE, deadline, cost_scale=cost_scale, seed=seed)
         mixed = market.mixed(model)
         try:
             found = solve_mixed(mixed, search, None if on is None else market.states(on))

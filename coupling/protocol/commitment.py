@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from coupling.checks import check_number
+from coupling.checks import check_count, check_number
 from coupling.protocol.fields import Estimate, Limit
 
 
@@ -17,16 +17,19 @@ class Commitment:
         gap: The search stops once its cost is proved to be within this share of the best.
         time_limit_s: After this long it stops with the best schedule so far, and warns.
         look_ahead_h: In a series, how many hours of the next day a day-ahead market looks at.
+        seed: Of the search's random choices. Another may find other units within the same gap.
     """
 
     gap: float = 0.002
     time_limit_s: Limit = 600.0
     look_ahead_h: float = 24.0
+    seed: int = 0
 
     def __post_init__(self) -> None:
         check_number("gap", self.gap, lambda v: 0 <= v < 1, "a share from 0, such as 0.002")
         check_number("time_limit_s", self.time_limit_s, lambda v: v > 0, "a number of seconds")
         check_number("look_ahead_h", self.look_ahead_h, lambda v: 0 <= v <= 24, "from 0 to 24")
+        check_count("seed", self.seed, least=0, most=2**31 - 1)
 
 
 @dataclass(frozen=True)

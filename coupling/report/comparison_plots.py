@@ -83,7 +83,8 @@ def plot_domain(
     plotted, market = _area_positions(ds, areas), ds.sel(domain=design, design=design)
     centre = market["export_mw"].values[plotted[:2]]
     margins = _margins(market, plotted, centre)
-    exports = np.vstack([ds["export_mw"].values, ds["day_ahead_export_mw"].values])[:, plotted[:2]]
+    exports = np.vstack([ds["export_mw"].values, market["day_ahead_export_mw"].values])
+    exports = exports[:, plotted[:2]]
     scale_mw = np.nansum(np.abs(ds["area_demand_mw"].values)) or 1.0
 
     ax, corners = style.axes(ax, (7.5, 5.0)), _domain_corners(margins, centre, scale_mw)

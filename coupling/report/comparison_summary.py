@@ -18,7 +18,7 @@ def comparison_sections(ds: xr.Dataset) -> list[Section]:
     row_count = ds.sizes["design"] * ds.sizes["area"]
     by_design = (
         replace(section, rows_shown=row_count)
-        for section in (_designs(ds), *_realised(ds), _areas(ds))
+        for section in (_designs(ds), *_control(ds), *_realised(ds), _areas(ds))
     )
     return [warnings, *by_design, _domain(ds)]
 
@@ -41,6 +41,14 @@ def _designs(ds: xr.Dataset) -> Section:
         sentences.append(
             f"Totals are over {int(ds['is_compared'].sum()):,} of {periods} {span(ds)}."
         )
+    if ds.attrs.get("own_day_ahead"):
+        sentences.append(
+            "The zonal designs and CTS have cleared the day-ahead market in their own way too."
+        )
+    if "design" in ds["area_risk"].dims and not ds.attrs.get("own_day_ahead"):
+        sentences.append(
+            "What trade can save is under the common settings, and not a design's own."
+        )
     sentences.append(
         "No trade here means net exports held: flows may still shift from one tie to another. "
         "A single run holds each tie's flow instead, so the saving that it shows can be larger."
@@ -60,6 +68,22 @@ def _digits(ds: xr.Dataset) -> int:
     return 0 if compared(ds, abs(ds["cost"])).max() >= 1e4 else 2
 
 
+def _control(ds: xr.Dataset) -> list[Section]:
+    if "control_cost" not in ds:
+        return []
+    money, cost, control = _units(ds)[0], compared(ds, ds["cost"]), compared(ds, ds["control_cost"])
+    columns = {
+        f"cost {money}": cost,
+        f"in the control {money}": control,
+        f"due to the update {money}": cost - control,
+    }
+    sentence = (
+        "In the control, the day-ahead forecast never changes. What designs differ by there is not "
+        "due to how they trade on later forecasts. The last column is."
+    )
+    return [Section("Control", [sentence], tabled({"design": ds["design"]}, columns, _digits(ds)))]
+
+
 def _realised(ds: xr.Dataset) -> list[Section]:
     if "realised_cost" not in ds:
         return []
@@ -71,13 +95,19 @@ def _realised(ds: xr.Dataset) -> list[Section]:
         [" / ".join(number(percent, 1) for percent in by_area) for by_area in shortfall_percent],
         object,
     )
-    promised = " / ".join(f"{100 * risk:g}" for risk in ds["area_risk"].values)
     method = "The same redispatch on the actual load and wind, with no reserve left to hold."
     if "realised_area_cost" in ds:
         method = f"The actual load and wind, met in real time by {ds.attrs['balancing']} balancing."
+    risks = [
+        " / ".join(f"{100 * risk:g}" for risk in row) for row in np.atleast_2d(ds["area_risk"])
+    ]
+    promised = f"{risks[0]} % of the time"
+    if len(set(risks)) > 1:
+        columns["promised"], promised = np.array(risks, object), "the table says"
+    if "realised_area_cost" in ds and "design" in ds["area_risk"].dims:
+        method = method[:-1] + ", unless a design has its own."
     sentence = (
-        f"{method} The areas promised that their reserve would fall short no more than "
-        f"{promised} % of the time."
+        f"{method} The areas promised that their reserve would fall short no more than {promised}."
     )
     return [
         Section("What happened", [sentence], tabled({"design": ds["design"]}, columns, _digits(ds)))

@@ -197,9 +197,11 @@ def recorded_reserve(ds: xr.Dataset) -> str | Options:
 
 
 def _recorded_commitment(ds: xr.Dataset) -> Commitment:
-    options = {name: ds.attrs.get(f"commitment_{name}") for name in vars(Commitment())}
     return Commitment(
-        **{name: float(value) for name, value in options.items() if value is not None}
+        **{
+            name: type(default)(ds.attrs.get(f"commitment_{name}", default))
+            for name, default in vars(Commitment()).items()
+        }
     )
 
 

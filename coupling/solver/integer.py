@@ -106,6 +106,7 @@ class Search:
     deadline: float  # on `time.monotonic`; the search goes on beyond it until it has a solution
     watch: Watch = lambda _: None
     cost_scale: float = 0.0
+    seed: int = 0
 
     def gap_of(self, cost: float, bound: float) -> float:
         return max(cost - bound, 0.0) / (max(abs(cost), self.cost_scale) or 1.0)
@@ -170,6 +171,7 @@ def _with_exact_squares(mixed: MixedProgram, x: Array) -> Array:
 
 def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array | None) -> Found:
     highs, column_unit, cost_unit = _loaded(mixed, linear)
+    highs.setOptionValue("random_seed", int(search.seed))
     highs.setOptionValue("mip_rel_gap", search.gap)
     highs.setOptionValue("mip_abs_gap", search.gap * search.cost_scale / cost_unit)
     highs.setOptionValue("time_limit", max(search.deadline - time.monotonic(), 1e-3))

@@ -25,7 +25,7 @@ _NAMES = {
     "Mechanisms": "Offers ADMM Paper",
     "Reserve and forecast errors": "Options Gaussian DistributionFree Empirical",
     "Starting and stopping units": "Commitment",
-    "Rival designs": "NTC FlowBased CTS",
+    "Designs to compare": "NTC FlowBased CTS Variant",
     "A market of your own": "Market Terms Answer",
     "Errors and warnings": "CouplingError InputError InfeasibleError SolverError WorkerError "
     "CouplingWarning NotConvergedWarning",

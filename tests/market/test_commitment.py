@@ -11,9 +11,11 @@ import pytest
 from checks import count_outcomes, unchanged
 from commitments import Case, chain, coal, demand, gas, least_cost, random_case, reference_net
 from days import add_store
+from grids import two_bus
 from pytest import approx
 
 import coupling
+from coupling.model import committing
 
 both_ways = pytest.mark.parametrize("day_ahead", ["joint", "coupled"])
 EXAMPLE = demand(160, 40, 150, 150)
@@ -278,6 +280,19 @@ def test_the_time_limit_gives_a_schedule_with_its_true_gap(capsys):
     assert 1_640_000 < ds.day_ahead_lower_bound <= 1_653_505.04 and ds.day_ahead_gap > 0
     assert ds.day_ahead_lower_bound == approx(ds.day_ahead_total_cost * (1 - ds.day_ahead_gap))
     assert "committing units" in capsys.readouterr().err and "time limit" in ds.warnings.item()
+
+
+def test_the_seed_reaches_the_search_and_the_result(monkeypatch):
+    seeds, solve = [], committing.solve_mixed
+    spy = lambda mixed, search: seeds.append(search.seed) or solve(mixed, search)  # noqa: E731
+    monkeypatch.setattr(committing, "solve_mixed", spy)
+    net = two_bus(100.0)
+    net.gen["committable"] = True
+    ds = coupling.clear_centrally(net, cv=0, commitment=coupling.Commitment(seed=7))
+    assert set(seeds) == {7} and ds.attrs["commitment_seed"] == 7
+    assert coupling.audit(net, ds).passed
+    with pytest.raises(coupling.InputError, match="seed must be a whole number"):
+        coupling.Commitment(seed=0.5)
 
 
 if __name__ == "__main__":

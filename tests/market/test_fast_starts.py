@@ -243,13 +243,15 @@ def test_the_columns_of_matpower_and_rts_gmlc(tmp_path):
     units = pd.read_csv(path := next(tmp_path.rglob("gen.csv")))
     with pytest.raises(coupling.InputError, match="Start Heat Cold"):
         coupling.load_network(tmp_path, committable=True)
-    times = {"Min Up Time Hr": 8, "Min Down Time Hr": 4.5, "Start Time Cold Hr": 2}
+    times = {"Min Up Time Hr": 8, "Min Down Time Hr": 4.5}
     costs = {"Start Heat Cold MBTU": 100, "Non Fuel Start Cost $": 7, "Non Fuel Shutdown Cost $": 3}
     units.assign(**times, **costs).to_csv(path, index=False)
-    unit = coupling.load_network(tmp_path, committable=True).gen.iloc[0]
+    net = coupling.load_network(tmp_path, committable=True)
+    unit = net.gen.iloc[0]
+    assert np.isnan(net.gen.start_notice_min[1])  # a combined cycle is slow
     assert unit.committable and unit.min_p_mw > 0 and unit.shut_down_cost == 3
     assert unit.start_up_cost == 100 * units["Fuel Price $/MMBTU"][0] + 7
-    assert (unit.min_up_h, unit.min_down_h, unit.start_notice_min) == (8, 4.5, 120)
+    assert (unit.min_up_h, unit.min_down_h, unit.start_notice_min) == (8, 4.5, 60)
 
     text = (Path(__file__).parents[1] / "cases/two_areas.m").read_text()
     costly = re.sub(r"(gencost\s*=\s*\[\s*2)\s+0\s+0", r"\1 1500 20", text)
