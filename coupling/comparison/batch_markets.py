@@ -1,4 +1,8 @@
-"""The markets of one batch, for each group of designs: day-ahead, intraday and real time."""
+"""The markets of one batch, for each group of designs: day-ahead, intraday and real time.
+
+A batch is what a checkpoint saves at once: some separate hours, or the windows that start in one
+day. `groups.py` says which designs make a group. The last design of all is the central benchmark.
+"""
 
 from __future__ import annotations
 
@@ -46,7 +50,10 @@ class _DayAheadMarket(NamedTuple):
 
 
 class BatchMarkets(ExitStack):
-    """A context with a batch's models and day-ahead schedules, which the control shares."""
+    """A context with a batch's models and day-ahead schedules.
+
+    Each way of clearing may be called twice: on the later forecasts, and then with no news.
+    """
 
     def __init__(
         self,
@@ -67,7 +74,7 @@ class BatchMarkets(ExitStack):
         for group in groups:
             horizons = self.enter_context(Horizons(group.net, group.settings, method, hosting))
             self._groups.append((group, horizons))
-            if group.day_ahead_market == len(self._day_ahead):
+            if group.day_ahead_market == len(self._day_ahead):  # they are numbered as they come
                 design = group.day_ahead_design
                 rival = OwnDayAhead(design, group.net, rules) if design else None
                 self._day_ahead.append(_DayAheadMarket(group.net, horizons, rival))
@@ -115,6 +122,7 @@ class BatchMarkets(ExitStack):
         return schedule
 
     def day_ahead_markets(self, stretch: Stretch, before: Iterator[State]) -> list[DayAhead]:
+        """Each takes its state from `before`."""
         return [
             DayAhead(market.net, market.horizons, stretch, next(before), market.rule)
             for market in self._day_ahead
@@ -123,7 +131,7 @@ class BatchMarkets(ExitStack):
     def clear_windows(
         self, stretch: Stretch, day_ahead: list[DayAhead], before: Iterator[State]
     ) -> tuple[FigureTable, list[State]]:
-        """The figures, and each design's two states at the end."""
+        """Each design takes a planned and an actual state from `before`, and ends with two."""
         table, after = (
             self._table(stretch.rows, stretch.size, stretch.spans[0].first),
             list[State](),
