@@ -44,6 +44,7 @@ def copy_batch(folder, source, target):
         ("compared", [True, True]),
     ],
 )
+@pytest.mark.slow
 def test_of_the_second_release_only_wrong_batches_are_run_again(tmp_path, name, kept):
     run, folder = getattr(runs, name), shutil.copytree(EARLIER / name, tmp_path / name)
     before, whole = contents(folder), run()
@@ -65,6 +66,7 @@ def test_a_missing_batch_of_the_second_release_follows_on_from_the_saved_one(tmp
 @pytest.mark.filterwarnings("ignore:.*from an earlier release")
 @pytest.mark.parametrize("name", ["sound", "compared"])
 @pytest.mark.parametrize("is_earlier", [False, True])
+@pytest.mark.slow
 def test_a_batch_in_anothers_place_is_run_again(tmp_path, name, is_earlier):
     run, folder = getattr(runs, name), tmp_path / "saved"
     if is_earlier:
@@ -104,6 +106,7 @@ def cap_intraday(mw):
 
 @pytest.mark.parametrize("constraints", [cap_at_high_load, cap_intraday])
 @pytest.mark.parametrize("horizon", [1, 2])
+@pytest.mark.slow
 def test_a_constraint_that_only_some_markets_have_is_known(tmp_path, constraints, horizon):
     run = partial(coupling.run_series, two_areas(), table({"load": [1, 1.2]}), horizon=horizon)
     run(constraints=constraints(150), checkpoint=tmp_path, **CENTRAL)
@@ -126,6 +129,7 @@ def test_a_constraint_that_only_some_markets_have_is_known(tmp_path, constraints
         ("poly_cost", "cp0_eur", 1.0),
     ],
 )
+@pytest.mark.slow
 def test_a_changed_net_is_refused(tmp_path, element, column, value):
     net, rows = two_areas(), table({"load": [1, 1.2]})
     add_store(net, 1, 10, 100, 50)

@@ -53,6 +53,7 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_each_area_runs_on_a_worker_of_its_own(client, uneven, coupled):
     def hosted():
         from coupling.transport.workers import _HOSTED

@@ -94,6 +94,7 @@ def test_a_failure_has_its_code_and_loses_nothing(tmp_path, capsys, arguments, c
 
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
+@pytest.mark.slow
 def test_not_converged_still_writes_its_file(capsys, mechanism):
     assert (
         main(

@@ -79,6 +79,7 @@ def test_with_one_tie_every_design_with_the_full_limit_reaches_the_optimum(limit
 
 @pytest.mark.filterwarnings("ignore::coupling.CouplingWarning")
 @pytest.mark.parametrize("seed", [0, 3, 7, 14, 22, 28])
+@pytest.mark.slow
 def test_no_design_beats_the_benchmark_and_joint_redispatch_meets_it(seed):
     net, settings = random_net(seed), {"cv": 0.03, "value_of_lost_load": 500.0}
     settings |= {"contingencies": "all", "emergency_rating": 1.5} if seed % 2 else {}

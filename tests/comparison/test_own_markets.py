@@ -87,6 +87,7 @@ def test_without_an_update_no_design_undoes_its_own_schedule():
 
 
 @pytest.mark.parametrize("horizon", [None, 1, 2])
+@pytest.mark.slow
 def test_the_control_is_the_comparison_without_an_update(horizon):
     designs, day = ["no_trade", NTC(0.2), "central"], wind(100, 250, 180)
     settings = {"profiles": day, "own_day_ahead": True, "horizon": horizon}
@@ -117,6 +118,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("horizon", [None, 1])
+@pytest.mark.slow
 def test_a_variant_is_a_comparison_with_those_settings(uneven, horizon):
     common = {"profiles": pd.DataFrame({"load": [0.95, 1.0]}), "value_of_lost_load": 5000}
     common |= {"actual": pd.DataFrame({"load@A": [0.96, 1.09]}), "horizon": horizon}

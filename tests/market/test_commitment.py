@@ -87,6 +87,7 @@ def test_commitment_false_ignores_the_columns():
         ({"idle": 3000}, demand(70, 80), [0, 80]),
     ],
 )
+@pytest.mark.slow
 def test_each_rule(columns, profiles, expected_mw, day_ahead):
     ds = cleared(chain([coal(**columns), gas()]), profiles, day_ahead=day_ahead)
     assert coal_mw(ds) == approx(expected_mw, abs=1e-3)
@@ -249,6 +250,7 @@ def check(seed):
 @pytest.mark.parametrize(
     "seeds", [range(2), pytest.param(range(2, 20), marks=pytest.mark.slow)], ids=["few", "more"]
 )
+@pytest.mark.slow
 def test_against_trying_every_schedule(seeds):
     with warnings.catch_warnings():
         outcomes = [outcome for seed in seeds for outcome in check(seed)]

@@ -46,6 +46,7 @@ def test_a_cap_by_hand(clear):
     ("function", "p", "dual", "added_cost"),
     [(permits, 412.5, 3, 3 * 112.5), (export_cap, 300, 12, 0)],
 )
+@pytest.mark.slow
 def test_variables_costs_and_rows_on_ties(tmp_path, clear, function, p, dual, added_cost):
     net, given = two_bus(400, reserve_b=150), {"constraints": {"A": function}}
     coupling.save_result(clear(net, **given), tmp_path / "run.nc")

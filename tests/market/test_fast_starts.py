@@ -212,6 +212,7 @@ def test_each_design_starts_what_it_needs():
     assert ds.total_realised_cost.sel(design="central") == approx(3800 - 20 * 10, abs=0.1)
 
 
+@pytest.mark.slow
 def test_files_reports_and_pandapower(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     net, day, trip = with_a_trip()

@@ -155,6 +155,7 @@ def test_an_infeasible_day_names_the_period_the_area_and_the_power():
 
 @pytest.mark.parametrize("reserve", ["aggregate", "deliverable", "as_printed"])
 @pytest.mark.parametrize("mechanism", ["offers", "admm"])
+@pytest.mark.slow
 def test_a_linked_result_is_an_equilibrium_in_which_no_area_loses(reserve, mechanism, tmp_path):
     net, settings = small(), {"profiles": SHORT, "reserve": reserve}
     coupling.save_result(coupling.couple(net, **settings, mechanism=mechanism), tmp_path / "d.nc")

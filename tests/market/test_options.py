@@ -43,6 +43,7 @@ def audited(net, ds):
         (Options(fee=2, correlation=1), 2280, 70),
     ],
 )
+@pytest.mark.slow
 def test_pooling_needs_less_room(clear, terms, cost, room_mw):
     with unchanged(net := pool()):
         ds = audited(net, clear(net, reserve=terms))
@@ -207,6 +208,7 @@ def test_bad_input_is_named(run, message):
         run()
 
 
+@pytest.mark.slow
 def test_series_sweeps_and_checkpoints(tmp_path):
     net, day = congested(), table({"load": [1, 0.9, 0.95]})
     whole = coupling.couple(net, reserve=Options(fee=1), profiles=day)

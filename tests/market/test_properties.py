@@ -63,6 +63,7 @@ def _check(net, settings, rounds, flat):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_hard_grid(seed):
     assert not {"not converged", "certified, but failed the audit"} & set(check(seed))
 

@@ -53,6 +53,7 @@ def test_every_request_says_what_its_reply_discloses():
     assert set(TOPICS) == set(Request.__subclasses__())
 
 
+@pytest.mark.slow
 def test_messages_come_back_as_they_were(entries):
     assert len(entries) >= 20
     for letter, content in entries.values():
@@ -85,6 +86,7 @@ def damaged(content, chance):
     return msgpack.packb(root[0])
 
 
+@pytest.mark.slow
 def test_a_damaged_message_is_refused_or_is_still_well_formed(entries):
     chance, refused, taken = random.Random(0), 0, 0
     for letter, content in entries.values():
@@ -122,11 +124,13 @@ def changed_offers(entries, change):
         (lambda offers: vars(offers.links).update(old_rows=sparse.csr_array((0, 1))), "'offer'"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_names_the_field(entries, change, message):
     with pytest.raises(Malformed, match=message):
         decode_reply(*changed_offers(entries, change))
 
 
+@pytest.mark.slow
 def test_a_reply_must_fit_its_request(entries):
     letter, content = entries[Ask]
     quote = decode_reply(content, ask := decode_request(letter.request))

@@ -24,6 +24,7 @@ def _files(tmp_path, monkeypatch):
 TABLES = ["net.json", "--profiles", "day.csv", "--actual", "actual.csv"]
 
 
+@pytest.mark.slow
 def test_a_run_says_who_holds_room_and_what_was_called(capsys):
     assert main(["run", *TABLES, "--reserve", "options", "--fee", "1", "-o", "run.nc"]) == 0
     printed, ds = capsys.readouterr().out, coupling.load_result("run.nc")
