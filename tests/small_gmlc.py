@@ -1,4 +1,4 @@
-"""A folder laid out as RTS-GMLC's, with four buses and five days of our own making."""
+"""A folder laid out as RTS-GMLC's, with four buses and some days of our own making."""
 
 import numpy as np
 import pandas as pd
@@ -32,15 +32,17 @@ Pump Load MW,Storage Roundtrip Efficiency
 _FILES = {"Load": ["1", "2"], "Wind": ["102_WIND_1"], "PV": ["202_PV_1"], "Hydro": ["201_HYDRO_1"]}
 
 
-def write_folder(folder, calm_from=None):
+def write_folder(folder, calm_from=None, days=5):
     """Real time has two periods an hour. From `calm_from` on it has no wind."""
     (folder / "SourceData").mkdir(parents=True)
-    pointers, hour = ["Simulation,Object,Scaling Factor,Data File"], np.arange(120)
+    pointers, hour = ["Simulation,Object,Scaling Factor,Data File"], np.arange(24 * days)
     series = {"1": 80 + 10 * np.sin(hour / 4), "2": 170 + 30 * np.sin(hour / 4), "201_HYDRO_1": 8}
     series |= {"102_WIND_1": 100 + 50 * np.cos(hour / 9), "202_PV_1": 30 * (hour % 24 // 8 == 1)}
-    forecast = pd.DataFrame(series, pd.date_range("2020-01-01", periods=120, freq="h"))
-    real = forecast.reindex(pd.date_range("2020-01-01", periods=240, freq="30min"), method="ffill")
-    real["102_WIND_1"] += 25 * np.sin(np.arange(240) / 7)
+    forecast = pd.DataFrame(series, pd.date_range("2020-01-01", periods=len(hour), freq="h"))
+    real = forecast.reindex(
+        pd.date_range("2020-01-01", periods=48 * days, freq="30min"), method="ffill"
+    )
+    real["102_WIND_1"] += 25 * np.sin(np.arange(len(real)) / 7)
     if calm_from:
         real.loc[calm_from:, "102_WIND_1"] = 0.0
     for market, table in (("DAY_AHEAD", forecast), ("REAL_TIME", real)):

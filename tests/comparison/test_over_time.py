@@ -1,9 +1,5 @@
 """Designs over days and series, and on what really happened."""
 
-import runpy
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -11,12 +7,9 @@ import pytest
 import xarray as xr
 from distributed import Client
 from grids import add_gen, add_lines, add_store, buses
-from small_gmlc import write_folder
 
 import coupling
 from coupling.cli import main
-
-STUDIES = Path(__file__).parents[2] / "studies"
 
 
 def windy(store=False):
@@ -124,35 +117,3 @@ def test_the_forecast_stands_where_actual_has_no_row():
     with pytest.warns(coupling.CouplingWarning, match="1 of 3 periods, first at 2026-01-05 02:00"):
         ds = coupling.compare(windy(), "central", profiles=wind(10, 20, 30), actual=wind(10, 20))
     np.testing.assert_allclose(ds.realised_cost, ds.cost, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_changing_the_future_leaves_every_earlier_decision(tmp_path):
-    """From the data's own files to each design's figures: forecasts, reserve and outcome."""
-    days, found = runpy.run_path(str(STUDIES / "gmlc_days.py"))["Days"], []
-    for name, calm_from in (("as it was", None), ("calm", "2020-01-05 12:00")):
-        folder = write_folder(tmp_path / name, calm_from)
-        found.append(days(str(folder), 4, 2).compare(pd.Timestamp("2020-01-05"), 1, "empirical"))
-    before, calm = found
-    xr.testing.assert_identical(
-        *(
-            own.drop_vars([k for k in own if "time" not in own[k].dims]).isel(time=slice(12))
-            for own in found
-        )
-    )
-    xr.testing.assert_identical(before.p_mw[:, :14], calm.p_mw[:, :14])
-    assert (before.realised_cost[:, 12] != calm.realised_cost[:, 12]).all()
-    assert (before.cost[:, 14] != calm.cost[:, 14]).all()
-
-
-@pytest.mark.slow
-def test_the_study(tmp_path, monkeypatch, capsys):
-    folder = write_folder(tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(STUDIES)
-    chosen = ["--start", "2020-01-04", "--days", "2", "--horizon", "12", "--variants", "gaussian"]
-    monkeypatch.setattr(sys, "argv", ["rts_gmlc", "--data", str(folder), *chosen])
-    runpy.run_path(str(STUDIES / "rts_gmlc.py"), run_name="__main__")
-    daily = coupling.load_result("output/rts_gmlc_week.nc")
-    assert daily.sizes["day"] == 2 and daily.realised_cost.notnull().all()
-    assert "| coupled |" in capsys.readouterr().out

@@ -1,0 +1,103 @@
+"""The study of RTS-GMLC, on a small grid that is laid out like it."""
+
+import importlib
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+from small_gmlc import write_folder
+
+import coupling
+
+DAYS = pd.date_range("2020-01-01", periods=5)
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "studies")
+    return importlib.import_module
+
+
+def committable_folder(folder, calm_from=None):
+    path = write_folder(folder, calm_from, days=9) / "SourceData" / "gen.csv"
+    times = {"Min Up Time Hr": 2, "Min Down Time Hr": 2, "Start Heat Cold MBTU": 20}
+    costs = {"Non Fuel Start Cost $": 0, "Non Fuel Shutdown Cost $": 0}
+    pd.read_csv(path).assign(**times, **costs).to_csv(path, index=False)
+    return str(folder)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6])
+def test_intervals_allow_for_related_days(script, correlation):
+    """Four weeks of differences whose true mean is 0."""
+    estimate, random = script("gmlc_statistics").estimate, np.random.default_rng(0)
+    days = DAYS[0] + pd.to_timedelta((91 * np.arange(4)[:, None] + np.arange(7)).ravel(), "D")
+    series = lfilter([1], [1, -correlation], random.normal(size=(400, 4, 30)))[..., -7:]
+    found = [estimate(pd.Series(values.ravel(), days)).is_finding for values in series]
+    assert 0.01 < np.mean(found) < 0.08
+
+
+def test_a_difference_within_the_noise_is_no_finding(script):
+    estimate, by_day = script("gmlc_statistics").estimate, pd.Series([1, 1.1, 0.9, 1, 1], DAYS)
+    assert estimate(by_day, by_day[:3] + 0.01).is_finding
+    noisy = estimate(by_day, by_day[:3] + np.array([3, -3, 3]))
+    assert noisy.noise == pytest.approx(3.182 * (4.5 / 5) ** 0.5, rel=1e-3) and not noisy.is_finding
+
+
+@pytest.mark.slow
+def test_changing_the_future_leaves_every_earlier_decision(script, tmp_path):
+    """The wind drops at noon. The window from 14:00 closes at 13:00, and is the first to know."""
+    runs, found = script("gmlc_runs"), []
+    designs = {
+        "ntc": coupling.Variant("ntc"),
+        "options": coupling.Variant("central", reserve="options"),
+    }
+    run = runs.Run("", "", DAYS[3], 1, designs, {"reserve": "deliverable", "risk": 0.1}, 0.0)
+    for name, calm_from in (("as it was", None), ("calm", "2020-01-04 12:00")):
+        data = script("gmlc_days").Days(committable_folder(tmp_path / name, calm_from), 4, 1)
+        found.append(runs.compared(run, data))
+    before, calm = found
+    timed = [name for name in before if "time" in before[name].dims]
+    xr.testing.assert_identical(*(ds[timed].isel(time=slice(12)) for ds in found))
+    xr.testing.assert_identical(before.p_mw[:, :14], calm.p_mw[:, :14])
+    assert (before.realised_cost[:, 12] != calm.realised_cost[:, 12]).all()
+    assert (before.cost[:, 14] != calm.cost[:, 14]).all()
+
+
+@pytest.mark.slow
+def test_the_study_chooses_judges_and_resumes(script, tmp_path, monkeypatch, capsys):
+    command, day = script("rts_gmlc"), [pd.Timestamp("2020-01-07")]
+    plan = replace(command.SMALL, judged=day, other_seed=day, other_ties=day, by_rounds=day)
+    plan = replace(plan, tie_factors=(0.5,))
+    plan = replace(plan, tuning=[pd.Timestamp("2020-01-06")], tuning_days=1)
+    for question, kept in (
+        ("energy", "Flow-based, Ours"),
+        ("reserve", "Own, coupled; Traded options"),
+    ):
+        fewer = {
+            name: tried for name, tried in command.CANDIDATES[question].items() if name in kept
+        }
+        monkeypatch.setitem(command.CANDIDATES, question, fewer)
+    days, folder = command.Days, committable_folder(tmp_path / "data")
+    monkeypatch.setattr(command, "SMALL", plan)
+    monkeypatch.setattr(command, "Days", lambda source: days(source, 6, 6))
+    monkeypatch.setattr(sys, "argv", ["", "--data", folder, "--out", str(tmp_path)])
+    command.main()
+    printed, ds = capsys.readouterr().out, coupling.load_result(tmp_path / "rts_gmlc_small.nc")
+    assert "| Own, coupled | risk=" in printed and (tmp_path / "rts_gmlc_small.png").exists()
+
+    tried = ds.tuning_cost.sum("tuning_day").to_series().filter(like="Traded options")
+    assert tried.idxmin() == f"Traded options: {ds.setting.sel(design='Traded options').item()}"
+    judged = ds.sel(case="judged", design=ds.question != "")
+    assert judged.realised_cost.notnull().all() and not judged.hours_not_ok.any()
+    np.testing.assert_allclose(judged.area_net_cost.sum("area"), judged.realised_cost, rtol=1e-6)
+    both_ways = ds.cost.sel(case="rounds", day=day[0], design=["Ours", "Ours by rounds"])
+    assert both_ways[1] == pytest.approx(both_ways[0].item(), rel=0.02)
+
+    (tmp_path / "rts_gmlc_small.runs" / "judged, energy, 01-07.nc").unlink()
+    command.main()
+    xr.testing.assert_identical(coupling.load_result(tmp_path / "rts_gmlc_small.nc"), ds)
