@@ -12,6 +12,7 @@ from coupling.labelled import Array
 from coupling.market.session import Session
 from coupling.model.outcome import Outcome
 from coupling.model.settings import is_by_area
+from coupling.model.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,24 @@ class Design:
         }
 
     @property
+    def label(self) -> str:
+        """Its name, and any options that are not the defaults."""
+        return label_from(self.name, self.options)
+
+    @property
     def as_plain_data(self) -> list[Any]:
         """Equal for designs that are the same."""
         return [self.name, *(plain(getattr(self, option.name)) for option in fields(self))]
+
+
+def label_from(name: str, options: dict[str, Any]) -> str:
+    def shown(value: Any) -> Any:
+        if is_by_area(value):
+            return "own"
+        return value.name if isinstance(value, Uncertainty) else value
+
+    given = ", ".join(f"{option}={shown(value)}" for option, value in options.items())
+    return f"{name}({given})" if given else name
 
 
 def plain(option: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 from coupling.checks import check_choice, check_number
 from coupling.comparison.design import Design
-from coupling.comparison.variant import Variant, changes_of, design_of, label_of
+from coupling.comparison.variant import Variant, changes_of, design_of
 from coupling.errors import InputError, shown
 
 
@@ -57,7 +57,7 @@ def variants_by_label(designs: Any) -> dict[str, Variant]:
         is_single = isinstance(designs, str) or not hasattr(designs, "__iter__")
         labels, given = [], [designs] if is_single else list(designs)
     variants = [design if isinstance(design, Variant) else Variant(design) for design in given]
-    if not (labels := labels or list(map(label_of, variants))):
+    if not (labels := labels or [variant.label for variant in variants]):
         raise InputError("designs is empty. Leave it out to compare them all.")
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise InputError(

@@ -8,11 +8,11 @@ from typing import Any
 
 from coupling.checks import check_choice
 from coupling.comparison.cts import CTS
-from coupling.comparison.design import Design
+from coupling.comparison.design import Design, label_from
 from coupling.comparison.flow_based import FlowBased
 from coupling.comparison.nodal import Central, Coupled, NoTrade
 from coupling.comparison.ntc import NTC
-from coupling.model.settings import PerArea, Settings, is_by_area
+from coupling.model.settings import PerArea, Settings
 from coupling.model.uncertainty import Uncertainty
 from coupling.protocol.options import Options
 
@@ -54,6 +54,12 @@ class Variant:
             check_choice(what, self.design, tuple(DESIGN_TYPES))
         Settings(**changes_of(self))  # which checks them
 
+    @property
+    def label(self) -> str:
+        """Its design's name, with any options and settings that are not the defaults."""
+        design = design_of(self)
+        return label_from(design.name, design.options | changes_of(self))
+
 
 def design_of(variant: Variant) -> Design:
     design = variant.design
@@ -68,17 +74,3 @@ def changes_of(variant: Variant) -> dict[str, Any]:
 
 def settings_of(variant: Variant, common: Settings) -> Settings:
     return replace(common, **changes_of(variant))
-
-
-def label_of(variant: Variant) -> str:
-    """Its design's name, with any options and settings that are not the defaults."""
-
-    def shown(value: Any) -> Any:
-        if is_by_area(value):
-            return "own"
-        return value.name if isinstance(value, Uncertainty) else value
-
-    design = design_of(variant)
-    given = design.options | changes_of(variant)
-    options = ", ".join(f"{name}={shown(value)}" for name, value in given.items())
-    return f"{design.name}({options})" if options else design.name

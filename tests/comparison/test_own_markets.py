@@ -42,6 +42,11 @@ def test_a_zonal_day_ahead_market_trades_what_its_limit_allows(hours):
     assert ds.day_ahead_market[0] != ds.day_ahead_market[1]
 
 
+def test_a_design_knows_its_label():
+    assert NTC(0.3).label == Variant(NTC(0.3)).label == "ntc(share=0.3)"
+    assert Variant(NTC(0.3), risk={"A": 0.1}).label == "ntc(share=0.3, risk=own)"
+
+
 def test_by_default_all_share_the_nodal_schedule():
     ds = coupling.compare(pocket(), ["ntc", "no_trade"], cv=0)
     assert ds.day_ahead_cost.item() == pytest.approx(5500) and ds.area_risk.dims == ("area",)
