@@ -45,10 +45,8 @@ def _designs(ds: xr.Dataset) -> Section:
         sentences.append(
             "The zonal designs and CTS have cleared the day-ahead market in their own way too."
         )
-    if "design" in ds["area_risk"].dims and not ds.attrs.get("own_day_ahead"):
-        sentences.append(
-            "What trade can save is under the common settings, and not a design's own."
-        )
+    if "design" in ds["area_risk"].dims:
+        sentences.append("A design with a reserve of its own may save more than trade alone can.")
     sentences.append(
         "No trade here means net exports held: flows may still shift from one tie to another. "
         "A single run holds each tie's flow instead, so the saving that it shows can be larger."
