@@ -38,9 +38,13 @@ class Shock:
         return Shock(net_demand_mw - at_nodes, lost_mw)
 
     def output_limits(self, grid: Grid) -> tuple[Array, Array]:
-        """The least and the most that each unit can make. A fixed one follows its weather."""
+        """The least and the most that each unit can make. A fixed one follows its weather.
+
+        A wind farm in a calm has the limits 0 and 0, but is not fixed: it can be curtailed.
+        """
         most = grid.max_p_mw - self.lost_mw
-        return np.where(grid.min_p_mw == grid.max_p_mw, most, np.minimum(grid.min_p_mw, most)), most
+        is_fixed = (grid.min_p_mw == grid.max_p_mw) & (grid.max_p_mw != 0)
+        return np.where(is_fixed, most, np.minimum(grid.min_p_mw, most)), most
 
     @property
     def free_moves_mw(self) -> Array:

@@ -111,6 +111,18 @@ def test_wind_errs_in_its_available_power(clear):
 
 
 @both_ways
+def test_a_wind_farm_in_a_calm_need_not_take_the_wind_that_comes(clear):
+    """The other units are at their minimum, so nothing else could give way."""
+    net = needing(pool(a={"min_p_mw": 100}, b={"min_p_mw": 100}), 0, 0)
+    wind = pp.create_sgen(net, 0, 0, min_p_mw=0, max_p_mw=0, controllable=True, type="WP")
+    pp.create_poly_cost(net, wind, "sgen", 0)
+    net.sgen["sigma_mw"] = 20 / Z
+    ds = audited(net, clear(net, reserve="options"))
+    assert ds.call_error_mw.sel(call="area A down", area="A") == approx(-20)
+    assert abs(ds.call_p_mw.sel(call="area A down")).max() < 0.02
+
+
+@both_ways
 def test_the_schedule_is_secured_against_outages_and_the_calls_are_not(clear):
     net = congested()
     net.line.loc[1] = net.line.loc[0]
