@@ -32,7 +32,7 @@ from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation, Shortage, explanation
 from coupling.solver.checked import Solver
 from coupling.solver.dual_ranges import dual_ranges
-from coupling.solver.integer import Watch
+from coupling.solver.mixed import Watch
 from coupling.solver.program import NoSolution, Solution, Unbounded
 
 _DUALS = ("price", "flow_dual", "interface_dual")

@@ -38,6 +38,9 @@ class ProgramCache:
             self._models[key] = compiled_by(build, grid)
         return self._models[key]
 
+    def forget_solutions(self) -> None:
+        self._solvers.clear()
+
     def with_starts(self, grid: Grid, model_for: Callable[[Grid], Compiled]) -> Grid:
         """The market with the commitment that is best in this model of it, if it has a schedule."""
         with suppress(InfeasibleError):
@@ -51,7 +54,7 @@ class ProgramCache:
         """Start from the last solution for this purpose, if that program had the same rows."""
         program, key = model.program, (purpose, len(model.program.cost))
         last_program, solver = self._solvers.get(key, (None, None))
-        if last_program is None or solver is None or not _same_rows(last_program, program):
+        if last_program is None or solver is None or not program.has_rows_of(last_program):
             is_small = len(program.cost) <= _LARGEST_FOR_SIMPLEX
             solver = Solver(program.matrix, grid.typical_mw, repeated=is_small)
             self._solvers[key] = program, solver
@@ -61,10 +64,6 @@ class ProgramCache:
             raise InfeasibleError(f"The {purpose} is infeasible.") from None
         except Unbounded as ray:
             raise model.unbounded_error(grid, ray) from None
-
-
-def _same_rows(program: Program, other: Program) -> bool:
-    return program.matrix.shape == other.matrix.shape and not (program.matrix != other.matrix).nnz
 
 
 def price_level(grid: Grid) -> float:

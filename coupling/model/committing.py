@@ -25,7 +25,9 @@ from coupling.model.outcome import Outcome, bare_outcome
 from coupling.model.relaxation import relaxed
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation
-from coupling.solver.integer import Search, Watch, solve_mixed
+from coupling.solver.diving import Relaxed
+from coupling.solver.integer import solve_from
+from coupling.solver.mixed import MixedProgram, Search, Watch
 from coupling.solver.program import NoSolution, Unbounded
 
 #: Gives the model of a market, with that market's numbers.
@@ -86,16 +88,25 @@ def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Deci
     least_cost_scale = 1e-4 * grid.typical_mw * (1.0 if grid.relaxation else grid.least_price)
     deadline = time.monotonic() + options.time_limit_s
     search = Search(options.gap, deadline, watch, least_cost_scale, options.seed)
+    last_relaxed: Relaxed | None = None
+
+    def relaxed_form(mixed: MixedProgram) -> Relaxed:
+        """The search begins with the program that the relaxation has ended on."""
+        nonlocal last_relaxed
+        if last_relaxed is None or not last_relaxed.mixed.program.is_same_as(mixed.program):
+            last_relaxed = Relaxed(mixed)
+        return last_relaxed
 
     def trial(variant: Grid, is_relaxed: bool = False) -> _Trial:
         model = market.added_to(build(variant))
-        mixed, dual, hit_time_limit = market.mixed(model), np.array(np.nan), False
+        dual, hit_time_limit = np.array(np.nan), False
         try:
+            solved = relaxed_form(market.mixed(model))
             if is_relaxed:
-                solution, bound = mixed.solve_relaxation()
+                solution, bound = solved.solution, solved.bound
                 x, cost, dual = solution.x, bound, solution.row_dual[model.rows["nodal_balance"]]
             else:
-                x, cost, bound, hit_time_limit = solve_mixed(mixed, search)
+                x, cost, bound, hit_time_limit = solve_from(solved, search)
         except NoSolution:
             raise InfeasibleError("No commitment can serve this market.") from None
         except Unbounded as ray:

@@ -16,7 +16,7 @@ from coupling.model.compiled import Compiled
 from coupling.model.links import RAMPS, links_of
 from coupling.model.named import Families
 from coupling.model.switching import STATES, running_limits, switching_program
-from coupling.solver.integer import MixedProgram
+from coupling.solver.mixed import MixedProgram
 from coupling.tolerances import NOTICEABLE
 
 _ACROSS_PERIODS = (

@@ -16,7 +16,9 @@ from coupling.model.outcome import Outcome
 from coupling.operator.area_model import AreaModel
 from coupling.protocol.terms import Terms
 from coupling.protocol.turns import Commit, Outlook, Turn
-from coupling.solver.integer import Search, solve_mixed
+from coupling.solver.diving import Relaxed
+from coupling.solver.integer import solve_mixed
+from coupling.solver.mixed import Search
 from coupling.solver.program import NoSolution, Program, Solution
 from coupling.tolerances import NEGLIGIBLE
 
@@ -71,7 +73,7 @@ class RelaxedModel(AreaModel):
             found = solve_mixed(mixed, search, None if on is None else market.states(on))
         except NoSolution:
             return None
-        saving = found.cost - mixed.solve_relaxation()[1] if request.asks_for_saving else 0.0
+        saving = found.cost - Relaxed(mixed).bound if request.asks_for_saving else 0.0
         chosen, x = market.commitment(model, found.x), found.x[model.columns["outlook"]]
         cost = market.mixed(self._unrelaxed).cost(found.x[: len(self._unrelaxed.program.cost)])
         return chosen, Turn(found.x[boundary], x, cost, saving, None, found.hit_time_limit)

@@ -1,35 +1,29 @@
-"""A convex program in which some columns are 0 or 1, solved by HiGHS to a proved gap.
+"""The search for the best solution of a mixed program (`mixed.py`), by HiGHS, to a proved gap.
 
-HiGHS takes no squares beside integers. So each square q x^2 / 2 gives way to a column that lies
-above some of its tangents, which are scaled by the column's `switch` u, or by 1 if it has none:
-
-    z >= q a x - q a^2 u / 2        for each point a.
-
-That never overstates the cost, so the bound stays true. If the tangents leave too wide a gap, more
-are added at the solution, which is outer approximation (Duran and Grossmann, Mathematical
-Programming 36, 1986).
+If the tangents that stand for squares leave too wide a gap, more are added at the solution. That is
+outer approximation (Duran and Grossmann, Mathematical Programming 36, 1986).
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import highspy
 import numpy as np
 from scipy import sparse
 
 from coupling.errors import SolverError
-from coupling.labelled import Array, incidence, typical
+from coupling.labelled import Array, typical
 from coupling.solver.checked import Solver
-from coupling.solver.program import NoSolution, Program, Solution
+from coupling.solver.diving import Relaxed
+from coupling.solver.mixed import Found, MixedProgram, Search, Watch, evenly
+from coupling.solver.program import NoSolution, Program
 from coupling.tolerances import NEGLIGIBLE
 
 _Status = highspy.HighsModelStatus
-_FIRST_TANGENTS = 4  # evenly spaced over a column's range
 _WIDEST_RANGE = 50.0  # in typical powers: the tangents of a wider one lie around its relaxed value
 _MOST_REFINEMENTS = 30
 _SHARE_OF_GAP = 0.8  # that HiGHS gets where there are squares; the tangents may take the rest
@@ -47,76 +41,16 @@ _OPTIONS: dict[str, Any] = {
     "mip_pscost_minreliable": 0,
 }
 
-#: Is given the gap so far, often. It may end the search by raising.
-Watch = Callable[[float], None]
 
-
-@dataclass(frozen=True)
-class MixedProgram:
-    program: Program
-    integers: Array  # the columns that are 0 or 1
-    switch: Array  # by column: the integer column at whose 0 it is 0 too, or -1
-    ranges: Array  # (2, column): its least and its most while that is 1
-    constant: float  # of the objective
-    typical_mw: float
-
-    def cost(self, x: Array) -> float:
-        return self.constant + float(self.program.objective(x))
-
-    def relaxation(self, squares: Array | None = None) -> Program:
-        """With tangents for the switched squares, or for these. Any other square stays exact."""
-        if squares is None:
-            squares = np.flatnonzero((self.program.curvature > 0) & (self.switch >= 0))
-        return self.with_tangents(squares, _evenly(self.ranges[:, squares]))
-
-    def with_tangents(self, squares: Array, points: Array) -> Program:
-        """`points` is (point, square). Each z is a last column, in MW like the others."""
-        old, mw, count = self.program, self.typical_mw, len(squares)
-        square, point = np.arange(count).repeat(len(points)), points.T.ravel()
-        switch, offset = self.switch[squares[square]], point**2 / (2 * mw)
-        width = len(old.cost)
-        of_columns = incidence(switch, width, offset) - incidence(
-            squares[square], width, point / mw
-        )
-        blocks = [[old.matrix, None], [of_columns.T, incidence(square, count).T]]
-        curvature = np.append(old.curvature, np.zeros(count))
-        curvature[squares] = 0.0
-        return Program(
-            matrix=sparse.block_array(blocks, format="csr"),
-            cost=np.append(old.cost, mw * old.curvature[squares]),
-            curvature=curvature,
-            lower=np.append(old.lower, np.zeros(count)),
-            upper=np.append(old.upper, np.full(count, np.inf)),
-            row_lower=np.append(old.row_lower, np.where(switch < 0, -offset, 0.0)),
-            row_upper=np.append(old.row_upper, np.full(len(point), np.inf)),
-        )
-
-    def solve_relaxation(self) -> tuple[Solution, float]:
-        """Its solution, and the bound that this proves."""
-        program = self.relaxation()
-        solution = Solver(program.matrix, self.typical_mw, repeated=True).solve(program)
-        return solution, self.constant + float(program.objective(solution.x)) - solution.gap
-
-
-@dataclass(frozen=True)
-class Search:
-    """When to stop. The gap is a share of the cost, or of `cost_scale` if that is larger."""
-
-    gap: float
-    deadline: float  # on `time.monotonic`; the search goes on beyond it until it has a solution
-    watch: Watch = lambda _: None
-    cost_scale: float = 0.0
-    seed: int = 0
-
-    def gap_of(self, cost: float, bound: float) -> float:
-        return max(cost - bound, 0.0) / (max(abs(cost), self.cost_scale) or 1.0)
-
-
-class Found(NamedTuple):
-    x: Array
-    cost: float
-    lower_bound: float
-    hit_time_limit: bool
+def solve_from(relaxed: Relaxed, search: Search) -> Found:
+    """Dive first. Unless the relaxation proves that good enough, search on from the best dive."""
+    mixed, found = relaxed.mixed, list[Array]()
+    for x in relaxed.dives(search):
+        if search.gap_of(cost := mixed.cost(x), relaxed.bound) <= max(search.gap, NEGLIGIBLE):
+            return Found(x, cost, min(relaxed.bound, cost), hit_time_limit=False)
+        found.append(x)
+    start = min(found, key=mixed.cost)[mixed.integers].round() if found else None
+    return solve_mixed(mixed, search, start)
 
 
 def solve_mixed(mixed: MixedProgram, search: Search, start: Array | None = None) -> Found:
@@ -144,19 +78,15 @@ def solve_mixed(mixed: MixedProgram, search: Search, start: Array | None = None)
     return Found(best, mixed.cost(best), bound, found.hit_time_limit)
 
 
-def _evenly(ranges: Array) -> Array:
-    return np.linspace(ranges[0], ranges[1], _FIRST_TANGENTS)
-
-
 def _first_points(mixed: MixedProgram, squares: Array) -> Array:
     low, high = mixed.ranges[:, squares]
     reach_mw = _WIDEST_RANGE * mixed.typical_mw
     is_wide = (high - low > reach_mw) & (mixed.switch[squares] < 0)
     if not is_wide.any():
-        return _evenly(np.array([low, high]))
-    centre = mixed.solve_relaxation()[0].x[squares]
+        return evenly(np.array([low, high]))
+    centre = Relaxed(mixed).solution.x[squares]
     near = np.clip([centre - reach_mw / 10, centre + reach_mw / 10], low, high)
-    return np.vstack([_evenly(np.where(is_wide, near, [low, high])), centre])
+    return np.vstack([evenly(np.where(is_wide, near, [low, high])), centre])
 
 
 def _with_exact_squares(mixed: MixedProgram, x: Array) -> Array:

@@ -50,6 +50,14 @@ class Program:
     def gradient(self, x: Array) -> Array:
         return self.cost + self.curvature * x
 
+    def has_rows_of(self, other: Program) -> bool:
+        """Whether the two have the same matrix."""
+        return self.matrix.shape == other.matrix.shape and not (self.matrix != other.matrix).nnz
+
+    def is_same_as(self, other: Program) -> bool:
+        ours, theirs = ((each.cost, each.curvature, *each.all_bounds()) for each in (self, other))
+        return all(map(np.array_equal, ours, theirs)) and self.has_rows_of(other)
+
     def with_bounds(self, lower: Array, upper: Array) -> Program:
         """The same program with other bounds, by quantity."""
         width = len(self.cost)

@@ -1,0 +1,103 @@
+"""A mixed-integer program's relaxation, and a quick way from it to whole numbers.
+
+In the *relaxation*, a variable that should be 0 or 1 may be a fraction. Its optimum is a lower
+bound on the cost. To *dive* is to fix some of the largest fractions at 1, solve again with a warm
+start, and go on until no fraction is left. A second dive tries 0 too, wherever 1 costs much.
+
+A commitment's relaxation costs little less than its optimum, and starting one more unit rarely
+makes a market infeasible. So a dive often ends within some tenths of a percent of the bound, long
+before branch and bound would.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from coupling.errors import SolverError
+from coupling.labelled import Array
+from coupling.solver.checked import Solver
+from coupling.solver.mixed import MixedProgram, Search
+from coupling.solver.program import NoSolution, Program
+from coupling.tolerances import NEGLIGIBLE
+
+_NOISE = 0.25  # the most that is added to a fraction before one is picked, so that seeds differ
+_NEARLY_WHOLE = 0.7  # a pick above this takes along all fractions that are no more than
+_ALONG = 0.1  # this much below it
+_DEAR_STEP = 2e-3  # of the cost: if rounding up adds more, a second dive tries rounding down
+
+
+class _Step(NamedTuple):
+    """The relaxation with some integers fixed. If it has no solution, its cost is infinite."""
+
+    program: Program
+    x: Array
+    cost: float
+
+
+class Relaxed:
+    """A solved relaxation. Raises `NoSolution` or `Unbounded` if it has no optimum."""
+
+    def __init__(self, mixed: MixedProgram) -> None:
+        self.mixed, program = mixed, mixed.relaxation()
+        self._solver = Solver(program.matrix, mixed.typical_mw, repeated=True)
+        self.solution = self._solver.solve(program)
+        self._start = self._step(program, self.solution.x)
+        self.bound = self._start.cost - self.solution.gap  # less what the solver may be off by
+
+    def dives(self, search: Search) -> Iterator[Array]:
+        """Up to two solutions in whole numbers. There may be one although it finds none."""
+        for tries_down in (False, True):
+            end, has_dear_step = self._dive(search, tries_down)
+            if end is not None:
+                yield end.x[: len(self.mixed.program.cost)]  # without the tangents' own variables
+            if not has_dear_step:  # so a second dive would go the same way
+                return
+
+    def _dive(self, search: Search, tries_down: bool) -> tuple[_Step | None, bool]:
+        """Its last step, unless it failed or ran out of time, and whether any step was dear."""
+        step, integers, has_dear_step = self._start, self.mixed.integers, False
+        random = np.random.default_rng(search.seed)
+        while len(fractional := integers[_is_fractional(step.x[integers])]):
+            search.watch(np.inf)  # there is no gap yet, but the user may interrupt
+            if search.is_overdue:
+                return None, False
+            picked = fractional[_to_round(step.x[fractional], random)]
+            choices = [self._fixed(step.program, picked, 1.0)]
+            if choices[0].cost - step.cost > _DEAR_STEP * abs(step.cost):
+                has_dear_step = True
+                choices += [self._fixed(step.program, picked, 0.0)] if tries_down else []
+            step = min(choices, key=lambda choice: choice.cost)
+            if np.isinf(step.cost):
+                return None, has_dear_step
+        return step, has_dear_step
+
+    def _fixed(self, program: Program, columns: Array, value: float) -> _Step:
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[columns] = upper[columns] = value
+        program = replace(program, lower=lower, upper=upper)
+        try:
+            return self._step(program, self._solver.solve(program).x)
+        except (NoSolution, SolverError):
+            return _Step(program, np.zeros(0), np.inf)
+
+    def _step(self, program: Program, x: Array) -> _Step:
+        return _Step(program, x, self.mixed.constant + float(program.objective(x)))
+
+
+def _is_fractional(values: Array) -> Array:
+    return np.asarray(np.abs(values - values.round()) > NEGLIGIBLE)
+
+
+def _to_round(fractions: Array, random: np.random.Generator) -> Array:
+    """Pick one of the largest fractions, and mark it with those that go along.
+
+    Equal ones always do, as they are mostly one unit's run over several periods.
+    """
+    picked = fractions[np.argmax(fractions + _NOISE * random.random(len(fractions)))]
+    if picked > _NEARLY_WHOLE:
+        return fractions >= picked - _ALONG
+    return np.abs(fractions - picked) <= NEGLIGIBLE

@@ -1,0 +1,51 @@
+"""Rounding a relaxation, on one period whose units run at their full size or not at all."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from coupling.solver import integer
+from coupling.solver.diving import Relaxed
+from coupling.solver.mixed import MixedProgram, Search
+from coupling.solver.program import Program
+
+PRICE = 50.0  # of a last unit, which can make any power
+
+
+def serving(load_mw, size_mw, cost):
+    count, load = len(size_mw), np.array([load_mw], float)
+    matrix, zero = sparse.csr_array([[*size_mw, 1.0]]), np.zeros(count + 1)
+    upper = np.append(np.ones(count), np.inf)
+    program = Program(matrix, np.append(cost, PRICE), zero, zero, upper, load, load + np.inf)
+    switch = np.full(count + 1, -1)
+    return MixedProgram(program, np.arange(count), switch, np.array([zero, upper]), 0.0, 100.0)
+
+
+def test_a_second_dive_rounds_down_where_rounding_up_was_dear():
+    relaxed = Relaxed(serving(110, [100, 100], [1000, 2000]))
+    assert relaxed.bound == pytest.approx(1200)
+    costs = [relaxed.mixed.cost(x) for x in relaxed.dives(Search(0.0, np.inf))]
+    assert costs == pytest.approx([3000, 1000 + 10 * PRICE])
+
+
+def test_a_dive_within_the_gap_needs_no_search(monkeypatch):
+    monkeypatch.delattr(integer, "solve_mixed")
+    relaxed = Relaxed(serving(199, [100, 100], [1000, 2000]))
+    found = integer.solve_from(relaxed, Search(0.01, np.inf))
+    assert (found.cost, found.lower_bound) == pytest.approx((3000, 2980))
+
+
+@pytest.mark.parametrize("gap", [0.0, 0.05])
+def test_the_result_is_within_the_gap_of_the_best_of_all_choices(gap):
+    random, choices = np.random.default_rng(0), np.array([*itertools.product([0, 1], repeat=6)])
+    for seed in range(15):
+        size_mw = random.uniform(20, 100, 6)
+        cost, load_mw = size_mw * random.uniform(10, 40, 6), random.uniform(50, 300)
+        best = (choices @ cost + PRICE * (load_mw - choices @ size_mw).clip(0)).min()
+        relaxed = Relaxed(serving(load_mw, size_mw, cost))
+        found = integer.solve_from(relaxed, Search(gap, np.inf, seed=seed))
+        assert found.lower_bound - 1e-3 <= best <= found.cost + 1e-3
+        assert found.cost * (1 - gap) <= best + 1e-2
+        assert found.x[:6] == pytest.approx(found.x[:6].round(), abs=1e-6)
