@@ -11,6 +11,7 @@ from coupling.batch.stretches import Stretch
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
+from coupling.labelled import fingerprint
 from coupling.market.horizons import DayAheadRule, Horizons
 from coupling.model.commitment import SAME_H
 from coupling.model.horizon import State, SupplyFailure, periods_bound_by
@@ -30,6 +31,9 @@ class DayAhead:
 
     The two are then cleared together, and the first is kept. A market that commits units always
     looks into the next day, or they would stop each evening. Days are cleared when first needed.
+
+    A window may look into the next day, whose market the next stretch then needs too. That takes it
+    from `cleared_days`, under this market's `number`. After a restart it clears it again instead.
     """
 
     def __init__(
@@ -39,8 +43,11 @@ class DayAhead:
         stretch: Stretch,
         before: State,
         rule: DayAheadRule | None = None,
+        number: int = 0,
     ) -> None:
         self._rule = rule
+        self._kept = stretch.cleared_days.get(number, {})  # by the stretch before
+        self._to_keep = stretch.cleared_days[number] = dict[bytes, _Day]()
         self._net, self._horizons, self._stretch, self._before = net, horizons, stretch, before
         self._cleared: list[_Day] = []
         self._remaining = self._clear_in_turn()
@@ -106,6 +113,14 @@ class DayAhead:
 
     def _clear_rows(self, rows: Profiles, count: int, before: State) -> _Day:
         """One market for all these rows, of which the first `count` make the day."""
+        if not self._horizons.repeats_day_ahead:
+            return self._clear_anew(rows, count, before)
+        state = np.broadcast_arrays(*vars(before).values())
+        key = fingerprint([rows.periods.time, np.array(count), *state])
+        self._to_keep[key] = self._kept.get(key) or self._clear_anew(rows, count, before)
+        return self._to_keep[key]
+
+    def _clear_anew(self, rows: Profiles, count: int, before: State) -> _Day:
         try:
             schedules = self._horizons.day_ahead(rows, before, count, self._rule)
         except CouplingError as error:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,8 @@ class Stretch:
     days: Array  # the first row of each, and then the end
     spans: list[Span]
     is_one_market: bool  # whether the whole run is a single day and a single window
+    #: The stretches of a run share this. `days.py` keeps in it what the next one would clear again.
+    cleared_days: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -80,7 +82,7 @@ def stretches(rows: Profiles, rolling: Rolling) -> list[Stretch]:
                 [[row, row + stride, row + rolling.horizon] for row in starts], limit
             )
             by_day.append(_stretch(rows, days[day:], spans, rolling.carry))
-    return by_day
+    return [replace(stretch, cleared_days=by_day[0].cleared_days) for stretch in by_day]
 
 
 def whole_days(rows: Profiles, carry: bool) -> list[Stretch]:

@@ -124,8 +124,8 @@ class BatchMarkets(ExitStack):
     def day_ahead_markets(self, stretch: Stretch, before: Iterator[State]) -> list[DayAhead]:
         """Each takes its state from `before`."""
         return [
-            DayAhead(market.net, market.horizons, stretch, next(before), market.rule)
-            for market in self._day_ahead
+            DayAhead(market.net, market.horizons, stretch, next(before), market.rule, number)
+            for number, market in enumerate(self._day_ahead)
         ]
 
     def clear_windows(

@@ -29,14 +29,16 @@ from coupling.model.links import relinked
 class OwnDayAhead:
     def __init__(self, design: Design, net: Grid, rules: Rules) -> None:
         self.programs, self._rules = ProgramCache(), rules
-        self._clear_market = design.market(net, self.programs)
+        self._design, self._net = design, net
 
     def clear(self, session: Session, grid: Grid) -> Grid:
-        """The grid with its day-ahead schedule."""
+        """The grid with its day-ahead schedule, which doesn't depend on any earlier market."""
+        self.programs.forget_solutions()
+        clear_market = self._design.market(self._net, self.programs)
         market = day_ahead_market(grid, holds_options=bool(grid.committable.any()))
         kind = market.reserve if market.holds_options else "deliverable"  # so none may dump power
         market = replace(market, reserve=kind, day_ahead_flow_mw=_base_flows(session, grid))
-        cleared = self._clear_market(market := as_planned(market), session).outcome
+        cleared = clear_market(market := as_planned(market), session).outcome
         markup = self._rules.markup
         p_mw = cleared.p_mw[~grid.is_lost_load] if markup else None
         target = RedispatchTarget(cleared.flow_mw, self._rules.holds_exports, p_mw, markup)

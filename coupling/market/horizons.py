@@ -134,6 +134,11 @@ class Horizons:
     def has_constraints(self) -> bool:
         return bool(self._settings.constraints)
 
+    @property
+    def repeats_day_ahead(self) -> bool:
+        """Whether a day-ahead market ends the same to the last bit, whatever was cleared before."""
+        return not self._settings.is_coupled
+
     def day_ahead(
         self,
         rows: Profiles,

@@ -8,6 +8,7 @@ from grids import add_gen, add_store, two_bus
 
 import coupling
 from coupling.batch import series
+from coupling.market.horizons import Horizons
 
 CENTRAL = {"mechanism": "central"}
 
@@ -60,6 +61,18 @@ def test_after_an_infeasible_window_the_series_goes_on_with_the_charge_it_had():
     assert ds.shortfall_mw[4].sum() > 100
     growth = 3 * (0.95 * ds.charge_mw - ds.discharge_mw / 0.95)
     assert float(ds.energy_mwh[5, 0]) == pytest.approx(float((ds.energy_mwh[3] + growth[5])[0]))
+
+
+def test_a_day_that_a_window_looks_into_is_cleared_once(monkeypatch):
+    days, clear = [], Horizons.day_ahead
+
+    def noting(self, rows, *arguments):
+        days.append(rows.periods.time[0])
+        return clear(self, rows, *arguments)
+
+    monkeypatch.setattr(Horizons, "day_ahead", noting)
+    coupling.run_series(two_bus(130.0), load(24), horizon=3, step=2, **CENTRAL)
+    assert len(days) == len(set(days)) == 3
 
 
 def test_a_killed_run_resumes_with_its_state(tmp_path, monkeypatch):
