@@ -77,8 +77,9 @@ class JointClearing:
         for area, links in enumerate(self._link_books):
             links.values, links.dual = blends.link_values[area], blends.link_duals[area]
 
-    def clear(self, bases: list[BasePoint]) -> Blends | None:
-        """The best blends, given each period's base point.
+    def clear(self, bases: list[BasePoint], looks_further: bool = True) -> Blends | None:
+        """The best blends, given each period's base point. Unless it `looks_further`, the first
+        shortlists stand.
 
         With no price caps, they are the cheapest blends of all offers that leave no mismatch, or
         None if there are none.
@@ -88,7 +89,7 @@ class JointClearing:
         program = self._program(shortlists, bases)
         is_dear = len(bases[0].price) > _MANY_ENTRIES
         passes = 2 if is_dear and self._rounds < _EARLY_ROUNDS else _MOST_PASSES
-        for _ in range(0 if is_exact else passes - 1):
+        for _ in range(passes - 1 if looks_further and not is_exact else 0):
             duals = program.rough_duals()
             longer = duals and self._extended(shortlists, *duals)
             if not longer:

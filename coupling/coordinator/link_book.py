@@ -41,8 +41,10 @@ class LinkBook:
         self.lower, self.upper, self.dual = np.zeros((3, 0))  # by row
         self.variables = LinkVariables.none()
         self.values = np.zeros(0)  # by variable, in the last blend
+        self._dense_shares: dict[bytes, tuple[Array, Array]] = {}  # by the offers' numbers
 
     def add(self, update: LinkRows) -> None:
+        self._dense_shares.clear()
         old_rows = sparse.hstack([self.shares, update.old_rows.tocsc()], format="csc")
         self.shares = sparse.vstack([old_rows.tocsr(), update.new_rows], format="csr").tocsc()
         self.lower = np.append(self.lower, update.lower)
@@ -52,6 +54,17 @@ class LinkBook:
             self.variables = variables
             self.values = np.zeros(len(variables.lower)).clip(variables.lower, variables.upper)
         self.variables.matrix.resize(len(self.lower), len(self.values))
+
+    def shares_of(self, offers: Array) -> tuple[Array, Array]:
+        """The rows in which these offers have a share, and those shares by (offer, row)."""
+        if (key := offers.tobytes()) not in self._dense_shares:
+            shares = self.shares[:, offers]
+            rows = np.flatnonzero(np.bincount(shares.indices))
+            dense = np.zeros((len(offers), len(rows)))
+            offer = np.repeat(np.arange(len(offers)), np.diff(shares.indptr))
+            dense[offer, np.searchsorted(rows, shares.indices)] = shares.data
+            self._dense_shares[key] = rows, dense
+        return self._dense_shares[key]
 
     def cost(self, values: Array) -> float:
         return float(values @ self.variables.cost + values**2 @ self.variables.curvature / 2)

@@ -73,12 +73,10 @@ def rows_in_play(
 
 
 def _candidate_shares(links: LinkBook, book: OfferBook, shortlist: Array) -> Shares:
-    offers = np.union1d(shortlist, np.flatnonzero(book.weights))
-    shares = links.shares[:, book.numbers[offers]]  # sparse (row of the book, offer)
-    rows, place = np.unique(shares.indices, return_inverse=True)
-    by_offer = np.zeros((len(book.numbers), len(rows)))
-    by_offer[np.repeat(offers, np.diff(shares.indptr)), place] = shares.data
-    return rows, book.by_candidate(by_offer, shortlist)
+    rows, by_offer = links.shares_of(book.numbers)
+    shares = book.by_candidate(by_offer, shortlist)
+    is_shared = shares.any(axis=0)
+    return rows[is_shared], shares[:, is_shared]
 
 
 class LinkProgram:

@@ -107,13 +107,11 @@ class _OffersRun(Run):
         self._advance(blends)
         result = self._round(blends)
         self._check_bound(result)
-        price_changes = np.array([np.abs(path.price_change).max(initial=0) for path in self._paths])
-        self._is_near = self._has_changed_little(result, price_changes)
+        self._is_near = self._has_changed_little(result)
         # A small gap still leaves room in prices and dispatch, so a run whose prices have just
         # moved takes one more round. No more than one: prices that aren't unique never settle.
-        is_settled = bool(price_changes.max() <= _SETTLED_PRICE_CHANGE * self.price_level)
         is_proved = self._is_proved(blends)
-        converged = is_proved and (is_settled or bool(self._was_proved))
+        converged = is_proved and bool(self._are_settled().all() or self._was_proved)
         self._was_proved, self._last_cost = is_proved, result.cost
         return replace(
             result, converged=converged, seems_infeasible=seems_infeasible, is_near=self._is_near
@@ -126,21 +124,39 @@ class _OffersRun(Run):
         for path, entries in zip(self._paths, self.boundary.by_period, strict=True):
             path.advance(sides[:, entries], price[entries])
 
-    def _has_changed_little(self, result: Round, price_changes: Array) -> bool:
-        """Whether the prices or the cost have nearly settled. `price_changes` is by period."""
+    def _price_changes(self) -> Array:
+        """By period: the largest in the last round."""
+        return np.array([np.abs(path.price_change).max(initial=0) for path in self._paths])
+
+    def _are_settled(self) -> Array:
+        """By period: whether its prices have hardly moved."""
+        return self._price_changes() <= _SETTLED_PRICE_CHANGE * self.price_level
+
+    def _has_changed_little(self, result: Round) -> bool:
+        """Whether the prices or the cost have nearly settled."""
         cost_change = abs(result.cost - self._last_cost) + self.mismatch_cost(result)
-        change = min(price_changes.sum() * self.size_mw, 30 * cost_change)
+        change = min(self._price_changes().sum() * self.size_mw, 30 * cost_change)
         return not change > _NEAR_CHANGE * self._options.gap * self.cost_scale(result.cost)
 
     def _gather_offers(self) -> bool:
         """One exchange. Says whether a test after a stall has found that the areas can't agree."""
         queries, paths = self._queries(), self._paths
         target = self.join_periods([path.predicted_schedule() for path in paths])
-        replies = self._ask_for_offers(self._terms(target), self._by_entry("radius"), queries)
+        replies = self._ask_for_offers(self._terms(target), self._radius(), queries)
         if "separation" not in queries:
             return False
         mismatch = self.join_periods([path.mismatches[-1] for path in paths]) / self.weight
         return self.are_separated(*replies["separation"], mismatch)
+
+    def _radius(self) -> Array:
+        """By entry. It is 0 in a period that has settled while others still move.
+
+        An area then makes no offers around its target. Once all have settled, it probes all.
+        """
+        are_settled = self._are_settled()
+        is_probed = ~are_settled | are_settled.all()
+        radii = np.array([path.radius for path in self._paths])  # (period, entry)
+        return self.join_periods(radii * is_probed[:, None])
 
     def _queries(self) -> Queries:
         """What the areas must answer exactly in this round, beside making offers."""
@@ -211,7 +227,7 @@ class _OffersRun(Run):
         largest[by_period] = radius[by_period].max(axis=1, keepdims=True, initial=0)
         return largest[self.area_entries[area].entries]
 
-    def _clear(self, stiffnesses: list[float]) -> Blends:
+    def _clear(self, stiffnesses: list[float], looks_further: bool = True) -> Blends:
         """Clear the ties. A price moves by at most its own size plus the price level.
 
         Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
@@ -228,7 +244,7 @@ class _OffersRun(Run):
             )
             for path, stiffness in zip(self._paths, stiffnesses, strict=True)
         ]
-        blends = self._clearing.clear(bases)
+        blends = self._clearing.clear(bases, looks_further)
         assert blends, "with a cap, any mismatch is allowed"
         return blends
 
@@ -310,7 +326,7 @@ class _OffersRun(Run):
         if last.mismatch_mw <= ROUNDING * self.size_mw:
             return None
         with suppress(SolverError):
-            blends = self._clear([STIFFEST] * len(self._paths))
+            blends = self._clear([STIFFEST] * len(self._paths), looks_further=False)
             if self._round(blends).mismatch_mw < last.mismatch_mw and self._is_proved(blends):
                 return blends
         return None

@@ -43,10 +43,10 @@ class Moves:
             shifts = self._shifts[self._shifts[:, ~is_held].any(axis=1)]
             idle = np.vstack([shifts, np.eye(len(entries))[is_held]])
             self._steps[key] = _steps(idle, anchored, request.seed)
-        if not len(steps := self._steps[key]):
-            return steps
-        radius = request.radius[entries]
-        radius = np.append(radius, np.full(anchored, radius.min() if len(radius) else 0.0))
+        steps, radius = self._steps[key], request.radius[entries]
+        if not (len(steps) and radius.any()):
+            return steps[:0]
+        radius = np.append(radius, np.full(anchored, radius.min()))
         moves = np.vstack(
             [steps * radius, np.pad(request.drifts[:, entries], [(0, 0), (0, anchored)])]
         )

@@ -137,7 +137,7 @@ class Probe(Request[OfferList]):
     """Make offers: on `terms` with its target moved about, and on each query as it stands."""
 
     terms: Terms
-    radius: Annotated[Array, numbers("entry")]
+    radius: Annotated[Array, numbers("entry")]  # in a period where it is 0, the target stays
     seed: int
     drifts: Annotated[Array, numbers("_ entry")]  # moves beside the random ones
     queries: tuple[BoundQuery, ...]

@@ -73,9 +73,12 @@ class BlockMatrix:
         spans = map(slice, ends[:-1], ends[1:])
         #: By block: its rows, its (column, row) values, and the slice of its columns.
         self._blocks = [(*block, span) for block, span in zip(program.blocks, spans, strict=True)]
-        self._sparse_rows = program.sparse_columns.row
+        self._sparse_rows = program.sparse_columns.row.astype(np.intp)
         self._sparse_values = program.sparse_columns.data
         self._height, self._block_width = len(program.right_side), program.block_width
+        places = [(rows[:, None] * self._height + rows).ravel() for rows, _ in program.blocks]
+        #: Where each term of A D A' falls in that matrix: the blocks', and the sparse columns'.
+        self._places = np.concatenate([*places, self._sparse_rows * (self._height + 1)])
 
     def times(self, x: Array) -> Array:
         sparse_terms = self._sparse_values * x[self._block_width :]
@@ -90,11 +93,12 @@ class BlockMatrix:
 
     def factorise(self, diagonal: Array) -> Callable[[Array], Array]:
         """A function that solves equations in A D A', where D is the `diagonal`."""
-        sparse_terms = self._sparse_values**2 * diagonal[self._block_width :]
-        normal = np.diag(total_by(self._sparse_rows, sparse_terms, self._height))  # (row, row)
-        for rows, values, columns in self._blocks:
-            scaled = values * np.sqrt(diagonal[columns, None])
-            normal[rows[:, None], rows] += scaled.T @ scaled
+        root, height, terms = np.sqrt(diagonal[: self._block_width, None]), self._height, []
+        for _, values, columns in self._blocks:
+            scaled = values * root[columns]
+            terms.append((scaled.T @ scaled).ravel())
+        terms.append(self._sparse_values**2 * diagonal[self._block_width :])
+        normal = np.bincount(self._places, np.concatenate(terms), height**2).reshape(height, height)
         normal[np.diag_indices(len(normal))] *= 1 + 1e-14
         factor = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
         return partial(linalg.cho_solve, factor, check_finite=False)

@@ -29,7 +29,7 @@ from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.solver.threads import single_threaded_algebra
 
-_MOST_HELPERS = 3  # each needs some 150 MB
+MOST_HELPERS = 3  # each needs some 150 MB
 #: An idle helper gets no new run after so long. It ends after twice that, so none ends in use.
 _IDLE_S = 150.0
 
@@ -171,7 +171,7 @@ def spare_cores() -> int:
     """A daemon, such as a worker of `multiprocessing.Pool`, may start no process."""
     if multiprocessing.current_process().daemon:
         return 0
-    return min(int(cpu_count()) - 1, _MOST_HELPERS)
+    return int(cpu_count()) - 1
 
 
 def helpers_for(run: str, count: int, waits: bool) -> list[Helper]:

@@ -22,6 +22,7 @@ from coupling.transport.helpers import Helper
 #: In units of `_work`: what helpers must take off this process for their messages to pay, and for
 #: it to pay to wait while they start.
 _WORTH_MESSAGES, _WORTH_WAITING = 5.0, 45.0
+_WORTH_ONE_MORE = 0.85  # the share of the time that a further helper may leave
 _NODES_TIMES_TIES = 1500  # at which an area's round takes twice as long as a tiny one's
 
 
@@ -45,8 +46,7 @@ class LocalOperators:
 
     def _set_up(self, areas: list[Grid]) -> list[Any]:
         work = np.array([_work(area) for area in areas])
-        count = min(helpers.spare_cores(), len(areas) - 1) if self._uses_helpers else 0
-        saved = work.sum() - max(work[share].sum() for share in _shares(work, 1 + count))
+        count, saved = _helpers_wanted(work, helpers.spare_cores() if self._uses_helpers else 0)
         ready = []
         if saved >= _WORTH_MESSAGES:
             ready = helpers.helpers_for(self._run, count, waits=saved >= _WORTH_WAITING)
@@ -85,6 +85,23 @@ def _work(area: Grid) -> float:
     """Roughly what a round takes, in multiples of that of one period of a tiny area."""
     nodes, ties = (count / area.period_count for count in (len(area.node), area.is_tie.sum()))
     return float(area.period_count * (1 + nodes * ties / _NODES_TIMES_TIES))
+
+
+def _helpers_wanted(work: Array, spare_cores: int) -> tuple[int, float]:
+    """How many, and the work that they save. `work` is by area.
+
+    One more than there are cores for can pay: three like areas then keep two cores busy throughout.
+    """
+
+    def time_with(count: int) -> float:
+        longest = max(work[share].sum() for share in _shares(work, 1 + count))
+        return max(longest, work.sum() / (1 + spare_cores))
+
+    count = min(spare_cores, len(work) - 1)
+    if time_with(count + 1) < _WORTH_ONE_MORE * time_with(count):
+        count += 1
+    count = min(count, helpers.MOST_HELPERS)
+    return count, work.sum() - time_with(count)
 
 
 def _shares(work: Array, count: int) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 import pytest
 import xarray as xr
 from days import table, two_areas
@@ -39,7 +40,15 @@ def test_the_result_is_the_same_to_the_last_bit(with_a_helper, monkeypatch, unev
     with_a_helper()
     monkeypatch.setattr(AreaModel, "probe", noting)
     xr.testing.assert_identical(coupling.couple(uneven, profiles=day, cv=0.02), alone)
-    assert len(probed) == 2  # the third area was elsewhere
+    assert len(probed) == 1  # the other two areas were elsewhere
+
+
+@pytest.mark.parametrize(
+    ("work", "spare_cores", "helper_count"),
+    [([9, 9, 9], 0, 0), ([9, 9, 9], 1, 2), ([20, 9, 9], 1, 1), ([9] * 4, 1, 1), ([9] * 8, 15, 3)],
+)
+def test_a_further_helper_is_used_only_if_it_evens_the_work_out(work, spare_cores, helper_count):
+    assert local._helpers_wanted(np.array(work, float), spare_cores)[0] == helper_count
 
 
 def test_an_infeasible_area_is_named_from_a_helper(with_a_helper):
