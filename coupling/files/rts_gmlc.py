@@ -94,7 +94,7 @@ def read_rts_gmlc(
             bus["Bus Name"].to_numpy(),
             geodata=coordinates,
         )
-        net.bus["area"] = bus["Area"].to_numpy()
+        net["bus"] = net.bus.assign(area=bus["Area"].to_numpy())
         loads = bus[bus["MW Load"] != 0]
         pp.create_loads(
             net, *(loads[column].to_numpy() for column in ("Bus ID", "MW Load", "MVAR Load"))

@@ -196,6 +196,8 @@ def test_stores_that_weigh_less_than_the_objective_are_scaled():
         ({"generators": {"gas": {"bus": "es"}}}, "'gas'.*no such bus"),
         ({"lines": {"border": {"type": "string"}}}, "'border'.*no such type"),
         ({"stores": {"s": {"bus": "de", "e_nom": np.inf}}}, "'s'.*no finite range"),
+        ({"stores": {"s": {"bus": "de", "e_nom": 1.0, "e_min_pu": 2.0}}}, "e_min_pu.*e_max_pu"),
+        ({"stores": {"s": {"bus": "de", "e_nom": 1.0, "e_set": [0, 2]}}}, "e_set.*outside"),
         ({"stores": {"s": {"bus": "de", "marginal_cost_storage": 1.0}}}, "marginal_cost_storage"),
         ({"processes": {"steel": DE_TO_FR}}, "'steel'.*not read"),
     ],

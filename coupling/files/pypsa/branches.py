@@ -145,8 +145,8 @@ def add_links(tables: Tables) -> None:
     )
     rows.set(min_p_mw=low[0], to_per_from=efficiency, type=links.text("carrier"))
     is_changing = varies(low) | varies(high)
-    rows.profile("max MW", high, also=is_changing)
-    rows.profile("min MW", low, also=is_changing)
+    rows.profile("max MW", high, even_if_constant=is_changing)
+    rows.profile("min MW", low, even_if_constant=is_changing)
     rows.price(links.series("marginal_cost"), links.constant("marginal_cost_quadratic"))
     tables.note(
         links,

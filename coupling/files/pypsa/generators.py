@@ -48,8 +48,10 @@ def add_generators(tables: Tables) -> None:
         type=units.text("carrier"),
         slack=_is_slack(units),
     )
-    has_size = rows.profile("MW", high, also=first_high != high[0])
-    rows.profile("min MW", low, also=has_size & (low[0] == first_high) & (first_high != 0))
+    has_size = rows.profile("MW", high, even_if_constant=first_high != high[0])
+    rows.profile(
+        "min MW", low, even_if_constant=has_size & (low[0] == first_high) & (first_high != 0)
+    )
     rows.price(
         units.series("marginal_cost") / sign,
         units.constant("marginal_cost_quadratic") / sign**2,

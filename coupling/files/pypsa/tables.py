@@ -64,12 +64,12 @@ class Rows:
         append(net, "poly_cost", element=self._index, et=self._table, **costs)
         self.profile("cost", linear)
 
-    def profile(self, ending: str, values: Array, also: Array | bool = False) -> Array:
-        """A column for each member whose values change, or that `also` marks. Says which have one.
+    def profile(self, ending: str, values: Array, even_if_constant: Array | bool = False) -> Array:
+        """A column for each member whose values change, or that is marked. Says which have one.
 
         `values` are by (snapshot, member).
         """
-        has_column = (varies(values) | also) & self._source.is_active
+        has_column = (varies(values) | even_if_constant) & self._source.is_active
         for k in np.flatnonzero(has_column):
             self._tables.profiles[f"{self._table}:{self._index[k]} {ending}"] = values[:, k]
         return has_column
