@@ -9,6 +9,7 @@ from coupling.labelled import Array
 
 _SLACK_H = 61 / 3600  # a period may be written as ending a minute or a second before the next
 _SHORTEST_PERIOD_H = 5 / 60  # that markets use; shorter steps are equal only by chance
+SECOND_H = 1 / 3600
 
 
 def given_lengths(readings: Array, steps: Array) -> Array:
@@ -18,9 +19,17 @@ def given_lengths(readings: Array, steps: Array) -> Array:
     A row lasts until the next if one reading reaches that, and else for its shortest reading.
     """
     readings, steps = np.where(readings > 0, readings, np.inf), np.append(steps, np.nan)
+    if _are_starts_rounded(readings[0], steps):
+        return readings[0]
     reaches = (np.abs(steps - readings - _SLACK_H / 2 + 1e-6) <= _SLACK_H / 2).any(axis=0)
     reaches &= (steps > 3 * _SLACK_H) | (readings == steps).any(axis=0)
     return np.where(reaches, steps, readings.min(axis=0))
+
+
+def _are_starts_rounded(lengths: Array, steps: Array) -> bool:
+    """Whether rows seem to overlap only because their starts are kept to the second."""
+    excess = (lengths - steps)[:-1]
+    return bool((excess > 1e-6).any() and (np.abs(np.cumsum(excess)) < 0.501 * SECOND_H).all())
 
 
 def inferred_lengths(steps: Array, nominal: Array, allow_gaps: bool) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import Faults
-from coupling.files.lengths import given_lengths, inferred_lengths
+from coupling.files.lengths import SECOND_H, given_lengths, inferred_lengths
 from coupling.files.moments import Complain, Moment, day_comes_first, read_moment
 from coupling.files.reading import Reading
 from coupling.files.time_columns import Stamps, words_of
@@ -301,6 +301,7 @@ def _in_order(instants: _Instants, rows: Array, options: Reading, complain: Comp
     if instants.are_ends:
         values = values - _as_timedelta(duration)
     gap_h = np.diff(values) / hour - duration[:-1]
+    gap_h[np.abs(gap_h) < 0.999 * SECOND_H] = 0.0  # as starts are kept to the second
     if (overlaps := np.flatnonzero(gap_h < -1e-6)).size:
         problem = f"the period from {shown(overlaps[0])} runs into the next. Shorten it{hint}"
         raise complain(order[overlaps[0]], problem)

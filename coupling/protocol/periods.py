@@ -36,6 +36,8 @@ class Periods:
     @staticmethod
     def of(time: Array, duration_h: Array, timezone: str, local_timezone: str) -> Periods:
         since_h = np.append(duration_h[0], in_hours(np.diff(time)) + np.diff(duration_h))
+        gap_s = 3600 * np.abs(since_h - duration_h)  # less than 1 if only the starts are rounded
+        since_h = np.where((gap_s > 0.004) & (gap_s < 0.999), duration_h, since_h)
         return Periods(time, duration_h, since_h, timezone, local_timezone)
 
 

@@ -17,6 +17,8 @@ STORE = {"bus": "fr", "p_nom": 30.0, "max_hours": 1.0}
 DEAR_THEN_CHEAP = {"gas": {"marginal_cost": [50, 20]}}  # 2,600 + 1,400 with no store
 COMMITTED = {"committable": True, "p_min_pu": 0.1}  # 50 MW of coal
 RAMP = {"ramp_limit_up": 0.02, "ramp_limit_down": 0.02}  # 10 MW
+SOLVED = {"p_nom_extendable": True, "p_nom_opt": 500.0}
+TYPE, NO_CIRCUITS = "Al/St 490/64 4-bundle 380.0", {"num_parallel": 0.0, "s_nom": 10.0}
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +40,46 @@ CASES = {
     "plain": ({}, 2 * PLAIN_HOUR),
     "an old file": ({"version": "0.17.1", "weights": [3, 3]}, 6 * PLAIN_HOUR),
     "weights": ({"weights": [0.5, 2], "loads": loads(100, 50)}, PLAIN_HOUR / 2 + 1000),
+    "weights that are no whole seconds": (
+        {"hours": 4, "weights": [1 / 7] * 4, "loads": loads(0, 50, 50, 50)}
+        | {"generators": {"coal": RAMP}},
+        (10 * (10 + 20 + 30) + 50 * (40 + 30 + 20)) / 7,
+    ),
+    "an infinite size that is off at times": (
+        {"generators": {"gas": {"p_nom": np.inf, "p_max_pu": [1, 0]}}, "loads": loads(100, 50)},
+        PLAIN_HOUR + 500,
+    ),
+    "a size that is a solver's noise": (
+        {"generators": {"sun": {"bus": "fr", "p_nom": -1e-10}}},
+        2 * PLAIN_HOUR,
+    ),
+    "a store that only borrows": (  # 20 MWh in the dear hour, to be paid back in the cheap one
+        {"stores": {"s": {"bus": "fr", "e_nom": 20.0, "e_min_pu": [-1, 0], "e_max_pu": 0.0}}}
+        | {"generators": DEAR_THEN_CHEAP},
+        2600 + 1400 - 20 * (50 - 20),
+    ),
+    "a charge that is set at its limit": (
+        {"stores": {"s": {"bus": "de", "e_nom": 90.0, "e_max_pu": 0.7, "e_set": [63, 63]}}},
+        2 * PLAIN_HOUR + 630,
+    ),
+    "the first bus's carrier": (  # so the flows follow x, and not r
+        {
+            "buses": {"de": {"carrier": "AC"}, "fr": {"carrier": "low voltage"}},
+            "lines": {"back": {"bus0": "fr", "bus1": "de", "x": 40.0, "r": 1.0, "s_nom": 99.0}},
+        },
+        2 * (750 + 25 * 50),
+    ),
+    "a link's ramp that can't bind": (
+        {"links": {"l": DE_TO_FR | {"p_nom": 40.0, "ramp_limit_up": 1.0}}},
+        2 * 1000,
+    ),
+    "an idle island": (
+        {
+            "buses": {"p": {"country": "FR"}, "q": {"country": "FR"}},
+            "lines": {"pq": {"bus0": "p", "bus1": "q", "x": 1.0, "s_nom": 1.0, "s_max_pu": [1, 0]}},
+        },
+        2 * PLAIN_HOUR,
+    ),
     "bids": ({"generators": {"gas": {"marginal_cost": [50, 5]}}}, PLAIN_HOUR + 500),
     "sun from zero": (
         {"generators": {"sun": {"bus": "fr", "p_nom": 500.0, "p_max_pu": [0, 1]}}},
@@ -50,7 +92,7 @@ CASES = {
         {
             "lines": {
                 "typed": DE_TO_FR
-                | {"type": "Al/St 490/64 4-bundle 380.0", "length": 250.0, "num_parallel": 2.0}
+                | {"type": TYPE, "length": 250.0, "num_parallel": 2.0}
                 | {"s_nom": 999.0}
             }
         },
@@ -187,6 +229,7 @@ def test_stores_that_weigh_less_than_the_objective_are_scaled():
     ("lists", "complaint"),
     [
         ({"generators": {"gas": {"p_nom_extendable": True}}}, "'gas'.*p_nom_extendable"),
+        ({"generators": {"gas": SOLVED | {"p_nom_min": 600.0}}}, "'gas'.*p_nom_opt.*has changed"),
         ({"links": {"chp": DE_TO_FR | {"bus2": "de"}}}, "'chp'.*bus2.*more than two ends"),
         ({"links": {"l": DE_TO_FR | {"efficiency": [1, 0.9]}}}, "'l'.*efficiency.*over time"),
         ({"links": {"l": DE_TO_FR | RAMP}}, "'l'.*ramp_limit_up"),
@@ -218,6 +261,16 @@ def test_several_futures_are_refused(dim):
     [
         ({"global_constraints": {"CO2Limit": {"constant": 0.0}}}, "'CO2Limit' is not read"),
         ({"generators": {"coal": COMMITTED | RAMP}}, "start_up .* of 'coal'"),
+        ({"generators": {"gas": SOLVED, "coal": {"p_nom_extendable": True}}}, "'coal'.*opt of 0"),
+        (
+            {"lines": {"new": DE_TO_FR | {"type": TYPE, "length": 1.0} | NO_CIRCUITS}},
+            "'new' has a capacity but no circuits",
+        ),
+        ({"buses": {"rock": {}}}, "'rock' is joined to no country"),
+        (
+            {"generators": {"coal": COMMITTED | {"min_up_time": 3.0, "p_max_pu": [1, 0]}}},
+            "'coal' is unavailable while",
+        ),
         ({"version": "0.25.0", "generators": {"coal": {"p_set": 5.0}}}, "p_set fixes .*'coal'"),
         (
             {"links": {"l": DE_TO_FR | {"p_nom": 1.0, "p_min_pu": -1.0, "efficiency": 0.9}}},

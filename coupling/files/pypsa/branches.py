@@ -10,9 +10,15 @@ import numpy as np
 import pandapower as pp
 
 from coupling.files.pypsa.file import Component, varies
+from coupling.files.pypsa.islands import islands
 from coupling.files.pypsa.tables import ALMOST_NOTHING, Rows, Tables, append, times_capacity
 from coupling.files.pypsa.types import type_figures
 from coupling.labelled import Array
+
+_NO_CIRCUITS = (
+    "{names} has a capacity but no circuits (num_parallel), and is left out. PyPSA lets such a "
+    "branch carry power if it closes no loop, so its cost can be lower."
+)
 
 
 def add_buses(tables: Tables) -> None:
@@ -24,26 +30,16 @@ def add_buses(tables: Tables) -> None:
         rows.set(geo=[json.dumps({"coordinates": xy, "type": "Point"}) for xy in points.tolist()])
 
 
-def add_areas(net: pp.pandapowerNet) -> None:
-    """Countries become areas, if there are several. A bus with none joins a neighbour's."""
-    country = net.bus["country"].to_numpy(object, copy=True)
-    ends = np.vstack(
-        [
-            net[table].filter(regex="^(from|to|hv|lv)_bus$").to_numpy(int)
-            for table in ("line", "trafo", "dcline")
-        ]
-    )
-    near, far = np.vstack([ends, ends[:, ::-1]]).T
-    while (spreads := (country[near] != "") & (country[far] == "")).any():
-        country[far[spreads]] = country[near[spreads]]
-    net.bus["country"] = np.where(country == "", None, country)
-    if len(set(country) - {""}) > 1:
-        net.bus["area"] = net.bus["country"]
-
-
 def _is_ac(tables: Tables, bus: Array) -> Array:
-    """In any other network, such as one of DC lines, PyPSA shares out flows by resistance."""
-    return tables.net.bus["carrier"].to_numpy()[bus] == "AC"
+    """In any other network, such as one of DC lines, PyPSA shares out flows by resistance.
+
+    The first bus of all that lines and transformers join decides for them all.
+    """
+    branches = map(tables.component, ("lines", "transformers"))
+    ends = [np.stack([of.buses("bus0"), of.buses("bus1")])[:, of.is_active] for of in branches]
+    island = islands(np.hstack(ends), len(tables.net.bus))
+    first_bus = np.unique(island, return_index=True)[1][island]
+    return tables.net.bus["carrier"].to_numpy()[first_bus[bus]] == "AC"
 
 
 def _or_else(of_type: Array, own: Array) -> Array:
@@ -58,9 +54,10 @@ def add_lines(tables: Tables) -> None:
         circuit_km = lines.static("length") / lines.static("num_parallel", 1.0)
     r, x = (_or_else(of_type[f"{n}_per_length"] * circuit_km, lines.static(n)) for n in "rx")
     ohm = np.where(_is_ac(tables, start), x, r)
+    capacity = lines.capacity()
+    lines.note(~np.isfinite(ohm) & (capacity > 0), _NO_CIRCUITS)
     lines.is_active &= np.isfinite(ohm)
     length_km = np.where(lines.static("length") > 0, lines.static("length"), 1.0)
-    capacity = lines.capacity()
     rating = _as_rating(capacity)
     rows = tables.add(
         "line",
@@ -90,6 +87,7 @@ def add_transformers(tables: Tables) -> None:
     tap = _or_else(1 + steps * of_type["tap_step"] / 100, trafos.static("tap_ratio", 1.0))
     per_unit = tap * np.where(_is_ac(tables, start), _or_else(x_of_type, trafos.static("x")), r)
     capacity, kv = _or_else(of_type["s_nom"], trafos.capacity()), tables.net.bus["vn_kv"].to_numpy()
+    trafos.note(~np.isfinite(per_unit) & (capacity > 0), _NO_CIRCUITS)
     trafos.is_active &= np.isfinite(per_unit) & (capacity != 0)
     is_optimised = trafos.static("phase_shift_min") < trafos.static("phase_shift_max")
     problem = "phase shifts are not optimised here"
@@ -148,8 +146,7 @@ def add_links(tables: Tables) -> None:
     rows.profile("max MW", high, even_if_constant=is_changing)
     rows.profile("min MW", low, even_if_constant=is_changing)
     rows.price(links.series("marginal_cost"), links.constant("marginal_cost_quadratic"))
-    tables.note(
-        links,
+    links.note(
         (low < 0).any(axis=0) & (efficiency < 1),
         "Run backwards, the link {names} gives more power than it takes, as in PyPSA. To have "
         "losses both ways, make it two one-way links.",

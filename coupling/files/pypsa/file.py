@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from coupling.errors import Faults, InputError
+from coupling.errors import Faults, InputError, listed
 from coupling.files.netcdf import is_pypsa, is_result, using_netcdf
 from coupling.labelled import Array
 
+_SOLVER_NOISE = 1e-4  # in MW or MWh: by so much PyPSA's optimum may miss a capacity's limit
 _MOST_NUMBERS = 200_000_000  # in one attribute of one component, over all snapshots
 _CAPACITY = {"lines": "s_nom", "transformers": "s_nom", "stores": "e_nom"}  # or else p_nom
 
@@ -126,14 +127,28 @@ class Component:
         settled = np.where(least == self.static(f"{name}_max", np.inf), least, np.nan)
         settled = np.where(np.isnan(stated := self.static(f"{name}_set", np.nan)), settled, stated)
         if _is_solved(self._ds):
-            settled = self.static(f"{name}_opt")
+            settled = self._optimum(name, is_extendable)
         self.refuse(
             is_extendable & np.isnan(settled),
             f"{name}_extendable",
             "the network is not solved, and capacities are not optimised here",
             f"Solve it in PyPSA first, or set {name}_extendable to False",
         )
-        return np.where(is_extendable & ~np.isnan(settled), settled, self.static(name))
+        capacity = np.where(is_extendable & ~np.isnan(settled), settled, self.static(name))
+        return np.where(capacity > -_SOLVER_NOISE, capacity.clip(0), capacity)
+
+    def _optimum(self, name: str, is_extendable: Array) -> Array:
+        """A member that was added after the solve has an optimum of 0, as if it weren't built."""
+        optimum, least = self.static(f"{name}_opt"), self.static(f"{name}_min")
+        problem = f"it is below {name}_min, so the network has changed since it was solved"
+        is_stale = is_extendable & (optimum < least - _SOLVER_NOISE * (1 + np.abs(least)))
+        self.refuse(is_stale, f"{name}_opt", problem, "Solve it again in PyPSA")
+        self.note(
+            is_extendable & (optimum == 0) & (self.static(name) > 0),
+            f"{{names}} is extendable, and is fixed at its {name}_opt of 0 in place of its {name}. "
+            f"If it was added after the solve, solve again or set {name}_extendable to False.",
+        )
+        return optimum
 
     def buses(self, attribute: str) -> Array:
         """Each member's bus, by its position."""
@@ -145,6 +160,11 @@ class Component:
         """Record a fault of those of these members that are active."""
         names = map(repr, self.names[members & self.is_active])
         self.faults.add(self.name, names, attribute, problem, remedy)
+
+    def note(self, members: Array, sentence: str) -> None:
+        """Warn of those of these members that are active. They take the sentence's {names}."""
+        if len(names := self.names[members & self.is_active]):
+            self.faults.note(sentence.replace("{names}", listed(map(repr, names), 5)))
 
 
 def varies(values: Array) -> Array:

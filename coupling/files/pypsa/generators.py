@@ -67,7 +67,7 @@ def add_generators(tables: Tables) -> None:
         is_ramped & ~np.isnan(units.static("p_init", np.nan)), "p_init", problem, "Drop it"
     )
     if is_committable.any():
-        _add_commitment(tables, rows, units, low, limits)
+        _add_commitment(tables, rows, units, (low, high), limits)
 
 
 def _is_slack(units: Component) -> Array:
@@ -103,9 +103,14 @@ def _add_ramps(tables: Tables, rows: Rows, limits_mw: Array) -> None:
 
 
 def _add_commitment(
-    tables: Tables, rows: Rows, units: Component, low: Array, limits: dict[str, tuple[Array, Array]]
+    tables: Tables,
+    rows: Rows,
+    units: Component,
+    range_mw: tuple[Array, Array],
+    limits: dict[str, tuple[Array, Array]],
 ) -> None:
     """PyPSA counts its times in snapshots."""
+    low, high = range_mw
     is_committable, hours = units.flag("committable"), tables.snapshots.hours
     columns = {"committable": is_committable}
     for way in ("up", "down"):
@@ -128,18 +133,22 @@ def _add_commitment(
     units.refuse(is_committable & (low < 0).any(axis=0), "p_min_pu", problem, "Give 0 or more")
     is_modular = is_committable & (units.static("p_nom_mod") > 0)
     units.refuse(is_modular, "p_nom_mod", "modules are not read", "Give each as a generator")
+    is_owed = np.arange(len(high))[:, None] < (units.static("min_up_time") - up) * (up > 0)
+    units.note(
+        is_committable & (is_owed & (high <= ALMOST_NOTHING)).any(axis=0) & (low > 0).any(axis=0),
+        "{names} is unavailable while it still owes its min_up_time. That ends the time here, "
+        "where PyPSA may find no solution.",
+    )
     least_mw = low + NEGLIGIBLE * np.abs(low) + ALMOST_NOTHING
     with np.errstate(invalid="ignore"):
         has_floor = (start_mw - rise_mw > least_mw) | (stop_mw - fall_mw > least_mw)
-    tables.note(
-        units,
+    units.note(
         is_committable & has_floor.any(axis=0),
         "The ramp_limit_start_up or ramp_limit_shut_down of {names}, which is 1 unless given, "
         "exceeds its ramp limit plus p_min_pu. PyPSA then holds it above its minimum next to a "
         "start or a stop, and that is not done here. So the cost can be lower.",
     )
-    tables.note(
-        units,
+    units.note(
         is_committable & (np.minimum(start_mw, stop_mw) < low * (1 - NEGLIGIBLE)).any(axis=0),
         "The ramp_limit_start_up or ramp_limit_shut_down of {names} is below its p_min_pu. In "
         "PyPSA it then can't start or stop, and here it can. So the cost can be lower.",

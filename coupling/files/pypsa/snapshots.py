@@ -34,13 +34,14 @@ def read_snapshots(ds: xr.Dataset) -> Snapshots:
         first = labels[0] if labels.dtype.kind in "iu" else 0
         time = pd.Index(first + elapsed_h.astype(int))
     else:
-        elapsed = pd.to_timedelta(elapsed_h, "h").round("us")
+        elapsed = pd.to_timedelta(elapsed_h, "h").round("s")
         time = (labels[0] if is_dated else pd.Timestamp(_FIRST_DATE)) + elapsed
     note = (
         "The snapshots are not as far apart as their weightings say. Each period lasts its "
         f"objective weighting and follows the one before, so the last starts at {time[-1]}."
     )
-    has_moved = len(time) > 1 and not time.equals(labels)
+    stated = pd.to_datetime(labels).round("s") if is_dated else labels
+    has_moved = len(time) > 1 and not time.equals(stated)
     return Snapshots(time.rename("time"), hours, store_hours, (note,) * has_moved)
 
 

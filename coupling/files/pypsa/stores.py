@@ -96,14 +96,19 @@ def _add_storage_rows(
     """
     fixed_mwh, is_cyclic = stores.series(set_name, np.nan), stores.flag(cyclic_name)
     least, most = (np.where(np.isnan(fixed_mwh), mwh, fixed_mwh) for mwh in energy_mwh)
-    is_crossed = (energy_mwh[0] > energy_mwh[1]).any(axis=0)
+    rounding = 1e-9 * np.maximum(np.abs(energy_mwh[0]), np.abs(energy_mwh[1]))
+    is_crossed = (energy_mwh[0] > energy_mwh[1] + rounding).any(axis=0)
     stores.refuse(is_crossed, "e_min_pu", "it is above e_max_pu", "Lower it")
-    is_outside = ((least < energy_mwh[0]) | (most > energy_mwh[1])).any(axis=0)
+    is_outside = ((least < energy_mwh[0] - rounding) | (most > energy_mwh[1] + rounding)).any(
+        axis=0
+    )
     stores.refuse(is_outside, set_name, "it is outside the store's limits", "Keep it within them")
+    least = np.minimum(least, most)
     # The market picks a cyclic store's first charge, so any within its limits will do here.
     first_mwh = np.where(is_cyclic, least[0], stores.static(initial_name))
     floor_mwh = np.minimum(least.min(axis=0), first_mwh)
     size_mwh = np.maximum(np.maximum(most, energy_mwh[1]).max(axis=0), first_mwh)
+    size_mwh = np.maximum(size_mwh, -floor_mwh)  # so that a debt is a share of it too
     soc_base_mwh, scale = np.where(size_mwh > 0, size_mwh, 1.0), _energy_scale(tables, stores)
     charge_mw, discharge_mw = power_mw
     rows = tables.add(
@@ -146,8 +151,7 @@ def _energy_scale(tables: Tables, stores: Component) -> float:
         problem = "the snapshots' weightings for stores are not in proportion to the objective's"
         stores.refuse(everyone, "snapshot_weightings", problem, "Make the two equal")
         return 1.0
-    tables.note(
-        stores,
+    stores.note(
         everyone & (ratios[0] != 1),
         f"The snapshots weigh {ratios[0]:g} times as much in the objective as for stores. So the "
         "MWh of {names} are multiplied by that, which leaves all MW and costs as in PyPSA.",

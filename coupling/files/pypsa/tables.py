@@ -10,13 +10,14 @@ import pandapower as pp
 import pandas as pd
 import xarray as xr
 
-from coupling.errors import Faults, listed
+from coupling.errors import Faults
 from coupling.files.pypsa.file import Component, varies
 from coupling.files.pypsa.snapshots import Snapshots
 from coupling.labelled import Array
 
 #: Stands for 0 where that has another meaning: a rating of 0 is no limit, and a size of 0 is off.
 ALMOST_NOTHING = 1e-9
+_VAST = 1e9  # stands for no limit in a profile, which must be finite
 
 
 class Tables:
@@ -36,11 +37,6 @@ class Tables:
         if len(source):
             create(self.net, name=source.names, in_service=source.is_active, **columns)
         return Rows(self, table, source, first + np.arange(len(source)))
-
-    def note(self, source: Component, members: Array, sentence: str) -> None:
-        """Warn of those of these members that are active. They take the sentence's {names}."""
-        if len(names := source.names[members & source.is_active]):
-            self.faults.note(sentence.replace("{names}", listed(map(repr, names), 5)))
 
 
 class Rows:
@@ -69,6 +65,7 @@ class Rows:
 
         `values` are by (snapshot, member).
         """
+        values = values.clip(-_VAST, _VAST)
         has_column = (varies(values) | even_if_constant) & self._source.is_active
         for k in np.flatnonzero(has_column):
             self._tables.profiles[f"{self._table}:{self._index[k]} {ending}"] = values[:, k]

@@ -33,6 +33,8 @@ def check_unread(tables: Tables) -> None:
         members = tables.component(name)
         for attribute, default in defaults.items():
             is_set = _differs(members, attribute, default)
+            if attribute in _NO_RAMPS:
+                is_set &= _can_bind(members, attribute)
             members.refuse(is_set, attribute, "this is not read", "Put it back to its default")
         for attribute in members.attributes():
             curve = attribute.removeprefix("pw_")
@@ -52,6 +54,13 @@ def _differs(members: Component, attribute: str, default: float) -> Array:
     return np.asarray((~np.isnan(values) if np.isnan(default) else values != default).any(axis=0))
 
 
+def _can_bind(links: Component, ramp: str) -> Array:
+    """Whether a ramp limit is less than the whole range of a link's power."""
+    whole = links.series("p_max_pu", 1.0).max(axis=0) - links.series("p_min_pu").min(axis=0)
+    least = links.series(ramp, np.nan)
+    return (least < whole).any(axis=0) | (whole > 1)  # where one is given, the others are 1
+
+
 def _note_global_constraints(tables: Tables) -> None:
     if len(names := tables.component("global_constraints").names):
         tables.faults.note(
@@ -63,8 +72,8 @@ def _note_global_constraints(tables: Tables) -> None:
 def _note_old_set_points(tables: Tables) -> None:
     if str(tables.ds.attrs.get("network_pypsa_version", "0")).startswith("0"):
         for name in ("generators", "links"):
-            tables.note(
-                members := tables.component(name),
+            members = tables.component(name)
+            members.note(
                 _differs(members, "p_set", np.nan),
                 "p_set fixes the power of {names}, as it does in PyPSA 1. The version that wrote "
                 "this file may have used it for power flows alone. To free them, set it to NaN.",
