@@ -7,8 +7,8 @@ added, and lossy links held to one direction, just as in the convex market.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,15 +19,15 @@ from coupling.labelled import Array
 from coupling.model.commitment import as_planned, committed, is_undecided
 from coupling.model.compiled import Compiled
 from coupling.model.covering import with_rows_of
-from coupling.model.one_way import cleared_securely, solve_with_rows
+from coupling.model.one_way import cleared_securely, opposed_links, solve_with_rows
 from coupling.model.open_market import OpenMarket
 from coupling.model.outcome import Outcome, bare_outcome
 from coupling.model.relaxation import relaxed
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation
 from coupling.solver.diving import Relaxed
-from coupling.solver.integer import solve_from
-from coupling.solver.mixed import MixedProgram, Search, Watch
+from coupling.solver.integer import solve_from, with_integers
+from coupling.solver.mixed import Found, MixedProgram, Search, Watch
 from coupling.solver.program import NoSolution, Unbounded
 
 #: Gives the model of a market, with that market's numbers.
@@ -55,6 +55,7 @@ class _Trial:
 
     outcome: Outcome
     lower_bound: float
+    is_decided: bool = True  # or else some units are partly on
     balance_dual: Array | float = np.nan
     hit_time_limit: bool = False
 
@@ -88,40 +89,65 @@ def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Deci
     least_cost_scale = 1e-4 * grid.typical_mw * (1.0 if grid.relaxation else grid.least_price)
     deadline = time.monotonic() + options.time_limit_s
     search = Search(options.gap, deadline, watch, least_cost_scale, options.seed)
-    last_relaxed: Relaxed | None = None
+    trials = _Trials(market, build, search)
+    # The relaxation is quick, so it finds most outages and calls that bind before the search.
+    relaxation = best = solve_with_rows(market.grid, trials.relaxed)
+    bound, hit_time_limit = relaxation.lower_bound, False
+    if not relaxation.is_decided or opposed_links(grid):
+        found = cleared_securely(with_rows_of(market.grid, relaxation.outcome), trials.whole)
+        best, bound = found.best, max(found.lower_bound, bound)
+        hit_time_limit = any(result.hit_time_limit for result in found.results)
+    decided = with_rows_of(committed(grid, best.outcome.on), best.outcome)
+    return Decision(decided, bound, hit_time_limit, relaxation.balance_dual)
 
-    def relaxed_form(mixed: MixedProgram) -> Relaxed:
-        """The search begins with the program that the relaxation has ended on."""
-        nonlocal last_relaxed
-        if last_relaxed is None or not last_relaxed.mixed.program.is_same_as(mixed.program):
-            last_relaxed = Relaxed(mixed)
-        return last_relaxed
 
-    def trial(variant: Grid, is_relaxed: bool = False) -> _Trial:
-        model = market.added_to(build(variant))
-        dual, hit_time_limit = np.array(np.nan), False
+class _Trials:
+    """Solves one market with more and more rows: first relaxed, and then in whole numbers."""
+
+    def __init__(self, market: OpenMarket, build: Build, search: Search) -> None:
+        self._market, self._build, self._search = market, build, search
+        self._relaxed: Relaxed  # the last one, whose bound holds for all further rows
+        self._last_states: Array | None = None
+
+    def relaxed(self, variant: Grid) -> _Trial:
+        with self._model_of(variant) as (model, mixed):
+            self._relaxed = solved = Relaxed(mixed)
+        x, dual = solved.solution.x, solved.solution.row_dual[model.rows["nodal_balance"]]
+        if found := solved.proved(x, self._search):
+            return replace(self._decided(model, variant, found), balance_dual=dual)
+        on, cost = self._market.partly_on(model, x), np.array([solved.bound])
+        outcome = replace(bare_outcome(model, variant, x), on=on, cost=cost)
+        return _Trial(outcome, solved.bound, is_decided=False, balance_dual=dual)
+
+    def whole(self, variant: Grid) -> _Trial:
+        with self._model_of(variant) as (model, mixed):
+            found = self._with_last_states(mixed) or solve_from(self._start_of(mixed), self._search)
+        self._last_states = found.x[mixed.integers].round()
+        return self._decided(model, variant, found)
+
+    def _with_last_states(self, mixed: MixedProgram) -> Found | None:
+        """Further rows often leave the last commitment within the gap."""
+        x = None if self._last_states is None else with_integers(mixed, self._last_states)
+        if x is None or not self._search.accepts(cost := mixed.cost(x), self._relaxed.bound):
+            return None
+        return Found(x, cost, min(self._relaxed.bound, cost), hit_time_limit=False)
+
+    def _start_of(self, mixed: MixedProgram) -> Relaxed:
+        is_solved = self._relaxed.mixed.program.is_same_as(mixed.program)
+        return self._relaxed if is_solved else Relaxed(mixed)
+
+    @contextmanager
+    def _model_of(self, variant: Grid) -> Iterator[tuple[Compiled, MixedProgram]]:
+        """Within this context, a solver's verdict becomes the market's error."""
+        model = self._market.added_to(self._build(variant))
         try:
-            solved = relaxed_form(market.mixed(model))
-            if is_relaxed:
-                solution, bound = solved.solution, solved.bound
-                x, cost, dual = solution.x, bound, solution.row_dual[model.rows["nodal_balance"]]
-            else:
-                x, cost, bound, hit_time_limit = solve_from(solved, search)
+            yield model, self._market.mixed(model)
         except NoSolution:
             raise InfeasibleError("No commitment can serve this market.") from None
         except Unbounded as ray:
             raise model.unbounded_error(variant, ray) from None
-        on = market.partly_on(model, x) if is_relaxed else market.commitment(model, x)
-        found = replace(bare_outcome(model, variant, x), on=on, cost=np.array([cost]))
-        return _Trial(found, bound, dual, hit_time_limit)
 
-    # The relaxation is quick, so it finds most outages and calls that bind before the search.
-    relaxation = solve_with_rows(market.grid, lambda variant: trial(variant, is_relaxed=True))
-    found = cleared_securely(with_rows_of(market.grid, relaxation.outcome), trial)
-    best = found.best.outcome
-    return Decision(
-        with_rows_of(committed(grid, best.on), best),
-        max(found.lower_bound, relaxation.lower_bound),
-        any(result.hit_time_limit for result in found.results),
-        relaxation.balance_dual,
-    )
+    def _decided(self, model: Compiled, variant: Grid, found: Found) -> _Trial:
+        on, cost = self._market.commitment(model, found.x), np.array([found.cost])
+        outcome = replace(bare_outcome(model, variant, found.x), on=on, cost=cost)
+        return _Trial(outcome, found.lower_bound, hit_time_limit=found.hit_time_limit)

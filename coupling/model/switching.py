@@ -36,7 +36,7 @@ from coupling.model.compiled import Compiled, compiled
 from coupling.model.formulations import new_model
 from coupling.model.ramps import ramps_of
 
-_CACHED_BLOCKS = 16  # as each run of a market asks for its own again
+_CACHED_ROWS = 500_000  # of all blocks, as the runs of a market and its designs ask for the same
 _DIMS = ("time", "unit")
 STATES = ("on", "start", "stop")
 
@@ -165,7 +165,11 @@ def _block_key(grid: Grid, rules: Choices, limits: Limits) -> bytes:
     return fingerprint([*of_units, *vars(rules).values(), *vars(limits).values()])
 
 
-@cached(LRUCache(_CACHED_BLOCKS), _block_key, threading.Lock())
+def _row_count(block: Compiled) -> int:
+    return len(block.program.row_lower)
+
+
+@cached(LRUCache(_CACHED_ROWS, _row_count), _block_key, threading.Lock())
 def switching_program(grid: Grid, rules: Choices, limits: Limits) -> Compiled:
     """The program at the top, whose `p` stands for that of a market."""
     with new_model(sparse=False) as model:

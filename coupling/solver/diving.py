@@ -20,7 +20,7 @@ import numpy as np
 from coupling.errors import SolverError
 from coupling.labelled import Array
 from coupling.solver.checked import Solver
-from coupling.solver.mixed import MixedProgram, Search
+from coupling.solver.mixed import Found, MixedProgram, Search
 from coupling.solver.program import NoSolution, Program
 from coupling.tolerances import NEGLIGIBLE
 
@@ -47,6 +47,14 @@ class Relaxed:
         self.solution = self._solver.solve(program)
         self._start = self._step(program, self.solution.x)
         self.bound = self._start.cost - self.solution.gap  # less what the solver may be off by
+
+    def proved(self, x: Array, search: Search) -> Found | None:
+        """A solution of the relaxation, if it is whole, and within the gap of the bound."""
+        x = x[: len(self.mixed.program.cost)]
+        cost, is_whole = self.mixed.cost(x), not _is_fractional(x[self.mixed.integers]).any()
+        if not (is_whole and search.accepts(cost, self.bound)):
+            return None
+        return Found(x, cost, min(self.bound, cost), hit_time_limit=False)
 
     def dives(self, search: Search) -> Iterator[Array]:
         """Up to two solutions in whole numbers. There may be one although it finds none."""

@@ -44,12 +44,12 @@ _OPTIONS: dict[str, Any] = {
 
 def solve_from(relaxed: Relaxed, search: Search) -> Found:
     """Dive first. Unless the relaxation proves that good enough, search on from the best dive."""
-    mixed, found = relaxed.mixed, list[Array]()
+    mixed, ends = relaxed.mixed, list[Array]()
     for x in relaxed.dives(search):
-        if search.gap_of(cost := mixed.cost(x), relaxed.bound) <= max(search.gap, NEGLIGIBLE):
-            return Found(x, cost, min(relaxed.bound, cost), hit_time_limit=False)
-        found.append(x)
-    start = min(found, key=mixed.cost)[mixed.integers].round() if found else None
+        if found := relaxed.proved(x, search):
+            return found
+        ends.append(x)
+    start = min(ends, key=mixed.cost)[mixed.integers].round() if ends else None
     return solve_mixed(mixed, search, start)
 
 
@@ -64,7 +64,8 @@ def solve_mixed(mixed: MixedProgram, search: Search, start: Array | None = None)
         x, bound = found.x[: len(mixed.switch)], max(bound, found.lower_bound)
         points = np.vstack([points, x[squares]])
         if len(squares) and search.gap_of(mixed.cost(x), bound) > gap:
-            x = _with_exact_squares(mixed, x)
+            exact = with_integers(mixed, x[mixed.integers].round())
+            x = x if exact is None else exact
             points = np.vstack([points, x[squares]])
         best = x if best is None else min(best, x, key=mixed.cost)
         start = best[mixed.integers]
@@ -89,14 +90,14 @@ def _first_points(mixed: MixedProgram, squares: Array) -> Array:
     return np.vstack([evenly(np.where(is_wide, near, [low, high])), centre])
 
 
-def _with_exact_squares(mixed: MixedProgram, x: Array) -> Array:
-    """The best solution with the same integers."""
+def with_integers(mixed: MixedProgram, values: Array) -> Array | None:
+    """The best solution with these values of the integers, and with exact squares, if any."""
     lower, upper = mixed.program.lower.copy(), mixed.program.upper.copy()
-    lower[mixed.integers] = upper[mixed.integers] = x[mixed.integers].round()
-    with suppress(NoSolution, SolverError):  # HiGHS's own solution stands
+    lower[mixed.integers] = upper[mixed.integers] = values
+    with suppress(NoSolution, SolverError):
         fixed = replace(mixed.program, lower=lower, upper=upper)
-        return Solver(fixed.matrix, mixed.typical_mw).solve(fixed).x
-    return x
+        return Solver(fixed.matrix, mixed.typical_mw, repeated=True).solve(fixed).x
+    return None
 
 
 def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array | None) -> Found:

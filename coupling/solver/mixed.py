@@ -20,6 +20,7 @@ from scipy import sparse
 
 from coupling.labelled import Array, incidence
 from coupling.solver.program import Program
+from coupling.tolerances import NEGLIGIBLE
 
 _FIRST_TANGENTS = 4  # evenly spaced over a column's range
 
@@ -81,6 +82,9 @@ class Search:
     @property
     def is_overdue(self) -> bool:
         return time.monotonic() > self.deadline
+
+    def accepts(self, cost: float, bound: float) -> bool:
+        return self.gap_of(cost, bound) <= max(self.gap, NEGLIGIBLE)
 
     def gap_of(self, cost: float, bound: float) -> float:
         return max(cost - bound, 0.0) / (max(abs(cost), self.cost_scale) or 1.0)
