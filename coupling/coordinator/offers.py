@@ -37,6 +37,7 @@ _HOLDING_PENALTY = 1e4  # in usual penalties: it keeps an area at its day-ahead 
 _NEAR_CHANGE = 300.0  # in allowed gaps: once a round changes less, each round asks for a bound
 _BOUND_EVERY = 5  # rounds, in any case
 _SETTLED_PRICE_CHANGE = 1e-4  # as a share of the price level
+_MOSTLY_SETTLED = 0.75  # the share of the periods from which the settled ones rest
 
 #: Queries by purpose, and then by area. "held" asks for an offer at the day-ahead boundary, "bound"
 #: for a share of the bound, and "separation" for a test of whether the areas can agree at all.
@@ -149,12 +150,13 @@ class _OffersRun(Run):
         return self.are_separated(*replies["separation"], mismatch)
 
     def _radius(self) -> Array:
-        """By entry. It is 0 in a period that has settled while others still move.
+        """By entry. While only a few periods still move, it is 0 in all the others.
 
-        An area then makes no offers around its target. Once all have settled, it probes all.
+        An area then makes no offers around its target there. While many move, they unsettle the
+        others through their links, so all are probed. So they are too once all have settled.
         """
         are_settled = self._are_settled()
-        is_probed = ~are_settled | are_settled.all()
+        is_probed = ~are_settled | (not _MOSTLY_SETTLED <= are_settled.mean() < 1)
         radii = np.array([path.radius for path in self._paths])  # (period, entry)
         return self.join_periods(radii * is_probed[:, None])
 

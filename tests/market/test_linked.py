@@ -83,15 +83,15 @@ def test_the_example_of_most(clear):
 
 
 def test_a_period_that_has_settled_is_not_probed_while_another_moves(uneven, tmp_path):
-    """Only the second period's forecast changes, and no ramp binds."""
-    day, later = pd.DataFrame({"load": [0.8, 0.8]}), pd.DataFrame({"load@B": [0.8, 0.84]})
+    """Only the last period's forecast changes, and no ramp binds."""
+    day, later = pd.DataFrame({"load": [0.8] * 4}), pd.DataFrame({"load@B": [0.8, 0.8, 0.8, 0.84]})
     market, log = {"profiles": day, "update": later, "cv": 0}, tmp_path / "log.jsonl"
     ds = coupling.couple(uneven, message_log=log, **market)
     best = coupling.clear_centrally(uneven, **market)
     assert float(ds.total_cost) == pytest.approx(float(best.total_cost), rel=1e-6)
     replies = [json.loads(line)["disclosed"] for line in log.read_text().splitlines()]
     counts = [reply["counts"] for reply in replies if reply["kind"] == "OfferList"]
-    assert any(settled <= 2 and moving > 10 for settled, moving in counts)  # one is the bound's
+    assert any(settled <= 2 and moving > 10 for settled, *_, moving in counts)  # one is the bound's
 
 
 def test_one_period_is_the_single_market(uneven, coupled):
