@@ -20,7 +20,7 @@ import coupling
 
 HOUR, DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 GATE_CLOSURE = HOUR
-MEMORY = 28 * DAY
+MEMORY = 16 * 7 * DAY  # enough hours for a risk of 0.001 at each lead and level of the forecast
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,13 @@ class Days:
         return pd.concat(parts).sort_index(kind="stable").rename_axis("time")
 
     def past_errors(self, now: pd.Timestamp) -> coupling.Empirical:
-        """Those of the weeks before now, by their lead and by what was forecast."""
+        """Those of the weeks before now, by their lead and by what was forecast.
+
+        Only the leads of a window's fixed hours count, since every hour is traded last at one of
+        those. So the day-ahead market holds the reserve that the longest of them will need.
+        """
         actual, by_lead = self.actual[_before(now)], []
-        for lead in range(self.horizon):
+        for lead in range(self.step):
             known = self.forecast.loc[actual.index, actual.columns].copy()
             known.update(self._wind(lead, now))
             by_lead.append(known)
@@ -91,7 +95,7 @@ class Days:
         return coupling.Empirical(
             errors.rename(columns=labels),
             confidence=0.5,  # the plain quantile, as hours in a row are not independent
-            lead_h=np.arange(self.horizon).repeat(len(actual)),
+            lead_h=np.arange(self.step).repeat(len(actual)),
             forecasts=pd.concat(by_lead, ignore_index=True).rename(columns=labels),
         )
 

@@ -4,21 +4,27 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from coupling import CTS, NTC, FlowBased, Options, Variant
+from coupling import CTS, NTC, FlowBased, Gaussian, Options, Variant
 
-_OWN = Options(trade=False)
+OWN_ROOM = Options(trade=False)
 
 
 def _at_risks(variant: Variant, *risks: float) -> dict[str, Variant]:
     return {f"risk={risk}": replace(variant, risk=risk) for risk in risks}
 
 
+def _at_shares(*shares: float) -> dict[str, Variant]:
+    return {f"share={share}": Variant(NTC(share)) for share in shares}
+
+
+_THE_PAPERS = Variant("central", reserve="deliverable")
 #: By question, design and setting. Where nothing is chosen, a design takes its first setting.
-#: In our own market, a central solve stands in for the rounds.
+#: In our own market, a central solve stands in for the rounds. A risk of 0.001 covers the largest
+#: past error. Where no neighbour has spare room to help with, several percent can't win.
 CANDIDATES = {
     "energy": {
         "No trade": {"": Variant("no_trade")},
-        "NTC": {f"share={share}": Variant(NTC(share)) for share in (0.55, 0.4, 0.7)},
+        "NTC": _at_shares(0.5, 0.3, 0.7),
         "Flow-based": {
             "frm=0.1, min_ram=0.7": Variant(FlowBased()),
             "frm=0, min_ram=0.2": Variant(FlowBased(frm=0, min_ram=0.2)),
@@ -27,18 +33,26 @@ CANDIDATES = {
         "Ours": {"": Variant("central")},
     },
     "reserve": {
-        "No reserve": {"": Variant("central")},
-        "The paper's": _at_risks(Variant("central", reserve="deliverable"), 0.05, 0.2),
-        "Own, domestic": _at_risks(
-            Variant("central", reserve=_OWN, balancing="domestic"), 0.02, 0.05, 0.15
-        ),
-        "Own, coupled": _at_risks(Variant("central", reserve=_OWN), 0.05, 0.02, 0.15),
-        "Traded options": _at_risks(Variant("central", reserve="options"), 0.02, 0.05),
+        "No reserve": {
+            "": Variant("central", reserve="deliverable", uncertainty=Gaussian(), cv=0.0)
+        },
+        "The paper's": _at_risks(_THE_PAPERS, 0.02, 0.005),
+        "Own, domestic": _at_risks(Variant("central", balancing="domestic"), 0.005, 0.001),
+        "Own, coupled": _at_risks(Variant("central"), 0.005, 0.02, 0.001),
+        "Traded options": _at_risks(Variant("central", reserve="options"), 0.005, 0.001),
     },
+}
+#: By design and setting: what is tried too if that setting wins, as it is at the end of its range.
+BEYOND = {
+    ("The paper's", "risk=0.02"): _at_risks(_THE_PAPERS, 0.05, 0.15),
+    ("Own, coupled", "risk=0.02"): _at_risks(Variant("central"), 0.05, 0.15),
+    ("NTC", "share=0.3"): _at_shares(0.15),
+    ("NTC", "share=0.7"): _at_shares(0.9),
 }
 #: Against which each question's designs are measured.
 REFERENCES = {"energy": "Ours", "reserve": "Traded options"}
-#: The design whose reserve and balancing all designs of the question "energy" have.
+#: A design holds its own room and balances with the others, at this one's risk, unless it says
+#: otherwise. So this one is the same as "Ours".
 COMMON_RESERVE = "Own, coupled"
 
 
@@ -50,20 +64,21 @@ class Plan:
     judged_days: int
     gap: float
     tuning: list[pd.Timestamp]
-    tuning_days: int
+    tuning_days: dict[str, int]  # by question
     other_seed: list[pd.Timestamp]
     other_ties: list[pd.Timestamp]
     by_rounds: list[pd.Timestamp]
     tie_factors: tuple[float, ...] = (0.5, 2.0)
 
 
-_WEEKS = list(pd.to_datetime(["2020-02-10", "2020-05-11", "2020-08-10", "2020-11-09"]))
+#: From the second Monday of a month in each season, late enough to have 16 weeks of errors behind.
+_WEEKS = list(pd.to_datetime(["2020-05-11", "2020-08-10", "2020-10-12", "2020-12-14"]))
 FULL = Plan(
     judged=_WEEKS,
     judged_days=7,
-    gap=0.005,
+    gap=0.01,
     tuning=[week - pd.Timedelta(days=7) for week in _WEEKS],
-    tuning_days=2,
+    tuning_days={"reserve": 2, "energy": 1},
     other_seed=_WEEKS,
     other_ties=_WEEKS,
     by_rounds=_WEEKS[::2],
@@ -73,7 +88,7 @@ SMALL = Plan(
     judged_days=1,
     gap=0.02,
     tuning=[],
-    tuning_days=0,
+    tuning_days={},
     other_seed=[],
     other_ties=[],
     by_rounds=[],

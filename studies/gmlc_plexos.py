@@ -28,7 +28,7 @@ def ours() -> dict[str, float]:
     net.gen["shut_down_cost"], net.gen["start_notice_min"] = net.gen["start_up_cost"], np.nan
     hours = pd.date_range(FIRST, periods=24 * (DAYS + 1), freq="h")  # the last day is looked into
     profiles = coupling.load_profiles("rts-gmlc").loc[hours]
-    search = coupling.Commitment(gap=0.005)
+    search = coupling.Commitment(gap=0.01)
     ds = coupling.run_series(
         net, profiles, horizon=24, cv=0, mechanism="central", commitment=search, progress=True
     )

@@ -1,13 +1,14 @@
 """One run of the study: a call of `coupling.compare` on some days, summed up by day."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 from gmlc_days import DAY, Days
+from gmlc_plan import OWN_ROOM
 
 import coupling
 from coupling import Variant
@@ -33,14 +34,13 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Run:
-    """`case` says what it is for. Its designs hold the `common` reserve, or else their own."""
+    """`case` says what it is for. `risk` is that of each design that gives none of its own."""
 
     case: str
-    question: str
     first: pd.Timestamp
     days: int
     designs: dict[str, Variant]
-    common: dict[str, Any]  # empty for no reserve
+    risk: Any
     gap: float
     has_control: bool = False
     seed: int = 0
@@ -48,39 +48,30 @@ class Run:
 
     @property
     def name(self) -> str:
-        return f"{self.case}, {self.question}, {self.first:%m-%d}"
+        return f"{self.case}, {self.first:%m-%d}"
 
 
 def compared(run: Run, data: Days, checkpoint: Path | None = None) -> xr.Dataset:
-    market = data.market(run.first, run.days * DAY + pd.Timedelta(hours=LOOK_AHEAD_H))
-    errors: dict[str, Any] = {"uncertainty": data.past_errors(run.first)}
-    designs = {
-        label: replace(variant, **errors) if variant.reserve else variant
-        for label, variant in run.designs.items()
-    }
     return coupling.compare(
         data.net(run.tie_factor),
-        designs | {_PRICES: Variant("central")},
+        run.designs | {_PRICES: Variant("central")},
         own_day_ahead=True,
         control=run.has_control,
+        reserve=OWN_ROOM,
+        risk=run.risk,
+        uncertainty=data.past_errors(run.first),
         balancing="coupled",
         value_of_lost_load=VALUE_OF_LOST_LOAD,
         commitment=coupling.Commitment(run.gap, look_ahead_h=LOOK_AHEAD_H, seed=run.seed),
         checkpoint=checkpoint,
-        **market,
-        **(run.common | errors if run.common else {"cv": 0.0, "reserve": "deliverable"}),
+        **data.market(run.first, run.days * DAY + pd.Timedelta(hours=LOOK_AHEAD_H)),
     )
 
 
 def by_day(run: Run, data: Days, folder: Path) -> xr.Dataset:
-    """The folder keeps the run's days as they are done, and in the end its figures."""
-    path, inputs = folder / f"{run.name}.nc", repr((run, data))
-    if path.exists() and (kept := coupling.load_result(path)).attrs["inputs"] == inputs:
-        return kept
+    """The folder keeps each day as it is done, so a run that is repeated only reads them."""
     with warnings.catch_warnings(action="ignore", category=coupling.CouplingWarning):
-        daily = _summed_up(compared(run, data, folder / run.name), run.days)
-    coupling.save_result(daily.assign_attrs(inputs=inputs, schema_version=1), path)
-    return coupling.load_result(path)
+        return _summed_up(compared(run, data, folder / run.name), run.days)
 
 
 def _summed_up(ds: xr.Dataset, days: int) -> xr.Dataset:

@@ -9,18 +9,19 @@ The data are by DOE, NREL and the Alliance.
 """
 
 import argparse
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
 from distributed import Client, as_completed
 from gmlc_days import Days
 from gmlc_findings import present
-from gmlc_plan import CANDIDATES, COMMON_RESERVE, FULL, SMALL, Plan
+from gmlc_plan import BEYOND, CANDIDATES, COMMON_RESERVE, FULL, REFERENCES, SMALL, Plan
 from gmlc_runs import VALUE_OF_LOST_LOAD, Run, by_day
 
 import coupling
@@ -30,13 +31,22 @@ from coupling import Variant
 Execute = Callable[[list[Run]], list[xr.Dataset]]
 
 
+class Choice(NamedTuple):
+    setting: str
+    variant: Variant
+
+
 def study(plan: Plan, execute: Execute) -> xr.Dataset:
     """Choose the settings, and then judge them on other days."""
-    chosen, tuning = dict[str, str](), list[xr.DataArray]()
-    for question in ("reserve", "energy"):  # in this order, as the second holds the first's reserve
-        settings, costs = _tuned(plan, question, chosen, execute)
-        chosen, tuning = chosen | settings, tuning + costs
-    runs = [run for question in CANDIDATES for run in _runs(plan, question, chosen)]
+    chosen = {
+        design: Choice(*next(iter(settings.items())))
+        for candidates in CANDIDATES.values()
+        for design, settings in candidates.items()
+    }
+    tuning = list[xr.DataArray]()
+    for question in ("reserve", "energy") if plan.tuning else ():  # the second needs the first's
+        tuning += _tune(plan, question, chosen, execute)
+    runs = list(_runs(plan, chosen))
     results = execute(runs)
     parts = [ds.expand_dims(case=[run.case]) for run, ds in zip(runs, results, strict=True)]
     ds = xr.merge([*parts, *tuning], join="outer", compat="no_conflicts")
@@ -45,7 +55,10 @@ def study(plan: Plan, execute: Execute) -> xr.Dataset:
     designs = ds["design"].values
     ds = ds.assign_coords(
         question=("design", [question_of.get(design, "") for design in designs]),
-        setting=("design", [chosen.get(design, "") for design in designs]),
+        setting=(
+            "design",
+            [chosen[design].setting if design in chosen else "" for design in designs],
+        ),
     )
     warnings = dict.fromkeys(line for part in results for line in part.warnings.splitlines())
     attributes = {"value_of_lost_load": VALUE_OF_LOST_LOAD, "commitment_gap": plan.gap}
@@ -54,52 +67,52 @@ def study(plan: Plan, execute: Execute) -> xr.Dataset:
     )
 
 
-def _tuned(
-    plan: Plan, question: str, chosen: dict[str, str], execute: Execute
-) -> tuple[dict[str, str], list[xr.DataArray]]:
-    """Each design's setting with the least realised cost, and what each candidate has cost."""
-    candidates = CANDIDATES[question]
-    best = {design: next(iter(settings)) for design, settings in candidates.items()}
-    if not plan.tuning:
-        return best, []
-    choices = {design: settings for design, settings in candidates.items() if len(settings) > 1}
-    variants = {
-        f"{design}: {setting}": variant
-        for design, settings in choices.items()
-        for setting, variant in settings.items()
-    }
-    common, days = _common_reserve(question, chosen), plan.tuning_days
-    runs = [Run("tuning", question, day, days, variants, common, plan.gap) for day in plan.tuning]
-    costs = xr.concat([ds["realised_cost"] for ds in execute(runs)], "day")
-    totals = costs.sum("day", skipna=False)  # so that one which fails on some day isn't chosen
-    for design, settings in choices.items():
-        by_setting = {setting: totals.sel(design=f"{design}: {setting}") for setting in settings}
-        best[design] = pd.Series(by_setting, dtype=float).idxmin()
-    return best, [costs.rename("tuning_cost").rename(design="candidate", day="tuning_day")]
+def _tune(
+    plan: Plan, question: str, chosen: dict[str, Choice], execute: Execute
+) -> list[xr.DataArray]:
+    """Put each design's setting of the least realised cost in `chosen`. Gives all the costs."""
+    untried = {name: tried for name, tried in CANDIDATES[question].items() if len(tried) > 1}
+    least, all_costs = dict.fromkeys(untried, math.inf), []
+    for case in (f"tuning {question}", f"tuning {question} further"):
+        if not untried:
+            break
+        variants = {
+            f"{design}: {setting}": variant
+            for design, settings in untried.items()
+            for setting, variant in settings.items()
+        }
+        # Every run has the common reserve's design. A risk that it tries anyway shares its work.
+        common = [*untried.get(COMMON_RESERVE, {}).values(), chosen[COMMON_RESERVE].variant]
+        risk, days = common[0].risk, plan.tuning_days[question]
+        runs = [Run(case, day, days, variants, risk, plan.gap) for day in plan.tuning]
+        costs = xr.concat([ds["realised_cost"] for ds in execute(runs)], "day")
+        all_costs.append(costs.rename("tuning_cost").rename(design="candidate", day="tuning_day"))
+        totals = costs.sum("day", skipna=False)  # so that one which fails on some day isn't chosen
+        for design, settings in untried.items():
+            for setting, variant in settings.items():
+                if (total := float(totals.sel(design=f"{design}: {setting}"))) < least[design]:
+                    least[design], chosen[design] = total, Choice(setting, variant)
+        winners = ((design, chosen[design].setting) for design in untried)
+        untried = {winner[0]: BEYOND[winner] for winner in winners if winner in BEYOND}
+    return all_costs
 
 
-def _common_reserve(question: str, chosen: dict[str, str]) -> dict[str, Any]:
-    if question == "reserve":
-        return {}
-    variant = CANDIDATES["reserve"][COMMON_RESERVE][chosen[COMMON_RESERVE]]
-    return {"reserve": variant.reserve, "risk": variant.risk}
-
-
-def _runs(plan: Plan, question: str, chosen: dict[str, str]) -> Iterator[Run]:
-    designs = {name: settings[chosen[name]] for name, settings in CANDIDATES[question].items()}
-    common = _common_reserve(question, chosen)
+def _runs(plan: Plan, chosen: dict[str, Choice]) -> Iterator[Run]:
+    """One run has the designs of both questions, so that they share what they can."""
+    designs = {design: choice.variant for design, choice in chosen.items()}
+    risk, designs[COMMON_RESERVE] = designs[COMMON_RESERVE].risk, designs[REFERENCES["energy"]]
 
     def one_day(case: str, day: pd.Timestamp) -> Run:
-        return Run(case, question, day, 1, designs, common, plan.gap)
+        return Run(case, day, 1, designs, risk, plan.gap)
 
     for day in plan.judged:
-        yield replace(one_day("judged", day), days=plan.judged_days, has_control=bool(common))
+        yield replace(one_day("judged", day), days=plan.judged_days, has_control=True)
     for day in plan.other_seed:
         yield replace(one_day("other seed", day), seed=1)
     for day in plan.other_ties:
         for factor in plan.tie_factors:
             yield replace(one_day(f"ties x {factor:g}", day), tie_factor=factor)
-    for day in plan.by_rounds if question == "energy" else ():
+    for day in plan.by_rounds:
         both_ways = {"Ours": Variant("central"), "Ours by rounds": Variant("coupled")}
         yield replace(one_day("rounds", day), designs=both_ways)
 

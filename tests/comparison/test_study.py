@@ -48,6 +48,33 @@ def test_a_difference_within_the_noise_is_no_finding(script):
     assert noisy.noise == pytest.approx(3.182 * (4.5 / 5) ** 0.5, rel=1e-3) and not noisy.is_finding
 
 
+def test_a_setting_that_wins_at_the_end_of_its_range_is_tried_beyond(script):
+    """On made-up costs: a risk is best at 0.05, and a share at 0.5."""
+    command, runs = script("rts_gmlc"), []
+
+    def made_up(label):
+        name, _, value = label.rpartition("=")
+        return abs(float(value) - (0.05 if name.endswith("risk") else 0.5))
+
+    def execute(batch):
+        runs.extend(batch)
+        costs = [pd.DataFrame({k: made_up(k) for k in run.designs}, [run.first]) for run in batch]
+        return [
+            xr.Dataset({"realised_cost": xr.DataArray(c, dims=("day", "design"))}) for c in costs
+        ]
+
+    chosen = {"Own, coupled": command.Choice("", coupling.Variant(risk=0.5))}
+    for question in ("reserve", "energy"):
+        command._tune(command.FULL, question, chosen, execute)
+    settings = {design: choice.setting for design, choice in chosen.items()}
+    assert settings["Own, coupled"] == "risk=0.05" and settings["NTC"] == "share=0.5"
+    assert settings["Traded options"] == "risk=0.005"
+    assert not any(run.case == "tuning energy further" for run in runs)
+    assert {run.risk for run in runs if run.case == "tuning energy"} == {0.05}
+    judged = {day + pd.Timedelta(days=k) for day in command.FULL.judged for k in range(7)}
+    assert not judged & {run.first + pd.Timedelta(days=k) for run in runs for k in range(run.days)}
+
+
 @pytest.mark.slow
 def test_changing_the_future_leaves_every_earlier_decision(script, tmp_path):
     """The wind drops at noon. The window from 14:00 closes at 13:00, and is the first to know."""
@@ -56,7 +83,7 @@ def test_changing_the_future_leaves_every_earlier_decision(script, tmp_path):
         "ntc": coupling.Variant("ntc"),
         "options": coupling.Variant("central", reserve="options"),
     }
-    run = runs.Run("", "", DAYS[3], 1, designs, {"reserve": "deliverable", "risk": 0.1}, 0.0)
+    run = runs.Run("", DAYS[3], 1, designs, 0.1, 0.0)
     for name, calm_from in (("as it was", None), ("calm", "2020-01-04 12:00")):
         data = script("gmlc_days").Days(committable_folder(tmp_path / name, calm_from), 4, 1)
         found.append(runs.compared(run, data))
@@ -73,7 +100,9 @@ def test_the_study_chooses_judges_and_resumes(script, tmp_path, monkeypatch, cap
     command, day = script("rts_gmlc"), [pd.Timestamp("2020-01-07")]
     plan = replace(command.SMALL, judged=day, other_seed=day, other_ties=day, by_rounds=day)
     plan = replace(plan, tie_factors=(0.5,))
-    plan = replace(plan, tuning=[pd.Timestamp("2020-01-06")], tuning_days=1)
+    plan = replace(
+        plan, tuning=[pd.Timestamp("2020-01-06")], tuning_days={"reserve": 1, "energy": 1}
+    )
     for question, kept in (
         ("energy", "Flow-based, Ours"),
         ("reserve", "Own, coupled; Traded options"),
@@ -98,6 +127,6 @@ def test_the_study_chooses_judges_and_resumes(script, tmp_path, monkeypatch, cap
     both_ways = ds.cost.sel(case="rounds", day=day[0], design=["Ours", "Ours by rounds"])
     assert both_ways[1] == pytest.approx(both_ways[0].item(), rel=0.02)
 
-    (tmp_path / "rts_gmlc_small.runs" / "judged, energy, 01-07.nc").unlink()
+    (tmp_path / "rts_gmlc_small.runs" / "judged, 01-07" / "batch-000001.nc").unlink()
     command.main()
     xr.testing.assert_identical(coupling.load_result(tmp_path / "rts_gmlc_small.nc"), ds)
