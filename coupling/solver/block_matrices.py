@@ -98,7 +98,8 @@ class BlockMatrix:
             scaled = values * root[columns]
             terms.append((scaled.T @ scaled).ravel())
         terms.append(self._sparse_values**2 * diagonal[self._block_width :])
-        normal = np.bincount(self._places, np.concatenate(terms), height**2).reshape(height, height)
+        summed = np.bincount(self._places, np.concatenate(terms), height**2)
+        normal = np.asarray(summed, float).reshape(height, height)
         normal[np.diag_indices(len(normal))] *= 1 + 1e-14
         factor = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
         return partial(linalg.cho_solve, factor, check_finite=False)

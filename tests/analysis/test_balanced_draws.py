@@ -21,6 +21,7 @@ def test_own_errors_cost_what_real_time_would():
     assert float(domestic.lost_load_probability) == 0.75
 
 
+@pytest.mark.slow
 def test_drawn_errors_exceed_a_binding_call_at_the_risk():
     ds = coupling.clear_centrally(net := needing(congested(), 0, 40), reserve="options")
     tested = coupling.stress_test(net, ds, samples=1500, confidence=0.999)

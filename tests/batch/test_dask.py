@@ -68,6 +68,7 @@ def test_each_area_runs_on_a_worker_of_its_own(client, uneven, coupled):
 
 
 @pytest.mark.parametrize("mechanism", ["admm", coupling.Paper(tolerance_mw=5, price_tolerance=1)])
+@pytest.mark.slow
 def test_the_other_mechanisms_and_their_errors(client, mechanism):
     net = two_bus(400, 0, 150)
     xr.testing.assert_identical(

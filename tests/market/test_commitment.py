@@ -170,6 +170,7 @@ def test_a_schedule_that_is_given():
 
 
 @both_ways
+@pytest.mark.slow
 def test_a_day_that_no_commitment_can_serve(day_ahead):
     net = chain([coal(min_down_h=2), gas(max_p_mw=50)])
     message = r"area A at 2026-01-05 01:00 by 60\.00 MW.*min_down_h"

@@ -110,6 +110,7 @@ def two_days():
     return net, demand(150, 150, 150, 61, 150, 150, 20, 150, step="6h")
 
 
+@pytest.mark.slow
 def test_a_series_looks_past_midnight_and_carries_the_hours():
     net, rows = two_days()
     ds = coupling.run_series(net, rows, horizon=2, step=1, cv=0)
@@ -123,6 +124,7 @@ def test_a_series_looks_past_midnight_and_carries_the_hours():
     assert coal_mw(ds, "on") == [1, 1, 1, 0, 0, 0, 0, 1] and ds.cost[-1] == approx(4000 + 1000 / 6)
 
 
+@pytest.mark.slow
 def test_a_fast_start_binds_the_next_windows():
     net, day, trip = with_a_trip(min_up_h=3)
     trip["issued"] = trip.index

@@ -279,6 +279,7 @@ def test_limits_that_never_bind_change_nothing(uneven, central):
     assert not len(ds.pair) and abs(ds.security_cost).max() < 0.01
 
 
+@pytest.mark.slow
 def test_screening_afterwards(uneven, secure):
     ds = coupling.couple(uneven, cv=0)
     found = coupling.screen(uneven, ds)

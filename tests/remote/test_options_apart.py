@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::coupling.errors.ResultWarning")
 
 
 @pytest.mark.parametrize("mechanism", ["offers", pytest.param("admm", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_options_are_bought_and_settled(tmp_path, mechanism):
     nets, terms = coupling.split(pool()), coupling.Options(fee=2)
     merged, settled, ties, areas = compared(tmp_path, nets, reserve=terms, mechanism=mechanism)

@@ -10,10 +10,9 @@ import numpy as np
 import pandapower as pp
 
 from coupling.files.pypsa.file import Component, varies
-from coupling.files.pypsa.islands import islands
 from coupling.files.pypsa.tables import ALMOST_NOTHING, Rows, Tables, append, times_capacity
 from coupling.files.pypsa.types import type_figures
-from coupling.labelled import Array
+from coupling.labelled import Array, components
 
 _NO_CIRCUITS = (
     "{names} has a capacity but no circuits (num_parallel), and is left out. PyPSA lets such a "
@@ -37,7 +36,7 @@ def _is_ac(tables: Tables, bus: Array) -> Array:
     """
     branches = map(tables.component, ("lines", "transformers"))
     ends = [np.stack([of.buses("bus0"), of.buses("bus1")])[:, of.is_active] for of in branches]
-    island = islands(np.hstack(ends), len(tables.net.bus))
+    island = components(len(tables.net.bus), *np.hstack(ends))
     first_bus = np.unique(island, return_index=True)[1][island]
     return tables.net.bus["carrier"].to_numpy()[first_bus[bus]] == "AC"
 

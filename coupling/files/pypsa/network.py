@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import warn
-from coupling.files.pypsa import branches, generators, islands, stores
+from coupling.files.pypsa import branches, generators, stores, topology
 from coupling.files.pypsa.file import opened
 from coupling.files.pypsa.snapshots import read_snapshots
 from coupling.files.pypsa.tables import Tables
@@ -34,7 +34,7 @@ _PARTS = (
 
 def read_pypsa_net(path: str | os.PathLike[str]) -> pandapowerNet:
     tables = _read(path)
-    islands.add_areas(tables)
+    topology.add_areas(tables)
     for note in tables.faults.notes:
         warn(note)
     return tables.net
@@ -42,7 +42,7 @@ def read_pypsa_net(path: str | os.PathLike[str]) -> pandapowerNet:
 
 def read_pypsa_profiles(path: str | os.PathLike[str]) -> pd.DataFrame:
     tables = _read(path)
-    islands.drop_idle_profiles(tables)
+    topology.drop_idle_profiles(tables)
     snapshots, columns = tables.snapshots, tables.profiles or _a_constant_column(tables.net)
     for note in snapshots.notes:
         warn(note)

@@ -4,20 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandapower as pp
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from coupling.errors import listed
 from coupling.files.pypsa.tables import Tables
-from coupling.labelled import Array
+from coupling.labelled import Array, components
 
 _BRANCHES = ("line", "trafo", "dcline")
-
-
-def islands(ends: Array, bus_count: int) -> Array:
-    """By bus: the number of its island. `ends` is (from or to, branch)."""
-    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (bus_count, bus_count))
-    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def _ends(net: pp.pandapowerNet, table: str) -> Array:
@@ -46,7 +38,7 @@ def drop_idle_profiles(tables: Tables) -> None:
     """The market leaves out an island that has no unit and no load, and so its branches too."""
     net = tables.net
     live = [_ends(net, table)[:, net[table]["in_service"].to_numpy(bool)] for table in _BRANCHES]
-    island = islands(np.hstack(live), len(net.bus))
+    island = components(len(net.bus), *np.hstack(live))
     used = [net[table].query("in_service")["bus"] for table in ("gen", "load", "storage")]
     is_idle = ~np.isin(island, island[np.concatenate(used).astype(int)])
     idle = {
