@@ -57,7 +57,12 @@ class Relaxed:
         return Found(x, cost, min(self.bound, cost), hit_time_limit=False)
 
     def dives(self, search: Search) -> Iterator[Array]:
-        """Up to two solutions in whole numbers. There may be one although it finds none."""
+        """Up to two solutions in whole numbers. There may be one although it finds none.
+
+        It doesn't dive where squares are left, as their solvers have no warm start.
+        """
+        if self._start.program.curvature.any():
+            return
         for tries_down in (False, True):
             end, has_dear_step = self._dive(search, tries_down)
             if end is not None:

@@ -110,6 +110,9 @@ def test_the_study_chooses_judges_and_resumes(script, tmp_path, monkeypatch, cap
         fewer = {
             name: tried for name, tried in command.CANDIDATES[question].items() if name in kept
         }
+        for name, tried in fewer.items() if question == "reserve" else ():  # days are few here
+            variant = next(iter(tried.values()))
+            fewer[name] = {f"risk={risk}": replace(variant, risk=risk) for risk in (0.05, 0.2)}
         monkeypatch.setitem(command.CANDIDATES, question, fewer)
     days, folder = command.Days, committable_folder(tmp_path / "data")
     monkeypatch.setattr(command, "SMALL", plan)
