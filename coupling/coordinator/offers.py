@@ -272,8 +272,13 @@ class _OffersRun(Run):
 
         A mismatch could make the cost look better than it is, so its cost counts as gap.
         Constant terms or the value of demand can swell the cost, so the turnover caps its scale.
+        Where the cost is near zero, a mismatch that is only the solvers' noise could exceed the gap
+        for ever. So that is let pass, if the cost is no more than the bound.
         """
         result = self._round(blends)
+        is_noise = result.mismatch_mw <= SOLVER_ACCURACY * self.size_mw
+        if is_noise and result.cost <= self._bound and abs(result.cost) < self.least_cost_scale:
+            return self._fits(blends)
         gap = abs(result.cost - self._bound) + self.mismatch_cost(result)
         total_mw = self.size_mw * len(self.area_entries) * len(self._paths)
         turnover = 2 * max(self.price_level, typical(result.price, 0.0)) * total_mw

@@ -77,8 +77,8 @@ class BlockMatrix:
         self._sparse_values = program.sparse_columns.data
         self._height, self._block_width = len(program.right_side), program.block_width
         places = [(rows[:, None] * self._height + rows).ravel() for rows, _ in program.blocks]
-        #: Where each term of A D A' falls in that matrix: the blocks', and the sparse columns'.
-        self._places = np.concatenate([*places, self._sparse_rows * (self._height + 1)])
+        #: Where each term of A D A' falls in that matrix: the sparse columns', and the blocks'.
+        self._places = np.concatenate([self._sparse_rows * (self._height + 1), *places])
 
     def times(self, x: Array) -> Array:
         sparse_terms = self._sparse_values * x[self._block_width :]
@@ -93,11 +93,11 @@ class BlockMatrix:
 
     def factorise(self, diagonal: Array) -> Callable[[Array], Array]:
         """A function that solves equations in A D A', where D is the `diagonal`."""
-        root, height, terms = np.sqrt(diagonal[: self._block_width, None]), self._height, []
+        root, height = np.sqrt(diagonal[: self._block_width, None]), self._height
+        terms = [self._sparse_values**2 * diagonal[self._block_width :]]
         for _, values, columns in self._blocks:
             scaled = values * root[columns]
             terms.append((scaled.T @ scaled).ravel())
-        terms.append(self._sparse_values**2 * diagonal[self._block_width :])
         summed = np.bincount(self._places, np.concatenate(terms), height**2)
         normal = np.asarray(summed, float).reshape(height, height)
         normal[np.diag_indices(len(normal))] *= 1 + 1e-14
