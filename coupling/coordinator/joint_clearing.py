@@ -78,11 +78,10 @@ class JointClearing:
             links.values, links.dual = blends.link_values[area], blends.link_duals[area]
 
     def clear(self, bases: list[BasePoint], looks_further: bool = True) -> Blends | None:
-        """The best blends, given each period's base point. Unless it `looks_further`, the first
-        shortlists stand.
+        """The best blends, given each period's base point.
 
         With no price caps, they are the cheapest blends of all offers that leave no mismatch, or
-        None if there are none.
+        None if there are none. Unless it `looks_further`, it keeps to the first shortlists.
         """
         is_exact = bases[0].price_cap is None
         shortlists = self._first_shortlists(bases, is_exact)

@@ -109,13 +109,15 @@ def renumbered(nets):
 @pytest.mark.parametrize("mechanism", ["offers", "admm"])
 def test_outages_between_nets_whose_labels_collide(tmp_path, uneven, mechanism):
     nets = renumbered(coupling.split(uneven))
+    # With linear costs, A has several schedules of one cost without trade. They load a priced
+    # outage differently, so its payment would depend on which of them is found.
+    for net in nets.values():
+        net.poly_cost["cp2_eur_per_mw2"] += 0.01
     merged, settled, _, areas = compared(tmp_path, nets, contingencies="all", mechanism=mechanism)
     assert merged.secure and merged.sizes["pair"] and coupling.audit(nets, merged).passed
     assert "A/gen:0" in merged.unit and "gen:0" in areas["A"].unit
-    if mechanism == "offers":
+    if mechanism == "offers":  # admm stops further from the optimum
         assert_same_payments(merged, settled, 1.0)
-    # Without trade, A has several schedules of one cost, which load a priced outage differently.
-    # `settle` finds one by offers, and the payments for that row are fair against any of them.
     assert_same(merged, settled, set(SETTLEMENT) - {"payment", "gain"}, 0.02)
     assert (merged.gain > 0).all()
     assert "own area knows only" in report_page(areas["A"])
