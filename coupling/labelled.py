@@ -59,6 +59,11 @@ def total_by(group: Array, values: Array, groups: int) -> Array:
     return np.bincount(group[kept], values[kept], groups).astype(float)
 
 
+def or_else(values: Array, fallback: Array | float) -> Array:
+    """The values, with the fallback where they are NaN."""
+    return np.where(np.isnan(values), fallback, values)
+
+
 def components(size: int, start: Array, end: Array) -> Array:
     """The connected component of each vertex, numbered from 0, given the edges."""
     graph = sparse.coo_array((np.ones(len(start)), (start, end)), shape=(size, size))

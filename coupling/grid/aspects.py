@@ -15,7 +15,7 @@ import numpy as np
 
 from coupling.grid.costs import with_discharge_kinks
 from coupling.grid.data import Grid
-from coupling.labelled import Array, is_of, total_by
+from coupling.labelled import Array, is_of, or_else, total_by
 from coupling.tolerances import NEGLIGIBLE
 
 
@@ -89,10 +89,6 @@ def with_settings(grid: Grid, settings: Array) -> Grid:
     return replace(grid, **columns)
 
 
-def _or_else(setting: Array, of_the_net: Array | float) -> Array:
-    return np.where(np.isnan(setting), of_the_net, setting)
-
-
 def _consumes(grid: Grid) -> Array:
     return is_of(grid.unit, "load", "storage")
 
@@ -113,8 +109,8 @@ def _powers(grid: Grid, settings: Array, powers: Array) -> dict[str, Any]:
     source_is_on, sigma = settings[Aspect.ON, sources] != 0, settings[Aspect.SIGMA]
     return {
         "source_mw": powers[Aspect.MAX, sources] * source_is_on,
-        "source_sigma_mw": _or_else(sigma[sources], grid.source_sigma_mw) * source_is_on,
-        "unit_sigma_mw": _or_else(sigma[units], grid.unit_sigma_mw),
+        "source_sigma_mw": or_else(sigma[sources], grid.source_sigma_mw) * source_is_on,
+        "unit_sigma_mw": or_else(sigma[units], grid.unit_sigma_mw),
         "min_p_mw": np.where(is_on, low, 0.0),
         "max_p_mw": np.where(is_on, high, 0.0),
         "cost_c0": grid.cost_c0 * is_on,
@@ -146,12 +142,12 @@ def _rated(grid: Grid, min_rated_mw: Array, max_rated_mw: Array) -> dict[str, An
 
 def _stores(grid: Grid, of_units: Array) -> dict[str, Any]:
     aspects = {"inflow_mw": Aspect.INFLOW, "min_soc": Aspect.MIN_SOC, "max_soc": Aspect.MAX_SOC}
-    return {name: _or_else(of_units[aspects[name]], getattr(grid, name)) for name in aspects}
+    return {name: or_else(of_units[aspects[name]], getattr(grid, name)) for name in aspects}
 
 
 def _ramps(grid: Grid, of_units: Array) -> dict[str, Any]:
     """Up and down are those of the table's `p_mw`. A unit with no rate stays without one."""
-    factors = _or_else(of_units[[Aspect.RAMP_UP, Aspect.RAMP_DOWN]], 1.0)
+    factors = or_else(of_units[[Aspect.RAMP_UP, Aspect.RAMP_DOWN]], 1.0)
     rates = np.array([grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min])
     factors = np.where(_consumes(grid), factors[::-1], factors)
     up, down = rates * np.where(np.isinf(rates), 1.0, factors)
@@ -164,10 +160,10 @@ def _costs(grid: Grid, settings: Array) -> dict[str, Any]:
     of_curves = grid.kink_slope * ~(grid.is_discharge_kink > 0)
     all_rises = total_by(grid.kink_owner_index, of_curves, len(sign))
     lowest_slope = sign * settings[Aspect.COST] - (sign < 0) * all_rises
-    slopes = _or_else(lowest_slope, np.append(grid.cost_c1, grid.flow_c1))
+    slopes = or_else(lowest_slope, np.append(grid.cost_c1, grid.flow_c1))
     of_units = slice(len(grid.unit))
     return {
         "cost_c1": slopes[of_units],
         "flow_c1": slopes[of_units.stop :],
-        "discharge_cost": _or_else(settings[Aspect.DISCHARGE_COST, of_units], grid.discharge_cost),
+        "discharge_cost": or_else(settings[Aspect.DISCHARGE_COST, of_units], grid.discharge_cost),
     }

@@ -63,17 +63,13 @@ def solve_mixed(mixed: MixedProgram, search: Search, start: Array | None = None)
         found = _by_highs(mixed, mixed.with_tangents(squares, points), linear_search, start)
         x, bound = found.x[: len(mixed.switch)], max(bound, found.lower_bound)
         points = np.vstack([points, x[squares]])
-        if len(squares) and search.gap_of(mixed.cost(x), bound) > gap:
+        if len(squares) and not search.accepts(mixed.cost(x), bound):
             exact = with_integers(mixed, x[mixed.integers].round())
             x = x if exact is None else exact
             points = np.vstack([points, x[squares]])
         best = x if best is None else min(best, x, key=mixed.cost)
         start = best[mixed.integers]
-        if (
-            found.hit_time_limit
-            or not len(squares)
-            or search.gap_of(mixed.cost(best), bound) <= gap
-        ):
+        if found.hit_time_limit or not len(squares) or search.accepts(mixed.cost(best), bound):
             break
     assert best is not None
     return Found(best, mixed.cost(best), bound, found.hit_time_limit)

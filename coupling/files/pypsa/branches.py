@@ -12,7 +12,7 @@ import pandapower as pp
 from coupling.files.pypsa.file import Component, varies
 from coupling.files.pypsa.tables import ALMOST_NOTHING, Rows, Tables, append, times_capacity
 from coupling.files.pypsa.types import type_figures
-from coupling.labelled import Array, components
+from coupling.labelled import Array, components, or_else
 
 _NO_CIRCUITS = (
     "{names} has a capacity but no circuits (num_parallel), and is left out. PyPSA lets such a "
@@ -41,18 +41,15 @@ def _is_ac(tables: Tables, bus: Array) -> Array:
     return tables.net.bus["carrier"].to_numpy()[first_bus[bus]] == "AC"
 
 
-def _or_else(of_type: Array, own: Array) -> Array:
-    return np.where(np.isnan(of_type), own, of_type)
-
-
 def add_lines(tables: Tables) -> None:
     """A line that has no circuits, and so an infinite impedance, is out of service."""
     lines = tables.component("lines")
     start, end, of_type = lines.buses("bus0"), lines.buses("bus1"), type_figures(tables, lines)
     with np.errstate(divide="ignore", invalid="ignore"):
         circuit_km = lines.static("length") / lines.static("num_parallel", 1.0)
-    r, x = (_or_else(of_type[f"{n}_per_length"] * circuit_km, lines.static(n)) for n in "rx")
-    ohm = np.where(_is_ac(tables, start), x, r)
+    r, x = (or_else(of_type[f"{n}_per_length"] * circuit_km, lines.static(n)) for n in "rx")
+    is_ac = _is_ac(tables, start)
+    ohm = np.where(is_ac, x, r)
     capacity = lines.capacity()
     lines.note(~np.isfinite(ohm) & (capacity > 0), _NO_CIRCUITS)
     lines.is_active &= np.isfinite(ohm)
@@ -70,7 +67,7 @@ def add_lines(tables: Tables) -> None:
         c_nf_per_km=0.0,
         max_i_ka=rating / (np.sqrt(3) * tables.net.bus["vn_kv"].to_numpy()[start]),
     )
-    is_ac_line = np.isin(lines.text("carrier"), ("", "AC")) & _is_ac(tables, start)
+    is_ac_line = np.isin(lines.text("carrier"), ("", "AC")) & is_ac
     _limit(rows, lines, capacity, has_angle=is_ac_line)
 
 
@@ -80,12 +77,12 @@ def add_transformers(tables: Tables) -> None:
     start, end, of_type = trafos.buses("bus0"), trafos.buses("bus1"), type_figures(tables, trafos)
     parallel = trafos.static("num_parallel", 1.0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        r = _or_else(of_type["vscr"] / 100 / parallel, trafos.static("r"))
+        r = or_else(of_type["vscr"] / 100 / parallel, trafos.static("r"))
         x_of_type = np.sqrt(of_type["vsc"] ** 2 - of_type["vscr"] ** 2) / 100 / parallel
     steps = trafos.static("tap_position") - of_type["tap_neutral"]
-    tap = _or_else(1 + steps * of_type["tap_step"] / 100, trafos.static("tap_ratio", 1.0))
-    per_unit = tap * np.where(_is_ac(tables, start), _or_else(x_of_type, trafos.static("x")), r)
-    capacity, kv = _or_else(of_type["s_nom"], trafos.capacity()), tables.net.bus["vn_kv"].to_numpy()
+    tap = or_else(1 + steps * of_type["tap_step"] / 100, trafos.static("tap_ratio", 1.0))
+    per_unit = tap * np.where(_is_ac(tables, start), or_else(x_of_type, trafos.static("x")), r)
+    capacity, kv = or_else(of_type["s_nom"], trafos.capacity()), tables.net.bus["vn_kv"].to_numpy()
     trafos.note(~np.isfinite(per_unit) & (capacity > 0), _NO_CIRCUITS)
     trafos.is_active &= np.isfinite(per_unit) & (capacity != 0)
     is_optimised = trafos.static("phase_shift_min") < trafos.static("phase_shift_max")
@@ -102,7 +99,7 @@ def add_transformers(tables: Tables) -> None:
         vn_hv_kv=kv[start],
         vn_lv_kv=kv[end],
         vk_percent=100 * np.where(trafos.is_active & np.isfinite(capacity), per_unit, 0.0),
-        shift_degree=_or_else(of_type["phase_shift"], trafos.constant("phase_shift")),
+        shift_degree=or_else(of_type["phase_shift"], trafos.constant("phase_shift")),
         **dict.fromkeys(("vkr_percent", "pfe_kw", "i0_percent"), 0.0),
     )
     _limit(rows, trafos, capacity, has_angle=True)
@@ -166,7 +163,7 @@ def power_limits(members: Component, capacity: Array) -> tuple[Array, Array]:
     members.refuse(is_beyond, "p_set", "beyond its limits", "Correct it, or set it to NaN")
     problem = "a fixed output is not read for a committable one"
     members.refuse(is_committable & ~np.isnan(fixed).all(axis=0), "p_set", problem, "Set it to NaN")
-    return _or_else(fixed, low), _or_else(fixed, high)
+    return or_else(fixed, low), or_else(fixed, high)
 
 
 def _refuse_other_links(links: Component) -> None:
