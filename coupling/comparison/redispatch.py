@@ -7,9 +7,9 @@
                 sum (hours * more) <= the allowed countertrade
 
 Joint redispatch leaves the exports free. Domestic redispatch holds them, at first by a high price
-on `more`. If that leaves countertrade or lost load, two steps follow: find the least of those that
-is needed, and then the cheapest schedule with no more countertrade. Power is dumped only where
-that is allowed, and only as much as the first of these steps needs.
+on `more`. If that leaves countertrade, lost load or an unmet call, two steps follow: find the least
+of those that is needed, and then the cheapest schedule with no more countertrade. Power is dumped
+only where that is allowed, and only as much as the first of these steps needs.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ from coupling.solver.program import Solution
 from coupling.tolerances import NEGLIGIBLE
 
 _COUNTERTRADE_PRICE = 100.0  # in typical prices: what holds the exports in the first try
-_LAST_RESORT_WEIGHT = 1e3  # the MW of countertrade that are as bad as one shed, or dumped
+_LAST_RESORT_WEIGHT = 1e3  # the MW of countertrade that are as bad as one shed, unmet or dumped
 
 
 def _export_model(model: linopy.Model, plain: Grid) -> None:
@@ -118,7 +118,8 @@ def sent_by_area(grid: Grid, flow_mw: Array) -> Array:
 def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redispatched:
     model = _model_for(grid, target, programs)
     program, noise = model.program, NEGLIGIBLE * grid.typical_mw
-    more, dumped, shed = (model.columns[name] for name in ("more", "dumped", "unserved"))
+    more, dumped = model.columns["more"], model.columns["dumped"]
+    lacking, lacking_hours = _lacking(model, grid)
     area_hours = period_hours(grid, np.arange(len(grid.area)))
 
     def solve(**changes: Array) -> Solution:
@@ -126,12 +127,11 @@ def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redi
         return programs.solve("redispatch", changed, grid)
 
     def least_violation() -> Array:
-        """The columns' values with the least countertrade, lost load and dumped power."""
+        """The columns' values with the least countertrade, lacking power and dumped power."""
         weight, upper = 0 * program.cost, program.upper.copy()
-        shedding_areas = grid.area_index[grid.unit_node_index[grid.is_lost_load]]
         weight[more] = target.holds_exports * area_hours
         weight[dumped] = _LAST_RESORT_WEIGHT * period_hours(grid, grid.area_index)
-        weight[shed] = _LAST_RESORT_WEIGHT * period_hours(grid, shedding_areas)
+        weight[lacking] = _LAST_RESORT_WEIGHT * lacking_hours
         upper[dumped] = np.inf if target.may_dump else 0.0
         return solve(cost=weight, curvature=0 * weight, upper=upper).x
 
@@ -142,7 +142,7 @@ def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redi
         if not target.may_dump:
             raise
     if solution is None or (
-        target.holds_exports and (solution.x[np.append(more, shed)] > noise).any()
+        target.holds_exports and (solution.x[np.append(more, lacking)] > noise).any()
     ):
         least = least_violation()
         program.upper[dumped] = np.where(least[dumped] > noise, least[dumped] + noise / 100, 0.0)
@@ -150,6 +150,16 @@ def _solve(grid: Grid, target: RedispatchTarget, programs: ProgramCache) -> Redi
             program.row_upper[model.rows["countertrade"]] = area_hours @ least[more] + noise / 100
         solution = solve()
     return Redispatched(outcome(model, grid, solution), solution.x[dumped])
+
+
+def _lacking(model: Compiled, grid: Grid) -> tuple[Array, Array]:
+    """The columns of lost load and of unmet calls, and the hours of each one's period."""
+    shedding_areas = grid.area_index[grid.unit_node_index[grid.is_lost_load]]
+    columns, hours = [model.columns["unserved"]], [period_hours(grid, shedding_areas)]
+    for unmet in (model.columns["lacking_room"], *map(model.in_calls, ("short", "surplus"))):
+        columns.append(unmet.ravel())  # which come period by period
+        hours.append(grid.duration_h.repeat(unmet.size // grid.period_count))
+    return np.concatenate(columns), np.concatenate(hours)
 
 
 def _with_priced_countertrade(model: Compiled, grid: Grid, target: RedispatchTarget) -> Compiled:

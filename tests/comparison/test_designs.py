@@ -8,6 +8,7 @@ import xarray as xr
 from checks import unchanged
 from grids import add_gen, add_lines, buses, random_net, two_bus
 from matplotlib.figure import Figure
+from rooms import needing
 
 import coupling
 from coupling import CTS, NTC, FlowBased
@@ -106,6 +107,21 @@ def test_the_least_countertrade_moves_exports_that_cannot_be_held(settings):
     got = [ds.market_cost, ds.countertrade_mw, ds.redispatch_mw, *ds.p_mw, *ds.area_unserved_mw]
     np.testing.assert_allclose(got, [3000, 180, 400, 100, 20, 180, 0, 0], atol=1e-4)
     assert float(ds.cost) == pytest.approx(10_600 + 400 * settings.get("markup", 0))
+
+
+@pytest.mark.parametrize("design", ["no_trade", "ntc", "cts"])
+@pytest.mark.parametrize("value_of_lost_load", [None, 200, 10_000])
+def test_exports_give_way_before_a_call_is_left_unmet(design, value_of_lost_load):
+    """A's own room needs 40 MW of the 200 that it exports day-ahead."""
+    net = buses("A", "B")
+    add_lines(net, [0], [1])
+    add_gen(net, 0, 10.0, high=300.0)
+    add_gen(net, 1, 50.0, high=500.0)
+    pp.create_loads(net, [0, 1], [100.0, 300.0])
+    settings = {"reserve": coupling.Options(trade=False), "value_of_lost_load": value_of_lost_load}
+    ds = coupling.compare(needing(net, 40, 0), design, **settings)
+    np.testing.assert_allclose(ds.final_export_mw.sel(area="A"), 160, atol=1e-3)
+    np.testing.assert_allclose(ds.cost, 260 * 10 + 140 * 50, rtol=1e-5)
 
 
 def test_a_markup_limits_joint_redispatch():
