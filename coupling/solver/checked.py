@@ -39,7 +39,8 @@ class Solver:
     """Solves a series of programs that share a matrix.
 
     `repeated` says that there will be many similar ones, which suits the simplex method. `flat`
-    says that many directions cost nothing, on which the active-set method is slow.
+    says that many directions cost nothing, on which the active-set method is slow. `rough` takes
+    the first answer that is acceptable, and tries no further solver for a more accurate one.
     """
 
     def __init__(
@@ -48,9 +49,11 @@ class Solver:
         typical_mw: float,
         repeated: bool = False,
         flat: bool = False,
+        rough: bool = False,
     ) -> None:
         self._checker, self._mw, self._repeated = OptimalityChecker(matrix), typical_mw, repeated
         self._flat, self._highs = flat, backends.Highs()
+        self._target_error = _ACCEPTABLE_ERROR if rough else _TARGET_ERROR
         self._price = 0.0  # the unit of price that was used last
 
     def solve(self, program: Program) -> Solution:
@@ -62,7 +65,7 @@ class Solver:
                 answers += self._attempts(backend, eased or program, program)
             except (NoSolution, Unbounded):
                 eased = eased or self._eased_if_solvable(program)
-            if answers and answers[-1].error <= _TARGET_ERROR:
+            if answers and answers[-1].error <= self._target_error:
                 return answers[-1].solution
         if not any(answer.error <= _ACCEPTABLE_ERROR for answer in answers):
             eased = eased or self._eased_if_solvable(program)
@@ -113,7 +116,7 @@ class Solver:
             view = View(self._checker, shown, self._mw, price, reach)
             for answer in self._refinements(backend, view, program):
                 yield answer
-                if answer.error <= _TARGET_ERROR:
+                if answer.error <= self._target_error:
                     return
             self._highs.forget()
 

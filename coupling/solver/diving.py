@@ -43,7 +43,8 @@ class Relaxed:
 
     def __init__(self, mixed: MixedProgram) -> None:
         self.mixed, program = mixed, mixed.relaxation()
-        self._solver = Solver(program.matrix, mixed.typical_mw, repeated=True)
+        # It only guides and bounds, and on a large program a further solver can take many minutes.
+        self._solver = Solver(program.matrix, mixed.typical_mw, repeated=True, rough=True)
         self.solution = self._solver.solve(program)
         self._start = self._step(program, self.solution.x)
         self.bound = self._start.cost - self.solution.gap  # less what the solver may be off by

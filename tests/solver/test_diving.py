@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from coupling.solver import integer
+from coupling.solver import backends, integer
 from coupling.solver.diving import Relaxed
 from coupling.solver.mixed import MixedProgram, Search
 from coupling.solver.program import Program
@@ -35,6 +35,20 @@ def test_a_dive_within_the_gap_needs_no_search(monkeypatch):
     relaxed = Relaxed(serving(199, [100, 100], [1000, 2000]))
     found = integer.solve_from(relaxed, Search(0.01, np.inf))
     assert (found.cost, found.lower_bound) == pytest.approx((3000, 2980))
+
+
+def test_a_relaxation_that_is_nearly_exact_needs_no_further_solver(monkeypatch):
+    """Its bound allows for the error."""
+    exact, calls = backends.Highs.__call__, []
+
+    def slightly_off(highs, program):
+        x, row_dual = exact(highs, program)
+        calls.append(program)
+        return x * (1 + 3e-5), row_dual
+
+    monkeypatch.setattr(backends.Highs, "__call__", slightly_off)
+    relaxed = Relaxed(serving(110, [100, 100], [1000, 2000]))
+    assert len(calls) == 1 and 1199.9 < relaxed.bound <= 1200
 
 
 @pytest.mark.parametrize("gap", [0.0, 0.05])
