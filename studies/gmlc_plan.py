@@ -7,6 +7,9 @@ import pandas as pd
 from coupling import CTS, NTC, FlowBased, Gaussian, Options, Variant
 
 OWN_ROOM = Options(trade=False)
+TIME_LIMIT_S = 600.0  # of each search for a commitment
+#: By a run's first day. In this windy week, some rivals' redispatch stalls short of its gap.
+SHORTER_LIMITS_S = {pd.Timestamp("2020-12-14"): 120.0}
 
 
 def _at_risks(variant: Variant, *risks: float) -> dict[str, Variant]:
@@ -54,11 +57,13 @@ REFERENCES = {"energy": "Ours", "reserve": "Traded options"}
 #: A design holds its own room and balances with the others, at this one's risk, unless it says
 #: otherwise. So this one is the same as "Ours".
 COMMON_RESERVE = "Own, coupled"
+#: Ends the name of a reference where its rounds are run, to check the central solve.
+BY_ROUNDS = " by rounds"
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Each date begins a run of days. The samples are single days that begin a judged run too."""
+    """Each date begins a run of days. The samples repeat the first days of a judged run."""
 
     judged: list[pd.Timestamp]
     judged_days: int
@@ -68,6 +73,7 @@ class Plan:
     other_seed: list[pd.Timestamp]
     other_ties: list[pd.Timestamp]
     by_rounds: list[pd.Timestamp]
+    other_seed_days: int = 1
     tie_factors: tuple[float, ...] = (0.5, 2.0)
 
 
@@ -80,8 +86,9 @@ FULL = Plan(
     tuning=[week - pd.Timedelta(days=7) for week in _WEEKS],
     tuning_days={"reserve": 2, "energy": 1},
     other_seed=_WEEKS,
+    other_seed_days=2,
     other_ties=_WEEKS,
-    by_rounds=_WEEKS[::2],
+    by_rounds=_WEEKS,
 )
 SMALL = Plan(
     judged=_WEEKS[::2],

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 from gmlc_days import DAY, Days
-from gmlc_plan import OWN_ROOM
+from gmlc_plan import OWN_ROOM, TIME_LIMIT_S
 
 import coupling
 from coupling import Variant
@@ -21,9 +21,11 @@ _MEANINGS = {
     "realised_cost": ("$", "cost on what happened, with lost load and surplus"),
     "cost": ("$", "cost on the last forecast, after redispatch"),
     "control_cost": ("$", "that cost, had the day-ahead forecast never changed"),
+    "day_ahead_cost": ("$", "cost of the day-ahead schedule, after redispatch"),
     "area_net_cost": ("$", "realised cost of the area, less what its exports earn"),
     "lost_load_mwh": ("MWh", "load that went unserved"),
     "surplus_mwh": ("MWh", "power that nothing could take"),
+    "planned_shed_mwh": ("MWh", "load that the last schedule shed; real time may serve it"),
     "curtailed_mwh": ("MWh", "wind and sun that went unused"),
     "starts": ("1", "starts of thermal units"),
     "reserve_mw": ("MW", "mean upward reserve that the area needs"),
@@ -45,6 +47,7 @@ class Run:
     has_control: bool = False
     seed: int = 0
     tie_factor: float = 1.0
+    time_limit_s: float = TIME_LIMIT_S
 
     @property
     def name(self) -> str:
@@ -62,7 +65,7 @@ def compared(run: Run, data: Days, checkpoint: Path | None = None) -> xr.Dataset
         uncertainty=data.past_errors(run.first),
         balancing="coupled",
         value_of_lost_load=VALUE_OF_LOST_LOAD,
-        commitment=coupling.Commitment(run.gap, look_ahead_h=LOOK_AHEAD_H, seed=run.seed),
+        commitment=coupling.Commitment(run.gap, run.time_limit_s, LOOK_AHEAD_H, run.seed),
         checkpoint=checkpoint,
         **data.market(run.first, run.days * DAY + pd.Timedelta(hours=LOOK_AHEAD_H)),
     )
@@ -80,10 +83,12 @@ def _summed_up(ds: xr.Dataset, days: int) -> xr.Dataset:
     amounts = {
         "lost_load_mwh": ds["realised_unserved_mw"],
         "surplus_mwh": ds["realised_surplus_mw"],
+        "planned_shed_mwh": ds["area_unserved_mw"],
         "curtailed_mwh": ds["curtailed_mw"],
     }
+    costs = ("realised_cost", "cost", "control_cost", "day_ahead_cost")
     hourly = xr.Dataset(
-        {name: ds[name] for name in ("realised_cost", "cost", "control_cost") if name in ds}
+        {name: ds[name] for name in costs if name in ds}
         | {name: mw.sum("area", skipna=False) for name, mw in amounts.items()}
         | {
             "area_net_cost": ds["realised_area_cost"] - _export_revenue(ds),

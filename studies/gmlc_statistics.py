@@ -20,6 +20,9 @@ class Estimate(NamedTuple):
     def is_finding(self) -> bool:
         return bool(abs(self.mean) > self.half and abs(self.mean) > self.noise)
 
+    def __format__(self, digits: str) -> str:
+        return f"{self.mean:z,{digits}} ± {self.half:,{digits}}"
+
 
 def estimate(by_day: pd.Series, again: pd.Series | None = None) -> Estimate:
     """`again` has the same differences on some of those days, from another seed."""

@@ -21,7 +21,18 @@ import xarray as xr
 from distributed import Client, as_completed
 from gmlc_days import Days
 from gmlc_findings import present
-from gmlc_plan import BEYOND, CANDIDATES, COMMON_RESERVE, FULL, REFERENCES, SMALL, Plan
+from gmlc_plan import (
+    BEYOND,
+    BY_ROUNDS,
+    CANDIDATES,
+    COMMON_RESERVE,
+    FULL,
+    REFERENCES,
+    SHORTER_LIMITS_S,
+    SMALL,
+    TIME_LIMIT_S,
+    Plan,
+)
 from gmlc_runs import VALUE_OF_LOST_LOAD, Run, by_day
 
 import coupling
@@ -103,18 +114,22 @@ def _runs(plan: Plan, chosen: dict[str, Choice]) -> Iterator[Run]:
     risk, designs[COMMON_RESERVE] = designs[COMMON_RESERVE].risk, designs[REFERENCES["energy"]]
 
     def one_day(case: str, day: pd.Timestamp) -> Run:
-        return Run(case, day, 1, designs, risk, plan.gap)
+        limit_s = SHORTER_LIMITS_S.get(day, TIME_LIMIT_S)
+        return Run(case, day, 1, designs, risk, plan.gap, time_limit_s=limit_s)
 
     for day in plan.judged:
         yield replace(one_day("judged", day), days=plan.judged_days, has_control=True)
     for day in plan.other_seed:
-        yield replace(one_day("other seed", day), seed=1)
+        yield replace(one_day("other seed", day), days=plan.other_seed_days, seed=1)
     for day in plan.other_ties:
         for factor in plan.tie_factors:
             yield replace(one_day(f"ties x {factor:g}", day), tie_factor=factor)
+    both_ways = dict[str, Variant]()
+    for name in REFERENCES.values():
+        by_rounds = replace(designs[name], design="coupled")
+        both_ways |= {name: designs[name], name + BY_ROUNDS: by_rounds}
     for day in plan.by_rounds:
-        both_ways = {"Ours": Variant("central"), "Ours by rounds": Variant("coupled")}
-        yield replace(one_day("rounds", day), designs=both_ways)
+        yield Run("rounds", day, 1, both_ways, risk, plan.gap)
 
 
 def execute_on(client: Client, data: Days, folder: Path, runs: list[Run]) -> list[xr.Dataset]:

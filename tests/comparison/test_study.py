@@ -14,12 +14,13 @@ from small_gmlc import write_folder
 
 import coupling
 
+ROOT = Path(__file__).parents[2]
 DAYS = pd.date_range("2020-01-01", periods=5)
 
 
 @pytest.fixture
 def script(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "studies")
+    monkeypatch.syspath_prepend(ROOT / "studies")
     return importlib.import_module
 
 
@@ -73,6 +74,12 @@ def test_a_setting_that_wins_at_the_end_of_its_range_is_tried_beyond(script):
     assert {run.risk for run in runs if run.case == "tuning energy"} == {0.05}
     judged = {day + pd.Timedelta(days=k) for day in command.FULL.judged for k in range(7)}
     assert not judged & {run.first + pd.Timedelta(days=k) for run in runs for k in range(run.days)}
+
+
+def test_the_pages_table_of_rounds_is_that_of_the_published_file(script):
+    ds = coupling.load_result(ROOT / "studies" / "rts_gmlc_partial.nc")
+    *_, table = script("gmlc_findings").report(ds)
+    assert "Worst day" in table and table in (ROOT / "docs" / "rts-gmlc.md").read_text()
 
 
 @pytest.mark.slow
