@@ -68,7 +68,7 @@ def _by_ties(ds: xr.Dataset, question: str) -> Table:
 def _by_rounds(ds: xr.Dataset) -> Table:
     """What the rounds add to the central solve's realised cost."""
     if "rounds" in ds["case"]:
-        yield ["Design", "Days", "Realised cost", "Median day", "Best day", "Worst day"]
+        yield ["Design", "Days", "Mean extra cost", "Median day", "Lowest", "Highest"]
         costs = ds["realised_cost"].sel(case="rounds")
         for design in REFERENCES.values():
             central = costs.sel(design=design).to_series()
@@ -84,12 +84,14 @@ def _reference(ds: xr.Dataset, question: str) -> str:
     days = days.dropna("day", how="all", subset=["realised_cost"])
     mean = days.sel(design=REFERENCES[question]).mean("day", skipna=False)
     name = f"{REFERENCES[question]} {mean['setting'].item()}".strip()
-    percent_short = ", ".join(f"{100 * hours / 24:.1f}" for hours in mean["hours_short"].values)
+    hours_short = mean["hours_short"].to_series().items()
+    short = ", ".join(f"{100 * hours / 24:.1f} % in area {area}" for area, hours in hours_short)
     hours_not_ok = days["hours_not_ok"].sel(design=ds["question"] == question).sum()
     return (
-        f"{name}: {mean['realised_cost']:,.0f} $, {mean['lost_load_mwh']:,.1f} MWh lost, "
+        f"The reference is {name}: {mean['realised_cost']:,.0f} $, "
+        f"{mean['lost_load_mwh']:,.1f} MWh lost, "
         f"{mean['curtailed_mwh']:,.0f} MWh curtailed and {mean['starts']:.1f} starts a day. "
-        f"The areas' errors exceed their needs in {percent_short} % of the hours. "
+        f"Hours in which the error exceeds the required reserve: {short}. "
         f"Hours that failed or did not converge, in all designs: {hours_not_ok:.0f}."
     )
 
@@ -106,18 +108,19 @@ def report(ds: xr.Dataset) -> Iterator[str]:
     """In Markdown, paragraph by paragraph."""
     days = ds["realised_cost"].sel(case="judged").notnull().any("design").sum().item()
     yield (
-        "Each figure is a design's mean a day less the reference's, in 1,000 $, MWh or starts, "
-        f"with its 95 % interval, over {days} days. Bold is beyond that and the noise."
+        f"Each figure is a design's daily mean over {days} days, minus that of the reference, "
+        "with its 95 % interval. They are in 1,000 $, MWh or starts, and a positive cost means "
+        "that the design is dearer. Bold exceeds both the interval's half-width and the noise."
     )
     for question, title in TITLES.items():
         yield f"## {title}"
         yield from _markdown(_reference(ds, question), _results(ds, question))
         if question == "energy":
-            yield from _markdown("The cost before real time:", _stages(ds, question))
+            yield from _markdown("The extra cost before real time:", _stages(ds, question))
         for caption, table in (
-            (f"Each area's gain from {REFERENCES[question]}:", _gains),
-            ("The cost by the price of lost load:", _by_price),
-            ("The cost by the ties' capacity:", _by_ties),
+            (f"What each area saves under {REFERENCES[question]}:", _gains),
+            ("The extra cost by the price of lost load:", _by_price),
+            ("The extra cost by the ties' capacity:", _by_ties),
         ):
             yield from _markdown(caption, table(ds, question))
     yield from _markdown("## Rounds in place of the central solve", _by_rounds(ds))

@@ -79,7 +79,7 @@ def test_a_setting_that_wins_at_the_end_of_its_range_is_tried_beyond(script):
 def test_the_pages_table_of_rounds_is_that_of_the_published_file(script):
     ds = coupling.load_result(ROOT / "studies" / "rts_gmlc_partial.nc")
     *_, table = script("gmlc_findings").report(ds)
-    assert "Worst day" in table and table in (ROOT / "docs" / "rts-gmlc.md").read_text()
+    assert "Median day" in table and table in (ROOT / "docs" / "rts-gmlc.md").read_text()
 
 
 @pytest.mark.slow
