@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
@@ -59,7 +59,7 @@ def total_by(group: Array, values: Array, groups: int) -> Array:
     return np.bincount(group[kept], values[kept], groups).astype(float)
 
 
-def or_else(values: Array, fallback: Array | float) -> Array:
+def or_else(values: Array, fallback: ArrayLike) -> Array:
     """The values, with the fallback where they are NaN."""
     return np.where(np.isnan(values), fallback, values)
 

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from coupling.grid.data import Grid
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array, or_else, total_by
 from coupling.model.duals import (
     angle_duals,
     extension_charges,
@@ -33,7 +33,7 @@ from coupling.model.security import overload_mw
 def largest(*parts: Any) -> float:
     """The largest size among the numbers. A NaN counts as infinite, so that it fails."""
     sizes = np.abs(np.concatenate([np.ravel(part) for part in parts]))
-    return float(np.where(np.isnan(sizes), np.inf, sizes).max(initial=0.0))
+    return float(or_else(sizes, np.inf).max(initial=0.0))
 
 
 def surplus(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from coupling.comparison.figures import FigureTable
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 from coupling.market.horizons import Horizons
 from coupling.market.real_time import Scheduled
 from coupling.market.session import Session
@@ -26,9 +26,7 @@ from coupling.results.schedules import ScheduleArrays
 def actual_grid(net: Grid, rows: Profiles, row: int, now: Any, schedule: ScheduleArrays) -> Grid:
     """One period with its actual load and wind: no reserve is left, and load may go unserved."""
     grid = replace(rows.grid_in_period(net, row, now, has_happened=True), **schedule)
-    price = np.where(
-        np.isnan(grid.value_of_lost_load), DEFAULT_VALUE_OF_LOST_LOAD, grid.value_of_lost_load
-    )
+    price = or_else(grid.value_of_lost_load, DEFAULT_VALUE_OF_LOST_LOAD)
     grid = with_demand(with_lost_load(grid, price))
     no_reserve = np.zeros(len(grid.area))
     return replace(grid, reserve="deliverable", required_reserve_mw=no_reserve, is_updated=True)

@@ -15,7 +15,7 @@ from coupling.comparison.programs import ProgramCache
 from coupling.comparison.zonal import ZonalMarket
 from coupling.errors import InputError, listed, shown
 from coupling.grid.data import Grid
-from coupling.labelled import Array, area_key
+from coupling.labelled import Array, area_key, or_else
 from coupling.market.session import Session
 from coupling.model.settings import is_by_area
 
@@ -49,7 +49,7 @@ class NTC(Design):
         def clear(grid: Grid, _: Session) -> MarketResult:
             limits = borders.limits_mw(grid) * [[[-1.0]], [[1.0]]]
             by_share = self.share * limits if self.share else np.zeros(limits.shape)
-            backward, forward = np.where(np.isnan(given_mw), by_share, given_mw)
+            backward, forward = or_else(given_mw, by_share)
             return MarketResult(zonal.clear(grid, -backward, forward).outcome)
 
         return clear

@@ -9,7 +9,7 @@ import numpy as np
 from coupling.coordinator.borders import Connection
 from coupling.coordinator.exchange import Exchange
 from coupling.errors import InputError
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 from coupling.protocol.markets import AskRatings, TieRatings
 from coupling.protocol.periods import Periods
 
@@ -54,7 +54,7 @@ def agreed_ratings(exchange: Exchange, connection: Connection, periods: Periods)
         ends = (f"min_{name}", f"max_{name}")
         return np.array([[[getattr(tie, end) for tie in connection.ties]] for end in ends])
 
-    rated_mw = np.where(np.isnan(profiled_mw), of_ties("rated_mw"), profiled_mw)
+    rated_mw = or_else(profiled_mw, of_ties("rated_mw"))
     by_profiles = np.clip(of_ties("angle_flow_mw"), *rated_mw)
     flow_limits_mw = np.where(np.isnan(profiled_mw), of_ties("flow_mw"), by_profiles)
     return Ratings(profiled_mw, rated_mw, flow_limits_mw)

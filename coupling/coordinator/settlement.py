@@ -23,7 +23,7 @@ import numpy as np
 from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.loop import Agreement
 from coupling.coordinator.separate import Course
-from coupling.labelled import Array, positions, typical
+from coupling.labelled import Array, or_else, positions, typical
 from coupling.protocol.boundary import Boundary
 from coupling.protocol.markets import MarketName
 from coupling.protocol.periods import period_suffixes
@@ -204,7 +204,7 @@ def _priced(course: Course, results: TieResults, replies: list[TieEnds]) -> TieR
         results.flow_mw,
         near_mw=1e-3 * typical(np.append(ties.min_flow_mw, ties.max_flow_mw)),
     )
-    flow_dual = np.where(np.isnan(duals[0]), implied, duals[0])
+    flow_dual = or_else(duals[0], implied)
     in_calls = zip(end_price[1:], (duals + shared)[1:], strict=True)
     call_flow_price = [flow_price(ties, *call, 0 * charge) for call in in_calls]
     return replace(

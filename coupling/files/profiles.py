@@ -26,7 +26,7 @@ from coupling.files.sheets import (
 from coupling.files.tables import ISSUED, LENGTH
 from coupling.files.time_columns import Stamps, find_stamps, is_about_time, with_zone_names
 from coupling.files.times import Times, read_instants, read_times
-from coupling.labelled import Array, name_key, plain_name
+from coupling.labelled import Array, name_key, or_else, plain_name
 
 _ZONE_HEADINGS = ("time_zone", "timezone", "tz")
 
@@ -220,7 +220,7 @@ def _filled_from_forecast(
             fallback = np.where(is_revised, forecast_values[:, part], np.nan)
             if key in later_parts:
                 k = later_parts[key]
-                filled[k] = np.where(np.isnan(filled[k]), fallback, filled[k])
+                filled[k] = or_else(filled[k], fallback)
             else:
                 columns.append(forecast.columns[part])
                 filled.append(fallback)

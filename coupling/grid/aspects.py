@@ -74,7 +74,7 @@ def base_values(grid: Grid) -> Array:
 def with_settings(grid: Grid, settings: Array) -> Grid:
     _, units, branches = spans(grid)
     profiled = what_is_profiled(grid, ~np.isnan(settings))
-    powers = np.where(np.isnan(settings), base_values(grid), settings)[: Aspect.ON]
+    powers = or_else(settings, base_values(grid))[: Aspect.ON]
     columns = _powers(grid, settings, powers)
     if LIMITS in profiled:
         has_least = ~np.isnan(settings[Aspect.MIN, branches])

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import Faults
-from coupling.labelled import LARGEST, Array, area_key
+from coupling.labelled import LARGEST, Array, area_key, or_else
 
 
 def flags(frame: pd.DataFrame, field: str, default: bool, table: str, faults: Faults) -> Array:
@@ -97,7 +97,7 @@ class Elements:
             values = numbers(self.frame, field)
             is_invalid = np.isnan(values) & column.notna().to_numpy()
             self.fault(is_invalid, field, "not a number", "Give a number")
-        return np.where(np.isnan(values), default, values)
+        return or_else(values, default)
 
     def number(self, field: str, where: Array | bool = True) -> Array:
         """A column that must hold a finite number, in the given rows."""

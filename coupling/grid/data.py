@@ -17,7 +17,16 @@ from scipy import sparse
 from coupling.grid.arrays import DIM, Columns
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
-from coupling.labelled import Array, components, incidence, is_of, positions, total_by, typical
+from coupling.labelled import (
+    Array,
+    components,
+    incidence,
+    is_of,
+    or_else,
+    positions,
+    total_by,
+    typical,
+)
 from coupling.protocol.calls import Calls
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import OPTIONS, Options
@@ -237,7 +246,7 @@ class Grid(Columns[Array]):
     def flow_limits_in_calls(self) -> Array:
         """(lower or upper, branch)"""
         unheld = np.stack([self.unheld_min_flow_mw, self.unheld_max_flow_mw])
-        return np.where(np.isnan(unheld), [self.min_flow_mw, self.max_flow_mw], unheld)
+        return or_else(unheld, [self.min_flow_mw, self.max_flow_mw])
 
     @property
     def binds_areas(self) -> bool:

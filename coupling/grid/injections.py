@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 from coupling.errors import Faults
 from coupling.grid import commitment, stores
 from coupling.grid.columns import Elements, kept_rows, numbers, stacked
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 
 #: From a table's `p_mw` to an injection.
 INJECTION_SIGN = {"ext_grid": 1.0, "gen": 1.0, "sgen": 1.0, "load": -1.0, "storage": -1.0}
@@ -101,7 +101,7 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
         slack_angle = table.not_too_large("va_degree", table.optional("va_degree", 0.0))
     ramp_up = table.non_negative("ramp_mw_per_min", np.inf)
     ramp_down = table.non_negative("ramp_down_mw_per_min")
-    ramp_down = np.where(np.isnan(ramp_down), ramp_up, ramp_down)
+    ramp_down = or_else(ramp_down, ramp_up)
     if INJECTION_SIGN[table.name] < 0:
         low, high, ramp_up, ramp_down, scheduled = -high, -low, ramp_down, ramp_up, -scheduled
     reserve_cost = table.not_too_large("reserve_cost", table.non_negative("reserve_cost"))

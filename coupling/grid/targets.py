@@ -18,7 +18,7 @@ from coupling.errors import Faults, listed
 from coupling.files.headings import IN_MW, MAPPING
 from coupling.grid.aspects import Aspect, base_values, spans
 from coupling.grid.data import Grid
-from coupling.labelled import Array, area_key, name_key, plain_name, positions, table_of
+from coupling.labelled import Array, area_key, name_key, or_else, plain_name, positions, table_of
 
 _WHOLE_KIND, _AREA, _BUS, ELEMENT = _RANKS = range(4)
 _INJECTIONS = ("load", "sgen", "gen", "storage", "ext_grid")
@@ -64,7 +64,7 @@ def revised(earlier: Array, later: Array) -> Array:
 
 def most_specific(by_rank: Array) -> Array:
     """(aspect, element), from settings by (rank, aspect, element)."""
-    return reduce(lambda wide, narrow: np.where(np.isnan(narrow), wide, narrow), by_rank)
+    return reduce(lambda wide, narrow: or_else(narrow, wide), by_rank)
 
 
 def _key(name: str) -> str:

@@ -22,7 +22,7 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array, or_else, total_by
 from coupling.model.links import relinked
 from coupling.model.outcome import Outcome
 from coupling.tolerances import NOTICEABLE
@@ -104,7 +104,7 @@ def choices(grid: Grid) -> Choices:
 
 def _switching_mw(min_p_mw: Array, stated_mw: Array, ramp_mw: Array) -> Array:
     """The most that units make next to a start or a stop. It is never below their minimum."""
-    return np.maximum(min_p_mw, np.where(np.isnan(stated_mw), ramp_mw, stated_mw))
+    return np.maximum(min_p_mw, or_else(stated_mw, ramp_mw))
 
 
 def _lowest_output_mw(grid: Grid, units: Array, minutes: Array) -> Array:
@@ -115,7 +115,7 @@ def _lowest_output_mw(grid: Grid, units: Array, minutes: Array) -> Array:
 
 def switches(runs: Array, was_on: Array) -> tuple[Array, Array]:
     """By (period, unit): whether it starts, and whether it stops. A free first state is neither."""
-    before = np.vstack([np.where(np.isnan(was_on), runs[0], was_on) > 0, runs[:-1]])
+    before = np.vstack([or_else(was_on, runs[0]) > 0, runs[:-1]])
     return runs & ~before, before & ~runs
 
 
@@ -217,7 +217,7 @@ def profits(grid: Grid, outcome: Outcome) -> Array:
 
 def hours_on(on_before_h: Array, runs: Array, has_tripped: Array, since_h: Array) -> Array:
     """By unit: `on_before_h` for the period after these. A free state or a trip binds no unit."""
-    hours = np.where(np.isnan(on_before_h), np.where(runs[0], np.inf, -np.inf), on_before_h)
+    hours = or_else(on_before_h, np.where(runs[0], np.inf, -np.inf))
     for is_on, is_tripped, length_h in zip(runs, has_tripped, since_h, strict=True):
         hours = np.where(is_on, hours.clip(0) + length_h, hours.clip(None, 0) - length_h)
         hours[is_tripped] = -np.inf

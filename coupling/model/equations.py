@@ -34,7 +34,7 @@ import xarray as xr
 
 from coupling.grid.pairs import Pairs
 from coupling.grid.view import Labelled
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 
 Linear: TypeAlias = linopy.Variable | linopy.LinearExpression
 Cost: TypeAlias = linopy.LinearExpression | linopy.QuadraticExpression
@@ -90,8 +90,7 @@ def reference_angles(model: linopy.Model, grid: Labelled) -> None:
     """(8): one angle is fixed in each island."""
     reference = grid.plain.reference_angle_rad
     lower, upper = (
-        grid.along("node", np.where(np.isnan(reference), no_limit, reference))
-        for no_limit in (-np.inf, np.inf)
+        grid.along("node", or_else(reference, no_limit)) for no_limit in (-np.inf, np.inf)
     )
     model.add_variables(lower, upper, grid.coords("node"), "angle", scaling=ANGLE_SCALING)
 

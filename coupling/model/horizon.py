@@ -11,7 +11,7 @@ import numpy as np
 from coupling.grid.costs import without_discharge_kinks
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows, unrolled
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array, or_else, total_by
 from coupling.model.commitment import hours_on
 from coupling.model.links import retention, with_links
 from coupling.model.outcome import Outcome
@@ -54,7 +54,7 @@ class State:
 
         A store keeps its energy where a black box doesn't report it.
         """
-        energy_mwh = np.where(np.isnan(energy_mwh), self.energy_mwh, energy_mwh)
+        energy_mwh = or_else(energy_mwh, self.energy_mwh)
         on_h = hours_on(self.on_h + 0 * on[0], on > 0, planned > on, periods.since_h[: len(on)])
         return State(p_mw, energy_mwh, np.where(np.isnan(on[0]), np.nan, on_h))
 
@@ -139,7 +139,7 @@ def store_targets(grids: Sequence[Grid], periods: Periods, before: State) -> tup
     """
     grids = [_starting_from(grids[0], before), *grids[1:]]
     last, first_mwh = grids[-1], np.where(grids[0].ends_free > 0, np.nan, grids[0].initial_e_mwh)
-    wanted_mwh = np.where(np.isnan(last.day_ahead_energy_mwh), first_mwh, last.day_ahead_energy_mwh)
+    wanted_mwh = or_else(last.day_ahead_energy_mwh, first_mwh)
     emptiest_mwh, fullest_mwh = _reachable_mwh(grids, periods, before.catches_up)
     most_mwh = np.maximum(last.day_ahead_energy_mwh, emptiest_mwh)
     return (

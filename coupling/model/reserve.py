@@ -9,7 +9,7 @@ import numpy as np
 
 from coupling.errors import Faults, InputError
 from coupling.grid.data import Grid
-from coupling.labelled import LARGEST, Array, area_key, positions, table_of, total_by
+from coupling.labelled import LARGEST, Array, area_key, or_else, positions, table_of, total_by
 from coupling.model.lost_load import with_lost_load
 from coupling.model.settings import Settings, is_by_area
 from coupling.model.uncertainty import Empirical, Errors, Gaussian, Situation, Uncertainty, factor
@@ -57,7 +57,7 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults, lead_h: float =
     for k, area in enumerate(grid.area):
         nodes, in_area = np.flatnonzero(grid.area_index == k), grid.area_index[error_node] == k
         stated = stated_sigma[in_area]
-        sigmas = np.where(np.isnan(stated), cv[k] * forecast_mw[in_area], stated)
+        sigmas = or_else(stated, cv[k] * forecast_mw[in_area])
         try:
             if (table := tables[id(models[k])]) is None:
                 local_node = np.searchsorted(nodes, error_node[in_area])
@@ -105,7 +105,7 @@ def with_reserve(grid: Grid, settings: Settings, faults: Faults, lead_h: float =
         ramp_down_mw=_reach(grid.ramp_down_mw_per_min, settings.window_min),
         activation_up_mw=activation_mw[0],
         activation_down_mw=activation_mw[1],
-        room_fee=np.where(np.isnan(grid.reserve_cost), options.fee, grid.reserve_cost),
+        room_fee=or_else(grid.reserve_cost, options.fee),
         floor_e_mwh=grid.min_e_mwh,
         reserve=settings.reserve_kind,
         options=options,

@@ -10,7 +10,7 @@ from coupling.coordinator.loop import Agreement
 from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.grid.pairs import NO_PAIRS, Pairs
-from coupling.labelled import Array, positions
+from coupling.labelled import Array, or_else, positions
 from coupling.model.boundary import reference_shift, ties_of
 from coupling.model.cover import COVER_DIMS, Cover
 from coupling.model.duals import limit_duals
@@ -84,7 +84,7 @@ def merge_area_results(
         whole.flow_dual[grid.is_tie] = np.where(ties.susceptance == 0, implied_dual, signed_price)
     else:  # a black box keeps its duals to itself
         known_dual = whole.flow_dual[grid.is_tie]
-        whole.flow_dual[grid.is_tie] = np.where(np.isnan(known_dual), implied_dual, known_dual)
+        whole.flow_dual[grid.is_tie] = or_else(known_dual, implied_dual)
     remove_idle_cycling(grid, whole)
 
     rounds, histories = agreement.rounds, [area.history for area in areas]

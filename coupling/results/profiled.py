@@ -16,7 +16,7 @@ import xarray as xr
 from coupling.grid.aspects import LIMITS
 from coupling.grid.costs import with_discharge_kinks
 from coupling.grid.data import Grid
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 
 #: By word: each variable that is added, with its array of the grid.
 _ADDED = {
@@ -72,8 +72,7 @@ def with_profiled(grid: Grid, period: xr.Dataset) -> Grid:
         saved |= {name: period[name].values for name in ("min_flow_mw", "max_flow_mw")}
         saved |= {"min_rated_mw": -rating_mw, "max_rated_mw": rating_mw}
     columns: dict[str, Any] = {
-        name: np.where(np.isnan(values), getattr(grid, name), values)
-        for name, values in saved.items()
+        name: or_else(values, getattr(grid, name)) for name, values in saved.items()
     }
     profiled = frozenset(word for word in (*_ADDED, *_UNFIXED) if word in words)
     return with_discharge_kinks(replace(grid, **columns, profiled=profiled))

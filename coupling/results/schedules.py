@@ -13,7 +13,7 @@ from coupling.errors import InputError
 from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
-from coupling.labelled import Array, positions
+from coupling.labelled import Array, or_else, positions
 from coupling.model.commitment import plan_ahead
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.relaxation import without_reserve
@@ -94,7 +94,7 @@ def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
     ]
     price = buses.by_node(looked_up("day_ahead_price", grid.bus, np.nan), np.nan)
     if np.isfinite(price).any():
-        price = np.where(np.isnan(price), np.nanmean(price), price)
+        price = or_else(price, np.nanmean(price))
     if set(ds["area"].values.tolist()) == set(grid.area.tolist()):
         cost = looked_up("day_ahead_area_cost", grid.area)
     else:

@@ -18,7 +18,7 @@ import xarray as xr
 
 from coupling.errors import Faults, InputError, listed
 from coupling.files.netcdf import is_pypsa, is_result, using_netcdf
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 
 _SOLVER_NOISE = 1e-4  # in MW or MWh: by so much PyPSA's optimum may miss a capacity's limit
 _MOST_NUMBERS = 200_000_000  # in one attribute of one component, over all snapshots
@@ -110,7 +110,7 @@ class Component:
         if not np.isnan(default):
             is_missing = np.isnan(values).any(axis=0)
             self.refuse(is_missing, attribute, "its series has a gap (NaN)", "Fill that in")
-            values = np.where(np.isnan(values), default, values)
+            values = or_else(values, default)
         return values
 
     def constant(self, attribute: str, default: float = 0.0, where: Array | bool = True) -> Array:

@@ -11,7 +11,7 @@ import pandapower as pp
 
 from coupling.files.pypsa.file import Component, varies
 from coupling.files.pypsa.tables import Rows, Tables, times_capacity
-from coupling.labelled import Array
+from coupling.labelled import Array, or_else
 
 
 def add_storage_units(tables: Tables) -> None:
@@ -95,7 +95,7 @@ def _add_storage_rows(
     net gets the widest range of charge of any snapshot, and the profiles narrow it.
     """
     fixed_mwh, is_cyclic = stores.series(set_name, np.nan), stores.flag(cyclic_name)
-    least, most = (np.where(np.isnan(fixed_mwh), mwh, fixed_mwh) for mwh in energy_mwh)
+    least, most = (or_else(fixed_mwh, mwh) for mwh in energy_mwh)
     rounding = 1e-9 * np.maximum(np.abs(energy_mwh[0]), np.abs(energy_mwh[1]))
     is_crossed = (energy_mwh[0] > energy_mwh[1] + rounding).any(axis=0)
     stores.refuse(is_crossed, "e_min_pu", "it is above e_max_pu", "Lower it")
