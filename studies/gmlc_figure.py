@@ -13,8 +13,8 @@ _FINDING, _NO_FINDING = "#0072b2", "#b8bec6"
 
 def draw(ds: xr.Dataset, path: Path) -> None:
     """A row for each question. Its left panel leaves out the price of lost load."""
-    price = ds.attrs["value_of_lost_load"]
-    columns = {0.0: "fuel and starts", price: rf"with lost load at {price:,.0f} \$/MWh"}
+    in_full = ds.attrs["value_of_lost_load"]
+    columns = {0.0: "fuel and starts", in_full: rf"with lost load at {in_full:,.0f} \$/MWh"}
     figure = plt.figure(figsize=(9, 6), layout="constrained")
     rows = figure.subfigures(len(TITLES), squeeze=False).ravel()
     for row, (question, title) in zip(rows, TITLES.items(), strict=True):

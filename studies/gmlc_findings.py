@@ -57,11 +57,22 @@ def _by_price(ds: xr.Dataset, question: str) -> Table:
 
 def _by_ties(ds: xr.Dataset, question: str) -> Table:
     """Over the days that every capacity has. Their noise is not measured, so nothing is bold."""
-    if cases := [case for case in ds["case"].values.tolist() if case.startswith("ties")]:
-        is_sampled = ds["realised_cost"].sel(case=cases).notnull().any(["case", "design"])
-        yield ["Design", "ties x 1", *cases]
+    if others := [case for case in ds["case"].values.tolist() if case.startswith("ties")]:
+        is_sampled = ds["realised_cost"].sel(case=others).notnull().any(["case", "design"])
+        cases = {case.capitalize(): case for case in others} | {"Ties x 1": "judged"}
+        headings = sorted(cases, key=lambda heading: float(heading.split()[-1]))
+        yield ["Design", *headings]
         for design, more in differences(ds.sel(day=is_sampled), question).items():
-            costs = (more["realised_cost"].sel(case=case) for case in ("judged", *cases))
+            costs = (more["realised_cost"].sel(case=cases[heading]) for heading in headings)
+            yield [design, *(f"{estimate(cost.to_series() / _THOUSAND):.1f}" for cost in costs)]
+
+
+def _by_other_seed(ds: xr.Dataset, question: str) -> Table:
+    """Whether the differences come out again. It is a check on the findings, so nothing is bold."""
+    if "other seed" in ds["case"]:
+        yield ["Design", "Fuel and starts", "Realised cost"]
+        for design, more in differences(ds.sel(case="other seed"), question).items():
+            costs = (cost_at(0.0, more, ds), more["realised_cost"])
             yield [design, *(f"{estimate(cost.to_series() / _THOUSAND):.1f}" for cost in costs)]
 
 
@@ -81,16 +92,16 @@ def _by_rounds(ds: xr.Dataset) -> Table:
 def _reference(ds: xr.Dataset, question: str) -> str:
     """The reference's own figures, from which the tables' differences count."""
     days = ds.drop_vars("tuning_cost", errors="ignore").sel(case="judged")
-    days = days.dropna("day", how="all", subset=["realised_cost"])
     mean = days.sel(design=REFERENCES[question]).mean("day", skipna=False)
-    name = f"{REFERENCES[question]} {mean['setting'].item()}".strip()
+    name = " at ".join(filter(None, [f'"{REFERENCES[question]}"', mean["setting"].item()]))
     hours_short = mean["hours_short"].to_series().items()
     short = ", ".join(f"{100 * hours / 24:.1f} % in area {area}" for area, hours in hours_short)
     hours_not_ok = days["hours_not_ok"].sel(design=ds["question"] == question).sum()
     return (
-        f"The reference is {name}: {mean['realised_cost']:,.0f} $, "
-        f"{mean['lost_load_mwh']:,.1f} MWh lost, "
-        f"{mean['curtailed_mwh']:,.0f} MWh curtailed and {mean['starts']:.1f} starts a day. "
+        f"The reference is {name}. Its mean day costs {mean['realised_cost']:,.0f} $, of which "
+        f"{cost_at(0.0, mean, ds):,.0f} $ are fuel and starts. It has "
+        f"{mean['lost_load_mwh']:,.1f} MWh of lost load, "
+        f"{mean['curtailed_mwh']:,.0f} MWh curtailed and {mean['starts']:.1f} starts. "
         f"Hours in which the error exceeds the required reserve: {short}. "
         f"Hours that failed or did not converge, in all designs: {hours_not_ok:.0f}."
     )
@@ -106,7 +117,7 @@ def _markdown(caption: str, table: Table) -> Iterator[str]:
 
 def report(ds: xr.Dataset) -> Iterator[str]:
     """In Markdown, paragraph by paragraph."""
-    days = ds["realised_cost"].sel(case="judged").notnull().any("design").sum().item()
+    days = ds.sizes["day"]
     yield (
         f"Each figure is a design's daily mean over {days} days, minus that of the reference, "
         "with its 95 % interval. They are in 1,000 $, MWh or starts, and a positive cost means "
@@ -120,7 +131,8 @@ def report(ds: xr.Dataset) -> Iterator[str]:
         for caption, table in (
             (f"What each area saves under {REFERENCES[question]}:", _gains),
             ("The extra cost by the price of lost load:", _by_price),
-            ("The extra cost by the ties' capacity:", _by_ties),
+            ("The extra cost by the ties' capacity, on each week's first day alone:", _by_ties),
+            ("The extra cost with the other seed:", _by_other_seed),
         ):
             yield from _markdown(caption, table(ds, question))
     yield from _markdown("## Rounds in place of the central solve", _by_rounds(ds))

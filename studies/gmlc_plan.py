@@ -63,7 +63,7 @@ BY_ROUNDS = " by rounds"
 
 @dataclass(frozen=True)
 class Plan:
-    """Each date begins a run of days. The samples repeat the first days of a judged run."""
+    """Each date begins a run. Another seed repeats a judged run, and other checks its first day."""
 
     judged: list[pd.Timestamp]
     judged_days: int
@@ -73,7 +73,6 @@ class Plan:
     other_seed: list[pd.Timestamp]
     other_ties: list[pd.Timestamp]
     by_rounds: list[pd.Timestamp]
-    other_seed_days: int = 1
     tie_factors: tuple[float, ...] = (0.5, 2.0)
 
 
@@ -86,7 +85,6 @@ FULL = Plan(
     tuning=[week - pd.Timedelta(days=7) for week in _WEEKS],
     tuning_days={"reserve": 2, "energy": 1},
     other_seed=_WEEKS,
-    other_seed_days=2,
     other_ties=_WEEKS,
     by_rounds=_WEEKS,
 )

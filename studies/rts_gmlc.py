@@ -120,7 +120,7 @@ def _runs(plan: Plan, chosen: dict[str, Choice]) -> Iterator[Run]:
     for day in plan.judged:
         yield replace(one_day("judged", day), days=plan.judged_days, has_control=True)
     for day in plan.other_seed:
-        yield replace(one_day("other seed", day), days=plan.other_seed_days, seed=1)
+        yield replace(one_day("other seed", day), days=plan.judged_days, seed=1)
     for day in plan.other_ties:
         for factor in plan.tie_factors:
             yield replace(one_day(f"ties x {factor:g}", day), tie_factor=factor)

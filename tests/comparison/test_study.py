@@ -76,10 +76,34 @@ def test_a_setting_that_wins_at_the_end_of_its_range_is_tried_beyond(script):
     assert not judged & {run.first + pd.Timedelta(days=k) for run in runs for k in range(run.days)}
 
 
-def test_the_pages_table_of_rounds_is_that_of_the_published_file(script):
-    ds = coupling.load_result(ROOT / "studies" / "rts_gmlc_partial.nc")
-    *_, table = script("gmlc_findings").report(ds)
-    assert "Median day" in table and table in (ROOT / "docs" / "rts-gmlc.md").read_text()
+@pytest.fixture
+def published():
+    return coupling.load_result(ROOT / "studies" / "rts_gmlc.nc")
+
+
+def test_the_published_file_has_every_run_of_the_full_plan(script, published):
+    command = script("rts_gmlc")
+    chosen = {
+        design: command.Choice("", coupling.Variant())
+        for designs in command.CANDIDATES.values()
+        for design in designs
+    }
+    for run in command._runs(command.FULL, chosen):
+        days = pd.date_range(run.first, periods=run.days)
+        figures = published.sel(case=run.case, day=days, design=list(run.designs))
+        assert figures.realised_cost.notnull().all() and not figures.hours_not_ok.any(), run.name
+
+
+def test_the_tables_are_those_of_the_published_file(script, published):
+    tables = "\n\n".join(script("gmlc_findings").report(published))
+    assert (ROOT / "docs" / "rts-gmlc-tables.md").read_text().endswith(f"\n\n{tables}\n")
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/rts-gmlc.md"])
+def test_the_headline_is_that_of_the_published_file(script, published, page):
+    fuel = script("gmlc_differences").cost_at(0.0, published, published).sel(case="judged")
+    own, traded = fuel.sel(design=["Own, coupled", "Traded options"]).mean("day").values
+    assert f"{100 * (1 - traded / own):.1f} %" in (ROOT / page).read_text()
 
 
 @pytest.mark.slow
