@@ -21,7 +21,7 @@ Table = Iterator[list[str]]  # its headings, and then its rows
 
 
 def _cell(difference: xr.DataArray) -> str:
-    """Its mean over the judged days, with its interval. A finding is bold."""
+    """Its mean over the judged days, written as "mean ± interval". A finding is bold."""
     found = judged(difference)
     return f"**{found:.1f}**" if found.is_finding else f"{found:.1f}"
 
@@ -121,21 +121,28 @@ def report(ds: xr.Dataset) -> Iterator[str]:
     yield (
         f"Each figure is a design's daily mean over {days} days, minus that of the reference, "
         "with its 95 % interval. They are in 1,000 $, MWh or starts, and a positive cost means "
-        "that the design is dearer. Bold exceeds both the interval's half-width and the noise."
+        "that the design is dearer. Bold exceeds both the interval's half-width and that figure's "
+        "own noise. The checks by ties, seed and rounds have no noise measured, and are never bold."
     )
     for question, title in TITLES.items():
         yield f"## {title}"
         yield from _markdown(_reference(ds, question), _results(ds, question))
         if question == "energy":
-            yield from _markdown("The extra cost before real time:", _stages(ds, question))
+            caption = "The extra cost after intraday trade and redispatch, before real time:"
+            yield from _markdown(caption, _stages(ds, question))
         for caption, table in (
             (f"What each area saves under {REFERENCES[question]}:", _gains),
-            ("The extra cost by the price of lost load:", _by_price),
-            ("The extra cost by the ties' capacity, on each week's first day alone:", _by_ties),
+            ("The extra cost by the price of lost load. At 0, it is fuel and starts:", _by_price),
+            ("The extra realised cost by the ties' capacity, on each week's first day:", _by_ties),
             ("The extra cost with the other seed:", _by_other_seed),
         ):
             yield from _markdown(caption, table(ds, question))
-    yield from _markdown("## Rounds in place of the central solve", _by_rounds(ds))
+    caption = (
+        "## Rounds in place of the central solve\n\n"
+        "The realised cost by rounds, less that of the central solve, on each week's first day. "
+        "The percentages are of a single day's cost."
+    )
+    yield from _markdown(caption, _by_rounds(ds))
 
 
 def present(path: Path) -> None:

@@ -101,9 +101,11 @@ def test_the_tables_are_those_of_the_published_file(script, published):
 
 @pytest.mark.parametrize("page", ["README.md", "docs/rts-gmlc.md"])
 def test_the_headline_is_that_of_the_published_file(script, published, page):
-    fuel = script("gmlc_differences").cost_at(0.0, published, published).sel(case="judged")
-    own, traded = fuel.sel(design=["Own, coupled", "Traded options"]).mean("day").values
-    assert f"{100 * (1 - traded / own):.1f} %" in (ROOT / page).read_text()
+    differences = script("gmlc_differences")
+    fuel = differences.cost_at(0.0, published, published)
+    own, traded = (fuel.sel(design=name) for name in ("Own, coupled", "Traded options"))
+    saving = differences.judged(100 * (own - traded) / own.sel(case="judged").mean().item())
+    assert saving.is_finding and f"{saving:.1f} %" in (ROOT / page).read_text()
 
 
 @pytest.mark.slow
