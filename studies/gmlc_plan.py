@@ -8,7 +8,7 @@ from coupling import CTS, NTC, FlowBased, Gaussian, Options, Variant
 
 OWN_ROOM = Options(trade=False)
 TIME_LIMIT_S = 600.0  # of each search for a commitment
-#: By a run's first day. In this windy week, some rivals' redispatch stalls short of its gap.
+#: By a run's first day. In this windy week, several searches stall short of their gap.
 SHORTER_LIMITS_S = {pd.Timestamp("2020-12-14"): 120.0}
 
 
@@ -63,7 +63,7 @@ BY_ROUNDS = " by rounds"
 
 @dataclass(frozen=True)
 class Plan:
-    """Each date begins a run. Another seed repeats a judged run, and other checks its first day."""
+    """Each date begins a run. The other seed repeats a judged run; ties and rounds take a day."""
 
     judged: list[pd.Timestamp]
     judged_days: int
