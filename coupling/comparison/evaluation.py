@@ -88,6 +88,7 @@ class Evaluator:
         area_cost = (
             _by_period(grid, cost_without_penalty(grid, final)) / hours + self._markup * moved
         )
+        market_cost = _by_period(grid, cost_without_penalty(grid, market)) / hours
         from_price, to_price = market.price[grid.tie_nodes]
         spread = ties.shares[1] * to_price - ties.shares[0] * from_price
         rent = _by_period(grid, spread * market.flow_mw[grid.is_tie]) / hours
@@ -95,7 +96,7 @@ class Evaluator:
         return {
             "cost": area_cost.sum(axis=1),
             "area_cost": area_cost,
-            "market_cost": (_by_period(grid, market.cost) / hours).sum(axis=1),
+            "market_cost": market_cost.sum(axis=1),
             "export_mw": _by_period(grid, grid.exports_mw(scheduled_flow)),
             "final_export_mw": _by_period(grid, grid.exports_mw(final.flow_mw)),
             "zonal_price": _demand_weighted(grid, market.price) / hours,

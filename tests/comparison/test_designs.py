@@ -8,7 +8,7 @@ import xarray as xr
 from checks import unchanged
 from grids import add_gen, add_lines, buses, random_net, two_bus
 from matplotlib.figure import Figure
-from rooms import needing
+from rooms import needing, pool
 
 import coupling
 from coupling import CTS, NTC, FlowBased
@@ -122,6 +122,16 @@ def test_exports_give_way_before_a_call_is_left_unmet(design, value_of_lost_load
     ds = coupling.compare(needing(net, 40, 0), design, **settings)
     np.testing.assert_allclose(ds.final_export_mw.sel(area="A"), 160, atol=1e-3)
     np.testing.assert_allclose(ds.cost, 260 * 10 + 140 * 50, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::coupling.CouplingWarning")
+def test_a_market_cost_leaves_out_the_penalty_of_unmet_calls_as_the_cost_does():
+    """The units have 45 MW of room, and the areas need 50."""
+    net = pool(a={"ramp_mw_per_min": 1.0}, b={"ramp_mw_per_min": 2.0})
+    ds = coupling.compare(net, reserve="options", value_of_lost_load=1000)
+    np.testing.assert_allclose(ds.market_cost, ds.cost, rtol=1e-4)
+    assert float(ds.cost.sel(design="central")) == pytest.approx(170 * 10 + 30 * 50, rel=1e-5)
+    assert float(ds.attainable_gain) == pytest.approx(0, abs=0.1)
 
 
 def test_a_markup_limits_joint_redispatch():
