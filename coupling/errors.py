@@ -78,7 +78,7 @@ class ResultWarning(CouplingWarning):
 
 
 class NotConvergedWarning(CouplingWarning):
-    """A mechanism reached `max_rounds` before its stop rule was met."""
+    """The rounds ended before their stop rule was met: at `max_rounds`, or on a silent operator."""
 
 
 def warn(message: str, kind: type[CouplingWarning] = CouplingWarning) -> None:

@@ -64,7 +64,8 @@ def audit(
     within ten times that. The verdicts are `is_equilibrium`, `is_efficient` and `passed`.
 
     Prices are not always unique. `price_range_low` and `price_range_high` give, for each area, the
-    range of its demand-weighted price over all sets of prices that are optimal.
+    range of its demand-weighted price over all sets of prices that are optimal. They are NaN for
+    linked periods with over 5,000 buses in all.
 
     Where units are committed, `broken_commitment_rules` counts the breaches of their rules. All
     else is checked with the commitment as it stands. So the audit can't prove that no other

@@ -64,9 +64,9 @@ def stress_test(
     area's demand with its supply less exports. "network" also respects every branch limit: units
     may fall from their schedule but not rise above it, and each area's net export is held.
 
-    With options, `balancing` or an `outage_rate`, each draw is balanced as in real time instead.
-    There is then only the scope "network", and the result gains `lost_load_probability` and
-    `expected_cost`, with their intervals.
+    If the result has options or had `actual`, or with `balancing` or an `outage_rate`, each draw is
+    balanced as in real time instead. There is then only the scope "network", and the result gains
+    `lost_load_probability` and `expected_cost`, with their intervals.
 
     Of a series or a sweep, each market is tested by itself, on the same draws.
 

@@ -94,7 +94,7 @@ def run_series(
         wait_s: How long to wait while that cluster has no workers.
         checkpoint: A folder to save finished batches in, and to resume from.
         progress: Whether to show a progress bar with the time left.
-        settings: Those of `couple`; `mechanism` may also be "central".
+        settings: Those of `couple` but `message_log`. `mechanism` may also be "central".
     """
     forecasts = Forecasts(
         profiles=profiles,

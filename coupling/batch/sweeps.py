@@ -60,9 +60,10 @@ def sweep(
 ) -> xr.Dataset:
     """Clear and settle the net under each combination of the settings that are given as lists.
 
-    The settings are those of `couple`, and `mechanism` may also be "central". Each list becomes a
-    dim of the dataset. A point that is infeasible or doesn't converge has that as its `status`,
-    with a `reason`, and the rest go on. To sweep `contingencies`, give `[None, "all"]` or lists.
+    The settings are those of `couple` for one period, so without tables, `balancing` or
+    `message_log`. `mechanism` may also be "central". Each list becomes a dim of the dataset. A
+    point that is infeasible or doesn't converge has that as its `status`, with a `reason`, and the
+    rest go on. To sweep `contingencies`, give `[None, "all"]` or lists.
 
     Args:
         net: One net, or a list or a mapping of several, which become the dim `net`. To couple

@@ -109,7 +109,7 @@ def add_profiles(parser: argparse.ArgumentParser, description: str) -> argparse.
         "--profiles",
         metavar="FILE",
         help="a CSV or xlsx table of times, with factors or MW in columns such as 'load', 'load@A' "
-        "or 'sgen:3 MW' (default: a PyPSA network's own)",
+        "or 'sgen:3 MW', or a PyPSA file (default: a PyPSA network's own)",
     )
     group.add_argument(
         "--from",

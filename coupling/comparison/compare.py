@@ -84,17 +84,20 @@ def compare(
         designs: Any of "no_trade", "ntc", "flow_based", "cts", "coupled" and "central" (by default
             all), or an `NTC`, `FlowBased` or `CTS` with options. A `Variant` gives one its own
             reserve or balancing. A mapping gives your own labels.
-        redispatch: "domestic" holds the exports that a market set, and "joint" leaves them free.
+        redispatch: "domestic" holds the exports that a market set, and moves them only as far as
+            it must (`countertrade_mw`). "joint" leaves them free.
         markup: What each MW that a unit moves in redispatch costs more, per hour.
         actual: A table like `profiles` of what really happened, on which each design is judged too.
-            With the setting `balancing` that is done in real time, and without it by redispatch.
+            That is done in real time if the settings or any `Variant` give a `balancing`, and else
+            by redispatch.
         own_day_ahead: Whether "ntc", "flow_based" and "cts" clear the day-ahead market in their
             own way too, followed by redispatch.
         control: Whether each design is also run with no change of the forecast. That gives
             `control_cost`: a difference that shows there is not due to intraday trade.
         horizon: The rows of an intraday market. By default a day's; 1 is separate hours.
         step: As in `run_series`, like `carry`, `client`, `wait_s`, `checkpoint` and `progress`.
-        settings: Those of `couple`, with `profiles` and `update`.
+        settings: Those of `couple`, with `profiles` and `update`, but no `markets` or
+            `message_log`.
     """
     forecasts = Forecasts(
         actual=actual,

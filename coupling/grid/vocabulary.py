@@ -45,7 +45,9 @@ _NOT_COMMITTABLE = Read("committable", "It must not be true.", True)
 _FLEXIBLE = [
     *_AT_A_BUS,
     Read(
-        "controllable", "If true, it is a unit, whose power the market chooses. Else it is fixed."
+        "controllable",
+        "If true, it is a unit, whose power the market chooses. Else its power is fixed. "
+        "Where it is missing, only a gen is controllable.",
     ),
     Read(
         "p_mw scaling", 'Their product is its fixed power, or its schedule for `day_ahead="net"`.'
@@ -55,7 +57,11 @@ _FLEXIBLE = [
 ]
 _SIGMA = Read("sigma_mw", "The standard deviation of its forecast error, in place of `cv`.", True)
 _OF_PLANTS = [
-    Read("type", "A unit whose type is wind or PV has a forecast error. It can be curtailed."),
+    Read(
+        "type",
+        "A unit has a forecast error, and can be curtailed, if this is WP, WT or PV, "
+        'or has "wind", "solar" or "photovolt" in it.',
+    ),
     _SIGMA._replace(meaning=f"{_SIGMA.meaning} A unit's is that of its `max_p_mw`."),
 ]
 _LOADING = Read("max_loading_percent", "Its limit, as a share of its rating. 0 or missing is none.")
@@ -204,7 +210,9 @@ READ: dict[str, list[Read]] = {
         Read("p_mw", "Its sign gives the link's one direction: above 0 is from its from-bus."),
         Read("max_p_mw", "Its limit."),
         Read(
-            "min_p_mw", "With `max_p_mw`, a signed range. Across zero, it can have no loss.", True
+            "min_p_mw",
+            "With `max_p_mw`, a signed range. Across zero, it can have no `loss_percent`.",
+            True,
         ),
         Read("loss_percent loss_mw", "Its losses."),
         Read(

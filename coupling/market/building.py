@@ -46,7 +46,8 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
 
     Its variables `p` and `flow` lie along `unit` and `branch`, labelled as in a result. Its
     objective leaves out the costs' constant terms. With `profiles` all have the dim `time` too,
-    and the objective is the cost of all periods together.
+    and the objective is the cost of all periods together. It takes no options as `reserve`, and no
+    `actual` or `balancing`.
     """
     if options.actual is not None or options.balancing:
         raise InputError("The model is that of the intraday market. Drop actual and balancing.")

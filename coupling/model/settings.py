@@ -97,10 +97,10 @@ class Settings:
     reserve: str | Options = field(
         default="aggregate",
         metadata=about(
-            'How reserve is held. "options", or an `Options`, holds room up and down that the '
-            'areas share. The others schedule it as energy. "aggregate" covers each area\'s total '
-            'error. "deliverable" also leaves room on the grid to carry it to the loads. '
-            '"as_printed" keeps the paper\'s inequalities, and lets an area dump power.',
+            'How reserve is held. "options" (in Python also an `Options`) holds room up and down '
+            'that the areas share. The others schedule it as energy. "aggregate" covers each '
+            'area\'s total error. "deliverable" also leaves room on the grid to carry it to the '
+            'loads. "as_printed" keeps the paper\'s inequalities, and lets an area dump power.',
             choices=("aggregate", "deliverable", "as_printed", OPTIONS),
         ),
     )
@@ -108,7 +108,8 @@ class Settings:
         default=None,
         metadata=about(
             'How `actual` is met. With "coupled" the areas help each other, and with "domestic" '
-            'each keeps its scheduled export. By default "coupled", except in `compare`.',
+            'each keeps its scheduled export. By default "coupled". But `compare` and `coordinate` '
+            "have a real-time stage only if it is given.",
             choices=BALANCING,
         ),
     )

@@ -15,7 +15,7 @@ class Commitment:
 
     Args:
         gap: The search stops once its cost is proved to be within this share of the best.
-        time_limit_s: After this long it stops with the best schedule so far, and warns.
+        time_limit_s: After this long it stops as soon as it has a schedule, and warns.
         look_ahead_h: In a series, how many hours of the next day a day-ahead market looks at.
         seed: Of the search's random choices. Another may find other units within the same gap.
     """

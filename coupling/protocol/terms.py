@@ -39,7 +39,8 @@ class Terms:
 
 @dataclass(frozen=True)
 class Answer:
-    """An area's optimum. Only `boundary`, `cost` and the prices at tie ends ever leave the area.
+    """An area's optimum. Only `boundary`, `cost` and the prices at tie ends leave the area,
+    and under the mechanism `offers` also `links` and their limits.
 
     `cost` is the area's own cost per hour, without the terms. `price` is the marginal cost of
     demand at each of its nodes. `p_mw` and `reliability_price` are only reported, and optional.

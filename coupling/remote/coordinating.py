@@ -60,7 +60,8 @@ def coordinate(folder: str | os.PathLike[str], options: Coordinating) -> xr.Data
 
     It serves HTTPS meanwhile. The result has the ties, their prices, the payments and the
     certificate. A run that was broken off is taken up again by the same call. If an operator falls
-    silent, the result is the best schedule agreed so far, with `converged` false and a warning.
+    silent, the result is the best schedule agreed so far, which may be the day-ahead one. It then
+    has a warning and no payments, and `converged` is false unless the intraday market had closed.
 
     Raises:
         InputError: The nets don't fit together, or an operator can't take part.

@@ -57,8 +57,8 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     Options add "calls" and "calls on ties".
     Each heading has its unit. A series or a sweep has a row for each market and element. What
     holds for a whole run, such as `total_cost`, stands in its first period alone. With a `path`
-    the tables are also written: as a workbook if it ends in `.xlsx`, and else as CSV files
-    in that folder.
+    the tables are also written: as a workbook if it ends in `.xlsx`, or as CSV files if it is a
+    folder or has no extension.
     """
     require(ds, (), "export")
     if "area" not in ds.dims or "schema_version" not in ds.attrs:

@@ -79,13 +79,13 @@ COORDINATES = _specs(
 OUTCOME = _specs(
     {
         "cost": ("", MONEY, "cost, with constant terms and unserved load"),
-        "area_cost": ("area", MONEY, "generation cost of the area"),
+        "area_cost": ("area", MONEY, "the area's part of cost"),
         "p_mw": ("unit", MW, "injection"),
         "unserved_mw": ("bus", MW, "load that goes unserved; of fused buses, at the first"),
         "interface_flow_mw": ("interface", MW, "signed sum of its branches' flows"),
         "tie_flow_mw": ("tie", MW, "flow on the tie, from-bus to to-bus"),
         "flow_mw": ("branch", MW, "flow on the branch, from-bus to to-bus"),
-        "loading_percent": ("branch", "%", "flow as a share of the branch's rating"),
+        "loading_percent": ("branch", "%", "flow as a share of the branch's limit"),
         "reserve_overload_mw": (
             "branch",
             MW,
@@ -137,8 +137,8 @@ RUN = _specs(
         "rounds": ("", PURE, "exchanges of messages"),
         "day_ahead_rounds": ("", PURE, "rounds of a coupled day-ahead market, or else 0"),
         "mismatch_mw": ("", MW, "largest disagreement on a tie"),
-        "lower_bound": ("", MONEY, "proved lower bound on the optimal cost; -inf if none"),
-        "gap": ("", PURE, "certified gap: (cost - lower_bound) / abs(cost)"),
+        "lower_bound": ("", MONEY, "proved lower bound on cost, with any penalty; -inf if none"),
+        "gap": ("", PURE, "certified gap: cost with any penalty, less lower_bound, as its share"),
         "local_solves": ("", PURE, "problems solved by all areas"),
         "bytes_exchanged": ("", "byte", "numbers disclosed by all areas, at 8 bytes each"),
         "round_cost": ("round", MONEY, "cost after the round"),
@@ -162,10 +162,10 @@ INPUT = _specs(
         "ramp_up_mw": ("unit", MW, "greatest rise within the window"),
         "ramp_down_mw": ("unit", MW, "greatest fall within the window"),
         "unit_cost_at_midrange": ("unit", MONEY, "cost halfway between the unit's limits"),
-        "limit_mw": ("branch", MW, "rating of the branch"),
-        "tie_limit_mw": ("tie", MW, "rating of the tie"),
-        "min_flow_mw": ("branch", MW, "least flow, by the rating and the angle limits"),
-        "max_flow_mw": ("branch", MW, "greatest flow, by the rating and the angle limits"),
+        "limit_mw": ("branch", MW, "limit of the branch: max_loading_percent of its rating"),
+        "tie_limit_mw": ("tie", MW, "limit of the tie"),
+        "min_flow_mw": ("branch", MW, "least flow, by limit_mw and the angle limits"),
+        "max_flow_mw": ("branch", MW, "greatest flow, by limit_mw and the angle limits"),
         "min_interface_mw": ("interface", MW, "lower limit of the interface"),
         "max_interface_mw": ("interface", MW, "upper limit of the interface"),
         "susceptance": ("branch", "MW/rad", "susceptance; 0 for a DC link, inf for no reactance"),
@@ -186,8 +186,8 @@ INPUT = _specs(
 
 SETTLEMENT = _specs(
     {
-        "cost_with_trade": ("area", MONEY, "generation cost with intraday trade"),
-        "cost_without_trade": ("area", MONEY, "generation cost on the day-ahead boundary"),
+        "cost_with_trade": ("area", MONEY, "cost with intraday trade, and any penalty"),
+        "cost_without_trade": ("area", MONEY, "cost on the day-ahead boundary, and any penalty"),
         "payment": ("area", MONEY, "received for the intraday change of the boundary"),
         "congestion_rent": ("area", MONEY, "half of flow times price spread, over its ties"),
         "traded_congestion_rent": ("area", MONEY, "the rent on the intraday change; in payment"),

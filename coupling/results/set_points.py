@@ -40,11 +40,11 @@ def write_set_points(
 ) -> None:
     """Set the net's `p_mw` to a dispatch of this result that balances the mean demand.
 
-    A schedule holds each area's reserve too. So its units are first backed down, the dearest first,
-    with every branch within its limit and each area's export as scheduled. A store stays within its
-    charge, and in linked periods keeps to its schedule if it can. The loads get the demand that is
-    served, and a power flow's slack is left with the losses. Pass `constraints` again if the run
-    had them. `time` names one period of several.
+    A schedule holds each area's reserve too, unless that is held as options. So its units are first
+    backed down, the dearest first, with every branch within its limit and each area's export as
+    scheduled. A store stays within its charge, and in linked periods keeps to its schedule if it
+    can. The loads get the demand that is served, and a power flow's slack is left with the losses.
+    Pass `constraints` again if the run had them. `time` names one period of several.
     """
     refuse_separate_nets(net, "write_set_points")
     result = under_constraints(restore(net, at_time(ds, time), "write_set_points"), constraints)

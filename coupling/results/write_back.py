@@ -36,10 +36,10 @@ _BRANCH_ENDS = {
 def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> None:
     """Replace all of the net's result tables, and `res_cost`, with this result.
 
-    Loads show their mean demand and units their schedule,
-    so the units' total exceeds the loads' by the reserve; `res_bus.reserve_mw` shows where the
-    flows put it. A dataset from another net is refused, and the net then stays as it was.
-    Where units are committed, the column `on` of `res_gen` is 1 for each that runs, and else 0.
+    Loads show their mean demand and units their schedule. Where reserve is scheduled as energy, the
+    units' total exceeds the loads' by it, and `res_bus.reserve_mw` shows where the flows put it. A
+    dataset from another net is refused, and the net then stays as it was. Where units are
+    committed, the column `on` of `res_gen` is 1 for each that runs, and else 0.
 
     A net holds one period. So of a result along `time`, name one, or pick it first.
     """

@@ -46,7 +46,9 @@ _VARIABLES = {
     "REAL_TIME": (
         "Real time",
         "These are there with [`actual`](real-time.md). Each is a mean over a period's steps, "
-        "unless it says otherwise.",
+        "unless it says otherwise. Such a result also has `realised_cost`, "
+        "`realised_unserved_mw` and `curtailed_mw`, which are listed under "
+        "[From compare](#from-compare).",
     ),
     "BALANCED_DRAWS": (
         "Balanced draws",
@@ -61,8 +63,8 @@ _VARIABLES = {
     "LINKS": (
         "Linked periods",
         "What describes the rounds or the audit as a whole has no `time`, and its money is a mean "
-        "per hour. A series in rolling windows has no totals. Each window's rounds, solves and "
-        "bytes stand at its first period.",
+        "per hour. A series in rolling windows has none of these totals. Each window's rounds, "
+        "solves and bytes stand at its first period.",
     ),
     "COMMITMENT": (
         "Commitment",
@@ -72,8 +74,8 @@ _VARIABLES = {
     ),
     "SECURITY": (
         "Security",
-        "These are there with [contingencies](security.md). `screen` gives those that need no "
-        "prices.",
+        "These are there with [contingencies](security.md). `screen` gives all but "
+        "`security_cost` and `screenings`.",
     ),
     "PAIRS": ("Outages that bind", ""),
     "COMPARISON": (
