@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 from gmlc_differences import TITLES, cost_at, differences, judged
 from gmlc_figure import draw
@@ -24,6 +25,11 @@ def _cell(difference: xr.DataArray) -> str:
     """Its mean over the judged days, written as "mean ± interval". A finding is bold."""
     found = judged(difference)
     return f"**{found:.1f}**" if found.is_finding else f"{found:.1f}"
+
+
+def _check_cell(cost_by_day: pd.Series) -> str:
+    """Its mean with its interval, in thousands. A check has no noise, so it is never bold."""
+    return f"{estimate(cost_by_day / _THOUSAND):.1f}"
 
 
 def _results(ds: xr.Dataset, question: str) -> Table:
@@ -56,7 +62,7 @@ def _by_price(ds: xr.Dataset, question: str) -> Table:
 
 
 def _by_ties(ds: xr.Dataset, question: str) -> Table:
-    """Over the days that every capacity has. Their noise is not measured, so nothing is bold."""
+    """Over the days that every capacity has."""
     if others := [case for case in ds["case"].values.tolist() if case.startswith("ties")]:
         is_sampled = ds["realised_cost"].sel(case=others).notnull().any(["case", "design"])
         cases = {case.capitalize(): case for case in others} | {"Ties x 1": "judged"}
@@ -64,16 +70,16 @@ def _by_ties(ds: xr.Dataset, question: str) -> Table:
         yield ["Design", *headings]
         for design, more in differences(ds.sel(day=is_sampled), question).items():
             costs = (more["realised_cost"].sel(case=cases[heading]) for heading in headings)
-            yield [design, *(f"{estimate(cost.to_series() / _THOUSAND):.1f}" for cost in costs)]
+            yield [design, *(_check_cell(cost.to_series()) for cost in costs)]
 
 
 def _by_other_seed(ds: xr.Dataset, question: str) -> Table:
-    """Whether the differences come out again. It is a check on the findings, so nothing is bold."""
+    """Whether the differences come out again."""
     if "other seed" in ds["case"]:
         yield ["Design", "Fuel and starts", "Realised cost"]
         for design, more in differences(ds.sel(case="other seed"), question).items():
             costs = (cost_at(0.0, more, ds), more["realised_cost"])
-            yield [design, *(f"{estimate(cost.to_series() / _THOUSAND):.1f}" for cost in costs)]
+            yield [design, *(_check_cell(cost.to_series()) for cost in costs)]
 
 
 def _by_rounds(ds: xr.Dataset) -> Table:
@@ -85,7 +91,7 @@ def _by_rounds(ds: xr.Dataset) -> Table:
             central = costs.sel(design=design).to_series()
             more = (costs.sel(design=design + BY_ROUNDS).to_series() - central).dropna()
             percent = (100 * more / central).agg(["median", "min", "max"])
-            mean = f"{estimate(more / _THOUSAND):.1f}"
+            mean = _check_cell(more)
             yield [design, str(len(more)), mean, *(f"{share:+z.2f} %" for share in percent)]
 
 

@@ -125,7 +125,7 @@ class Component:
         name = _CAPACITY.get(self.name, "p_nom")
         is_extendable, least = self.flag(f"{name}_extendable"), self.static(f"{name}_min")
         settled = np.where(least == self.static(f"{name}_max", np.inf), least, np.nan)
-        settled = np.where(np.isnan(stated := self.static(f"{name}_set", np.nan)), settled, stated)
+        settled = or_else(self.static(f"{name}_set", np.nan), settled)
         if _is_solved(self._ds):
             settled = self._optimum(name, is_extendable)
         self.refuse(
