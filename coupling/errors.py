@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from coupling.progress import set_aside
+
 
 class CouplingError(Exception):
     """The base of every error that this package raises."""
@@ -89,7 +91,8 @@ def warn(message: str, kind: type[CouplingWarning] = CouplingWarning) -> None:
         if package not in (__package__, "contextlib"):
             break
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, kind, stacklevel=level)
+    with set_aside():
+        warnings.warn(message, kind, stacklevel=level)
 
 
 class Faults:

@@ -13,3 +13,8 @@ NEGLIGIBLE = 1e-6
 AGREEMENT = 1e-5
 #: The least that a warning or an error tells a user of.
 NOTICEABLE = 1e-4
+
+
+def costs_no_more(cost: float, other: float, least_scale: float) -> bool:
+    """Whether a cost is within the accuracy of a cleared market of another, or below it."""
+    return cost - other <= NEGLIGIBLE * max(abs(other), least_scale)

@@ -109,7 +109,7 @@ def _coordinate(folder: Path, listen: str) -> tuple[xr.Dataset, float]:
 
 
 def _join(invitation: Path, net: pp.pandapowerNet, settings: dict[str, Any]) -> xr.Dataset:
-    return coupling.join(invitation, net, **settings)
+    return coupling.join(invitation, net, disclose="link-rows", **settings)
 
 
 def _rows(label: str, net: pp.pandapowerNet, **settings: Any) -> Iterator[Row]:

@@ -194,7 +194,7 @@ def series(_: argparse.Namespace) -> Iterator[Row]:
 
     def run(repeats: int, client: Client | None = None) -> float:
         hours = pd.DataFrame({"load": np.tile(two_days, repeats)})
-        return timed(lambda: coupling.run_series(net, hours, client=client), 1)[0]
+        return timed(lambda: coupling.run_series(net, hours, horizon=1, client=client), 1)[0]
 
     def lone(factor: float) -> float:
         scaled = copy.deepcopy(net)

@@ -71,7 +71,7 @@ def days(options: argparse.Namespace) -> Iterator[Row]:
 
     (central, best), (seconds, ds) = run(coupling.clear_centrally), run(coupling.couple)
     plain = coupling.load_network("rts96-uneven")
-    hours, _ = timed(lambda: coupling.run_series(as_new(plain), DAY, cv=0.04), 3)
+    hours, _ = timed(lambda: coupling.run_series(as_new(plain), DAY, horizon=1, cv=0.04), 3)
     peer = np.minimum(options.peer.seconds(net, best, _PATIENCE_S), _PATIENCE_S)
     bound = ", at most" * bool(peer == _PATIENCE_S)
     yield "reference day: rounds", int(ds.rounds), 10

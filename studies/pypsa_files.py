@@ -77,5 +77,5 @@ def pypsa_files(options: argparse.Namespace) -> Iterator[Row]:
         answers = _ask_pypsa(options, "random", folder, count)
         decided = [answer for answer in answers if answer["condition"] in ("optimal", "infeasible")]
         errors = [_cost_error(answer["file"], answer["cost"]) for answer in decided]
-    yield f"random networks: those of {count} that PyPSA solves", len(decided), np.nan
+    yield f"random networks: those of {count} that PyPSA solves one way", len(decided), np.nan
     yield "random networks: largest error of the cost", max(errors), 1e-6

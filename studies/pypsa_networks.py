@@ -40,6 +40,8 @@ class RandomNetwork:
         self.add_generators()
         self.add_storage_units()
         self.add_stores()
+        self.add_first_outputs()
+        self.add_caps()
 
     def chance(self, probability: float) -> bool:
         return bool(self.random.random() < probability)
@@ -131,6 +133,8 @@ class RandomNetwork:
         n = self.n
         for bus in self.buses:  # PyPSA-Eur once counted the load that is shed in kW
             scale = self.random.choice([1.0, 1e-3])
+            if self.is_quadratic:  # HiGHS then adds a small square to each cost, which kW magnify
+                scale = 1.0
             dear = {"marginal_cost": 500 * scale, "p_nom": 300 / scale, "sign": scale}
             n.add("Generator", f"{bus} shed", bus=bus, **dear)
         for k in range(self.random.integers(2, 5)):
@@ -212,6 +216,29 @@ class RandomNetwork:
                 bus = tank
             n.add("Store", f"store {k}", bus=bus, e_nom=self.number(80, 300), **more)
 
+    def add_first_outputs(self) -> None:
+        plants = self.n.generators
+        for name in plants.index[plants.index.str.startswith("plant")]:
+            if self.chance(0.5):
+                plants.loc[name, "p_init"] = self.number(0.4, 0.7) * plants.at[name, "p_nom"]
+
+    def add_caps(self) -> None:
+        """Each allows a part of what the plants could give."""
+        n, plants = self.n, self.n.generators
+        n.add("Carrier", ["coal", "gas"], co2_emissions=[0.34, 0.2])
+        names = plants.index[plants.index.str.startswith("plant") & plants.active]
+        plants.loc[names, "carrier"] = self.random.choice(["coal", "gas"], len(names))
+        plants.loc[names, "efficiency"] = self.random.uniform(0.3, 0.6, len(names))
+        mwh = plants.loc[names, "p_nom"] * n.snapshot_weightings["generators"].sum()
+        if self.chance(0.4):
+            n.add("GlobalConstraint", "CO2", sense="<=", constant=self.number(0.1, 0.3) * mwh.sum())
+        if self.chance(0.2):
+            of_gas = {"type": "operational_limit", "carrier_attribute": "gas"}
+            most = self.number(0.2, 0.5) * mwh[plants.loc[names, "carrier"] == "gas"].sum()
+            n.add("GlobalConstraint", "gas", sense="<=", constant=most, **of_gas)
+        if self.chance(0.2):
+            plants.loc[names[0], "e_sum_max"] = self.number(0.2, 0.5) * mwh.iloc[0]
+
     def expanded(self) -> pypsa.Network:
         """The network, in some seeds with capacities that PyPSA has optimised."""
         n = self.n
@@ -237,7 +264,10 @@ def solved(n: pypsa.Network, snapshots: Any = None) -> dict[str, Any]:
         snapshots, solver_name="highs", mip_rel_gap=0.0, time_limit=TIME_LIMIT_S, **quiet
     )
     cost = float(n.objective) if condition == "optimal" else None
-    return {"cost": cost, "condition": condition, "seconds": time.perf_counter() - began}
+    seconds, stores = time.perf_counter() - began, n.storage_units_t
+    if cost is not None and (stores.p_store.clip(upper=stores.p_dispatch) > 1e-6).any(axis=None):
+        condition = "runs a store both ways"  # which we don't, so its cost is only a bound
+    return {"cost": cost, "condition": condition, "seconds": seconds}
 
 
 def as_saved(path: Path) -> pypsa.Network:

@@ -16,11 +16,15 @@ def free_url():
 
 
 class Apart:
-    """Each of `coordinate` and `join` starts a party, and gives the future of its result."""
+    """Each of `coordinate` and `join` starts a party, and gives the future of its result.
+
+    Operators disclose all, so that the mechanism is that of `couple`, unless `own` is changed.
+    """
 
     def __init__(self, folder, nets, url=None, **inviting):
         self.folder, self.nets, self.url = folder / "market", nets, url or free_url()
         self.invitations = coupling.invite(nets, self.folder, url=self.url, **inviting)
+        self.own = {"wait_s": PATIENCE_S, "disclose": "link-rows,outages,commitment"}
         self.pool = ThreadPoolExecutor(2 * len(nets) + 4)
 
     def coordinate(self, **keywords):
@@ -29,7 +33,7 @@ class Apart:
 
     def join(self, area, net=None, invitation=None, **keywords):
         invitation = invitation or self.invitations[str(area)]
-        keywords = {"wait_s": PATIENCE_S} | keywords
+        keywords = self.own | keywords
         return self.pool.submit(coupling.join, invitation, net or self.nets[area], **keywords)
 
     def start(self, own=None, of_all=None, **common):

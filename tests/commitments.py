@@ -180,3 +180,47 @@ def least_cost(case):
         if ((least_mw <= load_mw) & (load_mw <= most_mw)).all():
             best = min(best, cost_of(case, on))
     return best
+
+
+def wider_case(seed):
+    """A net and its profiles: more periods and units, stores in any area, and prices from -20."""
+    random = np.random.default_rng([seed, 1])
+    buses, periods, count = random.integers(2, 4), random.integers(3, 9), random.integers(2, 6)
+
+    def maybe(value):
+        return value if random.random() < 0.6 else np.nan
+
+    units = []
+    for size in random.uniform(80, 250, count):
+        unit = {
+            "bus": random.integers(buses),
+            "price": random.uniform(10, 45),
+            "idle": random.choice([0, random.uniform(0, 500)]),
+            "min_p_mw": size * random.uniform(0.2, 0.8),
+            "max_p_mw": size,
+            "committable": True,
+            "ramp_mw_per_min": maybe(size * random.uniform(0.2, 1) / 60),
+            "min_up_h": maybe(random.uniform(0, 4)),
+            "min_down_h": maybe(random.uniform(0, 4)),
+            "start_up_cost": maybe(random.uniform(0, 2000)),
+            "on_before_h": maybe(random.choice([-5, -1, 5, 5])),
+        }
+        units.append(unit)
+    backup_mw = random.choice([30, 80, 300, 300])
+    for bus in range(buses):
+        units.append(gas(bus=bus, price=random.uniform(60, 100), max_p_mw=backup_mw))
+        if random.random() < 0.4:
+            price, most_mw = random.choice([0, 0, -20]), random.uniform(10, 70)
+            units.append(gas(bus=bus, price=price, max_p_mw=most_mw))
+    load_mw = random.uniform(40, 400, (periods, 1)) * random.dirichlet(np.ones(buses) * 3, periods)
+    case = Case(units, load_mw, np.ones(periods), random.choice([50.0, 120.0, 1000.0]))
+    net = case.net
+    if buses == 3 and random.random() < 0.5:
+        limit_ka = net.line.max_i_ka[0]
+        pp.create_line_from_parameters(net, 0, 2, 1, 0, 15, 0, limit_ka, max_loading_percent=100)
+    for bus in np.flatnonzero(random.random(buses) < 0.5):
+        mw, efficiency = random.uniform(15, 60), random.choice([1, 0.9])
+        columns = {"min_p_mw": -mw, "max_p_mw": mw, "soc_percent": random.choice([0, 50])}
+        columns |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
+        pp.create_storage(net, bus, 0, mw * random.uniform(1, 4), controllable=True, **columns)
+    return net, case.profiles

@@ -224,3 +224,54 @@ def hard_day(seed):
     starts = pd.Timestamp("2026-01-05") + pd.to_timedelta(np.cumsum(hours) - hours, "h")
     day = pd.DataFrame({"load": random.uniform(0.55, 1, len(hours)), "duration_h": hours}, starts)
     return net, day, settings
+
+
+def tied_net(seed):
+    """A small grid of round numbers, on which prices are zero or negative and costs are equal.
+
+    It may shed load, have areas with no unit, and over a day have stores and committable units in
+    different areas. Gives the net, the market's settings, and its traits.
+    """
+    random = np.random.default_rng([4, seed])
+    chances = {"negative": 0.25, "lost load": 0.5, "link": 0.2, "day": 0.35, "ramps": 0.3}
+    traits = {name for name, chance in chances.items() if random.random() < chance}
+    sizes = random.choice([1, 1, 2, 3], random.integers(2, 5))
+    area = np.repeat(np.arange(len(sizes)), sizes)
+    net, count = buses(*(f"Z{k}" for k in area)), len(area)
+    edges = [(random.integers(bus), bus) for bus in range(1, count)]
+    edges += [tuple(random.choice(count, 2, replace=False)) for _ in range(random.integers(3))]
+    ohm, limits = random.choice([5.0, 10.0], len(edges)), random.choice([50, 100, 1000], len(edges))
+    add_lines(net, *np.transpose(edges), ohm, limits)
+    if "link" in traits:
+        ends, loss_percent = random.choice(count, 2, replace=False), random.choice([0.0, 2.0])
+        pp.create_dcline(net, *ends, 1.0, loss_percent, 0.0, 1.0, 1.0, max_p_mw=50.0)
+    load = random.choice([0.0, 20.0, 50.0, 100.0], count)
+    load[-1] = 50.0
+    pp.create_loads(net, range(count), load)
+
+    costs = [[0.0], [0.0, 0.0, 10.0], [0.0, 10.0, 10.0, 50.0], [10.0, 50.0]][random.integers(4)]
+    for bus in random.integers(count, size=count + 1):
+        cost = random.choice([*costs, *[-20.0] * ("negative" in traits)])
+        kind = "wind" if cost <= 0 and random.random() < 0.5 else None
+        square, most = random.choice([0.0, 0.0, 0.0, 0.02]), random.choice([50.0, 100.0, 200.0])
+        add_gen(net, bus, cost, square, high=most, type=kind)
+    if "ramps" in traits:
+        net.gen["ramp_mw_per_min"] = random.choice([np.nan, 0.5, 1.0], len(net.gen))
+    settings = {
+        "cv": float(random.choice([0.0, 0.06, 0.06])),
+        "reserve": str(random.choice(["aggregate", "deliverable", "options"])),
+        "value_of_lost_load": 1000.0 if "lost load" in traits else None,
+    }
+    if "day" in traits:
+        times = pd.date_range("2026-01-05", periods=3, freq="h")
+        settings["profiles"] = pd.DataFrame({"load": random.choice([0.5, 1.0, 1.2], 3)}, times)
+        unit = random.integers(len(net.gen))
+        if random.random() < 0.6:
+            elsewhere = np.flatnonzero(area != area[net.gen.bus[unit]])
+            add_store(net, random.choice(elsewhere), 20.0, 40.0, random.choice([1.0, 0.9]))
+            traits.add("store")
+        if random.random() < 0.5:
+            net.gen["committable"] = net.gen.index == unit
+            net.gen.loc[unit, ["min_p_mw", "start_up_cost", "min_up_h"]] = 20.0, 100.0, 2.0
+            traits.add("commitment")
+    return net, settings, traits

@@ -1,5 +1,7 @@
 """Small networks, written as PyPSA writes them."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -38,6 +40,28 @@ def network(hours=2, version="1.4.0", weights=None, **lists):
             members[member] = members.get(member, {}) | attributes
         _add(ds, name, members)
     return ds
+
+
+def save_as_tables(ds, path):
+    """As a folder of CSV files, or as a workbook."""
+    tables = {}
+    for name, variable in ds.data_vars.items():
+        dim = variable.dims[-1]
+        if variable.ndim == 2:
+            title = name.replace("_t_", "-", 1)
+            tables[title] = variable.to_pandas().rename_axis(index=None, columns=None)
+        else:
+            title = dim.removesuffix("_i")
+            table = tables.setdefault(title, pd.DataFrame(index=ds[dim].values))
+            table[name.removeprefix(f"{title}_")] = variable.values
+    if path.endswith(".xlsx"):
+        with pd.ExcelWriter(path) as book:
+            for title, table in tables.items():
+                table.to_excel(book, sheet_name=title.replace("state_of_charge", "soc"))
+        return
+    Path(path).mkdir()
+    for title, table in tables.items():
+        table.to_csv(f"{path}/{title}.csv")
 
 
 def _add(ds, name, members):

@@ -28,10 +28,13 @@ from coupling.labelled import Array, arrays, total_by
 from coupling.model.boundary import ties_of
 from coupling.model.commitment import committed
 from coupling.model.constraints import Constraints
+from coupling.model.cycling import cycled_mw, idle_ways
 from coupling.model.duals import call_prices, tie_prices
+from coupling.model.forced_ramps import ways_taken
 from coupling.model.one_way import closed, opposed_links
 from coupling.model.outcome import Outcome, area_costs, cost_without_penalty
 from coupling.model.split import Split
+from coupling.progress import shows_progress
 from coupling.protocol.boundary import Ties
 from coupling.results.buses import Buses
 from coupling.results.commitment import commitment_values
@@ -47,12 +50,14 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
+@shows_progress("auditing")
 def audit(
     net: pandapowerNet,
     ds: xr.Dataset,
     *,
     tolerance: float = 1e-4,
     constraints: Mapping[Any, Constraints] | None = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Check a result against the paper's theorems, from the net and the result's own numbers.
 
@@ -100,7 +105,9 @@ def _scales(grid: Grid, optimum: Outcome) -> _Scales:
     marginal_cost = grid.marginal_costs(optimum.p_mw, optimum.flow_mw)[: len(grid.unit)]
     price = max(np.abs(optimum.price).mean(), grid.typical_price(marginal_cost[is_chosen]) / 10)
     money = max(min(np.abs(optimum.cost).sum(), 2 * price * np.abs(optimum.p_mw).sum()), mw * price)
-    return _Scales(mw, price, money)
+    # A market that costs nothing is measured by its demand at a tenth of the least price.
+    if_free = grid.typical_price(np.zeros(0)) / 10 * np.abs(grid.demand_mw).sum()
+    return _Scales(mw, price, max(money, if_free))
 
 
 def audited(
@@ -127,7 +134,9 @@ def audited(
         np.minimum(reported.capacity_price, 0) * mw,
     )
     infeasibility = largest(
-        infeasibility_mw(grid, outcome), counterflow_mw(opposed, outcome.flow_mw)
+        infeasibility_mw(grid, outcome),
+        counterflow_mw(opposed, outcome.flow_mw),
+        cycled_mw(grid, outcome),
     )
     imbalance = surplus(grid, outcome)[1]
     residual = max(infeasibility / mw, kkt_residual(grid, outcome, mw, price))
@@ -180,7 +189,10 @@ def audited(
 def _without_idle_directions(
     grid: Grid, opposed: list[tuple[Array, Array]], outcome: Outcome
 ) -> Grid:
-    """Close the idle direction of each two-way link. The check of cost judges that choice."""
+    """Close the idle direction of each store and two-way link, and say how each ramp gave way.
+
+    The check of cost judges those choices.
+    """
     from_price, to_price = outcome.price[grid.from_index], outcome.price[grid.to_index]
     gain = grid.to_share * to_price - grid.from_share * from_price
     gain *= np.where(grid.max_flow_mw > 0, 1, -1)
@@ -188,7 +200,9 @@ def _without_idle_directions(
     def flow_then_loss(branches: Array) -> tuple[float, float]:
         return np.abs(outcome.flow_mw[branches]).sum().round(6), -gain[branches].max()
 
-    return closed(grid, [min(directions, key=flow_then_loss) for directions in opposed])
+    of_links = (min(directions, key=flow_then_loss) for directions in opposed)
+    idle = np.concatenate([*of_links, idle_ways(grid, outcome)])
+    return closed(grid, (*idle, *ways_taken(grid, outcome)))
 
 
 def _bookkeeping_error(
@@ -204,7 +218,7 @@ def _bookkeeping_error(
     buses = Buses(grid)
     is_in_service = buses.node >= 0
     export = grid.exports_mw(outcome.flow_mw)
-    reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
+    reserve = grid.spare_mw(outcome.p_mw * ~grid.is_lost_load, outcome.flow_mw)
     nodal_price = outcome.price - outcome.reliability_price[grid.area_index]
     prices_on_ties = tie_prices(grid, ties, outcome)
     # A result lacks the day-ahead values of users' variables, and of a store's own flows.

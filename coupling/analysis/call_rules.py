@@ -9,7 +9,6 @@ import numpy as np
 from coupling.analysis.kkt import largest
 from coupling.grid.data import Grid
 from coupling.labelled import Array
-from coupling.model.call_rows import interface_limits
 from coupling.model.calls import most_room_mw, room_for, shock_of_calls
 from coupling.model.delivery import flows_driven_by
 from coupling.model.outcome import Outcome
@@ -29,7 +28,7 @@ def call_violation_mw(grid: Grid, outcome: Outcome, reported: SimpleNamespace) -
         ),
         _beyond(outcome.p_mw + cover.p_mw, *shock.output_limits(grid)),
         _beyond(flow_mw, grid.min_flow_mw, grid.max_flow_mw),
-        _beyond(flow_mw @ grid.interface_matrix.T, *interface_limits(grid)),
+        _beyond(flow_mw @ grid.interface_matrix.T, *grid.interface_limits_mw),
         _beyond(on_ties, -reported.option_down_mw, reported.option_up_mw),
         _beyond(cover.unmet_mw, -np.inf, shock.sheddable_mw(grid)),
         cover.unmet_mw * ~may_be_unmet,

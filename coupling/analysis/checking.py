@@ -15,15 +15,14 @@ from coupling.files.reading import Forecasts
 from coupling.grid.areas import Areas
 from coupling.grid.aspects import Aspect
 from coupling.grid.borders import border_buses
-from coupling.grid.costs import read_costs
+from coupling.grid.costs import check_priced
 from coupling.grid.data import Grid
 from coupling.grid.profiles import read_profiles
 from coupling.grid.read import checked_tables, read_net
-from coupling.grid.stores import check_stores
 from coupling.grid.targets import Targets
 from coupling.grid.vocabulary import READ, columns_read
 from coupling.keywords import as_in
-from coupling.labelled import Array, plain_name, total_by
+from coupling.labelled import plain_name, total_by
 from coupling.model.reserve import with_demand
 from coupling.model.settings import Settings, are_separate
 from coupling.protocol.periods import Periods
@@ -75,15 +74,14 @@ def understood(net: pandapowerNet, options: Checking) -> Understood:
     faults = Faults()
     tables = checked_tables(net, faults)
     borders = border_buses(tables, faults)
-    grid = read_net(tables, _areas(tables, options.areas, faults), faults, list(borders.values()))
+    areas = _areas(tables, options.areas, faults)
+    grid = read_net(tables, areas, faults, list(borders.values()), needs_costs=False)
     faults.raise_if_any()
     grid, notes, periods = with_demand(grid), list(grid.notes), None
     if options.has_periods:
         rows = read_profiles(options.profiles, grid, options, options.update, options.actual)
-        check_stores(grid)
         notes, periods = notes + list(rows.notes), rows.periods
-    any_sign = np.ones(len(grid.unit))  # only whether a unit has a cost matters here
-    has_cost = read_costs(tables, grid.unit, any_sign, Faults()).priced
+    check_priced(tables, grid.unit[grid.is_dispatchable], unpriced := Faults())
     zone = periods.local_timezone if periods else "none"
     return Understood(
         name=grid.name,
@@ -91,12 +89,12 @@ def understood(net: pandapowerNet, options: Checking) -> Understood:
         ties=_ties(grid),
         units=_units(grid),
         border_buses=list(borders),
-        missing=_missing(grid, has_cost),
+        missing=_missing(grid, unpriced),
         ignored=_ignored(net, options.areas),
         profiles=_profiles(grid, options),
         periods=_periods(periods),
         timezone=None if zone == "none" else zone,
-        warnings=notes,
+        warnings=[*map(str, unpriced.recorded), *notes],
     )
 
 
@@ -150,10 +148,11 @@ def _units(grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(grid.unit, name="unit"))
 
 
-def _missing(grid: Grid, has_cost: Array) -> dict[str, list[str]]:
+def _missing(grid: Grid, unpriced: Faults) -> dict[str, list[str]]:
     is_flexible = grid.min_p_mw < grid.max_p_mw
+    costless = [f"{fault.table}:{index}" for fault in unpriced.recorded for index in fault.index]
     lacking = {
-        "cost": grid.unit[is_flexible & ~has_cost & ~grid.is_store],
+        "cost": np.array(costless, object),
         "lower limit": grid.unit[np.isinf(grid.min_p_mw)],
         "upper limit": grid.unit[np.isinf(grid.max_p_mw)],
         "ramp rate": grid.unit[is_flexible & np.isinf(grid.ramp_up_mw_per_min)],

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from tqdm.auto import tqdm
 
 from coupling.errors import Faults
 from coupling.grid.data import Grid
@@ -25,10 +23,6 @@ def clopper_pearson(events: Array, trials: int, confidence: float) -> tuple[Arra
     low = special.betaincinv(events.clip(1), trials - events + 1, tail)
     high = special.betaincinv(events + 1, (trials - events).clip(1), 1 - tail)
     return np.where(events > 0, low, 0.0), np.where(events < trials, high, 1.0)
-
-
-def progress_bar(count: int, is_shown: bool) -> Any:
-    return tqdm(total=count, unit="sample", disable=not is_shown, delay=1, leave=False)
 
 
 def drawn_errors(

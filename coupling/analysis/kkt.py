@@ -19,6 +19,7 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array, or_else, total_by
+from coupling.model.caps import interface_hours, limited_flow, unevenness
 from coupling.model.duals import (
     angle_duals,
     extension_charges,
@@ -77,7 +78,7 @@ def infeasibility_mw(grid: Grid, outcome: Outcome) -> float:
     """The most by which the outcome breaks any constraint."""
     p_mw, flow = outcome.p_mw, outcome.flow_mw
     node_surplus, area_surplus = surplus(grid, outcome)
-    interface_flow = grid.interface_matrix @ flow
+    interface_flow = limited_flow(grid, p_mw, flow)
     beyond_extensions = [
         np.maximum(lower - values, values - upper).clip(0)
         for values, lower, upper, _ in _extension_bounds(grid, outcome)
@@ -131,8 +132,10 @@ def _complementarity_residuals(
     flow, is_ac = outcome.flow_mw, grid.susceptance != 0
     yield residual(flow, grid.min_flow_mw, grid.max_flow_mw, outcome.flow_dual)[is_ac]
     interface_limits = grid.interface_min_mw, grid.interface_max_mw
-    yield residual(grid.interface_matrix @ flow, *interface_limits, outcome.interface_dual)
-    emergency = np.tile(outcome.pairs.limit_mw, grid.period_count)
+    interface_dual = outcome.interface_dual
+    yield residual(limited_flow(grid, outcome.p_mw, flow), *interface_limits, interface_dual)
+    yield unevenness(grid, interface_dual / interface_hours(grid)) / price
+    emergency = grid.pair_limits_mw(outcome.pairs).ravel()
     yield residual(grid.pair_matrix(outcome.pairs) @ flow, -emergency, emergency, outcome.pair_dual)
     for bounds in _extension_bounds(grid, outcome):
         yield residual(*bounds)

@@ -7,12 +7,14 @@ On the final terms, an area's objective (1) is its cost less what it is paid for
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from coupling.coordinator.paper import trade_terms
+from coupling.errors import SolverError
 from coupling.grid.data import Grid
 from coupling.labelled import Array, arrays, total_by
 from coupling.model.boundary import ties_of
@@ -30,6 +32,8 @@ from coupling.operator.paper import PaperModel
 from coupling.protocol.boundary import Ties
 from coupling.protocol.terms import Terms
 from coupling.results.schema import setting
+
+_NONE = np.zeros(0, int)
 
 
 def _toll_free_flow(ds: xr.Dataset, ties: Ties) -> Array:
@@ -61,9 +65,11 @@ def regrets(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array
     costs = area_costs(grid, outcome) + total_by(
         grid.area_index[grid.from_index], inner_charge * outcome.flow_mw, len(grid.area)
     )
+    grid, costs = _with_caps_priced(grid, outcome, costs)
     for k, (area, model) in enumerate(zip(split.areas(grid), split.models, strict=True)):
         tie, side = ties.of(k)
         model = model.without("interface_flow", "subtotal", "interface_sum")
+        area = area.select(interface=_NONE, member=_NONE, subtotal=_NONE)
         charged = replace(area, flow_c1=area.flow_c1 + inner_charge[split.rows[k]["branch"]])
         market = BuiltInMarket(PaperModel(charged, model))
         paper_terms = trade_terms(ties, k, *final_state)
@@ -98,10 +104,11 @@ def regrets_with_options(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outc
     costs = area_costs(grid, outcome) + total_by(
         grid.area_index[grid.from_index], for_use, len(grid.area)
     )
+    grid, costs = _with_caps_priced(grid, outcome, costs)
     box_mw = max(np.abs(reported.demand_mw).sum(), np.abs(reported.p_mw).sum())
     for k, (area, built) in enumerate(zip(split.areas(grid), split.models, strict=True)):
-        (tie, side), none = ties.of(k), np.zeros(0, int)
-        area = area.select(interface=none, member=none, subtotal=none)
+        tie, side = ties.of(k)
+        area = area.select(interface=_NONE, member=_NONE, subtotal=_NONE)
         area = replace(area, given_calls=grid.calls.keeping_all().of_area(k))
         model = AreaModel(area, built.without("interface_flow", "subtotal", "interface_sum"))
         of_area = inner_charge[:, split.rows[k]["branch"]]
@@ -117,6 +124,13 @@ def regrets_with_options(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outc
         cost, held = costs[grid.operator_of == k].sum(), _by_entry(boundary[..., tie], area)
         regret[k] = _area_regret(BuiltInMarket(model), (terms,), held, cost, box_mw)
     return regret
+
+
+def _with_caps_priced(grid: Grid, outcome: Outcome, costs: Array) -> tuple[Grid, Array]:
+    """The grid and the areas' costs, where each unit pays for its use of caps."""
+    charge = -outcome.interface_dual @ grid.cap_matrix
+    paid = total_by(grid.area_index[grid.unit_node_index], charge * outcome.p_mw, len(grid.area))
+    return replace(grid, cost_c1=grid.cost_c1 + charge), costs + paid
 
 
 def _by_entry(values: Array, area: Grid) -> Array:
@@ -144,7 +158,10 @@ def _area_regret(
         lower, upper = (
             np.clip(boundary + sign * box, terms.lower, terms.upper) for sign in (-1, 1)
         )
-        if response := market.solve(replace(terms, lower=lower, upper=upper)):
+        response = None
+        with suppress(SolverError):  # as where the angles leave it no schedule, by a hair
+            response = market.solve(replace(terms, lower=lower, upper=upper))
+        if response:
             schedule = response.schedule
             least = objective_on(terms, market.boundary(schedule), float(market.cost(schedule)))
             return max(objective_on(terms, boundary, cost) - least, 0.0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -12,12 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from coupling.analysis.balanced_draws import BalancedDraws, OutageRate, outage_chances
-from coupling.analysis.draws import clopper_pearson, drawn_errors, progress_bar
+from coupling.analysis.draws import clopper_pearson, drawn_errors
 from coupling.checks import check_choice, check_count, check_number
 from coupling.errors import InputError
 from coupling.labelled import Array, incidence
 from coupling.model.redispatch import Redispatch
 from coupling.model.settings import BALANCING
+from coupling.progress import count_off, counting, shows_progress
 from coupling.results.attributes import described_value
 from coupling.results.restore import (
     Restored,
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 MOST_SAMPLES = 10_000_000
 
 
+@shows_progress("the stress test")
 def stress_test(
     net: pandapowerNet,
     ds: xr.Dataset,
@@ -50,7 +52,7 @@ def stress_test(
     samples: int | pd.DataFrame = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
-    progress: bool = False,
+    progress: bool | None = None,
     balancing: str | None = None,
     outage_rate: OutageRate = 0.0,
 ) -> xr.Dataset:
@@ -73,7 +75,6 @@ def stress_test(
     Args:
         seed: It fixes the draws.
         confidence: That of the intervals.
-        progress: Whether to show the time left.
         balancing: "coupled" or "domestic". By default the result's own, and else "coupled", unless
             its options were not traded.
         outage_rate: The chance that a unit trips in a draw: one for all but wind and sun, or a
@@ -87,12 +88,13 @@ def stress_test(
         check_choice("balancing", balancing, BALANCING)
     require(ds, ("cost",), "stress_test", single=False)
     is_balanced = ds["cost"].size > 1 and "reserve_up_mw" in ds  # so that all points are alike
-    test = StressTest(samples, seed, confidence, progress, balancing, outage_rate, is_balanced)
-    if ds["cost"].dims == ("time",):
-        return _over_time(net, ds, test)
-    if ds["cost"].size > 1 and "status" in ds and "time" not in ds["cost"].dims:
-        return _over_points(net, ds, test)
-    return test.of(restore(net, ds, "stress_test"), warns=True)
+    test = StressTest(samples, seed, confidence, balancing, outage_rate, is_balanced)
+    with counting(count * int(ds["cost"].count()), "sample"):
+        if ds["cost"].dims == ("time",):
+            return _over_time(net, ds, test)
+        if ds["cost"].size > 1 and "status" in ds and "time" not in ds["cost"].dims:
+            return _over_points(net, ds, test)
+        return test.of(restore(net, ds, "stress_test"), warns=True)
 
 
 def _over_time(net: pandapowerNet, ds: xr.Dataset, test: StressTest) -> xr.Dataset:
@@ -139,7 +141,6 @@ class StressTest:
     samples: int | pd.DataFrame
     seed: int
     confidence: float = 0.95
-    progress: bool = False
     balancing: str | None = None
     outage_rate: OutageRate = 0.0
     always_balances: bool = False
@@ -154,19 +155,18 @@ class StressTest:
         count = len(self.samples) if isinstance(self.samples, pd.DataFrame) else self.samples
         attrs: dict[str, Any] = {"samples": count, "seed": self.seed, "confidence": self.confidence}
         batches = drawn_errors(grid, ds["area_uncertainty"].values, self.samples, self.seed)
-        with progress_bar(count, self.progress) as bar:
-            if balancing := self._balancing_of(result):
-                draws = BalancedDraws(result, balancing, self.outage_rate, self.seed)
-                for error_mw in chain.from_iterable(batches):
-                    draws.add(error_mw)
-                    bar.update()
-                values = draws.values(self.confidence)
-                attrs |= {
-                    "draws_balanced": balancing,
-                    "outage_rate": described_value(self.outage_rate),
-                }
-            else:
-                values = _as_scheduled(result, batches, self.confidence, bar.update)
+        if balancing := self._balancing_of(result):
+            draws = BalancedDraws(result, balancing, self.outage_rate, self.seed)
+            for error_mw in chain.from_iterable(batches):
+                draws.add(error_mw)
+                count_off()
+            values = draws.values(self.confidence)
+            attrs |= {
+                "draws_balanced": balancing,
+                "outage_rate": described_value(self.outage_rate),
+            }
+        else:
+            values = _as_scheduled(result, batches, self.confidence)
         values |= {"area": ds["area"].values, "area_risk": ds["area_risk"].values}
         return to_dataset(values, ds.attrs | attrs)
 
@@ -180,16 +180,11 @@ class StressTest:
         return "coupled" if grid.options.trade else "domestic"
 
 
-def _as_scheduled(
-    result: Restored,
-    batches: Iterator[Array],
-    confidence: float,
-    count_off: Callable[[int], object],
-) -> dict[str, Any]:
+def _as_scheduled(result: Restored, batches: Iterator[Array], confidence: float) -> dict[str, Any]:
     grid, ds, outcome = result
     redispatch = Redispatch(grid, outcome)
     in_area = incidence(grid.area_index, len(grid.area)).T
-    reserve = grid.spare_mw(outcome.p_mw, outcome.flow_mw)
+    reserve = grid.spare_mw(outcome.p_mw * ~grid.is_lost_load, outcome.flow_mw)
     noise = 1e-6 * grid.typical_mw + (float(ds["mismatch_mw"]) if ds["feasible"] else 0.0)
     shortfalls, unserved = np.zeros((2, 2, len(grid.area)))  # each by (scope, area)
     count = 0

@@ -3,7 +3,7 @@
     gain = cost without trade - cost with trade + payment
 
 The payment is what an area receives for moving its boundary from where it would be without trade,
-at the market's prices, less its charges for further use of interfaces and rows of security.
+at the market's prices, less its charges for further use of interfaces, caps and rows of security.
 
 With options, the boundary has what each call changes too, and there are two such steps. The first
 leads to the market in which energy is traded and each area holds its own reserve, at that market's
@@ -24,7 +24,8 @@ from scipy import sparse
 from coupling.coordinator.choice import Method
 from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid
-from coupling.labelled import Array, arrays, incidence, total_by
+from coupling.grid.periods import period_rows
+from coupling.labelled import Array, arrays, incidence, or_else, total_by
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
 from coupling.model.commitment import as_cleared, as_planned, is_undecided
@@ -35,6 +36,7 @@ from coupling.model.relaxation import with_own_reserve
 from coupling.model.reserve import by_area
 from coupling.model.settings import Settings
 from coupling.operator.operator import Operator
+from coupling.progress import shows_progress
 from coupling.protocol.boundary import Boundary
 from coupling.protocol.prices import payments, payments_for_use, uplift_payments
 from coupling.protocol.terms import MarketFactory
@@ -51,12 +53,14 @@ if TYPE_CHECKING:
 _SUMS_OF_STEPS = ("payment", "gain", "traded_congestion_rent", "uplift_payment")
 
 
+@shows_progress("settling")
 def settle(
     net: pandapowerNet,
     ds: xr.Dataset,
     *,
     markets: Mapping[Any, MarketFactory] | None = None,
     constraints: Mapping[Any, Constraints] | None = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Each area's cost with and without trade, `payment`, congestion rent and `gain`, per hour.
 
@@ -105,14 +109,22 @@ class Baseline(NamedTuple):
         Array  # (call, branch), like the next: the changes. Without options there is none.
     )
     call_border_angle: Array
+    p_mw: Array  # by unit, period by period
 
     @staticmethod
-    def of(outcome: Outcome, boundary: Array, shortfall_mw: Array) -> Baseline:
-        """`boundary` is by (flow or angle, tie). Calls that aren't known change nothing."""
+    def of(
+        outcome: Outcome, boundary: Array, shortfall_mw: Array, grid: Grid | None = None
+    ) -> Baseline:
+        """`boundary` is by (flow or angle, tie). Calls that aren't known change nothing.
+
+        Without the grid, the outputs are not known.
+        """
+        p_mw = outcome.p_mw[period_rows(grid, "unit").ravel()] if grid else np.nan * outcome.p_mw
         in_calls = np.zeros((2, 0, len(outcome.flow_mw)))
         if cover := outcome.cover:
             in_calls = np.nan_to_num([cover.flow_mw, cover.border_angle])
-        return Baseline(outcome.cost, shortfall_mw, outcome.flow_mw, *boundary, *in_calls)
+        flows = outcome.flow_mw, *boundary, *in_calls
+        return Baseline._make([outcome.cost, shortfall_mw, *flows, p_mw])
 
 
 def settlement(
@@ -127,7 +139,9 @@ def settlement(
     baseline_degree = np.degrees(baseline.border_angle / ties.angle_scale)
     angle_change = result["border_angle_degree"] - baseline_degree
     paid = result["tie_price"] * traded + result["angle_price"] * angle_change
+    p_mw = baseline.p_mw[np.argsort(period_rows(grid, "unit").ravel())]
     for_use = _payments_for_use(grid, outcome, baseline.flow_mw)
+    for_use += _payments_for_caps(grid, outcome, or_else(p_mw, grid.day_ahead_p_mw))
     if outcome.cover:
         paid, for_use = (
             paid + _paid_for_calls(grid, outcome, result, baseline),
@@ -203,7 +217,7 @@ class Settler:
             return values | of_options if grid.holds_options else values
         own_result = result_values(with_own_reserve(cleared), own, self._session.factories)
         energy = settlement(grid, own_result, own.outcome, baseline, makes_whole)
-        halfway = Baseline.of(own.outcome, own.boundary, baseline.shortfall_mw)
+        halfway = Baseline.of(own.outcome, own.boundary, baseline.shortfall_mw, grid)
         options = settlement(grid, result, outcome, halfway, makes_whole=False)
         return (
             options
@@ -230,7 +244,7 @@ class Settler:
                 is_short = total_by(grid.operator_of, shortfall_mw, len(grid.operators)) > 0
                 cost = np.where(is_short[grid.operator_of], np.nan, outcome.cost)
                 outcome = replace(outcome, cost=cost)
-        return outcome, Baseline.of(outcome, held, shortfall_mw)
+        return outcome, Baseline.of(outcome, held, shortfall_mw, grid)
 
     def _fill_area_by_area(
         self, outcome: Outcome, grid: Grid, boundary: Boundary, held: Array
@@ -268,3 +282,11 @@ def _payments_for_use(grid: Grid, outcome: Outcome, flow_without_trade: Array) -
     extra_flow = sparse.diags_array(outcome.flow_mw - flow_without_trade)
     charges = -dual[:, None] * (rows @ extra_flow @ halves).toarray()  # (row, area)
     return payments_for_use(charges, takes_part=(abs(rows) @ halves).toarray() > 0)
+
+
+def _payments_for_caps(grid: Grid, outcome: Outcome, p_without_trade: Array) -> Array:
+    """By area: it pays for its units' further use of each cap."""
+    owner = incidence(grid.area_index[grid.unit_node_index], len(grid.area)).T  # (unit, area)
+    extra_use = grid.cap_matrix @ sparse.diags_array(outcome.p_mw - p_without_trade) @ owner
+    takes_part = (abs(grid.cap_matrix) @ owner).toarray() > 0
+    return payments_for_use(-outcome.interface_dual[:, None] * extra_use.toarray(), takes_part)

@@ -12,8 +12,8 @@ from coupling.analysis.audit import audited
 from coupling.analysis.reliability import StressTest, stress_test
 from coupling.analysis.settlement import Settler
 from coupling.market.clearing import Coupling, cleared_market
-from coupling.market.progress import Display
 from coupling.market.session import from_optimum
+from coupling.progress import counting, report, set_aside
 from coupling.results.dataset import result_values
 from coupling.results.linked import along_periods, split_by_period
 from coupling.results.restore import restore_on_grid
@@ -43,24 +43,23 @@ def study(
     Ctrl-C, `keep` gets the market with the analyses that are done.
     """
     with cleared_market(net, options) as (session, grid, ds, presented_ds):
-        parts, display = [presented_ds], Display(options.progress)
+        parts = [presented_ds]
         try:
-            display.report("the central benchmark")
+            report("the central benchmark")
             result, optimum = restore_on_grid(grid, ds, presented_ds), session.optimum(grid)
             central = result_values(grid, from_optimum(grid, optimum), session.factories)
             values = {name: central[name.removeprefix("central_")] for name in BENCHMARK}
             result_arrays = {str(name): array.values for name, array in ds.variables.items()}
-            display.report("the market without trade")
+            report("the market without trade")
             values |= Settler(session).settle(grid, result_arrays, result.outcome)
             parts.append(along_periods(grid, to_dataset(values, ds.attrs)))
             if grid.is_linked:
                 costs = split_by_period(grid.periods, central, ())[0]["cost"]
                 parts[-1]["central_cost"] = variable("central_cost", costs, ("time",))
-            display.report("the audit")
+            report("the audit")
             is_same = np.array_equal(result.outcome.on, optimum.outcome.on, equal_nan=True)
             same_units = optimum if is_same else session.benchmark.as_committed(result.grid)
             parts.append(along_periods(grid, audited(result, session.split, same_units)))
-            display.close()  # the stress test has a bar of its own
             is_balanced = bool(
                 grid.holds_options or options.actual is not None or draws.outage_rate
             )
@@ -70,20 +69,17 @@ def study(
                 else draws.samples
             )
             if samples and ds["feasible"]:
-                test: dict[str, Any] = draws._asdict() | {
-                    "samples": samples,
-                    "progress": bool(options.progress),
-                }
-                parts.append(
-                    stress_test(net, presented_ds, **test)
-                    if grid.is_linked
-                    else StressTest(**test).of(result)
-                )
+                report("the stress test")
+                test: dict[str, Any] = draws._asdict() | {"samples": samples}
+                if grid.is_linked:
+                    parts.append(stress_test(net, presented_ds, **test))
+                else:
+                    with counting(samples, "sample"):
+                        parts.append(StressTest(**test).of(result))
         except KeyboardInterrupt:
-            keep(_merged(parts))
+            with set_aside():
+                keep(_merged(parts))
             raise
-        finally:
-            display.close()
     return _merged(parts)
 
 

@@ -3,13 +3,12 @@
 It holds `manifest.json`, with the format's version and a digest of each of the run's inputs, and
 a result file and its checksum for each batch. Every file is written whole or not at all.
 
-A folder that began in format 1 keeps those digests too, as `earlier_inputs`. Its batches stay as
-they are, and are checked each time that they are used.
+A folder that began in format 1 keeps those digests too, as `earlier_inputs`, and one that has been
+in format 2 keeps `inputs_2`. Their batches stay as they are, and are checked at each use.
 """
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
 from pathlib import Path
@@ -18,13 +17,16 @@ from typing import Self
 import xarray as xr
 from filelock import FileLock, Timeout
 
+from coupling.batch.corrections import earlier_defaults
 from coupling.errors import InputError
 from coupling.results.netcdf import load_result, write_netcdf
-from coupling.results.outputs import replacing
+from coupling.results.outputs import checksum, replacing
 
-FORMAT = 2
+FORMAT = 3
 #: Releases before format 2 could misread these tables, so their digests may differ from today's.
 _MISREAD_TABLES = {"update", "actual"}
+#: By format: the inputs that it may lack.
+_UNRECORDED = {1: {"limits", "names", "day_ahead", "markets", "stores"}, 2: {"stores"}}
 _MANIFEST, _LOCK = "manifest.json", "lock"
 _FILE_PATTERNS = ("batch-*.nc", "batch-*.sha256", ".*.draft", _MANIFEST, _LOCK)
 
@@ -36,6 +38,7 @@ class Checkpoint:
         self.folder, self._inputs = Path(folder).expanduser(), inputs
         self._lock = FileLock(self.folder / _LOCK)
         self.earlier_inputs: dict[str, str] = {}
+        self.inputs_2: dict[str, str] = {}
 
     def __enter__(self) -> Self:
         folder, manifest = self.folder, self.folder / _MANIFEST
@@ -77,8 +80,15 @@ class Checkpoint:
         if version not in range(1, FORMAT + 1):
             raise InputError(f"The checkpoint {self.folder} is from a later release. Upgrade.")
         self.earlier_inputs = saved_inputs if version == 1 else content.get("earlier_inputs", {})
+        self.inputs_2 = saved_inputs if version == 2 else content.get("inputs_2", {})
         if changed := self._changed_inputs(saved_inputs, version):
             causes = [name for name in changed if name not in ("limits", "names", "markets")]
+            steps = earlier_defaults(changed, "windows" in saved_inputs) * (version < FORMAT)
+            if steps:
+                remedy = (
+                    "Release 0.1 made it, with other defaults. To resume it, "
+                    f"{'; and '.join(steps)}. To start afresh, choose another place."
+                )
             raise InputError(
                 f"The checkpoint {self.folder} was made from other inputs: it differs in "
                 f"{' and '.join(causes or changed)}. {remedy}"
@@ -87,17 +97,17 @@ class Checkpoint:
             self._write_manifest(manifest)
 
     def _changed_inputs(self, saved: dict[str, str], version: int) -> list[str]:
-        """What format 1 didn't record, or could misread, is left to be checked batch by batch."""
+        """What an earlier format didn't record, or could misread, is checked batch by batch."""
         current = self._inputs
         changed = [name for name in saved | current if saved.get(name) != current.get(name)]
-        if version != 1:
-            return changed
-        unrecorded = {"limits", "names", "day_ahead", "markets"} - saved.keys()
-        misread = _MISREAD_TABLES & saved.keys() & current.keys()
-        return [name for name in changed if name not in unrecorded | misread]
+        unchecked = _UNRECORDED.get(version, set()) - saved.keys()
+        if version == 1:
+            unchecked |= _MISREAD_TABLES & saved.keys() & current.keys()
+        return [name for name in changed if name not in unchecked]
 
     def _write_manifest(self, manifest: Path) -> None:
         content = {"format": FORMAT, "inputs": self._inputs, "earlier_inputs": self.earlier_inputs}
+        content["inputs_2"] = self.inputs_2
         with replacing(manifest) as draft:
             draft.write_text(json.dumps(content, indent=1))
 
@@ -112,10 +122,10 @@ class Checkpoint:
 
     def load(self, batch: int) -> xr.Dataset | None:
         """A finished batch, or None if it has to be run: missing, or damaged since."""
-        path, checksum = self._path(batch), self._path(batch).with_suffix(".sha256")
+        path, beside = self._path(batch), self._path(batch).with_suffix(".sha256")
         try:
-            if checksum.exists():
-                is_whole = checksum.read_bytes() == _checksum(path)
+            if beside.exists():
+                is_whole = beside.read_bytes() == checksum(path).encode()
                 return load_result(path) if is_whole else None
             saved = load_result(path)
         except (InputError, OSError):
@@ -128,15 +138,10 @@ class Checkpoint:
         with replacing(path) as draft:
             write_netcdf(result, draft, path)
             with replacing(path.with_suffix(".sha256")) as checksum_draft:
-                checksum_draft.write_bytes(_checksum(draft))
+                checksum_draft.write_bytes(checksum(draft).encode())
 
     def _path(self, batch: int) -> Path:
         return self.folder / f"batch-{batch:06d}.nc"
-
-
-def _checksum(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest().encode()
 
 
 def _checkpoint_files(folder: Path) -> list[Path]:

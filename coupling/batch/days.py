@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from coupling.batch.stretches import Stretch
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.labelled import fingerprint
+from coupling.labelled import Array, fingerprint
 from coupling.market.horizons import DayAheadRule, Horizons
 from coupling.model.commitment import SAME_H
 from coupling.model.horizon import State, SupplyFailure, periods_bound_by
@@ -24,6 +25,13 @@ class _Day:
     end: State
     failure: SupplyFailure
     has_looked_ahead: bool = False
+
+
+def runs_of_short_rows(error: CouplingError, times: Array) -> Iterator[tuple[range, bool]]:
+    """Rows on end, and whether an error names them as infeasible. If it names none, all count."""
+    is_short, first = np.isin(times, [time for time, _ in getattr(error, "by_period", ())]), 0
+    for are_short, run in groupby(is_short | ~is_short.any()):
+        yield range(first, first := first + len(list(run))), bool(are_short)
 
 
 class DayAhead:
@@ -53,7 +61,7 @@ class DayAhead:
         self._remaining = self._clear_in_turn()
 
     def schedule(self, row: int) -> ScheduleArrays | CouplingError:
-        """The row's schedule, or why its day has none."""
+        """The row's schedule, or why it has none."""
         day = self._stretch.day_of(row)
         return self._day(day).schedules[row - self._stretch.days[day]]
 
@@ -84,8 +92,21 @@ class DayAhead:
                     together = self._clear(day, before, with_next=True)
                     if not together.failure.has_uncleared_areas:
                         today, tomorrow = together, None
-            yield today
+            yield (today := self._in_parts(stretch.rows_of(day), before, today))
             before = today.end
+
+    def _in_parts(self, rows: Profiles, before: State, whole: _Day) -> _Day:
+        """If only some rows make a market infeasible, those before and after them are cleared."""
+        if not isinstance(error := whole.schedules[0], CouplingError):
+            return whole
+        schedules: list[ScheduleArrays | CouplingError] = []
+        for run, are_short in runs_of_short_rows(error, rows.periods.time):
+            part, count = rows.part(run.start, len(run)), len(run)
+            cleared = _Day([error] * count, before.after_a_failure(), whole.failure)
+            if not are_short:
+                cleared = self._in_parts(part, before, self._clear_rows(part, count, before))
+            schedules, before = schedules + cleared.schedules, cleared.end
+        return _Day(schedules, before, whole.failure)
 
     def _ramps_bind(self, before: State, day: int) -> bool:
         rows = self._stretch.rows_of(day)

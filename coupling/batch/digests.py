@@ -65,7 +65,11 @@ def market_digests(grid: Grid, settings: Settings, method: Method) -> dict[str, 
     units = grid.select(unit=~grid.is_lost_load)
     *search, seed = map(float, vars(grid.commitment).values())
     rules = digest(*input_values(units).values(), search + [seed] * bool(seed))
-    return ({"commitment": rules} if grid.committable.any() else {}) | {
+    optional = {"commitment": rules} if grid.committable.any() else {}
+    optional |= {"stores": stores_digest(grid)} if grid.is_store.any() else {}
+    if np.isfinite(units.initial_p_mw).any():
+        optional["first outputs"] = digest(units.initial_p_mw)
+    return optional | {
         "network": network_digest(grid),
         "limits": limits_digest(grid),
         "settings": settings_digest(grid, settings, method),

@@ -12,11 +12,11 @@ from itertools import islice
 from typing import Any
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from coupling.batch.checkpoint import Checkpoint
 from coupling.batch.saved import Batch, SavedBatches, with_constraints_digest
 from coupling.errors import WorkerError
+from coupling.progress import count_off, counting, report
 from coupling.transport.cluster import LOOK_EVERY_S, Cluster
 
 Work = Callable[[], xr.Dataset]
@@ -27,7 +27,6 @@ def run_batches(
     inputs: Callable[[], dict[str, str]],
     cluster: Cluster | None,
     checkpoint: str | os.PathLike[str] | None,
-    progress: bool,
     is_chain: bool = False,
 ) -> list[xr.Dataset]:
     """Each batch's result. `inputs` gives the digests that a checkpoint must match.
@@ -43,57 +42,26 @@ def run_batches(
             digests = inputs()
             store = stack.enter_context(Checkpoint(checkpoint, digests))
             saved = SavedBatches(store, digests, is_chain)
-        total = sum(batch.size for batch in batches)
-        bar = stack.enter_context(closing(_ProgressBar(total, progress)))
+        stack.enter_context(counting(sum(batch.size for batch in batches), "market"))
         for group in [[number] for number in numbers] if is_chain else [numbers]:
             previous, to_do = results.get(group[0] - 1), {}
             for number in group:
                 batch = batches[number]
                 if saved and (result := saved.usable(number, batch, previous)) is not None:
                     results[number] = result
-                    bar.skip(batch.size)
+                    count_off(batch.size, is_resumed=True)
                 else:
                     work = partial(batch.run, previous) if is_chain else batch.run
                     to_do[number] = with_constraints_digest(work, batch) if saved else work
             if to_do:
-                bar.show()
+                report("clearing")
             with closing(execute(to_do)) as finished:  # type: ignore[type-var]
                 for number, result in finished:
                     results[number] = saved.keep(number, result, previous) if saved else result
-                    bar.add(batches[number].size)
-        bar.show()
+                    count_off(batches[number].size)
     if saved:
         saved.warn_of_doubts()
     return [results[number] for number in numbers]
-
-
-class _ProgressBar:
-    """It is first shown when there is work to do, so that it starts from what a checkpoint has."""
-
-    def __init__(self, total: int, is_wanted: bool) -> None:
-        self._options = {"total": total, "unit": "market", "disable": not is_wanted}
-        self._resumed = 0
-        self._bar: tqdm | None = None
-
-    def show(self) -> None:
-        if self._bar is None:
-            self._bar = tqdm(initial=self._resumed, smoothing=0.05, **self._options)
-
-    def add(self, markets: int) -> None:
-        assert self._bar is not None
-        self._bar.update(markets)
-
-    def skip(self, markets: int) -> None:
-        """Count markets as done, without letting them into the estimate of the time left."""
-        if (bar := self._bar) is None:
-            self._resumed += markets
-        elif not bar.disable:
-            bar.n = bar.last_print_n = bar.initial = bar.n + markets
-            bar.unpause()
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 def _run_here(work_by_number: dict[int, Work]) -> Iterator[tuple[int, xr.Dataset]]:

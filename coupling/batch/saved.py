@@ -8,7 +8,8 @@ from functools import partial
 
 import xarray as xr
 
-from coupling.batch.checkpoint import Checkpoint
+from coupling.batch.checkpoint import FORMAT, Checkpoint
+from coupling.batch.corrections import without_old_notes
 from coupling.batch.digests import digest
 from coupling.errors import listed, warn
 
@@ -33,7 +34,8 @@ class EarlierBatch:
 class Batch:
     """Some markets that are cleared in one go. In a chain, `run` takes the batch before.
 
-    `upgrade` brings an earlier release's result up to this one, or gives None to run it again.
+    `upgrade` brings a result of format 1 up to this one, or gives None to run it again.
+    `was_right` says whether one of format 1 or 2 is free of the faults of release 0.1.
     `constraints_digest` is of what users' functions add to its markets.
     """
 
@@ -41,6 +43,7 @@ class Batch:
     size: int
     upgrade: Callable[[EarlierBatch], xr.Dataset | None]
     constraints_digest: Callable[[], str]
+    was_right: Callable[[xr.Dataset], bool]
 
 
 class SavedBatches:
@@ -52,12 +55,17 @@ class SavedBatches:
 
     def usable(self, number: int, batch: Batch, previous: xr.Dataset | None) -> xr.Dataset | None:
         """The saved result of this batch, or None if it has to be run."""
-        if (saved := self._store.load(number)) is None:
+        saved = self._store.load(number)
+        if saved is None or (saved["status"] == "failed").any():  # a solver may do better this time
             return None
         result = None
         if _BATCH_DIGEST in saved.attrs:
-            saved_digests = saved.attrs.pop(_BATCH_DIGEST), saved.attrs.pop(_CONSTRAINTS_DIGEST)
-            if saved_digests == (self._batch_digest(number, previous), batch.constraints_digest()):
+            place = saved.attrs.pop(_BATCH_DIGEST)
+            is_sound = place == self._batch_digest(number, previous) or (
+                place == _digest_of(self._store.inputs_2, number, previous)
+                and batch.was_right(saved)
+            )
+            if is_sound and saved.attrs.pop(_CONSTRAINTS_DIGEST) == batch.constraints_digest():
                 result = saved
         elif self._store.earlier_inputs:
             following = self._store.load(number + 1) if self._is_chain else None
@@ -65,11 +73,12 @@ class SavedBatches:
             earlier = EarlierBatch(
                 saved, previous, is_after_a_rerun, following, self._store.misread
             )
-            if (result := batch.upgrade(earlier)) is not None:
+            if (upgraded := batch.upgrade(earlier)) is not None and batch.was_right(upgraded):
+                result = upgraded
                 self._upgraded.append(number)
         if result is None:
             self._rerun.append(number)
-        return result
+        return result and without_old_notes(result)
 
     def keep(self, number: int, result: xr.Dataset, previous: xr.Dataset | None) -> xr.Dataset:
         self._store.save(
@@ -79,9 +88,7 @@ class SavedBatches:
         return result
 
     def _batch_digest(self, number: int, previous: xr.Dataset | None) -> str:
-        return digest(
-            self._inputs, number, None if previous is None else previous[CARRIED_STATE].values
-        )
+        return _digest_of(self._inputs | {"format": str(FORMAT)}, number, previous)
 
     def warn_of_doubts(self) -> None:
         if self._rerun:
@@ -95,6 +102,10 @@ class SavedBatches:
                 "earlier release, which did not record what users' constraints and black boxes do, "
                 "or all names of elements. If any of those has changed, delete the checkpoint."
             )
+
+
+def _digest_of(inputs: dict[str, str], number: int, previous: xr.Dataset | None) -> str:
+    return digest(inputs, number, None if previous is None else previous[CARRIED_STATE].values)
 
 
 def with_constraints_digest(

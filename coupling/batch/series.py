@@ -1,4 +1,4 @@
-"""One market for each row of a table of profiles."""
+"""The markets of a table of profiles: a day or a window at a time, or row by row."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from coupling.batch.corrections import was_right
 from coupling.batch.digests import black_box_digest, hours_digest, series_digests, windows_digest
 from coupling.batch.points import PointSolver, split_keywords, warn_of_points
 from coupling.batch.rolling import clear_windows
 from coupling.batch.runner import run_batches
 from coupling.batch.saved import CARRIED_STATE, Batch
-from coupling.batch.stretches import Rolling, stretches
+from coupling.batch.stretches import Rolling, joins_rows, rows_of_a_day, stretches
 from coupling.batch.upgrade import upgraded_hours, upgraded_windows
 from coupling.coordinator.choice import Method
 from coupling.errors import InputError, warn
@@ -24,8 +25,9 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.horizons import Horizons, check_size, with_forecasts
 from coupling.market.hosting import Hosting
-from coupling.market.preparing import checked_grid
+from coupling.market.preparing import checked_grid, standing_alone
 from coupling.model.settings import Settings
+from coupling.progress import shows_progress
 from coupling.results.attributes import attributes
 from coupling.results.dataset import source_values
 from coupling.results.error_tables import error_tables
@@ -42,13 +44,14 @@ if TYPE_CHECKING:
 BATCH_ROWS = 24
 
 
+@shows_progress("reading")
 def run_series(
     net: pandapowerNet,
     profiles: pd.DataFrame | str | os.PathLike[str],
     *,
     update: pd.DataFrame | str | os.PathLike[str] | None = None,
     actual: pd.DataFrame | str | os.PathLike[str] | None = None,
-    horizon: int = 1,
+    horizon: int | None = None,
     step: int | None = None,
     carry: bool = True,
     columns: Mapping[Any, str | Sequence[str]] | None = None,
@@ -60,13 +63,14 @@ def run_series(
     client: Any = None,
     wait_s: float = WAIT_S,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **settings: Any,
 ) -> xr.Dataset:
-    """Clear and settle one market for each row of the profiles, giving a dataset along `time`.
+    """Clear and settle each row of the profiles, giving a dataset along `time`.
 
-    By default each row is its own market, and nothing carries over. A market that is infeasible or
-    doesn't converge has that as its `status`, with a `reason`, and the rest go on.
+    Where ramps, stores, commitment or caps join the rows, they are cleared a day at a time. A
+    market that is infeasible or doesn't converge has that as its `status`, with a `reason`, and the
+    rest go on.
 
     Args:
         profiles: A DataFrame, or a CSV or xlsx file, with times and one column for each profile:
@@ -78,8 +82,9 @@ def run_series(
             it may hold several for a period, and a market sees those issued by its start.
         actual: Such a table of what really happened, which is balanced in real time by the setting
             `balancing`. A complete one may have shorter periods.
-        horizon: Above 1, day-ahead markets clear whole days, and intraday ones this many rows,
-            linked by ramps and stores.
+        horizon: The rows of an intraday market, while day-ahead markets clear whole days. By
+            default a day's, or 1 if nothing joins the rows. At 1, each row is a market of its own
+            that starts from the net's own state.
         step: By how many rows the rolling window advances. By default its length.
         carry: Whether output and charge carry over from day to day. If not, each day starts from
             the net's own state, and the days can be spread over a cluster.
@@ -93,7 +98,6 @@ def run_series(
         client: A `dask.distributed.Client` to spread the batches, of 24 rows or a day, over.
         wait_s: How long to wait while that cluster has no workers.
         checkpoint: A folder to save finished batches in, and to resume from.
-        progress: Whether to show a progress bar with the time left.
         settings: Those of `couple` but `message_log`. `mechanism` may also be "central".
     """
     forecasts = Forecasts(
@@ -110,11 +114,14 @@ def run_series(
     if not forecasts.has_periods:
         raise InputError("profiles must be a DataFrame or a path, not None.")
     market_settings, method = split_keywords(settings)
-    rolling = Rolling(horizon, step, carry)
     market_settings = market_settings.for_net(net).for_actual(actual)
-    is_linked = rolling.horizon > 1
-    grid = checked_grid(net, market_settings, method, is_linked)
+    grid = checked_grid(net, market_settings, method, is_linked=True)
+    if horizon is None and step in (None, 1) and not joins_rows(grid):
+        horizon = 1
+    if not (is_linked := horizon != 1):
+        grid = standing_alone(grid, market_settings)
     grid, rows = with_forecasts(grid, forecasts, market_settings, method, is_linked)
+    rolling = Rolling(rows_of_a_day(rows.periods) if horizon is None else horizon, step, carry)
     check_size(grid, min(rolling.horizon, len(rows.periods)), method)
     if isinstance(market_settings.day_ahead, xr.Dataset):
         earlier_schedules(market_settings.day_ahead, grid, rows.periods[:1])  # to fail at once
@@ -128,7 +135,7 @@ def run_series(
             method, partial(_first_market, *arguments)
         )
 
-    results = run_batches(batches, inputs, cluster, checkpoint, progress, is_linked and carry)
+    results = run_batches(batches, inputs, cluster, checkpoint, is_linked and carry)
     ds = with_time_labels(
         concatenated([batch.drop_vars(CARRIED_STATE, errors="ignore") for batch in results]),
         rows.periods,
@@ -160,6 +167,7 @@ def _batches(
                 stretch.size,
                 partial(upgraded_windows, grid, settings, method, stretch),
                 partial(windows_digest, grid, settings, stretch),
+                partial(was_right, grid, settings, stretch),
             )
             for stretch in stretches(rows, rolling)
         ]
@@ -170,6 +178,7 @@ def _batches(
             len(part.periods),
             partial(upgraded_hours, grid, settings, method, part),
             partial(hours_digest, grid, settings, part),
+            partial(was_right, grid, settings, part),
         )
         for part in parts
     ]

@@ -11,6 +11,8 @@ import pandas as pd
 
 from coupling.checks import check_count
 from coupling.errors import InputError
+from coupling.files.lengths import rows_within
+from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.labelled import Array
 from coupling.protocol.periods import Periods
@@ -37,6 +39,17 @@ class Rolling:
     @property
     def stride(self) -> int:
         return self.horizon if self.step is None else self.step
+
+
+def joins_rows(grid: Grid) -> bool:
+    """Whether what happens in one period bears on the next."""
+    has_a_state = grid.is_ramped | grid.is_store | (grid.committable > 0)
+    return bool(has_a_state.any() or grid.is_cap.any())
+
+
+def rows_of_a_day(periods: Periods) -> int:
+    """At least two, so that longer rows are linked too."""
+    return max(rows_within(periods.duration_h, 24), 2)
 
 
 class Span(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from coupling.batch.corrections import was_right
 from coupling.batch.digests import black_box_digest, constraints_digest, digest, market_digests
 from coupling.batch.points import PointSolver, split_keywords, warn_of_points
 from coupling.batch.runner import run_batches
@@ -23,6 +24,7 @@ from coupling.checks import check_count
 from coupling.coordinator.choice import Method
 from coupling.coordinator.run import Mechanism
 from coupling.errors import Faults, InputError, warn
+from coupling.grid.areas import check_several
 from coupling.grid.data import Grid
 from coupling.grid.profiles import NO_PROFILES
 from coupling.labelled import Array
@@ -30,6 +32,7 @@ from coupling.market.horizons import Horizons
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import prepared
 from coupling.model.settings import Settings
+from coupling.progress import shows_progress
 from coupling.results.attributes import attributes, described_value
 from coupling.results.schedules import earlier_schedules
 from coupling.results.schema import COORDINATES, PURE, storable, to_dataset
@@ -49,13 +52,14 @@ class _Point(NamedTuple):
     method: Method
 
 
+@shows_progress("reading")
 def sweep(
     net: pandapowerNet | Sequence[pandapowerNet] | Mapping[Any, pandapowerNet],
     *,
     client: Any = None,
     wait_s: float = WAIT_S,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Clear and settle the net under each combination of the settings that are given as lists.
@@ -71,7 +75,6 @@ def sweep(
         client: A `dask.distributed.Client` to spread the points over.
         wait_s: How long to wait while that cluster has no workers.
         checkpoint: A folder to save finished points in, and to resume from.
-        progress: Whether to show a progress bar with the time left.
     """
     nets = _nets_by_label(net)
     if are_neighbours(nets.values()):
@@ -95,7 +98,8 @@ def sweep(
 
     def inputs() -> dict[str, str]:
         by_point = [market_digests(*point) for point in points]
-        digests = {name: digest([point[name] for point in by_point]) for name in by_point[0]}
+        names = {name for point in by_point for name in point}
+        digests = {name: digest([point.get(name) for point in by_point]) for name in sorted(names)}
         probe = next((point for point in points if point.method.markets), points[0])
         return digests | black_box_digest(probe.method, partial(_clear_point, *probe, True))
 
@@ -105,11 +109,12 @@ def sweep(
             1,
             partial(upgraded_point, grid, market_settings, method),
             partial(constraints_digest, [grid], market_settings),
+            partial(was_right, grid, market_settings, NO_PROFILES),
         )
         for grid, market_settings, method in points
     ]
     cluster = None if client is None else Cluster(client, wait_s)
-    ds = _combined(run_batches(batches, inputs, cluster, checkpoint, progress), labels)
+    ds = _combined(run_batches(batches, inputs, cluster, checkpoint), labels)
     warn_of_points(ds, notes)
     return ds
 
@@ -138,6 +143,8 @@ def _points(
         if key not in grid_by_areas:
             grid_by_areas[key] = whole_grid(net, market_settings.areas, faults)
         grid = prepared(grid_by_areas[key], market_settings, method, faults, False)
+        if method.options:
+            check_several(grid.area, market_settings.areas)
         if isinstance(market_settings.day_ahead, xr.Dataset):
             earlier_schedules(market_settings.day_ahead, grid)  # one that doesn't fit fails at once
         yield _Point(grid, market_settings, method)

@@ -1,9 +1,8 @@
 """Batches of a checkpoint in format 1: each is kept, unless it may hold a wrong result.
 
 Such a batch doesn't say which run it is of, so the inputs that it holds are compared with today's.
-The releases that wrote it could also be wrong where periods are linked: when a unit's limits
-tightened after the day-ahead market, where one day or window meets the next, in the gains, and in
-users' constraints.
+The releases that wrote it could also be wrong where periods are linked: where one day or window
+meets the next, in the gains, and in users' constraints. `corrections.py` has their other faults.
 """
 
 from __future__ import annotations
@@ -85,7 +84,7 @@ def upgraded_windows(
     )
     if earlier.misread and not shows_all_forecasts:
         return None
-    if may_be_wrong(grid, stretch, earlier) or saved.sizes["time"] != stretch.size:
+    if may_be_wrong(grid, earlier) or saved.sizes["time"] != stretch.size:
         return None
     if not _starts_from(traded_state, saved.isel(time=0), grid, stretch):
         return None
@@ -130,21 +129,13 @@ def _with_new_variables(saved: xr.Dataset) -> xr.Dataset:
     return saved.assign(day_ahead_rounds=rounds)
 
 
-def may_be_wrong(grid: Grid, stretch: Stretch, earlier: EarlierBatch) -> bool:
-    """Whether a ramped unit's limits tightened, or linked periods failed or shed load.
+def may_be_wrong(grid: Grid, earlier: EarlierBatch) -> bool:
+    """Whether linked periods failed or shed load.
 
     A failure in the next batch counts too, as this one may have ended where that one can't begin.
     """
-    is_ramped = np.isfinite([grid.ramp_up_mw_per_min, grid.ramp_down_mw_per_min]).any(axis=0)
-    rows = stretch.rows
-    for row in range(stretch.spans[-1].end) if is_ramped.any() else ():
-        planned = rows.grid_in_period(grid, row)
-        latest = rows.grid_in_period(grid, row, rows.periods.time[row], has_happened=True)
-        is_tightened = (latest.min_p_mw > planned.min_p_mw) | (latest.max_p_mw < planned.max_p_mw)
-        if (is_tightened & is_ramped).any():
-            return True
-    batches = [earlier.saved, *[earlier.following] * bool(is_ramped.any())]
-    is_linked = is_ramped.any() or grid.is_store.any()
+    batches = [earlier.saved, *[earlier.following] * bool(grid.is_ramped.any())]
+    is_linked = grid.is_ramped.any() or grid.is_store.any()
     return bool(is_linked) and any(_failed_or_shed_load(batch, grid) for batch in batches if batch)
 
 

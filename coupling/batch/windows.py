@@ -8,6 +8,7 @@ without and each design has its own `ClearingRule`, and carries its own output a
 - If it fails, it looks no further than the rows that it fixes. Without trade it can fail for some
   areas alone, which raises no error.
 - If that fails too, and it fixes several rows, the first is given up if the others can then clear.
+- Otherwise the rows that its error names are given up, and those between them cleared in parts.
 - If it succeeds but ends where the next rows can't begin, it is cleared again, and looks further.
 """
 
@@ -20,7 +21,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from coupling.batch.days import DayAhead
+from coupling.batch.days import DayAhead, runs_of_short_rows
 from coupling.batch.stretches import Span, Stretch
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
@@ -61,7 +62,7 @@ class FixedRows(Generic[Result]):
 
 
 def windows(horizons: Horizons, stretch: Stretch, day_ahead: DayAhead) -> Iterator[Window]:
-    """A window stops short of a day that has no schedule. Such a day's rows come one by one."""
+    """A window stops short of a row that has no schedule. Such rows come one by one."""
     for first, fixed, end in stretch.spans:
         while first < fixed:
             unscheduled = (
@@ -98,18 +99,35 @@ class Window:
         return self._grid_by_row[row]
 
     def clear(self, rule: ClearingRule[Result], before: State) -> list[FixedRows[Result]]:
-        """The rows that it fixes: in one part, or in two if the first row is given up."""
+        """The rows that it fixes: in one part, or in several if some rows are given up."""
         first, fixed, _ = self.span
         if isinstance(error := self._day_ahead.schedule(first), CouplingError):
             return [self._failed_rows(range(first, fixed), before, error)]
-        cleared = self._clear_with_best_horizon(rule, self.span, before)
-        if isinstance(cleared.result, CouplingError) and first + 1 < fixed and before.has_output:
+        return self._clear_in_parts(rule, self.span, before)
+
+    def _clear_in_parts(
+        self, rule: ClearingRule[Result], span: Span, before: State
+    ) -> list[FixedRows[Result]]:
+        first, fixed, end = span
+        cleared = self._clear_with_best_horizon(rule, span, before)
+        if not isinstance(error := cleared.result, CouplingError) or first + 1 == fixed:
+            return [cleared]
+        if before.has_output:
             later = self._clear_with_best_horizon(
-                rule, self.span._replace(first=first + 1), before.with_free_output()
+                rule, span._replace(first=first + 1), before.with_free_output()
             )
             if not isinstance(later.result, CouplingError):
                 return [replace(cleared, rows=range(first, first + 1)), later]
-        return [cleared]
+        parts = list[FixedRows[Result]]()
+        for rows, are_short in runs_of_short_rows(error, self.rows.periods.time[first:fixed]):
+            start, stop = first + rows.start, first + rows.stop
+            if are_short:
+                parts.append(self._failed_rows(range(start, stop), before, error))
+            else:
+                part = Span(start, stop, end if stop == fixed else stop)
+                parts += self._clear_in_parts(rule, part, before)
+            before = parts[-1].after
+        return parts
 
     def _clear_with_best_horizon(
         self, rule: ClearingRule[Result], span: Span, before: State
@@ -188,7 +206,8 @@ class Window:
     def _market(self, span: Span, before: State) -> Grid:
         """The rows as one market, with a note of each user's constraint that joins periods."""
         grids = self._grids(span)
-        grid = self._horizons.joined(grids, self.rows.periods[span.first :], before)
+        periods, kept = self.rows.periods[span.first :], span.fixed - span.first
+        grid = self._horizons.joined(grids, periods, before, kept)
         if self._stretch.is_one_market:
             return grid
         notes = tuple(

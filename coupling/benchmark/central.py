@@ -87,8 +87,9 @@ class CentralModel:
         if follow_net:
             power_flow = self._power_flow(replace(as_in_the_net(market), extensions=()))
             no_prices = {name: np.nan * getattr(power_flow, name) for name in _DUALS}
-            return scheduled(grid, replace(power_flow, **no_prices), power_flow.p_mw)
-        decision = decide(market, self._built_without_reserve.for_market, self._watch)
+            return scheduled(grid, replace(power_flow, **no_prices), power_flow)
+        commit = partial(decide, build=self._built_without_reserve.for_market, watch=self._watch)
+        decision, without_outages = commit(market), unsecured(market)
         market = decision.grid
         try:
             result = insecure = _secure_optimum(unsecured(market), self._dc_opf).outcome
@@ -97,11 +98,12 @@ class CentralModel:
                 result = _secure_optimum(secured, self._dc_opf).outcome
         except InfeasibleError as error:
             raise self._explanation(market) or error from None
+        if is_undecided(market) and len(market.pairs):  # security may have changed the commitment
+            other = _secure_optimum(commit(without_outages).grid, self._dc_opf).outcome
+            insecure = min(insecure, other, key=lambda outcome: outcome.cost.sum())
         if market.committable.any() and not is_undecided(market):  # so it is its own relaxation
             decision = Decision(market, result.cost.sum(), relaxed_price=result.price)
-        return scheduled(
-            grid, result, insecure.p_mw, 0, decision.proof(result), decision.relaxed_price
-        )
+        return scheduled(grid, result, insecure, 0, decision.proof(result), decision.relaxed_price)
 
     def intraday(self, grid: Grid) -> Optimum:
         """The intraday market's optimum, with any fast units that it pays to start."""
@@ -161,10 +163,8 @@ class CentralModel:
 
     def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
         model = self._model(grid, held_angle_rad)
-        if (
-            grid.extensions or len(grid.pairs) or grid.holds_options
-        ):  # their rows differ from market to market
-            return _solved(grid, model)
+        if grid.extensions or len(grid.pairs) or grid.holds_options or grid.is_cap.any():
+            return _solved(grid, model)  # their rows differ from market to market
         self._solver = self._solver or _solver_for(grid, model)
         return _solved(grid, model, self._solver)
 
@@ -179,7 +179,7 @@ class CentralModel:
 
     def _power_flow(self, grid: Grid) -> Outcome:
         """The net's own schedule, with no limits. Each island's reference takes up the rounding."""
-        model, faults = self._built_without_reserve.for_market(grid), Faults()
+        model, faults = self._built_without_reserve.for_market(grid.without_caps()), Faults()
         program = model.program
         flow, interface_flow = model.columns["flow"], model.columns["interface_flow"]
         program.lower[model.units] = program.upper[model.units] = net_schedule(grid, faults)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import signal
-import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -13,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import xarray as xr
 
 from coupling.analysis.reliability import MOST_SAMPLES
@@ -25,7 +23,6 @@ from coupling.batch.series import run_series
 from coupling.checks import check_count, check_number
 from coupling.cli.common import (
     areas_named,
-    check_outputs,
     commitment_keyword,
     flags_set,
     method_keywords,
@@ -38,19 +35,19 @@ from coupling.cli.common import (
 )
 from coupling.cli.flag_groups import MARKET_FLAGS, SECURITY_FLAGS
 from coupling.cli.flags import FAILED, INFEASIBLE, NOT_CONVERGED
-from coupling.cli.hours import rows_within
 from coupling.coordinator.choice import CENTRAL
 from coupling.errors import InputError, WorkerError
-from coupling.files.netcdf import is_netcdf
 from coupling.files.nets import BUNDLED, pandapower_cases
+from coupling.files.pypsa.formats import is_pypsa_source
 from coupling.files.reading import check_zone
 from coupling.market.clearing import MESSAGE_LOG, Coupling
 from coupling.report.check import check as checked
 from coupling.report.export import export as exported
 from coupling.report.security_summary import security_sections
 from coupling.results.netcdf import RESULT, load_result, save_result
-from coupling.results.outputs import replacing
+from coupling.results.outputs import check_outputs, replacing
 from coupling.transport.cluster import WAIT_S
+from coupling.transport.helpers import parents_imports_only
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -87,16 +84,9 @@ def run(arguments: Namespace) -> int:
 
 
 def series(arguments: Namespace) -> int:
-    if arguments.profiles is None and not is_netcdf(arguments.network):
+    if arguments.profiles is None and not is_pypsa_source(arguments.network):
         raise InputError("series needs --profiles, unless the network is a PyPSA file. Add it.")
-    return _run_with_checkpoint(arguments, _series)
-
-
-def _series(net: pandapowerNet, profiles: Any, horizon: int | None, **keywords: Any) -> xr.Dataset:
-    """PyPSA links its snapshots, so those come in windows of a day unless a horizon is given."""
-    if horizon is None:
-        horizon = rows_within(profiles, 24) if isinstance(profiles, pd.DataFrame) else 1
-    return run_series(net, profiles, horizon=horizon, **keywords)
+    return _run_with_checkpoint(arguments, run_series)
 
 
 def compare(arguments: Namespace) -> int:
@@ -109,8 +99,8 @@ def compare(arguments: Namespace) -> int:
 
 
 def _run_with_checkpoint(arguments: Namespace, clear: Callable[..., xr.Dataset]) -> int:
-    """A run that has an output keeps a checkpoint beside it until it is done."""
-    check_outputs([(arguments.output, RESULT)], _input_files(arguments))
+    """A run that has an output keeps a checkpoint beside it, until no solver has failed in it."""
+    check_outputs([(arguments.output, RESULT)], [*_input_files(arguments), arguments.checkpoint])
     if arguments.step is not None and arguments.mechanism != "paper" and arguments.advance is None:
         # Except for the paper's mechanism, --step is another name for --advance.
         arguments.advance = int(arguments.step) if arguments.step % 1 == 0 else arguments.step
@@ -125,7 +115,7 @@ def _run_with_checkpoint(arguments: Namespace, clear: Callable[..., xr.Dataset])
         ds = clear(net, **profile_keywords(arguments), **windows, **execution, **market, **method)
     if arguments.output:
         save_result(ds, arguments.output)
-    if arguments.output and not arguments.checkpoint:
+    if arguments.output and not arguments.checkpoint and _exit_code(ds) != FAILED:
         discard(Path(checkpoint))
     print_summary(ds, arguments.output)
     return _exit_code(ds)
@@ -199,14 +189,9 @@ def networks(_: Namespace) -> int:
 
 
 def _input_files(arguments: Namespace) -> list[Any]:
-    return [
-        arguments.network,
-        arguments.areas,
-        arguments.profiles,
-        arguments.update,
-        arguments.actual,
-        arguments.day_ahead,
-    ]
+    names = "network", "areas", "profiles", "update", "actual", "day_ahead"
+    given = (getattr(arguments, name) for name in names)
+    return [path for path in given if path and Path(path).expanduser().is_file()]
 
 
 def _read_inputs(arguments: Namespace) -> tuple[pandapowerNet, dict[str, Any], dict[str, Any]]:
@@ -227,9 +212,8 @@ def _read_inputs(arguments: Namespace) -> tuple[pandapowerNet, dict[str, Any], d
 
 
 def _execution_keywords(arguments: Namespace, client: Any) -> dict[str, Any]:
-    progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     wait_s = WAIT_S if arguments.wait is None else arguments.wait
-    return {"client": client, "progress": progress, "wait_s": wait_s}
+    return {"client": client, "progress": arguments.progress, "wait_s": wait_s}
 
 
 @contextmanager
@@ -263,6 +247,7 @@ def _cluster(arguments: Namespace) -> Iterator[Any]:
         "scheduler_kwargs": {"dashboard": False},
     }
     with (
+        parents_imports_only(),  # throughout, as Dask replaces a worker that is lost
         LocalCluster(
             n_workers=arguments.workers,
             threads_per_worker=1,

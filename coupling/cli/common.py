@@ -15,8 +15,8 @@ from coupling.cli.hours import picked_hours
 from coupling.coordinator.choice import MECHANISMS
 from coupling.errors import InputError
 from coupling.files.areas import read_area_table
-from coupling.files.netcdf import is_netcdf
 from coupling.files.nets import load_network
+from coupling.files.pypsa.formats import is_pypsa_source
 from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Forecasts
 from coupling.keywords import described
@@ -25,7 +25,6 @@ from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import OPTIONS, Options
 from coupling.report.summary import headline, sections
 from coupling.report.wording import Section, as_text, filled
-from coupling.results.outputs import FileKind, writable
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -80,23 +79,6 @@ def method_keywords(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def check_outputs(outputs: list[tuple[Any, FileKind]], inputs: list[Any]) -> None:
-    """Before any work is done: each output can be written, and would destroy no input."""
-    taken = {
-        Path(path).expanduser().resolve()
-        for path in inputs
-        if path and Path(path).expanduser().is_file()
-    }
-    for output, kind in outputs:
-        if output is None:
-            continue
-        if writable(output) in taken:
-            raise InputError(
-                f"{output} is already an input or output of this command. Choose another name."
-            )
-        taken.add(writable(output, kind))
-
-
 def flags_set(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {
         name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
@@ -126,8 +108,9 @@ def profile_keywords(arguments: Namespace) -> dict[str, Any]:
 def _profiles(arguments: Namespace) -> Any:
     """The file of --profiles, or else the snapshots of a PyPSA file that the flags pick."""
     source = arguments.profiles or arguments.network
-    if is_netcdf(source):
-        return picked_hours(read_pypsa_profiles(source), arguments.first_time, arguments.hours)
+    if is_pypsa_source(source):
+        profiles = read_pypsa_profiles(source, arguments.encoding)
+        return picked_hours(profiles, arguments.first_time, arguments.hours)
     if arguments.first_time is not None or arguments.hours is not None:
         raise InputError("--from and --hours pick snapshots of a PyPSA file. Drop them.")
     return arguments.profiles

@@ -183,7 +183,7 @@ def add_common(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
-        help="show progress (default: on a terminal)",
+        help="show progress (default: on a terminal, after two seconds)",
     )
     _add_market(parser)
     add_options(parser)

@@ -99,7 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add_common(series)
     profiles = add_profiles(series, "by default each row is a market")
-    add_windows(profiles, default="1, or for a PyPSA file a day")
+    add_windows(profiles, default="a day, or 1 if nothing joins the rows")
     add_cluster(series, "hours")
 
     compare = command(

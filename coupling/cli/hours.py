@@ -7,7 +7,7 @@ import pandas as pd
 
 from coupling.checks import check_number
 from coupling.errors import InputError
-from coupling.files.lengths import SECOND_H
+from coupling.files.lengths import SECOND_H, rows_within
 from coupling.files.tables import LENGTH
 from coupling.labelled import Array
 
@@ -28,13 +28,7 @@ def picked_hours(snapshots: pd.DataFrame, first: str | None, hours: float | None
     check_number("--hours", hours, lambda v: v > 0, "above 0")
     if hours > (left_h := _lengths_h(snapshots).sum()) + SECOND_H:
         raise InputError(f"Only {left_h:g} hours start from {snapshots.index[0]}. Lower --hours.")
-    return snapshots.iloc[: rows_within(snapshots, hours)]
-
-
-def rows_within(snapshots: pd.DataFrame, hours: float) -> int:
-    """How many rows start within the first so many hours."""
-    lengths_h = _lengths_h(snapshots)
-    return max(int((np.cumsum(lengths_h) - lengths_h < hours - SECOND_H).sum()), 1)
+    return snapshots.iloc[: rows_within(_lengths_h(snapshots), hours)]
 
 
 def _lengths_h(snapshots: pd.DataFrame) -> Array:

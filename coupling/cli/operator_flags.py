@@ -113,7 +113,8 @@ def _add_coordinate(command: Command) -> None:
     mechanism.add_argument(
         "--mechanism",
         choices=("offers", "admm"),
-        help="offers takes few rounds, and admm discloses least (default: offers)",
+        help="offers takes few rounds, and admm discloses least (default: offers if every "
+        "operator discloses enough for it, and else admm)",
     )
     add_rounds(mechanism, "200 for offers, 5000 for admm")
     server = parser.add_argument_group("server")
@@ -156,7 +157,7 @@ def _add_join(command: Command) -> None:
         "--disclose",
         metavar="LEVEL[,...]",
         help="the most that may leave: boundaries, offers or link-rows; add outages for N-1 "
-        "security, and commitment for committing units (default: link-rows,outages,commitment)",
+        "security, and commitment for committing units (default: boundaries)",
     )
     meaning = "save all that it received and disclosed, in full, as JSON lines"
     privacy.add_argument("--message-log", metavar="FILE", help=meaning)

@@ -9,7 +9,6 @@ import xarray as xr
 
 from coupling.cli.common import (
     areas_named,
-    check_outputs,
     commitment_keyword,
     flags_set,
     method_keywords,
@@ -30,7 +29,9 @@ from coupling.remote import coordinating, inviting, joining
 from coupling.remote.options import Joining
 from coupling.results import merging
 from coupling.results.netcdf import RESULT, save_result
-from coupling.results.outputs import replacing
+from coupling.results.outputs import check_outputs, replacing
+
+_BORDER = rb"\"border\""  # the column of border buses, in pandapower's JSON
 
 
 def split(arguments: Namespace) -> int:
@@ -44,6 +45,12 @@ def split(arguments: Namespace) -> int:
         raise InputError(
             f"{differing[0]} exists with other contents, and stays as it is. Delete it, or choose "
             "another folder."
+        )
+    others = (path for path in sorted(folder.glob("*.json")) if path not in texts)
+    if stale := [path for path in others if path.is_file() and _BORDER in path.read_bytes()]:
+        raise InputError(
+            f"{folder} holds the net of an area that this split doesn't have: {listed(stale)}. It "
+            "stays as it is. Delete it, or choose another folder."
         )
     folder.mkdir(parents=True, exist_ok=True)
     for path, text in texts.items():
@@ -75,10 +82,13 @@ def coordinate(arguments: Namespace) -> int:
         "output",
         "progress",
     )
+    method = method_keywords(arguments)
+    if arguments.mechanism is None and arguments.gap is None:  # a gap asks for offers
+        method["mechanism"] = None
     ds = coordinating.coordinate(
         arguments.folder,
         **flags_set(arguments, *names) | reserve_keyword(arguments),
-        **method_keywords(arguments),
+        **method,
         **commitment_keyword(arguments),
     )
     return _printed(ds, arguments.output)

@@ -25,6 +25,7 @@ from coupling.coordinator.choice import Method
 from coupling.errors import CouplingError
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
+from coupling.grid.stores import within_first_charge
 from coupling.market.horizons import DayAheadRule, Horizons
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
@@ -98,7 +99,7 @@ class BatchMarkets(ExitStack):
                 actual = None
                 if rows.actual and not self._rules.has_real_time:
                     actual = actual_grid(group.net, rows, row, now, schedule_of(grid))
-                    actual = constrained(actual, group.settings)
+                    actual = constrained(within_first_charge(actual, hour.lone_h), group.settings)
                 session = horizons.session(grid)
                 for run in runs:
                     if (evaluation := run.clear_hour(row, grid, session)) and actual:

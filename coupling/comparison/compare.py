@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from coupling.batch.corrections import was_right
 from coupling.batch.digests import (
     constraints_digest,
     digest,
@@ -40,6 +41,7 @@ from coupling.grid.profiles import NO_PROFILES, Profiles
 from coupling.keywords import described
 from coupling.market.horizons import check_size, with_forecasts
 from coupling.market.preparing import checked_grid
+from coupling.progress import shows_progress
 from coupling.results.attributes import attributes
 from coupling.results.linked import fixed_values
 from coupling.results.periods import with_time_labels
@@ -56,6 +58,7 @@ AnyDesign = str | Design | Variant
 _REFERENCES = {"_no_trade": Variant("no_trade"), "_central": Variant("central")}
 
 
+@shows_progress("reading")
 def compare(
     net: pandapowerNet,
     designs: Sequence[AnyDesign] | Mapping[str, AnyDesign] | None = None,
@@ -71,7 +74,7 @@ def compare(
     client: Any = None,
     wait_s: float = WAIT_S,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     **settings: Any,
 ) -> xr.Dataset:
     """Clear the intraday market under several designs, giving a dataset along `design`.
@@ -95,7 +98,7 @@ def compare(
         control: Whether each design is also run with no change of the forecast. That gives
             `control_cost`: a difference that shows there is not due to intraday trade.
         horizon: The rows of an intraday market. By default a day's; 1 is separate hours.
-        step: As in `run_series`, like `carry`, `client`, `wait_s`, `checkpoint` and `progress`.
+        step: As in `run_series`, like `carry`, `client`, `wait_s` and `checkpoint`.
         settings: Those of `couple`, with `profiles` and `update`, but no `markets` or
             `message_log`.
     """
@@ -133,7 +136,9 @@ def compare(
     if not is_timed:
         clear = partial(replace(comparison, benchmark_must_clear=True).clear_hours, NO_PROFILES)
         upgrade = partial(upgraded_market, comparison)
-        batches = [Batch(clear, 1, upgrade, partial(constraints_digest, [grid], market_settings))]
+        of_constraints = partial(constraints_digest, [grid], market_settings)
+        is_sound = partial(was_right, grid, market_settings, NO_PROFILES)
+        batches = [Batch(clear, 1, upgrade, of_constraints, is_sound)]
         inputs = market_digests(grid, market_settings, method)
     else:
         batches = _batches(comparison, rows, rolling, horizon is None)
@@ -142,9 +147,7 @@ def compare(
         }
     inputs["designs"] = digest(rules.digest_parts(), list(requested), *_own_settings(comparison))
     cluster = None if client is None else Cluster(client, wait_s)
-    results = run_batches(
-        batches, lambda: inputs, cluster, checkpoint, progress, is_linked and carry
-    )
+    results = run_batches(batches, lambda: inputs, cluster, checkpoint, is_linked and carry)
     ds = with_time_labels(concatenated(results), rows.periods) if is_timed else results[0]
     options = {"redispatch": redispatch, "markup": float(markup)}
     options |= {"own_day_ahead": 1} if own_day_ahead else {}
@@ -218,6 +221,7 @@ def _batches(comparison: Comparison, rows: Profiles, rolling: Rolling, by_day: b
                 len(part.periods),
                 partial(upgraded_hours, comparison, part),
                 partial(hours_digest, comparison.net, comparison.settings, part),
+                partial(was_right, comparison.net, comparison.settings, part),
             )
             for part in parts
         ]
@@ -229,6 +233,7 @@ def _batches(comparison: Comparison, rows: Profiles, rolling: Rolling, by_day: b
             day.size,
             partial(upgraded_windows, comparison, day),
             partial(windows_digest, comparison.net, comparison.settings, day),
+            partial(was_right, comparison.net, comparison.settings, day),
         )
         for day in days
     ]

@@ -20,7 +20,6 @@ from coupling.model.boundary import ties_of
 from coupling.model.commitment import as_cleared, as_planned
 from coupling.model.delivery import undelivered
 from coupling.model.outcome import Outcome, cost_without_penalty
-from coupling.model.stored import remove_idle_cycling
 from coupling.results.findings import result_warnings
 from coupling.results.joining import Result
 from coupling.tolerances import NEGLIGIBLE
@@ -77,7 +76,6 @@ class Evaluator:
                 final = redispatched(started, target, self._forecast_programs).outcome
                 evaluation = replace(evaluation, final=final)
         evaluation = replace(evaluation, grid=as_cleared(grid, evaluation.final))
-        remove_idle_cycling(grid, evaluation.final)
         return replace(evaluation, figures=self._figures(evaluation))
 
     def _figures(self, evaluation: Evaluation) -> Figures:
@@ -145,7 +143,7 @@ def real_time_figures(evaluation: Evaluation, periods: list[Figures]) -> Figures
     realised = {name: np.array([period[name] for period in periods]) for name in periods[0]}
     planned_cost = _by_period(grid, cost_without_penalty(grid, evaluation.final)).sum(axis=1)
     markup = (evaluation.figures["cost"] - planned_cost / grid.duration_h)[:count]
-    beyond_mw = realised["forecast_error_mw"] - _by_period(grid, grid.required_reserve_mw)[:count]
+    beyond_mw = realised["forecast_error_mw"] - _held_reserve_mw(evaluation)[:count]
     names = "realised_unserved_mw", "realised_surplus_mw", "realised_area_cost", "curtailed_mw"
     is_tie = grid.is_tie[: realised["realised_flow_mw"].shape[1]]
     return {name: realised[name] for name in names} | {
@@ -181,8 +179,14 @@ def _reserve_shortfall(evaluation: Evaluation, actual: Grid) -> Array:
     lost_output[actual_units] = p_mw - np.minimum(p_mw + rise.clip(0), actual_max)
     extra_demand = actual.demand_mw - forecast.demand_mw[: len(actual.node)]
     error = _units_by_area(actual, lost_output) + _nodes_by_area(actual, extra_demand)
-    reserve = _by_period(forecast, forecast.required_reserve_mw)[:periods]
-    return _denoised(actual, (error - reserve).clip(0))
+    return _denoised(actual, (error - _held_reserve_mw(evaluation)[:periods]).clip(0))
+
+
+def _held_reserve_mw(evaluation: Evaluation) -> Array:
+    """(period, area): the reserve, less the load that the schedule sheds."""
+    grid = evaluation.grid
+    unserved_mw = _units_by_area(grid, evaluation.final.p_mw * grid.is_lost_load)
+    return _by_period(grid, grid.required_reserve_mw) - unserved_mw
 
 
 def _countertrade(grid: Grid, flow_change: Array) -> Array:

@@ -24,6 +24,7 @@ from coupling.comparison.programs import ProgramCache, price_level
 from coupling.comparison.shift_keys import KINDS, shift_keys
 from coupling.comparison.zonal import ZonalMarket
 from coupling.errors import InputError
+from coupling.grid.aspects import LIMITS
 from coupling.grid.data import Grid
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, incidence
@@ -88,13 +89,14 @@ class _Domain:
         zonal_ptdf = circulation.flows_of_injections(keys)  # (branch, area)
 
         limits = np.array([net.max_flow_mw, -net.min_flow_mw])  # (direction, branch)
-        branches = np.flatnonzero(self._is_critical(zonal_ptdf) & np.isfinite(limits).any(axis=0))
+        has_limit = np.isfinite(limits).any(axis=0) | (LIMITS in net.profiled)
+        branches = np.flatnonzero(self._is_critical(zonal_ptdf) & has_limit)
         pairs = self._critical_pairs(zonal_ptdf) if net.is_secured else NO_PAIRS
         # (element, branch): an element's flow, from the flows of the branches
         self._element_matrix = sparse.vstack(
             [incidence(branches, len(net.branch)).T, net.pair_matrix(pairs)], format="csr"
         )
-        self._branches, self._pair_limit_mw = branches, pairs.limit_mw
+        self._branches, self._pairs = branches, pairs
         # (element, tie)
         self._factors = self._element_matrix @ _factors_by_tie(net, circulation, zonal_ptdf)
         self._factors[np.abs(self._factors) < ROUNDING] = 0.0
@@ -116,7 +118,7 @@ class _Domain:
         for outage, lost in enumerate(outages.lost.T):
             outage_factors = outages.factors(np.array([outage]))[:, 0]
             is_critical = self._is_critical(zonal_ptdf + outage_factors.T @ zonal_ptdf[lost])
-            branches = np.flatnonzero(is_critical & np.isfinite(outages.limit_mw))
+            branches = np.flatnonzero(is_critical & np.isfinite(outages.limit_mw).any(axis=0))
             pairs.append(outages.pairs(np.full(len(branches), outage), branches))
             count += len(branches)
             if count * self._net.is_tie.sum() > _MOST_FACTORS:
@@ -141,7 +143,7 @@ class _Domain:
     def _limits_mw(self, grid: Grid) -> Array:
         """(period, element, direction)"""
         periods, limits = grid.period_count, np.column_stack([grid.max_flow_mw, -grid.min_flow_mw])
-        of_pairs = np.tile(self._pair_limit_mw[:, None], (periods, 1, 2))
+        of_pairs = np.repeat(grid.pair_limits_mw(self._pairs)[..., None], 2, axis=-1)
         return np.hstack([limits.reshape(periods, -1, 2)[:, self._branches], of_pairs])
 
     def _ram_mw(self, grid: Grid) -> Array:

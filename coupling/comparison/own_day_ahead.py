@@ -43,7 +43,7 @@ class OwnDayAhead:
         p_mw = cleared.p_mw[~grid.is_lost_load] if markup else None
         target = RedispatchTarget(cleared.flow_mw, self._rules.holds_exports, p_mw, markup)
         final = redispatched(market, target, self.programs).outcome
-        return scheduled(grid, final, final.p_mw)
+        return scheduled(grid, final, final)
 
 
 def _base_flows(session: Session, grid: Grid) -> Array:

@@ -37,7 +37,7 @@ def upgraded_windows(
     """A batch doesn't hold the state in which it began, so it is rerun if the one before was."""
     net, time = comparison.net, stretch.rows.periods.time
     has_state = net.is_store.any() or np.isfinite(net.ramp_up_mw_per_min).any()
-    if (has_state and earlier.is_after_a_rerun) or may_be_wrong(net, stretch, earlier):
+    if (has_state and earlier.is_after_a_rerun) or may_be_wrong(net, earlier):
         return None
     row_times = [
         (row, time[first]) for first, fixed, _ in stretch.spans for row in range(first, fixed)

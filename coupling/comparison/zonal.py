@@ -94,6 +94,7 @@ class ZonalMarket:
         dual[:, self._active_rows] = pricing.row_dual[model.rows["trade"]].reshape(len(dual), -1)
         price = pricing.row_dual[model.rows["zonal_balance"]][grid.area_index]
         outcome = replace(bare_outcome(model, grid, dispatch.x), price=price, pairs=NO_PAIRS)
+        outcome.added_dual[:] = pricing.row_dual[model.rows["added"]]
         return ZonalResult(replace(outcome, cost=area_costs(grid, outcome)), dual)
 
     def _broken_rows(self, grid: Grid, flow: Array, limits: Array) -> Array:

@@ -231,24 +231,19 @@ def _subtotals(borders: list[Border], areas: list[Any], faults: Faults) -> list[
     subtotals = []
     for name, by_area in parts.items():
         keeper, kept = max(by_area.items(), key=lambda entry: entry[1].branches)
+        table = table_of(kept.label)
         if len(by_area) == 1:
-            problem = f"only area {keeper} has it, so the other areas' branches are missing"
-            faults.add(
-                "interface", [name], "border", problem, "List it in their nets, or clear its border"
-            )
+            problem = f"only area {keeper} has it, so the other areas' parts are missing"
+            remedy = "List it in their nets, or clear its border"
+            faults.add(table, [name], "border", problem, remedy)
         for area, part in by_area.items():
             if (part.min_mw, part.max_mw) != (kept.min_mw, kept.max_mw):
                 limits = [
                     f"{p.min_mw:g} to {p.max_mw:g} MW in area {a}"
                     for a, p in ((keeper, kept), (area, part))
                 ]
-                faults.add(
-                    "interface",
-                    [name],
-                    "limits",
-                    f"they are {' but '.join(limits)}",
-                    "Make them equal",
-                )
+                problem = f"they are {' but '.join(limits)}"
+                faults.add(table, [name], "limits", problem, "Make them equal")
             if area != keeper:
                 subtotals.append(
                     Subtotal(name, f"{kept.label} in {area}", kept.label, area, keeper)

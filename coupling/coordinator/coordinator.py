@@ -1,4 +1,4 @@
-"""One market's coordinator: it runs the rounds, directs lossy links, and finds who is short."""
+"""One market's coordinator: it runs the rounds, directs stores and links, and finds shortages."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from coupling.coordinator.loop import Agreement, CutShort, Plan, run_rounds
 from coupling.coordinator.run import Mechanism, NoAgreement, Run
 from coupling.coordinator.trials import Trials
 from coupling.errors import InfeasibleError, SolverError
+from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.messages import Silence
 from coupling.protocol.options import Options
-from coupling.protocol.rounds import Ask, Vary
+from coupling.protocol.rounds import Adopt, Ask, Vary
 from coupling.protocol.shortage import (
     AskCircumstances,
     Circumstances,
@@ -23,7 +24,16 @@ from coupling.protocol.shortage import (
     Shortage,
     explanation,
 )
-from coupling.solver.one_way import Trial, opposed_pairs, search, worst_counterflow
+from coupling.solver.one_way import (
+    Conflict,
+    Trial,
+    Way,
+    joined,
+    opposed_pairs,
+    search,
+    worst_counterflow,
+)
+from coupling.tolerances import NEGLIGIBLE, costs_no_more
 
 _TIES = -1  # in place of an area, for links that are ties
 #: In price levels. An area that can't do without trade would quote any price.
@@ -32,12 +42,12 @@ _HIGHEST_OPENING_PRICE = 4.0
 _OPENING_PENALTY = 30.0
 
 
-class _Way(NamedTuple):
-    """One direction of a pair of opposed lossy links."""
+class _Variant(NamedTuple):
+    """Each entry of `closed` is an area and its number for a way, or `_TIES` and a tie."""
 
-    area: int
-    pair: int
-    way: int
+    relaxation: Relaxation | None = None
+    closed: Way = ()
+    rewards_energy: bool = False
 
 
 class Doubt(NoAgreement):
@@ -66,21 +76,52 @@ class Coordinator:
         )
 
     def clear(self, plan: Plan, start: Start, relaxation: Relaxation | None = None) -> Agreement:
-        """The cheapest agreement in which no lossy link runs both ways. The areas then hold it."""
-        directions = search(lambda closed: self._trial(plan, start, relaxation, closed))
-        best = directions.best
-        if self._last_closed != directions.closed:
-            best = self._trial(plan, start, relaxation, directions.closed).result
+        """The cheapest agreement in which nothing runs both ways. The areas then hold it."""
+        best, closed = self._one_way(plan, start, _Variant(relaxation))
+        could_store_more = any(closing.could_store_more for closing in best.closings.values())
+        if could_store_more and best.final.converged and best.final.capacity_price is None:
+            best = self._with_fuller_stores(plan, start, best, closed)
+        return replace(best, bytes=tuple(self._exchange.bytes))
+
+    def _one_way(self, plan: Plan, start: Start, variant: _Variant) -> tuple[Agreement, Way]:
+        def trial(closed: Way) -> Trial[Agreement]:
+            return self._trial(plan, start, variant._replace(closed=variant.closed + closed))
+
+        directions = search(trial, 2 * NEGLIGIBLE)  # each market is itself within a gap
+        best, closed = directions.best, variant.closed + directions.closed
+        if self._last_closed != closed:
+            best = trial(directions.closed).result
         converged = all(result.final.converged for result in directions.results)
         final = replace(best.final, lower_bound=directions.lower_bound, converged=converged)
-        return replace(best, final=final, bytes=tuple(self._exchange.bytes))
+        return replace(best, final=final), closed
 
-    def _trial(
-        self, plan: Plan, start: Start, relaxation: Relaxation | None, closed: tuple[_Way, ...]
-    ) -> Trial[Agreement, _Way]:
-        boundary = self._vary(start, relaxation, closed)
-        if closed:  # one of several directions needs no proof that it fails
-            plan = replace(plan, on_doubt=give_up, may_be_cut_short=False)
+    def _with_fuller_stores(
+        self, plan: Plan, start: Start, first: Agreement, closed: Way
+    ) -> Agreement:
+        """Clear again with a reward for the last charges: see `model/keeping.py`."""
+        plan = Plan(plan.mechanism, plan.max_rounds, on_doubt=give_up)
+        start = replace(first.as_start(self._boundary), day_ahead=start.day_ahead)
+        try:
+            second = self._one_way(plan, start, _Variant(closed=closed, rewards_energy=True))[0]
+        except (InfeasibleError, SolverError):
+            second = first
+        is_better = (
+            second.final.converged
+            and any(closing.has_stored_more for closing in second.closings.values())
+            and costs_no_more(second.cost, first.cost, first.least_cost_scale)
+        )
+        self._exchange.ask_all(Adopt(is_better))
+        if not is_better:
+            return first
+        price, plain = second.final.price.copy(), slice(len(self._boundary.labels))
+        price[plain] = first.final.price[plain]
+        final = replace(second.final, price=price, lower_bound=first.final.lower_bound)
+        return replace(second, final=replace(final, cost=second.cost), rounds=first.rounds)
+
+    def _trial(self, plan: Plan, start: Start, variant: _Variant) -> Trial[Agreement]:
+        boundary, relaxation = self._vary(start, variant), variant.relaxation
+        if variant.closed:  # one of several directions needs no proof that it fails
+            plan = replace(plan, on_doubt=give_up, may_be_cut_short=False, choose=None)
         is_secured = self._is_secured and (relaxation is None or relaxation.keeps_outages)
         trials = None
         if self._options and not (relaxation and relaxation.kind == "balance"):
@@ -88,41 +129,40 @@ class Coordinator:
         try:
             agreement = run_rounds(plan, boundary, start, self._exchange, is_secured, trials)
         except CutShort as early:
-            if self._opposed_ways(early.agreement):  # no real link can keep such a schedule
+            if self._conflict(early.agreement):  # no real link or store can keep such a schedule
                 raise Silence(str(early), early.replies) from None
             raise
-        cost = np.inf if closed and not agreement.final.is_agreed else agreement.cost
-        return Trial(agreement, cost, agreement.final.lower_bound, self._opposed_ways(agreement))
+        cost = np.inf if variant.closed and not agreement.final.is_agreed else agreement.cost
+        return Trial(agreement, cost, agreement.final.lower_bound, self._conflict(agreement))
 
-    def _vary(
-        self, start: Start, relaxation: Relaxation | None, closed: tuple[_Way, ...]
-    ) -> Boundary:
+    def _vary(self, start: Start, variant: _Variant) -> Boundary:
         """Have the areas take up a variant of the market, and give its boundary."""
+        relaxation, closed, rewards_energy = variant
+
+        def of(area: int) -> Array:
+            return np.array([number for owner, number in closed if owner == area], int)
+
         if self._has_run or relaxation:
             areas = range(len(self._exchange.areas))
-            inner = ([way[1:] for way in closed if way.area == area] for area in areas)
-            self._exchange.ask(
-                [Vary(np.array(ways, int).reshape(-1, 2), relaxation) for ways in inner]
-            )
+            self._exchange.ask([Vary(of(area), relaxation, rewards_energy) for area in areas])
         boundary, self._has_run, self._last_closed = self._boundary, True, closed
         self._exchange.round = 0
         if relaxation and relaxation.holds_ties:
             flows = np.arange(len(boundary.ties.labels))
             boundary = boundary.holding(flows, start.day_ahead[flows])
-        for _, pair, way in (way for way in closed if way.area == _TIES):
-            boundary = boundary.holding(self._opposed_ties[pair][way], 0.0)
-        return boundary
+        return boundary.holding(of(_TIES), 0.0) if closed else boundary
 
-    def _opposed_ways(self, agreement: Agreement) -> list[_Way]:
-        """Both ways of the pair of links, among the ties or in an area, with most counterflow."""
+    def _conflict(self, agreement: Agreement) -> Conflict | None:
+        """What runs both ways, among the ties and in the areas."""
         flow_mw = self._boundary.by_tie(agreement.final.sides.mean(axis=0))[0]
-        counterflows = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
-        counterflows |= {
-            k: (closing.counterflow_mw, closing.opposed_ways)
-            for k, closing in agreement.closings.items()
-        }
-        area = max(counterflows, key=lambda area: counterflows[area][0])
-        return [_Way(area, pair, way) for pair, way in counterflows[area][1].tolist()]
+        conflicts = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
+        for area, closing in agreement.closings.items():
+            if told := closing.counterflow:
+                busier, other, *guess = ((number,) for number in told.ways.tolist())
+                conflicts[area] = Conflict(
+                    told.mw, (busier, other), sum(guess, ()), told.least_rise
+                )
+        return joined(conflict.of(area) for area, conflict in conflicts.items() if conflict)
 
     def flat_start(self) -> Start:
         return Start.flat(self._boundary)

@@ -18,6 +18,9 @@ from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.messages import Silence
 from coupling.protocol.rounds import Close, Closing
 
+#: Has the areas choose their commitments anew, before a run begins.
+Choose = Callable[[Boundary, Start, Exchange], None]
+
 
 @dataclass(frozen=True)
 class Agreement:
@@ -67,6 +70,7 @@ class Plan:
     watch: Callable[[Round], None] = lambda _: None
     on_doubt: Callable[[], None] = lambda: None
     may_be_cut_short: bool = False  # so that it ends on its best schedule if an area falls silent
+    choose: Choose | None = None
 
 
 def run_rounds(
@@ -88,7 +92,7 @@ def run_rounds(
     if screening:
         screening.screen_day_ahead()
         boundary, start = screening.add_rows(boundary, start)
-    run, rounds = plan.mechanism.begin(boundary, start, exchange), list[Round]()
+    run, rounds = _begun(plan, boundary, start, exchange), list[Round]()
 
     def record(round_: Round) -> None:
         rounds.append(round_)
@@ -124,11 +128,18 @@ def run_rounds(
             elif trials:
                 trials.called(boundary, last)
                 boundary, start = trials.add_slots(boundary, start)
-            run = plan.mechanism.begin(boundary, start, exchange)
+            run = _begun(plan, boundary, start, exchange)
     if is_insecure or fails_calls:
         final = replace(final, converged=False, is_agreed=False)
     agreement = _close(plan, run, final, rounds, screening.count if screening else 0)
     return replace(agreement, called=trials.called(boundary, final)) if trials else agreement
+
+
+def _begun(plan: Plan, boundary: Boundary, start: Start, exchange: Exchange) -> Run:
+    if plan.choose:
+        plan.choose(boundary, start, exchange)
+        start = replace(start, lower_bound=-np.inf)  # which was for another commitment
+    return plan.mechanism.begin(boundary, start, exchange)
 
 
 def _resumed(start: Start, last: Round) -> Start:

@@ -17,9 +17,9 @@ from coupling.coordinator.approach import Approach
 from coupling.coordinator.choice import Method
 from coupling.coordinator.coordinator import Coordinator, Doubt, give_up
 from coupling.coordinator.exchange import Channel, Exchange
-from coupling.coordinator.loop import Agreement, Plan
+from coupling.coordinator.loop import Agreement, Choose, Plan
 from coupling.coordinator.paper import Paper
-from coupling.coordinator.run import NoAgreement, Round
+from coupling.coordinator.run import Mechanism, NoAgreement, Round
 from coupling.coordinator.sizing import with_least_room
 from coupling.coordinator.turns import Steps, Turns
 from coupling.errors import InfeasibleError, InputError, SolverError, warn
@@ -30,6 +30,7 @@ from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.options import Options
 from coupling.protocol.periods import without_period
 from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
+from coupling.protocol.turns import Relax
 from coupling.solver.program import Unbounded
 
 #: Gives why a market is infeasible, or None if it isn't.
@@ -100,8 +101,10 @@ class Markets:
         """`commitment` is given if some area has units to commit."""
         self._commits = commitment is not None
 
-        def clear(start: Start | None, explains: bool) -> tuple[Agreement, DayAhead]:
-            cleared = self._day_ahead(self._side_plan, start, explains)
+        def clear(
+            start: Start | None, explains: bool, choose: Choose | None = None
+        ) -> tuple[Agreement, DayAhead]:
+            cleared = self._day_ahead(replace(self._side_plan, choose=choose), start, explains)
             return cleared.agreement, cleared
 
         if commitment is None:
@@ -117,6 +120,12 @@ class Markets:
             turns = Turns(steps, Exchange(self.channel, "commitment"), self.boundary, commitment)
             cleared, proof = turns.commit(None, has_a_plan=False)
             self._rounds += turns.rounds
+            if self.is_secured and cleared.unsecured.final.converged:  # other units may do then
+                start = cleared.unsecured.as_start(self.boundary)
+                other = self._improved(
+                    "unsecured day-ahead", self._side_plan, start, None, commitment
+                )
+                cleared = replace(cleared, unsecured=other)
         for final in (cleared.unsecured.final, cleared.agreement.final):
             if not final.converged:
                 raise SolverError(
@@ -178,23 +187,37 @@ class Markets:
             explain = _no_explanation
         if commitment is None:
             return self._clear_or_explain(self._coordinator("intraday"), plan, start, explain)
+        return self._improved("intraday", plan, start, explain, commitment)
+
+    def _improved(
+        self,
+        market: MarketName,
+        plan: Plan,
+        start: Start,
+        explain: Explain | None,
+        commitment: Commitment,
+    ) -> Agreement:
+        """Clear a market on the areas' commitments, or on better ones if the turns find any."""
 
         def run(plan: Plan, later: Start | None, explains: bool = False) -> Agreement:
             begin = replace(later or start, day_ahead=start.day_ahead)
             if explains:
-                return self._clear_or_explain(self._coordinator("intraday"), plan, begin, explain)
-            return _attempt(self._coordinator("intraday"), plan, begin)
+                return self._clear_or_explain(self._coordinator(market), plan, begin, explain)
+            return _attempt(self._coordinator(market), plan, begin)
 
-        def clear(later: Start | None, explains: bool) -> tuple[Agreement, Agreement]:
-            return (run(plan, later, explains),) * 2
+        def clear(
+            later: Start | None, explains: bool, choose: Choose | None
+        ) -> tuple[Agreement, Agreement]:
+            return (run(replace(plan, choose=choose), later, explains),) * 2
 
         steps = Steps(
             partial(run, _APPROACH),
             clear,
-            explain or partial(self._explain_relaxation, "intraday", start),
+            explain or partial(self._explain_relaxation, market, start),
             self._report,
         )
-        turns = Turns(steps, Exchange(self.channel, "fast starts"), self.boundary, commitment)
+        purpose = "fast starts" if market == "intraday" else market
+        turns = Turns(steps, Exchange(self.channel, purpose), self.boundary, commitment)
         agreement, proof = turns.commit(start, has_a_plan=True)
         return replace(agreement, proof=proof)
 
@@ -224,9 +247,24 @@ class Markets:
             called=with_least_room(called, self.boundary, exchange, mechanism.tolerance_mw),
         )
 
-    def without_contingencies(self, start: Start) -> Agreement | None:
-        """The intraday market, had neither market been held to them."""
-        return self._optimum("without contingencies", self.boundary, start)
+    def without_contingencies(
+        self, start: Start, commitment: Commitment | None
+    ) -> Agreement | None:
+        """The intraday market, had neither market been held to them.
+
+        `commitment` is given if some area has committable units.
+        """
+        market: MarketName = "without contingencies"
+        if commitment:
+            self._coordinator(market)
+        if not (commitment and any(Exchange(self.channel, market).ask_all(Relax(False)))):
+            return self._optimum(market, self.boundary, start)
+        explain = _no_explanation if self.has_black_boxes else None
+        try:
+            agreement = self._improved(market, self._side_plan, start, explain, commitment)
+        except InfeasibleError:
+            return None
+        return _if_converged(agreement, market)
 
     def with_own_reserve(self, start: Start) -> Agreement | None:
         """The intraday market, with the same units on, had the areas traded no options."""
@@ -247,7 +285,8 @@ class Markets:
 
         def relax(relaxation: Relaxation) -> Shortage | None:
             coordinator = self._coordinator("without trade", held, purpose="relaxed")
-            return coordinator.shortage(self._method.side_mechanism, start, relaxation)
+            mechanism = _on_held_flows(self._method.side_mechanism, 10)
+            return coordinator.shortage(mechanism, start, relaxation)
 
         return on_held_ties(cheapest, relax, tries_angles=border_angle is not None)
 
@@ -260,14 +299,13 @@ class Markets:
     ) -> Agreement | None:
         """Clear a market that only an analysis needs. None if it is infeasible."""
         plan = replace(self._side_plan, on_doubt=give_up)
+        if boundary is not self.boundary:
+            plan = replace(plan, mechanism=_on_held_flows(plan.mechanism, 30))
         try:
             agreement = self._coordinator(market, boundary, short_mw).clear(plan, start)
         except InfeasibleError:
             return None
-        if not agreement.final.converged:
-            warn(f"The market {market} did not converge, so what depends on it is NaN.")
-            return None
-        return agreement
+        return _if_converged(agreement, market)
 
     def _clear_or_explain(
         self, coordinator: Coordinator, plan: Plan, start: Start | None, explain: Explain | None
@@ -318,6 +356,13 @@ class Markets:
         )
 
 
+def _on_held_flows(mechanism: Mechanism, factor: float) -> Mechanism:
+    """ADMM can't agree as closely on given flows as did the market that they come from."""
+    if not isinstance(mechanism, ADMM):
+        return mechanism
+    return replace(mechanism, tolerance_mw=factor * mechanism.tolerance_mw)
+
+
 def _attempt(coordinator: Coordinator, plan: Plan, start: Start | None) -> Agreement:
     """Clear a market, but give up as soon as it seems infeasible."""
     try:
@@ -326,6 +371,13 @@ def _attempt(coordinator: Coordinator, plan: Plan, start: Start | None) -> Agree
         )
     except Unbounded:
         raise InputError(_UNBOUNDED) from None
+
+
+def _if_converged(agreement: Agreement, market: MarketName) -> Agreement | None:
+    if not agreement.final.converged:
+        warn(f"The market {market} did not converge, so what depends on it is NaN.")
+        return None
+    return agreement
 
 
 def _part_of(area: Any, mw: dict[Any, float]) -> dict[Any, float]:

@@ -31,7 +31,7 @@ from coupling.labelled import Array, typical
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Award, BoundQuery, Probe
 from coupling.protocol.terms import Terms
-from coupling.tolerances import ROUNDING, SOLVER_ACCURACY
+from coupling.tolerances import NOTICEABLE, ROUNDING, SOLVER_ACCURACY
 
 _HOLDING_PENALTY = 1e4  # in usual penalties: it keeps an area at its day-ahead boundary
 _NEAR_CHANGE = 300.0  # in allowed gaps: once a round changes less, each round asks for a bound
@@ -273,11 +273,12 @@ class _OffersRun(Run):
         A mismatch could make the cost look better than it is, so its cost counts as gap.
         Constant terms or the value of demand can swell the cost, so the turnover caps its scale.
         Where the cost is near zero, a mismatch that is only the solvers' noise could exceed the gap
-        for ever. So that is let pass, if the cost is no more than the bound.
+        for ever, and so could their noise in the bound. So those are let pass.
         """
         result = self._round(blends)
         is_noise = result.mismatch_mw <= SOLVER_ACCURACY * self.size_mw
-        if is_noise and result.cost <= self._bound and abs(result.cost) < self.least_cost_scale:
+        is_noise &= result.cost - self._bound <= NOTICEABLE * self.least_cost_scale
+        if is_noise and abs(result.cost) < self.least_cost_scale:
             return self._fits(blends)
         gap = abs(result.cost - self._bound) + self.mismatch_cost(result)
         total_mw = self.size_mw * len(self.area_entries) * len(self._paths)

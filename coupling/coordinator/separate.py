@@ -105,7 +105,9 @@ class Course:
         self.intraday = markets.intraday(start, None, commitment if self.has_fast_units else None)
         self.intraday = markets.with_least_room(self.intraday)
         if markets.is_secured:
-            self.without_contingencies = markets.without_contingencies(self.day_ahead_start)
+            self.without_contingencies = markets.without_contingencies(
+                self.day_ahead_start, commitment if self._commits else None
+            )
         if self._steps and self.intraday.final.is_agreed:
             exchange, start = (
                 Exchange(markets.channel, "real time"),

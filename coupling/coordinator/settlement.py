@@ -154,7 +154,7 @@ def _without_trade(course: Course, exchange: Exchange, intraday: Agreement) -> _
     markets, start = course.markets, course.day_ahead_start
     boundary, areas = markets.boundary, range(len(exchange.areas))
     day_ahead, can_hold = boundary.by_tie(start.day_ahead), [False for _ in areas]
-    if not (binds_areas := markets.is_secured or markets.options):
+    if not (binds_areas := markets.is_secured or markets.options or boundary.shares_a_cap):
         can_hold = exchange.ask([Hold(start.day_ahead[boundary.of(area)[0]]) for area in areas])
     if not all(can_hold) and not markets.has_black_boxes:
         cleared = markets.without_trade(start, day_ahead[1] if binds_areas else None)

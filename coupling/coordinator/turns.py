@@ -8,19 +8,24 @@
 
 If the fixed commitments can't meet, or cost far more than expected, each area gets a further turn
 from where that market has ended. If they still can't meet, the next candidate is tried.
+
+The turns can miss the best commitment, and even every feasible one. So a search follows
+(`branching.py`) if they have found none, or if a small market's proved gap is still wide.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from coupling.coordinator.approach import quotes_with_bound
+from coupling.coordinator.branching import Branching
 from coupling.coordinator.exchange import Exchange
-from coupling.coordinator.loop import Agreement
+from coupling.coordinator.loop import Agreement, Choose
 from coupling.coordinator.outlook import sketch_terms
 from coupling.coordinator.passes import Candidate, Passes
 from coupling.coordinator.run import Run
@@ -29,18 +34,17 @@ from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.commitment import Commitment, Proof
 from coupling.protocol.rounds import Ask
-from coupling.protocol.turns import Keep, Recall, Relax
-from coupling.tolerances import AGREEMENT
+from coupling.protocol.turns import AskFew, Keep, Recall, Relax
+from coupling.tolerances import AGREEMENT, NOTICEABLE
 
 Cleared = TypeVar("Cleared")
 
 _BEST, _REPAIRED, _FIRST_CANDIDATE = range(3)  # the numbers under which the areas keep commitments
 _FAR_MORE = 10.0  # in allowed gaps
 _MOST_REPAIRS = 2  # of one candidate
-_NO_PROOF = (
-    "The areas have committed their units in turn, which can miss a commitment that would do. "
-    "A market that knows the whole grid, as with day_ahead='joint', can't."
-)
+#: A search aims at so many allowed gaps, but not at more than what keeps it within 1 % of the best.
+_SEARCHED_GAPS, _WIDE_GAP = 5.0, 0.0099
+_FEW_ENTRIES = 200  # of the boundary: with more, a search would take too many rounds
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Steps(Generic[Cleared]):
     """
 
     approach: Callable[[Start | None], Agreement]
-    clear: Callable[[Start | None, bool], tuple[Agreement, Cleared]]
+    clear: Callable[[Start | None, bool, Choose | None], tuple[Agreement, Cleared]]
     explain: Callable[[], InfeasibleError | None]
     report: Callable[[str], None]
 
@@ -91,8 +95,12 @@ class Turns(Generic[Cleared]):
         for candidate in candidates:
             self._clear_and_repair(candidate, choosers, passes.hoped_cost)
             if self._best:
-                return self._finish()
-        return self._finish_or_explain(candidates[0], has_a_plan)
+                break
+        if not self._best:
+            self._insist(candidates[0])
+        elif self._proof().gap > self._searched_gap and not self._hit_time_limit and self._is_small:
+            self._search(candidates[0].start.as_start(self._boundary))
+        return self._finish()
 
     def _relaxation(self, start: Start | None) -> Agreement:
         self._steps.report("coupling the relaxation")
@@ -107,9 +115,9 @@ class Turns(Generic[Cleared]):
     def _passes(self, ended: Agreement) -> Passes:
         return Passes(ended, self._exchange, self._options, self._steps.report)
 
-    def _count(self, passes: Passes) -> None:
-        self.rounds += passes.rounds
-        self._hit_time_limit |= passes.hit_time_limit
+    def _count(self, work: Passes | Branching) -> None:
+        self.rounds += work.rounds
+        self._hit_time_limit |= work.hit_time_limit
 
     def _clear_and_repair(self, candidate: Candidate, choosers: Array, hoped_cost: float) -> None:
         self._exchange.ask_all(Recall(candidate.number))
@@ -130,12 +138,12 @@ class Turns(Generic[Cleared]):
             candidate, self._is_best_last = passes.once(choosers, _REPAIRED), False
             self._count(passes)
 
-    def _try(self, start: Start | None) -> Agreement | None:
+    def _try(self, start: Start | None, choose: Choose | None = None) -> Agreement | None:
         """Clear the market on the areas' commitments, and have them keep those if they are best."""
         self._steps.report("coupling the commitments")
         self._is_best_last = False
         try:
-            agreement, cleared = self._steps.clear(start, False)
+            agreement, cleared = self._steps.clear(start, False, choose)
         except (InfeasibleError, SolverError):  # prices that run away can defeat a solver
             return None
         if not agreement.final.is_agreed:
@@ -169,16 +177,53 @@ class Turns(Generic[Cleared]):
         assert self._best
         if not self._is_best_last:
             self._exchange.ask_all(Recall(_BEST))
-            self._best = _Best(self._best.start, *self._steps.clear(self._best.start, True))
+            self._best = _Best(self._best.start, *self._steps.clear(self._best.start, True, None))
         return self._best.cleared, self._proof()
 
-    def _finish_or_explain(self, candidate: Candidate, has_a_plan: bool) -> tuple[Cleared, Proof]:
-        """No candidate has cleared. Yet the rounds may only have given up too soon."""
-        self._exchange.ask_all(Recall(candidate.number))
+    def _insist(self, candidate: Candidate) -> None:
+        """No candidate has cleared. The rounds may have given up too soon, or the turns missed."""
         start = candidate.start.as_start(self._boundary)
         try:
-            self._best = _Best(start, *self._steps.clear(start, True))
-        except InfeasibleError as error:
-            error.args = error.args if has_a_plan else (f"{error} {_NO_PROOF}",)
-            raise
-        return self._best.cleared, self._proof()
+            self._clear_patiently(candidate.number, start)
+        except (InfeasibleError, SolverError):
+            if not self._is_small and self._is_relaxation_infeasible():
+                raise
+            if (found := self._search(start)) is None:
+                raise
+            if not self._best:
+                self._clear_patiently(found, start)
+
+    def _clear_patiently(self, number: int, start: Start) -> None:
+        self._exchange.ask_all(Recall(number))
+        self._best = _Best(start, *self._steps.clear(start, True, None))
+        self._is_best_last = True
+        self._exchange.ask_all(Keep(_BEST))
+
+    def _is_relaxation_infeasible(self) -> bool:
+        self._exchange.ask_all(Relax(True))
+        error = self._steps.explain()
+        self._exchange.ask_all(Relax(False))
+        return error is not None
+
+    @cached_property
+    def _is_small(self) -> bool:
+        return len(self._boundary.labels) <= _FEW_ENTRIES and all(self._exchange.ask_all(AskFew()))
+
+    @property
+    def _searched_gap(self) -> float:
+        gap = self._options.gap
+        return max(min(_SEARCHED_GAPS * gap, _WIDE_GAP), gap, NOTICEABLE)
+
+    def _search(self, start: Start) -> int | None:
+        """Gives the number of a better commitment, if there is one. A large market takes any."""
+        search = Branching(
+            self._best.agreement.cost if self._best else np.inf,
+            self._searched_gap if self._is_small else np.inf,
+            self._options.time_limit_s,
+            _FIRST_CANDIDATE,
+            self._steps.report,
+        )
+        self._try(start, search.choose)
+        self._count(search)
+        self._bound = max(self._bound, search.bound)
+        return search.found

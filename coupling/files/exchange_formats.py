@@ -1,100 +1,67 @@
-"""UCTE and CGMES grid models, through pandapower's converters."""
+"""What a net from a UCTE or CGMES file needs for a market, beyond what a power flow does."""
 
 from __future__ import annotations
 
-import re
-import tempfile
-import zipfile
-from pathlib import Path
-
 import numpy as np
+import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
-from coupling.errors import InputError
-from coupling.files.tables import MAX_UNPACKED_BYTES, checked_file, decoded
-
 _ENDS = {"line": ["from_bus", "to_bus"], "impedance": ["from_bus", "to_bus"]}
 _ENDS |= {"trafo": ["hv_bus", "lv_bus"]}
-#: Where a UCTE node's line has the limits of its generation, which counts as negative.
-_LIMIT_FIELDS = slice(65, 72), slice(73, 80)
 
 
-def read_ucte(path: Path, encoding: str | None) -> pandapowerNet:
-    from pandapower.converter.ucte.from_ucte import from_ucte  # slow to import
+def with_areas(net: pandapowerNet, country: pd.Series, coupler_ka: pd.Series) -> pandapowerNet:
+    """Countries are areas. A border node has no country, and joins its first neighbour.
 
-    text = decoded(path.read_bytes(), encoding or "latin-1")
-    with tempfile.TemporaryDirectory() as folder:  # the converter takes one encoding and file name
-        copy = Path(folder) / "20000101_0030_FO6_XX0.uct"
-        copy.write_text(text, encoding="ascii", errors="replace")
-        net = from_ucte(str(copy))
-    node_block = re.findall(r"(?ms)^##N(.*?)(?=^##[^Z]|\Z)", text)[0]
-    nodes = {line[:8]: line for line in node_block.split("\n")}
-    for table in ("gen", "sgen"):  # the converter leaves their limits out
-        lines = [nodes.get(f"{code:8}", "") for code in net[table]["name"].astype(str)]
-        limits = -np.array(
-            [[line[field].strip() or "nan" for field in _LIMIT_FIELDS] for line in lines], float
-        ).reshape(-1, 2)
-        has_limits = ~np.isnan(limits).any(axis=1)
-        low, high = np.where(has_limits, np.sort(limits).T, net[table]["p_mw"]) + 0.0
-        net[table] = net[table].assign(min_p_mw=low, max_p_mw=high, controllable=has_limits)
-    return _for_a_market(net, net.bus["ucte_country"].replace("XX", None))
-
-
-def _for_a_market(net: pandapowerNet, country: pd.Series) -> pandapowerNet:
-    """Ratings are limits, and countries are areas. A border node joins its first neighbour."""
-    for table in ("line", "trafo", "trafo3w"):
-        if "max_loading_percent" not in net[table]:
-            net[table]["max_loading_percent"] = 100.0
+    `coupler_ka` is each switch's limit. Those with one, and those at a border, become lines.
+    """
     area = country.fillna("").to_dict()
-    couplers = net.switch.loc[net.switch["et"] == "b", ["bus", "element"]].values
-    branches = [net[table][columns].values for table, columns in _ENDS.items()]
-    for ends in np.vstack([couplers, *branches]).tolist():
-        for near, far in (ends, ends[::-1]):
+    ends = net.switch[["bus", "element"]].to_numpy(int)
+    for pair in np.vstack([ends, *(net[t][names].values for t, names in _ENDS.items())]).tolist():
+        for near, far in (pair, pair[::-1]):
             area[near] = area[near] or area[far]
     net.bus["area"] = pd.Series(area).replace("", None)
+    sides = [country.fillna("").loc[end].to_numpy() for end in ends.T]
+    if len(couplers := net.switch[(sides[0] != sides[1]) | coupler_ka.notna().to_numpy()]):
+        pp.create_lines_from_parameters(
+            net,
+            couplers["bus"].to_numpy(),
+            couplers["element"].to_numpy(),
+            length_km=1.0,
+            **dict.fromkeys(("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"), 0.0),
+            max_i_ka=coupler_ka.astype(float).fillna(couplers["in_ka"])[couplers.index].to_numpy(),
+            name=couplers["name"].to_numpy(),
+            in_service=couplers["closed"].to_numpy(bool),
+        )
+        net["switch"] = net.switch.drop(couplers.index)
+    net.line["max_loading_percent"] = 100.0
     return net
 
 
-def read_cgmes(path: Path, encoding: str | None) -> pandapowerNet:
-    """From an archive or a folder of a model's profiles, or from one XML file."""
-    from pandapower.converter.cim.cim2pp.from_cim import from_cim  # slow to import
+def rate_impedances(net: pandapowerNet, limit_mw: pd.Series) -> None:
+    """The converters give `sn_mva` as a base only. It becomes the limit, where there is one."""
+    frame = net.impedance
+    change = (limit_mw / frame["sn_mva"]).astype(float).fillna(1.0)
+    for column in frame.filter(regex=r"^([rx](ft|tf)|[gb][ft])0?_pu$"):
+        frame[column] = frame[column] * change ** (1 if column[0] in "rx" else -1)
+    frame["sn_mva"] = frame["sn_mva"] * change
+    frame["max_loading_percent"] = np.where(limit_mw.isna(), 0.0, 100.0)
 
-    files = [path]
-    if path.is_dir():
-        files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in (".xml", ".zip")]
-    if sum(checked_file(file).stat().st_size for file in files) > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{path} is too large: the limit is {MAX_UNPACKED_BYTES >> 20} MiB in all. Load it "
-            "yourself and pass the object."
-        )
-    heads = b"".join(map(_heads, files))
-    if b"iec.ch/TC57" not in heads:
-        raise InputError(f"{path} holds no CGMES model. Give its EQ, SSH and TP profiles.")
-    net = from_cim(
-        [str(file) for file in files],
-        encoding=encoding,
-        cgmes_version="3.0" if b"CIM100" in heads else "2.4.15",
-        ignore_errors=False,
-        create_tap_controller=False,
+
+def plants_for_a_market(plants: pd.DataFrame) -> pd.DataFrame:
+    """One with a `max_p_mw` is dispatched, and any other keeps its power.
+
+    Wind and sun have only that power to give. An idle plant with a least output may stay off.
+    """
+    power, low, high = (plants[name].astype(float) for name in ("p_mw", "min_p_mw", "max_p_mw"))
+    has_limits = high.notna()
+    high = high.mask(has_limits & plants["type"].isin(["WP", "PV"]), power.clip(0))
+    low = low.fillna(0.0).clip(upper=high)
+    plants = plants.assign(
+        min_p_mw=low.where(has_limits, power) + 0.0,
+        max_p_mw=high.where(has_limits, power) + 0.0,
+        controllable=has_limits,
     )
-    if net.bus["vn_kv"].isna().any():
-        raise InputError(f"{path} lacks base voltages. Put the model's boundary files in with it.")
-    return _for_a_market(net, net.bus["GeographicalRegion_name"])
-
-
-def _heads(path: Path) -> bytes:
-    """The first bytes of a file, or of each file in an archive. They name the CIM version."""
-    if not zipfile.is_zipfile(path):
-        with path.open("rb") as file:
-            return file.read(4096)
-    with zipfile.ZipFile(path) as archive:
-        return b"".join(_head(archive, name) for name in archive.namelist())
-
-
-def _head(archive: zipfile.ZipFile, name: str) -> bytes:
-    with archive.open(name) as file:
-        if not name.lower().endswith(".zip"):
-            return file.read(4096)
-        with zipfile.ZipFile(file) as inner:
-            return b"".join(inner.open(member).read(4096) for member in inner.namelist())
+    is_off = has_limits & (power == 0) & (low > 0)
+    return plants.assign(committable=is_off) if is_off.any() else plants

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from coupling.errors import Faults, InputError, shown, warn
-from coupling.files.netcdf import is_netcdf
 from coupling.files.profiles import ProfileTable, read_profile_table
+from coupling.files.pypsa.formats import is_pypsa_source
 from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Reading
 from coupling.files.rts_gmlc import NAME, read_rts_gmlc_profiles
@@ -39,7 +39,7 @@ def load_profiles(
     `dayfirst`, `hour_ending`, `allow_gaps` and `encoding` mean the same.
     Periods of unequal length, or with gaps, get a column `duration_h`.
 
-    A PyPSA file (`.nc`) gives all that changes over its snapshots, for the net of
+    A PyPSA network's file or folder gives all that changes over its snapshots, for the net of
     `load_network(source)`. To pick some hours, take those rows.
 
     `source` may also be "rts-gmlc", or your own copy of its folder. That gives a year of load,
@@ -56,14 +56,15 @@ def load_profiles(
         allow_gaps=allow_gaps,
         encoding=encoding,
     )
-    if source == NAME or Path(source).expanduser().is_dir():
+    is_pypsa = is_pypsa_source(source)
+    if source == NAME or (Path(source).expanduser().is_dir() and not is_pypsa):
         if options != Reading():
             raise InputError(f"The profiles of {NAME} take only real_time and minutes.")
         return read_rts_gmlc_profiles(source, real_time, minutes)
     if real_time or minutes != 60:
         raise InputError(f"real_time and minutes are only for {NAME}. Drop them.")
-    if is_netcdf(source) and options == Reading():
-        return read_pypsa_profiles(source)
+    if is_pypsa and options == Reading(encoding=encoding):
+        return read_pypsa_profiles(source, encoding)
     table = read_profile_table(source, options, faults := Faults())
     for note in faults.notes:
         warn(note)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from coupling.errors import Faults, InputError, listed
+from coupling.errors import InputError, listed
 from coupling.files.sheets import matches
 from coupling.labelled import Array, name_key
 
@@ -87,7 +87,6 @@ def in_our_units(
     values: Array,
     duration_h: Array,
     earlier_scales: Mapping[str, float] | None,
-    faults: Faults,
 ) -> tuple[Array, dict[str, float]]:
     """The values, by (row, column), in MW or as factors, and the scales that were used.
 
@@ -107,10 +106,10 @@ def in_our_units(
         elif unit == "relative":
             numbers = _in_mw(numbers, _unit_of(column.heading).casefold(), duration_h)
             if earlier_scales is not None and name not in scales:
-                faults.note(
-                    f"The profiles have no relative column for {column.name!r}, so the largest "
-                    f"value of {column.heading!r} stands for the net's own power. To set the "
-                    "scale, give the profiles that column too, or give it in MW."
+                raise InputError(
+                    f"The profiles have no relative column for {column.name!r}, so nothing gives "
+                    f"{column.heading!r} its scale. Give the profiles that column too, or give it "
+                    "in MW or as factors."
                 )
             numbers = numbers / scales.setdefault(name, np.nanmax(np.abs(numbers), initial=0) or 1)
         converted.append(_in_mw(numbers, unit, duration_h))

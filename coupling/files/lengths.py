@@ -12,6 +12,11 @@ _SHORTEST_PERIOD_H = 5 / 60  # that markets use; shorter steps are equal only by
 SECOND_H = 1 / 3600
 
 
+def rows_within(lengths_h: Array, hours: float) -> int:
+    """How many rows start within the first so many hours."""
+    return max(int((np.cumsum(lengths_h) - lengths_h < hours - SECOND_H).sum()), 1)
+
+
 def given_lengths(readings: Array, steps: Array) -> Array:
     """Each row's length, where the table gives its end or its duration.
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 SUFFIXES = (".nc", ".nc4")
@@ -15,23 +13,12 @@ SUFFIXES = (".nc", ".nc4")
 _LIBRARY = threading.RLock()
 
 
-def is_netcdf(source: object) -> bool:
-    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in SUFFIXES
-
-
-def is_result(attributes: Mapping[Any, Any] | list[str]) -> bool:
+def is_result(attributes: Mapping[Any, Any]) -> bool:
     return "schema_version" in attributes
 
 
 def is_pypsa(variables: Mapping[Any, Any]) -> bool:
     return "buses_i" in variables
-
-
-def attribute_names(path: Path) -> list[str]:
-    import netCDF4  # slow to import
-
-    with _LIBRARY, netCDF4.Dataset(path) as file:
-        return file.ncattrs()
 
 
 @contextmanager

@@ -18,12 +18,14 @@ import pandapower.networks
 from pandapower import pandapowerNet
 
 from coupling.errors import CouplingError, InputError
-from coupling.files.exchange_formats import read_cgmes, read_ucte
+from coupling.files.cgmes import read_cgmes
 from coupling.files.matpower import read_matpower
-from coupling.files.netcdf import SUFFIXES, is_netcdf
+from coupling.files.netcdf import SUFFIXES
+from coupling.files.pypsa.formats import is_pypsa_source
 from coupling.files.pypsa.network import read_pypsa_net
 from coupling.files.rts_gmlc import NAME, is_rts_gmlc, read_rts_gmlc
 from coupling.files.tables import check_decoded, check_encoding, checked_file, decoded
+from coupling.files.ucte import read_ucte
 from coupling.files.workbook import read_workbook
 
 BUNDLED = {
@@ -46,8 +48,8 @@ def load_network(
     `.mat`), a UCTE model (`.uct`) or a CGMES one (`.zip`, `.xml` or a folder), of at most 256 MiB.
     `encoding` is that of a text file that is not Unicode.
 
-    A PyPSA network (`.nc`) comes as it is in its first snapshot, with its countries as areas.
-    `load_profiles` gives the rest.
+    A PyPSA network (`.nc`, `.xlsx` or a folder of CSV files) comes as it is in its first snapshot,
+    with its countries as areas. `load_profiles` gives the rest.
 
     `"rts-gmlc"` needs the extra of that name, or give the folder of your own copy. Its thermal
     units run from zero on the convex hull of their costs, unless they are all `committed`, or are
@@ -72,6 +74,7 @@ def load_network(
         return net
     path, readers = Path(source), _readers()
     suffix = ".zip" if path.is_dir() else path.suffix.lower()
+    suffix = ".nc" if is_pypsa_source(path) else suffix
     if suffix in (".raw", ".rawx", ".sav"):
         raise InputError(
             f"{path} is a PSS/E case, which is not read here. Convert its RAW file in MATPOWER "
@@ -92,7 +95,7 @@ def load_network(
         raise InputError(
             f"{str(source)!r} is neither a known network nor a {', '.join(readers)} file. {hint}"
         )
-    path = path if path.is_dir() or is_netcdf(path) else checked_file(path)
+    path = path if path.is_dir() or suffix == ".nc" else checked_file(path)
     check_encoding(encoding)
     try:
         net = readers[suffix](path, encoding)
@@ -131,7 +134,7 @@ def _readers() -> dict[str, Callable[[Path, str | None], Any]]:
     return {
         **{".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower},
         **{".uct": read_ucte, ".ucte": read_ucte, ".zip": read_cgmes, ".xml": read_cgmes},
-        **dict.fromkeys(SUFFIXES, lambda path, _: read_pypsa_net(path)),
+        **dict.fromkeys(SUFFIXES, read_pypsa_net),
     }
 
 

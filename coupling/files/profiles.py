@@ -42,6 +42,8 @@ class ProfileTable:
     issued: Array | None
     complain: Complain  # of a row
     left_out: list[str]  # the headings that `columns` doesn't name
+    skipped: list[str]  # those that have no numbers
+    has_lengths: bool  # whether a column gives each row's length or end
     # A later table is read with the help of these:
     columns: list[Column]
     column_values: Array  # (row, column), before those of one name are added up
@@ -97,6 +99,9 @@ def read_profile_table(
     def complain(row: Any, problem: str) -> InputError:
         return sheet.complain(rows[row], problem)
 
+    def is_blank_later(heading: str) -> bool:
+        return is_later and not any(str(cell).strip() for cell in sheet.cells[heading])
+
     # Forecasts of several issues repeat their times, so each time is read just once.
     first_row, time_of_row = (
         _distinct(stamps.texts[rows]) if issue_heading else (np.arange(len(rows)),) * 2
@@ -120,7 +125,7 @@ def read_profile_table(
     _check_numbers(columns, values, order, is_later, complain)
 
     period, scales = period[order], earlier[-1].scales if earlier else None
-    values, scales = in_our_units(columns, values[order], times.duration_h[period], scales, faults)
+    values, scales = in_our_units(columns, values[order], times.duration_h[period], scales)
     if forecast:
         columns, values = _filled_from_forecast(columns, values, times.values[period], forecast)
     return ProfileTable(
@@ -130,6 +135,8 @@ def read_profile_table(
         None if issued is None else issued[order],
         lambda row, problem: complain(order[row], problem),
         [name for name in places if name not in {column.heading for column in columns}],
+        [name for name in unused if options.columns is None and not is_blank_later(name)],
+        bool(length_heading) or stamps.ends is not None,
         columns,
         values,
         scales,

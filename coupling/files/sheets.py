@@ -17,7 +17,7 @@ import pandas as pd
 
 from coupling.errors import InputError
 from coupling.files.moments import Complain, kind_of
-from coupling.files.netcdf import is_netcdf
+from coupling.files.pypsa.formats import is_pypsa_source
 from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Reading
 from coupling.files.tables import ISSUED, LENGTH, check_rows, read_table
@@ -54,8 +54,8 @@ def read_sheet(source: Source, options: Reading) -> Sheet:
         return _from_frame(source, options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"profiles must be a DataFrame or a path, not {type(source).__name__}.")
-    if is_netcdf(source):
-        return _from_frame(read_pypsa_profiles(source), options)
+    if is_pypsa_source(source):
+        return _from_frame(read_pypsa_profiles(source, options.encoding), options)
     return _from_file(source, options)
 
 

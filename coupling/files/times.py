@@ -98,7 +98,7 @@ def read_times(
     rows = np.flatnonzero(~is_dropped | (marks_an_end & (not instants.lengths)))
     times = _in_order(instants, rows, options, complain)
     if times.values.dtype.kind != "M" and not instants.lengths:
-        _check_hour_numbers(times, stamps.heading, complain, faults)
+        _check_hour_numbers(times, stamps.heading, complain)
     kept = ~is_dropped[times.order]
     return replace(
         times,
@@ -226,7 +226,7 @@ def _whole_numbers(cells: Sequence[Any], complain: Complain) -> Array | None:
     return counts.astype(np.int64)
 
 
-def _check_hour_numbers(times: Times, heading: str, complain: Complain, faults: Faults) -> None:
+def _check_hour_numbers(times: Times, heading: str, complain: Complain) -> None:
     """Whole numbers count hours, unless they look like days, minutes or times of day."""
     words, first = words_of(heading), times.values[0]
     remedy = (
@@ -243,9 +243,10 @@ def _check_hour_numbers(times: Times, heading: str, complain: Complain, faults: 
         problem = f"as hours, these times would make a period of {hours[unusual[0]]:g} hours"
         raise complain(times.order[unusual[0]], f"{problem}. {remedy}")
     if words & _PERIODS and not words & _HOURS and len(hours) in (48, 96, 288):
-        faults.note(
-            f"The {len(hours)} numbers under {heading!r} are read as hours. If they are the "
-            "periods of one day, add a column with its date."
+        raise complain(
+            times.order[0],
+            f"the {len(hours)} numbers under {heading!r} may be hours, or the periods of one day. "
+            "Add a column with its date, or each row's length in a column duration_h",
         )
 
 

@@ -36,7 +36,7 @@ _METADATA_SHEETS = {
 def read_workbook(path: Path) -> pandapowerNet:
     net, sheets = pp.create_empty_network(), {}
     for title, rows in sheet_rows(path).items():
-        is_known = plain_name(title) in (*net, *_METADATA_SHEETS, "interface")
+        is_known = plain_name(title) in (*net, *_METADATA_SHEETS, "interface", "cap")
         sheets[plain_name(title) if is_known else title] = rows
     if "bus" not in sheets:
         raise InputError(f"{path} has no sheet 'bus'. Save a net with pandapower.to_excel.")

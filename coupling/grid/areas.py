@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -20,6 +20,17 @@ Areas: TypeAlias = str | int | Mapping[Any, Hashable] | pd.Series | None
 
 def is_count(areas: Areas) -> bool:
     return isinstance(areas, Integral) and not isinstance(areas, bool)
+
+
+def check_several(found: Collection[Any], areas: Areas) -> None:
+    """A lone area has nobody to trade with. Only `areas=1` says that this is meant."""
+    if len(found) == 1 and not is_count(areas):
+        raise InputError(
+            f"The net has just one area ({listed(found)}), so there is nothing to couple. Split it "
+            "with areas= (--areas): a count such as 3, a column of net.bus, or a mapping from bus "
+            "to area. Or clear it as one market, with clear_centrally or mechanism='central' "
+            "(--mechanism central)."
+        )
 
 
 def read_bus_areas(net: pandapowerNet, areas: Areas, faults: Faults) -> Array:

@@ -3,7 +3,8 @@
 A field gives its dim, and any `Trait` that decides how the array is treated. A `node` is a bus, a
 set of fused buses, or a transformer's star point. A `source` is a fixed injection, counted as
 demand. A `kink` is one of a cost curve, a `member` is a branch of an interface, and a `subtotal` is
-one area's part of an interface whose limit another area keeps.
+one area's part of an interface whose limit another area keeps. A *cap* is an interface too. Its
+members are units, and its limits hold for the mean over a market's periods.
 """
 
 from __future__ import annotations
@@ -133,8 +134,8 @@ class Network(Generic[T]):
 
     member: Annotated[T, "member", LABEL]
     member_interface: Annotated[T, "member", LABEL, COMPILED]
-    member_branch: Annotated[T, "member", LABEL, COMPILED]
-    member_sign: Annotated[T, "member", COMPILED]
+    member_branch: Annotated[T, "member", LABEL, COMPILED]  # or a cap's unit
+    member_sign: Annotated[T, "member", COMPILED]  # or that unit's factor
 
     area: Annotated[T, "area", LABEL, SHOWN, COMPILED]
     area_operator: Annotated[T, "area"]  # the area, less the period of a linked one
@@ -195,8 +196,10 @@ class Schedule(Generic[T]):
     day_ahead_max_p_mw: Annotated[T, "unit"]
     day_ahead_energy_mwh: Annotated[T, "unit"]
     day_ahead_start_mwh: Annotated[T, "unit"]  # the charge at the period's start
-    day_ahead_cycled_mw: Annotated[T, "unit"]  # charged and discharged at once
     day_ahead_unsecured_p_mw: Annotated[T, "unit"]  # had there been no contingencies
+    #: Likewise its state, and `on_before_h` for this period. NaN if its plan would be the same.
+    day_ahead_unsecured_on: Annotated[T, "unit"]
+    day_ahead_unsecured_before_h: Annotated[T, "unit"]
     day_ahead_on: Annotated[T, "unit"]  # this and the next three are NaN if no unit is committable
     day_ahead_stop_mw: Annotated[T, "unit"]  # the most from which it can make its next stop, or inf
     day_ahead_next_on_h: Annotated[T, "unit"]  # from the period's start until it is on, or inf
@@ -204,6 +207,7 @@ class Schedule(Generic[T]):
     day_ahead_flow_mw: Annotated[T, "branch", VARIES]
     day_ahead_flow_dual: Annotated[T, "branch", MONEY]
     day_ahead_interface_dual: Annotated[T, "interface", MONEY]
+    day_ahead_above_mean: Annotated[T, "interface"]  # what a cap's units give in this period
     day_ahead_area_cost: Annotated[T, "area", MONEY]
     day_ahead_rounds: Annotated[T, "area"]
     #: What the search for the commitment has proved of the whole day-ahead market.
@@ -232,6 +236,8 @@ class Security(Generic[T]):
     """The outages that a market must withstand, and the limits that hold after one."""
 
     emergency_mw: Annotated[T, "branch"]  # inf if it isn't monitored
+    #: That as a multiple of its rating, which it keeps when derated. NaN if it follows none.
+    emergency_factor: Annotated[T, "branch"]
     #: Its own limits, which hold in a call, if a market holds its scheduled flow. Or else NaN.
     unheld_min_flow_mw: Annotated[T, "branch"]
     unheld_max_flow_mw: Annotated[T, "branch"]

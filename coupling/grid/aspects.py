@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from coupling.grid.contingencies import emergency_limits_mw
 from coupling.grid.costs import with_discharge_kinks
 from coupling.grid.data import Grid
 from coupling.labelled import Array, is_of, or_else, total_by
@@ -135,6 +136,7 @@ def _rated(grid: Grid, min_rated_mw: Array, max_rated_mw: Array) -> dict[str, An
     return {
         "min_rated_mw": min_rated_mw,
         "max_rated_mw": max_rated_mw,
+        "emergency_mw": emergency_limits_mw(grid, max_rated_mw),
         "min_flow_mw": np.clip(by_angle[0], min_rated_mw, max_rated_mw),
         "max_flow_mw": np.clip(by_angle[1], min_rated_mw, max_rated_mw),
     }

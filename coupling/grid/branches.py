@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from coupling.errors import Faults, listed
+from coupling.errors import Faults
 from coupling.grid.columns import Elements, flags, kept_rows, stacked
 from coupling.grid.transformers import reactance_and_shift
 from coupling.labelled import Array
@@ -96,7 +96,8 @@ def _bus_switches(
     ohm = couplers.non_negative("z_ohm", 0.0)
     start, end = couplers.bus["bus"], couplers.bus["element"]
     reactance = ohm / np.hypot(1, SWITCH_RX_RATIO) / bus_kv[start] ** 2
-    branches = _ac_branches(couplers.labels, start, end, reactance, np.full(len(ohm), np.inf))
+    rating = couplers.non_negative("in_ka") * np.sqrt(3) * bus_kv[start]
+    branches = _ac_branches(couplers.labels, start, end, reactance, rating)
     fuses = ohm == 0
     return (
         kept_rows(branches, ohm > 0),
@@ -179,15 +180,12 @@ def _check_reactance(table: Elements, reactance: Array, field: str) -> None:
     table.fault(~np.isfinite(reactance), field, "the reactance is undefined", remedy)
 
 
-def _allowed_loading(table: Elements) -> Array:
-    """`max_loading_percent` as a share. NaN and 0 both mean no limit, but NaN gets a note."""
-    share = table.non_negative("max_loading_percent") / 100
-    if (unset := np.isnan(share) & (table.optional("max_i_ka", table.name != "line") > 0)).any():
-        table.faults.note(
-            f"No max_loading_percent is given for {listed(table.labels[unset], 3)}, so any flow "
-            "is allowed there. Set it to 100 to keep the rating, or to 0 for no limit."
-        )
-    return share
+def _limit_mw(
+    table: Elements, rating: Array, field: str = "max_loading_percent", default: float = 100.0
+) -> Array:
+    """So many percent of each rating. If either is 0 or infinite, there is no limit."""
+    percent = table.non_negative(field, default)
+    return np.where(percent == 0, np.inf, percent / 100) * np.where(rating == 0, np.inf, rating)
 
 
 def _outage_columns(
@@ -195,11 +193,10 @@ def _outage_columns(
 ) -> dict[str, Any]:
     """Each branch's limit after an outage, and its number of circuits.
 
-    A limit of 0 is no limit. Where it is NaN, the setting `emergency_rating` decides.
+    Where the limit is NaN, the setting `emergency_rating` decides.
     """
-    limit = table.non_negative("max_loading_percent_nminus1") / 100 * rating
     return {
-        "given_emergency_mw": np.where(limit == 0, np.inf, limit),
+        "given_emergency_mw": _limit_mw(table, rating, "max_loading_percent_nminus1", np.nan),
         "circuits": np.broadcast_to(circuits, len(table)),
     }
 
@@ -218,7 +215,7 @@ def _lines(table: Elements, bus_kv: Array) -> dict[str, Array]:
         * bus_kv[start]
     )
     columns = _ac_branches(
-        table.labels, start, end, ohm / bus_kv[start] ** 2, _allowed_loading(table) * rating
+        table.labels, start, end, ohm / bus_kv[start] ** 2, _limit_mw(table, rating)
     )
     return _with_angle_limits(table, columns | _outage_columns(table, rating, parallel))
 
@@ -256,7 +253,7 @@ def _trafos(net: pandapowerNet, table: Elements, bus_kv: Array) -> dict[str, Arr
     ratings = ["sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"]
     reactance, shift = _checked_reactance_and_shift(net, table, bus_kv, ratings)
     rating = table.positive("sn_mva") * table.positive("df") * table.positive("parallel")
-    limit = _allowed_loading(table) * rating
+    limit = _limit_mw(table, rating)
     columns = _ac_branches(table.labels, table.bus["hv_bus"], table.bus["lv_bus"], reactance, limit)
     columns |= _outage_columns(table, rating, table.positive("parallel"))
     return _with_angle_limits(table, columns | {"shift_rad": shift})
@@ -283,15 +280,10 @@ def _trafo3w_legs(
             [bus_index not in open_ends.get(label, ()) for label, bus_index in ends]
         )
         star_bus = np.where(is_connected & (star_bus < 0), bus, star_bus)
-        rating = table.positive(f"sn_{winding}_mva")
+        rating = table.positive(f"sn_{winding}_mva") * table.non_negative(f"df_{winding}", 1.0)
         start, end = (bus, star) if winding == "hv" else (star, bus)
-        leg = _ac_branches(
-            table.labels + f":{winding}",
-            start,
-            end,
-            leg_reactance,
-            _allowed_loading(table) * rating,
-        )
+        limit = _limit_mw(table, rating)
+        leg = _ac_branches(table.labels + f":{winding}", start, end, leg_reactance, limit)
         leg |= {"shift_rad": leg_shift} | _outage_columns(table, rating)
         legs.append(kept_rows(leg, is_connected))
     return legs, np.where(star_bus < 0, table.bus["hv_bus"], star_bus)
@@ -301,7 +293,11 @@ def _impedances(table: Elements) -> dict[str, Array]:
     rating = table.positive("sn_mva")
     reactance = table.number("xft_pu") / rating
     columns = _ac_branches(
-        table.labels, table.bus["from_bus"], table.bus["to_bus"], reactance, rating
+        table.labels,
+        table.bus["from_bus"],
+        table.bus["to_bus"],
+        reactance,
+        _limit_mw(table, rating),
     )
     return _with_angle_limits(table, columns | _outage_columns(table, rating))
 

@@ -114,9 +114,11 @@ class Elements:
         )
         return np.where(is_too_large, 1.0, values)
 
-    def limits(self, lower: str, upper: str, where: Array | bool = True) -> tuple[Array, Array]:
-        """Two optional columns that bound a quantity. A limit that is absent is infinite."""
-        low, high = self.optional(lower, -np.inf), self.optional(upper, np.inf)
+    def limits(
+        self, lower: str, upper: str, where: Array | bool = True, least: float = -np.inf
+    ) -> tuple[Array, Array]:
+        """Two optional columns that bound a quantity. Absent, they are `least` and infinite."""
+        low, high = self.optional(lower, least), self.optional(upper, np.inf)
         is_crossed = where & ((low > high) | np.isposinf(low) | np.isneginf(high))
         self.fault(is_crossed, lower, f"the minimum is above {upper}", "Correct one of the two")
         self.not_too_large(lower, low.clip(0), where)

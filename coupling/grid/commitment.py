@@ -8,7 +8,7 @@ import numpy as np
 
 from coupling.errors import listed
 from coupling.grid.columns import Elements
-from coupling.labelled import LARGEST, Array
+from coupling.labelled import LARGEST, Array, or_else
 
 #: The columns, each with what a unit has that is not committable.
 DEFAULTS: dict[str, Any] = {
@@ -19,7 +19,7 @@ DEFAULTS: dict[str, Any] = {
 
 
 def commitment_columns(
-    table: Elements, is_dispatchable: Array, min_p_mw: Array, max_p_mw: Array
+    table: Elements, is_dispatchable: Array, min_p_mw: Array, max_p_mw: Array, initial_p_mw: Array
 ) -> dict[str, Array]:
     """The other columns count only where `committable` is true."""
     if table.name in ("load", "storage"):
@@ -27,7 +27,7 @@ def commitment_columns(
         table.fault(table.flag("committable", False), "committable", problem, "Set it to False")
         return {}
     if "committable" not in table.frame:
-        _note_idle_times(table)
+        _refuse_idle_times(table)
         return {}
     committable = table.flag("committable", False)
     _check_kind(table, committable, is_dispatchable, min_p_mw, max_p_mw)
@@ -45,7 +45,18 @@ def commitment_columns(
         "zero, which is neither on nor off",
         "Give its hours on, its hours off as a negative number, or NaN for a free first state",
     )
-    return columns
+    on_h, was_on = columns["on_before_h"], initial_p_mw > 0
+    was_off = (initial_p_mw == 0) & (min_p_mw > 0)
+    table.fault(
+        (was_on & (on_h < 0)) | (was_off & (on_h > 0)) | (committable & (initial_p_mw < 0)),
+        "initial_p_mw",
+        "it doesn't fit on_before_h",
+        "Give 0 for a unit that was off, and its output for one that was on",
+    )
+    long_enough_h = np.select(
+        [committable & was_on, committable & was_off], [np.inf, -np.inf], np.nan
+    )
+    return columns | {"on_before_h": or_else(on_h, long_enough_h)}
 
 
 def _check_kind(
@@ -64,11 +75,10 @@ def _check_kind(
     table.fault(is_checked & (max_p_mw > 1e7), "max_p_mw", problem, "Give its most output")
 
 
-def _note_idle_times(table: Elements) -> None:
+def _refuse_idle_times(table: Elements) -> None:
     """Costs of starts are left out, as every MATPOWER case has them."""
     names = ("min_up_h", "min_down_h", "on_before_h", "start_notice_min")
     if given := [name for name in names if table.optional(name, 0.0).any()]:
-        table.faults.note(
-            f"net.{table.name} has {listed(given)}, but no column committable, so none of its "
-            "units starts or stops. Set committable to True for those that may."
-        )
+        problem = f"the column is missing, so {listed(given)} would have no effect"
+        remedy = "Set it to True for the units that may start and stop, and to False for the others"
+        table.faults.add(table.name, ["table"], "committable", problem, remedy)

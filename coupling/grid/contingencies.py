@@ -12,7 +12,8 @@ import numpy as np
 from coupling.errors import Faults, listed, shown
 from coupling.grid.data import Grid
 from coupling.grid.labels import element_of
-from coupling.labelled import Array, area_key, components, is_of, name_key, positions
+from coupling.labelled import Array, area_key, components, is_of, name_key, or_else, positions
+from coupling.tolerances import NEGLIGIBLE
 
 CAN_FAIL = ("line", "trafo", "trafo3w", "impedance")
 _SPLITS_GRID, _OUT_OF_SERVICE = "it splits the grid", "it is out of service"
@@ -33,6 +34,9 @@ def with_contingencies(
     limit = np.where(
         has_emergency_limit, grid.given_emergency_mw, emergency_rating * grid.max_rated_mw
     )
+    factor = np.full(len(limit), float(emergency_rating))
+    rating_mw = np.where(np.isfinite(grid.max_rated_mw), grid.max_rated_mw, np.nan)
+    np.divide(limit, rating_mw, out=factor, where=has_emergency_limit)
     if emergency_rating != 1 and (overruled := has_emergency_limit & is_monitored).any():
         faults.note(
             f"emergency_rating doesn't apply to {listed(grid.branch[overruled], 3)}, whose own "
@@ -53,8 +57,17 @@ def with_contingencies(
         is_secured=True,
         outage=np.where(is_lost, element, ""),
         emergency_mw=np.where(is_monitored, limit, np.inf),
+        emergency_factor=np.where(is_monitored & (grid.susceptance != 0), factor, np.nan),
         skipped=skipped,
         notes=tuple(dict.fromkeys([*grid.notes, *faults.notes])),
+    )
+
+
+def emergency_limits_mw(grid: Grid, rating_mw: Array) -> Array:
+    """The limits after an outage under other ratings. None is quite 0, as loadings divide by it."""
+    limit_mw = grid.emergency_factor * np.maximum(rating_mw, NEGLIGIBLE)
+    return np.where(
+        rating_mw == grid.max_rated_mw, grid.emergency_mw, or_else(limit_mw, grid.emergency_mw)
     )
 
 

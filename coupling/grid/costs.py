@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +11,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 from scipy.optimize import isotonic_regression
 
-from coupling.errors import Faults
-from coupling.grid.columns import numbers
+from coupling.errors import Faults, listed
+from coupling.grid.columns import names, numbers
 from coupling.grid.data import Grid
 from coupling.labelled import LARGEST, Array, area_key, positions, typical
 
@@ -21,6 +22,8 @@ _DATA_ROUNDING = 1e-5
 #: A cost that bulges above a convex curve by up to this share gets a note, and beyond it a fault.
 _MOST_BULGE = 1e-3
 _PWL_REMEDY = "Give adjoining [from, to, slope] segments with rising slopes"
+#: The types of an sgen that is free without a cost: none, pandapower's default, wind and sun.
+_FREE = re.compile(r"(?i)|wye|delta|wp|wt|pv|.*(wind|solar|photovolt).*")
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,6 @@ class Curves:
     kink_owner: Array
     kink_mw: Array
     kink_slope: Array
-    priced: Array  # whether the net has a cost row for the owner
 
 
 def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -> Curves:
@@ -47,8 +49,7 @@ def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -
     problem = "negative, so the cost is not convex"
     faults.add("poly_cost", concave, "cp2_eur_per_mw2", problem, remedy)
 
-    active = net.pwl_cost[net.pwl_cost["power_type"] != "q"] if len(net.pwl_cost) else net.pwl_cost
-    pwl, pwl_owner = _rows_of(active, owners)
+    pwl, pwl_owner = _rows_of(_active_pwl(net), owners)
     constants = np.nan_to_num(numbers(pwl, "cp0_eur", 0.0))
     kinks = []
     for row, (owner, points) in enumerate(zip(pwl_owner, pwl["points"], strict=True)):
@@ -69,7 +70,32 @@ def read_costs(net: pandapowerNet, owners: Array, sign: Array, faults: Faults) -
     flipped = sign[owner] < 0  # max(0, -x - k) = max(0, x + k) - x - k
     np.subtract.at(coefficients[0], owner[flipped], (kink_slope * kink_mw)[flipped])
     np.subtract.at(coefficients[1], owner[flipped], kink_slope[flipped])
-    return Curves(coefficients, owners[owner], kink_mw * sign[owner], kink_slope, row_count > 0)
+    return Curves(coefficients, owners[owner], kink_mw * sign[owner], kink_slope)
+
+
+def check_priced(net: pandapowerNet, dispatchable: Array, faults: Faults) -> None:
+    """A fault for each of these units that needs a cost and has none.
+
+    A store needs none, and nor does an sgen that nothing shows to burn fuel.
+    """
+    costs = pd.concat([rows[["et", "element"]] for rows in (net.poly_cost, _active_pwl(net))])
+    unpriced = np.delete(dispatchable, _rows_of(costs, dispatchable)[1])
+    for table in ("ext_grid", "gen", "sgen", "load") if len(unpriced) else ():
+        frame = net[table]
+        is_faulty = positions(unpriced, [f"{table}:{index}" for index in frame.index]) >= 0
+        if table == "sgen":
+            is_faulty &= ~np.array([bool(_FREE.fullmatch(t)) for t in names(frame, "type")], bool)
+        worth = "minus what a MWh is worth to it" if table == "load" else "its price"
+        remedy = (
+            f"Give each one with pandapower.create_poly_cost(net, index, {table!r}, "
+            f"cost), with {worth} or 0"
+        )
+        labels = listed(f"{table}:{index}" for index in frame.index[is_faulty])
+        faults.add(table, frame.index[is_faulty], "cost", f"none is given for {labels}", remedy)
+
+
+def _active_pwl(net: pandapowerNet) -> pd.DataFrame:
+    return net.pwl_cost[net.pwl_cost["power_type"] != "q"]
 
 
 def with_discharge_kinks(grid: Grid) -> Grid:

@@ -27,11 +27,13 @@ from coupling.labelled import (
     total_by,
     typical,
 )
+from coupling.protocol.boundary import CAP
 from coupling.protocol.calls import Calls
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import OPTIONS, Options
 from coupling.protocol.periods import ONE_HOUR, Periods
 from coupling.protocol.shortage import Relaxation
+from coupling.tolerances import SOLVER_ACCURACY
 
 LOST_LOAD = "unserved:"  # the start of the label of a unit that stands for unserved load
 
@@ -54,6 +56,7 @@ class Grid(Columns[Array]):
     is_real_time: bool = False  # see `model/real_time.py`
     profiled: frozenset[str] = frozenset()  # what profiles set beside power: see `aspects.py`
     periods: Periods = ONE_HOUR  # several lie side by side: see `periods.py`
+    kept_periods: int = 0  # if not 0, so many periods count, and the market only looks at the rest
     first_period: Grid | None = None  # of linked periods: the first one's, before linking
     idle_branches: tuple[str, ...] = ()  # the net's other lines and transformers
     is_secured: bool = False  # whether there are contingencies
@@ -158,6 +161,11 @@ class Grid(Columns[Array]):
     def is_store(self) -> Array:
         return is_of(self.unit, "storage")
 
+    @property
+    def is_ramped(self) -> Array:
+        """By unit: whether it has a ramp rate, up or down."""
+        return np.isfinite(self.ramp_up_mw_per_min) | np.isfinite(self.ramp_down_mw_per_min)
+
     @cached_property
     def kink_owner_index(self) -> Array:
         """The position of each kink's owner among the units and then the branches."""
@@ -186,10 +194,41 @@ class Grid(Columns[Array]):
     @cached_property
     def interface_matrix(self) -> sparse.csr_array:
         """(interface, branch): each interface's flow in terms of the branches'."""
+        return self._members_among(self.branch)
+
+    @cached_property
+    def cap_matrix(self) -> sparse.csr_array:
+        """(interface, unit): each cap's flow in terms of the units' outputs."""
+        return self._members_among(self.unit)
+
+    def _members_among(self, labels: Array) -> sparse.csr_array:
         row = positions(self.interface, self.member_interface)
-        column = positions(self.branch, self.member_branch)
-        shape = len(self.interface), len(self.branch)
-        return sparse.csr_array((self.member_sign.astype(float), (row, column)), shape)
+        column = positions(labels, self.member_branch)
+        is_among = column >= 0
+        entries = self.member_sign.astype(float)[is_among], (row[is_among], column[is_among])
+        return sparse.csr_array(entries, (len(self.interface), len(labels)))
+
+    def interface_flow(self, p: Array, flow: Array) -> Array:
+        return self.interface_matrix @ flow + self.cap_matrix @ p
+
+    @cached_property
+    def is_cap(self) -> Array:
+        """By interface. An area's part of a cap that another keeps is none, but only a subtotal."""
+        sent = set(self.subtotal_interface[self.subtotal_sign < 0])
+        is_kept = np.array([label not in sent for label in self.interface], bool)
+        return is_of(self.interface, CAP) & is_kept
+
+    @property
+    def interface_limits_mw(self) -> Array:
+        """(lower or upper, interface): the limits that hold in each period by itself."""
+        limits = np.array([self.interface_min_mw, self.interface_max_mw], float)
+        return np.where(self.is_cap, [[-np.inf], [np.inf]], limits)
+
+    def without_caps(self) -> Grid:
+        if not self.is_cap.any():
+            return self
+        lower, upper = self.interface_limits_mw
+        return replace(self, interface_min_mw=lower, interface_max_mw=upper)
 
     def pair_matrix(self, pairs: Pairs, foreign: Sequence[str] = ()) -> sparse.csr_array:
         """(period and pair, branch): the flows after the outages.
@@ -202,6 +241,12 @@ class Grid(Columns[Array]):
         further = len(self.branch) + np.arange(count * len(foreign)).reshape(count, -1)
         return pairs.matrix(labels, np.hstack([columns, further]), columns.size + further.size)
 
+    def pair_limits_mw(self, pairs: Pairs) -> Array:
+        """(period, pair): the most that may flow after the outages."""
+        limits_mw = self.emergency_mw.reshape(self.period_count, -1)
+        branch = positions(self.plain_branch[: limits_mw.shape[1]], pairs.branch)
+        return limits_mw[:, branch] * pairs.share
+
     @cached_property
     def angle_unit(self) -> float:
         """A typical susceptance. The solvers see each angle times it, and so in MW."""
@@ -211,7 +256,8 @@ class Grid(Columns[Array]):
     def typical_mw(self) -> float:
         """The mean size of the demands and day-ahead outputs, which a tiny one hardly moves."""
         powers = np.abs(np.append(self.demand_mw, self.day_ahead_p_mw))
-        if (powers > 0).any():
+        noise_mw = 0.0 if self.demand_mw.any() else SOLVER_ACCURACY * typical(self.max_p_mw, 0.0)
+        if (powers > noise_mw).any():
             return float(powers[powers > 0].mean())
         return typical(self.max_p_mw, typical(self.max_flow_mw, 100.0))
 
@@ -250,8 +296,8 @@ class Grid(Columns[Array]):
 
     @property
     def binds_areas(self) -> bool:
-        """Whether outages or calls tie the areas together, even with their boundaries held."""
-        return self.is_secured or self.holds_options
+        """Whether outages, calls or caps tie the areas together, even with their ties held."""
+        return self.is_secured or self.holds_options or bool(is_of(self.subtotal, CAP).any())
 
     @property
     def is_whole(self) -> bool:

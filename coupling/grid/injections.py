@@ -24,6 +24,7 @@ _UNIT_DEFAULTS = {
     "max_p_mw": 0.0,
     "ramp_up_mw_per_min": np.inf,
     "ramp_down_mw_per_min": np.inf,
+    "initial_p_mw": np.nan,
     "reserve_cost": np.nan,
     "scheduled_p_mw": np.nan,
     "is_dispatchable": True,
@@ -87,7 +88,8 @@ def _scaled_power(table: Elements, where: Array) -> Array:
 
 
 def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
-    low, high = table.limits("min_p_mw", "max_p_mw", is_dispatchable)
+    least = -np.inf if table.name in ("ext_grid", "storage") else 0.0  # those two run both ways
+    low, high = table.limits("min_p_mw", "max_p_mw", is_dispatchable, least)
     scheduled = table.optional("p_mw") * table.optional("scaling", 1.0)
     slack_angle = np.full(len(table), np.nan)
     if table.name == "gen":
@@ -102,6 +104,9 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
     ramp_up = table.non_negative("ramp_mw_per_min", np.inf)
     ramp_down = table.non_negative("ramp_down_mw_per_min")
     ramp_down = or_else(ramp_down, ramp_up)
+    initial = table.not_too_large("initial_p_mw", table.optional("initial_p_mw"))
+    table.fault(np.isinf(initial), "initial_p_mw", "infinite", "Give its MW, or NaN if it is free")
+    initial = INJECTION_SIGN[table.name] * initial + 0.0
     if INJECTION_SIGN[table.name] < 0:
         low, high, ramp_up, ramp_down, scheduled = -high, -low, ramp_down, ramp_up, -scheduled
     reserve_cost = table.not_too_large("reserve_cost", table.non_negative("reserve_cost"))
@@ -113,11 +118,12 @@ def _units(table: Elements, is_dispatchable: Array) -> dict[str, Array]:
         "max_p_mw": high,
         "ramp_up_mw_per_min": ramp_up,
         "ramp_down_mw_per_min": ramp_down,
+        "initial_p_mw": initial,
         "reserve_cost": reserve_cost,
         "scheduled_p_mw": scheduled,
         "is_dispatchable": is_dispatchable,
         "slack_angle_degree": slack_angle,
-        **commitment.commitment_columns(table, is_dispatchable, low, high),
+        **commitment.commitment_columns(table, is_dispatchable, low, high, initial),
         **(
             stores.store_columns(table)
             if table.name == "storage"

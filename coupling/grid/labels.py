@@ -17,7 +17,7 @@ from coupling.labelled import Array, area_key, label_order, table_of
 _NAMESPACES = {
     "bus": ("bus", "unit_bus", "source_bus", "from_bus", "to_bus"),
     "injection": ("unit", "source"),
-    "branch": ("branch", "plain_branch", "member_branch"),
+    "branch": ("branch", "plain_branch"),
     "interface": ("interface", "member_interface"),
 }
 _NODE_COLUMNS = ("node", "bus_node", "unit_node", "source_node", "from_node", "to_node")
@@ -62,7 +62,9 @@ def with_prefixes(grid: Grid, prefix: str, shared: Mapping[str, Collection[str]]
         return "bus:" + renamed("bus", label[4:]) if is_bus else renamed("branch", label)
 
     def renamed_owner(label: str) -> str:
-        return renamed("branch" if table_of(label) == "dcline" else "injection", label)
+        return renamed("injection" if label in units else "branch", label)
+
+    units = set(grid.unit)
 
     columns: dict[str, Any] = {
         name: _mapped(renamed_node, getattr(grid, name)) for name in _NODE_COLUMNS
@@ -74,6 +76,7 @@ def with_prefixes(grid: Grid, prefix: str, shared: Mapping[str, Collection[str]]
         grid,
         **columns,
         kink_owner=_mapped(renamed_owner, grid.kink_owner),
+        member_branch=_mapped(renamed_owner, grid.member_branch),
         idle_branches=tuple(renamed("branch", label) for label in grid.idle_branches),
     )
 
@@ -85,7 +88,7 @@ def without_prefix(grid: Grid, area: Any) -> Grid:
     pattern = re.compile(rf"^((?:unserved:)?(?:bus:)?){re.escape(prefix_of(area))}")
     names = (
         *_NODE_COLUMNS,
-        "kink_owner",
+        *("kink_owner", "member_branch"),
         *(name for kind in _NAMESPACES.values() for name in kind),
     )
     text_columns = (name for name in names if getattr(grid, name).dtype == object)

@@ -15,15 +15,16 @@ AFTER = " after "
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Each says: abs(the branch's flow + factor @ the lost flows) <= limit, in every period.
+    """Each says: abs(the branch's flow + factor @ the lost flows) <= share * its emergency limit.
 
-    An outage loses one flow, or two of a three-winding transformer. A single one stands in both
-    rows of `lost`.
+    It holds in every period. The share is below 1 where the outage takes one of the branch's own
+    circuits. An outage loses one flow, or two of a three-winding transformer. A single one stands
+    in both rows of `lost`.
     """
 
     branch: Array
     outage: Array
-    limit_mw: Array
+    share: Array
     lost: Array  # (2, pair)
     factor: Array  # (2, pair)
 

@@ -67,9 +67,9 @@ def period_rows(grid: Grid, dim: str) -> Array:
 
 
 def split_periods(grid: Grid) -> list[Grid]:
-    """Each period's part, with its labels and costs as they are."""
+    """Each period's part, with its labels and costs as they are, and nothing that joins them."""
     rows = {dim: period_rows(grid, dim) for dim in set(DIM.values())}
-    whole = replace(grid, periods=ONE_HOUR, first_period=None, extensions=())
+    whole = replace(grid.without_caps(), periods=ONE_HOUR, first_period=None, extensions=())
     return [
         replace(
             whole.select(**{dim: dim_rows[k] for dim, dim_rows in rows.items()}),

@@ -13,20 +13,19 @@ from coupling.files.headings import IN_MW
 from coupling.files.profiles import ProfileTable, read_profile_table
 from coupling.files.reading import Reading
 from coupling.files.sheets import Source
-from coupling.grid.aspects import LIMITS, Aspect, spans, what_is_profiled, with_settings
+from coupling.grid.aspects import Aspect, spans, what_is_profiled, with_settings
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_start_text
 from coupling.grid.targets import Match, Target, Targets, most_specific, revised
 from coupling.labelled import LARGEST, Array, is_of
 from coupling.protocol.periods import ONE_HOUR, Periods, in_hours
 
+#: Of real time, in one market or in any 24 hours. A week of minutes is within it.
+MOST_STEPS = 12_000
+_FEWER_STEPS = 'Each is a market of its own. Take means over longer steps, as with resample("5min")'
 _SECOND_H = 1 / 3600
 _LARGEST_FACTOR = 10.0  # beyond it, the values are surely MW or percent
 _AMOUNTS = {Aspect.SIGMA: "a sigma", Aspect.INFLOW: "an inflow", Aspect.DISCHARGE_COST: "a cost"}
-_EMERGENCY_LIMITS = (
-    "The profiles change some branches' limits, but not those after an outage, which stay as the "
-    "net gives them."
-)
 
 
 @dataclass(frozen=True)
@@ -71,20 +70,14 @@ class Profiles:
     notes: tuple[str, ...]
     update: Update | None = None
     actual: Update | None = None
+    lone_h: float = 1.0  # of a row that stands alone: its true length, for which a store must last
 
     def part(self, start: int, rows: int) -> Profiles:
         """So many periods, from `start` on."""
         selected = slice(start, start + rows)
         update, actual = (table and table.part(start, rows) for table in (self.update, self.actual))
-        return Profiles(
-            self.periods[selected],
-            self.names,
-            self.values[selected],
-            self.match,
-            self.notes,
-            update,
-            actual,
-        )
+        periods, values = self.periods[selected], self.values[selected]
+        return replace(self, periods=periods, values=values, update=update, actual=actual)
 
     def alone(self, row: int) -> Profiles:
         """One row as a market that nothing links to the others."""
@@ -92,7 +85,7 @@ class Profiles:
             return self
         part = self.part(row, 1)
         hour = replace(part.periods, duration_h=np.ones(1), since_h=np.ones(1), are_linked=False)
-        return replace(part, periods=hour)
+        return replace(part, periods=hour, lone_h=float(part.periods.duration_h[0]))
 
     def unchanged(self) -> Profiles:
         """With each later forecast the same as the day-ahead one, and none of what happened."""
@@ -109,8 +102,8 @@ class Profiles:
         has_forecast = is_forecast[Aspect.MAX, spans(grid)[1]]
         follows = grid.follows_weather | (has_forecast & is_of(grid.unit, "sgen"))
         profiled = grid.profiled | what_is_profiled(grid, is_forecast)
-        notes = self.notes + (_EMERGENCY_LIMITS,) * (grid.is_secured and LIMITS in profiled)
-        return replace(grid, follows_weather=follows, notes=grid.notes + notes, profiled=profiled)
+        notes = grid.notes + self.notes
+        return replace(grid, follows_weather=follows, notes=notes, profiled=profiled)
 
     def lead_h(self, row: int, now: Any) -> float:
         """The hours from the issue of a period's forecast, as it is known by now, to its start.
@@ -121,6 +114,15 @@ class Profiles:
             issued = self.update.issued[(self.update.period == row) & (self.update.issued <= now)]
             now = issued[-1] if len(issued) else None
         return np.inf if now is None else float(in_hours(self.periods.time[row] - now))
+
+    def check_steps(self) -> None:
+        """For one market over all the periods."""
+        if self.actual and len(self.actual.period) > MOST_STEPS:
+            raise InputError(
+                f"actual has {len(self.actual.period):,} steps, and the limit for one market is "
+                f"{MOST_STEPS:,}. {_FEWER_STEPS}, or clear it in windows, as `coupling series` and "
+                "run_series do."
+            )
 
     def steps(self, row: int) -> Array:
         """The share of a period that each of its steps in real time lasts."""
@@ -185,7 +187,9 @@ def read_profiles(
             "balancing."
         )
     notes = tuple(faults.notes)
-    return Profiles(periods, first.names, first.values, matches["profiles"], notes, *later)
+    return Profiles(
+        periods, first.names, first.values, matches["profiles"], notes, later[0], later[1]
+    )
 
 
 def _matched(table: ProfileTable, targets: Targets, faults: Faults) -> Match:
@@ -195,6 +199,11 @@ def _matched(table: ProfileTable, targets: Targets, faults: Faults) -> Match:
             if is_invalid.any():
                 row = is_invalid.argmax()
                 raise table.complain(row, f"{name!r} is {values[row]:g}{problem}")
+    if unread := [name for name in table.skipped if name and targets.target_of(name).elements.size]:
+        raise InputError(
+            f"The column {listed(map(repr, unread))} has no numbers. Give plain ones, with 1 and 0 "
+            "for on and off and any unit in the heading, or drop the column."
+        )
     if unused := [name for name in table.left_out if targets.target_of(name).elements.size]:
         faults.note(
             f"The column {listed(map(repr, unused))} is not in columns=, so it is not used."
@@ -250,7 +259,7 @@ def _update(
             "No row of the update is issued by the start of a period that it is for, so it changes "
             "nothing. Check its times, and the column 'issued'."
         )
-    _note_left_out(np.unique(period), periods, name, faults)
+    _check_left_out(np.unique(period), periods, name, table.has_lengths, faults)
     return Update(period, issued, table.names, table.values[row], match)
 
 
@@ -269,6 +278,12 @@ def _steps(table: ProfileTable, periods: Periods) -> tuple[Array, Array] | None:
     is_inside = (start > period_start[period] - _SECOND_H) & (end < period_end[period] + _SECOND_H)
     if not (is_inside & (end - start < periods.duration_h[period] - _SECOND_H)).any():
         return None
+    in_a_day = np.searchsorted(start, start + 24 - _SECOND_H / 2) - np.arange(len(start))
+    if in_a_day.max() > MOST_STEPS:
+        raise InputError(
+            f"actual has {in_a_day.max():,} steps within a day, and the limit is {MOST_STEPS:,}. "
+            f"{_FEWER_STEPS}."
+        )
     if not is_inside.all():
         problem = "other rows are shorter than the profiles' periods, so it must lie within one too"
         raise table.complain(is_inside.argmin(), problem)
@@ -303,14 +318,21 @@ def _covered_periods(table: ProfileTable, periods: Periods) -> tuple[Array, Arra
     return row, first_period[row] + np.arange(len(row)) - np.searchsorted(row, row)
 
 
-def _note_left_out(covered: Array, periods: Periods, name: str, faults: Faults) -> None:
-    """Point out missing rows that look like a slip: evenly spaced ones, or any of `actual`."""
+def _check_left_out(
+    covered: Array, periods: Periods, name: str, has_lengths: bool, faults: Faults
+) -> None:
+    """Evenly spaced rows may be meant to last until the next. A gap in `actual` gets a note."""
     steps = np.diff(covered)
-    if len(steps) > 1 and steps[0] > 1 and (steps == steps[0]).all():
-        faults.note(
-            f"The {name} has a row for one period in {steps[0]}, and each row holds for that "
-            "period alone. If its rows are meant to last longer, give it a column duration_h."
+    if not has_lengths and len(steps) > 1 and steps[0] > 1 and (steps == steps[0]).all():
+        doubt = (
+            f"The {name} has a row for one period in {steps[0]}. Give it a column duration_h, to "
+            "say whether each row holds for that period alone, or until the next row."
         )
+        spans_all = covered[0] == 0 and covered[-1] + steps[0] >= len(periods)
+        minutes = round(60 * periods.duration_h[covered[0] : covered[1]].sum())
+        if minutes in (15, 30, 60) or (spans_all and minutes % 60 == 0):
+            raise InputError(doubt)  # it looks like a table of longer periods
+        faults.note(doubt)
     elif name == "actual" and (missing := np.setdiff1d(np.arange(len(periods)), covered)).size:
         faults.note(
             f"actual has no row for {len(missing)} of {len(periods)} periods, first at "

@@ -11,13 +11,13 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.checks import check_count
-from coupling.errors import Faults, InputError, listed
+from coupling.errors import Faults, InputError
 from coupling.files.areas import ONE_SPELLING, alike_areas
 from coupling.grid.areas import Areas, is_count, read_bus_areas, typed_labels
 from coupling.grid.branches import Wiring, read_branches
 from coupling.grid.columns import flags, kept_rows, names, numbers
 from coupling.grid.contingencies import CAN_FAIL
-from coupling.grid.costs import Curves, read_costs, with_discharge_kinks
+from coupling.grid.costs import Curves, check_priced, read_costs, with_discharge_kinks
 from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN, read_injections
 from coupling.grid.interfaces import read_interfaces
@@ -41,7 +41,11 @@ _COST_TABLES = {
 
 
 def read_net(
-    net: pandapowerNet, areas: Areas, faults: Faults, border_buses: Collection[Any] = ()
+    net: pandapowerNet,
+    areas: Areas,
+    faults: Faults,
+    border_buses: Collection[Any] = (),
+    needs_costs: bool = True,
 ) -> Grid:
     """The grid of a net, which is left as it is. Neighbours may supply it at its `border_buses`.
 
@@ -85,6 +89,8 @@ def read_net(
     unit_node, is_ac = point_node[units["unit_bus"]], branches["susceptance"] != 0
     island = components(len(node), start[is_ac], end[is_ac])
     curves = _curves(net, units, branches, faults)
+    if needs_costs:
+        check_priced(net, units["unit"][units["is_dispatchable"]], faults)
     unit_costs, flow_costs = np.split(curves.coefficients, [len(unit_node)], axis=1)
     bus_x, bus_y = _coordinates(net)
     is_tie = node_area[start] != node_area[end]
@@ -125,7 +131,7 @@ def read_net(
         "kink_slope": curves.kink_slope,
         "is_discharge_kink": np.zeros(len(curves.kink_mw), bool),
         **dict.fromkeys(("area", "area_operator"), np.unique(node_area)),
-        **read_interfaces(net, branches["branch"], faults),
+        **read_interfaces(net, branches["branch"], units["unit"], sources["source"], faults),
     }
     grid = Grid.of(
         columns,
@@ -260,25 +266,10 @@ def reference_angles(island: Array, unit_node: Array, slack_angle_degree: Array)
 def _curves(
     net: pandapowerNet, units: dict[str, Array], branches: dict[str, Array], faults: Faults
 ) -> Curves:
-    """The cost curves of the units and then the branches, with rundcopp's defaults."""
-    unit_count = len(units["unit"])
+    """The cost curves of the units and then the branches."""
     sign = [INJECTION_SIGN[label.partition(":")[0]] for label in units["unit"]]
     owners = np.concatenate([units["unit"], branches["branch"]])
-    curves = read_costs(net, owners, np.append(sign, branches["flow_direction"]), faults)
-    is_dispatchable = units["is_dispatchable"]
-    needs_cost = is_dispatchable & np.array(
-        [not label.startswith("storage:") for label in units["unit"]], dtype=bool
-    )
-    unpriced = needs_cost & ~curves.priced[:unit_count]
-    if net.poly_cost.empty and net.pwl_cost.empty:
-        curves.coefficients[1, :unit_count] = is_dispatchable
-        message = "The net has no costs, so every dispatchable unit costs 1 per MWh injected"
-    else:
-        message = f"No cost is given for {listed(units['unit'][unpriced])}, so that power is free"
-    if unpriced.any():
-        remedy = "Add costs with pandapower.create_poly_cost or create_pwl_cost."
-        faults.note(f"{message}. {remedy}")
-    return curves
+    return read_costs(net, owners, np.append(sign, branches["flow_direction"]), faults)
 
 
 def _coordinates(net: pandapowerNet) -> tuple[Array, Array]:

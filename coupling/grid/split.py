@@ -12,6 +12,7 @@ import xarray as xr
 from coupling.errors import Faults
 from coupling.grid.arrays import DIM, SHOWN, SHOWN_IF_LINKED, having
 from coupling.grid.data import Grid
+from coupling.grid.interfaces import add_fault
 from coupling.grid.labels import without_prefix
 from coupling.grid.periods import along_time
 from coupling.labelled import Array, positions
@@ -28,10 +29,9 @@ def with_keepers(grid: Grid, is_black_box: Array, faults: Faults) -> Grid:
     The keeper is the area that knows most of the interface's branches. The same rule then picks
     an area for the branches that are left, and so on. A black box has no way to take part.
     """
-    branch, areas = positions(grid.branch, grid.member_branch), grid.area[:, None]
-    knows = (grid.from_area[branch] == areas) | (grid.to_area[branch] == areas)  # (area, member)
+    knows = (member_areas(grid)[:, None] == grid.area[:, None]).any(axis=0)  # (area, member)
     knows &= ~is_black_box[:, None]
-    holder = np.zeros(len(branch), int)  # by member: the area that counts its flow
+    holder = np.zeros(len(grid.member), int)  # by member: the area that counts its flow
     keeper = np.zeros(len(grid.interface), int)
     subtotals = []
     for k, interface in enumerate(grid.interface):
@@ -43,11 +43,9 @@ def with_keepers(grid: Grid, is_black_box: Array, faults: Faults) -> Grid:
             unassigned &= ~knows[best_area]
         keeper[k] = holders[0] if holders else 0
         subtotals += [(k, sender) for sender in holders[1:]]
-    hidden = grid.member_interface[~knows.any(axis=0)]
-    faults.add(
-        "interface",
-        dict.fromkeys(label.partition(":")[2] for label in hidden),
-        "branches",
+    add_fault(
+        faults,
+        grid.member_interface[~knows.any(axis=0)],
         "some are known only to black boxes, which can't be held to it",
         "Take it out of service, and impose it in your own market",
     )
@@ -63,6 +61,13 @@ def with_keepers(grid: Grid, is_black_box: Array, faults: Faults) -> Grid:
         subtotal_keeper=grid.area[keeper[subtotal_interface]],
         subtotal_sign=np.full(len(labels), np.nan),
     )
+
+
+def member_areas(grid: Grid) -> Array:
+    """(end, member): the areas at the ends of a branch, or twice that of a unit."""
+    unit_area = grid.node_area[grid.unit_node_index]
+    ends = np.hstack([[grid.from_area, grid.to_area], [unit_area, unit_area]])
+    return ends[:, positions(np.append(grid.branch, grid.unit), grid.member_branch)]
 
 
 def area_rows(grid: Grid, area: Any) -> dict[str, Array]:
@@ -107,7 +112,7 @@ def area_grid(grid: Grid, area: Any, rows: dict[str, Array] | None = None) -> Gr
         for name in ("angle_scale", "reserve", "time", "is_secured", "is_updated", "has_prefixes")
     }
     shared_fields |= {"commitment": grid.commitment, "options": grid.options}
-    shared_fields["profiled"] = grid.profiled
+    shared_fields |= {"profiled": grid.profiled, "kept_periods": grid.kept_periods}
     return Grid.of(columns, extensions=extensions, periods=grid.periods, **shared_fields)
 
 

@@ -13,12 +13,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import Faults
-from coupling.grid.areas import Areas
+from coupling.grid.areas import Areas, check_several
 from coupling.grid.borders import BRANCH_ENDS, INJECTIONS
 from coupling.grid.columns import numbers
 from coupling.grid.data import Grid
+from coupling.grid.interfaces import MEMBERS
 from coupling.grid.read import checked_tables, read_net
-from coupling.labelled import positions, table_of
+from coupling.labelled import positions
+from coupling.protocol.boundary import CAP
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 #: By table: what is halved with a branch.
@@ -43,8 +45,9 @@ def split(net: pandapowerNet, *, areas: Areas = None) -> dict[Any, pandapowerNet
 
     Elements keep their indices. `areas` is as for `couple`. The net is not changed.
     """
-    grid = read_net(net, areas, faults := Faults())
+    grid = read_net(net, areas, faults := Faults(), needs_costs=False)
     faults.raise_if_any()
+    check_several(grid.area, areas)
     whole = _WholeNet(checked_tables(net, Faults()), grid)
     return {area: whole.net_of(area) for area in grid.area.tolist()}
 
@@ -103,8 +106,9 @@ class _WholeNet:
                 (self._end_at_the_border if area == cut.home else self._add_far_half)(rows, cut)
         area_net = pp.create_empty_network(self._net.name or "", self._net.f_hz, self._net.sn_mva)
         area_net.update(rows | self._costs(area, rows) | self._characteristics(rows))
-        if len(interfaces := self._interfaces(area)):
-            area_net["interface"] = interfaces
+        for table in MEMBERS:
+            if len(parts := self._interfaces(table, area)):
+                area_net[table] = parts
         return area_net
 
     def _rows_of(self, area: Any) -> Rows:
@@ -173,7 +177,6 @@ class _WholeNet:
         return bool((grid.source_bus[grid.source == cut.label] != cut.bus).any())
 
     def _costs(self, area: Any, rows: Rows) -> Rows:
-        """A net with no costs at all means a cost of 1, so a free area gets a cost of 0."""
         owners = {(table, index) for table in INJECTIONS for index in rows[table].index}
         owners |= {
             ("dcline", index) for index, home in self._homes["dcline"].items() if home == area
@@ -185,13 +188,6 @@ class _WholeNet:
                 owner in owners for owner in zip(frame["et"], frame["element"], strict=True)
             ]
             costs[table] = copy.deepcopy(frame.loc[np.array(is_in_area, bool)])
-        units = self._grid.unit[self._grid.node_area[self._grid.unit_node_index] == area]
-        has_costs = len(self._net.poly_cost) + len(self._net.pwl_cost)
-        if has_costs and len(units) and not any(map(len, costs.values())):
-            table = table_of(units[0])
-            index = next(k for k in rows[table].index if f"{table}:{k}" == units[0])
-            free = dict.fromkeys(costs["poly_cost"].select_dtypes(float), 0.0)
-            _append(costs, "poly_cost", 0, free | {"element": index, "et": table})
         return costs
 
     def _characteristics(self, rows: Rows) -> Rows:
@@ -204,18 +200,20 @@ class _WholeNet:
             characteristics["characteristic"] = copy.deepcopy(self._net["characteristic"])
         return characteristics
 
-    def _interfaces(self, area: Any) -> pd.DataFrame:
-        """Each with the area's own branches. One that has others too is named under "border"."""
-        grid, frame = self._grid, self._net.get("interface", pd.DataFrame())
-        branch = positions(grid.branch, grid.member_branch)
-        home, sign = self._branch_homes()[branch], np.where(grid.member_sign < 0, "-", "")
-        words, rows = sign.astype(object) + grid.member_branch, {}
+    def _interfaces(self, table: str, area: Any) -> pd.DataFrame:
+        """Each with the area's own members. One that has others too is named under "border"."""
+        grid, frame = self._grid, self._net.get(table, pd.DataFrame())
+        homes = np.append(self._branch_homes(), grid.node_area[grid.unit_node_index])
+        home = homes[positions(np.append(grid.branch, grid.unit), grid.member_branch)]
+        signs = grid.member_sign.tolist()
+        factors = [f"{sign}*" if table == CAP else "-" * (sign < 0) for sign in signs]
+        words, rows = np.array(factors, object) + grid.member_branch, {}
         for index, row in frame.iterrows():
-            is_member = grid.member_interface == (label := f"interface:{index}")
+            is_member = grid.member_interface == (label := f"{table}:{index}")
             if (is_in_area := is_member & (home == area)).any():
                 border = label if (is_member & ~is_in_area).any() else None
                 rows[index] = row.to_dict() | {
-                    "branches": " ".join(words[is_in_area]),
+                    MEMBERS[table]: " ".join(words[is_in_area]),
                     "border": border,
                 }
         return pd.DataFrame.from_dict(rows, orient="index")

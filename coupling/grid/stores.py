@@ -1,15 +1,15 @@
-"""The columns of a store, read and checked."""
+"""The columns of a store, read and checked, and the power that its charge allows."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from coupling.errors import Faults
 from coupling.grid.columns import Elements, names, numbers
 from coupling.grid.data import Grid
-from coupling.labelled import Array, plain_name
+from coupling.labelled import Array, or_else, plain_name
 
 #: The values of `last_charge`: how a store ends a day-ahead market. The first is the default.
 REFILLED, FREE, CYCLIC = LAST_CHARGES = "refilled", "free", "cyclic"
@@ -23,8 +23,6 @@ DEFAULTS: dict[str, Any] = {
 
 
 def store_columns(table: Elements) -> dict[str, Array]:
-    """Those that only linked periods need are checked later, by `check_stores`."""
-
     def column(field: str, default: float) -> Array:
         is_given = table.frame[field].notna() if field in table.frame else False
         return np.where(is_given, numbers(table.frame, field), default)
@@ -42,7 +40,7 @@ def store_columns(table: Elements) -> dict[str, Array]:
         table.not_too_large(name, values)
     remedy = "Give the share that it loses in an hour, such as 0.01"
     table.fault(amounts["standing_loss"] > 1, "standing_loss", "above 1", remedy)
-    return amounts | {
+    columns = amounts | {
         "min_e_mwh": column("min_e_mwh", 0.0),
         "max_e_mwh": capacity,
         "initial_e_mwh": np.where(is_unknown, np.nan, capacity) * state_of_charge,
@@ -50,6 +48,8 @@ def store_columns(table: Elements) -> dict[str, Array]:
         "ends_free": last_charge == FREE,
         "is_cyclic": last_charge == CYCLIC,
     }
+    _check(table, columns)
+    return columns
 
 
 def _last_charges(table: Elements) -> Array:
@@ -60,25 +60,49 @@ def _last_charges(table: Elements) -> Array:
     return rules
 
 
-def check_stores(grid: Grid) -> None:
-    """Check the stores' size, first charge and efficiencies, which only linked periods need."""
-    faults, stores = Faults(), grid.select(unit=grid.is_store)
-    index = np.array([label.partition(":")[2] for label in stores.unit], object)
-    index = np.array([int(row) if row.isdigit() else row for row in index], object)
-    has_size = np.isfinite(stores.max_e_mwh) & (stores.min_e_mwh <= stores.max_e_mwh)
-    # A first charge that is given as a percentage may round to just below the minimum.
-    min_energy = stores.min_e_mwh - 1e-12 * np.abs(stores.min_e_mwh)
-    is_within = (min_energy <= stores.initial_e_mwh) & (stores.initial_e_mwh <= stores.max_e_mwh)
+def _check(table: Elements, columns: dict[str, Array]) -> None:
+    """The size, first charge and efficiencies of those that the market may move."""
+    is_unit, least, most = (
+        table.flag("controllable", False),
+        columns["min_e_mwh"],
+        columns["max_e_mwh"],
+    )
+    has_size = np.isfinite(most) & (least <= most)
     problem = "not finite, or below min_e_mwh"
-    faults.add("storage", index[~has_size], "max_e_mwh", problem, "Give its size in MWh")
-    faults.add(
-        "storage",
-        index[has_size & ~is_within & ~(stores.is_cyclic > 0)],
+    table.fault(is_unit & ~has_size, "max_e_mwh", problem, "Give its size in MWh")
+    # A first charge that is given as a percentage may round to just below the minimum.
+    first = columns["initial_e_mwh"]
+    is_within = (least - 1e-12 * np.abs(least) <= first) & (first <= most)
+    table.fault(
+        is_unit & has_size & ~is_within & ~columns["is_cyclic"],
         "soc_percent",
         "missing, or beyond its limits",
         "Give its first charge, from min_e_mwh up to 100 % of max_e_mwh",
     )
     for name in ("charge_efficiency", "discharge_efficiency"):
-        is_share = (getattr(stores, name) > 0) & (getattr(stores, name) <= 1)
-        faults.add("storage", index[~is_share], name, "not above 0 and at most 1", "Give it as 0.9")
-    faults.raise_if_any()
+        is_share = (columns[name] > 0) & (columns[name] <= 1)
+        table.fault(is_unit & ~is_share, name, "not above 0 and at most 1", "Give it as 0.9")
+
+
+def power_range_mw(grid: Grid, spare_mwh: Array, hours: float) -> Array:
+    """(least or most, unit): the outputs at which a store spends this much energy, or else NaN.
+
+    It spills its inflow to take the most, and uses it to give the most.
+    """
+    spent_mw = spare_mwh / hours + [[0.0], [1.0]] * grid.inflow_mw
+    efficiencies = grid.charge_efficiency, grid.discharge_efficiency
+    eta_in, eta_out = np.where(grid.is_store, efficiencies, np.nan)
+    return spent_mw * np.where(spent_mw > 0, eta_out, 1 / eta_in)
+
+
+def within_first_charge(grid: Grid, hours: float) -> Grid:
+    """A period that stands alone, with each store limited to what its first charge allows.
+
+    Its last charge is free. A cyclic one has no first charge, and gives only its inflow.
+    """
+    if not grid.is_store.any():
+        return grid
+    spare_mwh = np.nan_to_num(grid.initial_e_mwh - np.array(grid.charge_limits_mwh[::-1]))
+    limits = grid.min_p_mw, grid.max_p_mw
+    low, high = or_else(power_range_mw(grid, spare_mwh, hours).clip(*limits), limits)
+    return replace(grid, min_p_mw=low + 0.0, max_p_mw=high + 0.0)

@@ -22,10 +22,14 @@ _COMMON = [
 ]
 _AT_A_BUS = [*_COMMON, Read("bus", "Where it stands.")]
 _LINE_ENDS = Read("from_bus to_bus", "Its ends. A flow counts from the first to the second.")
-_LIMITS = Read("min_p_mw max_p_mw", "A unit's limits. A missing one is no limit.")
+_LIMITS = Read(
+    "min_p_mw max_p_mw",
+    "A unit's limits. A missing one is no limit, but the minimum of a gen, sgen or load is then 0.",
+)
 _RAMPS = [
     Read("ramp_mw_per_min", "How fast a unit can move. Missing is no limit.", True),
     Read("ramp_down_mw_per_min", "Takes its place for a fall of this table's `p_mw`.", True),
+    Read("initial_p_mw", "Its `p_mw` before the first period, from which it ramps.", True),
     Read("reserve_cost", "With options, its fee for a MW of room for an hour, up or down.", True),
 ]
 _COMMITMENT = [
@@ -60,11 +64,13 @@ _OF_PLANTS = [
     Read(
         "type",
         "A unit has a forecast error, and can be curtailed, if this is WP, WT or PV, "
-        'or has "wind", "solar" or "photovolt" in it.',
+        'or has "wind", "solar" or "photovolt" in it. It also says whether an sgen needs a cost.',
     ),
     _SIGMA._replace(meaning=f"{_SIGMA.meaning} A unit's is that of its `max_p_mw`."),
 ]
-_LOADING = Read("max_loading_percent", "Its limit, as a share of its rating. 0 or missing is none.")
+_LOADING = Read(
+    "max_loading_percent", "Its limit, as a share of its rating. Missing is 100, and 0 is no limit."
+)
 _AFTER_OUTAGE = Read(
     "max_loading_percent_nminus1", "Its limit after an outage, in place of `emergency_rating`."
 )
@@ -180,6 +186,7 @@ READ: dict[str, list[Read]] = {
         *_COMMON,
         Read(_by_winding("{}_bus"), "Each winding is a branch between its bus and a star point."),
         Read(_by_winding("sn_{}_mva"), "The windings' ratings."),
+        Read(_by_winding("df_{}"), "A factor on each of those, for its limit alone.", True),
         Read(
             _by_winding("vn_{}_kv", "vk_{}_percent", "vkr_{}_percent")
             + " pfe_kw i0_percent loss_side shift_mv_degree shift_lv_degree tap_at_star_point "
@@ -194,7 +201,8 @@ READ: dict[str, list[Read]] = {
         *_COMMON,
         _LINE_ENDS,
         Read("xft_pu", "Its reactance."),
-        Read("sn_mva", "The base of that reactance, and its limit."),
+        Read("sn_mva", "The base of that reactance, and its rating."),
+        _LOADING._replace(is_ours=True),
         _AFTER_OUTAGE,
         _ANGLES,
     ],
@@ -202,7 +210,8 @@ READ: dict[str, list[Read]] = {
         _COMMON[0],
         Read("bus element et", "What it joins."),
         Read("closed", "Open, it cuts its branch. Closed between two buses, it makes them one."),
-        Read("z_ohm", "With this, a closed switch between two buses is a branch with no limit."),
+        Read("z_ohm", "With this, a closed switch between two buses is a branch."),
+        Read("in_ka", "The rating of such a branch, which is its limit."),
     ],
     "dcline": [
         *_COMMON,
@@ -238,6 +247,12 @@ READ: dict[str, list[Read]] = {
     "interface": [
         Read("branches", "Labels such as `line:9 -line:20`. A minus reverses a branch.", True),
         Read("min_p_mw max_p_mw", "The limits on the sum of their flows.", True),
+        Read("in_service", "If false, it is left out.", True),
+        Read("border", "In one operator's net: the name that its parts have in all nets.", True),
+    ],
+    "cap": [
+        Read("units", "Labels such as `gen:0 0.4*gen:2`, each with any factor on its MWh.", True),
+        Read("min_per_h max_per_h", "The limits on that sum, for each hour of a market.", True),
         Read("in_service", "If false, it is left out.", True),
         Read("border", "In one operator's net: the name that its parts have in all nets.", True),
     ],

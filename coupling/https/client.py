@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import ssl
 import time
+from urllib.parse import urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import httpx
 
@@ -17,6 +20,8 @@ from coupling.protocol.polling import MEDIA_TYPE, ROUTE, Notice, Poll
 _TIMEOUT_S = 20.0  # without a byte; the coordinator answers within seconds, as it solves nothing
 _KEEP_ALIVE_S = 60.0
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.02, 1.0  # between tries
+#: What a proxy says if trying again won't help. While the coordinator is away, it gives a 5xx.
+_PROXY_REFUSAL = re.compile(r"4(?!08|29)\d\d|Invalid username|Requested ")
 
 
 class Line:
@@ -29,18 +34,20 @@ class Line:
             "content-type": MEDIA_TYPE,
             "accept-encoding": "identity",
         }
-        trust, host = _trusting_only(invitation.certificate), address_of(self._url)[0]
+        trust, self._is_at_first_hop = _trusting_only(invitation.certificate), True
         try:
+            self._proxy = _proxy_for(self._url)
             self._client = httpx.Client(
                 headers=headers,
                 verify=trust,
                 timeout=_TIMEOUT_S,
                 limits=httpx.Limits(keepalive_expiry=_KEEP_ALIVE_S),
-                trust_env=not is_loopback(host),  # for HTTPS_PROXY
+                proxy=self._proxy,
+                trust_env=False,
             )
         except (ImportError, ValueError, httpx.InvalidURL):  # their text may quote a password
             raise InputError(
-                "The proxy in HTTPS_PROXY, HTTP_PROXY or ALL_PROXY can't be used. Give an http:// "
+                "The proxy in HTTPS_PROXY or ALL_PROXY can't be used. Give an http:// "
                 'address there. For a socks5:// one, pip install "httpx[socks]".'
             ) from None
 
@@ -57,8 +64,10 @@ class Line:
                     return _notice(status, body)
                 problem = f"status {status}"
             except httpx.TransportError as error:
-                self._refuse_an_impostor(error)
+                self._raise_if_lasting(error)
                 problem = type(error).__name__
+                if self._proxy:
+                    problem += f" by way of the proxy {self._proxy.url}: {printable(str(error))}"
             if time.monotonic() - began > patience_s:
                 raise WorkerError(
                     f"The coordinator at {self._url} has not answered for {patience_s:g} s "
@@ -71,7 +80,8 @@ class Line:
 
     def _post(self, content: bytes) -> tuple[int, bytes]:
         body = bytearray()
-        with self._client.stream("POST", self._url + ROUTE, content=content) as response:
+        url, extensions = self._url + ROUTE, {"trace": self._note_step}
+        with self._client.stream("POST", url, content=content, extensions=extensions) as response:
             for chunk in response.iter_raw():
                 body += chunk
                 if len(body) > MOST_BYTES:
@@ -80,15 +90,43 @@ class Line:
                     )
         return response.status_code, bytes(body)
 
-    def _refuse_an_impostor(self, error: BaseException | None) -> None:
+    def _note_step(self, event: str, _: object) -> None:
+        """Whose certificate is checked next: the first hop's, or that beyond a proxy."""
+        if event.endswith("start_tls.started"):
+            self._is_at_first_hop = event.startswith("connection.")
+
+    def _raise_if_lasting(self, error: BaseException | None) -> None:
+        proxy = self._proxy and self._proxy.url  # without its password
+        if isinstance(error, httpx.ProxyError) and _PROXY_REFUSAL.match(str(error)):
+            raise InputError(
+                f"The proxy {proxy} refuses to connect to {self._url} ({printable(str(error))}). "
+                "Give it a user and a password, as in HTTPS_PROXY=http://user:password@host:port, "
+                "have it allow that address, or list the coordinator in NO_PROXY."
+            ) from None
         while error and not isinstance(error, ssl.SSLCertVerificationError):
             error = error.__cause__ or error.__context__
-        if isinstance(error, ssl.SSLCertVerificationError):
+        if not isinstance(error, ssl.SSLCertVerificationError):
+            return
+        if proxy and self._is_at_first_hop:
             raise InputError(
-                f"The server at {self._url} doesn't have the invitation's certificate, or that has "
-                f"expired ({error.verify_message}). Nothing was sent to it. Check the address, or "
-                "ask for a new invitation."
+                f"The certificate of the proxy {proxy} is not trusted ({error.verify_message}). "
+                "Nothing was sent to it. Name its authority's PEM file in SSL_CERT_FILE."
             ) from None
+        decrypts = f" If the proxy {proxy} decrypts calls, have it exempt that address."
+        raise InputError(
+            f"The server at {self._url} doesn't have the invitation's certificate, or that has "
+            f"expired ({error.verify_message}). Nothing was sent to it.{decrypts * bool(proxy)} "
+            "Check the address, or ask for a new invitation."
+        ) from None
+
+
+def _proxy_for(url: str) -> httpx.Proxy | None:
+    """The environment's. httpx would read that itself, but fails on IPv6 entries in NO_PROXY."""
+    host, proxies = address_of(url)[0], getproxies()
+    address = proxies.get("https") or proxies.get("all")
+    if not address or is_loopback(host) or any(map(proxy_bypass, (host, urlsplit(url).netloc))):
+        return None
+    return httpx.Proxy(address if "://" in address else f"http://{address}")
 
 
 def _trusting_only(certificate: str) -> ssl.SSLContext:

@@ -46,7 +46,9 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self.path, self._lock = path, threading.Lock()
         create_private(path)
-        self._database = sqlite3.connect(path, 0.5, isolation_level=None, check_same_thread=False)
+        self._database = sqlite3.connect(
+            path, timeout=0.5, isolation_level=None, check_same_thread=False
+        )
         try:
             self._run("PRAGMA locking_mode = EXCLUSIVE")
             is_ours = self._run("PRAGMA application_id") == [(_APPLICATION_ID,)]

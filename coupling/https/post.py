@@ -58,6 +58,7 @@ class Post:
         self._changed = threading.Condition()
         self._number, self.stage = 0, ("joining", 0)  # of the last exchange
         self._waiting_for: set[str] = set()
+        self._began = 0.0  # from when the deadline counts
         self._silences: dict[str, str] = {}  # by area that has been given up: the sentence on that
         self._refusals: dict[str, str] = {}  # by area: why its last call was refused
 
@@ -143,13 +144,13 @@ class Post:
         return entry.reply is None
 
     def _wait(self) -> None:
-        began = time.monotonic()
+        self._began = time.monotonic()
         self._status.stage(*self.stage, is_replayed=not self._waiting_for)
         while True:
             with self._changed:
                 if self._changed.wait_for(lambda: not self._waiting_for, _LOOK_EVERY_S):
                     return
-                late, waited_s = sorted(self._waiting_for), time.monotonic() - began
+                late, waited_s = sorted(self._waiting_for), time.monotonic() - self._began
                 if waited_s > self.deadline_s:
                     self._give_up(late)
                     return
@@ -216,6 +217,8 @@ class Post:
                 self._journal.after(call.area, received),
             )
             waiting_for = tuple(sorted(self._waiting_for))
+            if call.area in waiting_for and 0 < received < self._number - 1:
+                self._began = time.monotonic()  # it is working through its journal
         letter = min(
             (entry.letter for entry in due if entry), key=lambda letter: letter.number, default=None
         )

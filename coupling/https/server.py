@@ -141,7 +141,12 @@ def serving(
         post.on_change = lambda: loop.call_soon_threadsafe(counter.wake_callers)
         await server.serve([listener])
 
-    thread = threading.Thread(target=lambda: asyncio.run(run()), daemon=True)
+    def run_in_a_loop() -> None:
+        """Windows' default loop would close the listener if a caller resets too early."""
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            runner.run(run())
+
+    thread = threading.Thread(target=run_in_a_loop, daemon=True)
     thread.start()
     try:
         while not server.started:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable
 
-Progress = bool | Callable[[str], None]
+from coupling.progress import DELAY_S, is_watched
+
+Progress = bool | Callable[[str], None] | None
 
 _STAGES = {
     "joining": "joining",
@@ -32,11 +35,13 @@ class Status:
     """A function gets every line. Of a long run, only some rounds are printed."""
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._last_line, self._stage = progress, "", stage_text("joining", 0)
+        self._progress = is_watched() if progress is None else progress
+        self._shown_from = time.monotonic() + DELAY_S * (progress is None)
+        self._last_line, self._stage = "", stage_text("joining", 0)
 
     def say(self, line: str) -> None:
         """Unless it has just been said."""
-        if line == self._last_line:
+        if line == self._last_line or time.monotonic() < self._shown_from:
             return
         self._last_line = line
         if callable(self._progress):

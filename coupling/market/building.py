@@ -19,6 +19,7 @@ from coupling.labelled import area_key, positions
 from coupling.market.clearing import Clearing, intraday_market
 from coupling.market.hosting import Hosting
 from coupling.model.boundary import boundary_of, day_ahead_boundary
+from coupling.model.caps import cap_limits
 from coupling.model.constraints import area_data
 from coupling.model.equations import security_limits
 from coupling.model.formulations import area_market, central_market, new_model
@@ -26,6 +27,7 @@ from coupling.model.links import links_of, period_ramps, storage_balance
 from coupling.model.reserve import by_area
 from coupling.model.security import possible_pairs
 from coupling.operator.area_model import angle_groups
+from coupling.progress import showing
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -57,7 +59,10 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
             "your rows to the market with constraints=."
         )
     central = Method(mechanism=CENTRAL)
-    with intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid, _):
+    with (
+        showing(options.progress, "reading"),
+        intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid, _),
+    ):
         keys = [area_key(area) for area in grid.operators]
     if options.area is not None and area_key(options.area) not in keys:
         raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")
@@ -71,6 +76,7 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
             functions, owners = {owners[k]: functions[owners[k]]}, owners[k : k + 1]
         if grid.is_secured:
             _add_security(model, grid)
+        cap_limits(model, grid if options.area is None else area_grid(grid, owners[0]))
         links = links_of(grid, owners)
         period_ramps(model, links)
         for cost in storage_balance(model, links):
@@ -106,7 +112,7 @@ def _add_security(model: linopy.Model, grid: Grid) -> None:
         held = Labelled(whole.select(branch=is_foreign)).day_ahead_flow_mw
         model.add_variables(held, held, name="relayed_flow")
     if len(pairs):
-        security_limits(model, pairs)
+        security_limits(model, pairs, grid.pair_limits_mw(pairs))
 
 
 def _constrain(model: linopy.Model, grid: Grid, functions: dict[Any, Any]) -> None:

@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,33 +19,35 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.keywords import about, takes
 from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
-from coupling.market.hosting import Hosting
+from coupling.market.hosting import Hosting, rounds_shown
 from coupling.market.preparing import checked_grid
-from coupling.market.progress import Display, Progress
 from coupling.market.real_time import Figures, Scheduled
 from coupling.market.separate import couple_separately
 from coupling.market.session import Session
 from coupling.model.horizon import State
 from coupling.model.settings import Settings, are_separate
+from coupling.progress import MEANING, report, showing
 from coupling.results.attributes import attributes
 from coupling.results.dataset import result_values
 from coupling.results.joining import Result
 from coupling.results.linked import presented
-from coupling.results.outputs import FileKind, has_marker, replacing
+from coupling.results.outputs import replacing, sealed_at_end
 from coupling.results.real_time import unknown_figures, with_realised
 from coupling.transport.cluster import WAIT_S, Cluster
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-MESSAGE_LOG = FileKind(
-    "message log", (".jsonl", ".json", ".txt"), has_marker(b'"received": {"kind": ')
+MESSAGE_LOG = sealed_at_end(
+    "message log", (".jsonl", ".json", ".txt"), ', "sha256": "%s"}\n', ending=b"}\n"
 )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Clearing(Forecasts, Settings):
     """All keywords of `clear_centrally`."""
+
+    progress: bool | None = field(default=None, metadata=about(MEANING))
 
     def __post_init__(self) -> None:
         Settings.__post_init__(self)
@@ -56,11 +58,9 @@ class Clearing(Forecasts, Settings):
 class Coupling(Method, Clearing):
     """All keywords of `couple`."""
 
-    progress: Progress = field(
-        default=False,
-        metadata=about(
-            "True for a progress line, or a function of the round and its mismatch in MW."
-        ),
+    progress: bool | Callable[[int, float], None] | None = field(  # type: ignore[assignment]
+        default=None,
+        metadata=about(f"{MEANING} Or a function of each round's number and its mismatch in MW."),
     )
     client: Any = field(
         default=None, metadata=about("A `dask.distributed.Client`, to run each area on a worker.")
@@ -95,7 +95,7 @@ def couple(net: pandapowerNet | Mapping[Any, pandapowerNet], options: Coupling) 
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
     options = options.for_actual(options.actual)
     if are_separate(net) and (options := options.for_net(net)).is_coupled:
-        with hosted(options) as (hosting, _):
+        with hosted(options) as hosting:
             grid, result, realised = couple_separately(net, options, options, options, hosting)
         return datasets(grid, result, options, realised)[1]
     with cleared_market(net, options) as market:
@@ -130,9 +130,10 @@ def intraday_market(
     grid = checked_grid(net, options, method, options.has_periods)
     grid, rows = with_forecasts(grid, options, options, method, options.has_periods)
     check_size(grid, len(rows.periods), method)
+    rows.check_steps()
     with Horizons(grid, options, method, hosting) as horizons:
         before = State.of(grid)
-        hosting.report("day-ahead market")
+        report("day-ahead market")
         market = horizons.intraday(rows, horizons.day_ahead(rows, before), before)
         for note in market.notes[len(grid.notes) :]:
             warn(note)
@@ -141,16 +142,14 @@ def intraday_market(
 
 
 @contextmanager
-def hosted(options: Coupling) -> Iterator[tuple[Hosting, Callable[[], None]]]:
-    """Where a run's operators are, and a function that ends its progress line."""
+def hosted(options: Coupling) -> Iterator[Hosting]:
+    """Where a run's operators are, and who follows them."""
     cluster = None if options.client is None else Cluster(options.client, options.wait_s)
-    with ExitStack() as stack:
-        display = stack.enter_context(closing(Display(options.progress)))
-        log = stack.enter_context(_logging(options.message_log))
-        yield (
-            Hosting(cluster, True, display.watch, log, display.report),
-            display.close,
-        )
+    callback, progress = (
+        (options.progress, False) if callable(options.progress) else (None, options.progress)
+    )
+    with showing(progress, "reading"), logging_to(options.message_log) as log:
+        yield Hosting(cluster, True, rounds_shown(callback), log)
 
 
 @contextmanager
@@ -158,16 +157,15 @@ def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMar
     """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
     options = options.for_net(net).for_actual(options.actual)
     with (
-        hosted(options) as (hosting, end_progress),
+        hosted(options) as hosting,
         intraday_market(net, options, options, hosting) as (horizons, grid, rows),
     ):
         session, realised = horizons.session(grid), list[Figures]()
-        hosting.report("round 1" if options.options else "intraday market")
+        report("round 1" if options.options else "intraday market")
         result = session.intraday(grid)
         if rows.actual and result.feasible:
-            hosting.report("balancing in real time")
+            report("balancing in real time")
             realised = horizons.real_time(Scheduled(grid, result.outcome, rows)).figures()
-        end_progress()
         yield ClearedMarket(session, grid, *datasets(grid, result, options, realised))
 
 
@@ -216,9 +214,13 @@ def stopped_early(grid: Grid, result: Result, method: Method) -> str:
 
 
 @contextmanager
-def _logging(path: str | os.PathLike[str] | None) -> Iterator[Callable[[Any], None] | None]:
+def logging_to(path: str | os.PathLike[str] | None) -> Iterator[Callable[[Any], None] | None]:
+    """A function that writes an entry of a message log, or None if there is no path."""
     if path is None:
         yield None
         return
-    with replacing(path, MESSAGE_LOG) as draft, draft.open("w", encoding="utf-8") as file:
+    with (
+        replacing(path, MESSAGE_LOG) as draft,
+        draft.open("w", encoding="utf-8", newline="\n") as file,
+    ):
         yield lambda entry: print(json.dumps(entry, ensure_ascii=False), file=file)

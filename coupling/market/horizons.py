@@ -16,7 +16,7 @@ from coupling.grid.arrays import SCHEDULE
 from coupling.grid.data import Grid
 from coupling.grid.periods import by_period, with_times
 from coupling.grid.profiles import NO_PROFILES, Profiles, read_profiles
-from coupling.grid.stores import check_stores
+from coupling.grid.stores import within_first_charge
 from coupling.labelled import Array
 from coupling.market.hosting import Hosting
 from coupling.market.preparing import constrained
@@ -32,10 +32,6 @@ from coupling.results.schedules import ScheduleArrays, earlier_schedules
 
 #: Of one linked market. Memory grows with its size, and a round slows faster than its periods grow.
 MOST_SIZE, MOST_PERIODS_IN_ROUNDS = 2_000_000, 1_500
-_UNLINKED_COMMITMENT = (
-    "Each period stands alone, so units are committed anew for each, from the net's own state and "
-    "as if it were an hour long. Link the periods with a horizon above 1."
-)
 
 #: Gives the grid with its day-ahead schedule.
 DayAheadRule = Callable[[Session, Grid], Grid]
@@ -77,18 +73,15 @@ def with_forecasts(
     marked_grid = (
         with_profile_notes(grid, rows, method) if is_linked else rows.with_notes_and_weather(grid)
     )
-    if grid.committable.any() and not is_linked:
-        marked_grid = replace(marked_grid, notes=(*marked_grid.notes, _UNLINKED_COMMITMENT))
     for note in marked_grid.notes[len(grid.notes) :]:
         warn(note)
     return marked_grid, rows
 
 
 def with_profile_notes(grid: Grid, rows: Profiles, method: Method) -> Grid:
-    """The grid with what the profiles say of it, checked for what linked periods need."""
+    """The grid with what the profiles and the linking of periods say of it."""
     if not rows.periods.are_linked:
         return grid
-    check_stores(grid)
     unlinked = tuple(
         f"The market of area {area} is for one period, so nothing links its periods: it has no "
         "ramps between them, and no stored energy. Give it linked = True for those."
@@ -101,12 +94,11 @@ def with_profile_notes(grid: Grid, rows: Profiles, method: Method) -> Grid:
 
 def in_period(grid: Grid, settings: Settings, rows: Profiles, row: int, now: Any = None) -> Grid:
     """The grid with one period's demand and reserve, day-ahead or as they are known by `now`."""
-    if rows.match is None:
-        return grid
-    period, faults = rows.grid_in_period(grid, row, now), Faults()
-    period = with_reserve(period, settings, faults, rows.lead_h(row, now))
-    faults.raise_if_any()
-    return period
+    if rows.match is not None:
+        period, faults = rows.grid_in_period(grid, row, now), Faults()
+        grid = with_reserve(period, settings, faults, rows.lead_h(row, now))
+        faults.raise_if_any()
+    return grid if rows.periods.are_linked else within_first_charge(grid, rows.lone_h)
 
 
 class Horizons:
@@ -165,7 +157,7 @@ class Horizons:
         ]
         refilled = store_targets(grids[:count], rows.periods, before)[0]
         grids[count - 1] = replace(grids[count - 1], min_e_mwh=refilled)
-        return self.joined(grids, rows.periods, before)
+        return self.joined(grids, rows.periods, before, count)
 
     def intraday(self, rows: Profiles, schedules: Sequence[ScheduleArrays], before: State) -> Grid:
         """The grid of the intraday market, with the forecasts that are known at its start."""
@@ -193,12 +185,13 @@ class Horizons:
         now = rows.periods.time[0]
         return [self.as_known(rows, row, now, schedule) for row, schedule in enumerate(schedules)]
 
-    def joined(self, grids: Sequence[Grid], periods: Periods, before: State) -> Grid:
-        """The first of these periods, one for each grid, as one market.
+    def joined(self, grids: Sequence[Grid], periods: Periods, before: State, kept: int = 0) -> Grid:
+        """The first of these periods, one for each grid, as one market. See `Grid.kept_periods`.
 
         Users' constraints are given each unit's limits while it runs, so they come first.
         """
         market = constrained(linked(grids, periods[: len(grids)], before), self._settings)
+        market = replace(market, kept_periods=kept)
         return as_planned(market) if market.has_schedule else market
 
     def as_known(self, rows: Profiles, row: int, now: Any, schedule: ScheduleArrays) -> Grid:

@@ -6,8 +6,9 @@ Nothing here holds or solves a whole grid.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from coupling.coordinator.run import Round
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.operator.result import AreaResult
+from coupling.progress import report
 from coupling.protocol.markets import MarketName
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.terms import MarketFactory
@@ -27,15 +29,29 @@ if TYPE_CHECKING:
     from coupling.transport.workers import WorkerOperators
 
 
+def rounds_shown(callback: Callable[[int, float], None] | None = None) -> Callable[[Round], None]:
+    """What tells the progress line of each round, and a user's function of its number too."""
+    in_all, in_this_run = count(1), 0
+
+    def watch(result: Round) -> None:
+        nonlocal in_this_run
+        if callback:
+            callback(next(in_all), result.mismatch_mw)
+        in_this_run = 0 if result.converged else in_this_run + 1
+        if in_this_run:
+            report(f"round {in_this_run + 1}, mismatch {result.mismatch_mw:.3g} MW")
+
+    return watch
+
+
 @dataclass(frozen=True)
 class Hosting:
     """Where the operators run, and who follows them."""
 
     cluster: Cluster | None = None
     uses_helpers: bool = True  # see `transport/helpers.py`
-    watch: Callable[[Round], None] = lambda _: None  # of the intraday market
+    watch: Callable[[Round], None] = field(default_factory=rounds_shown)  # of the intraday market
     log: Log | None = None
-    report: Callable[[str], None] = lambda _: None  # what is being done, for a progress line
 
 
 class HostedOperators:

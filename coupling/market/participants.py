@@ -65,6 +65,7 @@ class AreaMarkets:
     def __init__(self, grid: Grid, profiles: Profiles, settings: Settings, method: Method) -> None:
         self.grid, self.profiles = with_profile_notes(grid, profiles, method), profiles
         check_size(grid, len(profiles.periods), method)
+        profiles.check_steps()
         self._horizons = Horizons(self.grid, settings, method, Hosting())  # it only builds markets
         self._before = State.of(grid)
         self.day_ahead = self._horizons.day_ahead_market(
@@ -90,7 +91,7 @@ class AreaMarkets:
         self.day_ahead = scheduled(
             self.day_ahead,
             outcome,
-            unsecured.outcome.p_mw,
+            unsecured.outcome,
             request.rounds,
             request.proof,
             relaxed_price,

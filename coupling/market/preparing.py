@@ -9,9 +9,11 @@ import numpy as np
 
 from coupling.coordinator.choice import Method
 from coupling.coordinator.paper import Paper
-from coupling.errors import Faults, listed, warn
+from coupling.errors import Faults, warn
+from coupling.grid.areas import check_several
 from coupling.grid.contingencies import with_contingencies
 from coupling.grid.data import Grid
+from coupling.grid.interfaces import add_fault
 from coupling.grid.split import with_keepers
 from coupling.labelled import positions
 from coupling.model.constraints import with_constraints
@@ -31,6 +33,8 @@ def checked_grid(
     """The net's grid under these settings. Raises one error for all faults of either."""
     faults = Faults()
     grid = prepared(whole_grid(net, settings.areas, faults), settings, method, faults, is_linked)
+    if method.options:
+        check_several(grid.area, settings.areas)
     for note in grid.notes:
         warn(note)
     return grid
@@ -69,16 +73,12 @@ def prepared(
     if settings.follows_net:
         net_schedule(grid, faults)
     faults.raise_if_any()
-    if is_linked:
-        return grid
-    if grid.is_store.any():
-        note = (
-            f"Each period stands alone, so {listed(grid.unit[grid.is_store], 3)} can give power "
-            "whatever it holds. Link the periods with profiles=, or in a series with a horizon "
-            "above 1."
-        )
-        grid = replace(grid, notes=(*grid.notes, note))
-    return constrained(grid, settings)
+    return grid if is_linked else standing_alone(grid, settings)
+
+
+def standing_alone(grid: Grid, settings: Settings) -> Grid:
+    """A prepared grid as a period of its own, to which no ramp leads."""
+    return constrained(replace(grid, initial_p_mw=np.nan * grid.initial_p_mw), settings)
 
 
 def with_other_reserve(grid: Grid, settings: Settings, method: Method) -> Grid:
@@ -100,12 +100,10 @@ def constrained(grid: Grid, settings: Settings) -> Grid:
 
 
 def _refuse_shared_interfaces(grid: Grid, faults: Faults) -> None:
-    on_ties = grid.is_tie[positions(grid.branch, grid.member_branch)]
-    shared = dict.fromkeys([*grid.member_interface[on_ties], *grid.subtotal_interface])
-    faults.add(
-        "interface",
-        [label.partition(":")[2] for label in shared],
-        "branches",
+    on_ties = positions(grid.branch[grid.is_tie], grid.member_branch) >= 0
+    add_fault(
+        faults,
+        [*grid.member_interface[on_ties], *grid.subtotal_interface],
         "the paper's algorithm has no price for a limit that areas share",
         remedy := "Use mechanism='offers' or 'admm'",
     )

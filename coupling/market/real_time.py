@@ -9,7 +9,7 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array, or_else, total_by
 from coupling.model.horizon import State
 from coupling.model.outcome import Outcome
 from coupling.model.real_time import Actual, Balancer, Plan, Position, Step
@@ -57,20 +57,20 @@ class RealTime:
         if step == 0:
             self._plan, self._elapsed = Plan.of(scheduled.grid, scheduled.outcome, period), 0.0
             self._periods.append({})
-            known_mwh, planned_mwh = self._position.energy_mwh, self._plan.energy_mwh[0]
-            energy_mwh = np.where(np.isnan(known_mwh + planned_mwh), planned_mwh, known_mwh)
+            energy_mwh = or_else(self._position.energy_mwh, self._plan.energy_mwh[0])
             self._position = self._position._replace(energy_mwh=energy_mwh)
         row = scheduled.first_row + period
         now = rows.periods.time[row]  # what the table leaves out stays as it was last forecast
         own_step = min(step, len(rows.steps(row)) - 1)  # a neighbour's table may have more
         self._actual = Actual.of(rows.grid_in_period(self._net, row, now, True, own_step))
-        self._share, self._step = share, Step(share * rows.periods.duration_h[row], self._elapsed)
+        hours = share * rows.periods.duration_h[row]
+        self._share, self._step = share, Step(hours, self._elapsed, self._elapsed + share)
         return self._balancer.market(self._plan, self._actual, self._position, self._step)
 
     def record(self, outcome: Outcome, rounds: int) -> None:
         """Take the outcome of the last `market`."""
         self._position = self._balancer.after(
-            self._plan, self._actual, self._position, outcome.p_mw, self._step.hours
+            self._plan, self._actual, self._position, outcome.p_mw, self._step
         )
         self._elapsed += self._share
         figures = self._periods[-1]

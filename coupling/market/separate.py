@@ -12,7 +12,7 @@ import numpy as np
 from coupling.coordinator.choice import Method
 from coupling.coordinator.exchange import Channel
 from coupling.coordinator.separate import Course
-from coupling.errors import warn
+from coupling.errors import InputError, warn
 from coupling.files.reading import Forecasts
 from coupling.grid.data import Grid
 from coupling.grid.merge import merged
@@ -25,6 +25,7 @@ from coupling.model.boundary import reference_shift
 from coupling.model.commitment import as_planned
 from coupling.model.horizon import State, linked
 from coupling.model.settings import Settings
+from coupling.progress import report
 from coupling.results.joining import Result, merge_area_results
 from coupling.results.real_time import merged_figures
 from coupling.solver.threads import single_threaded_algebra
@@ -39,7 +40,12 @@ def couple_separately(
     hosting: Hosting,
 ) -> tuple[Grid, Result, list[Figures]]:
     """Clear both markets in rounds. Gives the merged grid, its result, and any real time."""
-    participants = Participants(by_label(nets), settings, forecasts, method, hosting)
+    if len(nets := by_label(nets)) == 1:
+        raise InputError(
+            "There is just one net, so there is nothing to couple. Add its neighbours' nets, or "
+            "pass the net itself with areas=, or call clear_centrally."
+        )
+    participants = Participants(nets, settings, forecasts, method, hosting)
     with single_threaded_algebra(), closing(participants):
         course = Course(
             Channel(participants, participants.areas, hosting.log),
@@ -51,7 +57,7 @@ def couple_separately(
             options=settings.reserve_options,
             has_real_time=settings.balancing is not None,
             watch=hosting.watch,
-            report=hosting.report,
+            report=report,
         )
         with naming_periods(course.periods, np.array(participants.areas, object)):
             agreement = course.clear()

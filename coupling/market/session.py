@@ -33,7 +33,7 @@ from coupling.model.relaxation import by_area_mw, with_own_reserve, without_trad
 from coupling.model.settings import Settings
 from coupling.model.sizing import size_centrally
 from coupling.model.split import Split
-from coupling.model.stored import remove_idle_cycling
+from coupling.progress import report
 from coupling.protocol.markets import MarketName
 from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
 from coupling.results.joining import Result, merge_area_results
@@ -68,7 +68,6 @@ class Session:
 
     @cached_property
     def benchmark(self) -> CentralModel:
-        report = self._hosting.report
         return CentralModel(self._grid, lambda gap: report(_committing(gap)))
 
     def optimum(self, grid: Grid) -> Optimum:
@@ -92,7 +91,7 @@ class Session:
         for rows, relaxation in zip(self.split.rows, relaxations, strict=False):
             relaxed_price[rows["node"]] = relaxation.outcome.price
         found = day_ahead.rounds, day_ahead.proof, relaxed_price
-        return scheduled(grid, secure.outcome, unsecured.outcome.p_mw, *found)
+        return scheduled(grid, secure.outcome, unsecured.outcome, *found)
 
     def intraday(self, grid: Grid) -> Result:
         """Clear a grid that has its day-ahead schedule."""
@@ -126,7 +125,7 @@ class Session:
             has_black_boxes=any(self.factories),
             options=grid.options if grid.holds_options else None,
             watch=self._hosting.watch,
-            report=self._hosting.report,
+            report=report,
         )
 
     def _merged(self, grid: Grid, agreement: Agreement, market: MarketName) -> Result:
@@ -160,12 +159,16 @@ class Session:
     def _cost_without_contingencies(self, grid: Grid) -> Array:
         """By area: its cost had neither market been held to them, or NaN if there is none."""
         if self._settings.is_coupled:
-            markets = self._markets(grid)
-            if markets.without_contingencies(day_ahead_start(grid, markets.boundary)):
+            markets, commitment = (
+                self._markets(grid),
+                grid.commitment if grid.committable.any() else None,
+            )
+            if markets.without_contingencies(day_ahead_start(grid, markets.boundary), commitment):
                 return self._operators.costs("without contingencies")
         else:
             with suppress(InfeasibleError):
-                return self.benchmark.optimum(without_contingencies(grid)).outcome.cost
+                decided = self.benchmark.decided(without_contingencies(grid)).grid
+                return self.benchmark.optimum(decided).outcome.cost
         return np.full(len(grid.area), np.nan)
 
     def real_time(self, grid: Grid, is_central: bool = False) -> tuple[Outcome, int]:
@@ -244,7 +247,6 @@ def _angles_by_node(grid: Grid, border_angle: Array | None) -> Array | None:
 def from_optimum(grid: Grid, optimum: Optimum) -> Result:
     outcome = optimum.outcome
     least_cost_scale = 1e-4 * grid.typical_mw * typical(grid.cost_c1)
-    remove_idle_cycling(grid, outcome)
     boundary = ties_of(grid).boundary(
         outcome.flow_mw[grid.is_tie], outcome.angle_rad[grid.tie_nodes]
     )

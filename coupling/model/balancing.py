@@ -13,6 +13,7 @@ import numpy as np
 
 from coupling.errors import InfeasibleError
 from coupling.grid.data import Grid
+from coupling.grid.stores import power_range_mw
 from coupling.grid.view import Labelled
 from coupling.labelled import Array
 from coupling.model import equations as eq
@@ -24,20 +25,18 @@ from coupling.model.security import solve_with_security
 from coupling.solver.checked import Solver
 from coupling.solver.program import NoSolution, Solution
 
-#: The prices of moving a unit or an export, as multiples of the schedule's highest price.
-_UNIT_PENALTY, _EXPORT_PENALTY = 10.0, 1000.0
+#: The prices of moving a unit or an export, and of shedding more, in the schedule's highest price.
+_UNIT_PENALTY, _EXPORT_PENALTY, _SHED_PENALTY = 10.0, 1000.0, 1e5
 
 
 def within_charge(grid: Grid, schedule: Outcome, energy_mwh: Array, hours: float) -> Grid:
     """The grid with each store limited to what its energy, by unit, allows for these hours."""
-    spare_mwh = energy_mwh + hours * grid.inflow_mw - grid.min_e_mwh
-    with np.errstate(divide="ignore", invalid="ignore"):
-        min_p_mw = (energy_mwh - grid.max_e_mwh) / (hours * grid.charge_efficiency)
-        max_p_mw = spare_mwh * grid.discharge_efficiency / hours
+    spare_mwh = energy_mwh - np.array([grid.max_e_mwh, grid.min_e_mwh])
+    low, high = power_range_mw(grid, spare_mwh, hours)
     return replace(
         grid,
-        min_p_mw=np.fmax(grid.min_p_mw, np.minimum(min_p_mw, schedule.p_mw)),
-        max_p_mw=np.fmin(grid.max_p_mw, np.maximum(max_p_mw, schedule.p_mw)),
+        min_p_mw=np.fmax(grid.min_p_mw, np.minimum(low, schedule.p_mw)),
+        max_p_mw=np.fmin(grid.max_p_mw, np.maximum(high, schedule.p_mw)),
     )
 
 
@@ -45,7 +44,7 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
     """The cheapest dispatch for the mean demand, and how far it moves each area's export.
 
     No unit rises above its schedule, none that `is_held` falls below it, and no export moves,
-    unless a limit leaves no other way.
+    unless a limit leaves no other way. Shedding more load comes after all of those.
     """
     at_mean_demand = replace(
         day_ahead_market(grid),
@@ -74,7 +73,8 @@ def balanced(grid: Grid, schedule: Outcome, is_held: Array) -> tuple[Outcome, Ar
 
 
 def _least_departure(grid: Grid, schedule: Outcome, is_held: Array) -> Compiled:
-    highest_price, labelled = np.abs(schedule.price).max() or 1.0, Labelled(grid)
+    highest_price = max(np.abs(schedule.price).max(), grid.least_price or 1.0)
+    labelled = Labelled(grid)
     with new_model() as model:
         eq.nodal_balance(model, labelled, physics(model, labelled))
         costs = eq.generation_cost(model, labelled)
@@ -82,7 +82,8 @@ def _least_departure(grid: Grid, schedule: Outcome, is_held: Array) -> Compiled:
             rise = model.add_variables(0.0, np.inf, units.coords("unit"), f"{name}_rise")
             ceiling = labelled.along("unit", schedule.p_mw).sel(unit=units.index("unit"))
             model.add_constraints(model.variables[name] - rise <= ceiling, name=f"{name}_scheduled")
-            costs.append(_UNIT_PENALTY * highest_price * rise.sum())
+            penalty = _SHED_PENALTY if name == "unserved" else _UNIT_PENALTY
+            costs.append(penalty * highest_price * rise.sum())
         if is_held.any():
             scheduled = labelled.along("unit", schedule.p_mw)[is_held]
             fall = model.add_variables(0.0, np.inf, [scheduled.indexes["unit"]], "fall")

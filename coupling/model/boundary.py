@@ -39,9 +39,9 @@ def day_ahead_boundary(grid: Grid) -> Array:
     # (subtotal, member of an interface)
     is_member = grid.subtotal_interface[:, None] == grid.member_interface
     is_member &= grid.subtotal_area[:, None] == grid.member_area
-    return np.append(
-        on_ties, is_member @ (grid.member_sign * flow[positions(grid.branch, grid.member_branch)])
-    )
+    member = positions(np.append(grid.branch, grid.unit), grid.member_branch)
+    power = np.append(flow, grid.day_ahead_p_mw)[member]
+    return np.append(on_ties, is_member @ (grid.member_sign * power))
 
 
 def reference_shift(grid: Grid, angle_rad: Array) -> Array:

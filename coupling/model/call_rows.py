@@ -248,16 +248,12 @@ def _with_slots(model: Model, grid: Grid, block: Model, is_tied: Array) -> Model
     model = add_rows("call_output", moves, model.units[units], 1.0, limits)
     for name, variable, dim, limits in (
         ("call_flow", "flow", "branch", grid.flow_limits_in_calls),
-        ("call_interface", "interface_flow", "interface", interface_limits(grid)),
+        ("call_interface", "interface_flow", "interface", grid.interface_limits_mw),
     ):
         rows = period_rows(grid, dim)[period]
         scheduled = model.columns[variable][rows]
         model = add_rows(name, model.in_calls(variable), scheduled, 1.0, limits[:, rows])
     return model
-
-
-def interface_limits(grid: Grid) -> Array:
-    return np.stack([grid.interface_min_mw, grid.interface_max_mw]).astype(float)
 
 
 def _with_copies(

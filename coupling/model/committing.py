@@ -1,7 +1,7 @@
 """The best commitment of a market that one program holds: the whole grid's, or one area's.
 
 `switching.py` adds the choice to the market's model, and HiGHS solves that. Rows of security are
-added, and lossy links held to one direction, just as in the convex market.
+added, and stores and lossy links held to one direction, just as in the convex market.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from coupling.labelled import Array
 from coupling.model.commitment import as_planned, committed, is_undecided
 from coupling.model.compiled import Compiled
 from coupling.model.covering import with_rows_of
-from coupling.model.one_way import cleared_securely, opposed_links, solve_with_rows
+from coupling.model.one_way import conflict_in, one_way, opposed_links, solve_with_rows
 from coupling.model.open_market import OpenMarket
 from coupling.model.outcome import Outcome, bare_outcome
 from coupling.model.relaxation import relaxed
@@ -93,8 +94,9 @@ def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Deci
     # The relaxation is quick, so it finds most outages and calls that bind before the search.
     relaxation = best = solve_with_rows(market.grid, trials.relaxed)
     bound, hit_time_limit = relaxation.lower_bound, False
-    if not relaxation.is_decided or opposed_links(grid):
-        found = cleared_securely(with_rows_of(market.grid, relaxation.outcome), trials.whole)
+    if not relaxation.is_decided or conflict_in(market.grid, best.outcome, opposed_links(grid)):
+        whole = partial(solve_with_rows, solve=trials.whole)
+        found = one_way(with_rows_of(market.grid, relaxation.outcome), whole, options.gap)
         best, bound = found.best, max(found.lower_bound, bound)
         hit_time_limit = any(result.hit_time_limit for result in found.results)
     decided = with_rows_of(committed(grid, best.outcome.on), best.outcome)
@@ -121,14 +123,15 @@ class _Trials:
 
     def whole(self, variant: Grid) -> _Trial:
         with self._model_of(variant) as (model, mixed):
-            found = self._with_last_states(mixed) or solve_from(self._start_of(mixed), self._search)
+            # Further rows often leave the last commitment within the gap.
+            x = None if self._last_states is None else with_integers(mixed, self._last_states)
+            found = None if x is None else self._proved(mixed, x)
+            found = found or solve_from(self._start_of(mixed), self._search, x)
         self._last_states = found.x[mixed.integers].round()
         return self._decided(model, variant, found)
 
-    def _with_last_states(self, mixed: MixedProgram) -> Found | None:
-        """Further rows often leave the last commitment within the gap."""
-        x = None if self._last_states is None else with_integers(mixed, self._last_states)
-        if x is None or not self._search.accepts(cost := mixed.cost(x), self._relaxed.bound):
+    def _proved(self, mixed: MixedProgram, x: Array) -> Found | None:
+        if not self._search.accepts(cost := mixed.cost(x), self._relaxed.bound):
             return None
         return Found(x, cost, min(self._relaxed.bound, cost), hit_time_limit=False)
 

@@ -25,6 +25,7 @@ from coupling.grid.data import Grid
 from coupling.grid.split import side_by_side
 from coupling.labelled import Array, closes_a_loop, fingerprint, incidence, positions
 from coupling.model.call_rows import with_options, with_room_energy
+from coupling.model.caps import with_caps, with_overruns
 from coupling.model.equations import ANGLE_SCALING
 from coupling.model.formulations import area_market, central_market, new_model
 from coupling.model.limits import unbounded_error
@@ -71,6 +72,8 @@ class Compiled(NamedProgram):
         model = replace(self, program=replace(self.program, cost=cost).with_bounds(lower, upper))
         if len(grid.pairs) or grid.relayed:
             model = model._with_security(grid)
+        if grid.is_cap.any():
+            model = with_caps(model, grid)
         if grid.relaxation:
             model = model._relaxed(grid)
         model = with_options(model, grid) if grid.holds_options else model
@@ -100,7 +103,7 @@ class Compiled(NamedProgram):
         )
         known_flows = np.append(branches, labels[~is_sent]), np.hstack([flow, relayed[:, ~is_sent]])
         after_outages = grid.pairs.matrix(*known_flows, len(model.program.cost))
-        limit = np.tile(grid.pairs.limit_mw, periods)
+        limit = grid.pair_limits_mw(grid.pairs).ravel()
         model = model.with_rows("relay", copies, 0.0, 0.0)
         return model.with_rows("security", after_outages, -limit, limit)
 
@@ -112,6 +115,8 @@ class Compiled(NamedProgram):
         assert grid.relaxation
         if grid.relaxation.kind == "security":
             return model._with_overloads(grid)
+        if grid.relaxation.kind == "cap":
+            return with_overruns(model, grid)
         if grid.relaxation.kind == "balance":
             short, surplus = imbalance_prices(grid)
             model = model.with_columns("short", balance, 0.0, np.inf, short)

@@ -19,7 +19,7 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows
 from coupling.labelled import Array
-from coupling.model.call_rows import block_bounds, call_block, interface_limits, with_level_price
+from coupling.model.call_rows import block_bounds, call_block, with_level_price
 from coupling.model.calls import most_room_mw, shock_of_calls
 from coupling.model.commitment import as_cleared
 from coupling.model.compiled import Compiled, compiled_grid
@@ -60,7 +60,7 @@ class Standing:
         return Standing(
             outcome.p_mw.clip(grid.min_p_mw, grid.max_p_mw),
             outcome.flow_mw.clip(*grid.flow_limits_in_calls),
-            interface_mw.clip(*interface_limits(grid)),
+            interface_mw.clip(*grid.interface_limits_mw),
             np.where(grid.room_fee > 0, np.minimum(outcome.cover.room_mw, room_mw), room_mw),
         )
 
@@ -83,7 +83,7 @@ class Standing:
         bounds[..., block.units] = bounds[..., block.units].clip(*to_limits)
         for name, dim, margins in (
             ("flow", "branch", grid.flow_limits_in_calls - self.flow_mw),
-            ("interface_flow", "interface", interface_limits(grid) - self.interface_mw),
+            ("interface_flow", "interface", grid.interface_limits_mw - self.interface_mw),
         ):
             bounds[..., block.columns[name]] = margins[:, period_rows(grid, dim)[period]]
         return bounds

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows
 from coupling.labelled import Array, positions, table_of, total_by
 from coupling.model.boundary import day_ahead_boundary
-from coupling.model.commitment import as_cleared, committed, plan_ahead, profits
+from coupling.model.caps import above_mean
+from coupling.model.commitment import as_cleared, as_planned, committed, plan_ahead, profits
 from coupling.model.duals import tie_prices
 from coupling.model.links import links_of, relinked
 from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.model.relaxation import unsecured, without_reserve
-from coupling.model.stored import link_values, remove_idle_cycling
+from coupling.model.stored import link_values
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.commitment import NO_PROOF, Proof
 
@@ -33,21 +35,22 @@ def day_ahead_market(grid: Grid, holds_options: bool = False) -> Grid:
 def scheduled(
     grid: Grid,
     result: Outcome,
-    unsecured_p_mw: Array,
+    insecure: Outcome,
     rounds: int = 0,
     proof: Proof = NO_PROOF,
     relaxed_price: Array | float = np.nan,
 ) -> Grid:
-    """The grid with this outcome of its day-ahead market as its schedule."""
+    """The grid with this outcome of its day-ahead market as its schedule.
+
+    `insecure` is that market's outcome with no contingencies.
+    """
     grid = as_cleared(grid, result)
     if grid.is_committed or proof.is_known:
-        grid = _with_commitment(grid, result, proof, relaxed_price)
-    remove_idle_cycling(grid, result)
+        grid = _with_unsecured_plan(_with_commitment(grid, result, proof, relaxed_price), insecure)
     stored, links = link_values(grid, result), links_of(grid)
-    energy, start, cycled = np.full((3, len(grid.unit)), np.nan)
+    energy, start = np.full((2, len(grid.unit)), np.nan)
     energy[links.stores] = stored["energy"]
     start[links.stores] = links.energy_before(stored["energy"])
-    cycled[links.stores] = np.minimum(stored["charge"], stored["discharge"])
     return replace(
         grid,
         day_ahead_p_mw=result.p_mw,
@@ -58,12 +61,12 @@ def scheduled(
         day_ahead_price=result.price,
         day_ahead_flow_dual=result.flow_dual + result.pair_dual @ grid.pair_matrix(result.pairs),
         day_ahead_interface_dual=result.interface_dual,
+        day_ahead_above_mean=above_mean(grid, result.p_mw),
         day_ahead_area_cost=cost_without_penalty(grid, result),
         day_ahead_rounds=np.full(len(grid.area), rounds),
         day_ahead_energy_mwh=energy,
         day_ahead_start_mwh=start,
-        day_ahead_cycled_mw=cycled,
-        day_ahead_unsecured_p_mw=unsecured_p_mw,
+        day_ahead_unsecured_p_mw=insecure.p_mw,
     )
 
 
@@ -86,9 +89,31 @@ def _with_commitment(grid: Grid, result: Outcome, proof: Proof, price: Array | f
     )
 
 
+def _with_unsecured_plan(grid: Grid, insecure: Outcome) -> Grid:
+    units, plan = period_rows(grid, "unit"), np.full((2, len(grid.unit)), np.nan)
+    units = units[:, (np.abs(insecure.on - grid.on)[units] > 0).any(axis=0)]
+    before_h = np.where(insecure.on[units[:-1]] > 0, np.inf, -np.inf)
+    plan[:, units] = insecure.on[units], np.vstack([grid.on_before_h[units[0]], before_h])
+    return replace(grid, day_ahead_unsecured_on=plan[0], day_ahead_unsecured_before_h=plan[1])
+
+
 def without_contingencies(grid: Grid) -> Grid:
-    """The intraday market, had neither it nor the day-ahead market been held to them."""
-    return relinked(replace(unsecured(grid), day_ahead_p_mw=grid.day_ahead_unsecured_p_mw))
+    """The intraday market, had neither it nor the day-ahead market been held to them.
+
+    A unit that would then have had another plan begins in the state of that one, at any output.
+    """
+    differs = (grid.committable > 0) & ~np.isnan(grid.day_ahead_unsecured_on)
+    of_the_plan: dict[str, Any] = {
+        "day_ahead_on": grid.day_ahead_unsecured_on,
+        "on_before_h": grid.day_ahead_unsecured_before_h,
+        **dict.fromkeys(("day_ahead_stop_mw", "day_ahead_next_on_h"), np.inf),
+        **dict.fromkeys(("day_ahead_min_p_mw", "day_ahead_max_p_mw", "initial_p_mw"), np.nan),
+    }
+    columns: dict[str, Any] = {
+        name: np.where(differs, value, getattr(grid, name)) for name, value in of_the_plan.items()
+    }
+    grid = replace(unsecured(grid), **columns, day_ahead_p_mw=grid.day_ahead_unsecured_p_mw)
+    return as_planned(grid) if grid.committable.any() else relinked(grid)
 
 
 def day_ahead_start(grid: Grid, boundary: Boundary) -> Start:

@@ -27,9 +27,9 @@ def undelivered(grid: Grid, schedule: Outcome) -> tuple[Array, float]:
     needed = grid.demand_mw + grid.reserve_share * grid.required_reserve_mw[grid.area_index]
     surplus = grid.injection(schedule.p_mw, schedule.flow_mw) - needed
     flow = schedule.flow_mw + flows_driven_by(grid, surplus)
-    interface_flow = grid.interface_matrix @ flow
+    interface_flow, (lower, upper) = grid.interface_matrix @ flow, grid.interface_limits_mw
     other_excess = np.append(
-        np.maximum(grid.interface_min_mw - interface_flow, interface_flow - grid.interface_max_mw),
+        np.maximum(lower - interface_flow, interface_flow - upper),
         -total_by(grid.island, surplus, grid.island.max() + 1),
     ).max()
     overload = np.maximum(grid.min_flow_mw - flow, flow - grid.max_flow_mw)

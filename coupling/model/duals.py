@@ -37,7 +37,7 @@ def shared_duals(grid: Grid, outcome: Outcome) -> Array:
 
 
 def extension_charges(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
-    """What links, users' rows and room add to a marginal cost: by unit, and by (end, branch).
+    """What links, users' rows, room and caps add to a marginal cost: by unit, and by (end, branch).
 
     A branch's charge stands at the end whose area bears it.
     """
@@ -49,7 +49,8 @@ def extension_charges(grid: Grid, outcome: Outcome) -> tuple[Array, Array]:
         reduced_cost = extension.reduced_costs(values, dual)
         charge[is_to_end.astype(int), places] += reduced_cost[: len(places)]
     of_room = outcome.cover.unit_charge if outcome.cover else 0.0
-    return charge[0, : len(grid.unit)] + of_room, charge[:, len(grid.unit) :]
+    of_caps = -outcome.interface_dual @ grid.cap_matrix
+    return charge[0, : len(grid.unit)] + of_room + of_caps, charge[:, len(grid.unit) :]
 
 
 def flow_equation_duals(grid: Grid, price: Array, limit_dual: Array) -> Array:

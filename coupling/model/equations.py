@@ -34,7 +34,7 @@ import xarray as xr
 
 from coupling.grid.pairs import Pairs
 from coupling.grid.view import Labelled
-from coupling.labelled import Array, or_else
+from coupling.labelled import Array, or_else, positions
 
 Linear: TypeAlias = linopy.Variable | linopy.LinearExpression
 Cost: TypeAlias = linopy.LinearExpression | linopy.QuadraticExpression
@@ -120,17 +120,23 @@ def branch_flows(model: linopy.Model, grid: Labelled) -> None:
 
 
 def interface_limits(model: linopy.Model, grid: Labelled) -> None:
-    """An interface carries the signed sum of its branches' flows, and of any subtotals."""
+    """An interface carries the signed sum of its branches' flows, and of any subtotals.
+
+    A cap carries its units' weighted outputs. Its limits are in `caps.py`.
+    """
     if not len(grid.index("interface")):
         return
-    limits = grid.interface_min_mw, grid.interface_max_mw
-    carried = model.add_variables(*limits, grid.coords("interface"), "interface_flow")
-    members = grid.member_sign * at(model.variables["flow"], "branch", grid.member_branch)
-    summed = total(members, grid.member_interface, grid, "interface")
+    lower, upper = (grid.along("interface", limit) for limit in grid.plain.interface_limits_mw)
+    excess = 1.0 * model.add_variables(lower, upper, grid.coords("interface"), "interface_flow")
+    for name, dim in (("flow", "branch"), ("p", "unit")):
+        if (is_of_dim := positions(grid.index(dim), grid.plain.member_branch) >= 0).any():
+            members = grid.select(member=is_of_dim)
+            terms = members.member_sign * at(model.variables[name], dim, members.member_branch)
+            excess -= total(terms, members.member_interface, grid, "interface")
     if "subtotal" in model.variables:
         others = grid.subtotal_sign * model.variables["subtotal"]
-        summed += total(others, grid.subtotal_interface, grid, "interface")
-    model.add_constraints(carried - summed == 0, name="interface_sum")
+        excess -= total(others, grid.subtotal_interface, grid, "interface")
+    model.add_constraints(excess == 0, name="interface_sum")
 
 
 def injection(model: linopy.Model, grid: Labelled) -> linopy.LinearExpression:
@@ -235,10 +241,11 @@ def export_change(model: linopy.Model, grid: Labelled, flow_mw: Array) -> linopy
     return sent - received
 
 
-def security_limits(model: linopy.Model, pairs: Pairs) -> None:
+def security_limits(model: linopy.Model, pairs: Pairs, limit_mw: Array) -> None:
     """After an outage, a branch carries its flow and a share of the lost one, within its limit.
 
-    In an area's model the flows that it lacks are the variable `relayed_flow`.
+    `limit_mw` is by (period, pair). In an area's model the flows that it lacks are the variable
+    `relayed_flow`.
     """
     variables = (model.variables.data.get(name) for name in ("flow", "relayed_flow"))
     flow = linopy.merge(
@@ -254,5 +261,9 @@ def security_limits(model: linopy.Model, pairs: Pairs) -> None:
     flow_after = flow_on(pairs.branch)
     for lost, factor in zip(pairs.lost, pairs.factor, strict=True):
         flow_after = flow_after + by_pair(factor) * flow_on(lost) if factor.any() else flow_after
-    model.add_constraints(flow_after <= by_pair(pairs.limit_mw), name="security_max")
-    model.add_constraints(flow_after >= -by_pair(pairs.limit_mw), name="security_min")
+    dims = [dim for dim in ("time", "pair") if dim in flow_after.indexes]
+    limit = xr.DataArray(
+        limit_mw if "time" in dims else limit_mw[0], [flow_after.indexes[dim] for dim in dims]
+    )
+    model.add_constraints(flow_after <= limit, name="security_max")
+    model.add_constraints(flow_after >= -limit, name="security_min")

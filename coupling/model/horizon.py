@@ -32,9 +32,8 @@ class State:
 
     @staticmethod
     def of(grid: Grid) -> State:
-        """The state that the net itself gives: free output, and its first charges and states."""
-        free_output = np.full(len(grid.unit), np.nan)
-        return State(free_output, grid.initial_e_mwh, grid.on_before_h, is_first=True)
+        """The state that the net itself gives: its first outputs, charges and states."""
+        return State(grid.initial_p_mw, grid.initial_e_mwh, grid.on_before_h, is_first=True)
 
     @property
     def has_output(self) -> bool:

@@ -21,10 +21,8 @@ def day_ahead_overloads(grid: Grid) -> tuple[Array, Array]:
     interface_flow = grid.interface_matrix @ grid.day_ahead_flow_mw
     is_partial = np.isin(grid.interface, grid.subtotal_interface[np.isfinite(grid.subtotal_sign)])
     flow = np.append(grid.day_ahead_flow_mw, np.where(is_partial, np.nan, interface_flow))
-    lower = np.append(grid.min_flow_mw, grid.interface_min_mw)
-    overload_mw = beyond_limits(
-        flow, lower, np.append(grid.max_flow_mw, grid.interface_max_mw), grid.typical_mw
-    )
+    lower, upper = np.hstack([[grid.min_flow_mw, grid.max_flow_mw], grid.interface_limits_mw])
+    overload_mw = beyond_limits(flow, lower, upper, grid.typical_mw)
     return np.append(grid.branch, grid.interface)[overload_mw > 0], overload_mw[overload_mw > 0]
 
 

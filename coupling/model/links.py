@@ -167,8 +167,7 @@ def storage_balance(model: linopy.Model, links: Links) -> list[linopy.LinearExpr
 def links_of(grid: Grid, operators: Array | None = None) -> Links:
     """The links of a grid, or of some operators' part of it. A lone hour has none."""
     rows = period_rows(grid, "unit")
-    rates = grid.ramp_up_mw_per_min[rows[0]], grid.ramp_down_mw_per_min[rows[0]]
-    is_ramped = np.isfinite(rates).any(axis=0) & grid.is_linked
+    is_ramped = grid.is_ramped[rows[0]] & grid.is_linked
     is_store = grid.is_store[rows[0]] & grid.is_linked
     if operators is not None:
         is_selected = np.isin(

@@ -46,7 +46,7 @@ class NamedProgram:
     @property
     def link_rows(self) -> Array:
         """The rows that may join periods."""
-        return np.append(self.rows["added"], self.rows["room_energy"])
+        return np.concatenate([self.rows[name] for name in ("added", "room_energy", "cap")])
 
     def in_calls(self, name: str, of_rows: bool = False) -> Array:
         """(period and slot, element): the calls' copies of a family of columns, or of rows."""

@@ -1,20 +1,41 @@
-"""A grid's lossy DC links, each pair of them held to one direction: see `solver/one_way.py`."""
+"""A grid's stores and lossy DC links, each held to one direction: see `solver/one_way.py`.
+
+A *way* lists what to close, by positions among the branches and then the extensions' variables.
+Ramps that give way to a limit are searched along with them: see `forced_ramps.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
 
+from coupling.errors import InfeasibleError, SolverError
 from coupling.grid.data import Grid
 from coupling.labelled import Array
 from coupling.model.covering import solve_with_calls
+from coupling.model.cycling import cycling_stores
+from coupling.model.forced_ramps import unforced_moves, with_ways
+from coupling.model.keeping import holds_more, least_cost_scale, with_reward, with_schedule_of
 from coupling.model.outcome import Outcome
 from coupling.model.security import solve_with_security
-from coupling.solver.one_way import Opposed, Search, Trial, opposed_pairs, search, worst_counterflow
+from coupling.model.stored import keep_spare_energy
+from coupling.solver.one_way import (
+    Conflict,
+    Opposed,
+    Search,
+    Trial,
+    Way,
+    joined,
+    opposed_pairs,
+    search,
+    worst_counterflow,
+)
+from coupling.tolerances import NEGLIGIBLE, costs_no_more
 
 
 class _Cleared(Protocol):
@@ -42,27 +63,56 @@ def opposed_links(grid: Grid, among: Array | bool = True) -> Opposed:
     return opposed_pairs(ends, grid.min_flow_mw, grid.max_flow_mw, is_lossy)
 
 
-def closed(grid: Grid, ways: list[Array]) -> Grid:
-    """The grid with no flow on these lists of branches."""
-    if not ways:
+def closed(grid: Grid, way: Way) -> Grid:
+    """The grid with no power on this way."""
+    if not way:
         return grid
-    lower, upper, branches = grid.min_flow_mw.copy(), grid.max_flow_mw.copy(), np.concatenate(ways)
-    lower[branches] = upper[branches] = 0.0
-    return replace(grid, min_flow_mw=lower, max_flow_mw=upper)
+    grid = with_ways(grid, way)
+    sizes = [len(grid.branch), *(len(extension.upper) for extension in grid.extensions)]
+    is_closed = np.isin(np.arange(sum(sizes)), way)
+    branches, *variables = np.split(is_closed, np.cumsum(sizes)[:-1])
+    return replace(
+        grid,
+        min_flow_mw=np.where(branches, 0.0, grid.min_flow_mw),
+        max_flow_mw=np.where(branches, 0.0, grid.max_flow_mw),
+        extensions=tuple(
+            replace(extension, upper=np.where(its, 0.0, extension.upper))
+            for extension, its in zip(grid.extensions, variables, strict=True)
+        ),
+    )
 
 
-def cleared_one_way(grid: Grid, clear: Callable[[Grid], Result]) -> Search[Result, Array]:
-    pairs = opposed_links(grid)
+def conflict_in(grid: Grid, outcome: Outcome, links: Opposed) -> Conflict | None:
+    """What runs both ways, once the outcome's stores have stopped doing so where they needn't."""
+    keep_spare_energy(grid, outcome)
+    of_links, of_ramps = worst_counterflow(links, outcome.flow_mw), unforced_moves(grid, outcome)
+    return joined([of_links, of_ramps, *cycling_stores(grid, outcome)])
 
-    def trial(ways: tuple[Array, ...]) -> Trial[Result, Array]:
-        result = clear(closed(grid, list(ways)))
-        _, opposed_ways = worst_counterflow(pairs, result.outcome.flow_mw)
-        cost = result.outcome.cost.sum()
-        return Trial(
-            result, cost, result.lower_bound, [pairs[pair][way] for pair, way in opposed_ways]
-        )
 
-    return search(trial)
+def one_way(grid: Grid, clear: Callable[[Grid], Result], gap: float = NEGLIGIBLE) -> Search[Result]:
+    """The cheapest result in which nothing runs both ways."""
+    links = opposed_links(grid)
+
+    def trial(way: Way) -> Trial[Result]:
+        result = clear(variant := closed(grid, way))
+        conflict = conflict_in(variant, result.outcome, links)
+        return Trial(result, result.outcome.cost.sum(), result.lower_bound, conflict)
+
+    return search(trial, gap)
+
+
+def cleared_one_way(grid: Grid, clear: Callable[[Grid], Result]) -> Search[Result]:
+    """As `one_way`. Among equally cheap schedules, it takes one that leaves the stores fullest."""
+    found = one_way(grid, clear)
+    grid, first = closed(grid, found.closed), found.best.outcome
+    if rewarded := with_reward(grid, first):
+        with suppress(InfeasibleError, SolverError):
+            second = one_way(rewarded, clear).best.outcome
+            fuller = with_schedule_of(grid, first, second)
+            is_as_cheap = costs_no_more(fuller.cost.sum(), first.cost.sum(), least_cost_scale(grid))
+            if is_as_cheap and holds_more(grid, fuller, first):
+                return replace(found, best=replace(found.best, outcome=fuller))  # type: ignore[type-var]
+    return found
 
 
 def solve_with_rows(grid: Grid, solve: Callable[[Grid], Result]) -> Result:
@@ -73,6 +123,6 @@ def solve_with_rows(grid: Grid, solve: Callable[[Grid], Result]) -> Result:
     return solve_with_calls(grid, secure)
 
 
-def cleared_securely(grid: Grid, solve: Callable[[Grid], Result]) -> Search[Result, Array]:
+def cleared_securely(grid: Grid, solve: Callable[[Grid], Result]) -> Search[Result]:
     """As `cleared_one_way`, with the rows of all outages and calls that bind."""
     return cleared_one_way(grid, partial(solve_with_rows, solve=solve))

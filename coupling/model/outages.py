@@ -49,7 +49,7 @@ class Outages:
     ) -> None:
         first_period = slice(len(grid.branch) // grid.period_count)
         self.branch = grid.plain_branch[first_period]
-        self.limit_mw = grid.emergency_mw[first_period]
+        self.limit_mw = grid.emergency_mw.reshape(grid.period_count, -1)  # (period, branch)
         self._circuits = grid.circuits[first_period]
         self._susceptance = grid.susceptance[first_period]
         self._circulation = circulation or Circulation(grid)
@@ -111,7 +111,7 @@ class Outages:
         for outages, period, change in self.changes(flow):
             loading, lost = change[:, : len(self.branch)] + flow[period], self.lost[0, outages]
             loading[np.arange(len(lost)), lost] /= self._remaining_share(lost)
-            yield outages, period, np.divide(loading, self.limit_mw, out=loading)
+            yield outages, period, np.divide(loading, self.limit_mw[period], out=loading)
 
     def _remaining_share(self, branches: Array) -> Array:
         """The share of each one's limit that its own outage leaves, if it has other circuits."""
@@ -145,10 +145,8 @@ class Outages:
             factors = self.factors(distinct[first : first + self._batch_size])
             factor[:, in_batch] = factors[:, row[in_batch] - first, branch[in_batch]]
         lost = self.lost[:, outage]
-        limit = self.limit_mw[branch] * np.where(
-            lost[0] == branch, self._remaining_share(branch), 1.0
-        )
-        return Pairs(self.branch[branch], self.labels[outage], limit, self.branch[lost], factor)
+        share = np.where(lost[0] == branch, self._remaining_share(branch), 1.0)
+        return Pairs(self.branch[branch], self.labels[outage], share, self.branch[lost], factor)
 
     def named(self, outage: Array, branch: Array) -> Pairs:
         return self.pairs(positions(self.labels, outage), positions(self.branch, branch))
@@ -156,9 +154,8 @@ class Outages:
 
 def _network_key(grid: Grid) -> bytes:
     branches = len(grid.branch) // grid.period_count
-    return fingerprint(
-        getattr(grid, name)[:branches] for name in (*_NETWORK_ARRAYS, "outage", "emergency_mw")
-    )
+    network = (getattr(grid, name)[:branches] for name in (*_NETWORK_ARRAYS, "outage"))
+    return fingerprint([*network, grid.emergency_mw])
 
 
 @cached(LRUCache(3), _network_key, threading.Lock())

@@ -11,6 +11,7 @@ from coupling.grid.data import Grid
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, total_by
+from coupling.model.caps import cap_duals
 from coupling.model.compiled import Compiled
 from coupling.model.cover import Cover, cover_of
 from coupling.solver.program import Solution
@@ -145,7 +146,8 @@ def outcome(model: Compiled, grid: Grid, solution: Solution) -> Outcome:
         reliability_price=reliability_price,
         unit_dual=solution.column_dual[model.units],
         flow_dual=solution.column_dual[model.columns["flow"]],
-        interface_dual=solution.column_dual[model.columns["interface_flow"]],
+        interface_dual=solution.column_dual[model.columns["interface_flow"]]
+        + cap_duals(model, grid, solution.row_dual),
         added=solution.x[model.columns["added"]],
         added_dual=solution.row_dual[model.rows["added"]],
         cost=np.zeros(len(grid.area)),

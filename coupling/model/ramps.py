@@ -8,6 +8,7 @@ Three rules bound a unit's output. Where they conflict, the earlier one wins:
 
 A unit ramps towards a limit that the day-ahead market knew of, such as a planned outage. A limit
 that has tightened since is forced on it, as in a trip, and it doesn't have to move beforehand.
+Its ramp is then lifted by the most that can be forced, and `forced_ramps.py` holds it to what is.
 """
 
 from __future__ import annotations
@@ -24,12 +25,13 @@ from coupling.tolerances import NEGLIGIBLE
 
 @dataclass(frozen=True)
 class Ramps:
-    """All but the last are by (period, unit)."""
+    """The first four are by (period, unit)."""
 
     rise_mw: Array  # inf where it can't bind; in the first period it counts from zero
     fall_mw: Array
     least_reach_mw: Array  # the range of output that the unit can have come to
     most_reach_mw: Array
+    kept_mw: Array  # (rise or fall, period, unit): the ramp before it was lifted, or NaN
     jumps: Array  # by unit: whether planned limits move it faster than it can ramp
 
 
@@ -46,13 +48,15 @@ def ramps_of(grid: Grid, units: Array, periods: Periods) -> Ramps:
 
     # Follow the range [low, high] of each unit's possible output through the periods.
     least_reach, most_reach = np.empty((2, *units.shape))
+    forced_mw = np.zeros((2, *units.shape))  # the most that it may have to rise, and to fall
     low, high = np.fmax(initial_p_mw, -np.inf), np.fmin(initial_p_mw, np.inf)  # NaN is any output
-    jumps, was_on = np.zeros(len(initial_p_mw), bool), initial_p_mw != 0
+    jumps = np.zeros(len(initial_p_mw), bool)
+    was_on = (initial_p_mw != 0) | (grid.on_before_h[units[0]] > 0)
     with np.errstate(invalid="ignore"):
         for period in range(len(units)):
             # It must reach a planned limit from somewhere, and a forced one from anywhere.
-            needed_rise = min_p_mw[period] - np.where(is_forced_up[period], low, high)
-            needed_fall = np.where(is_forced_down[period], high, low) - max_p_mw[period]
+            needed_rise, needed_fall = min_p_mw[period] - high, low - max_p_mw[period]
+            forced_mw[:, period] = min_p_mw[period] - low, high - max_p_mw[period]
             is_too_fast = (needed_rise > rise[period] + rounding) | (
                 needed_fall > fall[period] + rounding
             )
@@ -73,9 +77,15 @@ def ramps_of(grid: Grid, units: Array, periods: Periods) -> Ramps:
             )
             low, high = np.clip(window_low[period], *reach), np.clip(window_high[period], *reach)
             least_reach[period], most_reach[period], was_on = low, high, is_on[period]
-        # Drop each ramp limit that the bounds on the output already imply.
         lower, upper = np.fmin(window_low, most_reach), np.fmax(window_high, least_reach)
+        is_forced_up &= lower <= min_p_mw + rounding  # or else its window keeps it clear of that
+        is_forced_down &= upper >= max_p_mw - rounding
+        kept = np.array([rise, fall])
+        is_lifted = [is_forced_up, is_forced_down] & (forced_mw > kept + rounding)
+        (rise, fall), kept = np.where(is_lifted, forced_mw, kept), np.where(is_lifted, kept, np.nan)
+        # Drop each ramp limit that the bounds on the output already imply.
         rise[~(upper - np.vstack([initial_p_mw, lower[:-1]]) > rise)] = np.inf
         fall[~(np.vstack([initial_p_mw, upper[:-1]]) - lower > fall)] = np.inf
     rise[0], fall[0] = rise[0] + np.nan_to_num(initial_p_mw), fall[0] - np.nan_to_num(initial_p_mw)
-    return Ramps(rise, fall, least_reach, most_reach, jumps)
+    kept[:, 0] += [initial_p_mw, -initial_p_mw]
+    return Ramps(rise, fall, least_reach, most_reach, kept, jumps)

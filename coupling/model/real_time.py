@@ -7,7 +7,8 @@
 The commitment is fixed. Three rules bound a unit's output. Where they conflict, the earlier wins:
 
 1. its limits as they turn out, and a store's charge;
-2. its ramp from the step before, though it can always move as far as its set point does;
+2. its ramp from the step before, though it can move as far as its set point does, unless that has
+   only followed a limit;
 3. its ramp rate times `activation_min`, each way from its set point.
 
 Wind and sun can always be curtailed. A store can't know what its energy will be worth, so it aims
@@ -36,6 +37,7 @@ from coupling.model.outcome import Outcome, cost_without_penalty
 from coupling.model.relaxation import unsecured, without_reserve
 from coupling.model.reserve import with_demand
 from coupling.model.stored import energy_by_unit, losses_by_unit
+from coupling.tolerances import AGREEMENT
 
 #: Per MWh: the price of load that really goes unserved, where the settings give none.
 DEFAULT_VALUE_OF_LOST_LOAD = 10_000.0
@@ -70,6 +72,10 @@ class Plan:
     flow_dual: Array
     interface_dual: Array
     sunk_cost: Array  # by area: of starts, fees and all else that real time doesn't change
+
+    def energy_at(self, elapsed: float) -> Array:
+        """By unit, once this share of the period has passed."""
+        return self.energy_mwh[0] + elapsed * np.diff(self.energy_mwh, axis=0)[0]
 
     @staticmethod
     def of(market: Grid, outcome: Outcome, period: int = 0) -> Plan:
@@ -145,13 +151,16 @@ class Step(NamedTuple):
 
     hours: float
     elapsed: float = 0.0  # the share of the period that has passed before it
+    end: float = 1.0  # and by its end
 
 
 class Balancer:
     """The real-time markets of a whole grid or of an area. `net` is that of any one period."""
 
     def __init__(self, net: Grid, balancing: str) -> None:
-        net = unsecured(without_reserve(uncommitted(net))).select(unit=~net.is_lost_load)
+        net = unsecured(without_reserve(uncommitted(net.without_caps()))).select(
+            unit=~net.is_lost_load
+        )
         value = np.nan_to_num(net.value_of_lost_load, nan=DEFAULT_VALUE_OF_LOST_LOAD)
         never = np.zeros(len(net.unit), bool)
         self.net = net = replace(
@@ -176,7 +185,7 @@ class Balancer:
         """(lower or upper, the market's unit)"""
         net, stores = self.net, self._stores
         low, high = self._output_range(plan, actual, before, step.hours)
-        planned_mwh = plan.energy_mwh[0] + step.elapsed * np.diff(plan.energy_mwh, axis=0)[0]
+        planned_mwh = plan.energy_at(step.elapsed)
         course_mw = plan.p_mw + self._output_for(before.energy_mwh - planned_mwh, step.hours)
         course_mw = course_mw.clip(low, high)
         has_course = ~np.isnan(course_mw)
@@ -200,8 +209,11 @@ class Balancer:
             ]
         )
         scheduled_rise = plan.p_mw - before.set_point_mw
-        fall = np.fmax(60 * hours * fall_rate, -scheduled_rise)
-        rise = np.fmax(60 * hours * rise_rate, scheduled_rise)
+        noise_mw = AGREEMENT * net.typical_mw
+        is_below_most = plan.p_mw < np.minimum(plan.max_p_mw, actual.max_p_mw) - noise_mw
+        is_above_least = plan.p_mw > actual.min_p_mw + noise_mw
+        fall = np.fmax(60 * hours * fall_rate, -scheduled_rise * is_below_most)
+        rise = np.fmax(60 * hours * rise_rate, scheduled_rise * is_above_least)
         kept_mwh = before.energy_mwh - hours * plan.losses_mw[1]  # if it spills all of its inflow
         spare_mwh = kept_mwh - net.max_e_mwh, kept_mwh + hours * actual.inflow_mw - net.floor_e_mwh
         rules = (
@@ -269,15 +281,18 @@ class Balancer:
         return plan.sunk_cost + running + imbalance_mw * net.value_of_lost_load
 
     def after(
-        self, plan: Plan, actual: Actual, before: Position, p_mw: Array, hours: float
+        self, plan: Plan, actual: Actual, before: Position, p_mw: Array, step: Step
     ) -> Position:
-        """A store spills as planned, or as much more or less as keeps it within its limits."""
+        """A store spills as planned, or more if it is full, or less if it is behind its plan."""
         net, output_mw = self.net, self.output_mw(p_mw)
         loss = np.where(output_mw > 0, 1 / net.discharge_efficiency, net.charge_efficiency)
         spill_mw, standing_mw = plan.losses_mw
-        gain_mw = (actual.inflow_mw - spill_mw).clip(0) - standing_mw - loss * output_mw
-        energy_mwh = (before.energy_mwh + hours * gain_mw).clip(net.floor_e_mwh, net.max_e_mwh)
-        return Position(output_mw, plan.p_mw, energy_mwh)
+        kept_mwh = before.energy_mwh + step.hours * (
+            actual.inflow_mw - standing_mw - loss * output_mw
+        )
+        spilt_mwh = kept_mwh - step.hours * np.minimum(spill_mw, actual.inflow_mw)
+        energy_mwh = np.fmin(np.fmax(plan.energy_at(step.end), spilt_mwh), kept_mwh)
+        return Position(output_mw, plan.p_mw, energy_mwh.clip(net.floor_e_mwh, net.max_e_mwh))
 
 
 def _share(rate: Array, of_the_net: Array) -> Array:

@@ -33,15 +33,16 @@ _LAST_RESORT = 1000.0  # the weight of power made up or dumped, against 1 for lo
 class Redispatch:
     """The least load that must be shed.
 
-    A unit's schedule is the most that it has committed: it may fall to zero, but not rise. Fixed
-    generation may be curtailed. Each area's net export stays as scheduled, while the flows on its
-    ties follow the physics, and DC links may be reset.
+    A unit's schedule is the most that it has committed: it may fall to zero, but not rise. Load
+    that the schedule sheds is no supply. Fixed generation may be curtailed. Each area's net export
+    stays as scheduled, while the flows on its ties follow the physics, and DC links may be reset.
     """
 
     def __init__(self, grid: Grid, schedule: Outcome) -> None:
         self._grid, (node, first_unit) = grid, np.unique(grid.unit_node_index, return_index=True)
         # The units at a node act as one, so that the same basis suits many more demands.
-        limits = np.minimum(schedule.p_mw, 0), schedule.p_mw
+        p_mw = schedule.p_mw * ~grid.is_lost_load
+        limits = np.minimum(p_mw, 0), p_mw
         min_p_mw, max_p_mw = (
             total_by(grid.unit_node_index, limit, len(grid.node))[node] for limit in limits
         )

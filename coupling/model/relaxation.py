@@ -3,7 +3,8 @@
     minimise    sum(short) + sum(surplus)
     subject to  the market's constraints, less what `short` and `surplus` relieve.
 
-`short` is by area for the reserve, by node for the balance, and by watched branch for security.
+`short` is by area for the reserve, by node for the balance, by watched branch for security, and by
+cap for caps.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ def relaxed(grid: Grid, relaxation: Relaxation) -> Grid:
     """Users' constraints still hold, but only what gives way has a cost."""
     grid = grid if relaxation.keeps_outages else unsecured(grid)
     grid = with_ties_held(grid) if relaxation.holds_ties else grid
-    grid = without_reserve(grid) if relaxation.kind == "balance" else grid
+    grid = without_reserve(grid).without_caps() if relaxation.kind == "balance" else grid
     costless = (
         replace(extension, cost=0 * extension.cost, curvature=0 * extension.curvature)
         for extension in grid.extensions

@@ -72,10 +72,11 @@ def possible_pairs(grid: Grid, most: int) -> Pairs:
     """Every pair that flows within their normal limits could break. Refuses more than `most`."""
     outages, pairs = outages_of(grid), list[Pairs]()
     max_flow = np.maximum(-grid.min_flow_mw, grid.max_flow_mw).clip(None, LARGEST)
-    max_flow = max_flow[: len(outages.branch)]
+    max_flow = max_flow.reshape(outages.limit_mw.shape)
     for outage, lost in enumerate(outages.lost.T):
-        max_shift = max_flow[lost] @ np.abs(outages.factors(np.array([outage]))[:, 0])
-        branch = np.flatnonzero(max_flow + max_shift > outages.limit_mw * (1 + SOLVER_ACCURACY))
+        max_shift = max_flow[:, lost] @ np.abs(outages.factors(np.array([outage]))[:, 0])
+        may_break = max_flow + max_shift > outages.limit_mw * (1 + SOLVER_ACCURACY)
+        branch = np.flatnonzero(may_break.any(axis=0))
         pairs.append(outages.pairs(np.full(len(branch), outage), branch))
         if (most := most - len(branch) * grid.period_count) < 0:
             raise InputError(

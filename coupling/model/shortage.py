@@ -9,6 +9,7 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.grid.labels import named_abroad
 from coupling.labelled import Array, incidence, total_by
+from coupling.model.caps import overruns
 from coupling.model.compiled import Compiled
 from coupling.model.cover import Cover
 from coupling.model.limits import day_ahead_overloads
@@ -27,6 +28,9 @@ def shortage(grid: Grid, model: Compiled, x: Array, cover: Cover | None) -> Shor
         pairs = zip(grid.area.tolist(), area_mw, strict=True)
         return {area: float(mw) for area, mw in pairs if mw > tolerance}
 
+    if grid.relaxation.kind == "cap":
+        missed = overruns(model, grid, x).items()
+        return Shortage(missed_caps={cap: by for cap, by in missed if abs(by) > tolerance})
     if grid.relaxation.kind == "reserve" and cover:
         unmet_mw = np.abs(cover.unmet_mw) @ incidence(grid.area_index, len(grid.area)).T
         unmet_mw *= np.isnan(grid.value_of_lost_load)  # (call, area)
@@ -45,7 +49,7 @@ def shortage(grid: Grid, model: Compiled, x: Array, cover: Cover | None) -> Shor
     without_relief = np.where(np.isin(np.arange(len(x)), columns["short"]), 0.0, x)
     flow = (program.matrix[security_rows] @ without_relief).reshape(grid.period_count, -1)
     pairs = grid.pairs
-    excess = np.abs(flow) - pairs.limit_mw  # (period, pair)
+    excess = np.abs(flow) - grid.pair_limits_mw(pairs)  # (period, pair)
     outage, branch = named_abroad(grid, pairs.outage), named_abroad(grid, pairs.branch)
     overloads = (
         Overload(outage[pair], branch[pair], suffix[period], float(excess[period, pair]))
@@ -62,7 +66,8 @@ def circumstances(grid: Grid) -> Circumstances:
         is_secured=grid.is_secured,
         has_reserve=bool(grid.required_reserve_mw.any()),
         options=grid.options if grid.holds_options else None,
-        may_shed_load=bool(grid.is_lost_load.any()),
+        may_shed_load=not np.isnan(grid.value_of_lost_load).any(),
+        has_caps=bool(grid.is_cap.any()),
         has_commitment=bool(grid.committable.any()),
         constrained_areas=tuple(
             extension.area for extension in grid.extensions if not extension.is_link

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from coupling.grid.data import Grid
 from coupling.labelled import Array, positions
 from coupling.model.links import BALANCES, RAMPS, STORED, Links, links_of
 from coupling.model.outcome import Outcome
-from coupling.tolerances import NEGLIGIBLE
+from coupling.tolerances import NEGLIGIBLE, ROUNDING
 
 
 def _link_families(
@@ -62,32 +63,47 @@ def put_link_values(grid: Grid, outcome: Outcome, by_family: Mapping[str, Array]
         values[places] = by_family[name][:, units]
 
 
-def remove_idle_cycling(grid: Grid, outcome: Outcome) -> None:
-    """Where spare energy is worth nothing, a solver may charge and discharge at once for no gain.
+def link_places(grid: Grid, outcome: Outcome) -> dict[str, Array]:
+    """As `link_values`, but each variable's position in `Outcome.added`."""
+    places = link_values(grid, replace(outcome, added=np.arange(len(outcome.added))))
+    return {name: places[name].astype(int) for name in STORED}
 
-    A store that has room for that energy keeps it instead. Its output stays as it is.
+
+def keep_spare_energy(grid: Grid, outcome: Outcome) -> None:
+    """Where energy is worth nothing, a solver may spill it, or charge and discharge at once.
+
+    A store keeps it instead, as far as it has room then and later. Its output stays as it is, and
+    so does the cost.
     """
     if not (grid.is_linked and grid.is_store.any()):
         return
     links, solved = links_of(grid), link_values(grid, outcome)
     p_mw, (eta_in, eta_out) = outcome.p_mw[links.stores], links.efficiencies
-    one_way = {"charge": (-p_mw).clip(0), "discharge": p_mw.clip(0)}
-    gain_mw = eta_in * one_way["charge"] - one_way["discharge"] / eta_out
-    growth = links.periods.duration_h[:, None] * (gain_mw + links.inflow_mw - solved["spill"])
-    one_way["energy"], energy_mwh = np.empty(growth.shape), links.energy_before(solved["energy"])[0]
-    for period, kept in enumerate(links.retention):
-        one_way["energy"][period] = energy_mwh = kept * energy_mwh + growth[period]
-    rounding = NEGLIGIBLE * grid.typical_mw
-    fits = (one_way["energy"] <= links.max_e_mwh + rounding).all(axis=0)
-    fits &= ~links.cycles | (np.abs(energy_mwh - solved["energy"][-1]) <= rounding)
-    one_way["energy"] = one_way["energy"].clip(links.min_e_mwh, links.max_e_mwh)
-    fits &= ~np.isnan(solved["energy"]).any(axis=0)
+    kept = {"charge": (-p_mw).clip(0), "discharge": p_mw.clip(0)}
+    hours, is_free = links.periods.duration_h[:, None], links.spill_cost == 0
+    growth = hours * (eta_in * kept["charge"] - kept["discharge"] / eta_out + links.inflow_mw)
+    most_growth = growth - hours * np.where(is_free, 0.0, solved["spill"])
+    least_growth = growth - hours * np.where(is_free, links.inflow_mw, solved["spill"])
+
+    ceiling = links.max_e_mwh.copy()  # the most from which the later periods can go on
     if outcome.cover:  # a downward call needs space in the store too
-        called_mwh = links.periods.duration_h[:, None] * outcome.cover.room_mw[1, links.stores]
-        spare_mwh = links.max_e_mwh - one_way["energy"] - called_mwh / eta_out
-        fits &= (spare_mwh >= -rounding).all(axis=0)
+        called_mwh = hours * np.nan_to_num(outcome.cover.room_mw[1, links.stores]) / eta_out
+        ceiling = np.minimum(ceiling, grid.max_e_mwh[links.stores] - called_mwh)
+    ceiling = np.maximum(ceiling, solved["energy"])
+    ceiling[-1, links.cycles] = solved["energy"][-1, links.cycles]
+    for period in range(len(ceiling) - 1, 0, -1):
+        room = (ceiling[period] - least_growth[period]) / links.retention[period].clip(ROUNDING)
+        ceiling[period - 1] = np.minimum(ceiling[period - 1], room)
+
+    energy, spilt = np.empty((2, *growth.shape))
+    before, fits = links.energy_before(solved["energy"])[0], ~np.isnan(solved["charge"]).any(axis=0)
+    for period, retained in enumerate(links.retention):
+        left = retained * before
+        fits &= left + least_growth[period] <= ceiling[period] + NEGLIGIBLE * grid.typical_mw
+        energy[period] = before = np.minimum(left + most_growth[period], ceiling[period])
+        spilt[period] = left + growth[period] - before
+    kept["energy"] = energy.clip(links.min_e_mwh, links.max_e_mwh)
+    kept["spill"] = (spilt / hours).clip(0, links.inflow_mw)
     put_link_values(
-        grid,
-        outcome,
-        solved | {name: np.where(fits, values, solved[name]) for name, values in one_way.items()},
+        grid, outcome, solved | {name: np.where(fits, kept[name], solved[name]) for name in kept}
     )

@@ -80,6 +80,7 @@ class AreaModel:
         called = np.hstack(called_columns(self.compiled, grid)).ravel()
         self.boundary_columns = np.concatenate([*plain, called, columns["relayed"]])
         has_added_rows = bool(grid.extensions or grid.is_secured or grid.holds_options)
+        has_added_rows |= bool(grid.is_cap.any())
         if has_added_rows or self._had_added_rows:  # they differ by market
             self._solvers.clear()
             for name in ("_factors", "_dense_qp"):

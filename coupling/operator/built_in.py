@@ -33,7 +33,7 @@ from coupling.tolerances import NEGLIGIBLE
 
 #: The families that `Compiled.for_market` adds to those that are built in.
 _PER_MARKET = (
-    *("added", "relayed", "relay", "security", "security_min", "short", "surplus"),
+    *("added", "relayed", "relay", "security", "security_min", "short", "surplus", "cap"),
     *OPTION_FAMILIES,
 )
 _ALONG_LAST_CHANGE = (-0.75, -0.5, -0.3, -0.15, 0.25, 0.5, 1.0)  # multiples of the last change

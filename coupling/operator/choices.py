@@ -11,12 +11,8 @@ from coupling.model.relaxation import unsecured
 from coupling.operator.area_model import AreaModel
 from coupling.protocol.markets import MarketName
 
-#: Markets that differ only in their outages or their options share a commitment.
-_SHARED_WITH = {
-    "unsecured day-ahead": "day-ahead",
-    "without contingencies": "intraday",
-    "own reserve": "intraday",
-}
+#: Each of these pairs of markets has one commitment at a time.
+_SHARED_WITH = {"unsecured day-ahead": "day-ahead", "own reserve": "intraday"}
 
 
 class Choices:

@@ -17,7 +17,7 @@ from coupling.operator.area_model import AreaModel
 from coupling.protocol.terms import Terms
 from coupling.protocol.turns import Commit, Outlook, Turn
 from coupling.solver.diving import Relaxed
-from coupling.solver.integer import solve_mixed
+from coupling.solver.integer import solve_mixed, with_integers
 from coupling.solver.mixed import Search
 from coupling.solver.program import NoSolution, Program, Solution
 from coupling.tolerances import NEGLIGIBLE
@@ -29,13 +29,13 @@ class RelaxedModel(AreaModel):
     is_exact = False
 
     def update(self, grid: Grid) -> None:
-        self._market = OpenMarket(grid)
+        self.market = OpenMarket(grid)
         self._had_added_rows = True  # those of the commitment differ from market to market
-        super().update(self._market.grid)
+        super().update(self.market.grid)
 
     def _compiled_for(self, grid: Grid) -> Compiled:
-        self._unrelaxed = self._market.added_to(super()._compiled_for(grid))
-        return self._market.relaxed(self._unrelaxed)
+        self.unrelaxed = self.market.added_to(super()._compiled_for(grid))
+        return self.market.relaxed(self.unrelaxed)
 
     def _solve_sparse(self, terms: Terms, program: Program) -> Solution | None:
         """A quote only guides the turns, so it needn't be exact. A share of the bound must be."""
@@ -47,11 +47,11 @@ class RelaxedModel(AreaModel):
             return None
 
     def with_states(self, outcome: Outcome, x: Array) -> Outcome:
-        return replace(outcome, on=self._market.partly_on(self.compiled, x))
+        return replace(outcome, on=self.market.partly_on(self.compiled, x))
 
     def period_by_period(self, x: Array, row_dual: Array) -> tuple[Compiled, Array]:
         """See `OpenMarket`. Also gives x in that model's columns."""
-        model = self._market.period_by_period(self.compiled, x, row_dual)
+        model = self.market.period_by_period(self.compiled, x, row_dual)
         in_model = np.zeros(len(model.program.cost))
         for name in model.columns.keys() & self.compiled.columns.keys():
             in_model[model.columns[name]] = x[self.compiled.columns[name]]
@@ -60,8 +60,8 @@ class RelaxedModel(AreaModel):
     def take_turn(self, request: Commit, on: Array | None) -> tuple[Array, Turn] | None:
         """The best commitment against the outlook. `on` is the area's last one, if it has one."""
         assert request.outlook
-        market, boundary, terms = self._market, self.boundary_columns, request.asked.terms
-        model = _with_outlook(self._unrelaxed, boundary, request.outlook)
+        market, boundary, terms = self.market, self.boundary_columns, request.asked.terms
+        model = _with_outlook(self.unrelaxed, boundary, request.outlook)
         model.program.cost[boundary] -= terms.price
         model.program.lower[boundary] = terms.lower
         model.program.upper[boundary] = terms.upper
@@ -69,13 +69,14 @@ class RelaxedModel(AreaModel):
         cost_scale, seed = request.allowed_gap / NEGLIGIBLE, market.grid.commitment.seed
         search = Search(NEGLIGIBLE, deadline, cost_scale=cost_scale, seed=seed)
         mixed = market.mixed(model)
+        last = None if on is None else with_integers(mixed, market.states(on))
         try:
-            found = solve_mixed(mixed, search, None if on is None else market.states(on))
+            found = solve_mixed(mixed, search, last)
         except NoSolution:
             return None
         saving = found.cost - Relaxed(mixed).bound if request.asks_for_saving else 0.0
         chosen, x = market.commitment(model, found.x), found.x[model.columns["outlook"]]
-        cost = market.mixed(self._unrelaxed).cost(found.x[: len(self._unrelaxed.program.cost)])
+        cost = market.mixed(self.unrelaxed).cost(found.x[: len(self.unrelaxed.program.cost)])
         return chosen, Turn(found.x[boundary], x, cost, saving, None, found.hit_time_limit)
 
 

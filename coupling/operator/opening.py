@@ -18,10 +18,11 @@ def opening(area: Grid, groups: Array) -> Opening:
     level = weighted_median(marginal[is_producing], p_mw[is_producing])
     level = 1.0 if area.relaxation else level  # where only what gives way has a price
     is_inner = (area.from_index >= 0) & (area.to_index >= 0)
+    least_price = area.select(unit=~area.is_lost_load).least_price if not level else 0.0
     return Opening(
         size_mw=nearest_power_of_two(size / area.period_count),
         price_level=nearest_power_of_two(level),
-        idle_price_level=0.0 if level else nearest_power_of_two(area.least_price),
+        idle_price_level=nearest_power_of_two(least_price),
         susceptance=nearest_power_of_two(typical(area.susceptance[is_inner], 0.0)),
         groups=groups,
     )

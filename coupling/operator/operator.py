@@ -14,14 +14,16 @@ from coupling.labelled import Array
 from coupling.model.commitment import committed
 from coupling.model.compiled import Compiled
 from coupling.model.day_ahead import day_ahead_market, without_contingencies
+from coupling.model.keeping import holds_more, with_reward, with_schedule_of
 from coupling.model.limits import beyond_limits
-from coupling.model.one_way import BareOutcome, cleared_one_way, closed, opposed_links
+from coupling.model.one_way import BareOutcome, cleared_one_way
 from coupling.model.outcome import Outcome
-from coupling.model.relaxation import relaxed, unsecured, with_own_reserve, without_trade
+from coupling.model.relaxation import unsecured, with_own_reserve, without_trade
 from coupling.model.shortage import circumstances, shortage
 from coupling.operator.area_model import AreaModel
 from coupling.operator.bidding import Bidder, History
 from coupling.operator.black_box import BlackBoxMarket
+from coupling.operator.branching import Brancher, has_few_states
 from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.call_market import CallMarket
 from coupling.operator.choices import Choices
@@ -34,6 +36,7 @@ from coupling.operator.result import AreaResult
 from coupling.operator.settling import Step, changes, tie_ends
 from coupling.operator.sketching import sketch
 from coupling.operator.trying import Sizing, Trial, needed
+from coupling.operator.variants import Variants
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
 from coupling.protocol.outages import (
@@ -48,7 +51,7 @@ from coupling.protocol.outages import (
     Screen,
     Shifts,
 )
-from coupling.protocol.rounds import Ask, Close, Closing, Open, Opening, Probe, Vary
+from coupling.protocol.rounds import Adopt, Ask, Close, Closing, Open, Opening, Probe, Vary
 from coupling.protocol.settlement import AskChanges, AskGain, AskTieEnds, Hold, TieEnds
 from coupling.protocol.shortage import AskCircumstances, Shortage
 from coupling.protocol.terms import MarketFactory, Terms
@@ -61,8 +64,19 @@ from coupling.protocol.trials import (
     Tried,
     TryCalls,
 )
-from coupling.protocol.turns import AskSketch, Commit, Keep, Recall, Relax, Sketch, Turn
-from coupling.solver.one_way import worst_counterflow
+from coupling.protocol.turns import (
+    AskBid,
+    AskFew,
+    AskSketch,
+    Bid,
+    Commit,
+    Keep,
+    Recall,
+    Relax,
+    Sketch,
+    Split,
+    Turn,
+)
 
 
 class _Aside(NamedTuple):
@@ -73,10 +87,22 @@ class _Aside(NamedTuple):
     purpose: Trial | Sizing
 
 
+class _Closed(NamedTuple):
+    """A market as its run has left it."""
+
+    grid: Grid
+    result: AreaResult
+    sizing: Sizing | None
+
+
 class Operator:
     """`built` is the area's model, if that is compiled already. A black box takes its place in the
     intraday market.
     """
+
+    _brancher: Brancher | None  # of a search that has opened
+    _closed: _Closed  # the last run
+    _before_reward: _Closed | None  # the run that one which rewards energy may improve on
 
     def __init__(
         self,
@@ -98,6 +124,7 @@ class Operator:
         handlers: dict[type, Callable[[Any], Any]] = {
             Take: self._take,
             Vary: self._vary,
+            Adopt: self._adopt,
             Open: self._open,
             Ask: lambda ask: self._answering.quote(ask),
             Probe: lambda probe: self._answering.offer(probe),
@@ -113,13 +140,16 @@ class Operator:
             SetCalls: self._set_calls,
             TryCalls: self._try_calls,
             SearchCalls: self._search_calls,
-            SizeRoom: lambda _: self._set_aside(self._sizing.market(), self._sizing),
+            SizeRoom: self._size_room,
             KeepAnswers: self._keep_answers,
             Relax: self._relax,
             Keep: self._keep,
             Recall: lambda recall: self._choose(self._choices.kept[recall.number]),
             AskSketch: self._sketch,
             Commit: self._commit,
+            AskFew: lambda _: not self._choices.are_open(self._grid) or has_few_states(self._grid),
+            AskBid: self._bid,
+            Split: self._split,
             AskCircumstances: lambda _: circumstances(self._taken),
             Hold: self._hold,
             AskTieEnds: self._tie_ends,
@@ -131,7 +161,7 @@ class Operator:
     def _take(self, request: Take) -> None:
         self._name = request.market
         self._taken = self._grid = self._choices.applied_to(self._name, self._grid_of(request))
-        self._inner_links = opposed_links(self._grid, among=~self._grid.is_tie)
+        self._variants, self._before_reward = Variants(self._grid), None
         self._history = History()
         self._trial: Trial | None = None
         self._aside: _Aside | None = None
@@ -182,21 +212,39 @@ class Operator:
         terms = replace(request.asked.terms, target=turn.boundary)
         return replace(turn, sketch=self._sketch(replace(request.asked, terms=terms)))
 
+    def _bid(self, request: AskBid) -> Bid | None:
+        self._brancher = self._brancher or Brancher(self.market(self._grid, is_relaxed=True))
+        return self._brancher.bid(request)
+
+    def _split(self, request: Split) -> float:
+        assert self._brancher
+        share, self._choices.kept[request.number] = self._brancher.split(request)
+        return share
+
     def _market_in_use(self, as_in_the_paper: bool = False) -> AreaMarket:
         is_relaxed = self._choices.is_relaxed and self._choices.are_open(self._grid)
         return self.market(self._grid, as_in_the_paper, is_relaxed)
 
     def _vary(self, request: Vary) -> None:
-        grid = closed(self._taken, [self._inner_links[pair][way] for pair, way in request.closed])
-        self._grid = relaxed(grid, request.relaxation) if request.relaxation else grid
-        self._history = History(solves=self._history.solves)
+        first = (self._before_reward or self._closed) if request.rewards_energy else None
+        self._grid = self._variants.of(self._taken, request, first and first.result.outcome)
+        self._before_reward, self._history = first, History(solves=self._history.solves)
+
+    def _adopt(self, request: Adopt) -> None:
+        first, self._before_reward = self._before_reward, None
+        assert first
+        kept = self._closed if request.is_better else first
+        self._history = replace(first.result.history, solves=self._history.solves)
+        self._grid = replace(kept.grid, extensions=first.grid.extensions)
+        self._closed = kept._replace(result=replace(kept.result, history=self._history))
+        self.results[self._name] = self._closed.result
 
     def _open(self, request: Open) -> Opening:
         """New rows of security make a run open again, perhaps on a longer boundary."""
         if aside := self._aside:
             return replace(opening(self._grid, aside.bidder.groups), price_level=1.0)
         market, self._trial = self._market_in_use(request.as_in_the_paper), None
-        self._bidder = Bidder(market, self._history)
+        self._bidder, self._brancher = Bidder(market, self._history), None
         return opening(market.grid, self._bidder.groups)
 
     def market(
@@ -220,21 +268,27 @@ class Operator:
         _fit_to_the_neighbours(outcome, market, boundary, request)
         if self._trial and outcome.cover:
             self._trial.put_into(outcome.cover)
-        if not self._grid.relaxation:
-            grid = self._grid
-            worst = self._screener.worst() if grid.is_secured else None
-            result = AreaResult(outcome, self._history, boundary, grid.relayed, worst)
-            self.results[self._name] = result
-            if outcome.cover and isinstance(market, BuiltInMarket):
-                self._sizing = Sizing(
-                    grid, market.model.compiled, market.standing(final), outcome.cover
-                )
-            if self._choices.is_relaxed:
-                self.results["relaxed"] = result
+        grid, first, cost = self._grid, self._before_reward, market.cost(final.schedule)
+        is_relaxed = self._choices.is_relaxed  # so that it only gives a bound
+        counterflow = None if is_relaxed else self._variants.counterflow(grid, outcome)
         del self._bidder  # and its offers
-        counterflow_mw, ways = worst_counterflow(self._inner_links, outcome.flow_mw)
-        cost = market.cost(final.schedule)
-        return Closing(cost, counterflow_mw, ways, _shortage(market, final.schedule, outcome))
+        if grid.relaxation:
+            return Closing(cost, counterflow, shortage=_shortage(market, final.schedule, outcome))
+        if first:
+            outcome = with_schedule_of(first.grid, first.result.outcome, outcome)
+        worst, sizing = self._screener.worst() if grid.is_secured else None, None
+        result = AreaResult(outcome, self._history, boundary, grid.relayed, worst)
+        if outcome.cover and isinstance(market, BuiltInMarket):
+            sizing = Sizing(grid, market.model.compiled, market.standing(final), outcome.cover)
+        self._closed = _Closed(grid, result, sizing)
+        if first:
+            has_more = holds_more(grid, outcome, first.result.outcome)
+            return Closing(float(outcome.cost.sum()), counterflow, has_stored_more=has_more)
+        self.results[self._name] = result
+        if is_relaxed and grid.is_secured == self._loaded.is_secured:
+            self.results["relaxed"] = result
+        could_store_more = not is_relaxed and with_reward(grid, outcome) is not None
+        return Closing(cost, counterflow, could_store_more)
 
     def _describe(self, _: Describe) -> Equivalent:
         self._screener = Screener(self._grid)
@@ -266,6 +320,11 @@ class Operator:
     def _search_calls(self, request: SearchCalls) -> None:
         assert self._trial
         self._set_aside(self._trial.search(request), self._trial)
+
+    def _size_room(self, _: SizeRoom) -> None:
+        sizing = self._closed.sizing
+        assert sizing
+        self._set_aside(sizing.market(), sizing)
 
     def _set_aside(self, market: CallMarket, purpose: Trial | Sizing) -> None:
         history = History()

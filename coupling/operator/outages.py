@@ -124,7 +124,7 @@ class Screener:
     def needs(self, threats: Threats) -> Needs:
         """Make rows of the threats to its own margins."""
         outages, branch = self._outages, self._margin_branch[threats.margin]
-        watched = outages.branch[branch], threats.outage, outages.limit_mw[branch]
+        watched = outages.branch[branch], threats.outage, np.ones(len(branch))
         self._pairs |= Pairs(
             *watched, threats.lost, threats.factor * self._margin_scale[threats.margin]
         )

@@ -14,6 +14,7 @@ from coupling.errors import Faults
 from coupling.grid.borders import BRANCH_ENDS, border_buses, border_column, without_injections_at
 from coupling.grid.columns import numbers
 from coupling.grid.data import Grid
+from coupling.grid.interfaces import MEMBERS
 from coupling.grid.labels import labels_in_use, prefix_of, sorted_rows, with_prefixes
 from coupling.grid.read import checked_tables, read_net, reference_angles
 from coupling.labelled import Array, positions, typical
@@ -86,10 +87,10 @@ class OwnNet:
         self.grid = replace(grid, **labels, kink=prefix_of(self._area) + grid.kink)
         self._is_border = net.bus.index.isin(buses)
         self._halves = self._find_halves()  # by border name: the position of its branch
-        shared = border_column(net.get("interface", pd.DataFrame()))
         self._interfaces = {  # by border name: its position
-            name: positions(grid.interface, [f"interface:{index}"])[0]
-            for index, name in shared.items()
+            name: positions(grid.interface, [f"{table}:{index}"])[0]
+            for table in MEMBERS
+            for index, name in border_column(net.get(table, pd.DataFrame())).items()
         }
         faults.raise_if_any()
         self._at_borders = self._labels_at_borders()
@@ -204,13 +205,14 @@ class OwnNet:
     def _shared_interfaces(self) -> tuple[SharedInterface, ...]:
         """A part none of whose branches is in service has no flow, and is left out."""
         grid = self.grid
+        of_branches = grid.member_interface[positions(grid.branch, grid.member_branch) >= 0]
         return tuple(
             SharedInterface(
                 name,
                 grid.interface[k],
                 float(grid.interface_min_mw[k]),
                 float(grid.interface_max_mw[k]),
-                int((grid.member_interface == grid.interface[k]).sum()),
+                int((of_branches == grid.interface[k]).sum()),
             )
             for name, k in self._interfaces.items()
             if k >= 0

@@ -9,11 +9,12 @@ from scipy import sparse
 
 from coupling.grid.data import Grid
 from coupling.grid.labels import named_abroad
-from coupling.labelled import Array, positions
+from coupling.labelled import Array, is_of, or_else, positions
 from coupling.model.boundary import reference_shift
 from coupling.model.duals import extension_charges
 from coupling.model.outcome import Outcome
 from coupling.operator.result import AreaResult
+from coupling.protocol.boundary import CAP
 from coupling.protocol.periods import without_period
 from coupling.protocol.settlement import Changes, PricedRows, TieEnds
 from coupling.tolerances import SOLVER_ACCURACY
@@ -33,11 +34,12 @@ class Step(NamedTuple):
     def change_mw(self) -> Array:
         """(state, branch): what the step adds to each flow, and to what each call changes of it."""
         change_mw = (self.after.flow_mw - self.before.flow_mw)[None]
-        if not (self.after.cover and self.before.cover):
+        if not self.after.cover:
             return change_mw
-        return np.vstack(
-            [change_mw, self.after.cover.flow_mw - np.nan_to_num(self.before.cover.flow_mw)]
-        )
+        before = self.before.cover  # with no schedule, it is NaN along the area's own calls
+        is_known = before and not np.isnan(before.flow_mw).all()
+        before_mw = np.nan_to_num(before.flow_mw) if before and is_known else 0.0
+        return np.vstack([change_mw, self.after.cover.flow_mw - before_mw])
 
 
 def tie_ends(area: Grid, result: AreaResult, step: Step) -> TieEnds:
@@ -50,7 +52,7 @@ def tie_ends(area: Grid, result: AreaResult, step: Step) -> TieEnds:
         charge=extension_charges(area, outcome)[1].sum(axis=0)[is_tie],
         marginal_cost=marginal_cost[is_tie],
         shift_rad=np.array([reference_shift(area, angle)[own_end] for angle in angles]),
-        rows=_priced_rows(area, result, step.change_mw.reshape(len(states), area.period_count, -1)),
+        rows=_priced_rows(area, result, step),
     )
 
 
@@ -60,7 +62,7 @@ def changes(area: Grid, flows: Array, step: Step) -> Changes:
     return Changes(by_period[:, positions(branches, flows)])
 
 
-def _priced_rows(area: Grid, result: AreaResult, change_mw: Array) -> PricedRows:
+def _priced_rows(area: Grid, result: AreaResult, step: Step) -> PricedRows:
     """A row that lies wholly inside the area is left out, as the area gets its takings back."""
     outcome, foreign = result.outcome, result.foreign_flows(area)[0]
     factors, names = _rows_of_one_period(area, result, foreign)
@@ -70,20 +72,25 @@ def _priced_rows(area: Grid, result: AreaResult, change_mw: Array) -> PricedRows
         [np.hstack([values.reshape(area.period_count, -1) for values in both]) for both in duals]
     )
     dual *= np.abs(dual) > SOLVER_ACCURACY * area.typical_price(outcome.price)
+    change_mw = step.change_mw.reshape(len(dual), area.period_count, -1)
     branch_count = change_mw.shape[-1]
     labels = np.append(area.plain_branch[:branch_count], np.array(foreign, object))
     is_public = np.append(area.is_tie[:branch_count], np.ones(len(foreign), bool))
     is_told = (names != "") | (dual.any(axis=(0, 1)) & (abs(factors) @ is_public > 0))
     factors = factors[np.flatnonzero(is_told)].toarray()
     is_used, inner = is_public & factors.any(axis=0), np.flatnonzero(~is_public)
+    # A black box has no rows, and NaN for its inner flows.
+    inner_change_mw = np.nan_to_num(change_mw[..., inner]) @ factors[:, inner].T
+    output_change_mw = step.after.p_mw - or_else(step.before.p_mw, area.day_ahead_p_mw)
+    of_units = (area.cap_matrix @ output_change_mw).reshape(area.period_count, -1)
+    inner_change_mw[0] += np.pad(of_units, [(0, 0), (0, len(outcome.pairs))])[:, is_told]
     return PricedRows(
         names=names[is_told],
         dual=dual[..., is_told],
         flows=labels[is_used],
         factors=factors[:, is_used],
-        has_inner=factors[:, inner].any(axis=1),
-        # A black box has no rows, and NaN for its inner flows.
-        inner_change_mw=np.nan_to_num(change_mw[..., inner]) @ factors[:, inner].T,
+        has_inner=factors[:, inner].any(axis=1) | is_of(names[is_told], CAP),
+        inner_change_mw=inner_change_mw,
     )
 
 

@@ -115,7 +115,7 @@ def _in_period(families: Families, period: int, count: int) -> Families:
         {
             name: family.reshape(count, len(family) // count)[period]
             for name, family in families.items()
-            if name not in ("added", "room_energy") and not name.startswith("share ")
+            if name not in ("added", "room_energy", "cap") and not name.startswith("share ")
         }
     )
 

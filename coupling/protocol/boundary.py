@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from coupling.labelled import Array
+from coupling.labelled import Array, is_of
 from coupling.protocol.calls import Called
+
+CAP = "cap"  # the table of those interfaces that limit units' outputs over all periods
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,10 @@ class Boundary:
     def of(self, area: int) -> tuple[Array, Array]:
         """An area's entries, and its side of each."""
         return _held_by(self.ends, area)
+
+    @property
+    def shares_a_cap(self) -> bool:
+        return bool(is_of(self.labels, CAP).any())
 
     def with_flows(self, labels: Array, ends: Array) -> Boundary:
         """With these further flows, relayed in each period."""

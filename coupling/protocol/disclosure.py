@@ -53,6 +53,7 @@ TOPICS: dict[type, Topic | None] = {
     markets.Take: None,
     markets.KeepSchedule: Topic("fast units", "Whether it has any that it could still start."),
     rounds.Vary: None,
+    rounds.Adopt: None,
     rounds.Open: Topic(
         "scales", "Its demand, a typical marginal cost and susceptance, each to a power of two."
     ),
@@ -66,7 +67,11 @@ TOPICS: dict[type, Topic | None] = {
         OFFERS,
     ),
     rounds.Close: Topic(
-        "closings", "Its total cost at a run's end. If the market is infeasible, what it lacks."
+        "closings",
+        "Its total cost at a run's end, and what it lacks if the market is infeasible. Whether a "
+        "store could end fuller for nothing. If power runs both ways at once in a store or on "
+        "lossy links, or a unit breaks its ramp: how much, to a power of two, and the least that "
+        "stopping it costs.",
     ),
     shortage.AskCircumstances: Topic(
         "circumstances", "Whether it has reserve, an update, lost load or constraints of its own."
@@ -95,6 +100,16 @@ TOPICS: dict[type, Topic | None] = {
         "The flows and angles that it has committed for, its total cost, and a new sketch. The "
         "first area also tells what it would save if its units could be partly on.",
         COMMITMENT,
+    ),
+    turns.AskFew: Topic("few choices", "Whether it has few units and periods.", COMMITMENT),
+    turns.AskBid: Topic(
+        "bids",
+        "Flows and angles on its ties for all periods, with its total cost and its share of the "
+        "bound. Which of its bids lie in each half of a split.",
+        COMMITMENT,
+    ),
+    turns.Split: Topic(
+        "splits", "How far a blend of its bids mixes one state, which it doesn't name.", COMMITMENT
     ),
     outages.Describe: Topic("equivalents", "The impedances between its tie ends.", OUTAGES),
     outages.Admittance: None,
@@ -144,23 +159,26 @@ def consent_to(words: str | Collection[str]) -> tuple[str, ...]:
     return LEVELS[: highest + 1] + tuple(word for word in EXTRAS if word in spelled)
 
 
+def needs(rules: polling.Rules, is_linked: bool, commits: bool) -> list[str]:
+    """The least consent for a market, with its level first. An open mechanism can be admm."""
+    level = BOUNDARIES if rules.mechanism != "offers" else LINK_ROWS if is_linked else OFFERS
+    return [level, *[OUTAGES] * rules.is_secured, *[COMMITMENT] * commits]
+
+
 def refusal(
     area: str, consent: Collection[str], rules: polling.Rules, is_linked: bool, commits: bool
 ) -> str:
     """Why an area can't take part in this market, or "" if it can."""
-    level = BOUNDARIES if rules.mechanism == "admm" else LINK_ROWS if is_linked else OFFERS
-    needed = [level, *[OUTAGES] * rules.is_secured, *[COMMITMENT] * commits]
+    needed = needs(rules, is_linked, commits)
     if not (lacking := [word for word in needed if word not in consent]):
         return ""
-    remedies = {
-        level: "the mechanism admm",
-        OUTAGES: "no contingencies",
-        COMMITMENT: "no commitment",
-    }
-    ways_out = [remedies[word] for word in lacking]
+    remedies = {OUTAGES: "no contingencies", COMMITMENT: "no commitment"}
+    ways_out = [remedies.get(word, "the mechanism admm") for word in lacking]
+    enough = consent_to([*needed, *(word for word in consent if word in LEVELS + EXTRAS)])
+    words = enough[sum(word in LEVELS for word in enough) - 1 :]
     return (
         f"The market needs {' and '.join(lacking)}, which area {area} doesn't disclose. It can "
-        f"join with disclose='{','.join(needed)}', or the market can run with "
+        f"join with disclose='{','.join(words)}', or the market can run with "
         f"{' and '.join(ways_out)}."
     )
 

@@ -33,7 +33,7 @@ from coupling.protocol.messages import Request
 from coupling.protocol.polling import Failed, Failure, Notice, Poll
 
 #: Both sides must have the same. It rises with any change to a message's fields or meaning.
-VERSION = 3
+VERSION = 4
 MOST_BYTES = 2**27  # of a call or a notice
 _ENVELOPE_BYTES = 2**16  # the room that is left around a request or a reply
 _LONGEST_TEXT = 100_000

@@ -63,9 +63,9 @@ class Rules:
     """The settings that all areas share."""
 
     areas: tuple[str, ...]
-    mechanism: Literal["offers", "admm"]
+    mechanism: Literal["offers", "admm"] | None  # None while it depends on the areas' consents
     options: dict[str, int | float]  # of the mechanism
-    max_rounds: int
+    max_rounds: int | None  # None for the mechanism's default
     start: str
     reserve: str
     reserve_options: Options | None  # if `reserve` is "options"
@@ -87,6 +87,9 @@ class Consent:
 
 @dataclass(frozen=True)
 class Greet(Request[Consent]):
-    """The first request. An operator that doesn't accept the rules leaves without a reply."""
+    """The first request. An operator that doesn't accept the rules leaves without a reply.
+
+    If the rules leave the mechanism open, it comes a second time, with the one that was chosen.
+    """
 
     rules: Rules

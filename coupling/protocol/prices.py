@@ -93,5 +93,5 @@ def payments_for_use(charges: Array, takes_part: Array) -> Array:
 
     Both arguments are by (row, area). A row's takings are shared evenly among its areas.
     """
-    shares = takes_part / takes_part.sum(axis=1, keepdims=True)
+    shares = takes_part / takes_part.sum(axis=1, keepdims=True).clip(1)
     return charges.sum(axis=1) @ shares - charges.sum(axis=0)

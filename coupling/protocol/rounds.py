@@ -20,11 +20,18 @@ from coupling.protocol.terms import Terms
 
 @dataclass(frozen=True)
 class Vary(Request[None]):
-    """Start afresh on a variant of the market, with inner DC links closed or limits relaxed."""
+    """Start afresh on a variant of the market, with some ways closed or limits relaxed."""
 
-    #: Each row is a pair of the area's opposed links, and which way of it: 0 or 1.
-    closed: Annotated[Array, integers("_ 2")]
+    closed: Annotated[Array, integers("_")]  # by the numbers that the area's `Counterflow` gave
     relaxation: Relaxation | None
+    rewards_energy: bool  # so that stores end as full as they can for nothing
+
+
+@dataclass(frozen=True)
+class Adopt(Request[None]):
+    """After a run that rewards energy: whether its schedule replaces that of the run before."""
+
+    is_better: bool
 
 
 @dataclass(frozen=True)
@@ -152,14 +159,24 @@ class Award:
 
 
 @dataclass(frozen=True)
+class Counterflow:
+    """Power runs both ways at once in a store or on lossy links. The area doesn't say where."""
+
+    mw: float  # to a power of two
+    #: Numbers for two ways of which one has to be closed, the busier first, and for any guess.
+    ways: Annotated[Array, integers("_")]
+    least_rise: float  # of the cost, whichever are closed
+
+
+@dataclass(frozen=True)
 class Closing:
-    """The area's cost, and the most that flows both ways at once on a pair of its inner links."""
+    """The area's cost, and any reason to clear the market again."""
 
     cost: float
-    counterflow_mw: float
-    #: As in `Vary`: that pair's two ways, the busier first, or none.
-    opposed_ways: Annotated[Array, integers("_ 2")]
-    shortage: Shortage | None  # of a relaxed market
+    counterflow: Counterflow | None
+    could_store_more: bool = False  # if a store ends with room, and energy is worth nothing to it
+    has_stored_more: bool = False  # in a run that rewards that
+    shortage: Shortage | None = None  # of a relaxed market
 
 
 @dataclass(frozen=True)

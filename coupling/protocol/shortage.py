@@ -17,6 +17,7 @@ from coupling.protocol.options import Options
 from coupling.tolerances import NOTICEABLE
 
 Cleared = TypeVar("Cleared")
+_SHED = "give a value_of_lost_load (--value-of-lost-load)"
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,10 @@ class Relaxation:
 
     "reserve": an area may hold less than it needs, or leave a call unmet. "balance": with no
     reserve, a bus may lack power or have too much. "security": a branch may be overloaded after an
-    outage.
+    outage. "cap": the units may miss a cap.
     """
 
-    kind: Literal["reserve", "balance", "security"]
+    kind: Literal["reserve", "balance", "security", "cap"]
     keeps_outages: bool = False
     holds_ties: bool = False  # at their day-ahead flows
     most_mw: Mapping[Any, float] | None = None  # of reserve; the areas give way in this proportion
@@ -63,6 +64,7 @@ class Shortage:
     surplus_mw: dict[Any, float] = field(default_factory=dict)
     overloads: tuple[Overload, ...] = ()
     unmet_calls: tuple[UnmetCall, ...] = ()  # `short_mw` then has each area's worst
+    missed_caps: dict[str, float] = field(default_factory=dict)  # negative below a lower limit
 
     @staticmethod
     def of_all(areas: Sequence[Shortage]) -> Shortage:
@@ -87,6 +89,7 @@ class Shortage:
                 )
             ),
             _summed(call for area in areas for call in area.unmet_calls if call.mw > least),
+            {cap: by for area in areas for cap, by in area.missed_caps.items()},
         )
 
 
@@ -108,7 +111,8 @@ class Circumstances:
     is_secured: bool
     has_reserve: bool
     options: Options | None  # if the market holds any
-    may_shed_load: bool
+    may_shed_load: bool  # in every area
+    has_caps: bool
     has_commitment: bool
     constrained_areas: tuple[Any, ...]  # that have constraints of a user's
     overloaded: tuple[str, ...]  # by the day-ahead schedule itself
@@ -119,7 +123,8 @@ class Circumstances:
             areas[0],
             is_updated=any(area.is_updated for area in areas),
             has_reserve=any(area.has_reserve for area in areas),
-            may_shed_load=any(area.may_shed_load for area in areas),
+            may_shed_load=all(area.may_shed_load for area in areas),
+            has_caps=any(area.has_caps for area in areas),
             has_commitment=any(area.has_commitment for area in areas),
             constrained_areas=tuple(name for area in areas for name in area.constrained_areas),
             overloaded=tuple(dict.fromkeys(label for area in areas for label in area.overloaded)),
@@ -137,6 +142,8 @@ Relax = Callable[[Relaxation], Shortage | None]
 
 def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
     """The error that says who is short, or None if nothing has to give way."""
+    if market.has_caps and (shortage := relax(Relaxation("cap", keeps_outages=True))):
+        return _caps_missed(shortage.missed_caps, market) if shortage.missed_caps else None
     if market.is_secured and (shortage := relax(Relaxation("security", keeps_outages=True))):
         return _insecure(shortage.overloads, market) if shortage.overloads else None
     if market.is_intraday or market.options:
@@ -189,6 +196,10 @@ def _relax_your_own(market: Circumstances) -> str:
     return f" Or relax the constraints that you gave for area {areas}." * bool(areas)
 
 
+def _or_shed(market: Circumstances) -> str:
+    return f" Or {_SHED}, so that load may go unserved at that price." * (not market.may_shed_load)
+
+
 def _on_commitment(market: Circumstances) -> str:
     if market.is_intraday:
         text = (
@@ -207,9 +218,24 @@ def _short_of_reserve(shortage: Shortage, market: Circumstances) -> InfeasibleEr
     return InfeasibleError(
         "The reserve can't be met, even with trade. It falls short in "
         f"{_by_area(shortage.short_mw)}. Lower cv, raise risk or window_min, or add capacity."
+        + _or_shed(market)
         + _on_commitment(market)
         + _relax_your_own(market),
         shortage.short_mw,
+    )
+
+
+def _caps_missed(missed: Mapping[str, float], market: Circumstances) -> InfeasibleError:
+    phrases = (
+        f"{cap} is {'above' if by > 0 else 'below'} its limit by {abs(by):.6g}"
+        for cap, by in missed.items()
+    )
+    remedies = ["Widen that limit in net.cap"] + ["lower cv"] * market.has_reserve
+    remedies += [_SHED] * (not market.may_shed_load)
+    return InfeasibleError(
+        f"The {_name(market)} market can't keep its share of a cap. At best, {listed(phrases, 5)} "
+        f"over all its hours. {', '.join(remedies)}, or clear more hours as one market."
+        + _on_commitment(market)
     )
 
 
@@ -218,8 +244,8 @@ def _calls_unmet(shortage: Shortage, market: Circumstances) -> InfeasibleError:
     error = InfeasibleError(
         f"The {_name(market)} market can't hold room for all calls{', even with trade' * trades}. "
         f"At best, {listed(map(str, shortage.unmet_calls), 5)}. Lower cv, raise risk or "
-        f"activation_min, {'let the areas trade options, ' * (not trades)}or give a "
-        f"value_of_lost_load.{_on_commitment(market)}{_relax_your_own(market)}",
+        f"activation_min, {'let the areas trade options, ' * (not trades)}or {_SHED}."
+        f"{_on_commitment(market)}{_relax_your_own(market)}",
         shortage.short_mw,
     )
     for unmet in shortage.unmet_calls:
@@ -252,7 +278,7 @@ def _unbalanced(shortage: Shortage | None, market: Circumstances) -> InfeasibleE
     if shortage.short_mw:
         sentences.append(
             f"Supply falls short of the forecast in {_by_area(shortage.short_mw)}: add capacity, "
-            "raise branch limits or lower the load."
+            f"raise branch limits or lower the load.{_or_shed(market)}"
         )
     if shortage.surplus_mw:
         sentences.append(
@@ -272,7 +298,7 @@ def _insecure(overloads: Iterable[Overload], market: Circumstances) -> Infeasibl
     phrases = map(str, overloads)
     remedies = ["Raise emergency_rating or those branches' limits", "lower min_p_mw"]
     remedies += ["lower cv"] * market.has_reserve
-    remedies += ["give a value_of_lost_load"] * (not market.may_shed_load)
+    remedies += [_SHED] * (not market.may_shed_load)
     error = InfeasibleError(
         f"The {_name(market)} market can't be made secure. At best, {listed(phrases, 5)}. "
         f"{', '.join(remedies)}, or leave those outages out of contingencies."

@@ -1,6 +1,6 @@
 """The messages by which the areas commit their units in turn. None of them holds a unit's state.
 
-`coordinator/turns.py` has the method.
+`coordinator/turns.py` has the method, and `coordinator/branching.py` the search that may follow.
 """
 
 from __future__ import annotations
@@ -11,8 +11,9 @@ from typing import Annotated
 from scipy import sparse
 
 from coupling.labelled import Array
-from coupling.protocol.fields import Limit, integers, numbers
+from coupling.protocol.fields import Limit, flags, integers, numbers
 from coupling.protocol.messages import Request
+from coupling.protocol.rounds import BoundQuery
 from coupling.protocol.terms import Terms
 
 
@@ -103,3 +104,44 @@ class Commit(Request[Turn | None]):
     asks_for_saving: bool
     allowed_gap: float  # in money
     time_limit_s: Limit
+
+
+@dataclass(frozen=True)
+class AskFew(Request[bool]):
+    """Whether the area has so few states to choose that a search of all areas' can end soon."""
+
+
+@dataclass(frozen=True)
+class Bid:
+    """A schedule with whole units, as far as the ties show it. An area numbers its bids from 0."""
+
+    boundary: Annotated[Array, numbers("entry")]
+    cost: float  # its own
+    bound: Limit  # on the query's objective
+    in_part: Annotated[Array, flags("bid")]  # whether each of the `earlier` bids keeps the splits
+    hit_time_limit: bool
+
+
+@dataclass(frozen=True)
+class AskBid(Request[Bid | None]):
+    """Answer the query within its box, with a commitment that keeps the splits, if there is one."""
+
+    query: BoundQuery
+    #: Each row is the number of a `Split`, and 0 for its likelier half or 1 for the other.
+    splits: Annotated[Array, integers("_ 2")]
+    earlier: Annotated[Array, integers("bid")]
+    allowed_gap: float  # of the objective
+    time_limit_s: Limit  # for all of the area's bids
+
+
+@dataclass(frozen=True)
+class Split(Request[float]):
+    """Halve the commitments by the state that this blend mixes most. Only the area knows which.
+
+    The reply is the lesser half's share in the blend, or 0 if it has one commitment. The area keeps
+    the split, and the commitment that is nearest to the blend, under `number`.
+    """
+
+    bids: Annotated[Array, integers("bid")]
+    weights: Annotated[Array, numbers("bid")]
+    number: int

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, is_dataclass
@@ -16,16 +15,16 @@ from scipy import sparse
 from coupling.coordinator.exchange import log_entry
 from coupling.https.journal import Journal
 from coupling.https.status import stage_text
-from coupling.market.clearing import MESSAGE_LOG
+from coupling.market.clearing import logging_to
 from coupling.protocol.arrays import Malformed
 from coupling.protocol.disclosure import TOPICS, Topic
 from coupling.protocol.encoding import decode_reply, decode_request
 from coupling.protocol.polling import Failed, Letter
-from coupling.results.outputs import FileKind, has_marker, replacing
+from coupling.results.outputs import replacing, sealed_at_end
 from coupling.results.schema import to_dataset
 
 _HEADING = "All that this operator has disclosed"
-ACCOUNT = FileKind("account of disclosures", (".txt",), has_marker(_HEADING.encode()))
+ACCOUNT = sealed_at_end("account of disclosures", (".txt",), " [sha256 %s]\n", ending=b"\n")
 _PREFACE = (
     "Beside the replies below, each call carried the area's name, the invitation's secret, a "
     "random word that stands for the journal, and the numbers of requests. All other replies were "
@@ -79,8 +78,9 @@ class Account:
     def write_text(self, path: Path, url: str, has_result: bool) -> None:
         """Without a result, it leaves an earlier market's account beside that market's result."""
         market = self._journal.fact("market_id")
-        if not has_result and path.exists() and not has_marker(market.encode())(path):
-            path = path.with_suffix(f".{market}.txt")
+        aside = path.with_suffix(f".{market}.txt")
+        if not has_result and path.exists() and market.encode() not in path.read_bytes():
+            path = aside
         parties = f"Area {self._area}, to the coordinator at {url}, in market {market}"
         lines = [_HEADING, parties, "", textwrap.fill(_PREFACE, 96), "", "BY KIND"]
         for topic, replies in self._by_topic().items():
@@ -96,14 +96,16 @@ class Account:
             stage = stage_text(sent.letter.market, sent.letter.round)
             lines.append(f"{sent.letter.number}. {sent.topic.name} ({stage}): {sent.outline}")
         with replacing(path, ACCOUNT) as draft:
-            draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+            draft.write_text("\n".join(lines) + "\n", encoding="utf-8", newline="\n")
+        if path != aside and aside.is_file() and ACCOUNT.is_ours(aside):  # it ends at a break
+            aside.unlink()
 
     def write_log(self, path: Path) -> None:
         """As `couple` writes it, for this area alone."""
-        with replacing(path, MESSAGE_LOG) as draft, draft.open("w", encoding="utf-8") as file:
+        with logging_to(path) as log:
+            assert log
             for letter, request, reply in self._messages():
-                entry = log_entry(letter.market, letter.round, self._area, request, reply)
-                print(json.dumps(entry, ensure_ascii=False), file=file)
+                log(log_entry(letter.market, letter.round, self._area, request, reply))
 
 
 def _summarised(letter: Letter, request: Any, reply: Any) -> _Sent:

@@ -6,6 +6,7 @@ models back to where they were, and shows that they still give the same replies.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,10 +19,10 @@ from coupling.https.status import Status, printable
 from coupling.protocol.arrays import Malformed
 from coupling.protocol.disclosure import is_allowed
 from coupling.protocol.encoding import decode_reply, decode_request, encode_failure, encode_reply
-from coupling.protocol.polling import Failure, Greet, Letter
+from coupling.protocol.polling import Consent, Failure, Greet, Letter, Rules
 from coupling.protocol.settlement import Abort, Finish
 from coupling.remote.own_data import OwnData
-from coupling.remote.participant import Participant
+from coupling.remote.participant import Participant, consent_under
 from coupling.remote.parts import market_attributes
 from coupling.solver.program import Unbounded
 
@@ -48,10 +49,13 @@ class Answering:
     def __init__(self, area: str, data: OwnData, journal: Journal, status: Status) -> None:
         self._area, self._data, self._journal, self._status = area, data, journal, status
         self._own_error: Exception | None = None
+        self._rules: Rules | None = None  # once they name the mechanism
         self.received = 0  # the number of the last letter
 
-    def replay(self) -> None:
+    def replay(self, before_each: Callable[[int], None]) -> None:
+        """`before_each` is given the number of the last letter that has been answered again."""
         for letter, sent in self._journal.entries(self._area):
+            before_each(self.received)
             self._status.stage(letter.market, letter.round, is_replayed=True)
             if sent in [
                 encode_failure(kind) for kind in _FAILURES.values()
@@ -85,10 +89,8 @@ class Answering:
             request = decode_request(letter.request)
             if isinstance(request, Finish | Abort):
                 self.last, reply = request, None
-            elif isinstance(request, Greet) and is_first:
-                self._rules = request.rules
-                self._participant = Participant(self._area, self._data, request.rules)
-                reply = self._participant.consent
+            elif isinstance(request, Greet) and not self._rules:
+                reply = self._consent(request.rules)
             else:
                 reply = self._allowed_reply(request)
             content = encode_reply(request, reply)
@@ -102,6 +104,12 @@ class Answering:
             return encode_failure(
                 next(_FAILURES[kind] for kind in _FAILURES if isinstance(error, kind))
             )
+
+    def _consent(self, rules: Rules) -> Consent:
+        if rules.mechanism is None:
+            return consent_under(rules, self._area, self._data)
+        self._rules, self._participant = rules, Participant(self._area, self._data, rules)
+        return self._participant.consent
 
     def _allowed_reply(self, request: Any) -> Any:
         consent = self._participant.consent.discloses
@@ -126,6 +134,7 @@ class Answering:
             raise getattr(errors, self.last.error)(
                 f"The market has ended. {printable(self.last.cause)}"
             )
+        assert self._rules
         finish = replace(self.last, shortcoming=printable(self.last.shortcoming))
         attrs = market_attributes(self._rules, self._journal.fact("market_id"))
         return self._participant.dataset(finish, attrs)

@@ -6,7 +6,7 @@ import json
 import os
 import secrets
 from contextlib import ExitStack, closing, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,9 +32,9 @@ from coupling.https.status import Status, stage_text
 from coupling.keywords import takes
 from coupling.market.horizons import naming_periods
 from coupling.protocol.arrays import Malformed
-from coupling.protocol.disclosure import refusal
+from coupling.protocol.disclosure import needs, refusal
 from coupling.protocol.messages import Silence
-from coupling.protocol.polling import Greet, Rules
+from coupling.protocol.polling import Consent, Greet, Rules
 from coupling.protocol.settlement import Abort
 from coupling.remote.extra import require_extra
 from coupling.remote.options import Coordinating, method_of, settings_of
@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from coupling.https.post import Post
 
 JOURNAL = "coordinator.journal"  # its name in a market's folder
+_NO_SCHEDULE = "No schedule had been agreed, so there is none."
 #: What replies raise that are well formed each by itself, and yet don't fit together.
 _MISFITS = (ValueError, LookupError, TypeError, ArithmeticError, AssertionError)
 
@@ -128,6 +129,11 @@ def _begin_or_resume(journal: Journal, register: Register, options: Coordinating
             return rules
     if not register.hashes:
         raise InputError(f"No area has an invitation to {journal.path.parent}. Invite some.")
+    if len(register.hashes) == 1:
+        raise InputError(
+            f"Just one area has an invitation to {journal.path.parent}, so there is nothing to "
+            "couple. Invite its neighbours, or clear its net alone with clear_centrally."
+        )
     rules = options.rules(list(map(str, sorted(area_labels(list(register.hashes))))))
     journal.start_anew(market_id=secrets.token_hex(8), rules=_as_json(rules))
     return rules
@@ -142,7 +148,8 @@ def _lead_and_end(post: Post, journal: Journal, rules: Rules, options: Coordinat
     from coupling.https.post import Diverged
 
     try:
-        ending = _lead(post, rules, options)
+        rules, consents = _greet(post, rules, options)
+        ending = _lead(post, rules, consents)
     except Diverged:
         raise
     except CouplingError as error:
@@ -160,23 +167,47 @@ def _lead_and_end(post: Post, journal: Journal, rules: Rules, options: Coordinat
     return ds
 
 
-def _lead(post: Post, rules: Rules, options: Coordinating) -> Ending:
+def _greet(post: Post, rules: Rules, options: Coordinating) -> tuple[Rules, list[Consent]]:
+    """Gives the rules with their mechanism. If that is open, it is the fastest that all allow."""
+    exchange = Exchange(Channel(post, area_labels(rules.areas), announce=post.announce), "joining")
+
+    def refusals(rules: Rules) -> list[str]:
+        is_linked = any(consent.has_periods for consent in consents)
+        commits = any(consent.has_committable_units for consent in consents)
+        by_area = zip(rules.areas, consents, strict=True)
+        reasons = (refusal(area, c.discloses, rules, is_linked, commits) for area, c in by_area)
+        return list(filter(None, reasons))
+
+    try:
+        consents = exchange.ask_all(Greet(rules))
+        post.deadline_s = options.deadline_s
+        if reasons := refusals(rules):
+            raise InputError(" ".join(reasons))
+        if rules.mechanism is None:
+            rules = replace(options, mechanism="offers").rules(list(rules.areas))
+            if refusals(rules):
+                rules = replace(options, mechanism="admm").rules(list(rules.areas))
+            exchange.ask_all(Greet(rules))
+    except Silence as silence:
+        raise WorkerError(
+            f"{silence} {_NO_SCHEDULE} An operator joins only if it discloses enough: "
+            f"'{','.join(needs(rules, False, False))}', with 'commitment' for committable units"
+            + (", and 'link-rows' for tables." if rules.mechanism == "offers" else ".")
+        ) from None
+    return rules, consents
+
+
+def _lead(post: Post, rules: Rules, consents: list[Consent]) -> Ending:
     labels = area_labels(rules.areas)
     channel = Channel(post, labels, announce=post.announce)
     try:
-        consents = Exchange(channel, "joining").ask_all(Greet(rules))
-        post.deadline_s, is_linked = options.deadline_s, any(c.has_periods for c in consents)
-        commits = any(consent.has_committable_units for consent in consents)
-        for area, consent in zip(rules.areas, consents, strict=True):
-            if reason := refusal(area, consent.discloses, rules, is_linked, commits):
-                raise InputError(reason)
         with single_threaded_algebra():
             course = Course(
                 channel,
                 method_of(rules),
                 options=rules.reserve_options,
                 has_real_time=rules.balancing is not None,
-                is_linked=is_linked,
+                is_linked=any(consent.has_periods for consent in consents),
                 is_secured=rules.is_secured,
                 has_black_boxes=any(consent.is_black_box for consent in consents),
                 commitment=settings_of(rules).commitment_options,
@@ -184,7 +215,7 @@ def _lead(post: Post, rules: Rules, options: Coordinating) -> Ending:
             with naming_periods(course.periods, np.array(labels, object)):
                 return run_to_the_end(course)
     except Silence as silence:
-        raise WorkerError(f"{silence} No schedule had been agreed, so there is none.") from None
+        raise WorkerError(f"{silence} {_NO_SCHEDULE}") from None
     except CouplingError:
         raise
     except (*_MISFITS, Malformed) as error:

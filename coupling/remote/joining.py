@@ -23,7 +23,7 @@ from coupling.remote.options import Joining
 from coupling.remote.own_data import OwnData, checked_data
 from coupling.remote.parts import warn_of
 from coupling.results.netcdf import RESULT, save_result
-from coupling.results.outputs import writable
+from coupling.results.outputs import check_outputs
 from coupling.results.schema import storable
 from coupling.solver.threads import single_threaded_algebra
 
@@ -59,13 +59,8 @@ def join(invitation: str | os.PathLike[str], net: pandapowerNet, options: Joinin
 
     invited = read(Invitation, Path(invitation).expanduser())
     journal_path, account_path = files_of(invitation, options)
-    for path, kind in (
-        (options.output, RESULT),
-        (options.message_log, MESSAGE_LOG),
-        (account_path, ACCOUNT),
-    ):
-        if path is not None:
-            writable(path, kind)
+    outputs = (options.output, RESULT), (options.message_log, MESSAGE_LOG), (account_path, ACCOUNT)
+    check_outputs(outputs, [invitation, journal_path])
     data, status = checked_data(invited.area, net, options), Status(options.progress)
     with ExitStack() as stack:
         line = stack.enter_context(closing(Line(invited, status)))
@@ -106,7 +101,7 @@ class _Calls:
         self, area: str, line: Line, journal: Journal, status: Status, wait_s: float
     ) -> None:
         self._area, self._line, self._journal = area, line, journal
-        self._status, self._wait_s = status, wait_s
+        self._status, self._wait_s, self._next_sign = status, wait_s, 0.0
         if not journal.fact("seal"):
             journal.note("seal", secrets.token_hex(16))
 
@@ -143,8 +138,15 @@ class _Calls:
             time.sleep(_LOOK_EVERY_S)
         return running
 
+    def _show_life(self, received: int) -> None:
+        """So that no deadline passes during a replay. The calls take at most a tenth of it."""
+        if (began := time.monotonic()) > self._next_sign:
+            with suppress(CouplingError):
+                self._call(received, _NO_REPLY, patience_s=0.0)
+            self._next_sign = began + max(_LOOK_EVERY_S, 10 * (time.monotonic() - began))
+
     def until_the_end(self, answering: Answering) -> None:
-        answering.replay()
+        answering.replay(self._show_life)
         reply = self._last_reply()
         while not answering.last:
             notice = self._call(answering.received, reply, self._wait_s)

@@ -19,8 +19,9 @@ from coupling.keywords import about, as_in, described
 from coupling.model.constraints import Constraints
 from coupling.model.settings import Branches, Settings
 from coupling.model.uncertainty import Uncertainty
+from coupling.progress import MEANING
 from coupling.protocol.commitment import Commitment
-from coupling.protocol.disclosure import COMMITMENT, LINK_ROWS, OUTAGES, consent_to
+from coupling.protocol.disclosure import BOUNDARIES, consent_to
 from coupling.protocol.options import Options
 from coupling.protocol.polling import Rules
 from coupling.protocol.terms import MarketFactory
@@ -28,7 +29,7 @@ from coupling.protocol.terms import MarketFactory
 PathLike = str | os.PathLike[str]
 PATIENCE_S = 600.0
 _OUTPUT = about("A file for the result, which is written before the market counts as done.")
-_PROGRESS = about("True for lines on the standard error stream, or a function that takes each.")
+_PROGRESS = about(f"{MEANING} Or a function that takes each line.")
 
 
 def _check_seconds(name: str, seconds: float) -> None:
@@ -37,8 +38,12 @@ def _check_seconds(name: str, seconds: float) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Coordinating:
-    mechanism: str | Mechanism = as_in(
-        Method, "mechanism", '"offers" or "admm", or an `Offers` or `ADMM` with options.'
+    mechanism: str | Mechanism | None = field(
+        default=None,
+        metadata=about(
+            '"offers" or "admm", or an `Offers` or `ADMM` with options. By default it is offers if '
+            "every operator discloses enough for that, and else admm."
+        ),
     )
     max_rounds: int | None = as_in(Method, "max_rounds")
     start: str = as_in(Method, "start")
@@ -74,7 +79,7 @@ class Coordinating:
         ),
     )
     output: PathLike | None = field(default=None, metadata=_OUTPUT)
-    progress: Progress = field(default=False, metadata=_PROGRESS)
+    progress: Progress = field(default=None, metadata=_PROGRESS)
 
     def __post_init__(self) -> None:
         _check_seconds("deadline_s", self.deadline_s)
@@ -87,16 +92,18 @@ class Coordinating:
         settings_of(self.rules([]))
 
     def rules(self, areas: list[str]) -> Rules:
-        method = Method(mechanism=self.mechanism, max_rounds=self.max_rounds, start=self.start)
+        is_open = self.mechanism is None
+        mechanism = "admm" if self.mechanism is None else self.mechanism
+        method = Method(mechanism=mechanism, max_rounds=self.max_rounds, start=self.start)
         name: Any = method.attributes()["mechanism"]
         if name not in ("offers", "admm"):
             raise InputError(f"{name!r} doesn't run between machines. Use 'offers' or 'admm'.")
         settings = Settings(reserve=self.reserve, commitment=self.commitment)
         return Rules(
             areas=tuple(areas),
-            mechanism=name,
-            options=vars(method.options),
-            max_rounds=method.rounds,
+            mechanism=None if is_open else name,
+            options={} if is_open else vars(method.options),
+            max_rounds=self.max_rounds,
             start=self.start,
             reserve=settings.reserve_kind,
             reserve_options=settings.reserve_options,
@@ -110,6 +117,7 @@ class Coordinating:
 
 
 def method_of(rules: Rules) -> Method:
+    assert rules.mechanism, "it is chosen before the market begins"
     kind = MECHANISMS[rules.mechanism]
     if rules.options.keys() != vars(kind()).keys():
         raise InputError(f"The rules don't give the options of {rules.mechanism}. Use one release.")
@@ -157,11 +165,11 @@ class Joining(Forecasts):
         metadata=about("A market of your own, as a black box for the intraday market."),
     )
     disclose: str | Collection[str] = field(
-        default=f"{LINK_ROWS},{OUTAGES},{COMMITMENT}",
+        default=BOUNDARIES,
         metadata=about(
             'The most that may leave: "boundaries", "offers" or "link-rows". Add ",outages" for '
             'what N-1 security needs, and ",commitment" for what committing units does. '
-            "A market that needs more is refused."
+            "A market that needs more is refused. The higher two are faster, and give away costs."
         ),
     )
     wait_s: float = field(
@@ -177,7 +185,7 @@ class Joining(Forecasts):
         default=None,
         metadata=about("A file for all that it received and disclosed, in full, as JSON lines."),
     )
-    progress: Progress = field(default=False, metadata=_PROGRESS)
+    progress: Progress = field(default=None, metadata=_PROGRESS)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -15,7 +15,7 @@ from coupling.grid.arrays import DIM
 from coupling.grid.borders import INJECTIONS
 from coupling.grid.data import Grid
 from coupling.grid.profiles_by_area import profiles_by_area
-from coupling.grid.stores import check_stores
+from coupling.market.horizons import check_size
 from coupling.market.participants import OF_BRANCHES, checked_settings
 from coupling.model.reserve import with_reserve
 from coupling.model.settings import Settings
@@ -79,7 +79,8 @@ def _checked(area: str, net: pandapowerNet, options: Joining, has_partners: bool
 def _table_parts(area: str, grid: Grid, options: Joining) -> list[object]:
     if (rows := profiles_by_area([grid], options.forecasts(area))[0]) is None:
         return []
-    check_stores(grid)
+    check_size(grid, len(rows.periods), Method())
+    rows.check_steps()
     parts = [rows.periods.time.astype(str), rows.periods.duration_h, rows.names, rows.values]
     for later in filter(None, [rows.update, rows.actual]):
         issued = None if later.issued is None else later.issued.astype(str)

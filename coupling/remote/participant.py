@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +20,11 @@ from coupling.model.settings import Settings
 from coupling.protocol.borders import notes_on_lone_borders
 from coupling.protocol.disclosure import consent_to, refusal
 from coupling.protocol.markets import MarketName
+from coupling.protocol.messages import Request
+from coupling.protocol.periods import without_period
 from coupling.protocol.polling import Consent, Rules
 from coupling.protocol.settlement import Finish
+from coupling.protocol.shortage import Circumstances
 from coupling.remote.options import method_of, settings_of
 from coupling.remote.own_data import OwnData
 from coupling.results.area import AreaEnd, area_dataset
@@ -30,23 +34,36 @@ from coupling.results.schema import variable
 from coupling.transport.nets import area_labels
 
 
-class Participant(Participants):
+def consent_under(rules: Rules, name: str, data: OwnData) -> Consent:
     """Raises an `InputError` if the area can't take part under these rules."""
+    options, commits = data.options, data.has_committable_units and rules.commitment is not None
+    discloses = consent_to(options.disclose)
+    consent = Consent(options.has_periods, bool(options.market), commits, discloses)
+    if problem := _objection(name, data, rules, consent):
+        raise InputError(f"{problem} Nothing has been disclosed.")
+    return consent
 
+
+class Participant(Participants):
     def __init__(self, name: str, data: OwnData, rules: Rules) -> None:
         options, self._listed = data.options, data.listed
-        commits = data.has_committable_units and rules.commitment is not None
-        self.consent = Consent(
-            options.has_periods, bool(options.market), commits, consent_to(options.disclose)
-        )
-        if problem := _objection(name, data, rules, self.consent):
-            raise InputError(f"{problem} Nothing has been disclosed.")
+        self.consent = consent_under(rules, name, data)
         area = area_labels(rules.areas)[rules.areas.index(name)]
         settings = replace(settings_of(rules), **options.own_settings(area))
         method = replace(
             method_of(rules), markets={area: options.market} if options.market else None
         )
         super().__init__({area: data.net}, settings, options.forecasts(area), method, Hosting())
+
+    def deliver(self, requests: Sequence[Request[Any]]) -> list[Any]:
+        """An infeasible market's error goes to all parties, so it names no inner overload."""
+        (reply,) = super().deliver(requests)
+        if isinstance(reply, Circumstances):
+            grid, inner = self.markets[0].grid, f"a limit inside area {self.areas[0]}"
+            ties = set(grid.branch[grid.is_tie])
+            labels = (name if without_period(name) in ties else inner for name in reply.overloaded)
+            reply = replace(reply, overloaded=tuple(dict.fromkeys(labels)))
+        return [reply]
 
     def _grids_and_settings(self) -> list[tuple[Grid, Settings]]:
         net, prefix = self.nets.nets[0], prefix_of(self.areas[0])

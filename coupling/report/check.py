@@ -16,11 +16,11 @@ if TYPE_CHECKING:
 
 #: By what an element lacks: what kind it is, and what follows.
 _IF_MISSING = {
-    "cost": ("unit", "See the warning on costs."),
+    "cost": ("unit", "No market can be cleared until each has one."),
     "lower limit": ("unit", "It may then take any power from the grid. Give min_p_mw."),
     "upper limit": ("unit", "It may then give any power. Give max_p_mw."),
     "ramp rate": ("unit", "It may then move any distance at once. Give ramp_mw_per_min."),
-    "flow limit": ("branch", "It may then carry any flow. Give max_loading_percent."),
+    "flow limit": ("branch", "It may then carry any flow. Give a rating, and a loading above 0."),
 }
 _MOST_UNITS = 12  # beyond it, they are shown by area and kind
 
@@ -30,6 +30,7 @@ class Check(Understood):
         counts = self.areas["buses"].sum(), len(self.areas), len(self.ties), len(self.units)
         sizes = ", ".join(map(counted, counts, ("bus", "area", "tie", "unit")))
         verdict = f"It can be read, with {counted(len(self.warnings), 'warning')}."
+        verdict += " It can't be cleared, as costs are missing." * ("cost" in self.missing)
         sections = [
             Section("Warnings", self.warnings, is_alert=True),
             *(section(self) for section in (_areas, _ties, _units, _missing, _ignored)),

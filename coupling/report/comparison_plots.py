@@ -13,7 +13,7 @@ from coupling.checks import check_choice
 from coupling.errors import InputError, listed, shown
 from coupling.labelled import Array, area_key
 from coupling.report import style
-from coupling.report.measures import compared, local_times
+from coupling.report.measures import compared, local_times, unless_noise
 from coupling.results.picking import at_time
 from coupling.results.schema import require
 
@@ -34,15 +34,12 @@ def plot_comparison(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "cost
     has_benchmark = "central" in kinds
     reference_cost = cost[kinds == "central"][0] if has_benchmark else np.fmin.reduce(cost)
     ax, rows = style.axes(ax, (7.5, 1.6 + 0.35 * len(cost))), -np.arange(len(cost))
-    ax.barh(
-        rows, np.nan_to_num(cost - reference_cost), 0.6, color=[_COLOURS[kind] for kind in kinds]
+    before = compared(ds, ds["market_cost"]).values if show == "cost" else cost
+    excess, market_cost = unless_noise(
+        np.array([cost, before]) - reference_cost, abs(reference_cost)
     )
-    market_cost = (
-        compared(ds, ds["market_cost"]).values - reference_cost
-        if show == "cost"
-        else cost - reference_cost
-    )
-    for row, bar_end, ring in zip(rows, cost - reference_cost, market_cost, strict=True):
+    ax.barh(rows, np.nan_to_num(excess), 0.6, color=[_COLOURS[kind] for kind in kinds])
+    for row, bar_end, ring in zip(rows, excess, market_cost, strict=True):
         text = "no result" if np.isnan(bar_end) else f"{bar_end:z,.0f}"
         right_edge = np.fmax.reduce([bar_end, ring, 0])
         ax.annotate(text, (right_edge, row), (7, 0), textcoords="offset points", va="center")

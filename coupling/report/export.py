@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from coupling.errors import InputError
+from coupling.errors import InputError, listed
 from coupling.labelled import Array
-from coupling.report.measures import local_times, total
+from coupling.report.measures import local_times, total, without_noise
 from coupling.report.summary import market_warnings
 from coupling.report.workbook import index_as_columns, write_workbook
-from coupling.results.outputs import FileKind, replacing
+from coupling.results.outputs import checksum, replacing
 from coupling.results.periods import FIXED
 from coupling.results.schema import MONEY, PURE, SCHEMA, require
 
@@ -38,17 +39,8 @@ _TABLE_NAMES += ("domain", "zonal factors", "settings")
 _KEPT_IF_EMPTY = ("area", "tie", "bus", "unit", "branch")
 _COLUMN_DIMS = ("scope", "check")  # short dims, whose labels become columns
 _UNITS_OF_TOTALS = ("$", "MWh")  # totals over time
-
-
-def _is_our_table(path: Path) -> bool:
-    """Ours begin with a byte-order mark and quoted headings: of settings, or with a unit."""
-    with path.open("rb") as file:
-        header = file.readline(10**6)
-    marks = rb'\[(MW|\$/h|\$/MWh)\]"|"setting","value"'
-    return header.startswith('\ufeff"'.encode()) and bool(re.search(marks, header))
-
-
-_CSV_TABLE = FileKind("table of results", (".csv",), _is_our_table)
+_CHECKSUMS = ".coupling.sha256"  # of a folder's tables, as CSV has no room for a seal
+_TABLE_START = '\ufeff"'.encode()  # a byte-order mark, and a quoted heading
 
 
 def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[str, pd.DataFrame]:
@@ -58,11 +50,13 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
     Each heading has its unit. A series or a sweep has a row for each market and element. What
     holds for a whole run, such as `total_cost`, stands in its first period alone. With a `path`
     the tables are also written: as a workbook if it ends in `.xlsx`, or as CSV files if it is a
-    folder or has no extension.
+    folder or has no extension. Only an earlier export that nobody has changed is replaced, and
+    none of its tables is left.
     """
     require(ds, (), "export")
     if "area" not in ds.dims or "schema_version" not in ds.attrs:
         raise InputError("export needs a result of coupling, with all its areas. Pass one.")
+    ds = without_noise(ds)
     main_variables = "cost", "gain", "regret", "secure", "tie_flow_mw"
     main_variable = next((ds[name] for name in main_variables if name in ds), ds["area"])
     market_dims = [str(dim) for dim in main_variable.dims if dim not in ("area", "tie")]
@@ -84,7 +78,7 @@ def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[s
         if is_folder:
             _write_folder(tables, Path(path).expanduser())
         else:
-            write_workbook(tables, Path(path).expanduser(), _TABLE_NAMES)
+            write_workbook(tables, Path(path).expanduser())
     return tables
 
 
@@ -173,11 +167,43 @@ def _write_folder(tables: dict[str, pd.DataFrame], folder: Path) -> None:
         folder.mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder} can't be made a folder ({error}). Choose another.") from error
+    paths = _table_paths(folder, tables)
+    stale = _replaced_tables(folder, paths) - {*paths}
     with ExitStack() as stack:
-        paths = [folder / f"{name.replace(' ', '_')}.csv" for name in tables]
-        drafts = [stack.enter_context(replacing(path, _CSV_TABLE)) for path in paths]
+        checksums, *drafts = (
+            stack.enter_context(replacing(path)) for path in (folder / _CHECKSUMS, *paths)
+        )
         for draft, table in zip(drafts, map(index_as_columns, tables.values()), strict=True):
             texts = {name: table[name].map(as_text) for name in table.select_dtypes(object)}
             table.assign(**texts).rename(columns=as_text).to_csv(
                 draft, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC
             )
+        lines = (f"{checksum(d)}  {path.name}\n" for d, path in zip(drafts, paths, strict=True))
+        checksums.write_text("".join(lines), "utf-8")
+        for path in stale:
+            path.unlink()
+
+
+def _table_paths(folder: Path, names: Iterable[str]) -> list[Path]:
+    return [folder / f"{name.replace(' ', '_')}.csv" for name in names]
+
+
+def _replaced_tables(folder: Path, new: list[Path]) -> set[Path]:
+    """The files that are in the way, or are of an earlier export. All must be as that left them."""
+    record = folder / _CHECKSUMS
+    lines = record.read_text("utf-8", "replace").splitlines() if record.is_file() else []
+    checksums = {folder / line[66:]: line[:64] for line in lines}
+
+    def is_of_an_export(path: Path) -> bool:
+        with path.open("rb") as file:
+            return path in checksums or file.read(len(_TABLE_START)) == _TABLE_START
+
+    present = filter(Path.is_file, _table_paths(folder, _TABLE_NAMES))
+    earlier = [path for path in present if path in new or is_of_an_export(path)]
+    if changed := [path.name for path in earlier if checksums.get(path) != checksum(path)]:
+        raise InputError(
+            f"{folder} holds tables that coupling did not write, or that may have been edited "
+            f"since: {listed(changed, 100)}. Each stays as it is. Choose another folder, or delete "
+            "them."
+        )
+    return set(earlier)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,8 +11,13 @@ import xarray as xr
 from coupling.errors import InputError
 from coupling.labelled import Array
 from coupling.results.schema import require
+from coupling.tolerances import NEGLIGIBLE
 
 CONGESTED_PRICE = 1e-3  # $/MWh; a limit that is worth less counts as not binding
+_GAINS = (
+    *("gain", "option_gain", "total_gain", "attainable_gain"),
+    *("payment", "option_payment", "security_cost"),
+)
 
 
 def solved(ds: xr.Dataset, purpose: str) -> xr.Dataset:
@@ -19,6 +26,23 @@ def solved(ds: xr.Dataset, purpose: str) -> xr.Dataset:
     if ds["capacity_price"].dims != ("time", "tie"):
         raise InputError(f"{purpose} needs a result that lies along time, as run_series gives.")
     return ds.isel(time=ds["status"].values == "ok") if "status" in ds else ds
+
+
+def unless_noise(money: Any, cost: Any) -> Any:
+    """A difference of costs, or 0 if it is within what the solvers can prove of this cost."""
+    return money * (abs(money) > NEGLIGIBLE * np.fmax(cost, 1.0)) + 0.0
+
+
+def without_noise(ds: xr.Dataset) -> xr.Dataset:
+    """The dataset with 0 for each gain and payment that is only the solvers' noise."""
+    if (by_area := ds.get("cost_with_trade", ds.get("area_cost"))) is None:
+        return ds
+    cost, cleaned = abs(by_area).sum("area"), {}
+    cost = cost.max("design") if "design" in cost.dims else cost
+    for name in (name for name in _GAINS if name in ds):
+        money = unless_noise(ds[name], total(ds, cost) if name == "total_gain" else cost)
+        cleaned[name] = ds[name].copy(data=money.transpose(*ds[name].dims).values)
+    return ds.assign(cleaned)
 
 
 def area_prices(ds: xr.Dataset) -> Array:

@@ -21,14 +21,14 @@ from coupling.report.series_plots import plot_congestion, plot_price_duration
 from coupling.report.summary import headline, sections
 from coupling.report.time_plots import chart_height, plot_over_time
 from coupling.results.commitment import commits_units
-from coupling.results.outputs import FileKind, has_marker
+from coupling.results.outputs import sealed_at_end
 from coupling.results.picking import one_market
 from coupling.results.schema import TIES_PART, require
 
 Plot = Callable[..., Any]
 #: By a section's title: each picture's alternative text, its plot, and its height in inches.
 PlotsBySection = dict[str, list[tuple[str, Plot, float]]]
-PAGE = FileKind("report page", (".html", ".htm"), has_marker(b"<title>Market coupling, "))
+PAGE = sealed_at_end("report page", (".html", ".htm"), "\n<!-- sha256 %s -->\n")
 
 
 def report_page(ds: xr.Dataset) -> str:

@@ -14,7 +14,7 @@ from coupling.checks import check_choice
 from coupling.errors import InputError
 from coupling.labelled import Array
 from coupling.report import style
-from coupling.report.measures import total
+from coupling.report.measures import total, unless_noise
 from coupling.results.picking import one_market
 from coupling.results.schema import require
 
@@ -154,14 +154,12 @@ def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
     require(settlement, ("gain",), purpose := "plot_gains (on the dataset of settle)", single=False)
     if "time" not in settlement["gain"].dims:
         settlement = one_market(settlement, ("gain",), purpose)
-    gain, ax = settlement["gain"], style.axes(ax)
-    values = gain.values if "time" not in gain.dims else _total_gain(settlement)
+    gain, values, ax = settlement["gain"], _charted_gains(settlement), style.axes(ax)
     colours = list(style.area_colours(settlement).values())
     bars = ax.bar(np.arange(len(values)), np.nan_to_num(values), 0.6, color=colours)
     if len(values) <= style.MOST_IN_LEGEND:
-        digits = int(
-            np.clip(2 - np.floor(np.log10(max(np.abs(np.nan_to_num(values)).max(), 1e-3))), 0, 4)
-        )
+        largest = np.abs(np.nan_to_num(values)).max() or 100.0
+        digits = int(np.clip(2 - np.floor(np.log10(largest)), 0, 4))
         ax.bar_label(
             bars,
             ["needs\ntrade" if np.isnan(value) else f"{value:z,.{digits}f}" for value in values],
@@ -170,13 +168,18 @@ def plot_gains(settlement: xr.Dataset, ax: Axes | None = None) -> Axes:
     _name_areas(ax, list(range(len(values))), settlement)
     ax.axhline(0, color=style.INK, lw=0.8)
     ax.margins(y=0.12)
-    ax.set_ylim(top=max(ax.get_ylim()[1], 1e-3))
+    ax.set_ylim(top=max(ax.get_ylim()[1], 1e-3) if np.nan_to_num(values).any() else 1.0)
     return style.finish(ax, "Gain from trade", "area", "$" if "time" in gain.dims else "$/h")
 
 
-def _total_gain(settlement: xr.Dataset) -> Array:
-    gain = settlement["gain"]
-    return total(settlement, gain).where(gain.notnull().any("time")).values
+def _charted_gains(settlement: xr.Dataset) -> Array:
+    """By area. If all are the solvers' noise, which would then fill the chart, they are 0."""
+    gain, cost = settlement["gain"], abs(settlement.get("cost_with_trade", settlement["gain"]))
+    if "time" in gain.dims:
+        gain = total(settlement, gain).where(gain.notnull().any("time"))
+        cost = total(settlement, cost)
+    beyond_noise = unless_noise(gain.values, float(cost.sum()))
+    return np.asarray(gain.values if np.nan_to_num(beyond_noise).any() else beyond_noise)
 
 
 def _name_areas(ax: Axes, ticks: list[Any], ds: xr.Dataset) -> None:

@@ -17,6 +17,8 @@ _PALETTE = (
 )
 MOST_IN_LEGEND = len(_PALETTE)
 _LONGEST_NAME = 20
+#: By its label: the least that an axis spans, so that it never magnifies the solvers' noise.
+_LEAST_SPAN = {"$/MWh": 0.01, "$/h": 0.01, "MW": 1e-3, "MWh": 1e-3}
 Legend = tuple[list[Any], list[str]]  # matplotlib's handles, and their labels
 
 
@@ -82,6 +84,9 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str) -> Axes:
     ax.set_title(literal(title), loc="left", fontweight="bold", color=INK)
     ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     ax.grid(axis="y", color="#e6e8eb")
+    low, high = ax.get_ylim()
+    if ax.get_yscale() == "linear" and (lack := _LEAST_SPAN.get(y_label, 0) - abs(high - low)) > 0:
+        ax.set_ylim(low - lack / 2, high + lack / 2)
     if ax.get_yscale() == "linear" and max(map(abs, ax.get_ylim())) >= 2000:
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     return ax

@@ -11,7 +11,7 @@ from coupling.errors import listed
 from coupling.labelled import Array
 from coupling.report.commitment_summary import commitment_sections
 from coupling.report.comparison_summary import comparison_sections
-from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total
+from coupling.report.measures import CONGESTED_PRICE, area_prices, mean, total, without_noise
 from coupling.report.options_summary import options_sections
 from coupling.report.parts_summary import disclosure_sections, payments
 from coupling.report.security_summary import security_sections
@@ -375,6 +375,7 @@ def _convergence(ds: xr.Dataset) -> Section:
 
 
 def sections(ds: xr.Dataset) -> list[Section]:
+    ds = without_noise(ds)
     if "design_kind" in ds.coords:
         return [section for section in comparison_sections(ds) if section.sentences]
     if ds.attrs.get("part") == TIES_PART:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-import re
 import zipfile
-from collections.abc import Collection
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +15,6 @@ from coupling.results.outputs import FileKind, replacing
 
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
 _CREATOR = "pandapower-coupling"
-#: The workbook's category, which survives editing. It says that the zip archive's comment should
-#: be the `_checksum` of its contents, so that an edited workbook can be recognised.
-_SEALED = "sealed export"
 
 
 def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
@@ -32,16 +26,17 @@ def _checksum(archive: zipfile.ZipFile) -> bytes:
     return hashlib.sha256(repr(contents).encode()).hexdigest().encode()
 
 
-def _is_as_we_wrote_it(sheet_names: Collection[str], path: Path) -> bool:
-    """Earlier releases wrote no checksum. For their files, only the sheets' names can tell."""
+def _seal(draft: Path) -> None:
+    with zipfile.ZipFile(draft, "a") as archive:
+        archive.comment = _checksum(archive)
+
+
+def _is_sealed(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
-        properties = archive.read("docProps/core.xml").decode()
-        if f">{_SEALED}<" in properties:
-            return archive.comment == _checksum(archive)
-        sheets = re.findall(
-            r'<sheet [^>]*?name="([^"]*)"', archive.read("xl/workbook.xml").decode()
-        )
-        return f">{_CREATOR}<" in properties and set(sheets) <= set(sheet_names)
+        return archive.comment == _checksum(archive)
+
+
+_WORKBOOK = FileKind("workbook of results", (".xlsx",), _is_sealed, _seal)
 
 
 def _number_format(column: pd.Series) -> str:
@@ -51,10 +46,8 @@ def _number_format(column: pd.Series) -> str:
     return "#,##0.00" if largest >= 1 or not largest else "0.0000" if largest > 1e-3 else "0.0E+00"
 
 
-def write_workbook(
-    tables: dict[str, pd.DataFrame], path: Path, sheet_names: Collection[str]
-) -> None:
-    """Write a sheet for each table. `sheet_names` are all the names that any export may have."""
+def write_workbook(tables: dict[str, pd.DataFrame], path: Path) -> None:
+    """Write a sheet for each table."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
     from openpyxl.styles import Font
@@ -68,7 +61,7 @@ def write_workbook(
             "sheet holds. Name a folder for CSV files, or export fewer markets."
         )
     book = openpyxl.Workbook(write_only=True)
-    book.properties.creator, book.properties.category = _CREATOR, _SEALED
+    book.properties.creator = _CREATOR
 
     def cell(sheet: Any, value: Any, number_format: str = "", font: Font | None = None) -> Any:
         if isinstance(value, float) and not np.isfinite(value):
@@ -85,8 +78,7 @@ def write_workbook(
             text.font = font
         return text if value else None
 
-    kind = FileKind("workbook of results", (".xlsx",), partial(_is_as_we_wrote_it, sheet_names))
-    with replacing(path, kind) as draft:
+    with replacing(path, _WORKBOOK) as draft:
         for name, indexed in tables.items():
             sheet, table = book.create_sheet(name), index_as_columns(indexed)
             sheet.freeze_panes = f"{get_column_letter(1 + table.shape[1] - indexed.shape[1])}2"
@@ -99,5 +91,3 @@ def write_workbook(
             for row in table.itertuples(index=False):
                 sheet.append([cell(sheet, *entry) for entry in zip(row, formats, strict=True)])
         book.save(draft)
-        with zipfile.ZipFile(draft, "a") as archive:
-            archive.comment = _checksum(archive)

@@ -18,7 +18,6 @@ from coupling.model.commitment import as_cleared
 from coupling.model.outcome import Outcome
 from coupling.model.relaxation import without_options
 from coupling.model.settings import Settings
-from coupling.model.stored import remove_idle_cycling
 from coupling.operator.result import AreaResult
 from coupling.protocol.settlement import Finish
 from coupling.results.added import added_values
@@ -105,7 +104,6 @@ def _fitted(end: AreaEnd) -> tuple[Grid, Outcome]:
         outcome.cover.flow_mw[:, grid.is_tie] = ties.call_flow_mw
         outcome.cover.flow_dual[:, grid.is_tie] = ties.call_flow_dual
     outcome = replace(outcome, angle_rad=angle_rad, flow_dual=flow_dual)
-    remove_idle_cycling(grid, outcome)
     day_ahead_rad = grid.day_ahead_angle_rad + _by_node(grid, ties.day_ahead_shift_rad)
     return replace(grid, day_ahead_angle_rad=day_ahead_rad), outcome
 

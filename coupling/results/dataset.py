@@ -172,13 +172,13 @@ def _dispatch(grid: Grid, buses: Buses, outcome: Outcome) -> dict[str, Any]:
         "area_cost": cost,
         "p_mw": outcome.p_mw,
         "unserved_mw": unserved_mw(grid, buses, outcome.p_mw) + 0 * outcome.cost.sum(),
-        "interface_flow_mw": grid.interface_matrix @ flow,
+        "interface_flow_mw": grid.interface_flow(outcome.p_mw, flow),
         "tie_flow_mw": flow[grid.is_tie],
         "flow_mw": flow,
         "loading_percent": loading,
         "angle_degree": buses.levels_by_bus(np.degrees(outcome.angle_rad)),
         "star_angle_degree": np.degrees(outcome.angle_rad[buses.stars]),
-        "reserve_mw": grid.spare_mw(outcome.p_mw, flow),
+        "reserve_mw": grid.spare_mw(outcome.p_mw * ~grid.is_lost_load, flow),
         "export_mw": grid.exports_mw(flow) + 0 * outcome.cost,
     }
 

@@ -10,14 +10,12 @@ from coupling.grid.periods import with_times
 from coupling.labelled import Array
 from coupling.model.cover import Cover
 from coupling.model.limits import day_ahead_overloads
-from coupling.model.links import links_of
 from coupling.model.one_way import opposed_links
 from coupling.model.outcome import Outcome
-from coupling.model.stored import link_values
 from coupling.protocol.periods import period_suffixes
 from coupling.results.commitment import time_limits
 from coupling.results.joining import Result
-from coupling.solver.one_way import worst_counterflow
+from coupling.solver.one_way import counterflow_mw
 from coupling.tolerances import AGREEMENT, NOTICEABLE
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
@@ -30,17 +28,6 @@ def result_warnings(
     """A sentence for each kind that is found. The last two arguments come from `undelivered`."""
     sentences = {"overloaded schedule": _overloaded_schedule(grid)}
     sentences["time limit"] = " ".join(time_limits(grid, cleared.proof))
-    if grid.is_linked:
-        stored = link_values(grid, cleared.outcome)
-        sentences |= {
-            "day-ahead cycling": _cycling(
-                grid, "Day-ahead", grid.day_ahead_cycled_mw[grid.is_store]
-            ),
-            "cycling": _cycling(
-                grid, "Intraday", np.minimum(stored["charge"], stored["discharge"])
-            ),
-            "beyond its ramp": _beyond_ramps(grid, cleared.outcome),
-        }
     if cleared.feasible and (cover := cleared.outcome.cover):
         sentences |= {
             "unmet calls": _unmet_calls(grid, cover),
@@ -82,39 +69,6 @@ def _overloaded_schedule(grid: Grid) -> str:
     )
 
 
-def _cycling(grid: Grid, market: str, cycled_mw: Array) -> str:
-    mw = np.where(cycled_mw > NOTICEABLE * grid.typical_mw, cycled_mw, 0.0).ravel()
-    if not mw.any():
-        return ""
-    return (
-        f"{market}, a store charges and discharges at once, which burns energy that is worth "
-        f"nothing or less: {_largest_amounts(grid.unit[grid.is_store], mw, 'with')}. "
-        "A real one may not be able to."
-    )
-
-
-def _beyond_ramps(grid: Grid, outcome: Outcome) -> str:
-    """Where a unit's limits jump, its ramp is lifted, and it may move further than it must."""
-    units, tolerance_mw = links_of(grid).ramped, NOTICEABLE * grid.typical_mw
-    p_mw, minutes = outcome.p_mw[units], 60 * grid.periods.since_h[:, None]
-    # All of these are (period, unit with a ramp rate).
-    rise = np.diff(p_mw, axis=0, prepend=[grid.initial_p_mw[units[0]]])
-    too_high = np.minimum(
-        rise - grid.ramp_up_mw_per_min[units] * minutes, p_mw - grid.min_p_mw[units]
-    )
-    too_low = np.minimum(
-        -rise - grid.ramp_down_mw_per_min[units] * minutes, grid.max_p_mw[units] - p_mw
-    )
-    excess = np.maximum(too_high, too_low).ravel()
-    if not (excess > tolerance_mw).any():
-        return ""
-    excess = np.where(excess > tolerance_mw, excess, 0.0)
-    return (
-        "Where its limits jump, a unit moves further than they and its ramp rate call for: "
-        f"{_largest_amounts(grid.unit[units.ravel()], excess)}."
-    )
-
-
 def _unmet_calls(grid: Grid, cover: Cover) -> str:
     mw = np.abs(cover.unmet_mw).reshape(len(cover.p_mw), grid.period_count, -1).sum(axis=-1)
     mw = np.where(mw > NOTICEABLE * grid.typical_mw, mw, 0.0).ravel()
@@ -131,7 +85,7 @@ def _counterflow_in_calls(grid: Grid, outcome: Outcome) -> str:
     """Only the schedule is held to one direction."""
     pairs = opposed_links(grid)
     flows = [outcome.flow_mw + in_call.flow_mw for in_call in outcome.in_calls()] if pairs else []
-    mw = max((worst_counterflow(pairs, flow)[0] for flow in flows), default=0.0)
+    mw = max((counterflow_mw(pairs, flow).max() for flow in flows), default=0.0)
     if mw <= NOTICEABLE * grid.typical_mw:
         return ""
     return (

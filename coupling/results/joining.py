@@ -15,7 +15,6 @@ from coupling.model.boundary import reference_shift, ties_of
 from coupling.model.cover import COVER_DIMS, Cover
 from coupling.model.duals import limit_duals
 from coupling.model.outcome import Outcome
-from coupling.model.stored import remove_idle_cycling
 from coupling.operator.result import AreaResult
 from coupling.protocol.boundary import Ties
 from coupling.protocol.calls import Called
@@ -85,7 +84,6 @@ def merge_area_results(
     else:  # a black box keeps its duals to itself
         known_dual = whole.flow_dual[grid.is_tie]
         whole.flow_dual[grid.is_tie] = or_else(known_dual, implied_dual)
-    remove_idle_cycling(grid, whole)
 
     rounds, histories = agreement.rounds, [area.history for area in areas]
     round_cost = np.sum([history.costs for history in histories], axis=0)

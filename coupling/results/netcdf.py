@@ -3,23 +3,40 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import xarray as xr
 
 from coupling.errors import InputError
-from coupling.files.netcdf import SUFFIXES, attribute_names, is_pypsa, is_result, using_netcdf
-from coupling.results.outputs import FileKind, replacing
+from coupling.files.netcdf import SUFFIXES, is_pypsa, is_result, using_netcdf
+from coupling.results.outputs import replacing, sealed_at_end
 from coupling.results.schema import SCHEMA_VERSION, storable
 
 _COMPRESSED_ABOVE = 10_000  # numbers in a variable
 
-RESULT = FileKind("NetCDF result", SUFFIXES, lambda path: is_result(attribute_names(path)))
-_ANY_DATASET = FileKind("NetCDF file", SUFFIXES, lambda path: attribute_names(path) is not None)
+_UNSEALED_RELEASE = "0.1.0"
+#: The library stops reading at the length that the file's header gives, and so before the seal.
+_ANY_DATASET = sealed_at_end("NetCDF file", SUFFIXES, "\nsha256 %s\n")
+
+
+def _is_our_result(path: Path) -> bool:
+    """Of one from before the seal, it can be told only that no variable has been added."""
+    with using_netcdf(), xr.open_dataset(path, engine="netcdf4", decode_cf=False) as ds:
+        is_earlier = ds.attrs.get("coupling_version") == _UNSEALED_RELEASE and all(
+            "long_name" in variable.attrs for variable in ds.variables.values()
+        )
+    return is_result(ds.attrs) and (is_earlier or _ANY_DATASET.is_ours(path))
+
+
+RESULT = replace(_ANY_DATASET, name="NetCDF result", is_ours=_is_our_result)
 
 
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a dataset to `path` as NetCDF, whole or not at all. It replaces only a result."""
+    """Write a dataset to `path` as NetCDF, whole or not at all.
+
+    It replaces only a file that coupling wrote, and that nobody has changed since.
+    """
     with replacing(path, RESULT if is_result(ds.attrs) else _ANY_DATASET) as draft:
         write_netcdf(ds, draft, path)
 

@@ -1,18 +1,20 @@
 """Safe writing of files.
 
 A file is written whole or not at all. Its extension must suit its contents, and it replaces only
-an earlier file of the same kind.
+a file of the same kind that we wrote and nobody has changed. So each is *sealed* with a checksum.
 """
 
 from __future__ import annotations
 
+import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from coupling.errors import InputError
 
@@ -26,21 +28,45 @@ _FORMAT_SUFFIXES = (
 
 @dataclass(frozen=True)
 class FileKind:
-    """A kind of output: its name in a message, its extensions, and how one is recognised."""
+    """A kind of output: its name in a message, its extensions, and how it is sealed and known."""
 
     name: str
     suffixes: tuple[str, ...]
     is_ours: Callable[[Path], bool]
+    seal: Callable[[Path], None] = lambda _: None
 
 
-def has_marker(mark: bytes) -> Callable[[Path], bool]:
-    """A test of whether a file has these bytes near its start."""
+def checksum(path: Path, size: int | None = None) -> str:
+    """Of the file, or of its first so many bytes."""
+    digest, left = hashlib.sha256(), path.stat().st_size if size is None else size
+    with path.open("rb") as file:
+        while chunk := file.read(min(left, 2**20)):
+            digest.update(chunk)
+            left -= len(chunk)
+    return digest.hexdigest()
 
-    def has_mark(path: Path) -> bool:
+
+def sealed_at_end(name: str, suffixes: tuple[str, ...], form: str, ending: bytes = b"") -> FileKind:
+    """A kind whose last bytes are `form`, with the checksum of all before them in its `%s`.
+
+    They take the place of the draft's `ending`.
+    """
+
+    def last_bytes(path: Path, size: int) -> bytes:
+        return (form % checksum(path, size)).encode()
+
+    def seal(draft: Path) -> None:
+        if (size := draft.stat().st_size - len(ending)) > 0:
+            with draft.open("rb+") as file:
+                file.seek(size)
+                file.write(last_bytes(draft, size))
+
+    def is_ours(path: Path) -> bool:
         with path.open("rb") as file:
-            return mark in file.read(2000)
+            size = file.seek(max(path.stat().st_size - len(last_bytes(path, 0)), 0))
+            return file.read() == last_bytes(path, size)
 
-    return has_mark
+    return FileKind(name, suffixes, is_ours, seal)
 
 
 def writable(path: str | os.PathLike[str], kind: FileKind | None = None) -> Path:
@@ -62,10 +88,23 @@ def writable(path: str | os.PathLike[str], kind: FileKind | None = None) -> Path
         )
     if kind and target.exists() and target.stat().st_size and not _is_ours(target, kind):
         raise InputError(
-            f"{path} exists, and is no {kind.name} that coupling wrote, or it was edited since, "
-            "so it stays as it is. Choose another name, or delete it."
+            f"{path} exists, and is no {kind.name} that coupling wrote, or it may have been edited "
+            "since, so it stays as it is. Choose another name, or delete it."
         )
     return target
+
+
+def check_outputs(outputs: Iterable[tuple[Any, FileKind]], inputs: Iterable[Any]) -> None:
+    """Before any work is done: each output can be written, and would destroy no input."""
+    taken = {Path(path).expanduser().resolve() for path in inputs if path}
+    for output, kind in outputs:
+        if output is None:
+            continue
+        if writable(output) in taken:
+            raise InputError(
+                f"{output} is already an input or output of this command. Choose another name."
+            )
+        taken.add(writable(output, kind))
 
 
 def _is_ours(path: Path, kind: FileKind) -> bool:
@@ -81,6 +120,8 @@ def replacing(path: str | os.PathLike[str], kind: FileKind | None = None) -> Ite
     draft = target.with_name(f".{uuid.uuid4().hex}.draft")
     try:
         yield draft
+        if kind:
+            kind.seal(draft)
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         if target.exists():

@@ -30,7 +30,7 @@ _ADDED = {
 }
 #: By word: the variables that lie along `time`, and otherwise don't.
 _UNFIXED = {
-    LIMITS: ("limit_mw", "tie_limit_mw", "min_flow_mw", "max_flow_mw"),
+    LIMITS: ("limit_mw", "tie_limit_mw", "min_flow_mw", "max_flow_mw", "emergency_limit_mw"),
     "ramps": ("ramp_up_mw", "ramp_down_mw"),
 }
 #: All that `with_profiled` may read.
@@ -71,6 +71,8 @@ def with_profiled(grid: Grid, period: xr.Dataset) -> Grid:
         rating_mw = period["limit_mw"].values
         saved |= {name: period[name].values for name in ("min_flow_mw", "max_flow_mw")}
         saved |= {"min_rated_mw": -rating_mw, "max_rated_mw": rating_mw}
+        if grid.is_secured:
+            saved["emergency_mw"] = period["emergency_limit_mw"].values
     columns: dict[str, Any] = {
         name: or_else(values, getattr(grid, name)) for name, values in saved.items()
     }

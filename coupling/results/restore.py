@@ -13,6 +13,7 @@ import xarray as xr
 from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid
 from coupling.grid.split import with_keepers
+from coupling.grid.stores import within_first_charge
 from coupling.labelled import Array, area_key, arrays
 from coupling.model.commitment import committed, uncommitted
 from coupling.model.constraints import Constraints, with_constraints
@@ -70,6 +71,7 @@ def restored_periods(net: pandapowerNet, ds: xr.Dataset, purpose: str) -> Iterat
     """Each period by itself, from one reading of the net."""
     require(ds, _needed_variables(ds), purpose, single=False)
     net_grid, ds, settings = _read_net(net, ds, purpose)
+    net_grid = replace(net_grid, initial_p_mw=np.nan * net_grid.initial_p_mw)
     for period in (ds.isel(time=k) for k in range(ds.sizes["time"])) if "time" in ds.dims else [ds]:
         if "error_class" in period:
             settings = replace(settings, **recorded_uncertainty(period))
@@ -145,8 +147,9 @@ def _read_net(
     faults.raise_if_any()
     ds = _in_grid_order(grid, ds)
     if not str(setting(ds, "contingencies") or "default").startswith("default"):
-        require(ds, names := ("branch_outage", "emergency_limit_mw"), purpose)
+        require(ds, names := ("branch_outage", "emergency_limit_mw"), purpose, single=False)
         outage, limit = (ds[name].values for name in names)
+        limit = limit[0] if limit.ndim > 1 else limit  # profiles set it period by period
         grid = replace(grid, is_secured=True, outage=outage.astype(object), emergency_mw=limit)
     return replace(grid, is_updated=bool(setting(ds, "updated"))), ds, settings
 
@@ -235,6 +238,8 @@ def _as_cleared(grid: Grid, ds: xr.Dataset, settings: Settings) -> Grid:
             day_ahead_p_mw=grid.day_ahead_p_mw.copy(),
             day_ahead_energy_mwh=grid.day_ahead_energy_mwh.copy(),
         )
+    else:
+        grid = within_first_charge(grid, 1.0)
     if "source_sigma_mw" in ds:
         sigmas = ds["source_sigma_mw"].values, ds["unit_sigma_mw"].values
         grid = replace(grid, source_sigma_mw=sigmas[0], unit_sigma_mw=sigmas[1])

@@ -120,7 +120,6 @@ def _read_schedule(ds: xr.Dataset, grid: Grid, when: str) -> ScheduleArrays:
         "day_ahead_rounds": np.zeros(len(grid.area)),
         "day_ahead_energy_mwh": looked_up("day_ahead_energy_mwh", grid.unit, np.nan),
         "day_ahead_start_mwh": looked_up("day_ahead_start_mwh", grid.unit, np.nan),
-        "day_ahead_cycled_mw": np.zeros(len(grid.unit)),
         "day_ahead_unsecured_p_mw": p_mw,
     } | _read_commitment(ds, grid, looked_up)
 

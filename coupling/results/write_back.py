@@ -15,7 +15,7 @@ from coupling.grid.data import Grid
 from coupling.grid.injections import INJECTION_SIGN
 from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
-from coupling.model.lost_load import is_load
+from coupling.model.lost_load import is_load, load_mw
 from coupling.model.outcome import Outcome
 from coupling.results.buses import Buses
 from coupling.results.picking import at_time
@@ -107,12 +107,10 @@ def injections_by_label(grid: Grid, p_mw: Array) -> dict[str, float]:
 
 def _served_mw(grid: Grid, p_mw: Array) -> Array:
     """(source,): its demand, less its share of the load that goes unserved at its node."""
-    is_lost = grid.is_lost_load
-    most_lost_mw = np.maximum(grid.max_p_mw[is_lost], 1e-300)
-    lost_share = np.zeros(len(grid.node))
-    lost_share[grid.unit_node_index[is_lost]] = p_mw[is_lost] / most_lost_mw
-    load_mw = is_load(grid.source) * grid.source_mw.clip(0)
-    return grid.source_mw - load_mw * lost_share[positions(grid.node, grid.source_node)]
+    lost_mw = total_by(grid.unit_node_index, p_mw * grid.is_lost_load, len(grid.node))
+    lost_share = lost_mw / np.maximum(load_mw(grid), 1e-300)
+    drawn_mw = is_load(grid.source) * grid.source_mw.clip(0)
+    return grid.source_mw - drawn_mw * lost_share[positions(grid.node, grid.source_node)]
 
 
 def _buses(

@@ -6,6 +6,7 @@ None if it fails. It raises `NoSolution` or `Unbounded` if that is its verdict.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 
 import clarabel
@@ -22,6 +23,9 @@ Backend = Callable[[Program], Point | None]
 _Status = highspy.HighsModelStatus
 _HIGHS_UNITS, _PIQP_UNITS = (1 / 100, 1 / 30), (10.0, 1 / 3)  # of power and price, as suits each
 _NARROW_RANGE = 1e-4  # in PIQP's unit of power
+
+if hasattr(os, "register_at_fork"):  # a child would wait for ever for the parent's threads
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
 class Highs:

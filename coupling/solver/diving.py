@@ -39,10 +39,13 @@ class _Step(NamedTuple):
 
 
 class Relaxed:
-    """A solved relaxation. Raises `NoSolution` or `Unbounded` if it has no optimum."""
+    """A solved relaxation. Raises `NoSolution` or `Unbounded` if it has no optimum.
 
-    def __init__(self, mixed: MixedProgram) -> None:
-        self.mixed, program = mixed, mixed.relaxation()
+    `program` is the relaxation, if it has other tangents than the usual ones.
+    """
+
+    def __init__(self, mixed: MixedProgram, program: Program | None = None) -> None:
+        self.mixed, program = mixed, program or mixed.relaxation()
         # It only guides and bounds, and on a large program a further solver can take many minutes.
         self._solver = Solver(program.matrix, mixed.typical_mw, repeated=True, rough=True)
         self.solution = self._solver.solve(program)
@@ -57,16 +60,19 @@ class Relaxed:
             return None
         return Found(x, cost, min(self.bound, cost), hit_time_limit=False)
 
-    def dives(self, search: Search) -> Iterator[Array]:
+    def dives(self, search: Search, has_solution: bool = False) -> Iterator[Array]:
         """Up to two solutions in whole numbers. There may be one although it finds none.
 
-        It doesn't dive where squares are left, as their solvers have no warm start.
+        It doesn't dive where squares are left, as their solvers have no warm start. The deadline
+        holds only once there is a solution, as HiGHS's first one is often far dearer than a dive's.
         """
         if self._start.program.curvature.any():
             return
         for tries_down in (False, True):
-            end, has_dear_step = self._dive(search, tries_down)
+            timed = search if has_solution else replace(search, deadline=np.inf)
+            end, has_dear_step = self._dive(timed, tries_down)
             if end is not None:
+                has_solution = True
                 yield end.x[: len(self.mixed.program.cost)]  # without the tangents' own variables
             if not has_dear_step:  # so a second dive would go the same way
                 return

@@ -18,7 +18,7 @@ from coupling.labelled import Array
 from coupling.solver.checked import Solver
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import Program, Solution, Unbounded
-from coupling.tolerances import NEGLIGIBLE, ROUNDING
+from coupling.tolerances import NEGLIGIBLE, NOTICEABLE, ROUNDING
 
 
 def dual_ranges(
@@ -34,7 +34,11 @@ def dual_ranges(
     sign, unlimited = np.where(at_lower, 1.0, -1.0)[keeps_sign], np.full(changes.shape[1], np.inf)
     room = (sign * duals[keeps_sign]).clip(0)
     matrix = sparse.csr_array(sign[:, None] * changes[keeps_sign])
-    solver = Solver(matrix, float(np.median(np.abs(optimum.row_dual))) or 1.0, repeated=True)
+    size = float(np.median(np.abs(optimum.row_dual)))  # only noise, where free units set prices
+    least_cost = float(min(np.abs(program.cost[program.cost != 0]), default=1.0))
+    least_size = 1e-3 * min(least_cost, 1.0)
+    solver = Solver(matrix, max(size, least_size), repeated=True)
+    room *= room > NOTICEABLE * least_size
 
     def minimum(slope: Array) -> float:
         if (np.abs(slope) < ROUNDING).all():

@@ -6,7 +6,9 @@ outer approximation (Duran and Grossmann, Mathematical Programming 36, 1986).
 
 from __future__ import annotations
 
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -28,11 +30,14 @@ _WIDEST_RANGE = 50.0  # in typical powers: the tangents of a wider one lie aroun
 _MOST_REFINEMENTS = 30
 _SHARE_OF_GAP = 0.8  # that HiGHS gets where there are squares; the tangents may take the rest
 _TYPICAL_MW, _TYPICAL_PRICE = 100.0, 30.0  # as HiGHS is shown them
+_WATCH_EVERY_S = 0.1
 
 #: The relaxation is tight, so a solution within the gap is all that is lacking. With its defaults,
 #: HiGHS spends most of its time on further heuristics and on restarts.
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "parallel": "off",  # or its result would depend on the number of cores
+    "threads": 1,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -42,37 +47,49 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def solve_from(relaxed: Relaxed, search: Search) -> Found:
-    """Dive first. Unless the relaxation proves that good enough, search on from the best dive."""
-    mixed, ends = relaxed.mixed, list[Array]()
-    for x in relaxed.dives(search):
+def solve_from(relaxed: Relaxed, search: Search, known: Array | None = None) -> Found:
+    """Dive first. Unless the relaxation proves that good enough, search on from the best so far.
+
+    `known` is a solution that the caller has already.
+    """
+    mixed, ends = relaxed.mixed, [] if known is None else [known]
+    for x in relaxed.dives(search, has_solution=bool(ends)):
         if found := relaxed.proved(x, search):
             return found
         ends.append(x)
-    start = min(ends, key=mixed.cost)[mixed.integers].round() if ends else None
-    return solve_mixed(mixed, search, start)
+    return solve_mixed(mixed, search, min(ends, key=mixed.cost, default=None), relaxed.bound)
 
 
-def solve_mixed(mixed: MixedProgram, search: Search, start: Array | None = None) -> Found:
-    """`start` has values of the integers to try first. Raises `NoSolution` if there is none."""
+def solve_mixed(
+    mixed: MixedProgram, search: Search, best: Array | None = None, bound: float = -np.inf
+) -> Found:
+    """It improves on a solution and a bound, if given. Raises `NoSolution` if there is none."""
     squares = np.flatnonzero(mixed.program.curvature > 0)
     points, gap = _first_points(mixed, squares), max(search.gap, NEGLIGIBLE)
     linear_search = replace(search, gap=gap * (_SHARE_OF_GAP if len(squares) else 1.0))
-    best, bound = None, -np.inf
+    is_unaided = best is None
     for _ in range(_MOST_REFINEMENTS):
+        start = None if best is None else best[mixed.integers].round()
         found = _by_highs(mixed, mixed.with_tangents(squares, points), linear_search, start)
-        x, bound = found.x[: len(mixed.switch)], max(bound, found.lower_bound)
+        bound = max(bound, found.lower_bound)
+        if np.isinf(found.cost):
+            break
+        x = found.x[: len(mixed.switch)]
         points = np.vstack([points, x[squares]])
         if len(squares) and not search.accepts(mixed.cost(x), bound):
             exact = with_integers(mixed, x[mixed.integers].round())
             x = x if exact is None else exact
             points = np.vstack([points, x[squares]])
-        best = x if best is None else min(best, x, key=mixed.cost)
-        start = best[mixed.integers]
+        best = x if best is None else min(x, best, key=mixed.cost)
         if found.hit_time_limit or not len(squares) or search.accepts(mixed.cost(best), bound):
             break
     assert best is not None
-    return Found(best, mixed.cost(best), bound, found.hit_time_limit)
+    if found.hit_time_limit and is_unaided:  # HiGHS may have no more than its first rounding
+        relaxed = Relaxed(mixed, mixed.with_tangents(squares, points))
+        best, bound = min([best, *relaxed.dives(search)], key=mixed.cost), max(bound, relaxed.bound)
+    cost = mixed.cost(best)
+    is_cut_short = found.hit_time_limit and not search.accepts(cost, bound)
+    return Found(best, cost, min(bound, cost), is_cut_short)
 
 
 def _first_points(mixed: MixedProgram, squares: Array) -> Array:
@@ -97,6 +114,7 @@ def with_integers(mixed: MixedProgram, values: Array) -> Array | None:
 
 
 def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array | None) -> Found:
+    """The cost is infinite if the time ran out before it had a solution, though `start` has one."""
     highs, column_unit, cost_unit = _loaded(mixed, linear)
     highs.setOptionValue("random_seed", int(search.seed))
     highs.setOptionValue("mip_rel_gap", search.gap)
@@ -109,7 +127,7 @@ def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array
         highs.setOptionValue("presolve", "off")  # which says so too readily
         status = _run(highs, search.watch)
     hit_time_limit = status == _Status.kTimeLimit
-    if hit_time_limit and not np.isfinite(highs.getInfo().objective_function_value):
+    if hit_time_limit and start is None and np.isinf(highs.getInfo().objective_function_value):
         highs.setOptionValue("time_limit", np.inf)
         highs.setOptionValue("mip_max_improving_sols", 1)
         status = _run(highs, search.watch)
@@ -158,20 +176,27 @@ def _are_pure_numbers(mixed: MixedProgram, linear: Program) -> Array:
 
 
 def _run(highs: highspy.Highs, watch: Watch) -> highspy.HighsModelStatus:
-    """An exception can't pass through HiGHS, so it is kept until that has stopped."""
-    raised: list[BaseException] = []
+    """An exception can't pass through HiGHS, so it gets a thread to which no Ctrl-C comes.
+
+    There it also has a scheduler of its own, whatever ran before in this process or its parent.
+    """
+    gap, is_left = np.inf, threading.Event()
 
     def report(event: Any) -> None:
-        try:
-            watch(event.data_out.mip_gap)
-        except BaseException as error:
-            raised.append(error)
-        if raised:
-            event.interrupt()
+        nonlocal gap
+        gap = event.data_out.mip_gap
+        event.interrupt(is_left.is_set())
 
     highs.cbMipInterrupt.subscribe(report)
-    highs.run()
+    pool = ThreadPoolExecutor(1)
+    try:
+        watch(gap)
+        running = pool.submit(highs.run)
+        while wait([running], _WATCH_EVERY_S).not_done:
+            watch(gap)
+    finally:
+        is_left.set()
+        pool.shutdown(wait=False)
+    running.result()
     highs.cbMipInterrupt.unsubscribe(report)
-    if raised:
-        raise raised[0]
     return highs.getModelStatus()

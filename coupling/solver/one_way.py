@@ -1,26 +1,28 @@
-"""Lossy DC links between two nodes carry power one way at a time.
+"""Stores, and lossy DC links between two nodes, carry power one way at a time.
 
-A convex market would send power out and back to burn it, wherever a surplus is worth less than
+A convex market would send power both ways at once to burn it, wherever a surplus is worth less than
 nothing. So a market whose result does that is cleared again with each direction closed in turn:
-a branch and bound over the directions.
+a branch and bound over the directions. It goes on for longer, the more there is still to gain.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from coupling.errors import InfeasibleError, SolverError
 from coupling.labelled import Array
-from coupling.tolerances import SOLVER_ACCURACY
+from coupling.tolerances import NEGLIGIBLE, SOLVER_ACCURACY
 
 _MOST_MARKETS = 200
+_MARKETS_PER_GAP = 1e5  # so that a gap of 0.01 % is worth ten markets
 
 Result = TypeVar("Result")
-Way = TypeVar("Way")
+#: All that is closed to stop power from running in some direction.
+Way = tuple[Any, ...]
 #: For each pair of nodes with lossy links both ways: the links of the one way, and of the other.
 Opposed = list[tuple[Array, Array]]
 
@@ -44,63 +46,117 @@ def counterflow_mw(pairs: Opposed, flow_mw: Array) -> Array:
     return np.array([min(np.abs(flow_mw[way]).sum() for way in pair) for pair in pairs])
 
 
-def worst_counterflow(pairs: Opposed, flow_mw: Array) -> tuple[float, Array]:
-    """The largest counterflow, and its two ways as (pair, 0 or 1), the busier first.
+@dataclass(frozen=True)
+class Conflict:
+    """What still runs both ways in a result."""
 
-    If there is none to speak of, it gives 0 and no ways.
-    """
+    mw: float  # the most that does so
+    ways: tuple[Way, Way]  # of that pair, the busier first. One of them has to be closed.
+    guess: Way = ()  # the ways that seem best to close, of many pairs at once
+    least_rise: float = 0.0  # of the cost, whichever are closed
+
+    def of(self, owner: int) -> Conflict:
+        """With its owner beside all that it would close."""
+        busier, other, guess = (
+            tuple((owner, part) for part in way) for way in (*self.ways, self.guess)
+        )
+        return replace(self, ways=(busier, other), guess=guess)
+
+
+def worst_counterflow(pairs: Opposed, flow_mw: Array) -> Conflict | None:
+    """The pair with the largest counterflow, if there is any to speak of."""
     flow = np.abs(np.nan_to_num(flow_mw))
     counterflow = counterflow_mw(pairs, flow)
     if counterflow.max(initial=0) <= SOLVER_ACCURACY * max(flow.max(initial=0), 1e-2):
-        return 0.0, np.zeros((0, 2), int)
-    pair = int(counterflow.argmax())
-    ways = np.argsort([-flow[links].sum() for links in pairs[pair]], kind="stable")
-    return float(counterflow[pair]), np.array([[pair, way] for way in ways])
+        return None
+    busier, other = sorted(pairs[counterflow.argmax()], key=lambda links: -flow[links].sum())
+    return Conflict(float(counterflow.max()), (tuple(busier.tolist()), tuple(other.tolist())))
+
+
+def joined(conflicts: Iterable[Conflict | None]) -> Conflict | None:
+    """Those of separate stores and links as one."""
+    if not (found := [conflict for conflict in conflicts if conflict]):
+        return None
+    return replace(
+        max(found, key=lambda conflict: conflict.mw),
+        guess=sum((conflict.guess for conflict in found), ()),
+        least_rise=sum(conflict.least_rise for conflict in found),
+    )
 
 
 @dataclass(frozen=True)
-class Trial(Generic[Result, Way]):
-    """A market with some ways closed. `opposed` are two ways that still run against each other."""
+class Trial(Generic[Result]):
+    """A market with some ways closed."""
 
     result: Result
     cost: float
     lower_bound: float
-    opposed: list[Way]
+    conflict: Conflict | None
 
 
 @dataclass(frozen=True)
-class Search(Generic[Result, Way]):
-    """The cheapest one-way result, the ways that it closes, and a bound for any directions."""
+class Search(Generic[Result]):
+    """The cheapest one-way result found, the ways that it closes, and a bound for any ways."""
 
     best: Result
-    closed: tuple[Way, ...]
+    closed: Way
     lower_bound: float
     results: list[Result]
 
 
-def search(clear: Callable[[tuple[Way, ...]], Trial[Result, Way]]) -> Search[Result, Way]:
+@dataclass(frozen=True)
+class _Branch:
+    """Ways to close. A guess lies within other branches, so it has no part in the bound."""
+
+    closed: Way
+    least_cost: float = -np.inf
+    lower_bound: float = -np.inf  # the same, as far as it is proved
+    is_guess: bool = False
+
+
+def search(clear: Callable[[Way], Trial[Result]], gap: float = NEGLIGIBLE) -> Search[Result]:
     """`clear` takes the ways to close. If no directions are feasible, its first error stands."""
-    waiting: list[tuple[Way, ...]] = [()]
-    results, errors, bounds = list[Result](), list[InfeasibleError](), list[float]()
-    best: tuple[Trial[Result, Way], tuple[Way, ...]] | None = None
+    waiting, bounds = [_Branch(())], list[float]()
+    results, errors = list[Result](), list[InfeasibleError]()
+    best: tuple[Trial[Result], Way] | None = None
     while waiting:
-        if len(results) + len(errors) == _MOST_MARKETS:
+        tried = len(results) + len(errors)
+        if best:
+            waiting.sort(key=lambda branch: (branch.is_guess, -branch.least_cost))
+            least_cost = min(branch.least_cost for branch in waiting)
+            left = (best[0].cost - least_cost) / (abs(best[0].cost) or 1.0)
+            if left <= gap or tried >= min(left * _MARKETS_PER_GAP, _MOST_MARKETS / 2):
+                break
+        elif tried == _MOST_MARKETS:
             raise SolverError(
-                f"{_MOST_MARKETS} markets did not settle the directions of the lossy DC links. "
-                "Take one direction of some of them out of service."
+                f"{_MOST_MARKETS} markets did not settle the directions of the stores and lossy DC "
+                "links. Clear fewer periods at once, or let some unit curtail the surplus."
             )
+        branch = waiting.pop()
         try:
-            trial = clear(closed := waiting.pop())
+            trial = clear(branch.closed)
         except InfeasibleError as error:
             errors.append(error)
             continue
         results.append(trial.result)
-        is_better = best is None or trial.cost < best[0].cost
-        if is_better and trial.opposed:
-            waiting += [(*closed, way) for way in trial.opposed]
+        rise = trial.conflict.least_rise if trial.conflict else 0.0
+        is_better = best is None or trial.cost + rise < best[0].cost
+        if is_better and trial.conflict:
+            waiting += _branches(branch, trial, trial.conflict)
         else:
-            best = (trial, closed) if is_better else best
-            bounds.append(trial.lower_bound)
+            best = (trial, branch.closed) if is_better else best
+            bounds += [trial.lower_bound + rise] * (not branch.is_guess)
     if best is None:
         raise errors[0]
-    return Search(best[0].result, best[1], float(np.min(bounds)), results)
+    bounds += [branch.lower_bound for branch in waiting if not branch.is_guess]
+    return Search(best[0].result, best[1], float(np.min([*bounds, best[0].lower_bound])), results)
+
+
+def _branches(parent: _Branch, trial: Trial[Any], conflict: Conflict) -> list[_Branch]:
+    """The last is to be tried first."""
+    least_cost = max(parent.least_cost, trial.cost + conflict.least_rise)
+    bound = np.maximum(parent.lower_bound, trial.lower_bound + conflict.least_rise)
+    ways = [(way, parent.is_guess) for way in conflict.ways]
+    if conflict.guess:
+        ways = [*ways * (not parent.is_guess), (conflict.guess, True)]
+    return [_Branch(parent.closed + way, least_cost, bound, is_guess) for way, is_guess in ways]

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from coupling.labelled import Array
 from coupling.solver.program import Program, Solution
+from coupling.tolerances import ROUNDING
 
 _CANCELLATION = 1e-4  # how much the size of a sum's terms adds to the scale of its residual
 _DIVERGED = 1e100  # an answer this large is a failure, and its products would overflow
@@ -53,7 +54,8 @@ class OptimalityChecker:
     ) -> CheckedSolution:
         """`mw` is the least power that matters.
 
-        As a `last_resort`, prices that are tiny beside the steepest cost need not be accurate.
+        As a `last_resort`, prices that are tiny beside the steepest cost need not be accurate, and
+        a quantity that only rounding keeps from its bound is at it.
         """
         if not (np.abs(np.append(x, row_dual)) < _DIVERGED).all():
             return CheckedSolution(Solution(x, row_dual, x), mw, 1.0, np.inf, np.inf, np.inf)
@@ -61,7 +63,8 @@ class OptimalityChecker:
         gradient = program.gradient(x)
         column_dual = gradient - self.transposed @ row_dual
         power, price = _typical_power(program, x, mw), _typical_price(x, gradient)
-        least_price = _LEAST_PRICE * np.abs(gradient).max(initial=0.0)
+        # Where all is free, the gradient is only noise, and the curvature gives it a scale.
+        least_price = _LEAST_PRICE * (np.abs(gradient) + program.curvature * mw).max(initial=0.0)
         least_price *= last_resort or price < 1e-4 * least_price  # what is in use is all but free
         price = max(price, least_price) or 1.0
 
@@ -81,7 +84,8 @@ class OptimalityChecker:
         gap = _duality_gap(duals, room, np.append(program.curvature, np.zeros(len(row_dual))))
         cost_scale = np.abs(program.cost * x).sum() + program.curvature @ x**2 + power * price
         rounding = _FLOAT_ERROR * (cost_scale + np.abs(row_dual) @ value_terms[len(x) :])
-        real_gap = max(gap - 1e3 * rounding - 1e-6 * least_price * power, 0.0)
+        of_hairs = last_resort * np.abs(duals) @ np.where(room < ROUNDING * power, room, 0.0)
+        real_gap = max(gap - 1e3 * rounding - 1e-6 * least_price * power - of_hairs, 0.0)
         return CheckedSolution(
             Solution(x, row_dual, column_dual, float(gap + rounding)),
             power,

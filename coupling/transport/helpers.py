@@ -10,6 +10,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -32,6 +33,7 @@ from coupling.solver.threads import single_threaded_algebra
 MOST_HELPERS = 3  # each needs some 150 MB
 #: An idle helper gets no new run after so long. It ends after twice that, so none ends in use.
 _IDLE_S = 150.0
+_LAST_WORDS_S = 2.0  # for a helper that has closed its pipe to end by itself, with its own code
 
 _HOSTED: dict[str, list[Operator]] = {}  # in a helper: the operators of each run
 
@@ -98,6 +100,34 @@ def _serve(connection: Connection) -> None:
             connection.send(answer)
 
 
+@contextmanager
+def parents_imports_only() -> Iterator[None]:
+    """Python processes that start meanwhile import nothing from where this one would not.
+
+    They would look in the working folder first, until they are given this one's path. It takes the
+    environment, as the libraries also start processes of their own to watch over ours.
+    """
+    changes = {"PYTHONSAFEPATH": "1"}
+    changes |= {"PYTHONPATH": ""} if sys.flags.ignore_environment else {}
+    changes |= {"PYTHONNOUSERSITE": "1"} if sys.flags.no_user_site else {}
+    before = {name: os.environ[name] for name in changes if name in os.environ}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name in changes:
+            os.environ.pop(name, None)
+        os.environ.update(before)
+
+
+def _how_it_ended(code: int | None) -> str:
+    if code == -9:
+        return "it was killed, as the system does when memory runs out"
+    if code is not None and code < 0:
+        return f"it ended on signal {-code} ({signal.strsignal(-code)})"
+    return f"it ended with exit code {code}, after printing any error of its own"
+
+
 class Helper:
     """One process. The runs of one thread may share it, as each waits for its own answer."""
 
@@ -105,7 +135,8 @@ class Helper:
         context = get_context("loky")  # unlike Python's own, it doesn't run the user's script again
         self._connection, far_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
-        self._process.start()
+        with parents_imports_only():
+            self._process.start()
         far_end.close()
         self._unanswered, self._is_starting, self._last_use = 1, True, time.monotonic()
         self.runs: set[str] = set()
@@ -143,12 +174,14 @@ class Helper:
         try:
             yield
         except BaseException as error:
+            if is_lost := isinstance(error, EOFError | OSError):
+                self._process.join(_LAST_WORDS_S)
             self.end()
-            if not isinstance(error, EOFError | OSError):
+            if not is_lost:
                 raise
             raise WorkerError(
-                "A helper process was lost, perhaps for lack of memory. Run again. To use no "
-                "helper, set the environment variable LOKY_MAX_CPU_COUNT to 1."
+                f"A helper process was lost: {_how_it_ended(self._process.exitcode)}. Run again. "
+                "To use no helper, set the environment variable LOKY_MAX_CPU_COUNT to 1."
             ) from error
 
     def release(self, run: str) -> None:

@@ -175,7 +175,7 @@ def test_own_samples_by_hand():
     add_gen(net, 0, 10.0)
     pp.create_load(net, 1, 100.0, sigma_mw=30 / stats.norm.ppf(0.95))
     errors = pd.DataFrame({"load:0": [-50.0, 5.0, 20.0, 42.0]})
-    test = coupling.stress_test(net, coupling.couple(net), samples=errors).sel(area="A")
+    test = coupling.stress_test(net, coupling.clear_centrally(net), samples=errors).sel(area="A")
     np.testing.assert_allclose(test.shortfall_probability, [0.25, 0.5])
     np.testing.assert_allclose(test.expected_unserved_mw, [12 / 4, (10 + 32) / 4], atol=1e-5)
     interval = stats.binomtest(1, 4).proportion_ci()

@@ -71,10 +71,13 @@ def test_a_bad_sweep_fails_before_it_starts(settings, message):
 
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm", "central"])
+@pytest.mark.slow
 def test_each_hour_is_a_lone_market(uneven, mechanism):
     factors = [1.0, 0.3, 0.7, 1.3, 0.9]
     with unchanged(uneven):
-        ds = coupling.run_series(uneven, hours(5).assign(load=factors), mechanism=mechanism)
+        ds = coupling.run_series(
+            uneven, hours(5).assign(load=factors), horizon=1, mechanism=mechanism
+        )
     assert list(ds.status) == ["ok", "infeasible", "ok", "infeasible", "ok"]
     assert "least possible output" in ds.reason.values[1]
     assert "reserve can't be met" in ds.reason.values[3]
@@ -146,6 +149,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("release", ["this", "first"])
+@pytest.mark.slow
 def test_a_batch_with_zeroed_bytes_is_run_again(tmp_path, release):
     if release == "first":
         saved = Path(__file__).parents[1] / "formats/checkpoint-1"

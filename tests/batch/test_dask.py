@@ -88,6 +88,7 @@ def test_a_sweep_on_a_cluster(client):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_worker_ends_the_run_and_names_its_area(client, uneven):
     pids = client.run(os.getpid)
 

@@ -75,6 +75,7 @@ def test_a_day_that_a_window_looks_into_is_cleared_once(monkeypatch):
     assert len(days) == len(set(days)) == 3
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_its_state(tmp_path, monkeypatch):
     settings, roll, calls = {"horizon": 3, "step": 2, **CENTRAL}, series.clear_windows, []
     whole = coupling.run_series(net(), load(24), **settings)

@@ -58,6 +58,7 @@ def test_flags_reach_the_market(tmp_path, capsys):
         "--uncertainty distribution-free --mechanism admm",
     ],
 )
+@pytest.mark.slow
 def test_other_ways_to_run(flags, capsys):
     assert main(["run", "two.json", "--samples", "10", *flags.split()]) == 0
     assert "audit passed" in " ".join(capsys.readouterr().out.split())

@@ -111,6 +111,7 @@ def test_the_least_countertrade_moves_exports_that_cannot_be_held(settings):
 
 @pytest.mark.parametrize("design", ["no_trade", "ntc", "cts"])
 @pytest.mark.parametrize("value_of_lost_load", [None, 200, 10_000])
+@pytest.mark.slow
 def test_exports_give_way_before_a_call_is_left_unmet(design, value_of_lost_load):
     """A's own room needs 40 MW of the 200 that it exports day-ahead."""
     net = buses("A", "B")

@@ -34,6 +34,7 @@ def wind(*mw, **columns):
 
 
 @pytest.mark.parametrize("horizon", [None, 1, 2])
+@pytest.mark.slow
 def test_what_happened(horizon):
     """Wind is 100 MW day-ahead and 200 intraday. Then comes more, a little less, and none."""
     tables = {"profiles": wind(*[100] * 4), "update": wind(*[200] * 4)}

@@ -33,6 +33,7 @@ def by_design(values):
 
 
 @pytest.mark.parametrize("hours", HOURS)
+@pytest.mark.slow
 def test_a_zonal_day_ahead_market_trades_what_its_limit_allows(hours):
     """The NTC lets 210 MW out of A. Redispatch then has to find 110 of those at 50."""
     ds = coupling.compare(pocket(), ["ntc", "no_trade"], own_day_ahead=True, cv=0, **hours)

@@ -1,6 +1,8 @@
 """Areas in helper processes."""
 
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -58,6 +60,7 @@ def test_an_infeasible_area_is_named_from_a_helper(with_a_helper):
         coupling.couple(nets, cv=0)
 
 
+@pytest.mark.slow
 def test_a_lost_helper_is_reported_and_replaced(with_a_helper, uneven, central):
     with_a_helper()
     with pytest.raises(coupling.WorkerError, match="helper process was lost"):
@@ -74,3 +77,42 @@ def test_an_interrupt_ends_the_helpers_work(with_a_helper, monkeypatch, uneven):
     with pytest.raises(KeyboardInterrupt):
         coupling.couple(uneven)
     assert the_helper().is_spent
+
+
+@pytest.mark.parametrize(("number", "cause"), [(9, "memory runs out"), (15, "signal 15")])
+@pytest.mark.slow
+def test_only_a_kill_is_put_down_to_memory(with_a_helper, uneven, number, cause):
+    with_a_helper()
+
+    def kill(round_, _):
+        if round_ == 1:
+            os.kill(the_helper()._process.pid, number)
+
+    with pytest.raises(coupling.WorkerError, match=cause) as error:
+        coupling.couple(uneven, progress=kill)
+    assert ("memory" in str(error.value)) == (number == 9)
+
+
+SCRIPT = """
+import os, sys
+from coupling.cli import main
+from coupling.transport import helpers
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        sys.exit(main(sys.argv[1:]))
+    helpers.helpers_for("run", 1, waits=True)[0].answer()
+    assert "PYTHONSAFEPATH" not in os.environ
+"""
+
+
+@pytest.mark.parametrize("words", ["", "run case9 --areas 2 --samples 10 --workers 1"])
+@pytest.mark.slow
+def test_no_process_imports_from_the_working_folder(tmp_path, words):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    (work := tmp_path / "work").mkdir()
+    for name in ("random", "signal", "threading"):
+        (work / f"{name}.py").write_text("open('imported', 'w')")
+    command = [sys.executable, tmp_path / "script.py", *words.split()]
+    done = subprocess.run(command, cwd=work, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0 and not (work / "imported").exists(), done.stderr

@@ -39,6 +39,7 @@ def test_offers_proves_its_result(coupled, central):
 
 
 @pytest.mark.parametrize("name", ["case118", "case300"])
+@pytest.mark.slow
 def test_three_automatic_areas(network, name):
     net = network(name)
     assert_matches_central(coupling.couple(net, areas=3), coupling.clear_centrally(net, areas=3))
@@ -76,6 +77,7 @@ def test_random_grids(mechanism, seed, reserve, start, decades):
 
 @both
 @pytest.mark.parametrize(("money", "power"), [(100, 1), (1e-3, 1), (1, 0.01)])
+@pytest.mark.slow
 def test_units_dont_matter(uneven, mechanism, money, power):
     base = coupling.couple(uneven, mechanism=mechanism)
     ds = coupling.couple(rescaled(uneven, money, power), mechanism=mechanism)
@@ -215,7 +217,7 @@ def test_the_progress_line_runs_within_a_round(monkeypatch, capsys):
             shown.append(capsys.readouterr().err)
         return probe(self, terms, moves)
 
-    monkeypatch.setattr("coupling.market.progress._REFRESH_S", 0.01)
+    monkeypatch.setattr("coupling.progress._REFRESH_S", 0.01)
     monkeypatch.setattr(AreaModel, "probe", slow)
     coupling.couple(two_bus(200, 0, 150), progress=True)
     assert "round 1" in shown[-1]

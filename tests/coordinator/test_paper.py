@@ -30,6 +30,7 @@ TWO_BUS = [
 
 @pytest.mark.parametrize(("limit", "reserves", "day_ahead", "flow", "cost", "price"), TWO_BUS)
 @pytest.mark.parametrize("mechanism", ["central", "offers", "admm", "flow rule"])
+@pytest.mark.slow
 def test_two_buses_reach_their_closed_forms(
     mechanism, limit, reserves, day_ahead, flow, cost, price
 ):

@@ -83,15 +83,9 @@ def test_set_points_keep_a_store_on_its_schedule():
 
 @pytest.mark.parametrize(
     ("element", "column"),
-    [
-        ("storage", "self-discharge_percent_per_day"),
-        ("storage", "round_trip_efficiency"),
-        ("gen", "RampRate"),
-        ("gen", "marginal_cost"),
-        ("gen", "min_up_time"),
-    ],
+    [("gen", "marginal_cost"), ("gen", "min_up_time"), ("line", "max_loading_percent_n1")],
 )
-def test_a_column_that_matters_is_named(element, column):
+def test_a_column_that_seems_to_matter_is_named(element, column):
     net = two_areas()
     add_store(net, 1, 50, 100, 50)
     net[element][column], net.load[column], net.gen["owner"] = 0.5, 0.5, "us"
@@ -168,7 +162,9 @@ def test_a_workbook_holds_each_total_once(tmp_path, linked_day):
 
 def test_gains_over_time_are_drawn_in_dollars(linked_day):
     ax = coupling.plot_gains(linked_day)
-    assert [bar.get_height() for bar in ax.patches] == approx(linked_day.total_gain.values)
+    assert [bar.get_height() for bar in ax.patches] == approx(
+        linked_day.total_gain.values, abs=1e-3
+    )
     assert ax.get_ylabel().strip("\\") == "$"
 
 

@@ -108,6 +108,7 @@ def test_a_case_that_cant_be_read_rightly_is_refused(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(("name", "save"), [("net.json", pp.to_json), ("net.xlsx", pp.to_excel)])
+@pytest.mark.slow
 def test_pandapowers_own_files(tmp_path, uneven, coupled, name, save):
     save(uneven, str(tmp_path / name))
     net = coupling.load_network(tmp_path / name)

@@ -121,7 +121,8 @@ def test_an_actual_keeps_the_scale_of_the_profiles_or_else_of_the_update(read, l
     day = pd.DataFrame({"A relative": [10.0, 40.0]})
     np.testing.assert_allclose(loads(day, None, 1.5 * day[:1])[:, 0], [75, 200])
     np.testing.assert_allclose(loads(None, day, 1.5 * day)[:, 0], [75, 300])
-    assert "no relative column for 'A'" in read(pd.DataFrame({"B": [1, 1]}), day).notes[0]
+    with pytest.raises(coupling.InputError, match="no relative column for 'A'"):
+        read(pd.DataFrame({"B": [1, 1]}), day)
 
 
 def test_a_later_column_takes_the_place_of_its_namesake(loads):
@@ -135,15 +136,17 @@ def test_a_blank_in_a_later_issue_leaves_the_earlier_issue(loads):
     np.testing.assert_allclose(loads(pd.DataFrame({"load": [1]}), later), [[100, 600]])
 
 
-@pytest.mark.parametrize(
-    ("update", "said"),
-    [
-        (pd.DataFrame({"A": 2.0}, QUARTERS[::2]), "one period in 2"),
-        (pd.DataFrame({"A": 2.0, "issued": QUARTERS[1:]}, QUARTERS[:-1]), "changes nothing"),
-    ],
-)
-def test_an_update_that_may_be_a_slip_is_told(read, update, said):
-    assert said in read(pd.DataFrame({"A": 1.0}, QUARTERS), update).notes[0]
+def test_an_update_that_may_be_a_slip_is_told(read):
+    late = pd.DataFrame({"A": 2.0, "issued": QUARTERS[1:]}, QUARTERS[:-1])
+    assert "changes nothing" in read(pd.DataFrame({"A": 1.0}, QUARTERS), late).notes[0]
+
+
+def test_evenly_spaced_rows_must_say_how_long_they_last(loads):
+    day, update = pd.DataFrame({"A": 1.0}, QUARTERS[:6]), pd.DataFrame({"A": 2.0}, QUARTERS[:6:2])
+    with pytest.raises(coupling.InputError, match=r"one period in 2.*duration_h"):
+        loads(day, update)
+    np.testing.assert_allclose(loads(day, update.assign(duration_h=0.25))[:, 0], [400, 200] * 3)
+    np.testing.assert_allclose(loads(day, update.assign(duration_h=0.5))[:, 0], 400)
 
 
 def test_a_later_row_must_fit_the_periods(read):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from pypsa_files import network
+from pypsa_files import network, save_as_tables
 from pytest import approx
 
 import coupling
@@ -19,6 +19,13 @@ COMMITTED = {"committable": True, "p_min_pu": 0.1}  # 50 MW of coal
 RAMP = {"ramp_limit_up": 0.02, "ramp_limit_down": 0.02}  # 10 MW
 SOLVED = {"p_nom_extendable": True, "p_nom_opt": 500.0}
 TYPE, NO_CIRCUITS = "Al/St 490/64 4-bundle 380.0", {"num_parallel": 0.0, "s_nom": 10.0}
+UNBUILT = {"p_nom_extendable": True, "capital_cost": 60.0}
+GROWN = {"s_nom_extendable": True, "s_nom_opt": 100.0}
+#: A MWh emits 1 t and 0.5 t.
+FUELS = {
+    "coal": {"carrier": "coal", "efficiency": 0.4},
+    "gas": {"carrier": "gas", "efficiency": 0.4},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +43,67 @@ def loads(*mw):
     return {"Paris": {"p_set": list(mw)}}
 
 
+def co2(constant, **others):
+    return {
+        "carriers": {"coal": {"co2_emissions": 0.4}, "gas": {"co2_emissions": 0.2}},
+        "generators": FUELS,
+        "global_constraints": {"co2": {"sense": "<=", "constant": constant} | others},
+    }
+
+
+def expansion(most_mwkm):
+    limit = {"type": "transmission_volume_expansion_limit", "carrier_attribute": "AC, DC"}
+    return {
+        "lines": {"border": GROWN | {"length": 100.0, "carrier": "AC"}},
+        "global_constraints": {"volume": limit | {"sense": "<=", "constant": most_mwkm}},
+    }
+
+
 CASES = {
+    "a cap on CO2": (co2(140.0), 80 * 10 + 120 * 50),
+    "a cap over long snapshots": (co2(280.0) | {"weights": [1, 3]}, 160 * 10 + 240 * 50),
+    "a least use of a carrier": (
+        co2(150.0, type="operational_limit", carrier_attribute="gas", sense=">="),
+        50 * 10 + 150 * 50,
+    ),
+    "a Store of fuel under a cap": (  # its MWh emits 0.2 t
+        co2(125.0)
+        | {"stores": {"s": {"bus": "fr", "e_nom": 50.0, "e_initial": 50.0, "carrier": "gas"}}},
+        80 * 10 + 70 * 50,
+    ),
+    "a generator's energy": ({"generators": {"coal": {"e_sum_max": 70.0}}}, 700 + 130 * 50),
+    "a limit on expansion that is kept": (expansion(10_000.0), 2000),
+    "a first output": ({"generators": {"coal": RAMP | {"p_init": 20.0}}}, 700 + 130 * 50),
+    "a first output of a unit that was off": (
+        {
+            "generators": {
+                "coal": COMMITTED | {"up_time_before": 0, "p_init": 500.0, "ramp_limit_up": 0.9}
+            }
+        },
+        2 * PLAIN_HOUR,
+    ),
+    "a grown transformer keeps its reactance": (  # of 40 ohms
+        {"transformers": {"t": DE_TO_FR | {"s_nom": 722.0, "x": 0.2} | GROWN}},
+        2 * (750 + 25 * 50),
+    ),
+    "a grown transformer with a type": (
+        {
+            "lines": {"border": {"active": False}},
+            "transformers": {"t": DE_TO_FR | {"type": "63 MVA 110/20 kV"} | GROWN},
+        },
+        2000,
+    ),
+    "a transformer that has grown from nothing": (
+        {
+            "lines": {"border": {"active": False}},
+            "transformers": {"t": DE_TO_FR | {"x": 0.1} | GROWN},
+        },
+        2000,
+    ),
+    "no circuits, and no loop": (
+        {"lines": {"border": {"type": TYPE, "length": 1.0} | NO_CIRCUITS}},
+        2 * (100 + 90 * 50),
+    ),
     "plain": ({}, 2 * PLAIN_HOUR),
     "an old file": ({"version": "0.17.1", "weights": [3, 3]}, 6 * PLAIN_HOUR),
     "weights": ({"weights": [0.5, 2], "loads": loads(100, 50)}, PLAIN_HOUR / 2 + 1000),
@@ -187,18 +254,75 @@ CASES = {
 
 @pytest.mark.filterwarnings("error::coupling.CouplingWarning")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_cost_is_pypsas(name):
     lists, cost = CASES[name]
     ds = cleared(network(**lists))
     assert [float(ds.day_ahead_total_cost), float(ds.total_cost)] == approx([cost] * 2, rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["limits", "a lossy link", "a cyclic store", "a reservoir"])
+@pytest.mark.parametrize(
+    "name", ["limits", "a lossy link", "a cyclic store", "a reservoir", "a cap on CO2"]
+)
+@pytest.mark.slow
 def test_the_areas_reach_it_too(name):
     lists, cost = CASES[name]
     ds = cleared(network(**lists), coupling.couple)
     assert float(ds.total_cost) == approx(cost, rel=2e-6)
     assert coupling.audit(coupling.load_network("n.nc"), ds).passed
+
+
+def test_some_hours_get_their_share_of_a_cap():
+    network(**co2(140.0)).to_netcdf("n.nc")
+    net, first_hour = coupling.load_network("n.nc"), coupling.load_profiles("n.nc")[:1]
+    ds = coupling.clear_centrally(net, profiles=first_hour, cv=0)
+    assert float(ds.total_cost) == approx(40 * 10 + 60 * 50)
+
+
+@pytest.mark.parametrize("path", ["folder", "n.xlsx"])
+@pytest.mark.parametrize(
+    "name", ["a cap over long snapshots", "a last charge", "a start", "inactive"]
+)
+@pytest.mark.slow
+def test_a_folder_and_a_workbook_are_read(name, path):
+    lists, cost = CASES[name]
+    save_as_tables(network(**lists), path)
+    net, profiles = coupling.load_network(path), coupling.load_profiles(path)
+    for given in (profiles, path):
+        ds = coupling.clear_centrally(net, profiles=given, cv=0)
+        assert float(ds.total_cost) == approx(cost)
+    assert ds.time[0] == pd.Timestamp("2030-01-01")
+
+
+@pytest.mark.parametrize(("command", "path"), [("run", "folder"), ("series", "n.xlsx")])
+@pytest.mark.slow
+def test_the_commands_take_them(command, path):
+    save_as_tables(network(loads=loads(100, 50)), path)
+    assert main([command, path, "--cv", "0", "-o", "out.nc"]) == 0
+    assert float(coupling.load_result("out.nc").cost.sum()) == approx(PLAIN_HOUR + 500)
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "complaint"),
+    [
+        ("lines.csv", "60.0", "6o", "lines 'border', s_nom: not a number"),
+        ("loads-p_set.csv", "50.0", "", "'Paris', p_set.*gap"),
+        ("loads-p_set.csv", "1,50.0", "", "can't be read as a PyPSA network"),
+    ],
+)
+def test_a_damaged_table_is_refused(file, old, new, complaint, tmp_path):
+    save_as_tables(network(loads=loads(100, 50)), "folder")
+    path = tmp_path / "folder" / file
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(coupling.InputError, match=complaint):
+        coupling.load_network("folder")
+
+
+@pytest.mark.parametrize("load", [coupling.load_network, coupling.load_profiles])
+def test_an_hdf5_file_is_told_the_way(load, tmp_path):
+    (tmp_path / "n.h5").touch()
+    with pytest.raises(coupling.InputError, match="export_to_netcdf"):
+        load("n.h5")
 
 
 def test_names_countries_and_places_are_kept():
@@ -233,7 +357,28 @@ def test_stores_that_weigh_less_than_the_objective_are_scaled():
         ({"links": {"chp": DE_TO_FR | {"bus2": "de"}}}, "'chp'.*bus2.*more than two ends"),
         ({"links": {"l": DE_TO_FR | {"efficiency": [1, 0.9]}}}, "'l'.*efficiency.*over time"),
         ({"links": {"l": DE_TO_FR | RAMP}}, "'l'.*ramp_limit_up"),
-        ({"generators": {"gas": {"e_sum_max": 5.0}}}, "'gas'.*e_sum_max"),
+        (
+            {"lines": {"new": DE_TO_FR | {"type": TYPE, "length": 1.0} | NO_CIRCUITS}},
+            "'new', num_parallel.*in a loop",
+        ),
+        (
+            {"generators": {"coal": COMMITTED | {"min_up_time": 3.0, "p_max_pu": [1, 0]}}},
+            "'coal', p_max_pu.*still owes",
+        ),
+        (co2(1.0, type="co2_atmosphere"), "'co2', type"),
+        (co2(1.0) | {"generators": {"coal": FUELS["coal"] | {"efficiency": [1, 2]}}}, "efficiency"),
+        (
+            co2(1.0) | {"storage_units": {"s": STORE | {"carrier": "gas", "inflow": 1.0}}},
+            "'s', carrier.*counts its charge",
+        ),
+        (expansion(9_000.0), "'volume', constant.*break it"),
+        (
+            {
+                "generators": {"gas": SOLVED, "coal": UNBUILT},
+                "buses": {"de": {"marginal_price": [50, 50]}},
+            },
+            "'coal', p_nom_opt.*added after the solve",
+        ),
         ({"generators": {"gas": {"p_min_pu": [0, 2]}}}, "'gas'.*p_min_pu"),
         ({"generators": {"gas": {"p_max_pu": [1, np.nan]}}}, "'gas'.*p_max_pu.*NaN"),
         ({"generators": {"gas": {"bus": "es"}}}, "'gas'.*no such bus"),
@@ -245,6 +390,7 @@ def test_stores_that_weigh_less_than_the_objective_are_scaled():
         ({"processes": {"steel": DE_TO_FR}}, "'steel'.*not read"),
     ],
 )
+@pytest.mark.slow
 def test_what_is_not_read_is_refused_by_name(lists, complaint):
     with pytest.raises(coupling.InputError, match=complaint):
         cleared(network(**lists))
@@ -259,18 +405,16 @@ def test_several_futures_are_refused(dim):
 @pytest.mark.parametrize(
     ("lists", "warning"),
     [
-        ({"global_constraints": {"CO2Limit": {"constant": 0.0}}}, "'CO2Limit' is not read"),
-        ({"generators": {"coal": COMMITTED | RAMP}}, "start_up .* of 'coal'"),
-        ({"generators": {"gas": SOLVED, "coal": {"p_nom_extendable": True}}}, "'coal'.*opt of 0"),
+        ({"generators": {"coal": COMMITTED | RAMP}}, "start_up of 'coal'"),
+        ({"generators": {"coal": COMMITTED | {"ramp_limit_shut_down": 0.05}}}, "down of 'coal'"),
         (
-            {"lines": {"new": DE_TO_FR | {"type": TYPE, "length": 1.0} | NO_CIRCUITS}},
-            "'new' has a capacity but no circuits",
+            {
+                "generators": {"gas": SOLVED, "coal": UNBUILT},
+                "buses": {"de": {"marginal_price": [30, 30]}},
+            },
+            "'coal'.*opt of 0",
         ),
         ({"buses": {"rock": {}}}, "'rock' is joined to no country"),
-        (
-            {"generators": {"coal": COMMITTED | {"min_up_time": 3.0, "p_max_pu": [1, 0]}}},
-            "'coal' is unavailable while",
-        ),
         ({"version": "0.25.0", "generators": {"coal": {"p_set": 5.0}}}, "p_set fixes .*'coal'"),
         (
             {"links": {"l": DE_TO_FR | {"p_nom": 1.0, "p_min_pu": -1.0, "efficiency": 0.9}}},
@@ -278,6 +422,7 @@ def test_several_futures_are_refused(dim):
         ),
     ],
 )
+@pytest.mark.slow
 def test_or_warned_of(lists, warning):
     with pytest.warns(coupling.CouplingWarning, match=warning):
         cleared(network(**lists))
@@ -296,6 +441,7 @@ def test_a_result_and_a_network_are_told_apart():
 
 
 @pytest.mark.parametrize("command", ["run", "series"])
+@pytest.mark.slow
 def test_the_commands_take_the_file_and_pick_hours(command, capsys):
     store = {"s": STORE | {"state_of_charge_initial": 30.0}}
     network(4, loads=loads(10, 100, 110, 40), storage_units=store).to_netcdf("n.nc")

@@ -141,7 +141,7 @@ def test_a_near_miss_is_named():
     with pytest.raises(coupling.InputError, match="bus 1, area: the column 'Area'"):
         cost(net)
     del net.bus["Area"]
-    with pytest.warns(coupling.CouplingWarning, match="'ramp_mw_min'.*meant as 'ramp_mw_per_min'"):
+    with pytest.raises(coupling.InputError, match=r"ramp_mw_min.*meant as 'ramp_mw_per_min'"):
         cost(net)
 
 
@@ -196,13 +196,11 @@ def test_areas_without_metis(monkeypatch, network, name, count):
 
 def test_doubtful_input_is_kept_in_the_result():
     net = two_bus(400)
-    net.line["max_loading_percent"], net.poly_cost = np.nan, net.poly_cost[1:]
-    pp.create_storage(net, 0, 0.0, 100.0, min_p_mw=-100, max_p_mw=100, controllable=True)
+    net.gen["fuel_price"] = 3.0
     with pytest.warns(coupling.CouplingWarning) as caught:
         ds = coupling.run_series(net, pd.DataFrame({"load": [1.0, 0.9]}), mechanism="central")
     assert [str(each.message) for each in caught] == ds.warnings.values[1].splitlines()
-    for words in ("given for line:0, so any flow", "that power is free", "storage:0 can give"):
-        assert words in ds.warnings.values[0]
+    assert "'fuel_price' of net.gen is not used" in ds.warnings.values[0]
 
 
 def test_psse_says_how_to_convert_it():
@@ -210,10 +208,13 @@ def test_psse_says_how_to_convert_it():
         coupling.load_network("grid.RAW")
 
 
+def at_one_price(net):
+    pp.create_poly_costs(net, net.gen.index, "gen", 1.0)
+    return net
+
+
 def test_ucte():
-    net = case("two_countries.uct")
-    with pytest.warns(coupling.CouplingWarning, match="no costs"):
-        ds = coupling.clear_centrally(net, cv=0)
+    ds = coupling.clear_centrally(at_one_price(case("two_countries.uct")), cv=0)
     assert (list(ds.area), float(ds.cost)) == (["DE", "FR"], pytest.approx(300))
     np.testing.assert_allclose([ds.min_p_mw, ds.max_p_mw], [[0, 0], [600, 600]])
     np.testing.assert_allclose(ds.limit_mw, np.sqrt(3) * 380)
@@ -223,5 +224,4 @@ def test_ucte():
 def test_cgmes(tmp_path):
     with pytest.raises(coupling.InputError, match="holds no CGMES model"):
         coupling.load_network(tmp_path)
-    with pytest.warns(coupling.CouplingWarning, match="no costs"):
-        assert cost(case("two_countries.zip"), areas=2) == pytest.approx(300)
+    assert cost(at_one_price(case("two_countries.zip")), areas=2) == pytest.approx(300)

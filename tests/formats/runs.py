@@ -1,22 +1,27 @@
-"""The runs whose checkpoints release 5d4d354 wrote into `checkpoint-1-linked`.
+"""The runs whose checkpoints are kept here.
 
-Some are also in `checkpoint-2`, in that format.
+Release 5d4d354 wrote `checkpoint-1-linked`, 74c8ac2 `checkpoint-2`, and release 0.2 `checkpoint-3`.
 Never write those folders again: they stand for the checkpoints that users already have.
 """
 
 from days import add_store, cap_on_a, table, two_areas
+from small_nets import gen, hours, line, pair, store
 
 import coupling
 
 WINDOWS = {"horizon": 2, "step": 1, "cv": 0, "mechanism": "central"}
 
 
-def sound(**options):
-    """Two days, all right."""
+def cycled(loads=(0.5, 1, 0.6, 0.9), **options):
+    """Two days. In the first, the ramp made a price negative, and the store ran both ways."""
     net = two_areas(ramp=0.05)
     add_store(net, 1, 10, 100, 50, charge_efficiency=0.9)
-    rows = table({"load": [0.5, 1, 0.6, 0.9]}, "12h")
-    return coupling.run_series(net, rows, **WINDOWS, **options)
+    return coupling.run_series(net, table({"load": loads}, "12h"), **WINDOWS, **options)
+
+
+def sound(**options):
+    """Two days, all right."""
+    return cycled((0.7, 0.9, 0.8, 1), **options)
 
 
 def constrained(**options):
@@ -46,3 +51,47 @@ def compared(**options):
     """Two days, all right."""
     rows = table({"load": [0.5, 1, 0.6, 0.9]}, "12h")
     return coupling.compare(two_areas(ramp=0.05), ["ntc", "cts"], profiles=rows, **options)
+
+
+def unlinked(**options):
+    """It had no horizon, so its rows stood alone in spite of the ramp."""
+    rows = table({"load": [0.5, 1]})
+    return coupling.run_series(two_areas(ramp=0.05), rows, cv=0, mechanism="central", **options)
+
+
+def overdrawn(**options):
+    """Its rows stood alone, and a store of 10 MWh gave 50 MW in each."""
+    net = pair(10)
+    store(net, 1, 10, 100)
+    return coupling.run_series(net, hours(100, 100), cv=0, mechanism="central", **options)
+
+
+def unrated(percent=float("nan"), **options):
+    """Its line had no `max_loading_percent`, and so no limit."""
+    net = pair(10, 50, lines=())
+    line(net, 0, 1, mw=50, percent=percent)
+    return coupling.run_series(net, hours(100), cv=0, mechanism="central", **options)
+
+
+def burnt(**options):
+    """Its first day was right. In the second, a store charged and discharged at once."""
+    net = pair(10)
+    store(net, 1, 100, 100, charge_efficiency=0.8, discharge_efficiency=0.8)
+    rows = table({"load": [1] * 4, "gen:0 cost": [10, 10, -50, -50]}, "12h")
+    return coupling.run_series(net, rows, **WINDOWS | {"step": 2}, **options)
+
+
+def spilt(**options):
+    """In its first day a reservoir spilt what the second needed."""
+    net = pair()
+    gen(net, 1, 90), store(net, 0, 2000, 25, mw=100, max_p_mw=0, inflow_mw=50.0, last_charge="free")
+    rows = hours(*[10] * 24, *[100] * 24, **{"storage:0 inflow MW": [50] * 24 + [0] * 24})
+    return coupling.run_series(net, rows, horizon=24, cv=0, mechanism="central", **options)
+
+
+def interrupted(**options):
+    """Its first day was right. Ctrl-C came in the second day's commitment, which then failed."""
+    net = pair()
+    gen(net, 0, 10, least=60, committable=True, start_up_cost=100.0), gen(net, 1, 50)
+    rows = table({"load:0 MW": [100, 120, 100, 40]}, "12h")
+    return coupling.run_series(net, rows, carry=False, **WINDOWS | {"step": 2}, **options)

@@ -93,10 +93,10 @@ def test_a_schedule_that_doesnt_balance():
 
 def test_unlimited_units_that_trade_without_end():
     net = buses("A")
-    add_gen(net, 0, 10.0, low=np.nan, high=np.nan)
-    add_gen(net, 0, 20.0, low=np.nan, high=np.nan)
+    add_gen(net, 0, 10.0, low=-np.inf, high=np.nan)
+    add_gen(net, 0, 20.0, low=-np.inf, high=np.nan)
     with pytest.raises(coupling.InputError, match=r"gen:0, gen:1 .* min_p_mw"):
-        coupling.couple(net)
+        coupling.couple(net, areas=1)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +154,7 @@ def test_areas_by_column_mapping_and_zone(uneven, central):
     ("name", "count", "most_ties"),
     [("rts96", 3, 5), ("case118", 3, 12), ("case300", 8, 35), ("case9", 4, 6), ("case9", 9, 9)],
 )
+@pytest.mark.slow
 def test_a_count_gives_connected_balanced_areas(network, name, count, most_ties):
     net = network(name)
     ds = coupling.clear_centrally(net, areas=count, cv=0)

@@ -82,7 +82,9 @@ def zoo():
     pp.create_gen(net, 77, 9.0, in_service=False, controllable=True, index=0)
     pp.create_sgen(net, 43, 0.0, min_p_mw=0.0, max_p_mw=15.0, controllable=True, index=9)
     pp.create_sgen(net, 42, 6.0, scaling=0.5, controllable=False, index=2)
-    pp.create_storage(net, 41, 0.0, 10.0, min_p_mw=-4.0, max_p_mw=4.0, controllable=True)
+    pp.create_storage(
+        net, 41, 0.0, 10.0, soc_percent=50, min_p_mw=-4.0, max_p_mw=4.0, controllable=True
+    )
     pp.create_storage(net, 42, 1.5, 10.0, controllable=False)
     pp.create_load(net, 900, 0.0, min_p_mw=2.0, max_p_mw=20.0, controllable=True, index=50)
     for bus, mw in [(8, 20.0), (77, 45.0), (41, 18.0), (42, 12.0), (43, 25.0), (9, 99.0)]:
@@ -125,6 +127,7 @@ def test_the_zoo_flows_as_in_pandapower():
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm"])
 @pytest.mark.parametrize("reserve", ["aggregate", "deliverable"])
+@pytest.mark.slow
 def test_the_zoo_couples(mechanism, reserve):
     net = zoo()
     with unchanged(net):
@@ -177,6 +180,11 @@ def test_written_results_are_pandapowers():
 )
 def test_example_nets_flow_as_in_pandapower(network, name):
     net = network(name)
+    for table in ("ext_grid", "gen"):
+        for unit in net[table].index:
+            pp.create_poly_cost(net, unit, table, 1.0)
+    for table in ("line", "trafo", "trafo3w"):
+        net[table]["max_loading_percent"] = 0.0  # these nets overload some
     ds = coupling.clear_centrally(net, areas=2)
     assert_flows_are_pandapowers(net, ds.day_ahead_p_mw, ds.day_ahead_flow_mw)
 
@@ -239,19 +247,6 @@ def test_fixed_units_are_scaled_and_not_clipped():
     assert cleared(net) == (pytest.approx(500 + 60), {"gen:0": 50, "gen:1": 20})
 
 
-def test_a_unit_without_a_cost_is_warned_of():
-    net = one_bus()
-    add_gen(net, 0, None, high=30.0)
-    with (
-        pytest.warns(coupling.CouplingWarning, match="no costs"),
-        pytest.raises(coupling.InfeasibleError),
-    ):
-        cleared(net)
-    add_gen(net, 0, 10.0)
-    with pytest.warns(coupling.CouplingWarning, match="gen:0"):
-        assert cleared(net)[0] == pytest.approx(700)
-
-
 def test_islands_with_and_without_a_slack():
     net = buses("A", "B", "A", "B", "B")
     add_lines(net, [0, 2], [1, 3])
@@ -279,7 +274,8 @@ def test_a_dcline_loses_power_on_its_way(areas, forward, mechanism):
     pp.create_dcline(net, 0, 1, 1.0, 0.0, 0.0, 1.0, 1.0, in_service=False)
     link = pp.create_dcline(net, *ends, 1.0 if forward else 0.0, 4.0, 1.0, 1.0, 1.0, max_p_mw=50.0)
     pp.create_poly_cost(net, link, "dcline", 2.0)
-    ds = coupling.couple(net, mechanism=mechanism, start="flat", **PLAIN)
+    count = 1 if areas == ("A", "A") else None
+    ds = coupling.couple(net, areas=count, mechanism=mechanism, start="flat", **PLAIN)
     np.testing.assert_allclose(ds.p_mw, [50, 53], atol=1e-3)
     assert float(ds.cost) == pytest.approx(500 + 1590 + 100, rel=1e-5)
     assert float(ds.flow_mw[0]) == pytest.approx(50 if forward else -50, abs=1e-3)

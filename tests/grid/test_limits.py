@@ -28,6 +28,7 @@ def assert_cleared(net, ds, cost, prices):
         ("zero_reactance.m", 1900, [10, 10, 40]),
     ],
 )
+@pytest.mark.slow
 def test_on_a_tie_and_inside_an_area(clear, areas, name, cost, prices):
     net = case(name)
     assert_cleared(net, clear(net, cv=0, areas=areas), cost, prices)
@@ -37,6 +38,7 @@ def test_on_a_tie_and_inside_an_area(clear, areas, name, cost, prices):
 @pytest.mark.parametrize(
     ("name", "cost"), [("angle_limit.m", 2429.20), ("interface_limit.m", 2500)]
 )
+@pytest.mark.slow
 def test_the_limits_survive_saving(tmp_path, suffix, name, cost):
     path = str(tmp_path / f"net{suffix}")
     if suffix == ".mat":
@@ -55,6 +57,7 @@ def test_an_angle_limit_includes_the_phase_shift(x):
     net = buses("A", "B")
     pp.create_transformer_from_parameters(net, 0, 1, 100, 100, 100, 0, x, 0, 0, shift_degree=2.0)
     net.trafo[["min_angle_degree", "max_angle_degree"]] = [[-4.0, 5.0]]
+    net.trafo["max_loading_percent"] = np.inf
     add_gen(net, 0, 10.0)
     add_gen(net, 1, 40.0)
     pp.create_load(net, 1, 300.0)
@@ -82,6 +85,7 @@ def ring(*areas):
 
 @pytest.mark.parametrize("clear", CLEARINGS)
 @pytest.mark.parametrize("areas", ["AABB", "ABBA", "ABCD", "AAAB"])
+@pytest.mark.slow
 def test_couplers_in_a_loop(clear, areas):
     """Two couplers side by side, and a third, make three buses one, apart from their limits."""
     net = ring(*areas)
@@ -95,6 +99,7 @@ def test_couplers_in_a_loop(clear, areas):
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm"])
 @pytest.mark.parametrize("areas", ["AABB", "ABCD", "AAAB", "ABBA"])
+@pytest.mark.slow
 def test_an_interface_across_areas(mechanism, areas):
     net = ring(*areas)
     net["interface"] = pd.DataFrame({"branches": ["-line:0, -line:3"], "min_p_mw": [-90.0]})
@@ -146,6 +151,7 @@ def test_a_two_way_link_cant_burn_a_surplus(clear):
 
 @pytest.mark.parametrize("clear", CLEARINGS)
 @pytest.mark.parametrize("areas", [None, 1])
+@pytest.mark.slow
 def test_a_two_way_link_runs_one_way_at_negative_prices(clear, areas):
     net = case("hvdc_two_way.m")
     net.gen["min_p_mw"], net.poly_cost["cp1_eur_per_mw"] = 0.0, [-10.0, -12.0]

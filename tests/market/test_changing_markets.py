@@ -106,8 +106,7 @@ def test_hours_that_stand_alone_have_their_own_costs_and_limits():
 
 def test_a_lone_hour_pays_for_discharge():
     net = with_store(discharge_cost=4)
-    with pytest.warns(coupling.CouplingWarning, match="stands alone"):
-        assert float(coupling.clear_centrally(net, cv=0).cost) == approx(1500 + 200)
+    assert float(coupling.clear_centrally(net, cv=0).cost) == approx(1500 + 200)
 
 
 def test_an_update_and_real_time_change_them_too():

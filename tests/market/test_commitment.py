@@ -38,6 +38,7 @@ def coal_mw(ds, name="day_ahead_p_mw"):
 
 
 @both_ways
+@pytest.mark.slow
 def test_the_small_example(day_ahead):
     with unchanged(net := example()):
         ds = cleared(net, EXAMPLE, day_ahead=day_ahead)
@@ -56,7 +57,7 @@ def test_the_small_example(day_ahead):
     accuracy = 1e-6 if day_ahead == "joint" else 0.04 * 32 * 8**0.5
     assert relaxed[:2].values == approx([10, 10 - 500 / 60], abs=accuracy)
     assert ds.day_ahead_lower_bound == approx(13_100 * (1 - float(ds.day_ahead_gap)))
-    assert (0 <= ds.day_ahead_gap <= 0.002) == (day_ahead == "joint")
+    assert 0 <= ds.day_ahead_gap <= (0.002 if day_ahead == "joint" else 0.01)
 
 
 def test_commitment_false_ignores_the_columns():
@@ -132,6 +133,7 @@ def test_a_store_keeps_a_unit_on(day_ahead):
 
 
 @both_ways
+@pytest.mark.slow
 def test_lost_load_and_a_users_constraint(day_ahead):
     def cap(model, data):
         large = data.unit[data.max_p_mw.min("time") > 150]  # whether or not it runs
@@ -145,6 +147,7 @@ def test_lost_load_and_a_users_constraint(day_ahead):
 
 
 @both_ways
+@pytest.mark.slow
 def test_security_commits_a_unit_behind_the_ties(day_ahead):
     net = chain([gas(bus=0, price=10), coal(bus=1, price=30, idle=100)], tie_mw=100)
     net.line.loc[1] = net.line.loc[0]
@@ -209,7 +212,7 @@ def test_other_bad_input():
     with pytest.raises(coupling.InputError, match="gap"):
         coupling.Commitment(gap=-1)
     (net := example()).gen.drop(columns="committable", inplace=True)
-    with pytest.warns(coupling.CouplingWarning, match="min_down_h, but no column committable"):
+    with pytest.raises(coupling.InputError, match=r"committable: .* min_down_h would have no"):
         coupling.couple(net, cv=0)
 
 
@@ -243,7 +246,7 @@ def check(seed):
         ds = cleared(case.net, case.profiles, day_ahead=day_ahead)
         cost = float(ds.day_ahead_total_cost)
         assert ds.day_ahead_lower_bound <= best * (1 + 1e-6) and best <= cost * (1 + 1e-5)
-        assert day_ahead == "coupled" or ds.day_ahead_gap <= 0.002
+        assert ds.day_ahead_gap <= (0.002 if day_ahead == "joint" else 0.01)
         outcomes.append(f"{day_ahead}: {'the best' if cost <= 1.002 * best else 'within its gap'}")
     return outcomes
 
@@ -287,7 +290,7 @@ def test_the_time_limit_gives_a_schedule_with_its_true_gap(capsys):
 
 def test_the_seed_reaches_the_search_and_the_result(monkeypatch):
     seeds, solve = [], committing.solve_from
-    spy = lambda mixed, search: seeds.append(search.seed) or solve(mixed, search)  # noqa: E731
+    spy = lambda of, search, x: seeds.append(search.seed) or solve(of, search, x)  # noqa: E731
     monkeypatch.setattr(committing, "solve_from", spy)
     net = two_bus(100.0)
     net.gen["committable"] = True

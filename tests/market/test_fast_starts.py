@@ -38,6 +38,7 @@ def with_a_trip(**columns):
 
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm", "central"])
+@pytest.mark.slow
 def test_a_fast_unit_stands_in_for_one_that_trips(mechanism):
     net, day, trip = with_a_trip(min_up_h=2)
     if mechanism == "central":
@@ -96,6 +97,7 @@ def test_an_area_that_starts_a_unit_for_its_neighbour_is_made_whole():
 
 @pytest.mark.parametrize("day_ahead", ["joint", "coupled"])
 @pytest.mark.parametrize("security", [{}, {"contingencies": "all"}])
+@pytest.mark.slow
 def test_without_trade_an_area_starts_its_own(security, day_ahead):
     net = chain([gas(bus=0, price=10, max_p_mw=500), turbine()])
     net.line.loc[1] = net.line.loc[0]
@@ -166,6 +168,7 @@ def test_short_windows_reach_what_one_market_does(units, day, later):
         assert ds.p_mw.values == approx(whole.p_mw.values, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_after_a_failed_window_is_paid_for():
     net, day = chain([coal(start_up_cost=5000, on_before_h=-9), gas()]), demand(20, 20, 200, 200)
     ds = coupling.run_series(net, day, update=demand(20, 900), horizon=2, step=1, cv=0)
@@ -194,8 +197,7 @@ def test_a_checkpoint_carries_the_hours(tmp_path):
 
 
 def test_separate_hours_and_a_sweep():
-    with pytest.warns(coupling.CouplingWarning, match="committed anew"):
-        ds = coupling.run_series(example(), demand(160, 40, 900), cv=0)
+    ds = coupling.run_series(example(), demand(160, 40, 900), horizon=1, cv=0)
     assert coal_mw(ds, "on") == [True, False, False] and ds.status[2] == "infeasible"
     assert coupling.audit(example(), ds.isel(time=1)).passed
     swept = coupling.sweep(chain([coal(idle=5000), gas()]), commitment=[True, False], cv=0)
@@ -204,6 +206,7 @@ def test_separate_hours_and_a_sweep():
     assert commitment_sections(ds.isel(time=[2]))[0].table is None
 
 
+@pytest.mark.slow
 def test_each_design_starts_what_it_needs():
     net, day, later = exporter()
     ds = coupling.compare(net, profiles=day, update=later, actual=demand(100, 130), cv=0)

@@ -135,16 +135,6 @@ def test_a_store_may_start_at_a_limit_however_that_rounds(size, least, soc):
     assert ds.initial_energy_mwh.item() == pytest.approx(least or size)
 
 
-def test_charging_and_discharging_at_once_is_told():
-    net = buses("A")
-    add_gen(net, 0, -10.0)
-    pp.create_load(net, 0, 50.0)
-    add_store(net, 0, 20.0, 5.0, 0.8, soc_percent=100.0)
-    with pytest.warns(coupling.CouplingWarning, match="charges and discharges at once"):
-        ds = coupling.clear_centrally(net, profiles=SHORT, cv=0)
-    assert (np.minimum(ds.charge_mw, ds.discharge_mw) > 1).any()
-
-
 def test_a_profile_commits_units_and_the_reserve_follows_the_wind():
     net = two_bus(500.0)
     net.load["sigma_mw"] = 0.0

@@ -84,6 +84,7 @@ def test_a_call_that_cannot_be_met_is_named_or_paid_for(clear):
 
 
 @both_ways
+@pytest.mark.slow
 def test_a_store_needs_the_energy_too(clear):
     net = needing(pool(), 0, 40)
     net.gen.loc[1, "max_p_mw"] = 0
@@ -176,8 +177,7 @@ def test_past_errors_count_by_lead_and_level(tmp_path):
 def test_one_area_and_no_errors(clear):
     net = pool()
     assert float(clear(needing(net, 0, 0), reserve="options").cost) == approx(2000)
-    net.bus["area"] = "A"
-    ds = audited(needing(net, 30, 40), clear(net, reserve=Options(fee=1)))
+    ds = audited(needing(net, 30, 40), clear(net, areas=1, reserve=Options(fee=1)))
     assert float(ds.cost) == approx(2000 + 2 * 70)
 
 

@@ -92,6 +92,7 @@ def test_hard_days(seed):
 @pytest.mark.parametrize(
     "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))]
 )
+@pytest.mark.slow
 def test_the_cost_is_that_of_a_solver_with_all_calls(seed):
     check(seed)
 

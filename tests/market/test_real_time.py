@@ -55,6 +55,7 @@ def test_shorter_steps_keep_the_ramps_and_give_means(clear):
 
 
 @both_ways
+@pytest.mark.slow
 def test_it_never_looks_ahead(clear):
     net = congested()
     add_store(net, 1, 20, 30, 50)
@@ -83,6 +84,7 @@ def test_a_unit_that_is_off_stays_off(clear):
 
 
 @pytest.mark.parametrize("windows", [{}, {"horizon": 2}])
+@pytest.mark.slow
 def test_a_series_is_balanced_too(windows, tmp_path):
     net, forecast, actual = congested(), b_takes(100, 100, 100), b_takes(140, 100, 150)
     whole = run(coupling.couple, net, forecast, actual)
@@ -94,6 +96,7 @@ def test_a_series_is_balanced_too(windows, tmp_path):
         coupling.run_series(net, forecast, **settings, balancing="domestic")
 
 
+@pytest.mark.slow
 def test_compare_balances_each_design():
     forecast, actual = b_takes(100, 100), b_takes(140, 100)
     compare = partial(run, coupling.compare, congested(), forecast, actual)

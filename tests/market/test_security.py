@@ -87,6 +87,7 @@ def test_pandapower_finds_no_overload_on_rts96(uneven, secure):
 
 
 @pytest.mark.parametrize("seed", [7, 14, 28, 49])
+@pytest.mark.slow
 def test_pandapower_agrees_on_grids_with_phase_shifters_and_links(seed):
     net = random_net(seed)
     assert len(net.trafo) and len(net.dcline)

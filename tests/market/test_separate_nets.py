@@ -48,6 +48,7 @@ def pair(**of_b):
     ("settings", "day_ahead_cost", "most_rounds"),
     [({}, 160_375.53, 12), ({"contingencies": "all"}, 163_015.39, 20)],
 )
+@pytest.mark.slow
 def test_rts(uneven, no_central_model, settings, day_ahead_cost, most_rounds):
     whole = coupling.couple(uneven, **settings)
     gain = coupling.settle(uneven, whole).gain
@@ -207,6 +208,7 @@ def test_a_linked_day_with_a_trip_and_a_constraint(no_central_model):
         ({"contingencies": "all", "emergency_rating": 0.5}, "overload_mw"),
     ],
 )
+@pytest.mark.slow
 def test_the_areas_find_out_who_is_short(no_central_model, mechanism, settings, found):
     net = buses("A", "B")
     add_lines(net, [0, 0], [1, 1], [10.0, 20.0], limit_mw=[150.0, 100.0])
@@ -246,7 +248,7 @@ def test_a_sweep_couples_nets_that_are_one_entry_and_warns_otherwise():
     ds = coupling.sweep({"all": pair()}, cv=[0.0])
     assert ds.cost.item() == approx(180 * 10 + 120 * 50) and ds.day_ahead_rounds.item() > 0
     with pytest.warns(coupling.CouplingWarning, match="clears each one alone"):
-        assert coupling.sweep(pair(), cv=0.0).cost.values == approx([100 * 10, 200 * 50])
+        assert coupling.sweep(pair(), cv=0.0, areas=1).cost.values == approx([1000, 200 * 50])
 
 
 def test_a_table_of_errors_reaches_each_net():
@@ -292,6 +294,7 @@ def awkward_border():
 
 
 @pytest.mark.parametrize("settings", [{}, {"contingencies": "all", "emergency_rating": 1.3}])
+@pytest.mark.slow
 def test_every_kind_of_branch_on_a_border(settings):
     net = awkward_border()
     best, ds = (

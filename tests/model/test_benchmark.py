@@ -76,11 +76,14 @@ def test_day_ahead_is_rundcopp(network, name):
     with unchanged(net):
         ds = coupling.clear_centrally(net, cv=0)
     assert_flows_are_pandapowers(net, ds.day_ahead_p_mw, ds.day_ahead_flow_mw)
+    for table in (net.line, net.trafo):  # without this column, rundcopp ignores the ratings
+        table["max_loading_percent"] = table.get("max_loading_percent", 100.0)
     pp.rundcopp(net)
     assert float(ds.day_ahead_cost) == pytest.approx(net.res_cost, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["case89pegase", "case145", "case1354pegase"])
+@pytest.mark.slow
 def test_cases_that_rundcopp_fails_on_are_infeasible(network, name):
     net = network(name)
     with pytest.raises(coupling.InfeasibleError, match=r"day-ahead .* area \d+ by [\d.]+ MW"):

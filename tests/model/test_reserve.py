@@ -43,14 +43,14 @@ def test_as_printed_dumps_power_and_the_audit_sees_it():
 def test_with_no_reserve_it_is_the_dc_opf(case118):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        ds = coupling.couple(case118, cv=0)
+        ds = coupling.couple(case118, cv=0, areas=1)
     assert [ds.cost, ds.day_ahead_cost] == pytest.approx([234168.63] * 2, abs=0.01)
 
 
 @pytest.mark.parametrize("clear", [coupling.couple, coupling.clear_centrally])
 def test_a_reserve_that_lowers_the_cost_is_told(case118, clear):
     with pytest.warns(coupling.CouplingWarning, match='lowers the cost by 2,749.8.*"deliverable"'):
-        ds = clear(case118, cv=0.01)
+        ds = clear(case118, cv=0.01, areas=1)
     assert float(ds.cost) == pytest.approx(231418.82, abs=0.01)
     np.testing.assert_allclose(ds.reserve_mw, ds.required_reserve_mw, rtol=1e-6)
     assert "lowers the cost" in ds.warnings.item()
@@ -65,11 +65,11 @@ def test_a_reserve_that_cant_be_delivered_is_told():
     add_gen(net, 1, 50.0)
     pp.create_load(net, 1, 100.0, sigma_mw=30 / 1.6448536269514722)
     with pytest.warns(coupling.CouplingWarning, match='line:0 by 20 MW.*"deliverable"'):
-        ds = coupling.couple(net)
+        ds = coupling.couple(net, areas=1)
     np.testing.assert_allclose(ds.reserve_overload_mw, [20], atol=1e-5)
-    assert coupling.couple(net, reserve="deliverable").warnings == ""
+    assert coupling.couple(net, areas=1, reserve="deliverable").warnings == ""
     with pytest.warns(coupling.CouplingWarning, match="1 of 2 markets"):
-        series = coupling.run_series(net, pd.DataFrame({"load": [0.5, 1.0]}))
+        series = coupling.run_series(net, pd.DataFrame({"load": [0.5, 1.0]}), areas=1)
     assert list(series.warnings != "") == [False, True]
 
 

@@ -163,6 +163,7 @@ def test_a_setting_or_profile_beyond_reason(uneven):
 
 
 @pytest.mark.parametrize("clear", CLEARINGS)
+@pytest.mark.slow
 def test_the_range_of_prices_that_are_not_unique(tmp_path, capsys, clear):
     """A's unit is just full, so any price from its 10 to B's 50 clears the market."""
     net = buses("A", "B")

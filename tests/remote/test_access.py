@@ -195,7 +195,7 @@ def test_bad_messages_are_refused_and_the_market_goes_on(market):
     wrong_reply = replace(first, market_id=market_id, replies_to=1, reply=msgpack.packb([1]))
     for content, message in (
         (b"\xc1", "not msgpack"),
-        (msgpack.packb({"version": 4}), "version 4"),
+        (msgpack.packb({"version": 999}), "version 999"),
         (encode(wrong_reply), "must be a map of failure"),
     ):
         response = post(market, content, secret)
@@ -245,7 +245,7 @@ def received_by_the_coordinator(market, area):
 
 
 def test_an_operator_that_discloses_too_little_leaves_before_it_sends_anything(market):
-    coordinator = market.coordinate(contingencies="all")
+    coordinator = market.coordinate(contingencies="all", mechanism="offers")
     for keywords, message in (
         ({"disclose": "boundaries,outages"}, "needs offers.*mechanism admm. Nothing has been"),
         ({"disclose": "link rows"}, "needs outages"),
@@ -263,7 +263,7 @@ def test_an_operator_that_discloses_too_little_leaves_before_it_sends_anything(m
 @pytest.mark.slow
 def test_another_areas_periods_may_call_for_link_rows(market):
     own = {"A": {"disclose": "offers"}, "B": {"profiles": pd.DataFrame({"load": [1, 1]})}}
-    coordinator, operators = market.start(own)
+    coordinator, operators = market.start(own, mechanism="offers")
     for party in (coordinator, *operators.values()):
         assert "needs link-rows, which area A doesn't" in str(party.exception())
     assert [kind.__name__ for kind in received_by_the_coordinator(market, "A")] == [

@@ -84,7 +84,8 @@ def test_an_operator_is_killed_at_every_request(tmp_path):
     market, output = Apart(tmp_path, nets()), tmp_path / "A.nc"
     coordinator, other = market.coordinate(), market.join("B", **DAY)
     arguments = market.invitations["A"], market.nets["A"]
-    kills = kills_until_done(coupling.join, *arguments, moments=(1, 2), output=output, **DAY)
+    keywords = {"moments": (1, 2), "output": output, **market.own, **DAY}
+    kills = kills_until_done(coupling.join, *arguments, **keywords)
     assert_as_unbroken(
         coordinator.result(), {"A": coupling.load_result(output), "B": other.result()}
     )
@@ -132,7 +133,8 @@ def test_the_commands_with_kills_on_both_sides(tmp_path, monkeypatch, capsys):
     assert "PAYMENTS" in coordinator.stdout and "DISCLOSED" in first.stdout
     for words in ("merge A.nc B.nc C.nc -o all.nc", "report A.nc", "export A.nc", "report ties.nc"):
         assert main(words.split()) == 0
-    expected = coupling.couple({a: coupling.load_network(f"nets/{a}.json") for a in "ABC"}, cv=0.05)
+    own_nets = {area: coupling.load_network(f"nets/{area}.json") for area in "ABC"}
+    expected = coupling.couple(own_nets, cv=0.05, mechanism="admm")
     names = "cost", "p_mw", "price", "rounds", "day_ahead_rounds"
     assert_same(coupling.load_result("all.nc"), expected, names)
 
@@ -222,6 +224,16 @@ def test_a_coordinator_resumes_only_with_the_same_settings(tmp_path):
     assert all(p.result().reserve == "deliverable" for p in (coordinator, *operators.values()))
 
 
+def test_the_deadline_waits_for_an_operator_that_works_through_its_journal(tmp_path):
+    market, own = Apart(tmp_path, pair()), {"B": {"progress": stop_at("intraday market")}}
+    coordinator, operators = market.start(own, deadline_s=5, wait_s=60)
+    assert isinstance(operators["B"].exception(), Gone)
+    began = time.monotonic()
+    back = market.join("B", progress=lambda line: time.sleep(1.5 * ("from the journal" in line)))
+    assert all("payment" in party.result() for party in (back, coordinator, operators["A"]))
+    assert time.monotonic() - began > 6
+
+
 def without_b(folder, line, nets, **common):
     """B stops at this line. Gives the futures of the coordinator and of A."""
     market = Apart(folder, nets)
@@ -307,7 +319,7 @@ def test_a_market_with_no_result_leaves_the_last_ones_files(tmp_path):
     market, files = Apart(tmp_path, pair()), {"output": tmp_path / "A.nc"}
     market.run({"A": files | {"message_log": tmp_path / "A.jsonl"}})
     before = {path: path.read_bytes() for path in tmp_path.glob("A.*")}
-    coordinator, other = market.coordinate(), market.join("B", cv=4.0)
+    coordinator, other = market.coordinate(mechanism="offers"), market.join("B", cv=4.0)
     refused = market.join("A", disclose="boundaries", message_log=tmp_path / "A.jsonl", **files)
     assert "Nothing has been disclosed" in str(refused.exception())
     for party in (market.join("A", **files), other, coordinator):

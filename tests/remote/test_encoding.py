@@ -141,8 +141,8 @@ def test_a_reply_must_fit_its_request(entries):
 
 
 def test_other_versions_and_other_formats_are_refused():
-    with pytest.raises(Malformed, match=r"version 4 .* reads version 3\. Install the same"):
-        decode(msgpack.packb({"version": 4, "anything": "new"}), Poll)
+    with pytest.raises(Malformed, match=r"version 999 .* reads version \d+\. Install the same"):
+        decode(msgpack.packb({"version": 999, "anything": "new"}), Poll)
     for content in (b"", pickle.dumps(Poll("A", "", "", 0, 0, b"")), b"\x91" * 10**5, b"\xdd" * 5):
         with pytest.raises(Malformed):
             decode(content, Poll)

@@ -37,16 +37,15 @@ def test_it_shows_the_net_and_solves_nothing(uneven, monkeypatch):
 def test_what_is_missing_and_what_is_ignored():
     net = two_areas(ramp=1.0)
     pp.create_gen(net, 1, 0.0, max_p_mw=5.0, controllable=True, marginal_cost=7.0)
-    net.line["max_loading_percent"], net.load["Sigma MW"] = np.nan, 3.0
+    net.line["max_loading_percent"], net.load["Sigma MW"] = 0.0, 3.0
     found = coupling.check(net)
     assert found.missing == {
         "cost": ["gen:2"],
-        "lower limit": ["gen:2"],
         "ramp rate": ["gen:1", "gen:2"],
         "flow limit": ["line:0"],
     }
     assert "marginal_cost" in found.ignored["gen"] and "Sigma MW" not in found.ignored["load"]
-    assert len(found.warnings) == 3 and "No flow limit for 1 branch (line:0)" in str(found)
+    assert len(found.warnings) == 2 and "No flow limit for 1 branch (line:0)" in str(found)
     assert list(found.units.marginal_cost) == [10, 50, 0]
 
 
@@ -87,8 +86,8 @@ def test_faults_are_errors_and_an_operators_own_net_is_none(tmp_path, capsys):
     add_store(net, 1, 10, np.nan, 50)
     for given, keywords, message in (
         (net, {"profiles": pd.DataFrame({"load": [1.0]})}, "max_e_mwh"),
-        (net, {"profiles": pd.DataFrame({"wind": [1.0]})}, "matches no element"),
-        (coupling.split(net), {}, "one net"),
+        (two_areas(), {"profiles": pd.DataFrame({"wind": [1.0]})}, "matches no element"),
+        (coupling.split(two_areas()), {}, "one net"),
     ):
         with pytest.raises(coupling.InputError, match=message):
             coupling.check(given, **keywords)
@@ -107,6 +106,7 @@ def one_of_everything():
     pp.create_ward(net, 1, 1.0, 1.0, 1.0, 1.0)
     pp.create_xward(net, 1, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)
     pp.create_motor(net, 1, 1.0, 0.9)
+    net["cap"] = pd.DataFrame({"units": ["gen:0"], "max_per_h": [500.0]})
     taps = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 1, "tap_step_percent": 1.0}
     for table in (net.trafo, net.trafo3w):
         for name, value in (
@@ -141,8 +141,7 @@ def test_every_column_that_is_asked_for_is_listed(monkeypatch):
         monkeypatch.setattr(columns.Elements, method, noting)
     read_net(one_of_everything(), None, Faults())
     # Code that several tables share asks each for these, which then change nothing.
-    idle = {("ext_grid", "scaling"), ("ext_grid", "sigma_mw"), ("trafo", "max_i_ka")}
-    idle |= {("trafo3w", "max_i_ka")}
+    idle = {("ext_grid", "scaling"), ("ext_grid", "sigma_mw")}
     assert len(asked) > 100
     assert {(t, field) for t, field in asked if field not in columns_read(t)} == idle
     assert set(spelling._OPTIONAL) == set(READ)

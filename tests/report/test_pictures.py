@@ -72,11 +72,13 @@ class Page(HTMLParser):
 
 
 @pytest.mark.parametrize("kind", ["run", "series"])
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_shows_names_as_typed(tmp_path, kind):
     net = two_bus(200, 0, 150)
     net.bus["area"], net.name = NAMES, "<script>alert(1)</script>"
     net.gen["name"], net.bus["name"] = ["<i>Coal</i>", None], [None, "B & B"]
-    net.line["max_loading_percent"] = np.nan
+    net.gen["fuel_price"] = 3.0  # for a warning
+    net.line["max_loading_percent"] = 0.0
     if kind == "run":
         ds = coupling.couple(net)
         ds = ds.merge(coupling.settle(net, ds), compat="override")

@@ -32,6 +32,7 @@ def assert_is_a_result(net, picked, lone_net, **settings):
 
 
 @pytest.mark.parametrize("has_table", [False, True])
+@pytest.mark.slow
 def test_an_hour(tmp_path, has_table):
     net = two_bus(200)
     pp.create_load(net, pp.create_bus(net, 100.0, area="B"), 100.0)

@@ -14,11 +14,6 @@ from coupling.files.pypsa.tables import ALMOST_NOTHING, Rows, Tables, append, ti
 from coupling.files.pypsa.types import type_figures
 from coupling.labelled import Array, components, or_else
 
-_NO_CIRCUITS = (
-    "{names} has a capacity but no circuits (num_parallel), and is left out. PyPSA lets such a "
-    "branch carry power if it closes no loop, so its cost can be lower."
-)
-
 
 def add_buses(tables: Tables) -> None:
     buses = tables.component("buses")
@@ -29,30 +24,50 @@ def add_buses(tables: Tables) -> None:
         rows.set(geo=[json.dumps({"coordinates": xy, "type": "Point"}) for xy in points.tolist()])
 
 
+def _ends(tables: Tables) -> Array:
+    """(end, branch): the buses of the active lines, and then of the active transformers."""
+    branches = map(tables.component, ("lines", "transformers"))
+    return np.hstack(
+        [np.stack([of.buses("bus0"), of.buses("bus1")])[:, of.is_active] for of in branches]
+    )
+
+
+def _finite(tables: Tables, branches: Component, impedance: Array, capacity: Array) -> Array:
+    """The impedances, where an infinite one takes a branch of no capacity out of service.
+
+    One that has a capacity carries power in PyPSA if it closes no loop, and then any will do.
+    """
+    ends, is_open = _ends(tables), ~np.isfinite(impedance)
+    start, end, in_a_loop = branches.buses("bus0"), branches.buses("bus1"), np.zeros_like(is_open)
+    for k in np.flatnonzero(is_open & (capacity > 0) & branches.is_active):
+        itself = ((ends[0] == start[k]) & (ends[1] == end[k])).argmax()
+        island = components(len(tables.net.bus), *np.delete(ends, itself, axis=1))
+        in_a_loop[k] = island[start[k]] == island[end[k]]
+    problem = "it has a capacity and lies in a loop, but a 0 here makes its reactance infinite"
+    branches.refuse(in_a_loop, "num_parallel or s_nom", problem, "Raise that, or make it inactive")
+    branches.is_active &= ~is_open | (capacity > 0)
+    return np.where(is_open, 0.1, impedance)
+
+
 def _is_ac(tables: Tables, bus: Array) -> Array:
     """In any other network, such as one of DC lines, PyPSA shares out flows by resistance.
 
     The first bus of all that lines and transformers join decides for them all.
     """
-    branches = map(tables.component, ("lines", "transformers"))
-    ends = [np.stack([of.buses("bus0"), of.buses("bus1")])[:, of.is_active] for of in branches]
-    island = components(len(tables.net.bus), *np.hstack(ends))
+    island = components(len(tables.net.bus), *_ends(tables))
     first_bus = np.unique(island, return_index=True)[1][island]
     return tables.net.bus["carrier"].to_numpy()[first_bus[bus]] == "AC"
 
 
 def add_lines(tables: Tables) -> None:
-    """A line that has no circuits, and so an infinite impedance, is out of service."""
     lines = tables.component("lines")
     start, end, of_type = lines.buses("bus0"), lines.buses("bus1"), type_figures(tables, lines)
     with np.errstate(divide="ignore", invalid="ignore"):
         circuit_km = lines.static("length") / lines.static("num_parallel", 1.0)
     r, x = (or_else(of_type[f"{n}_per_length"] * circuit_km, lines.static(n)) for n in "rx")
     is_ac = _is_ac(tables, start)
-    ohm = np.where(is_ac, x, r)
     capacity = lines.capacity()
-    lines.note(~np.isfinite(ohm) & (capacity > 0), _NO_CIRCUITS)
-    lines.is_active &= np.isfinite(ohm)
+    ohm = _finite(tables, lines, np.where(is_ac, x, r), capacity)
     length_km = np.where(lines.static("length") > 0, lines.static("length"), 1.0)
     rating = _as_rating(capacity)
     rows = tables.add(
@@ -63,7 +78,7 @@ def add_lines(tables: Tables) -> None:
         to_buses=end,
         length_km=length_km,
         r_ohm_per_km=np.nan_to_num(r, posinf=0.0) / length_km,
-        x_ohm_per_km=np.nan_to_num(ohm, posinf=0.0) / length_km,
+        x_ohm_per_km=ohm / length_km,
         c_nf_per_km=0.0,
         max_i_ka=rating / (np.sqrt(3) * tables.net.bus["vn_kv"].to_numpy()[start]),
     )
@@ -72,7 +87,10 @@ def add_lines(tables: Tables) -> None:
 
 
 def add_transformers(tables: Tables) -> None:
-    """The tap is taken into the short-circuit voltage, as it only scales the reactance."""
+    """The tap is taken into the short-circuit voltage, as it only scales the reactance.
+
+    That is per unit of `s_nom`, or of its type's, whatever an extendable one has grown to.
+    """
     trafos = tables.component("transformers")
     start, end, of_type = trafos.buses("bus0"), trafos.buses("bus1"), type_figures(tables, trafos)
     parallel = trafos.static("num_parallel", 1.0)
@@ -82,13 +100,14 @@ def add_transformers(tables: Tables) -> None:
     steps = trafos.static("tap_position") - of_type["tap_neutral"]
     tap = or_else(1 + steps * of_type["tap_step"] / 100, trafos.static("tap_ratio", 1.0))
     per_unit = tap * np.where(_is_ac(tables, start), or_else(x_of_type, trafos.static("x")), r)
-    capacity, kv = or_else(of_type["s_nom"], trafos.capacity()), tables.net.bus["vn_kv"].to_numpy()
-    trafos.note(~np.isfinite(per_unit) & (capacity > 0), _NO_CIRCUITS)
-    trafos.is_active &= np.isfinite(per_unit) & (capacity != 0)
+    base_mva, kv = or_else(of_type["s_nom"], trafos.static("s_nom")), tables.net.bus["vn_kv"].values
+    capacity = np.where(trafos.is_extendable(), trafos.capacity(), base_mva)
+    rating = _as_rating(capacity)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        per_unit = _finite(tables, trafos, per_unit * (rating / base_mva), capacity)
     is_optimised = trafos.static("phase_shift_min") < trafos.static("phase_shift_max")
     problem = "phase shifts are not optimised here"
     trafos.refuse(is_optimised, "phase_shift_max", problem, "Give it one phase_shift instead")
-    rating = _as_rating(capacity)
     rows = tables.add(
         "trafo",
         trafos,
@@ -98,7 +117,7 @@ def add_transformers(tables: Tables) -> None:
         sn_mva=rating,
         vn_hv_kv=kv[start],
         vn_lv_kv=kv[end],
-        vk_percent=100 * np.where(trafos.is_active & np.isfinite(capacity), per_unit, 0.0),
+        vk_percent=100 * per_unit,
         shift_degree=or_else(of_type["phase_shift"], trafos.constant("phase_shift")),
         **dict.fromkeys(("vkr_percent", "pfe_kw", "i0_percent"), 0.0),
     )

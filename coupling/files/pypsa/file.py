@@ -6,10 +6,6 @@ series as `<list>_t_<attribute>`, for those members that have one. A default is 
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,39 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from coupling.errors import Faults, InputError, listed
-from coupling.files.netcdf import is_pypsa, is_result, using_netcdf
 from coupling.labelled import Array, or_else
 
 _SOLVER_NOISE = 1e-4  # in MW or MWh: by so much PyPSA's optimum may miss a capacity's limit
 _MOST_NUMBERS = 200_000_000  # in one attribute of one component, over all snapshots
 _CAPACITY = {"lines": "s_nom", "transformers": "s_nom", "stores": "e_nom"}  # or else p_nom
-
-
-@contextmanager
-def opened(source: str | os.PathLike[str]) -> Iterator[xr.Dataset]:
-    """The file of a network. Only what is asked for is read from it."""
-    if not (path := Path(source).expanduser()).is_file():
-        raise InputError(f"{path} is not a file. Check the path.")
-    try:
-        with using_netcdf(), xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as ds:
-            if is_result(ds.attrs):
-                raise InputError(
-                    f"{path} is a result of coupling, and no network. Open it with load_result or "
-                    "`coupling report`, and give the network that it was cleared on here."
-                )
-            if not is_pypsa(ds.variables):
-                raise InputError(
-                    f"{path} is a NetCDF file with no PyPSA network. Save one with its method "
-                    "export_to_netcdf."
-                )
-            yield ds
-    except InputError:
-        raise
-    except (OSError, ValueError, RuntimeError, KeyError, TypeError, IndexError) as error:
-        raise InputError(
-            f"{path} can't be read as a PyPSA network ({type(error).__name__}: "
-            f"{str(error)[:200]}). Save it again with export_to_netcdf."
-        ) from error
 
 
 class Component:
@@ -83,14 +51,18 @@ class Component:
         return self._labels(f"{self.name}_{attribute}")
 
     def flag(self, attribute: str, default: bool = False) -> Array:
-        texts = self.text(attribute, str(default))
+        texts = (text or str(default) for text in self.text(attribute))
         return np.array([text.lower() in ("true", "1", "1.0") for text in texts], bool)
 
     def static(self, attribute: str, default: float = 0.0) -> Array:
         """PyPSA too reads NaN as the default."""
         if not self.has(attribute):
             return np.full(len(self), default)
-        values = pd.to_numeric(self._ds[f"{self.name}_{attribute}"].values, errors="coerce")
+        given = self._ds[f"{self.name}_{attribute}"].values
+        values = pd.to_numeric(given, errors="coerce")
+        if given.dtype.kind in "OU":
+            is_text = np.isnan(values) & ~np.isin(_as_text(given), ("", "nan"))
+            self.refuse(is_text, attribute, "not a number", "Give one such as 1.5")
         return np.where(np.isnan(values), default, np.asarray(values, float))
 
     def series(self, attribute: str, default: float = 0.0) -> Array:
@@ -120,10 +92,13 @@ class Component:
         self.refuse(varies(values) & where, attribute, problem, "Give it one value")
         return values[0]
 
+    def is_extendable(self) -> Array:
+        return self.flag(f"{_CAPACITY.get(self.name, 'p_nom')}_extendable")
+
     def capacity(self) -> Array:
         """`p_nom` or the like. An extendable one is fixed at the optimum of a solved network."""
         name = _CAPACITY.get(self.name, "p_nom")
-        is_extendable, least = self.flag(f"{name}_extendable"), self.static(f"{name}_min")
+        is_extendable, least = self.is_extendable(), self.static(f"{name}_min")
         settled = np.where(least == self.static(f"{name}_max", np.inf), least, np.nan)
         settled = or_else(self.static(f"{name}_set", np.nan), settled)
         if _is_solved(self._ds):

@@ -12,8 +12,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from coupling.errors import warn
-from coupling.files.pypsa import branches, generators, stores, topology
-from coupling.files.pypsa.file import opened
+from coupling.files.pypsa import branches, caps, generators, stores, topology
+from coupling.files.pypsa.formats import opened
 from coupling.files.pypsa.snapshots import read_snapshots
 from coupling.files.pypsa.tables import Tables
 from coupling.files.pypsa.unread import check_unread
@@ -28,20 +28,21 @@ _PARTS = (
     generators.add_generators,
     stores.add_storage_units,
     stores.add_stores,
+    caps.add_caps,
     check_unread,
 )
 
 
-def read_pypsa_net(path: str | os.PathLike[str]) -> pandapowerNet:
-    tables = _read(path)
+def read_pypsa_net(path: str | os.PathLike[str], encoding: str | None = None) -> pandapowerNet:
+    tables = _read(path, encoding)
     topology.add_areas(tables)
     for note in tables.faults.notes:
         warn(note)
     return tables.net
 
 
-def read_pypsa_profiles(path: str | os.PathLike[str]) -> pd.DataFrame:
-    tables = _read(path)
+def read_pypsa_profiles(path: str | os.PathLike[str], encoding: str | None = None) -> pd.DataFrame:
+    tables = _read(path, encoding)
     topology.drop_idle_profiles(tables)
     snapshots, columns = tables.snapshots, tables.profiles or _a_constant_column(tables.net)
     for note in snapshots.notes:
@@ -52,8 +53,8 @@ def read_pypsa_profiles(path: str | os.PathLike[str]) -> pd.DataFrame:
     return pd.DataFrame(np.transpose(values), snapshots.time, list(columns))
 
 
-def _read(path: str | os.PathLike[str]) -> Tables:
-    with opened(path) as ds:
+def _read(path: str | os.PathLike[str], encoding: str | None) -> Tables:
+    with opened(path, encoding) as ds:
         tables = Tables(ds, read_snapshots(ds), str(path))
         for add in _PARTS:
             add(tables)

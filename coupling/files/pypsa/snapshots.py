@@ -19,6 +19,7 @@ class Snapshots:
     time: pd.Index
     hours: Array
     store_hours: Array  # by which PyPSA fills and empties its stores
+    generator_hours: Array  # by which it sums outputs in a global constraint
     notes: tuple[str, ...]
 
 
@@ -26,7 +27,7 @@ def read_snapshots(ds: xr.Dataset) -> Snapshots:
     _refuse_several_futures(ds)
     name = next((name for name in ("snapshots_snapshot", "snapshots_name") if name in ds), None)
     labels = pd.Index(ds[name or "snapshots"].values)
-    hours, store_hours = (_weights(ds, kind) for kind in ("objective", "stores"))
+    hours, *other_hours = (_weights(ds, kind) for kind in ("objective", "stores", "generators"))
     if not (len(hours) and (hours > 0).all() and np.isfinite(hours).all()):
         raise InputError("A snapshot has no objective weighting above 0. Give it one, or drop it.")
     elapsed_h, is_dated = np.cumsum(hours) - hours, labels.dtype.kind == "M"
@@ -42,7 +43,9 @@ def read_snapshots(ds: xr.Dataset) -> Snapshots:
     )
     stated = pd.to_datetime(labels).round("s") if is_dated else labels
     has_moved = len(time) > 1 and not time.equals(stated)
-    return Snapshots(time.rename("time"), hours, store_hours, (note,) * has_moved)
+    return Snapshots(
+        time.rename("time"), hours, other_hours[0], other_hours[1], (note,) * has_moved
+    )
 
 
 def _weights(ds: xr.Dataset, kind: str) -> Array:

@@ -1,10 +1,9 @@
-"""What would change PyPSA's answer and is not read. Each is refused or warned of, by name."""
+"""What would change PyPSA's answer and is not read. Each is refused by name."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from coupling.errors import listed
 from coupling.files.pypsa.file import Component
 from coupling.files.pypsa.tables import Tables
 from coupling.labelled import Array
@@ -15,7 +14,7 @@ _NO_RAMPS = dict.fromkeys(
 _OF_ANY_STORE = {"sign": 1.0, "p_set": np.nan, "marginal_cost_storage": 0.0}
 #: By component: the attributes that must have their default, each with that default.
 _UNREAD = {
-    "generators": {"e_sum_min": -np.inf, "e_sum_max": np.inf, "maintainable": 0.0},
+    "generators": {"maintainable": 0.0},
     "links": {"committable": 0.0, "maintainable": 0.0, "delay": 0.0, **_NO_RAMPS},
     "storage_units": {
         **_OF_ANY_STORE,
@@ -43,7 +42,6 @@ def check_unread(tables: Tables) -> None:
                 tables.faults.add(name, ["list"], curve, problem, "Give each a single number")
     processes = tables.component("processes")
     processes.refuse(processes.is_active, "", "processes are not read", "Make it a link")
-    _note_global_constraints(tables)
     _note_old_set_points(tables)
 
 
@@ -59,14 +57,6 @@ def _can_bind(links: Component, ramp: str) -> Array:
     whole = links.series("p_max_pu", 1.0).max(axis=0) - links.series("p_min_pu").min(axis=0)
     least = links.series(ramp, np.nan)
     return (least < whole).any(axis=0) | (whole > 1)  # where one is given, the others are 1
-
-
-def _note_global_constraints(tables: Tables) -> None:
-    if len(names := tables.component("global_constraints").names):
-        tables.faults.note(
-            f"The global constraint {listed(map(repr, names), len(names))} is not read, so the "
-            "cost can be lower than PyPSA's. A limit within one area can be given as constraints=."
-        )
 
 
 def _note_old_set_points(tables: Tables) -> None:
