@@ -155,7 +155,7 @@ def audited(
     }
     further: dict[str, float] = {}
     if grid.holds_options:
-        further["call_violation_mw"] = call_violation_mw(grid, outcome, reported)
+        further["call_violation_mw"] = call_violation_mw(result.grid, outcome, reported)
         measures["calls"] = further["call_violation_mw"] / mw
     if grid.is_committed:
         further["broken_commitment_rules"] = broken_rules(grid, ds, tolerance * mw)

@@ -13,6 +13,8 @@ These are the Karush-Kuhn-Tucker (KKT) conditions, checked with the result's own
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -105,7 +107,33 @@ def kkt_residual(grid: Grid, outcome: Outcome, mw: float, price: float) -> float
         _dispatch_residual(grid, outcome, link_revenue, mw, price),
         _angle_residual(grid, flow_equation_duals(grid, outcome.price, limit_dual)) / price,
         *_complementarity_residuals(grid, outcome, mw, price),
+        *_residuals_in_calls(grid, outcome, mw, price),
     )
+
+
+def _residuals_in_calls(grid: Grid, outcome: Outcome, mw: float, price: float) -> Iterator[Array]:
+    """Of the prices and the duals of flows in each call. The areas' regrets cover the units."""
+    plain, is_link = replace(grid, extensions=()), grid.susceptance == 0
+    for in_call in outcome.in_calls():
+        dual, flow_mw = limit_duals(plain, in_call), outcome.flow_mw + in_call.flow_mw
+        yield _angle_residual(grid, flow_equation_duals(grid, in_call.price, dual)) / price
+        for values, limits, of_limit in (
+            (
+                flow_mw,
+                grid.flow_limits_in_calls,
+                in_call.flow_dual * ~(is_link & (grid.is_lossy > 0)),
+            ),
+            (grid.interface_matrix @ flow_mw, grid.interface_limits_mw, in_call.interface_dual),
+        ):
+            yield _slackness(values, *limits, of_limit, mw=mw, price=price)
+
+
+def _slackness(
+    values: Array, lower: Array, upper: Array, dual: Array, *, mw: float, price: float
+) -> Array:
+    """A positive dual belongs to the lower limit."""
+    room = np.where(dual > 0, values - lower, upper - values)
+    return np.minimum(np.abs(dual) / price, np.abs(room) / mw)
 
 
 def _angle_residual(grid: Grid, flow_equation_dual: Array) -> Array:
@@ -123,12 +151,8 @@ def _angle_residual(grid: Grid, flow_equation_dual: Array) -> Array:
 def _complementarity_residuals(
     grid: Grid, outcome: Outcome, mw: float, price: float
 ) -> Iterator[Array]:
-    """One array for each family of limits. A positive dual belongs to the lower limit."""
-
-    def residual(values: Array, lower: Array, upper: Array, dual: Array) -> Array:
-        room = np.where(dual > 0, values - lower, upper - values)
-        return np.minimum(np.abs(dual) / price, np.abs(room) / mw)
-
+    """One array for each family of limits."""
+    residual = partial(_slackness, mw=mw, price=price)
     flow, is_ac = outcome.flow_mw, grid.susceptance != 0
     yield residual(flow, grid.min_flow_mw, grid.max_flow_mw, outcome.flow_dual)[is_ac]
     interface_limits = grid.interface_min_mw, grid.interface_max_mw

@@ -15,9 +15,13 @@ import xarray as xr
 
 from coupling.coordinator.paper import trade_terms
 from coupling.errors import SolverError
+from coupling.grid.call_rows import CallRows
 from coupling.grid.data import Grid
-from coupling.labelled import Array, arrays, total_by
+from coupling.labelled import Array, arrays, incidence, total_by
 from coupling.model.boundary import ties_of
+from coupling.model.call_limits import blank_limits
+from coupling.model.call_rows import UNMET
+from coupling.model.compiled import Compiled
 from coupling.model.duals import (
     extension_charges,
     shared_duals,
@@ -30,6 +34,7 @@ from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.market import objective_on
 from coupling.operator.paper import PaperModel
 from coupling.protocol.boundary import Ties
+from coupling.protocol.calls import FLOW, Rows
 from coupling.protocol.terms import Terms
 from coupling.results.schema import setting
 
@@ -82,48 +87,60 @@ def regrets(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array
 
 
 def regrets_with_options(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array:
-    """As `regrets`, but each area answers all calls too, and pays for its border angles.
+    """As `regrets`, but each area pays for its border angles, and holds room for the calls.
 
-    Arrays by *state* have the schedule first, and then what each call changes.
+    In a call, its units are paid their buses' prices for their moves, and the limits of branches
+    are left to their prices. That gives it more ways to deviate, not fewer.
     """
     ties, cover, reported = ties_of(grid), outcome.cover, arrays(ds)
     assert cover
-    states, plain = [outcome, *outcome.in_calls()], replace(grid, extensions=())
-    flow_mw = np.array([state.flow_mw for state in states])
-    angle = np.radians([reported.border_angle_degree, *reported.call_border_angle_degree])
-    boundary = np.stack([flow_mw[:, grid.is_tie], angle * ties.angle_scale], axis=1)
-    per_rad = np.degrees([reported.angle_price, *reported.call_angle_price])
-    flow_price = [reported.tie_price, *reported.call_tie_price]
-    price = np.stack([flow_price, per_rad / ties.angle_scale], axis=1)
-    charge = -np.array([shared_duals(plain, state) for state in states])  # (state, branch)
+    angle = np.radians(reported.border_angle_degree) * ties.angle_scale
+    boundary = np.stack([outcome.flow_mw[grid.is_tie], angle])
+    price = np.stack([reported.tie_price, np.degrees(reported.angle_price) / ties.angle_scale])
+    charge = -shared_duals(grid, outcome) - cover.flow_dual.sum(axis=0)
+    call_price = cover.price + cover.area_dual[:, grid.area_index]  # (call, node)
     regret = np.where(np.arange(len(grid.area)) < len(grid.operators), np.nan, 0.0)
-    if not all(np.isfinite(part).all() for part in (boundary, price, charge)):
+    if not all(np.isfinite(part).all() for part in (boundary, price, charge, call_price)):
         return regret
-    inner_charge = charge * ~grid.is_tie
-    for_use = (inner_charge * flow_mw).sum(axis=0)
-    costs = area_costs(grid, outcome) + total_by(
-        grid.area_index[grid.from_index], for_use, len(grid.area)
-    )
+    inner_charge, nodes = charge * ~grid.is_tie, len(grid.node)
+    answered_mw = cover.p_mw @ incidence(grid.unit_node_index, nodes).T + cover.unmet_mw
+    paid_at_nodes = total_by(grid.from_index, inner_charge * outcome.flow_mw, nodes)
+    paid_at_nodes -= (call_price * answered_mw).sum(axis=0)
+    costs = area_costs(grid, outcome) + total_by(grid.area_index, paid_at_nodes, len(grid.area))
     grid, costs = _with_caps_priced(grid, outcome, costs)
     box_mw = max(np.abs(reported.demand_mw).sum(), np.abs(reported.p_mw).sum())
     for k, (area, built) in enumerate(zip(split.areas(grid), split.models, strict=True)):
-        tie, side = ties.of(k)
+        (tie, side), rows = ties.of(k), split.rows[k]
         area = area.select(interface=_NONE, member=_NONE, subtotal=_NONE)
-        area = replace(area, given_calls=grid.calls.keeping_all().of_area(k))
-        model = AreaModel(area, built.without("interface_flow", "subtotal", "interface_sum"))
-        of_area = inner_charge[:, split.rows[k]["branch"]]
-        model.program.cost[model.compiled.columns["flow"]] += of_area[0]
-        model.program.cost[model.compiled.in_calls("flow").ravel()] += _by_entry(
-            of_area[:, None], area
-        )[of_area.shape[1] :]
-        paid = price[..., tie] * (1 - 2 * side)
-        paid[:, 0] -= charge[:, grid.is_tie][:, tie] / 2
+        area = replace(area, flow_c1=area.flow_c1 + inner_charge[rows["branch"]])
+        area = replace(area, given_calls=grid.calls.of_area(k))
+        model = _paid_for_its_moves(area, built, call_price[:, rows["node"]], box_mw)
+        paid = price[:, tie] * (1 - 2 * side)
+        paid[0] -= charge[grid.is_tie][tie] / 2
         lower, upper = (bound[model.boundary_columns] for bound in model.program.all_bounds())
         zero, no_toll = np.zeros(paid.size), np.zeros(len(tie))
-        terms = Terms(_by_entry(paid, area), zero, zero, lower, upper, no_toll, no_toll)
-        cost, held = costs[grid.operator_of == k].sum(), _by_entry(boundary[..., tie], area)
+        terms = Terms(paid.ravel(), zero, zero, lower, upper, no_toll, no_toll)
+        cost, held = costs[grid.operator_of == k].sum(), boundary[:, tie].ravel()
         regret[k] = _area_regret(BuiltInMarket(model), (terms,), held, cost, box_mw)
     return regret
+
+
+def _paid_for_its_moves(area: Grid, built: Compiled, price: Array, box_mw: float) -> AreaModel:
+    """Each case that has prices, by (call, node), gets moves. Its row becomes their payment."""
+    price = price.reshape(len(price), area.period_count, -1)
+    call, period = np.nonzero(price.any(axis=-1))
+    limits = blank_limits(area, [""] * len(call), FLOW)
+    limits.price[:] = price[call, period]
+    rows = Rows(call, period, np.ones(len(call), bool), np.eye(len(call)))
+    area = replace(area, call_rows=CallRows.of(limits, rows))
+    model = AreaModel(area, built.without("interface_flow", "subtotal", "interface_sum"))
+    program, of_calls = model.program, model.compiled.rows["call"]
+    program.cost[:] -= program.matrix[of_calls].sum(axis=0)
+    program.row_lower[of_calls] = -np.inf
+    moves = np.concatenate([model.compiled.columns[name] for name in ("call_move", *UNMET)])
+    for bound in (program.lower, program.upper):
+        bound[moves] = bound[moves].clip(-box_mw, box_mw)
+    return model
 
 
 def _with_caps_priced(grid: Grid, outcome: Outcome, costs: Array) -> tuple[Grid, Array]:
@@ -131,12 +148,6 @@ def _with_caps_priced(grid: Grid, outcome: Outcome, costs: Array) -> tuple[Grid,
     charge = -outcome.interface_dual @ grid.cap_matrix
     paid = total_by(grid.area_index[grid.unit_node_index], charge * outcome.p_mw, len(grid.area))
     return replace(grid, cost_c1=grid.cost_c1 + charge), costs + paid
-
-
-def _by_entry(values: Array, area: Grid) -> Array:
-    """From (state, kind, element) to an area's order: the schedule, and then period by period."""
-    in_calls = np.stack(np.split(values[1:], area.period_count, axis=-1))
-    return np.append(values[0], in_calls)
 
 
 def _area_regret(

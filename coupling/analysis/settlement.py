@@ -28,6 +28,7 @@ from coupling.grid.periods import period_rows
 from coupling.labelled import Array, arrays, incidence, or_else, total_by
 from coupling.market.session import Session
 from coupling.model.boundary import boundary_of, day_ahead_boundary, ties_of
+from coupling.model.calls import period_of_areas
 from coupling.model.commitment import as_cleared, as_planned, is_undecided
 from coupling.model.constraints import Constraints
 from coupling.model.limits import beyond_limits
@@ -140,17 +141,19 @@ def settlement(
     angle_change = result["border_angle_degree"] - baseline_degree
     paid = result["tie_price"] * traded + result["angle_price"] * angle_change
     p_mw = baseline.p_mw[np.argsort(period_rows(grid, "unit").ravel())]
-    for_use = _payments_for_use(grid, outcome, baseline.flow_mw)
+    change_mw = outcome.flow_mw - baseline.flow_mw
+    for_use = _payments_for_limits(grid, outcome, change_mw)
     for_use += _payments_for_caps(grid, outcome, or_else(p_mw, grid.day_ahead_p_mw))
     if outcome.cover:
-        paid, for_use = (
-            paid + _paid_for_calls(grid, outcome, result, baseline),
-            for_use
-            + sum(
-                _payments_for_use(grid, in_call, flow_mw)
-                for in_call, flow_mw in zip(outcome.in_calls(), baseline.call_flow_mw, strict=True)
-            ),
+        paid = paid + _paid_for_calls(grid, outcome, result, baseline)
+        by_period = incidence(
+            period_of_areas(grid)[grid.area_index[grid.from_index]], grid.period_count
         )
+        for in_call, before_mw in zip(outcome.in_calls(), baseline.call_flow_mw, strict=True):
+            for_use += _payments_for_limits(grid, in_call, in_call.flow_mw - before_mw)
+            # All that its outages put on the flows of a period counts as one row.
+            rows, mw = by_period * in_call.outage_dual, change_mw + in_call.flow_mw - before_mw
+            for_use += _payments_for_use(grid, rows, np.ones(grid.period_count), mw)
     end_price = outcome.price[grid.tie_nodes]
     received = payments(ties, end_price, flow, traded, paid, for_use, grid.period_count)
     gain = baseline.cost - outcome.cost + received["payment"]
@@ -267,19 +270,23 @@ class Settler:
                 outcome.added[area_of_added == grid.operators[k]] = response.added
 
 
-def _payments_for_use(grid: Grid, outcome: Outcome, flow_without_trade: Array) -> Array:
-    """By area: it pays for its further use of each interface and each row of security.
-
-    A tie's use counts half for each side.
-    """
+def _payments_for_limits(grid: Grid, outcome: Outcome, change_mw: Array) -> Array:
+    """By area: it pays for its further use of each interface and each row of security."""
     rows = sparse.vstack([grid.interface_matrix, grid.pair_matrix(outcome.pairs)], format="csr")
     dual = np.append(outcome.interface_dual_with_calls, outcome.pair_dual)
+    return _payments_for_use(grid, rows, dual, change_mw)
+
+
+def _payments_for_use(grid: Grid, rows: sparse.sparray, dual: Array, change_mw: Array) -> Array:
+    """The same for any rows by (row, branch). A tie's use counts half for each side."""
+    if not (rows.nnz and dual.any()):
+        return np.zeros(len(grid.area))
     from_half, to_half = (
         incidence(grid.area_index[node], len(grid.area), 0.5)
         for node in (grid.from_index, grid.to_index)
     )
     halves = (from_half + to_half).T  # (branch, area)
-    extra_flow = sparse.diags_array(outcome.flow_mw - flow_without_trade)
+    extra_flow = sparse.diags_array(change_mw)
     charges = -dual[:, None] * (rows @ extra_flow @ halves).toarray()  # (row, area)
     return payments_for_use(charges, takes_part=(abs(rows) @ halves).toarray() > 0)
 

@@ -75,7 +75,7 @@ def _factors_by_tie(net: Grid, circulation: Circulation, zonal_ptdf: Array) -> A
     )
     sent = at_from - at_to  # (node, tie)
     of_exports = zonal_ptdf @ (incidence(net.area_index, len(net.area)) @ sent)
-    return of_exports - circulation.flows_of_injections(sent * (net.susceptance[ties] == 0))
+    return of_exports - circulation.power_flow(sent * (net.susceptance[ties] == 0))[0]
 
 
 class _Domain:
@@ -86,7 +86,7 @@ class _Domain:
         keys, circulation = shift_keys(net, options.gsk), Circulation(net)
         area_island = net.island[keys.argmax(axis=0)]
         self._is_same_island = net.island[net.from_index, None] == area_island  # (branch, area)
-        zonal_ptdf = circulation.flows_of_injections(keys)  # (branch, area)
+        zonal_ptdf = circulation.power_flow(keys)[0]  # (branch, area)
 
         limits = np.array([net.max_flow_mw, -net.min_flow_mw])  # (direction, branch)
         has_limit = np.isfinite(limits).any(axis=0) | (LIMITS in net.profiled)

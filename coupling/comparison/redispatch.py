@@ -26,6 +26,7 @@ from coupling.grid.data import Grid
 from coupling.grid.view import Labelled
 from coupling.labelled import Array, total_by
 from coupling.model import equations as eq
+from coupling.model.call_rows import UNMET
 from coupling.model.compiled import Compiled
 from coupling.model.formulations import central_market
 from coupling.model.one_way import cleared_securely
@@ -156,8 +157,8 @@ def _lacking(model: Compiled, grid: Grid) -> tuple[Array, Array]:
     """The columns of lost load and of unmet calls, and the hours of each one's period."""
     shedding_areas = grid.area_index[grid.unit_node_index[grid.is_lost_load]]
     columns, hours = [model.columns["unserved"]], [period_hours(grid, shedding_areas)]
-    for unmet in (model.columns["lacking_room"], *map(model.in_calls, ("short", "surplus"))):
-        columns.append(unmet.ravel())  # which come period by period
+    for unmet in (model.columns[name] for name in ("lacking_room", *UNMET)):
+        columns.append(unmet)  # which come period by period
         hours.append(grid.duration_h.repeat(unmet.size // grid.period_count))
     return np.concatenate(columns), np.concatenate(hours)
 

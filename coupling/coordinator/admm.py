@@ -34,6 +34,7 @@ _PENALTY_RANGE = 1e-4, 1e5
 # The rounds between changes of the penalties. They grow, so that the changes die out.
 _FIRST_INTERVAL, _INTERVAL_GROWTH = 6.0, 1.2
 _IMBALANCE = 2.0  # the ratio of the two residuals beyond which a penalty changes
+_MOST_MISMATCH_COST = 3e-6  # at the end, as a share of the cost
 _NEAR_MISMATCH = 100.0  # in tolerances: a smaller mismatch means that the end is near
 
 
@@ -55,7 +56,6 @@ class ADMM(Mechanism):
     memory: int = 30
     name: ClassVar[str] = "admm"
     default_rounds: ClassVar[int] = 5000
-    patience: ClassVar[int] = 10
 
     def __post_init__(self) -> None:
         for name in ("tolerance_mw", "price_tolerance"):
@@ -68,7 +68,6 @@ class ADMM(Mechanism):
 
 class ADMMRun(Run):
     first_penalty = 5.0
-    most_mismatch_cost = 3e-6  # at the end, as a share of the cost
 
     def __init__(self, options: ADMM, boundary: Boundary, start: Start, exchange: Exchange) -> None:
         super().__init__(boundary, start, exchange)
@@ -109,7 +108,7 @@ class ADMMRun(Run):
         price_gap = np.abs(dual_residual / self.weight).max(initial=0)
         return bool(
             self.agrees(result, self._options.tolerance_mw)
-            and self.mismatch_cost(result) <= self.most_mismatch_cost * self.cost_scale(result.cost)
+            and self.mismatch_cost(result) <= _MOST_MISMATCH_COST * self.cost_scale(result.cost)
             and price_gap <= self._options.price_tolerance * self.price_level
         )
 
@@ -117,7 +116,7 @@ class ADMMRun(Run):
         """The areas' quotes, and whether a test after a stall says that they can't agree."""
         asks = [Ask(terms) for terms in self.terms(self._price, self._schedule, self._penalty)]
         direction, self._stalled_direction = self._stalled_direction, None
-        if direction is None or not self.seeks_proofs:
+        if direction is None:
             return self.quotes(asks), False
         queries = self.separation_queries(-direction, self._schedule)
         quotes = self.quotes([replace(ask, query=queries[area]) for area, ask in enumerate(asks)])

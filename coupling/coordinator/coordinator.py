@@ -28,6 +28,7 @@ from coupling.solver.one_way import (
     Conflict,
     Trial,
     Way,
+    counterflow_in_calls,
     joined,
     opposed_pairs,
     search,
@@ -43,11 +44,18 @@ _OPENING_PENALTY = 30.0
 
 
 class _Variant(NamedTuple):
-    """Each entry of `closed` is an area and its number for a way, or `_TIES` and a tie."""
+    """Each entry of `closed` is an area and its number for a way, or `_TIES` and a tie.
+
+    After the ties of the schedule come those of each call.
+    """
 
     relaxation: Relaxation | None = None
     closed: Way = ()
     rewards_energy: bool = False
+
+
+def _closed_by(area: int, closed: Way) -> Array:
+    return np.array([number for owner, number in closed if owner == area], int)
 
 
 class Doubt(NoAgreement):
@@ -66,10 +74,11 @@ class Coordinator:
         boundary: Boundary,
         exchange: Exchange,
         is_secured: bool,
-        options: Options | None = None,
+        options: Options | None,
+        trials: Trials,
     ) -> None:
         self._boundary, self._exchange, self._is_secured = boundary, exchange, is_secured
-        self._options = options
+        self._options, self._trials = options, trials
         ties, self._has_run = boundary.ties, False
         self._opposed_ties = opposed_pairs(
             ties.end_points, ties.min_flow_mw, ties.max_flow_mw, ties.is_lossy
@@ -116,6 +125,9 @@ class Coordinator:
         price, plain = second.final.price.copy(), slice(len(self._boundary.labels))
         price[plain] = first.final.price[plain]
         final = replace(second.final, price=price, lower_bound=first.final.lower_bound)
+        if second.called and first.called:
+            called = replace(second.called, angle_price=first.called.angle_price)
+            second = replace(second, called=called)
         return replace(second, final=replace(final, cost=second.cost), rounds=first.rounds)
 
     def _trial(self, plan: Plan, start: Start, variant: _Variant) -> Trial[Agreement]:
@@ -125,7 +137,11 @@ class Coordinator:
         is_secured = self._is_secured and (relaxation is None or relaxation.keeps_outages)
         trials = None
         if self._options and not (relaxation and relaxation.kind == "balance"):
-            trials = Trials(boundary, self._exchange, self._options, start.called)
+            trials, closed = self._trials, _closed_by(_TIES, variant.closed)
+            call, tie = np.divmod(closed, max(len(boundary.ties.labels), 1))
+            secures_calls = is_secured and not (relaxation and relaxation.kind == "security")
+            in_calls = np.stack([call - 1, tie])[:, call > 0]
+            trials.begin(self._exchange, self._options, secures_calls, bool(relaxation), in_calls)
         try:
             agreement = run_rounds(plan, boundary, start, self._exchange, is_secured, trials)
         except CutShort as early:
@@ -138,24 +154,26 @@ class Coordinator:
     def _vary(self, start: Start, variant: _Variant) -> Boundary:
         """Have the areas take up a variant of the market, and give its boundary."""
         relaxation, closed, rewards_energy = variant
-
-        def of(area: int) -> Array:
-            return np.array([number for owner, number in closed if owner == area], int)
-
         if self._has_run or relaxation:
             areas = range(len(self._exchange.areas))
-            self._exchange.ask([Vary(of(area), relaxation, rewards_energy) for area in areas])
+            self._exchange.ask(
+                [Vary(_closed_by(area, closed), relaxation, rewards_energy) for area in areas]
+            )
         boundary, self._has_run, self._last_closed = self._boundary, True, closed
         self._exchange.round = 0
         if relaxation and relaxation.holds_ties:
             flows = np.arange(len(boundary.ties.labels))
             boundary = boundary.holding(flows, start.day_ahead[flows])
-        return boundary.holding(of(_TIES), 0.0) if closed else boundary
+        ties = _closed_by(_TIES, closed)
+        return boundary.holding(ties[ties < len(boundary.ties.labels)], 0.0) if closed else boundary
 
     def _conflict(self, agreement: Agreement) -> Conflict | None:
         """What runs both ways, among the ties and in the areas."""
         flow_mw = self._boundary.by_tie(agreement.final.sides.mean(axis=0))[0]
         conflicts = {_TIES: worst_counterflow(self._opposed_ties, flow_mw)}
+        if agreement.called and not conflicts[_TIES]:
+            in_calls = flow_mw + agreement.called.flow_mw
+            conflicts[_TIES] = counterflow_in_calls(self._opposed_ties, in_calls, len(flow_mw))
         for area, closing in agreement.closings.items():
             if told := closing.counterflow:
                 busier, other, *guess = ((number,) for number in told.ways.tolist())

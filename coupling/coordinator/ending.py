@@ -41,7 +41,6 @@ class Ending:
             least_cost_scale=least,
             round_mismatch_mw=np.array([round_.mismatch_mw for round_ in self.agreement.rounds]),
             screenings=self.agreement.screenings,
-            has_least_room=not ((called := self.agreement.called) and called.has_spare_room),
             fast_starts=replace(self.agreement.proof, lower_bound=np.nan),
         )
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class Agreement:
         entries = slice(len(boundary.labels))
         schedule, price = self.final.sides.mean(axis=0)[entries], self.final.price[entries]
         end_price = np.stack([boundary.by_tie(price)[0]] * 2)
-        return Start(schedule, schedule, price, end_price, called=self.called)
+        return Start(schedule, schedule, price, end_price)
 
 
 class CutShort(Silence):
@@ -88,7 +87,7 @@ def run_rounds(
     """
     screening = Screening(boundary, exchange) if is_secured else None
     if trials:
-        boundary, start = trials.add_slots(boundary, start)
+        boundary, start = trials.add_rows(boundary, start)
     if screening:
         screening.screen_day_ahead()
         boundary, start = screening.add_rows(boundary, start)
@@ -116,9 +115,9 @@ def run_rounds(
         if last.seems_infeasible:
             plan.on_doubt()
         fails_calls = False
-        if trials and not is_insecure and final and final.is_agreed:
-            count_round = partial(record, rounds[-1])
-            fails_calls = trials.finds_failures(run.awards(), plan.mechanism, count_round)
+        if trials and trials.has_calls and not is_insecure and final and final.is_agreed:
+            fails_calls = trials.finds_failures(boundary, final, run.awards(), screening)
+            record(rounds[-1])
         if final and (len(rounds) >= plan.max_rounds or not (is_insecure or fails_calls)):
             break
         if is_insecure or fails_calls:
@@ -126,13 +125,17 @@ def run_rounds(
             if screening and is_insecure:
                 boundary, start = screening.add_rows(boundary, start)
             elif trials:
-                trials.called(boundary, last)
-                boundary, start = trials.add_slots(boundary, start)
+                trials.take_terms(boundary, last)
+                trials.revise()
+                boundary, start = trials.add_rows(boundary, start)
             run = _begun(plan, boundary, start, exchange)
-    if is_insecure or fails_calls:
+    if is_insecure or fails_calls or (trials and not trials.is_sound):
         final = replace(final, converged=False, is_agreed=False)
     agreement = _close(plan, run, final, rounds, screening.count if screening else 0)
-    return replace(agreement, called=trials.called(boundary, final)) if trials else agreement
+    if not trials:
+        return agreement
+    trials.take_terms(boundary, final)
+    return replace(agreement, called=trials.called())
 
 
 def _begun(plan: Plan, boundary: Boundary, start: Start, exchange: Exchange) -> Run:

@@ -20,7 +20,7 @@ from coupling.coordinator.exchange import Channel, Exchange
 from coupling.coordinator.loop import Agreement, Choose, Plan
 from coupling.coordinator.paper import Paper
 from coupling.coordinator.run import Mechanism, NoAgreement, Round
-from coupling.coordinator.sizing import with_least_room
+from coupling.coordinator.trials import Trials
 from coupling.coordinator.turns import Steps, Turns
 from coupling.errors import InfeasibleError, InputError, SolverError, warn
 from coupling.labelled import Array
@@ -74,6 +74,7 @@ class Markets:
         self.channel, self.boundary, self._method, self._watch = channel, boundary, method, watch
         self.is_secured, self.has_black_boxes = is_secured, has_black_boxes
         self.options, self._report, self._rounds = options, report, 0
+        self._trials = Trials(boundary)
         self._commits = False  # only then does the day-ahead market hold options too
         self._holds_intraday = True  # as the areas do as soon as they have a day-ahead schedule
 
@@ -95,7 +96,7 @@ class Markets:
         self._holds_intraday &= market != "intraday"
         keeps_outages = market not in ("unsecured day-ahead", "without contingencies")
         is_secured = self.is_secured and keeps_outages
-        return Coordinator(boundary or self.boundary, exchange, is_secured, options)
+        return Coordinator(boundary or self.boundary, exchange, is_secured, options, self._trials)
 
     def day_ahead(self, commitment: Commitment | None = None) -> DayAhead:
         """`commitment` is given if some area has units to commit."""
@@ -133,6 +134,7 @@ class Markets:
                     f"rounds: the areas differ by {final.mismatch_mw:.3g} MW. Raise max_rounds, or "
                     "try another mechanism."
                 )
+        self._trials = Trials(self.boundary)  # as the areas now load their intraday markets
         return replace(cleared, rounds=self._rounds, proof=proof)
 
     @property
@@ -233,19 +235,6 @@ class Markets:
                 f"{agreement.final.mismatch_mw:.3g} MW. Raise max_rounds, or try another mechanism."
             )
         return agreement
-
-    def with_least_room(self, agreement: Agreement) -> Agreement:
-        """Have the areas hold no more free room than the intraday market's schedule needs."""
-        called = agreement.called
-        if not (called and called.has_spare_room and agreement.final.is_agreed):
-            return agreement
-        self._report("finding the least room")
-        exchange, mechanism = Exchange(self.channel, "least room"), self._method.options
-        assert mechanism
-        return replace(
-            agreement,
-            called=with_least_room(called, self.boundary, exchange, mechanism.tolerance_mw),
-        )
 
     def without_contingencies(
         self, start: Start, commitment: Commitment | None

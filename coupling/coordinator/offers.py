@@ -59,7 +59,6 @@ class Offers(Mechanism):
     tolerance_mw: float = 0.01
     name: ClassVar[str] = "offers"
     default_rounds: ClassVar[int] = 200
-    patience: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         for name in ("gap", "tolerance_mw"):
@@ -163,8 +162,6 @@ class _OffersRun(Run):
     def _queries(self) -> Queries:
         """What the areas must answer exactly in this round, beside making offers."""
         queries: Queries = {}
-        if not self.seeks_proofs:
-            return queries
         if self.exchange.round == self._first_round and not self.start.is_flat:
             # Offers at the day-ahead boundary make sure that the areas' offers overlap.
             held = self._terms(self.start.day_ahead * self.weight, _HOLDING_PENALTY)

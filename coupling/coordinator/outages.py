@@ -73,12 +73,20 @@ class Screening:
         return loops @ np.linalg.solve(loops.T @ impedance @ loops, loops.T)
 
     def screen_day_ahead(self) -> None:
-        self._ask_for_shifts([None] * len(self._areas))
+        self.count += 1
+        self._ask_for_shifts([Screen(None)] * len(self._areas))
 
     def finds_rows(self, awards: list[Award]) -> bool:
         """Whether these schedules break a row that no area keeps yet."""
-        self._ask_for_shifts([*awards])
+        self.count += 1
+        self._ask_for_shifts([Screen(award) for award in awards])
         return any(needs.has_rows for needs in self._ask_for_needs(with_near=False))
+
+    def screen_calls(self) -> dict[str, int]:
+        """Have the areas find what the answers of a trial break. Gives each lost branch's area."""
+        self._ask_for_shifts([Screen(None, of_calls=True)] * len(self._areas))
+        self._ask_for_needs(with_near=False)
+        return self._area_of_flow
 
     def add_rows(self, boundary: Boundary, start: Start) -> tuple[Boundary, Start]:
         """Have the areas keep the rows that the last screening broke, or came near.
@@ -107,9 +115,8 @@ class Screening:
             day_ahead[:, is_sent], screened[:, is_sent] = reply.day_ahead_mw, reply.flow_mw
         return day_ahead, screened
 
-    def _ask_for_shifts(self, awards: list[Award | None]) -> None:
-        self.count += 1
-        replies = self._exchange.ask([Screen(award) for award in awards])
+    def _ask_for_shifts(self, requests: list[Screen]) -> None:
+        replies = self._exchange.ask(requests)
         #: (area, low or high, period, tie)
         self._shift_ranges = np.array(
             [

@@ -65,8 +65,6 @@ class Run:
     """
 
     opening_request = Open()
-    #: If not, it asks for no bound, nor whether the areas can agree at all.
-    seeks_proofs = True
 
     def __init__(self, boundary: Boundary, start: Start, exchange: Exchange) -> None:
         self.boundary, self.ties = boundary, boundary.ties
@@ -129,7 +127,9 @@ class Run:
         reach = self.reach_mw * np.where(self.boundary.is_angle, _ANGLE_REACH, 1.0) / self.weight
         largest_price = np.abs(price / self.weight).max(initial=0)
         flat_slope = _FLAT_SLOPE * max(cost_weight * self.price_level, largest_price)
-        by_area, queries = self.terms(self.without_shifts(price), centre, 0.0), []
+        price = self.without_shifts(price)
+        price = np.where(self.boundary.is_one_sided, price.clip(0), price)
+        by_area, queries = self.terms(price, centre, 0.0), []
         for terms, area in zip(by_area, self.area_entries, strict=True):
             groups, first_entry = np.unique(area.groups, return_index=True)
             is_pinned = np.isin(np.arange(len(area.entries)), first_entry[groups >= 0])
@@ -177,7 +177,7 @@ class Run:
             shifts[-1][:, entries] = of_area * (1 - 2 * side)
         all_shifts = np.vstack(shifts).T
         basis = linalg.orth(all_shifts, rcond=1e-9) if all_shifts.size else all_shifts
-        return basis * self.boundary.is_angle[first_period, None]
+        return basis * all_shifts.any(axis=1, keepdims=True)
 
     def without_shifts(self, values: Array) -> Array:
         """Values by entry, less their part along the `shifts`."""
@@ -250,8 +250,6 @@ class Mechanism:
 
     name: ClassVar[str]
     default_rounds: ClassVar[int]
-    #: A search for an answer to a call is given up if so many rounds don't halve its mismatch.
-    patience: ClassVar[int]
 
     tolerance_mw: float
 

@@ -103,7 +103,6 @@ class Course:
         self.has_fast_units = any(Exchange(markets.channel, "intraday").ask_all(keep))
         start, commitment = markets.first_terms(self.day_ahead_start), self._commitment
         self.intraday = markets.intraday(start, None, commitment if self.has_fast_units else None)
-        self.intraday = markets.with_least_room(self.intraday)
         if markets.is_secured:
             self.without_contingencies = markets.without_contingencies(
                 self.day_ahead_start, commitment if self._commits else None

@@ -64,7 +64,6 @@ def unsettled(course: Course, agreement: Agreement) -> TieResults:
     scale, zero = boundary.ties.angle_scale, np.zeros(len(boundary.ties.labels))
     flow_mw, angle_rad = _agreed(boundary, agreement)
     price = boundary.by_tie(agreement.final.price)
-    call_price = called.on_ties(len(zero), prices=True) if called else np.zeros((2, 0, len(zero)))
     return TieResults(
         day_ahead_flow_mw=day_ahead[0],
         day_ahead_angle_rad=day_ahead[1] / scale,
@@ -78,17 +77,18 @@ def unsettled(course: Course, agreement: Agreement) -> TieResults:
         equation_dual=np.nan * zero,
         call_flow_mw=flow_mw[1:],
         call_angle_rad=angle_rad[1:],
-        call_flow_price=call_price[0],
-        call_angle_price=call_price[1] * scale,
+        call_flow_price=np.nan * flow_mw[1:],
+        call_angle_price=called.angle_price * scale if called else flow_mw[1:],
         call_flow_dual=np.nan * flow_mw[1:],
+        call_outage_dual=np.nan * flow_mw[1:],
     )
 
 
 def _agreed(boundary: Boundary, agreement: Agreement) -> Array:
     """(flow or border angle, state, tie), with the angles in rad."""
     states = boundary.by_tie(agreement.final.sides.mean(axis=0))[:, None]
-    if agreement.called:
-        states = np.hstack([states, agreement.called.on_ties(states.shape[-1])])
+    if called := agreement.called:
+        states = np.hstack([states, [called.flow_mw, called.border_angle]])
     return states / np.array([1.0, boundary.ties.angle_scale])[:, None, None]
 
 
@@ -214,6 +214,7 @@ def _priced(course: Course, results: TieResults, replies: list[TieEnds]) -> TieR
         equation_dual=equation_dual(ties, end_price[0], flow_dual + others),
         call_flow_price=np.reshape(call_flow_price, duals[1:].shape),
         call_flow_dual=duals[1:],
+        call_outage_dual=_by_end(course, replies, "outage_dual").sum(axis=1)[1:],
     )
 
 

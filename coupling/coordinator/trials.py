@@ -1,158 +1,181 @@
-"""Finding the calls that bind, between areas that keep their grids to themselves.
+"""Calls between areas that keep their grids to themselves.
 
-The *boundary* is the ties' flows and angles, on which the areas must agree. A call that is in their
-models has a *slot*: a further copy of the boundary, for what it changes. That slows the rounds,
-and most calls don't bind. So a call gets a slot only once a schedule has failed it. A *case* is one
-call in one period.
-
-1. Each area tries each case alone, with its boundary held. That is at first no change at all, and
-   later the change that was last agreed. If all can keep that, the case is answered. If some area
-   has no answer even with a free boundary, the case fails at once, and step 2 waits.
-2. For the other cases they search for a boundary that suits all. That is a run of the mechanism
-   with no costs, in which the schedule stands. A case fails if its mismatch doesn't halve within
-   the mechanism's `patience`.
-3. The worst failures get slots, and the market's own run begins again from where it is. The other
-   cases are tried again on its next schedule.
-
-Giving a slot to a call that didn't need one costs time, but changes no result.
+The areas agree on a schedule, and try it on all calls (`trials/leader.py`). The cases that fail get
+rows (`trials/rows.py`), and the market's run begins again from where it is. A row that only one area
+has a part in stays with that area. Any other is *shared*: the boundary gets the areas' subtotals of
+it, and the mechanisms need know no more of calls than that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from coupling.coordinator.exchange import Exchange
-from coupling.coordinator.run import Mechanism, NoAgreement, Round
-from coupling.errors import SolverError
-from coupling.labelled import Array
+from coupling.coordinator.outages import Screening
+from coupling.coordinator.run import Round
+from coupling.labelled import RIGID, Array
 from coupling.protocol.boundary import Boundary, Start
-from coupling.protocol.calls import EMPTY, Called, Calls
+from coupling.protocol.calls import EXPORT, Called, Calls, Rows, places_in_periods
+from coupling.protocol.messages import Request
 from coupling.protocol.options import Options
 from coupling.protocol.rounds import Award
-from coupling.protocol.trials import AskNeeded, KeepAnswers, SearchCalls, SetCalls, TryCalls
+from coupling.protocol.trials import AskNeeded, Needed, SetCalls, TryCalls
+from coupling.trials.leader import Leader, Tried
+from coupling.trials.loops import Loops
+from coupling.trials.rows import Revision, revised
 
-_ADDED_AT_ONCE = 2  # calls, in each period
+
+@dataclass
+class _Kept:
+    """The rows of one kind of market, with the terms on which its last run left the shared ones."""
+
+    rows: Rows
+    subtotal_mw: Array  # (row, area but the last): what it hands on
+    price: Array
 
 
 class Trials:
-    """The calls of one market. `known` are those of an earlier run, which keep their slots."""
+    """It serves the markets on one load of the areas' data, each of which learns from the last."""
 
-    def __init__(
-        self, boundary: Boundary, exchange: Exchange, options: Options, known: Called | None
+    def __init__(self, boundary: Boundary) -> None:
+        self._plain, self._areas = boundary, len(boundary.ties.areas)
+        self._leader: Leader | None = None
+        self._by_kind: dict[object, _Kept] = {}
+
+    def begin(
+        self,
+        exchange: Exchange,
+        options: Options,
+        is_secured: bool,
+        is_relaxed: bool,
+        closed: Array,
     ) -> None:
-        self._plain, self._exchange = boundary, exchange
+        """Begin a market. `closed` has calls, and the ties that they can't use."""
+        self._is_secured = is_secured
+        self._exchange, self._trade, self._closed = exchange, options.trade, closed
         needs = exchange.ask_all(AskNeeded())
         need_mw = np.stack([needed.mw for needed in needs], axis=-1)
-        self._calls = calls = Calls.for_needs(exchange.areas, need_mw, options.correlation)
-        self._has_free_room = any(needed.has_free_room for needed in needs)
-        self._change = np.zeros((*calls.is_real.shape, boundary.plain.shape[1]))
-        self._price = np.zeros(self._change.shape)
-        self._failure_mw = np.zeros(calls.is_real.shape)  # by (call, period), in the last trial
-        if known:
-            self._calls = replace(calls, slots=known.calls.slots)
-            self._change, self._price = known.change.copy(), known.price.copy()
-        elif options.trade and not self._has_free_room:
-            total_mw = calls.error_mw.sum(axis=-1)  # no room is held but for a call with a slot
-            is_largest = (total_mw == total_mw.max(axis=0)) | (total_mw == total_mw.min(axis=0))
-            self._calls = calls.keeping(is_largest & calls.is_real)
+        self._calls = Calls.for_needs(exchange.areas, need_mw, options.correlation)
+        self._leader = self._leader or self._new_leader(needs)
+        if (kind := (options.trade, is_secured, is_relaxed)) not in self._by_kind:
+            rows = Rows.first(self._calls, self._leader.kinds, options.trade)
+            is_free = any(needed.has_free_room for needed in needs)
+            rows = rows[:0] if is_free and not any(needed.commits for needed in needs) else rows
+            price = (
+                options.fee * self._plain.duration_h[rows.period] * (not (is_free or is_relaxed))
+            )
+            self._by_kind[kind] = _Kept(rows, np.zeros((len(rows), self._areas - 1)), price)
+        self._kept, self.is_sound = self._by_kind[kind], True
+        self._tried: Tried | None = None
 
-    def add_slots(self, boundary: Boundary, start: Start) -> tuple[Boundary, Start]:
-        """Have the areas keep the worst calls that have failed. Gives the longer boundary."""
-        self._calls = calls = self._calls.keeping_worst(self._failure_mw, _ADDED_AT_ONCE)
-        self._exchange.ask([SetCalls(calls.of_area(k)) for k in range(len(self._exchange.areas))])
-        is_filled, periods = calls.slots != EMPTY, np.arange(len(calls.slots))[:, None]
-        change, price = (
-            values[calls.slots, periods] * is_filled[..., None]
-            for values in (self._change, self._price)
-        )
-        return boundary.with_slots(is_filled), replace(
+    def _ask(self, requests: Sequence[Request[Any]]) -> list[Any]:
+        return self._exchange.ask(requests)
+
+    def _new_leader(self, needs: list[Needed]) -> Leader:
+        boundary, ties = self._plain, self._plain.ties
+        count = len(ties.labels) // len(boundary.by_period)
+        susceptance = np.nan_to_num(ties.susceptance[:count], posinf=RIGID * ties.angle_scale)
+        reactance = np.divide(1, susceptance, out=0 * susceptance, where=susceptance != 0)
+        loops = Loops(self._ask, ties.ends[:, :count], reactance, [each.piece for each in needs])
+        subtotals = boundary.by_period[0, 2 * count :]
+        senders = dict(zip(boundary.labels[subtotals], boundary.ends[0, subtotals], strict=True))
+        return Leader(self._ask, loops, senders)
+
+    def _takes_part(self, rows: Rows) -> Array:
+        """(row, area)"""
+        assert self._leader
+        return np.asarray((rows.weights != 0) @ self._leader.takes_part[: rows.weights.shape[1]])
+
+    def add_rows(self, boundary: Boundary, start: Start) -> tuple[Boundary, Start]:
+        """Have the areas keep the rows. Gives the boundary and the start with the shared ones."""
+        assert self._leader
+        kept, rows = self._kept, self._kept.rows.over(len(self._leader.kinds))
+        takes_part = self._takes_part(rows)
+        is_shared, entry = takes_part.sum(axis=1) > 1, np.full(len(rows), -1)
+        entry[is_shared] = places_in_periods(rows.period[is_shared])
+        entries, requests = int(entry.max(initial=-1)) + 1, []
+        for area in range(self._areas):
+            is_its, ties = is_shared | takes_part[:, area], boundary.ties.of(area)[0]
+            signs = np.array([1.0] * (area > 0) + [-1.0] * (area < self._areas - 1))
+            call, tie = self._closed[:, np.isin(self._closed[1], ties)]
+            closed = np.stack([call, np.searchsorted(ties, tie)])
+            calls = self._calls.of_area(area)
+            requests.append(SetCalls(calls, rows[is_its], entry[is_its], entries, signs, closed))
+        self._exchange.ask(requests)
+        self._shared, self._places = is_shared, (rows.period[is_shared], entry[is_shared])
+
+        def by_entry(values: Array) -> Array:
+            placed = np.zeros((len(boundary.by_period), entries, self._areas - 1), values.dtype)
+            placed[self._places] = values[is_shared]
+            return placed
+
+        is_equation = rows.has_moves & rows.weights[:, self._leader.kinds <= EXPORT].any(axis=1)
+        subtotal_mw, price = by_entry(kept.subtotal_mw), by_entry(kept.price[:, None])
+        longer = boundary.with_calls(by_entry(is_shared[:, None]), by_entry(~is_equation[:, None]))
+        return longer, replace(
             start,
-            day_ahead=boundary.with_called(start.day_ahead, change),
-            schedule=boundary.with_called(start.schedule, change),
+            day_ahead=boundary.with_called(start.day_ahead, subtotal_mw),
+            schedule=boundary.with_called(start.schedule, subtotal_mw),
             price=boundary.with_called(start.price, price),
             lower_bound=-np.inf,  # an earlier one would hold, but prove nothing of the new prices
         )
 
-    def called(self, boundary: Boundary, last: Round) -> Called:
-        """Take the terms of the calls that have slots from the market's last round."""
-        period, slot = np.nonzero(self._calls.slots != EMPTY)
-        call, entries = self._calls.slots[period, slot], boundary.called[period, slot]
-        self._change[call, period] = last.sides.mean(axis=0)[entries]
-        self._price[call, period] = last.price[entries]
-        has_spare_room = self._has_free_room and bool(self._calls.is_real.any())
-        return Called(self._calls, self._change, self._price, has_spare_room)
+    def take_terms(self, boundary: Boundary, last: Round) -> None:
+        if self._shared.any():
+            entries = boundary.called[self._places]
+            self._kept.subtotal_mw[self._shared] = last.sides.mean(axis=0)[entries]
+            self._kept.price[self._shared] = last.price[entries].mean(axis=1)
 
     def finds_failures(
-        self, awards: list[Award], mechanism: Mechanism, count_round: Callable[[], None]
+        self, boundary: Boundary, last: Round, awards: list[Award], screening: Screening | None
     ) -> bool:
-        """Whether the schedules of these awards fail any call."""
-        self._failure_mw[:] = 0.0
-        call, period = np.nonzero(self._calls.is_real & ~self._calls.is_kept)
-        if not len(call):
-            return False
-        can_keep, can_answer = self._try_alone(awards, call, period)
-        count_round()
-        if not can_answer.all():
-            self._fail(call[~can_answer], period[~can_answer])
-        elif not can_keep.all():
-            self._search(call[~can_keep], period[~can_keep], mechanism, count_round)
-        return bool(self._failure_mw.any())
-
-    def _fail(self, call: Array, period: Array) -> None:
-        """With no mismatch to go by, the larger call counts as the worse."""
-        self._failure_mw[call, period] = np.abs(self._calls.error_mw[call, period]).sum(axis=-1)
-
-    def _try_alone(self, awards: list[Award], call: Array, period: Array) -> Array:
-        """(2, case): whether all areas can answer it on its last boundary, and on a free one."""
+        """Whether the schedules of these awards fail a call. It counts as one round."""
+        assert self._leader
+        call, period = np.nonzero(self._calls.is_real)
         self._exchange.round += 1
-        change, holders = self._change[call, period], self._plain.ends[:, self._plain.plain[0]]
-        replies = self._exchange.ask(
-            [
-                TryCalls(award, call, period, change[:, (holders == area).any(axis=0)])
-                for area, award in enumerate(awards)
-            ]
-        )
-        return np.all([[tried.can_keep, tried.can_answer] for tried in replies], axis=0)
+        rounding_mw = sum(self._exchange.ask([TryCalls(award, call, period) for award in awards]))
+        mismatch_mw = np.abs(last.sides[0] - last.sides[1])[boundary.called]
+        tolerance_mw = rounding_mw + mismatch_mw.sum(axis=(1, 2))[period]
+        screen = screening.screen_calls if screening and self._is_secured else None
+        self._tried = self._leader.tried(call, period, tolerance_mw, self._trade, screen)
+        self._revision = revised(self._kept.rows, self._tried)
+        self.is_sound = self._revision.is_sound
+        return len(self._revision.new) > 0
 
-    def _search(
-        self, call: Array, period: Array, mechanism: Mechanism, count_round: Callable[[], None]
-    ) -> None:
-        self._exchange.ask_all(SearchCalls(call, period))
-        boundary = self._plain.of_calls_alone(len(call), 1)
-        schedule = np.zeros(len(boundary.labels))
-        schedule[boundary.by_period] = self._change[call, period]
-        run = mechanism.begin(
-            boundary, replace(Start.flat(boundary), schedule=schedule), self._exchange
-        )
-        run.seeks_proofs = False
-        mismatches: list[Array] = []  # by round, and then by case
-        while True:
-            self._exchange.round += 1
-            count_round()
-            try:
-                last = run.step()
-            except (NoAgreement, SolverError):  # so little is feasible that the solvers lose it
-                self._fail(call, period)
-                self._exchange.ask_all(
-                    KeepAnswers(Award(), np.zeros(len(call), bool), 1 + len(mismatches))
-                )
-                return
-            mismatches.append(run.disagreement_by_period(last))
-            is_agreed = mismatches[-1] <= mechanism.tolerance_mw
-            has_failed = ~is_agreed & _has_stalled(mismatches, mechanism.patience)
-            if is_agreed.all() or has_failed.any():
-                break
-        self._change[call, period] = last.sides.mean(axis=0)[boundary.by_period]
-        self._failure_mw[call, period] = mismatches[-1] * has_failed
-        self._exchange.ask(
-            [KeepAnswers(award, is_agreed, len(mismatches)) for award in run.awards()]
-        )
+    @property
+    def has_calls(self) -> bool:
+        return bool(self._calls.is_real.any())
 
+    def revise(self) -> None:
+        """Take on the rows of the last trial's failures."""
+        kept, revision = self._kept, self._revision
+        rows, new = kept.rows.over(revision.new.weights.shape[1]), revision.new
+        is_of_case = (new.call[:, None] == rows.call) & (new.period[:, None] == rows.period)
+        inherited = (is_of_case * ~revision.stays) @ (kept.price[:, None] * rows.weights)
+        kept.rows = rows[revision.stays] + new
+        kept.price = np.append(kept.price[revision.stays], (inherited * new.weights).sum(axis=1))
+        kept.subtotal_mw = np.vstack([kept.subtotal_mw[revision.stays], self._handed_on(revision)])
 
-def _has_stalled(mismatches: list[Array], patience: int) -> Array:
-    if len(mismatches) <= patience:
-        return np.zeros(len(mismatches[0]), bool)
-    return np.min(mismatches[-patience:], axis=0) > mismatches[-patience - 1] / 2
+    def _handed_on(self, revision: Revision) -> Array:
+        """The areas that have a part in a row begin with equal shares of its margin."""
+        takes_part, subtotal_mw = self._takes_part(revision.new), revision.subtotal_mw
+        share = takes_part / takes_part.sum(axis=1, keepdims=True).clip(1)
+        return np.cumsum(subtotal_mw - share * subtotal_mw.sum(axis=1, keepdims=True), axis=1)[
+            :, :-1
+        ]
+
+    def called(self) -> Called:
+        """After the market's last run. With no trial, the calls have no answers."""
+        assert self._leader
+        rows, ties, circulation = self._kept.rows, self._plain.ties, self._leader.circulation
+        values = np.zeros((3, *self._calls.is_real.shape, circulation.shape[1]))
+        if tried := self._tried:
+            values[:2, tried.call, tried.period] = tried.flow_mw, tried.border_angle_rad
+        by_row = (self._kept.price * self._shared)[:, None] * rows.over(len(circulation)).weights
+        np.add.at(values[2], (rows.call, rows.period), by_row @ circulation)
+        flow_mw, angle_rad, price = values.reshape(3, len(self._calls.labels), len(ties.labels))
+        return Called(self._calls, flow_mw, angle_rad * ties.angle_scale, price / ties.angle_scale)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from coupling.grid.arrays import DIM, Columns
+from coupling.grid.call_rows import CallRows
 from coupling.grid.extension import Extension
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import (
@@ -33,7 +34,7 @@ from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import OPTIONS, Options
 from coupling.protocol.periods import ONE_HOUR, Periods
 from coupling.protocol.shortage import Relaxation
-from coupling.tolerances import SOLVER_ACCURACY
+from coupling.tolerances import NEGLIGIBLE, SOLVER_ACCURACY
 
 LOST_LOAD = "unserved:"  # the start of the label of a unit that stands for unserved load
 
@@ -47,6 +48,8 @@ class Grid(Columns[Array]):
     reserve: str = "aggregate"
     options: Options = field(default_factory=Options)  # they count if `reserve` says so
     given_calls: Calls | None = None  # see `calls`
+    call_rows: CallRows | None = None  # that its models keep; if None, only the first ones
+    closed_in_calls: tuple[tuple[int, str], ...] = ()  # a call, and a DC link that it can't use
     answers_calls: bool = True  # or else it only holds enough room, as a market blind to the grid
     commitment: Commitment = field(default_factory=Commitment)
     time: Array | None = None
@@ -287,6 +290,21 @@ class Grid(Columns[Array]):
         return self.given_calls or Calls.for_needs(
             self.operators, self.need_mw, self.options.correlation
         )
+
+    @property
+    def secures_calls(self) -> bool:
+        """Whether its calls withstand outages. They needn't where the schedule itself may not."""
+        return self.is_secured and not (self.relaxation and self.relaxation.kind == "security")
+
+    @property
+    def rounding_mw(self) -> float:
+        """By how much an answer to a call may miss a limit, as no schedule is exact."""
+        return 2 * NEGLIGIBLE * self.typical_mw
+
+    @property
+    def activation_mw(self) -> Array:
+        """(up or down, unit)"""
+        return np.stack([self.activation_up_mw, self.activation_down_mw])
 
     @property
     def flow_limits_in_calls(self) -> Array:

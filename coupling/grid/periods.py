@@ -74,6 +74,7 @@ def split_periods(grid: Grid) -> list[Grid]:
         replace(
             whole.select(**{dim: dim_rows[k] for dim, dim_rows in rows.items()}),
             given_calls=grid.given_calls and grid.given_calls.in_period(k),
+            call_rows=grid.call_rows and grid.call_rows.in_period(k),
         )
         for k in range(grid.period_count)
     ]

@@ -2,8 +2,7 @@
 
 The benchmark clears what the settings give to one operator: a joint day-ahead market, and the whole
 under the mechanism "central". Unless the day-ahead market is coupled, it also answers the side
-questions: who is short, the least room that suffices, and what the market would cost without
-trade or without contingencies.
+questions: who is short, and what the market would cost without trade or without contingencies.
 """
 
 from __future__ import annotations
@@ -31,7 +30,6 @@ from coupling.model.limits import beyond_limits
 from coupling.model.outcome import Outcome
 from coupling.model.relaxation import by_area_mw, with_own_reserve, without_trade
 from coupling.model.settings import Settings
-from coupling.model.sizing import size_centrally
 from coupling.model.split import Split
 from coupling.progress import report
 from coupling.protocol.markets import MarketName
@@ -100,19 +98,10 @@ class Session:
             if self._method.options
             else from_optimum(grid, self.optimum(grid))
         )
-        if not (grid.is_secured or grid.holds_options):
-            return result
-        cleared = as_cleared(grid, result.outcome)
-        if grid.holds_options and result.feasible and not self._sizes_by_rounds:
-            is_least = size_centrally(cleared, result.outcome, result.mismatch_mw)
-            result = replace(result, has_least_room=is_least)
         if not grid.is_secured:
             return result
+        cleared = as_cleared(grid, result.outcome)
         return replace(result, unsecured_cost=self._cost_without_contingencies(cleared))
-
-    @property
-    def _sizes_by_rounds(self) -> bool:
-        return self._settings.is_coupled and self._method.options is not None
 
     def _markets(self, grid: Grid) -> Markets:
         """Hand each operator its area. The coordinator gets only the boundary."""
@@ -150,7 +139,6 @@ class Session:
             if explain and not any(self.factories):
                 self.optimum(grid)  # it can name the units whose cost falls without limit
             raise
-        agreement = markets.with_least_room(agreement) if self._sizes_by_rounds else agreement
         end = agreement.as_start(markets.boundary)
         if agreement.final.converged and np.isfinite(end.price).all() and not base.is_flat:
             self._last_change = end.schedule - base.schedule, end.price - base.price

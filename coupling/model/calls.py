@@ -7,13 +7,15 @@ solar plant changes the power that it has available. The rest changes the demand
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from coupling.grid.data import Grid
-from coupling.labelled import Array, incidence
+from coupling.grid.periods import period_rows
+from coupling.labelled import Array, incidence, positions
 
-UP, DOWN = range(2)  # along the first axis of an array of room
+LONGEST_CALL_H = 4.0  # a store has the energy for a call that lasts so long
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,57 @@ def shock_of_calls(grid: Grid) -> Shock:
     return Shock.of_areas(grid, error_mw.reshape(len(error_mw), -1))
 
 
-def hours_by_unit(grid: Grid) -> Array:
-    return grid.duration_h[period_of_areas(grid)[grid.area_index[grid.unit_node_index]]]
+def real_units(grid: Grid) -> Array:
+    """(period, unit): those that don't stand for lost load, and so can move."""
+    return np.arange((~grid.is_lost_load).sum()).reshape(grid.period_count, -1)
+
+
+def own_links(grid: Grid) -> Array:
+    """(period, link): the DC links that start in this grid, which it moves in a call."""
+    is_own = (grid.susceptance == 0) & (grid.from_index >= 0)
+    return np.flatnonzero(is_own).reshape(grid.period_count, -1)
+
+
+class Cases:
+    """Some calls, each in one period. The arrays are by case, and then by that period's element."""
+
+    def __init__(self, grid: Grid, call: Array, period: Array) -> None:
+        self._grid, self._shock, self.call, self.period = grid, shock_of_calls(grid), call, period
+        self.units, self.nodes = real_units(grid)[period], period_rows(grid, "node")[period]
+        self.demand_mw = self._shock.demand_mw[call[:, None], self.nodes]
+        #: (up or down, case, unit)
+        self.free_mw = self._shock.free_moves_mw[:, call[:, None], self.units]
+
+    @property
+    def sheddable_mw(self) -> Array:
+        return self._shock.sheddable_mw(self._grid)[self.call[:, None], self.nodes]
+
+    @cached_property
+    def limits_mw(self) -> Array:
+        """(least or most, case, unit and then link): on what each makes or carries in the call."""
+        grid, links = self._grid, own_links(self._grid)[self.period]
+        of_links = grid.flow_limits_in_calls[:, links]
+        for call, label in grid.closed_in_calls:
+            is_closed = (self.call[:, None] == call) & (links == positions(grid.branch, [label]))
+            of_links[:, is_closed] = 0.0
+        of_units = np.stack(self._shock.output_limits(grid))[:, self.call[:, None], self.units]
+        return np.concatenate([of_units, of_links], axis=-1)
+
+
+def has_free_room(grid: Grid) -> bool:
+    return bool((grid.room_fee == 0)[~grid.is_lost_load].any())
+
+
+def wants_first_rows(grid: Grid) -> bool:
+    """Whether a market that no row asks for room would surely hold too little."""
+    return not (has_free_room(grid) and grid.answers_calls) or bool(grid.committable.any())
+
+
+def called_hours(grid: Grid) -> Array:
+    """(period, period): for how long the longest call that ends with the first lasts in the second."""
+    hours, end_h = grid.duration_h, np.cumsum(grid.duration_h)
+    start_h = end_h - np.maximum(hours, LONGEST_CALL_H)
+    return np.tril((end_h - start_h[:, None]).clip(0, hours))
 
 
 def period_of_areas(grid: Grid) -> Array:
@@ -90,15 +141,32 @@ def room_for(grid: Grid, change_mw: Array) -> Array:
     return beyond.max(axis=1, initial=0.0)
 
 
-def most_room_mw(grid: Grid, p_mw: Array, energy_mwh: Array, on: Array | float = 1.0) -> Array:
+def spare_energy_mwh(grid: Grid, energy_mwh: Array, room_mw: Array) -> Array:
+    """(up or down, period, unit): what a store could still give, and take, after the longest call.
+
+    `energy_mwh` is by unit, at the period's end, and is NaN but for a store of linked periods.
+    """
+    units = real_units(grid)
+    spare_mwh = np.stack([energy_mwh - grid.floor_e_mwh, grid.max_e_mwh - energy_mwh])[:, units]
+    return spare_mwh - called_hours(grid) @ room_mw[:, units] / grid.discharge_efficiency[units]
+
+
+def most_room_mw(
+    grid: Grid, p_mw: Array, energy_mwh: Array, held_mw: Array, on: Array | float = 1.0
+) -> Array:
     """(up or down, unit): the room that a schedule leaves, by the limits, ramps and charges.
 
-    `energy_mwh` is by unit, at the period's end, and is NaN but for a store of linked periods. A
-    unit that is partly `on` has that share of its limits.
+    A store has what it holds, and an even share of the energy that each long call leaves. A unit
+    that is partly `on` has that share of its limits.
     """
     with np.errstate(invalid="ignore"):
         to_limit = np.stack([on * grid.max_p_mw - p_mw, p_mw - on * grid.min_p_mw])
-        by_ramp = on * np.stack([grid.activation_up_mw, grid.activation_down_mw])
-    spare_mwh = np.stack([energy_mwh - grid.floor_e_mwh, grid.max_e_mwh - energy_mwh])
-    by_charge = spare_mwh * grid.discharge_efficiency / hours_by_unit(grid)
-    return np.fmin(np.fmin(to_limit, by_ramp), by_charge).clip(0)
+        most_mw = np.fmin(to_limit, on * grid.activation_mw)
+    units, hours = real_units(grid), called_hours(grid)
+    if (is_store := ~np.isnan(energy_mwh[units[0]])).any():
+        stores, spare_mwh = units[:, is_store], spare_energy_mwh(grid, energy_mwh, held_mw)
+        shares = spare_mwh[..., is_store] / hours.sum(axis=1)[:, None]
+        further = np.stack([shares[:, lasts > 0].min(axis=1) for lasts in hours.T], axis=1)
+        by_charge = held_mw[:, stores] + further * grid.discharge_efficiency[stores]
+        most_mw[:, stores] = np.fmin(most_mw[:, stores], by_charge)
+    return most_mw.clip(0)

@@ -18,13 +18,16 @@ branch has no reactance, so its flow is a further unknown, and A' angle + v = 0 
 
 from __future__ import annotations
 
+import threading
+
 import numpy as np
+from cachetools import LRUCache, cached
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from coupling.errors import InputError
 from coupling.grid.data import Grid
-from coupling.labelled import RIGID, Array, incidence, typical
+from coupling.labelled import RIGID, Array, fingerprint, incidence, typical
 
 
 class Circulation:
@@ -46,6 +49,7 @@ class Circulation:
         self._lu = self._factorised()
 
         exported = self._leaving[:, self.ties].toarray() * is_ac[self.ties]  # (free node, tie)
+        self._exported = sparse.csr_array(exported)
         flow, angle = self._solve(np.zeros((branches, len(self.ties))), -exported)
         flow[self.ties] = np.diag(1.0 * is_ac[self.ties])
         self.by_tie = flow  # G: (branch, tie)
@@ -62,8 +66,8 @@ class Circulation:
             return splu(sparse.block_array(blocks, format="csc")) if leaving.nnz else None
         except RuntimeError:
             raise InputError(
-                "Negative reactances cancel, so the flows after an outage are not defined. Check "
-                "the series capacitors."
+                "Negative reactances cancel, so the flows in a call or after an outage are not "
+                "defined. Check the series capacitors."
             ) from None
 
     def _solve(self, source: Array, injection: Array | float = 0.0) -> tuple[Array, Array]:
@@ -76,10 +80,26 @@ class Circulation:
         flow[self._rigid] = rigid_flow
         return flow, angle
 
-    def flows_of_injections(self, injection: Array) -> Array:
-        """(branch, case): the flows of injections by (node, case), balanced at a reference."""
-        source = np.zeros((len(self._susceptance), injection.shape[1]))
-        return self._solve(source, injection[self._is_free])[0]
+    def power_flow(self, injection: Array) -> tuple[Array, Array]:
+        """Flows and angles in rad, for injections by (node, case) that a reference balances."""
+        source, angle = np.zeros((len(self._susceptance), injection.shape[1])), 0.0 * injection
+        flow, angle[self._is_free] = self._solve(source, injection[self._is_free])
+        return flow, angle / self._scale
+
+    def across_ties(self, angle_rad: Array) -> Array:
+        """(tie, case): what these angles by (node, case) put across each AC tie."""
+        return np.asarray(self._exported.T @ angle_rad[self._is_free])
+
+    def factors(self, weights: Array, by_angle: Array) -> Array:
+        """(sum, node): what a MW there adds to sums of the flows and of `across_ties`.
+
+        Their weights are by (sum, branch) and (sum, tie). The power flow's matrix is symmetric.
+        """
+        factors = np.zeros((len(self._is_free), len(weights)))
+        factors[self._is_free] = self._solve(-weights.T, self._exported @ by_angle.T / self._scale)[
+            1
+        ]
+        return factors.T
 
     def driven_by(self, branches: Array, admittance: Array) -> Array:
         """(source, branch and then tie): M, and the flows on all of the whole grid's ties.
@@ -91,6 +111,17 @@ class Circulation:
         on_ties = self.by_tie[branches] @ admittance
         on_branches = self._solve(source)[0].T + on_ties[:, : len(self.ties)] @ self.by_tie.T
         return np.hstack([on_branches, on_ties])
+
+
+def _network_key(grid: Grid) -> tuple[bytes, int]:
+    first = slice(len(grid.branch) // grid.period_count)
+    network = grid.from_index[first], grid.to_index[first], grid.susceptance[first]
+    return fingerprint(network), len(grid.node) // grid.period_count
+
+
+@cached(LRUCache(64), _network_key, threading.Lock())
+def circulation_of(grid: Grid) -> Circulation:
+    return Circulation(grid)
 
 
 def _free_nodes(grid: Grid, nodes: int, tie_ends: Array) -> Array:

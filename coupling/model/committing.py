@@ -74,7 +74,8 @@ def decide(grid: Grid, build: Build, watch: Watch = _unwatched) -> Decision:
         return Decision(as_planned(grid))
     with suppress(InfeasibleError):
         return best_commitment(grid, build, watch)
-    relaxations = [Relaxation("security", keeps_outages=True)] * grid.is_secured
+    relaxations = [Relaxation("reserve", keeps_outages=True)] * grid.holds_options
+    relaxations = [*relaxations, Relaxation("security", keeps_outages=True)] * grid.is_secured
     relaxations += [Relaxation("reserve")] * (grid.has_schedule or grid.holds_options)
     relaxations += [Relaxation("balance")]
     for relaxation in relaxations:

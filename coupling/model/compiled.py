@@ -24,13 +24,14 @@ from coupling.grid.arrays import COMPILED, having
 from coupling.grid.data import Grid
 from coupling.grid.split import side_by_side
 from coupling.labelled import Array, closes_a_loop, fingerprint, incidence, positions
-from coupling.model.call_rows import with_options, with_room_energy
+from coupling.model.call_rows import with_options
 from coupling.model.caps import with_caps, with_overruns
 from coupling.model.equations import ANGLE_SCALING
 from coupling.model.formulations import area_market, central_market, new_model
 from coupling.model.limits import unbounded_error
 from coupling.model.named import Families, NamedProgram
 from coupling.model.relaxation import imbalance_prices, reserve_relief
+from coupling.model.room import with_room_energy
 from coupling.solver.factors import ShiftFactors
 from coupling.solver.program import Program, Unbounded
 
@@ -183,25 +184,17 @@ class Compiled(NamedProgram):
         in_rigid_loop = rigid[closes_a_loop(grid.from_index[rigid], grid.to_index[rigid])]
         is_dependent_line = ~np.isin(lines, in_rigid_loop)
         is_ac_tie = (grid.susceptance[grid.is_tie] != 0)[: None if not grid.is_whole else 0]
-        has_physics = len(rows["nodal_balance"]) > 0  # or else the schedule is fixed
-
-        def with_copies(name: str, kept: Array | slice, of_rows: bool = False) -> Array:
-            """These members of a family, in the schedule and in each call."""
-            own, copies = (rows if of_rows else columns)[name], self.in_calls(name, of_rows)
-            members = [own[None]] * has_physics + [copies] * bool(len(copies))
-            return np.vstack(members)[:, kept].ravel()
-
-        balance = rows["nodal_balance"][is_dependent_node[: len(rows["nodal_balance"])]]
+        balance = rows["nodal_balance"][is_dependent_node]
         dependent = [
-            with_copies("flow", lines[is_dependent_line]),
-            with_copies("angle", is_dependent_node),
-            with_copies("border_angle", is_ac_tie),
+            columns["flow"][lines[is_dependent_line]],
+            columns["angle"][is_dependent_node],
+            columns["border_angle"][is_ac_tie],
             np.intersect1d(columns["relayed"], self.program.matrix[rows["relay"]].indices),
         ]
         defining = [
-            with_copies("branch_flow", is_dependent_line, of_rows=True),
-            with_copies("nodal_balance", is_dependent_node, of_rows=True),
-            with_copies("border_mean", slice(None), of_rows=True),
+            rows["branch_flow"][is_dependent_line],
+            balance,
+            rows["border_mean"],
             rows["relay"],
         ]
         movable = balance[: None if with_surpluses else 0]

@@ -31,6 +31,7 @@ def limit_duals(grid: Grid, outcome: Outcome) -> Array:
 def shared_duals(grid: Grid, outcome: Outcome) -> Array:
     """By branch: the duals of the interfaces and the rows of security that it has a part in."""
     dual = outcome.interface_dual_with_calls @ grid.interface_matrix
+    dual += outcome.cover.outage_dual.sum(axis=0) if outcome.cover else outcome.outage_dual
     if len(outcome.pairs):
         return dual + outcome.pair_dual @ grid.pair_matrix(outcome.pairs)
     return dual

@@ -14,20 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from coupling.grid.data import Grid
+from coupling.model.cover import DUALS_BY_CALL
 from coupling.model.links import links_of
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.stored import link_places, link_values
 from coupling.tolerances import NOTICEABLE
 
 _REWARD = 1e-2  # as a share of the least price that is not zero
-_DUALS_OF_CALLS = (
-    "unit_charge",
-    "energy_charge",
-    "price",
-    "area_dual",
-    "flow_dual",
-    "interface_dual",
-)
 
 
 def with_reward(grid: Grid, outcome: Outcome) -> Grid | None:
@@ -58,7 +51,7 @@ def with_schedule_of(grid: Grid, first: Outcome, second: Outcome) -> Outcome:
     """The second's schedule at the grid's true costs, with the first's prices and duals."""
     names = "p_mw", "flow_mw", "angle_rad", "added", "cover"
     outcome = replace(first, **{name: getattr(second, name) for name in names})
-    for name in _DUALS_OF_CALLS if first.cover else ():
+    for name in ("unit_charge", "energy_charge", *DUALS_BY_CALL) if first.cover else ():
         getattr(outcome.cover, name)[:] = getattr(first.cover, name)
     return replace(outcome, cost=area_costs(grid, outcome))
 

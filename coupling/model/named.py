@@ -12,6 +12,8 @@ from coupling.labelled import Array, incidence
 from coupling.solver.program import Program
 
 Numbers = Array | float
+#: The families whose rows may join periods.
+LINK_FAMILIES = ("added", "room_energy_up", "room_energy_down", "cap")
 
 
 class Families(dict[str, Array]):
@@ -19,10 +21,6 @@ class Families(dict[str, Array]):
 
     def __missing__(self, name: str) -> Array:
         return np.zeros(0, dtype=int)
-
-    def first_of(self, parts: int, names: tuple[str, ...]) -> Families:
-        """The first of so many equal parts of each of these families."""
-        return Families({name: self[name][: len(self[name]) // parts] for name in names})
 
     def packed(self) -> tuple[Families, Array]:
         """The families one after another, and the old position of each new one."""
@@ -36,7 +34,6 @@ class NamedProgram:
     program: Program
     columns: Families
     rows: Families
-    call_block: Self | None = None  # of which the families "call" are copies
 
     @property
     def units(self) -> Array:
@@ -45,16 +42,7 @@ class NamedProgram:
 
     @property
     def link_rows(self) -> Array:
-        """The rows that may join periods."""
-        return np.concatenate([self.rows[name] for name in ("added", "room_energy", "cap")])
-
-    def in_calls(self, name: str, of_rows: bool = False) -> Array:
-        """(period and slot, element): the calls' copies of a family of columns, or of rows."""
-        if (block := self.call_block) is None:
-            return np.zeros((0, 0), int)
-        if of_rows:
-            return self.rows["call"].reshape(-1, len(block.program.row_lower))[:, block.rows[name]]
-        return self.columns["call"].reshape(-1, len(block.program.cost))[:, block.columns[name]]
+        return np.concatenate([self.rows[name] for name in LINK_FAMILIES])
 
     def part(self, columns: Families, rows: Families) -> Self:
         """The model of only these columns and rows, in their order."""
@@ -69,9 +57,7 @@ class NamedProgram:
             row_lower=whole.row_lower[kept_rows],
             row_upper=whole.row_upper[kept_rows],
         )
-        return type(self)(
-            program, new_columns, new_rows, self.call_block if "call" in rows else None
-        )
+        return type(self)(program, new_columns, new_rows)
 
     def copy(self) -> Self:
         """One whose costs and bounds may be changed."""

@@ -1,6 +1,7 @@
 """A grid's stores and lossy DC links, each held to one direction: see `solver/one_way.py`.
 
-A *way* lists what to close, by positions among the branches and then the extensions' variables.
+A *way* lists what to close, by positions among the branches and then the extensions' variables. After
+those come the branches again, once for each call.
 Ramps that give way to a limit are searched along with them: see `forced_ramps.py`.
 """
 
@@ -22,6 +23,7 @@ from coupling.model.cycling import cycling_stores
 from coupling.model.forced_ramps import unforced_moves, with_ways
 from coupling.model.keeping import holds_more, least_cost_scale, with_reward, with_schedule_of
 from coupling.model.outcome import Outcome
+from coupling.model.relaxation import unheld_in_calls
 from coupling.model.security import solve_with_security
 from coupling.model.stored import keep_spare_energy
 from coupling.solver.one_way import (
@@ -30,6 +32,7 @@ from coupling.solver.one_way import (
     Search,
     Trial,
     Way,
+    counterflow_in_calls,
     joined,
     opposed_pairs,
     search,
@@ -71,8 +74,11 @@ def closed(grid: Grid, way: Way) -> Grid:
     sizes = [len(grid.branch), *(len(extension.upper) for extension in grid.extensions)]
     is_closed = np.isin(np.arange(sum(sizes)), way)
     branches, *variables = np.split(is_closed, np.cumsum(sizes)[:-1])
+    in_calls = (divmod(k - sum(sizes), sizes[0]) for k in way if k >= sum(sizes))
+    closed_in_calls = tuple((call, grid.branch[link]) for call, link in in_calls)
     return replace(
-        grid,
+        unheld_in_calls(grid, branches),
+        closed_in_calls=grid.closed_in_calls + closed_in_calls,
         min_flow_mw=np.where(branches, 0.0, grid.min_flow_mw),
         max_flow_mw=np.where(branches, 0.0, grid.max_flow_mw),
         extensions=tuple(
@@ -86,6 +92,9 @@ def conflict_in(grid: Grid, outcome: Outcome, links: Opposed) -> Conflict | None
     """What runs both ways, once the outcome's stores have stopped doing so where they needn't."""
     keep_spare_energy(grid, outcome)
     of_links, of_ramps = worst_counterflow(links, outcome.flow_mw), unforced_moves(grid, outcome)
+    if links and outcome.cover and not of_links:
+        first = len(grid.branch) + len(outcome.added)
+        of_links = counterflow_in_calls(links, outcome.flow_mw + outcome.cover.flow_mw, first)
     return joined([of_links, of_ramps, *cycling_stores(grid, outcome)])
 
 

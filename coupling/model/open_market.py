@@ -8,13 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from coupling.grid.data import Grid
-from coupling.grid.periods import period_rows
 from coupling.labelled import Array, positions
-from coupling.model.call_rows import ROOM
 from coupling.model.commitment import SAME_H, choices, committed, uncommitted
 from coupling.model.compiled import Compiled
 from coupling.model.links import RAMPS, links_of
 from coupling.model.named import Families
+from coupling.model.room import ROOM
 from coupling.model.switching import STATES, running_limits, switching_program
 from coupling.solver.mixed import MixedProgram
 from coupling.tolerances import NOTICEABLE
@@ -71,18 +70,15 @@ class OpenMarket:
         if not len(model.columns["room_up"]):
             return model
         grid, rules, units = self.grid, self.rules, self.rules.units
-        place = np.argsort(period_rows(grid, "unit").ravel())[units]
 
         def scaled(columns: Array, factor: Array | float = 1.0) -> sparse.csr_array:
             factors = np.broadcast_to(factor, columns.shape).ravel()
             return sparse.diags_array(factors) @ model.selector_rows(columns)
 
         on, start, stop = (model.columns[name].reshape(units.shape) for name in STATES)
-        up, down = (model.columns[name][place] for name in ROOM)
+        up, down = (model.columns[name][units] for name in ROOM)
         least, most = grid.min_p_mw[units], grid.max_p_mw[units]
-        rise, fall = (
-            mw[units].clip(0, most) for mw in (grid.activation_up_mw, grid.activation_down_mw)
-        )
+        rise, fall = grid.activation_mw[:, units].clip(0, most)
         at_the_top = scaled(model.units[units]) + scaled(up) - scaled(on, most)
         before_a_stop = (most - rules.stop_mw).clip(0) * (np.arange(len(on)) + 1 < len(on))[:, None]
         rows = {
@@ -93,7 +89,7 @@ class OpenMarket:
             "top_at_start": at_the_top + scaled(start, (most - rules.start_mw).clip(0)),
             "top_at_stop": at_the_top + scaled(np.roll(stop, -1, axis=0), before_a_stop),
         }
-        model.program.row_upper[model.rows["room_limit_down"][place]] = np.inf
+        model.program.row_lower[model.rows["room_limit_down"][units]] = -np.inf
         for name, factors in rows.items():
             model = model.with_rows(name, factors, -np.inf, 0.0)
         return model
@@ -117,7 +113,7 @@ class OpenMarket:
         program, (height, width) = self.mixed(model).relaxation(squares), model.program.matrix.shape
         columns = Families(model.columns, square=np.arange(width, len(program.cost)))
         rows = Families(model.rows, tangent=np.arange(height, len(program.row_lower)))
-        return Compiled(program, columns, rows, model.call_block)
+        return Compiled(program, columns, rows)
 
     def period_by_period(self, model: Compiled, x: Array, row_dual: Array) -> Compiled:
         """The relaxation around a solution, with the duals of the rows that join periods as costs.

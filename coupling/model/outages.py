@@ -12,6 +12,7 @@ The factors are worked out for a batch of outages at a time, and are kept only o
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from coupling.errors import InputError, listed
 from coupling.grid.data import Grid
 from coupling.grid.pairs import Pairs
 from coupling.labelled import Array, fingerprint, positions
-from coupling.model.circulation import Circulation
+from coupling.model.circulation import circulation_of
 from coupling.tolerances import ROUNDING
 
 _FACTORS_PER_BATCH = 500_000  # of 8 bytes each
@@ -42,17 +43,15 @@ class Worst:
 
 
 class Outages:
-    """A whole grid's outages; or an area's, given its `Circulation` and the ties' admittance."""
+    """A whole grid's outages; or an area's, given the ties' admittance."""
 
-    def __init__(
-        self, grid: Grid, circulation: Circulation | None = None, admittance: Array | None = None
-    ) -> None:
+    def __init__(self, grid: Grid, admittance: Array | None = None) -> None:
         first_period = slice(len(grid.branch) // grid.period_count)
         self.branch = grid.plain_branch[first_period]
         self.limit_mw = grid.emergency_mw.reshape(grid.period_count, -1)  # (period, branch)
         self._circuits = grid.circuits[first_period]
         self._susceptance = grid.susceptance[first_period]
-        self._circulation = circulation or Circulation(grid)
+        self._circulation = circulation_of(grid)
         self._admittance = np.zeros((0, 0)) if admittance is None else admittance
         legs_by_outage: dict[str, list[int]] = {}
         for k in np.flatnonzero(grid.outage[first_period] != ""):
@@ -67,6 +66,12 @@ class Outages:
         self._all_factors: Array | None = None
         if len(self.labels) <= self._batch_size:
             self._all_factors = self.factors(np.arange(len(self.labels)))
+
+    def in_periods(self, period: Array) -> Outages:
+        """For states of the grid that take the place of its periods, and lie in these."""
+        outages = copy.copy(self)
+        outages.limit_mw = self.limit_mw[period]
+        return outages
 
     def factors(self, outages: Array) -> Array:
         """(lost flow, outage, branch and then tie): what each carries more, for each MW lost."""

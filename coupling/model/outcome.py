@@ -36,6 +36,7 @@ class Outcome:
     pairs: Pairs = NO_PAIRS  # the rows of security that it was held to
     pair_dual: Array = field(default_factory=lambda: np.zeros(0))  # by period, and then by pair
     cover: Cover | None = None  # with options; their fees and any penalty are then part of `cost`
+    outage_dual: Array | float = 0.0  # by branch; only one that stands for a call has any
 
     @property
     def interface_dual_with_calls(self) -> Array:
@@ -46,7 +47,8 @@ class Outcome:
         """For each call: its changes of output and flow, with its prices and duals."""
         if (cover := self.cover) is None:
             return []
-        names, empty = ("p_mw", "flow_mw", "price", "flow_dual", "interface_dual"), np.zeros(0)
+        names = "p_mw", "flow_mw", "price", "flow_dual", "interface_dual", "outage_dual"
+        empty = np.zeros(0)
         plain = replace(
             self, added=empty, added_dual=empty, pairs=NO_PAIRS, pair_dual=empty, cover=None
         )

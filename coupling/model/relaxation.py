@@ -37,16 +37,22 @@ def without_options(grid: Grid) -> Grid:
 
 
 def unsecured(grid: Grid) -> Grid:
-    return replace(grid, is_secured=False, pairs=NO_PAIRS)
+    call_rows = None if grid.is_secured else grid.call_rows
+    return replace(grid, is_secured=False, pairs=NO_PAIRS, call_rows=call_rows)
 
 
 def with_ties_held(grid: Grid) -> Grid:
     """Every tie keeps its day-ahead flow."""
     lower = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.min_flow_mw)
     upper = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.max_flow_mw)
-    unheld = np.where(grid.is_tie, grid.flow_limits_in_calls, np.nan)
-    grid = replace(grid, unheld_min_flow_mw=unheld[0], unheld_max_flow_mw=unheld[1])
-    return replace(grid, min_flow_mw=lower, max_flow_mw=upper)
+    return replace(unheld_in_calls(grid, grid.is_tie), min_flow_mw=lower, max_flow_mw=upper)
+
+
+def unheld_in_calls(grid: Grid, branches: Array) -> Grid:
+    """These branches keep their present limits in calls, whatever the schedule's become."""
+    unheld = np.stack([grid.unheld_min_flow_mw, grid.unheld_max_flow_mw])
+    lower, upper = np.where(branches, grid.flow_limits_in_calls, unheld)
+    return replace(grid, unheld_min_flow_mw=lower, unheld_max_flow_mw=upper)
 
 
 def by_area_mw(grid: Grid, mw: Mapping[Any, float]) -> Array:
@@ -56,7 +62,7 @@ def by_area_mw(grid: Grid, mw: Mapping[Any, float]) -> Array:
 
 def with_own_reserve(grid: Grid) -> Grid:
     """Energy is traded, but options are not."""
-    return replace(grid, options=replace(grid.options, trade=False))
+    return replace(grid, options=replace(grid.options, trade=False), call_rows=None)
 
 
 def without_trade(grid: Grid, short_mw: Mapping[Any, float]) -> Grid:
@@ -85,7 +91,8 @@ def relaxed(grid: Grid, relaxation: Relaxation) -> Grid:
     )
     constants = "cost_c0", "flow_c0", "uncommitted_cost_c0", "start_up_cost", "shut_down_cost"
     no_constants: dict[str, Any] = {name: 0 * getattr(grid, name) for name in constants}
-    return replace(grid, **no_constants, extensions=tuple(costless), relaxation=relaxation)
+    grid = replace(grid, **no_constants, extensions=tuple(costless), call_rows=None)
+    return replace(grid, relaxation=relaxation)
 
 
 def imbalance_prices(grid: Grid) -> tuple[Array, Array]:

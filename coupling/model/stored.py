@@ -9,6 +9,7 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array, positions
+from coupling.model.calls import called_hours
 from coupling.model.links import BALANCES, RAMPS, STORED, Links, links_of
 from coupling.model.outcome import Outcome
 from coupling.tolerances import NEGLIGIBLE, ROUNDING
@@ -87,8 +88,8 @@ def keep_spare_energy(grid: Grid, outcome: Outcome) -> None:
 
     ceiling = links.max_e_mwh.copy()  # the most from which the later periods can go on
     if outcome.cover:  # a downward call needs space in the store too
-        called_mwh = hours * np.nan_to_num(outcome.cover.room_mw[1, links.stores]) / eta_out
-        ceiling = np.minimum(ceiling, grid.max_e_mwh[links.stores] - called_mwh)
+        called_mwh = called_hours(grid) @ np.nan_to_num(outcome.cover.room_mw[1, links.stores])
+        ceiling = np.minimum(ceiling, grid.max_e_mwh[links.stores] - called_mwh / eta_out)
     ceiling = np.maximum(ceiling, solved["energy"])
     ceiling[-1, links.cycles] = solved["energy"][-1, links.cycles]
     for period in range(len(ceiling) - 1, 0, -1):

@@ -40,12 +40,6 @@ def angle_groups(grid: Grid) -> Array:
     return np.where(grid.susceptance[grid.is_tie] != 0, grid.pieces[grid.tie_nodes.max(axis=0)], -1)
 
 
-def called_columns(model: Compiled, grid: Grid) -> list[Array]:
-    """The ties' flows, the border angles and the subtotals, each by (period and slot, entry)."""
-    flow, angle, subtotal = (model.in_calls(name) for name in ("flow", "border_angle", "subtotal"))
-    return [flow[:, grid.is_tie[: flow.shape[1]]], angle, subtotal]
-
-
 @dataclass(frozen=True)
 class Anchor:
     """What holds a probe of one period near the optimum of all periods. See `built_in.py`."""
@@ -77,8 +71,9 @@ class AreaModel:
         self.grid, self.compiled = grid, self._compiled_for(grid)
         self.program, columns = self.compiled.program, self.compiled.columns
         plain = columns["flow"][grid.is_tie], columns["border_angle"], columns["subtotal"]
-        called = np.hstack(called_columns(self.compiled, grid)).ravel()
-        self.boundary_columns = np.concatenate([*plain, called, columns["relayed"]])
+        self.boundary_columns = np.concatenate(
+            [*plain, columns["call_subtotal"], columns["relayed"]]
+        )
         has_added_rows = bool(grid.extensions or grid.is_secured or grid.holds_options)
         has_added_rows |= bool(grid.is_cap.any())
         if has_added_rows or self._had_added_rows:  # they differ by market

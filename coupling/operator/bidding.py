@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import LARGEST, Array
-from coupling.operator.market import Bidding, Layout, Response, objective_on
+from coupling.operator.market import AreaMarket, Response, area_entries, entry_groups, objective_on
 from coupling.operator.offering import Disclosure, Moves
 from coupling.protocol.rounds import Ask, Award, BoundQuery, OfferList, Probe, Quote
 from coupling.protocol.terms import Terms
@@ -26,10 +25,10 @@ class History:
     costs: list[float] = field(default_factory=list)  # of its own schedule, unless it made offers
     solves: int = 0
 
-    def stand_still(self, rounds: int) -> None:
-        """For rounds that only try the calls."""
-        self.reliability_prices += self.reliability_prices[-1:] * rounds
-        self.costs += self.costs[-1:] * rounds
+    def stand_still(self) -> None:
+        """For a round that only tries the calls."""
+        self.reliability_prices += self.reliability_prices[-1:]
+        self.costs += self.costs[-1:]
 
 
 @dataclass(frozen=True)
@@ -41,18 +40,11 @@ class _Bound:
     holds: bool = False  # whether none outside the box does either
 
 
-Market = TypeVar("Market", bound=Bidding)
-
-
-class Bidder(Generic[Market]):
-    def __init__(
-        self,
-        market: Market,
-        history: History,
-        layout: Layout | None = None,
-    ) -> None:
+class Bidder:
+    def __init__(self, market: AreaMarket, history: History) -> None:
         self.market, self._history = market, history
-        self._entries, self.groups = layout or Layout.of(market.grid, market.groups)
+        self._entries = area_entries(market.grid)
+        self.groups = entry_groups(market.grid, market.groups)
         self._last: Response | None = None
         self._offers: list[tuple[int, sparse.csr_array]] = []  # each batch with its period
         self._disclosure: Disclosure | None = None

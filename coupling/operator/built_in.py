@@ -20,7 +20,6 @@ from coupling.grid.data import Grid
 from coupling.grid.periods import split_periods
 from coupling.labelled import Array, typical
 from coupling.model.call_rows import OPTION_FAMILIES
-from coupling.model.covering import Standing
 from coupling.model.named import Families
 from coupling.model.outcome import Outcome, outcome, prices
 from coupling.operator.area_model import Anchor, AreaModel
@@ -74,14 +73,6 @@ class BuiltInMarket:
         rows = len(self.model.program.row_lower)
         return outcome(
             self.model.compiled, self.grid, Solution(schedule, duals[:rows], duals[rows:])
-        )
-
-    def standing(self, response: Response) -> Standing:
-        """The schedule as its calls find it."""
-        x, columns = response.schedule, self.model.compiled.columns
-        result = self.outcome(x, response.duals)
-        return Standing.of(
-            self.grid, self.model.with_states(result, x), x[columns["interface_flow"]]
         )
 
     def by_period(self, schedule: Array) -> list[Array]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -45,8 +45,8 @@ class PeriodMarket(Protocol):
     def unpacked(self, packed: Array) -> Array: ...
 
 
-class Bidding(Protocol):
-    """What it takes to quote and to make offers. An hour is a market with one period."""
+class AreaMarket(Protocol):
+    """All periods of an area's market. An hour is a market with one period."""
 
     groups: Array  # by tie: the piece of the area at it, or -1 for a DC link
 
@@ -77,51 +77,28 @@ class Bidding(Protocol):
     def prices(self, duals: Array) -> tuple[Array, float]:
         """The price at each node, and the first period's price of reserve."""
 
-
-class AreaMarket(Bidding, Protocol):
-    """All periods of an area's market."""
-
     def update(self, grid: Grid) -> None:
         """Take the next market on the same network."""
 
     def outcome(self, schedule: Array, duals: Array) -> Outcome: ...
 
 
-class Layout(NamedTuple):
-    """An area's part of the boundary."""
-
-    entries: Array  # (period, entry): their positions
-    groups: Array  # by entry, as in an `Opening`
-
-    @staticmethod
-    def of(area: Grid, groups_by_tie: Array) -> Layout:
-        return Layout(area_entries(area), _entry_groups(area, groups_by_tie))
-
-
 def area_entries(area: Grid) -> Array:
     """(period, entry): positions in the area's part of the boundary."""
-    ties, periods = int(area.is_tie.sum()), area.period_count
-    plain = [ties, ties, len(area.subtotal)]
-    called = sum(plain) * _slot_count(area)
-    return entries_by_period([*plain, called, periods * len(area.relayed)], periods)
+    ties, periods, kept = int(area.is_tie.sum()), area.period_count, area.call_rows
+    called = periods * kept.entries * len(kept.signs) if kept else 0
+    counts = [ties, ties, len(area.subtotal), called, periods * len(area.relayed)]
+    return entries_by_period(counts, periods)
 
 
-def _entry_groups(area: Grid, groups: Array) -> Array:
-    """Each call's angles shift by themselves."""
-    entries = area_entries(area)
-    by_entry = np.full(entries.size, -1)
-    by_entry[len(groups) : 2 * len(groups)] = groups
-    plain = entries[:, : (2 * len(groups) + len(area.subtotal)) // len(entries)]
-    for slot in range(1, 1 + _slot_count(area)):
-        copies = entries[:, slot * plain.shape[1] :][:, : plain.shape[1]]
-        by_entry[copies] = np.where(
-            by_entry[plain] < 0, -1, by_entry[plain] + slot * len(area.node)
-        )
+def entry_groups(area: Grid, groups_by_tie: Array) -> Array:
+    """As in an `Opening`. The subtotal that it gets of a call's row shifts with the one it hands on."""
+    by_entry, ties, kept = np.full(area_entries(area).size, -1), len(groups_by_tie), area.call_rows
+    by_entry[ties : 2 * ties] = groups_by_tie
+    if kept and len(kept.signs) == 2:
+        rows = np.arange(area.period_count * kept.entries).repeat(2)
+        by_entry[2 * ties + len(area.subtotal) :][: len(rows)] = len(area.node) + rows
     return by_entry
-
-
-def _slot_count(area: Grid) -> int:
-    return area.calls.slots.shape[1] if area.holds_options else 0
 
 
 def objective_on(terms: Terms, boundary: Array, cost: float) -> float:

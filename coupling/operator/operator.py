@@ -9,33 +9,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from coupling.errors import InfeasibleError
+from coupling.grid.call_rows import CallRows
 from coupling.grid.data import Grid
 from coupling.labelled import Array
+from coupling.model.call_limits import pieces_at_ties
+from coupling.model.calls import has_free_room
 from coupling.model.commitment import committed
 from coupling.model.compiled import Compiled
 from coupling.model.day_ahead import day_ahead_market, without_contingencies
 from coupling.model.keeping import holds_more, with_reward, with_schedule_of
 from coupling.model.limits import beyond_limits
+from coupling.model.moving import Moves, replied
 from coupling.model.one_way import BareOutcome, cleared_one_way
 from coupling.model.outcome import Outcome
 from coupling.model.relaxation import unsecured, with_own_reserve, without_trade
 from coupling.model.shortage import circumstances, shortage
+from coupling.model.watching import Watcher
 from coupling.operator.area_model import AreaModel
 from coupling.operator.bidding import Bidder, History
 from coupling.operator.black_box import BlackBoxMarket
 from coupling.operator.branching import Brancher, has_few_states
 from coupling.operator.built_in import BuiltInMarket
-from coupling.operator.call_market import CallMarket
 from coupling.operator.choices import Choices
 from coupling.operator.committing import RelaxedModel
 from coupling.operator.market import AreaMarket
-from coupling.operator.opening import opening
+from coupling.operator.opening import nearest_power_of_two, opening
 from coupling.operator.outages import Screener
 from coupling.operator.paper import PaperModel
 from coupling.operator.result import AreaResult
 from coupling.operator.settling import Step, changes, tie_ends
 from coupling.operator.sketching import sketch
-from coupling.operator.trying import Sizing, Trial, needed
 from coupling.operator.variants import Variants
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
@@ -46,6 +49,7 @@ from coupling.protocol.outages import (
     FindMargins,
     FindThreats,
     MakeRows,
+    Needs,
     Relay,
     Relayed,
     Screen,
@@ -55,15 +59,7 @@ from coupling.protocol.rounds import Adopt, Ask, Close, Closing, Open, Opening, 
 from coupling.protocol.settlement import AskChanges, AskGain, AskTieEnds, Hold, TieEnds
 from coupling.protocol.shortage import AskCircumstances, Shortage
 from coupling.protocol.terms import MarketFactory, Terms
-from coupling.protocol.trials import (
-    AskNeeded,
-    KeepAnswers,
-    SearchCalls,
-    SetCalls,
-    SizeRoom,
-    Tried,
-    TryCalls,
-)
+from coupling.protocol.trials import OF_A_TRIAL, AskNeeded, Needed, SetCalls, TryCalls
 from coupling.protocol.turns import (
     AskBid,
     AskFew,
@@ -79,20 +75,11 @@ from coupling.protocol.turns import (
 )
 
 
-class _Aside(NamedTuple):
-    """A run on calls alone. The market's own run waits for its end."""
-
-    bidder: Bidder[CallMarket]
-    history: History
-    purpose: Trial | Sizing
-
-
 class _Closed(NamedTuple):
     """A market as its run has left it."""
 
     grid: Grid
     result: AreaResult
-    sizing: Sizing | None
 
 
 class Operator:
@@ -117,31 +104,32 @@ class Operator:
         """Take other data on the area's network. `results` then fills, market by market."""
         self._loaded, self.results = area, dict[MarketName, AreaResult]()
         self._held: Outcome | None = None
+        self._watcher: Watcher | None = None
         self._choices = Choices(self._black_box is not None, self._built)
         self._take(Take("intraday"))
 
     def reply(self, request: Request[Reply]) -> Reply:
+        if isinstance(request, OF_A_TRIAL):
+            assert self._watcher
+            return replied(request, self._watcher, self._moves)  # type: ignore[return-value]
         handlers: dict[type, Callable[[Any], Any]] = {
             Take: self._take,
             Vary: self._vary,
             Adopt: self._adopt,
             Open: self._open,
-            Ask: lambda ask: self._answering.quote(ask),
-            Probe: lambda probe: self._answering.offer(probe),
+            Ask: lambda ask: self._bidder.quote(ask),
+            Probe: lambda probe: self._bidder.offer(probe),
             Close: self._close,
             Describe: self._describe,
             Admittance: lambda admittance: self._screener.connect(admittance),
             Screen: self._screen,
-            FindMargins: lambda shifts: self._screener.margins(shifts),
-            FindThreats: lambda margins: self._screener.threats(margins),
-            MakeRows: lambda rows: self._screener.needs(rows.threats),
+            FindMargins: lambda shifts: self._screening.margins(shifts),
+            FindThreats: lambda margins: self._screening.threats(margins),
+            MakeRows: self._make_rows,
             Relay: self._relay,
-            AskNeeded: lambda _: needed(self._grid),
+            AskNeeded: self._needed,
             SetCalls: self._set_calls,
             TryCalls: self._try_calls,
-            SearchCalls: self._search_calls,
-            SizeRoom: self._size_room,
-            KeepAnswers: self._keep_answers,
             Relax: self._relax,
             Keep: self._keep,
             Recall: lambda recall: self._choose(self._choices.kept[recall.number]),
@@ -163,8 +151,7 @@ class Operator:
         self._taken = self._grid = self._choices.applied_to(self._name, self._grid_of(request))
         self._variants, self._before_reward = Variants(self._grid), None
         self._history = History()
-        self._trial: Trial | None = None
-        self._aside: _Aside | None = None
+        self._moves: Moves | None = None  # of the last run's trial
 
     def _grid_of(self, request: Take) -> Grid:
         area = self._loaded
@@ -241,9 +228,7 @@ class Operator:
 
     def _open(self, request: Open) -> Opening:
         """New rows of security make a run open again, perhaps on a longer boundary."""
-        if aside := self._aside:
-            return replace(opening(self._grid, aside.bidder.groups), price_level=1.0)
-        market, self._trial = self._market_in_use(request.as_in_the_paper), None
+        market, self._moves = self._market_in_use(request.as_in_the_paper), None
         self._bidder, self._brancher = Bidder(market, self._history), None
         return opening(market.grid, self._bidder.groups)
 
@@ -266,8 +251,8 @@ class Operator:
         outcome = market.outcome(final.schedule, final.duals)
         boundary = market.boundary(final.schedule)
         _fit_to_the_neighbours(outcome, market, boundary, request)
-        if self._trial and outcome.cover:
-            self._trial.put_into(outcome.cover)
+        if self._moves and outcome.cover:
+            self._moves.put_into(outcome.cover)
         grid, first, cost = self._grid, self._before_reward, market.cost(final.schedule)
         is_relaxed = self._choices.is_relaxed  # so that it only gives a bound
         counterflow = None if is_relaxed else self._variants.counterflow(grid, outcome)
@@ -276,11 +261,9 @@ class Operator:
             return Closing(cost, counterflow, shortage=_shortage(market, final.schedule, outcome))
         if first:
             outcome = with_schedule_of(first.grid, first.result.outcome, outcome)
-        worst, sizing = self._screener.worst() if grid.is_secured else None, None
+        worst = self._screener.worst() if grid.is_secured else None
         result = AreaResult(outcome, self._history, boundary, grid.relayed, worst)
-        if outcome.cover and isinstance(market, BuiltInMarket):
-            sizing = Sizing(grid, market.model.compiled, market.standing(final), outcome.cover)
-        self._closed = _Closed(grid, result, sizing)
+        self._closed = _Closed(grid, result)
         if first:
             has_more = holds_more(grid, outcome, first.result.outcome)
             return Closing(float(outcome.cost.sum()), counterflow, has_stored_more=has_more)
@@ -295,11 +278,22 @@ class Operator:
         return self._screener.equivalent()
 
     def _screen(self, request: Screen) -> Shifts:
+        if request.of_calls:
+            assert self._moves
+            self._screening = self._screener.of_calls(self._moves.cases.period)
+            return self._screening.shifts(self._moves.flow_mw)
+        self._screening = self._screener
         if request.award is None:
             return self._screener.shifts(np.nan_to_num(self._grid.day_ahead_flow_mw))
         response = self._bidder.awarded(request.award)
         outcome = self._bidder.market.outcome(response.schedule, response.duals)
         return self._screener.shifts(outcome.flow_mw)
+
+    def _make_rows(self, request: MakeRows) -> Needs:
+        needs = self._screening.needs(request.threats)
+        if self._watcher and self._screening is not self._screener:
+            self._watcher.object_to_outages(self._screening.pairs)
+        return needs
 
     def _relay(self, request: Relay) -> Relayed:
         relayed = self._screener.relay(request)
@@ -307,41 +301,32 @@ class Operator:
         self._grid = replace(self._grid, pairs=screened.pairs, relayed=screened.relayed)
         return relayed
 
+    def _needed(self, _: AskNeeded) -> Needed:
+        grid, piece = self._grid, pieces_at_ties(self._grid)
+        self._watcher = self._watcher or Watcher(self._loaded)
+        piece[piece >= 0] = np.unique(piece[piece >= 0], return_inverse=True)[1]
+        return Needed(
+            grid.need_mw[..., 0], has_free_room(grid), bool(grid.committable.any()), piece
+        )
+
     def _set_calls(self, request: SetCalls) -> None:
-        self._grid = replace(self._grid, given_calls=request.calls)
+        assert self._watcher
+        grid, (call, tie) = self._grid, request.closed
+        kept = CallRows.of(self._watcher.limits, request.rows)
+        kept = replace(kept, entry=request.entry, entries=request.entries, signs=request.signs)
+        closed = (*grid.closed_in_calls, *zip(call, grid.branch[grid.is_tie][tie], strict=True))
+        self._grid = replace(
+            grid, given_calls=request.calls, call_rows=kept, closed_in_calls=closed
+        )
 
-    def _try_calls(self, request: TryCalls) -> Tried:
+    def _try_calls(self, request: TryCalls) -> float:
         market, response = self._bidder.market, self._bidder.awarded(request.award)
-        assert isinstance(market, BuiltInMarket)
-        self._trial = Trial(market.grid, market.model.compiled, market.standing(response))
-        self._history.stand_still(1)
-        return self._trial.alone(request)
-
-    def _search_calls(self, request: SearchCalls) -> None:
-        assert self._trial
-        self._set_aside(self._trial.search(request), self._trial)
-
-    def _size_room(self, _: SizeRoom) -> None:
-        sizing = self._closed.sizing
-        assert sizing
-        self._set_aside(sizing.market(), sizing)
-
-    def _set_aside(self, market: CallMarket, purpose: Trial | Sizing) -> None:
-        history = History()
-        self._aside = _Aside(Bidder(market, history, market.layout), history, purpose)
-
-    def _keep_answers(self, request: KeepAnswers) -> None:
-        assert self._aside
-        (bidder, history, purpose), self._aside = self._aside, None
-        if request.is_agreed.any():
-            schedule = bidder.awarded(request.award).schedule
-            purpose.keep(np.array(bidder.market.by_period(schedule)), request.is_agreed)
-        self._history.stand_still(request.rounds)
-        self._history.solves += history.solves
-
-    @property
-    def _answering(self) -> Bidder[CallMarket] | Bidder[AreaMarket]:
-        return self._aside.bidder if self._aside else self._bidder
+        assert isinstance(market, BuiltInMarket) and self._watcher
+        outcome = market.outcome(response.schedule, response.duals)
+        outcome = market.model.with_states(outcome, response.schedule)
+        self._moves = Moves(market.grid, outcome, self._watcher, request.call, request.period)
+        self._history.stand_still()
+        return nearest_power_of_two(market.grid.rounding_mw)
 
     def on_boundary(self, area: Grid, held: Array) -> Outcome | None:
         """The area's best schedule on this boundary, if it can keep that."""

@@ -7,6 +7,7 @@ breaks a margin is a *threat*. `coordinator/outages.py` has the steps of a scree
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from coupling.grid.data import Grid
 from coupling.grid.labels import named_abroad, without_area
 from coupling.grid.pairs import NO_PAIRS, Pairs
 from coupling.labelled import Array, positions
-from coupling.model.circulation import Circulation
+from coupling.model.circulation import circulation_of
 from coupling.model.outages import Outages
 from coupling.model.security import broken
 from coupling.protocol.outages import (
@@ -42,7 +43,7 @@ class Screener:
     """It finds the rows of security of the area's branches. `grid` has those taken on so far."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self._circulation = grid, Circulation(grid)
+        self.grid, self._circulation = grid, circulation_of(grid)
 
     def equivalent(self) -> Equivalent:
         inner_ends = self.grid.tie_nodes.max(axis=0)[: len(self._circulation.ties)]
@@ -52,16 +53,23 @@ class Screener:
         )
 
     def connect(self, request: Admittance) -> None:
-        self._outages = Outages(self.grid, self._circulation, request.values)
+        self._outages = Outages(self.grid, request.values)
         self._tie_count = request.values.shape[1]
         self._has_from_end = self.grid.from_index >= 0
+
+    def of_calls(self, period: Array) -> Screener:
+        """One for the flows of cases in these periods, which knows of no rows yet."""
+        screener = copy.copy(self)
+        screener.grid = replace(self.grid, pairs=NO_PAIRS)
+        screener._outages = self._outages.in_periods(period)
+        return screener
 
     def shifts(self, flow_mw: Array) -> Shifts:
         """Screen these flows for the area's own outages."""
         outages, grid = self._outages, self.grid
-        self._flow = flow = flow_mw.reshape(grid.period_count, -1)
+        self._flow = flow = flow_mw.reshape(outages.limit_mw.shape)
         self._worst = outages.worst(flow, _WORST_OUTAGES)
-        self._pairs = grid.pairs | broken(outages, self._worst, grid.typical_mw)
+        self.pairs = grid.pairs | broken(outages, self._worst, grid.typical_mw)
         # (period, outage, tie of the whole grid)
         self._tie_shifts = np.zeros((len(flow), len(outages.labels), self._tie_count))
         for batch, period, change in outages.changes(flow):
@@ -77,7 +85,7 @@ class Screener:
         outages, by_tie = self._outages, self._circulation.by_tie
         limit = outages.limit_mw + SOLVER_ACCURACY * self.grid.typical_mw
         if request.with_near:
-            self._pairs |= outages.beyond(self._worst, _NEAR_LOADING)
+            self.pairs |= outages.beyond(self._worst, _NEAR_LOADING)
             limit = limit * np.abs(self._worst.loading[0]).clip(_NEAR_FOREIGN_LOADING, 1)
         direction = np.vstack([by_tie, -by_tie])  # (margin, tie): each branch, both ways
         room = np.hstack([limit - self._flow, limit + self._flow])  # (period, margin)
@@ -125,20 +133,20 @@ class Screener:
         """Make rows of the threats to its own margins."""
         outages, branch = self._outages, self._margin_branch[threats.margin]
         watched = outages.branch[branch], threats.outage, np.ones(len(branch))
-        self._pairs |= Pairs(
+        self.pairs |= Pairs(
             *watched, threats.lost, threats.factor * self._margin_scale[threats.margin]
         )
         known_flows = np.append(outages.branch, np.array(self.grid.relayed, object))
         # The order shapes the boundary, so it must not depend on which labels have a prefix.
-        needed = sorted(np.setdiff1d(self._pairs.lost, known_flows), key=without_area)
-        return Needs(len(self._pairs) > len(self.grid.pairs), np.array(needed, object))
+        needed = sorted(np.setdiff1d(self.pairs.lost, known_flows), key=without_area)
+        return Needs(len(self.pairs) > len(self.grid.pairs), np.array(needed, object))
 
     def relay(self, request: Relay) -> Relayed:
         """Take on the rows that were found, and these further entries of the boundary."""
         grid, branches = self.grid, self._outages.branch
         sent = positions(named_abroad(grid, branches), request.branches)
         relayed = np.where(sent >= 0, np.append(branches, "")[sent], request.branches)
-        self.grid = replace(grid, pairs=self._pairs, relayed=(*grid.relayed, *relayed))
-        self._pairs = NO_PAIRS
+        self.grid = replace(grid, pairs=self.pairs, relayed=(*grid.relayed, *relayed))
+        self.pairs = NO_PAIRS
         day_ahead = np.nan_to_num(grid.day_ahead_flow_mw).reshape(self._flow.shape)
         return Relayed(day_ahead[:, sent[sent >= 0]], self._flow[:, sent[sent >= 0]])

@@ -49,6 +49,9 @@ def tie_ends(area: Grid, result: AreaResult, step: Step) -> TieEnds:
     return TieEnds(
         price=np.array([state.price[own_end] for state in states]),
         flow_dual=np.array([state.flow_dual[is_tie] for state in states]),
+        outage_dual=np.array([np.zeros(len(is_tie)) + state.outage_dual for state in states])[
+            :, is_tie
+        ],
         charge=extension_charges(area, outcome)[1].sum(axis=0)[is_tie],
         marginal_cost=marginal_cost[is_tie],
         shift_rad=np.array([reference_shift(area, angle)[own_end] for angle in angles]),
@@ -72,6 +75,17 @@ def _priced_rows(area: Grid, result: AreaResult, step: Step) -> PricedRows:
         [np.hstack([values.reshape(area.period_count, -1) for values in both]) for both in duals]
     )
     dual *= np.abs(dual) > SOLVER_ACCURACY * area.typical_price(outcome.price)
+    if outcome.cover:  # all that a call's outages put on the flows of a period counts as one row
+        weights = outcome.cover.outage_dual.reshape(len(dual) - 1, area.period_count, -1)
+        call, period = np.nonzero(weights.any(axis=-1))
+        of_calls, row = np.zeros((*dual.shape[:2], len(call))), np.arange(len(call))
+        of_calls[0, period, row] = of_calls[1 + call, period, row] = 1.0
+        dual = np.concatenate([dual, of_calls], axis=-1)
+        weights = np.pad(weights[call, period], [(0, 0), (0, len(foreign))])
+        factors = sparse.vstack([factors, sparse.csr_array(weights)], format="csr")
+        names = np.append(
+            names, [f"call {c} in period {t}" for c, t in zip(call, period, strict=True)]
+        )
     change_mw = step.change_mw.reshape(len(dual), area.period_count, -1)
     branch_count = change_mw.shape[-1]
     labels = np.append(area.plain_branch[:branch_count], np.array(foreign, object))
@@ -83,7 +97,9 @@ def _priced_rows(area: Grid, result: AreaResult, step: Step) -> PricedRows:
     inner_change_mw = np.nan_to_num(change_mw[..., inner]) @ factors[:, inner].T
     output_change_mw = step.after.p_mw - or_else(step.before.p_mw, area.day_ahead_p_mw)
     of_units = (area.cap_matrix @ output_change_mw).reshape(area.period_count, -1)
-    inner_change_mw[0] += np.pad(of_units, [(0, 0), (0, len(outcome.pairs))])[:, is_told]
+    inner_change_mw[0] += np.pad(of_units, [(0, 0), (0, len(names) - of_units.shape[1])])[
+        :, is_told
+    ]
     return PricedRows(
         names=names[is_told],
         dual=dual[..., is_told],

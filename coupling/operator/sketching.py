@@ -22,7 +22,7 @@ from coupling.grid.data import Grid
 from coupling.grid.periods import split_periods
 from coupling.labelled import Array, incidence
 from coupling.model.compiled import Compiled
-from coupling.model.named import Families
+from coupling.model.named import LINK_FAMILIES, Families
 from coupling.operator.area_model import AreaModel
 from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.committing import RelaxedModel
@@ -115,7 +115,7 @@ def _in_period(families: Families, period: int, count: int) -> Families:
         {
             name: family.reshape(count, len(family) // count)[period]
             for name, family in families.items()
-            if name not in ("added", "room_energy", "cap") and not name.startswith("share ")
+            if name not in LINK_FAMILIES and not name.startswith("share ")
         }
     )
 

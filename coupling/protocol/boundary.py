@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from coupling.labelled import Array, is_of
-from coupling.protocol.calls import Called
 
 CAP = "cap"  # the table of those interfaces that limit units' outputs over all periods
 
@@ -65,8 +64,8 @@ class Boundary:
     The entries, all in MW, are each tie's flow, each tie's border angle, and then each subtotal:
     one area's part of an interface whose limit another area keeps. A price is paid to an entry's
     from-side, which for a subtotal is the area that has the part. Those are the *plain* entries.
-    With options they come again for each call that has a slot, as what it changes. Last come any
-    inner flows that an area relays to another, for that one's rows of security.
+    With options there follow the subtotals of the calls' shared rows, which each area hands on to
+    the next. Last come any inner flows that an area relays to another, for its rows of security.
     """
 
     ties: Ties
@@ -75,10 +74,11 @@ class Boundary:
     lower: Array
     upper: Array
     is_angle: Array
+    is_one_sided: Array  # whether its row has only a lower limit, and so no negative price
     flow_per_angle: Array  # the MW that a MW of it would drive over its tie; 0 but for an angle
     by_period: Array  # (period, entry): the positions of each period's own
     duration_h: Array
-    called: Array  # (period, slot, plain entry): likewise
+    called: Array  # (period, row, area but the last): likewise
     relayed: Array  # (period, flow): likewise
 
     @staticmethod
@@ -96,10 +96,11 @@ class Boundary:
             lower=np.append(ties.min_flow_mw, -free),
             upper=np.append(ties.max_flow_mw, free),
             is_angle=np.repeat([False, True, False], counts),
+            is_one_sided=np.zeros(sum(counts), bool),
             flow_per_angle=np.pad(flow_per_angle, (counts[0], counts[2])),
             by_period=by_period,
             duration_h=duration_h,
-            called=np.zeros((len(duration_h), 0, by_period.shape[1]), int),
+            called=np.zeros((len(duration_h), 0, 0), int),
             relayed=np.zeros((len(duration_h), 0), int),
         )
 
@@ -156,6 +157,7 @@ class Boundary:
             lower=widened(self.lower, -np.inf),
             upper=widened(self.upper, np.inf),
             is_angle=widened(self.is_angle, False),
+            is_one_sided=widened(self.is_one_sided, False),
             flow_per_angle=widened(self.flow_per_angle, 0.0),
             by_period=np.hstack([self.by_period[:, : size - self.relayed.shape[1]], relayed]),
             relayed=relayed,
@@ -169,50 +171,34 @@ class Boundary:
     @property
     def plain(self) -> Array:
         """(period, entry): the positions of the plain entries."""
-        return self.by_period[:, : self.called.shape[-1]]
+        size = self.by_period.shape[1] - self.called[0].size - self.relayed.shape[1]
+        return self.by_period[:, :size]
 
-    def with_slots(self, is_filled: Array) -> Boundary:
-        """With these slots for calls, by (period, slot). An empty one changes nothing."""
-        plain, (count, slots) = self.plain, is_filled.shape
-        copied = np.repeat(plain[:, None], slots, axis=1)
-        called = plain.size + np.arange(copied.size).reshape(copied.shape)
-        relayed = self.relayed + copied.size - self.called.size
-        is_idle = self.is_angle[copied] & (self.flow_per_angle[copied] == 0)  # a DC link's angle
-        reach = np.where(is_filled[..., None] & ~is_idle, np.inf, 0.0)
-
-        def copying(values: Array) -> Array:
-            return self.with_called(values, values[copied])
-
+    def with_calls(self, is_used: Array, is_one_sided: Array) -> Boundary:
+        """With these subtotals in place of those that it has. One that no row uses is held at 0."""
+        plain, sender = self.plain, np.indices(is_used.shape)[-1]
+        called = plain.size + np.arange(is_used.size).reshape(is_used.shape)
+        relayed, reach = self.relayed + called.size - self.called.size, np.where(is_used, np.inf, 0)
         return replace(
             self,
-            labels=self.with_called(self.labels, self.labels[copied] + " in a call"),
-            ends=np.stack(list(map(copying, self.ends))),
+            labels=self.with_called(
+                self.labels, np.full(called.shape, "the room for a call", object)
+            ),
+            ends=np.stack(list(map(self.with_called, self.ends, (sender, sender + 1)))),
             lower=self.with_called(self.lower, -reach),
             upper=self.with_called(self.upper, reach),
-            is_angle=copying(self.is_angle),
-            flow_per_angle=copying(self.flow_per_angle),
-            by_period=np.hstack([plain, called.reshape(count, -1), relayed]),
+            is_angle=self.with_called(self.is_angle, np.zeros(called.shape, bool)),
+            is_one_sided=self.with_called(self.is_one_sided, is_one_sided),
+            flow_per_angle=self.with_called(self.flow_per_angle, np.zeros(called.shape)),
+            by_period=np.hstack([plain, called.reshape(len(plain), -1), relayed]),
             called=called,
             relayed=relayed,
         )
 
     def with_called(self, values: Array, called: Array) -> Array:
-        """Values by entry, with others for the calls by (period, slot, plain entry)."""
+        """Values by entry, with others for the calls' subtotals."""
         parts = values[: self.plain.size], called, values[self.relayed]
         return np.concatenate([part.ravel() for part in parts])
-
-    def of_calls_alone(self, periods: int, slots: int) -> Boundary:
-        """The boundary of a run in which the schedule stands, and only calls change the flows.
-
-        Its plain entries are the first period's, once for each of so many periods and slots.
-        """
-        ties, count = self.ties, len(self.ties.labels) // len(self.by_period)
-        tie, no_limit = np.tile(np.arange(count), periods * slots), np.full(count, np.inf)
-        names = "labels", "ends", "susceptance", "shift_rad", "shares", "end_points"
-        columns: dict[str, Any] = {name: getattr(ties, name)[..., tie] for name in names}
-        ties = replace(ties, **columns, min_flow_mw=-no_limit[tie], max_flow_mw=no_limit[tie])
-        subtotals = np.tile(self.plain[0, 2 * count :], periods * slots)
-        return Boundary.on(ties, self.labels[subtotals], self.ends[:, subtotals], np.ones(periods))
 
     def by_tie(self, values: Array) -> Array:
         """(..., 2, tie): the flows and the angles among values by entry."""
@@ -241,7 +227,6 @@ class Start:
     end_price: Array  # (end, tie)
     is_flat: bool = False  # so that the areas may not be able to keep `schedule`
     lower_bound: float = -np.inf  # from a run with fewer rows
-    called: Called | None = None  # from a like market, whose calls may bind in this one too
 
     @staticmethod
     def flat(boundary: Boundary, day_ahead: Array | None = None) -> Start:

@@ -18,30 +18,25 @@ from typing import Annotated, Any
 import numpy as np
 
 from coupling.labelled import Array
-from coupling.protocol.fields import integers, numbers, texts
+from coupling.protocol.fields import flags, integers, numbers, texts
 
-EMPTY = -1  # in a slot that holds no call
+#: The kinds of *limit* that an answer to a call must keep. The first two are equations: an island's
+#: balance, and an area's export if it trades no options. The others are one side of the limit of a
+#: branch or an interface, and of a branch after an outage.
+BALANCE, EXPORT, FLOW, OUTAGE = range(4)
 
 
 @dataclass(frozen=True)
 class Calls:
-    """The calls of some areas, and those of them that a model keeps.
-
-    A model has the same number of *slots* in each period. Each holds one call, as a copy of the
-    grid. Other calls are only tried on the finished schedule, and get a slot if that fails them.
-    """
+    """The calls of all areas, or one area's part in them. A *case* is one call in one period."""
 
     labels: Annotated[Array, texts("call")]
     error_mw: Annotated[Array, numbers("call period _")]  # by area; upward is more demand
-    slots: Annotated[Array, integers("period slot")]
-
-    def __post_init__(self) -> None:
-        if ((self.slots < EMPTY) | (self.slots >= len(self.error_mw))).any():
-            raise ValueError("its slots hold calls that it doesn't have")
+    size_mw: Annotated[Array, numbers("period")]  # of the largest call
 
     @staticmethod
     def for_needs(names: Sequence[Any] | Array, need_mw: Array, correlation: float) -> Calls:
-        """`need_mw` is by (up or down, period, area). No call has a slot yet."""
+        """`need_mw` is by (up or down, period, area)."""
         areas = need_mw.shape[-1]
         groups = np.vstack([np.eye(areas), np.ones((int(areas > 1), areas))])
         correlations = np.where(np.eye(areas, dtype=bool), 1.0, correlation)
@@ -51,63 +46,77 @@ class Calls:
         share = np.divide(weighted, total, out=0 * weighted, where=total > 0)
         share[1] *= -1
         error_mw = share * np.where(share > 0, need_mw[0], need_mw[1])
-        no_slots = np.zeros((need_mw.shape[1], 0), int)
+        error_mw = error_mw.reshape(-1, *need_mw.shape[1:])
         whose = [*(f"area {name}" for name in names), "all areas"][: len(groups)]
         labels = np.array([f"{group} {way}" for way in ("up", "down") for group in whose], object)
-        return Calls(labels, error_mw.reshape(-1, *need_mw.shape[1:]), no_slots)
-
-    @property
-    def is_kept(self) -> Array:
-        """(call, period): whether it has a slot."""
-        return (self.slots == np.arange(len(self.error_mw))[:, None, None]).any(axis=-1)
+        return Calls(labels, error_mw, np.abs(error_mw).sum(axis=-1).max(axis=0))
 
     @property
     def is_real(self) -> Array:
         """(call, period): whether it has any error."""
         return np.asarray(self.error_mw.any(axis=-1))
 
-    def keeping(self, is_wanted: Array) -> Calls:
-        """With slots for these calls too, by (call, period). Those that have one stay in it."""
-        is_new, used = is_wanted & ~self.is_kept, (self.slots != EMPTY).sum(axis=1)
-        width = max((used + is_new.sum(axis=0)).max(), self.slots.shape[1])
-        slots = np.pad(
-            self.slots, [(0, 0), (0, width - self.slots.shape[1])], constant_values=EMPTY
-        )
-        call, period = np.nonzero(is_new)
-        slots[period, (used + np.cumsum(is_new, axis=0) - 1)[call, period]] = call
-        return replace(self, slots=slots)
-
-    def keeping_worst(self, failure_mw: Array, most: int) -> Calls:
-        """With slots for each period's `most` largest failures, which are by (call, period)."""
-        rank = np.argsort(np.argsort(-failure_mw, axis=0, kind="stable"), axis=0)
-        return self.keeping((failure_mw > 0) & (rank < most))
-
-    def keeping_all(self) -> Calls:
-        """With each call in the slot of its own number."""
-        return replace(self, slots=np.tile(np.arange(len(self.labels)), (len(self.slots), 1)))
-
     def in_period(self, period: int) -> Calls:
-        return Calls(self.labels, self.error_mw[:, [period]], self.slots[[period]])
+        return Calls(self.labels, self.error_mw[:, [period]], self.size_mw[[period]])
 
     def of_area(self, area: int) -> Calls:
         return replace(self, error_mw=self.error_mw[..., [area]])
 
 
 @dataclass(frozen=True)
+class Rows:
+    """The rows by which a market keeps its calls. Each is a weighted sum of limits, in one case.
+
+    A *cut* asks only that some moves could keep it, whatever they do to other rows. The rows of a
+    case that *has moves* must all be kept by the same moves.
+    """
+
+    call: Annotated[Array, integers("row")]
+    period: Annotated[Array, integers("row")]
+    has_moves: Annotated[Array, flags("row")]
+    weights: Annotated[Array, numbers("row limit")]
+
+    def __len__(self) -> int:
+        return len(self.call)
+
+    def __getitem__(self, rows: Array | slice) -> Rows:
+        return Rows(*(values[rows] for values in vars(self).values()))
+
+    def __add__(self, other: Rows) -> Rows:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Rows(*map(np.concatenate, pairs))
+
+    def over(self, limits: int) -> Rows:
+        """With no weight on the limits that have been found since."""
+        further = limits - self.weights.shape[1]
+        return replace(self, weights=np.pad(self.weights, [(0, 0), (0, further)]))
+
+    @staticmethod
+    def first(calls: Calls, kinds: Array, trade: bool) -> Rows:
+        """Cuts that ask for enough room, up and down: of all areas, or without trade of each."""
+        if trade:
+            weights, totals = 1.0 * (kinds == BALANCE)[None], calls.error_mw.sum(-1, keepdims=True)
+        else:
+            weights, totals = np.eye(len(kinds))[kinds == EXPORT], calls.error_mw
+        call = np.stack([totals.argmax(axis=0), totals.argmin(axis=0)], axis=1)
+        period, way, group = np.indices(call.shape).reshape(3, -1)
+        signed = (1 - 2 * way[:, None]) * weights[group]
+        rows = Rows(call.ravel(), period, np.zeros(call.size, bool), signed)
+        return rows[calls.is_real[rows.call, period]]
+
+
+def places_in_periods(period: Array, key: Array | None = None) -> Array:
+    """Number some rows from 0 in each period. Those with the same key there share their number."""
+    key = np.arange(len(period)) if key is None else key
+    distinct, place = np.unique([period, key], axis=1, return_inverse=True)
+    return place - np.searchsorted(distinct[0], period)
+
+
+@dataclass(frozen=True)
 class Called:
-    """What the areas have agreed of the calls. The arrays are by (call, period, plain entry)."""
+    """What the calls' answers do to the ties. The arrays are by (call, tie of any period)."""
 
     calls: Calls
-    change: Array
-    price: Array  # as paid to the from-side; 0 for a call with no slot
-    has_spare_room: bool  # whether some free room may be more than the calls need
-
-    def on_ties(self, tie_count: int, prices: bool = False) -> Array:
-        """(flow or border angle, call, tie): the changes or their prices, on all periods' ties."""
-        calls, periods, _ = self.change.shape
-        values = (self.price if prices else self.change)[..., : 2 * tie_count // periods]
-        return (
-            values.reshape(calls, periods, 2, tie_count // periods)
-            .transpose(2, 0, 1, 3)
-            .reshape(2, calls, tie_count)
-        )
+    flow_mw: Array
+    border_angle: Array  # times `angle_scale`
+    angle_price: Array  # of that, as paid to the from-side

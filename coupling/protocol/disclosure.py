@@ -82,10 +82,31 @@ TOPICS: dict[type, Topic | None] = {
         "Each area learns its own part of each call, which depends on the others' MW.",
     ),
     trials.SetCalls: None,
-    trials.TryCalls: Topic("trials", "Which calls it can answer, and which with its ties held."),
-    trials.SearchCalls: None,
-    trials.SizeRoom: None,
-    trials.KeepAnswers: None,
+    trials.TryCalls: Topic("accuracy", "How exact its schedule is, to a power of two."),
+    **dict.fromkeys(
+        (trials.AskLimits, trials.Watch, trials.SetFactors),
+        Topic(
+            "limits in calls",
+            "How many of its limits a call breaks, with no labels, and their factors at its ties.",
+        ),
+    ),
+    trials.SetLinkPrices: None,
+    **dict.fromkeys(
+        (trials.Move, trials.AskSlopes, trials.AskReach),
+        Topic(
+            "subtotals of calls",
+            "What all its units together add to each balance and to each such limit's margin, and "
+            "how much more they could. These hold no cost.",
+        ),
+    ),
+    **dict.fromkeys(
+        (trials.AskInjected, trials.AskAngles, trials.SetFlows),
+        Topic(
+            "power flows of calls",
+            "Its net export and the angles on its ties, for given flows on those. The impedances "
+            "between its tie ends can be worked out from enough of them.",
+        ),
+    ),
     turns.Keep: None,
     turns.Recall: None,
     turns.Relax: Topic("choices", "Whether it has units to start or stop.", COMMITMENT),

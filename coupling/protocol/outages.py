@@ -44,9 +44,13 @@ class Shifts:
 
 @dataclass(frozen=True)
 class Screen(Request[Shifts]):
-    """Screen the schedule of this award, or with none the day-ahead schedule."""
+    """Screen the schedule of this award, or with none the day-ahead schedule.
+
+    With `of_calls` it is the answers of a trial, and their cases take the place of the periods.
+    """
 
     award: Award | None
+    of_calls: bool = False
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ class Hold(Request[bool]):
 class PricedRows:
     """The area's interfaces and rows of security that have a price, and that involve others."""
 
-    names: Annotated[Array, texts("row")]  # of an interface that areas share; else ""
+    names: Annotated[Array, texts("row")]  # of a row that areas share; else ""
     dual: Annotated[Array, numbers("state period row")]
     flows: Annotated[Array, texts("flow")]  # the ties and foreign branches in the rows
     factors: Annotated[Array, numbers("row flow")]
@@ -41,6 +41,7 @@ class TieEnds:
 
     price: Annotated[Array, numbers("state tie")]
     flow_dual: Annotated[Array, numbers("state tie", nan=True)]  # its part; NaN from a black box
+    outage_dual: Annotated[Array, numbers("state tie")]  # its part; 0 but in a call
     charge: Annotated[Array, numbers("tie")]  # by its own constraints
     marginal_cost: Annotated[Array, numbers("tie")]  # of a DC link
     #: Day-ahead and intraday: what would put the island's reference at its set angle, if the area
@@ -93,9 +94,10 @@ class TieResults:
 
     call_flow_mw: Annotated[Array, numbers("call tie")]  # these are of what each call changes
     call_angle_rad: Annotated[Array, numbers("call tie")]
-    call_flow_price: Annotated[Array, numbers("call tie")]
+    call_flow_price: Annotated[Array, numbers("call tie", nan=True)]
     call_angle_price: Annotated[Array, numbers("call tie")]
     call_flow_dual: Annotated[Array, numbers("call tie", nan=True)]
+    call_outage_dual: Annotated[Array, numbers("call tie", nan=True)]
 
     def of(self, ties: Array) -> TieResults:
         return TieResults(*(getattr(self, field.name)[..., ties] for field in fields(self)))
@@ -124,7 +126,6 @@ class Certificate:
     least_cost_scale: float  # what the gap is a share of, if the cost is less
     round_mismatch_mw: Annotated[Array, numbers("_")]
     screenings: int
-    has_least_room: bool
     fast_starts: Proof  # without its bound
 
 

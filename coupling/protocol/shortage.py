@@ -145,7 +145,10 @@ def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
     if market.has_caps and (shortage := relax(Relaxation("cap", keeps_outages=True))):
         return _caps_missed(shortage.missed_caps, market) if shortage.missed_caps else None
     if market.is_secured and (shortage := relax(Relaxation("security", keeps_outages=True))):
-        return _insecure(shortage.overloads, market) if shortage.overloads else None
+        if shortage.overloads:
+            return _insecure(shortage.overloads, market)
+        calls = market.options and relax(Relaxation("reserve", keeps_outages=True))
+        return _calls_unmet(calls, market, True) if calls and calls.unmet_calls else None
     if market.is_intraday or market.options:
         if (shortage := relax(Relaxation("reserve"))) is not None:
             if shortage.unmet_calls:
@@ -239,12 +242,16 @@ def _caps_missed(missed: Mapping[str, float], market: Circumstances) -> Infeasib
     )
 
 
-def _calls_unmet(shortage: Shortage, market: Circumstances) -> InfeasibleError:
+def _calls_unmet(
+    shortage: Shortage, market: Circumstances, after_outages: bool = False
+) -> InfeasibleError:
     trades = bool(market.options and market.options.trade)
     error = InfeasibleError(
-        f"The {_name(market)} market can't hold room for all calls{', even with trade' * trades}. "
+        f"The {_name(market)} market can't hold room for all calls"
+        f"{' after the outages' * after_outages}{', even with trade' * trades}. "
         f"At best, {listed(map(str, shortage.unmet_calls), 5)}. Lower cv, raise risk or "
-        f"activation_min, {'let the areas trade options, ' * (not trades)}or {_SHED}."
+        f"activation_min, {'raise emergency_rating, ' * after_outages}"
+        f"{'let the areas trade options, ' * (not trades)}or {_SHED}."
         f"{_on_commitment(market)}{_relax_your_own(market)}",
         shortage.short_mw,
     )

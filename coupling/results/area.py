@@ -103,6 +103,8 @@ def _fitted(end: AreaEnd) -> tuple[Grid, Outcome]:
     if outcome.cover:
         outcome.cover.flow_mw[:, grid.is_tie] = ties.call_flow_mw
         outcome.cover.flow_dual[:, grid.is_tie] = ties.call_flow_dual
+        outcome.cover.outage_dual[:, grid.is_tie] = ties.call_outage_dual
+        outcome.cover.border_angle[:, grid.is_tie] = ties.call_angle_rad * grid.angle_scale
     outcome = replace(outcome, angle_rad=angle_rad, flow_dual=flow_dual)
     day_ahead_rad = grid.day_ahead_angle_rad + _by_node(grid, ties.day_ahead_shift_rad)
     return replace(grid, day_ahead_angle_rad=day_ahead_rad), outcome
@@ -128,7 +130,6 @@ def _warnings(grid: Grid, outcome: Outcome, finish: Finish) -> list[str]:
         feasible=certificate.feasible,
         mismatch_mw=certificate.mismatch_mw,
         proof=certificate.fast_starts,
-        has_least_room=certificate.has_least_room,
     )
     findings = result_warnings(grid, cleared, np.zeros(len(grid.branch)), 0.0).values()
     unchecked = _NOT_CHECKED if _is_unchecked(grid) and certificate.feasible else ""

@@ -10,16 +10,12 @@ from coupling.grid.periods import with_times
 from coupling.labelled import Array
 from coupling.model.cover import Cover
 from coupling.model.limits import day_ahead_overloads
-from coupling.model.one_way import opposed_links
-from coupling.model.outcome import Outcome
 from coupling.protocol.periods import period_suffixes
 from coupling.results.commitment import time_limits
 from coupling.results.joining import Result
-from coupling.solver.one_way import counterflow_mw
 from coupling.tolerances import AGREEMENT, NOTICEABLE
 
 _REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
-_SPARE_ROOM = "The room and the options suffice, but no solver could find the least that do."
 
 
 def result_warnings(
@@ -29,11 +25,7 @@ def result_warnings(
     sentences = {"overloaded schedule": _overloaded_schedule(grid)}
     sentences["time limit"] = " ".join(time_limits(grid, cleared.proof))
     if cleared.feasible and (cover := cleared.outcome.cover):
-        sentences |= {
-            "unmet calls": _unmet_calls(grid, cover),
-            "counterflow": _counterflow_in_calls(grid, cleared.outcome),
-            "spare room": _SPARE_ROOM * (not cleared.has_least_room),
-        }
+        sentences["unmet calls"] = _unmet_calls(grid, cover)
     if cleared.feasible and not grid.deliverable:
         sentences |= {
             "dumping": _dumping(grid, cleared),
@@ -78,19 +70,6 @@ def _unmet_calls(grid: Grid, cover: Cover) -> str:
     return (
         f"Some calls are left unmet, at the value of lost load: {_largest_amounts(cases, mw)}. "
         "That penalty is in unmet_call_penalty, and not in cost."
-    )
-
-
-def _counterflow_in_calls(grid: Grid, outcome: Outcome) -> str:
-    """Only the schedule is held to one direction."""
-    pairs = opposed_links(grid)
-    flows = [outcome.flow_mw + in_call.flow_mw for in_call in outcome.in_calls()] if pairs else []
-    mw = max((counterflow_mw(pairs, flow).max() for flow in flows), default=0.0)
-    if mw <= NOTICEABLE * grid.typical_mw:
-        return ""
-    return (
-        f"A call is answered with up to {mw:.4g} MW flowing both ways at once on lossy DC links. "
-        "A real link can't, so that call may need a little more room."
     )
 
 

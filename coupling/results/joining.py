@@ -55,7 +55,6 @@ class Result:
     unsecured_cost: Array | float = np.nan  # by area, had there been no contingencies
     proof: Proof = NO_PROOF  # of any fast starts
     call_angle_price: Array | None = None  # (call, tie), like `angle_price`
-    has_least_room: bool = True  # with options; if not, some period holds more than it needs
 
 
 def merge_area_results(
@@ -93,7 +92,7 @@ def merge_area_results(
         outcome=whole,
         boundary=boundary,
         angle_price=None if final.capacity_price is not None else angle_price,
-        call_angle_price=called.on_ties(tie_count, prices=True)[1] if called else None,
+        call_angle_price=called.angle_price if called else None,
         converged=final.converged,
         feasible=final.is_agreed,
         mismatch_mw=final.mismatch_mw,
@@ -108,7 +107,6 @@ def merge_area_results(
         bytes=sum(agreement.bytes),
         screenings=agreement.screenings,
         proof=agreement.proof,
-        has_least_room=not (called and called.has_spare_room),
     )
 
 
@@ -127,15 +125,14 @@ def _merged(grid: Grid, rows: list[dict[str, Array]], parts: list[Outcome]) -> O
 def _merged_cover(
     grid: Grid, rows: list[dict[str, Array]], areas: list[AreaResult], called: Called
 ) -> Cover:
-    whole = Cover.filled(replace(grid, given_calls=called.calls), 0.0)
+    whole = Cover.filled(grid, 0.0)
     for area_rows, area in zip(rows, areas, strict=True):
         for name, dim in COVER_DIMS.items():
             values, part = getattr(whole, name), getattr(area.outcome.cover, name)
-            if name == "flow_dual":
+            if name in ("flow_dual", "outage_dual"):
                 part = part + values[..., area_rows[dim]]
             values[..., area_rows[dim]] = part
-    on_ties = called.on_ties(int(grid.is_tie.sum()))
-    whole.flow_mw[:, grid.is_tie], whole.border_angle[:, grid.is_tie] = on_ties
+    whole.border_angle[:, grid.is_tie] = called.border_angle
     return whole
 
 

@@ -57,6 +57,7 @@ def cover_values(grid: Grid, buses: Buses, cover: Cover) -> dict[str, Any]:
         "call_export_dual": cover.area_dual,
         "call_flow_dual": cover.flow_dual,
         "call_interface_dual": cover.interface_dual,
+        "call_outage_dual": cover.outage_dual,
     }
 
 
@@ -104,4 +105,5 @@ def read_cover(grid: Grid, buses: Buses, saved: SimpleNamespace) -> Cover:
         area_dual=saved.call_export_dual,
         flow_dual=saved.call_flow_dual,
         interface_dual=saved.call_interface_dual,
+        outage_dual=getattr(saved, "call_outage_dual", 0 * saved.call_flow_dual),  # 0.1 had none
     )

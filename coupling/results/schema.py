@@ -382,6 +382,7 @@ OPTIONS = _specs(
         "call_export_dual": ("call area", PRICE, "dual of holding its export, with trade=False"),
         "call_flow_dual": ("call branch", PRICE, "dual of its limit; negative at the upper one"),
         "call_interface_dual": ("call interface", PRICE, "the same for an interface"),
+        "call_outage_dual": ("call branch", PRICE, "what limits after outages put on its flow"),
         "call_violation_mw": ("", MW, "largest breach of a rule of the options, from audit"),
         "room_charge": ("unit", PRICE, "what holding room adds to its marginal cost"),
         "room_energy_charge": ("unit", PRICE, "the same for a store's charge, by the MWh"),

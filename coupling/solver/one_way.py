@@ -73,6 +73,13 @@ def worst_counterflow(pairs: Opposed, flow_mw: Array) -> Conflict | None:
     return Conflict(float(counterflow.max()), (tuple(busier.tolist()), tuple(other.tolist())))
 
 
+def counterflow_in_calls(pairs: Opposed, flow_mw: Array, first: int) -> Conflict | None:
+    """The same for flows by (call, link), whose ways are numbered on from `first`, call by call."""
+    starts = first + flow_mw.shape[1] * np.arange(len(flow_mw))
+    in_calls = [(start + one, start + other) for start in starts for one, other in pairs]
+    return worst_counterflow(in_calls, np.append(np.zeros(first), flow_mw))
+
+
 def joined(conflicts: Iterable[Conflict | None]) -> Conflict | None:
     """Those of separate stores and links as one."""
     if not (found := [conflict for conflict in conflicts if conflict]):

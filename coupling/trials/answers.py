@@ -1,0 +1,164 @@
+"""The least moves that answer each case, or a proof that there are none, from subtotals alone.
+
+A case's moves x lie within their room. With F the factors of the limits that are known:
+
+    minimise    the sum of x^2 / (2 room)
+    subject to  each limit's margin, F x + a constant, is at least 0, or for an equation is 0.
+
+At prices y on the limits, each unit moves by the share F' y of its room, and by no more than all of
+it. So with a balance alone, all move by the same share. Newton's method finds the prices, from the
+areas' subtotals of the margins and the slopes of those. Its steps are damped, so that the prices grow
+at most so many times over. All cases take their steps together.
+
+Where there is no answer, the moves come to rest at the least sum of squared violations, and the
+prices run off along a *cut*: weights on the limits that no moves can keep (Farkas's lemma).
+"""
+
+from __future__ import annotations
+
+import daqp
+import numpy as np
+
+from coupling.labelled import Array
+from coupling.protocol.messages import Request
+from coupling.protocol.trials import AskReach, AskSlopes, Move
+from coupling.trials.loops import Ask
+
+_GROWTH = 30.0  # of the prices, in one step
+_USUAL_STEPS, _MOST_STEPS = 12, 80  # after the usual ones, any answer and any fair cut will do
+_DEEP, _FAIR = 0.999, 0.3  # the shares of the violation that a cut proves
+_JOINING = 20  # the most broken limits that one step takes on
+_LENGTHS, _MOST_SEARCHES = np.linspace(0, 1, 9), 8
+
+
+class Answers:
+    """The arrays are by case, and then by limit. `tolerance_mw` is by case."""
+
+    def __init__(self, ask: Ask, areas: int, tolerance_mw: Array) -> None:
+        self._ask, self._areas, self.tolerance_mw = ask, areas, tolerance_mw
+        count = len(tolerance_mw)
+        self.price, self.cut, self.violation_mw = np.zeros((3, count, 0))
+        self.has_failed = np.zeros(count, bool)
+        self.miss_mw = np.zeros(count)  # the least violation that the cut proves; 0 with no cut
+        self.cut_mw = np.zeros((count, areas))  # the most that each area can make of the cut
+        self.link_mw: list[Array] = []  # by area: (case, its tie)
+
+    def _ask_all(self, request: Request[object]) -> list:  # type: ignore[type-arg]
+        return self._ask([request] * self._areas)
+
+    def find(self, is_equation: Array, is_used: Array) -> None:
+        """Go on from the last answers, with any limits that have been found since."""
+        self._is_equation, self._is_used, known = is_equation, is_used, self.price.shape[1]
+        further = [(0, 0), (0, len(is_used) - known)]
+        self.price, self.cut = np.pad(self.price, further), np.pad(self.cut, further)
+        self.violation_mw = np.zeros(self.price.shape)
+        self.subtotal_mw = np.zeros((*self.price.shape, self._areas))
+        self._move(cases := np.arange(len(self.price)))
+        is_broken = np.abs(self.violation_mw[:, known:]) > self.tolerance_mw[:, None]
+        cases = cases[is_broken.any(axis=1)]
+        if len(again := cases[self.has_failed[cases]]):
+            self.price[again] = self.cut[again] = self.miss_mw[again] = 0.0
+            self._move(again)
+        self.has_failed[cases] = True
+        for count in range(_MOST_STEPS):
+            cases = self._unanswered(cases, count >= _USUAL_STEPS)
+            if not len(cases):
+                return
+            step, damping = self._step(cases)
+            is_open = ~self._is_refuted(cases, step, _DEEP if count < _USUAL_STEPS else _FAIR)
+            cases, step, damping = cases[is_open], step[is_open], damping[is_open]
+            if len(cases):
+                price = self.price[cases] + self._length(cases, step, damping)[:, None] * step
+                self.price[cases] = np.where(is_equation, price, price.clip(0))
+                self._move(cases)
+
+    def _move(self, cases: Array) -> None:
+        replies = self._ask_all(Move(cases, self.price[cases]))
+        self.subtotal_mw[cases] = np.stack([reply.subtotal_mw for reply in replies], axis=-1)
+        self.link_mw = self.link_mw or [reply.link_mw.copy() for reply in replies]
+        for link_mw, reply in zip(self.link_mw, replies, strict=True):
+            link_mw[cases] = reply.link_mw
+        lack_mw = -self._margin_mw(cases)
+        self.violation_mw[cases] = np.where(self._is_equation, lack_mw, lack_mw.clip(0))
+
+    def _margin_mw(self, cases: Array) -> Array:
+        return np.asarray(self.subtotal_mw[cases].sum(axis=-1) * self._is_used)
+
+    def _error_mw(self, cases: Array) -> Array:
+        """By case: a priced limit should have no margin left, or the moves are not the least."""
+        error = np.where(self.price[cases] != 0, self._margin_mw(cases), self.violation_mw[cases])
+        return np.asarray(np.abs(error).max(axis=1))
+
+    def _unanswered(self, cases: Array, takes_any: bool) -> Array:
+        worst_mw = np.abs(self.violation_mw[cases]).max(axis=1, initial=0)
+        self.has_failed[cases] = worst_mw > self.tolerance_mw[cases]
+        if takes_any or not len(cases):
+            return cases[self.has_failed[cases]]
+        return cases[self._error_mw(cases) > self.tolerance_mw[cases] / 10]
+
+    def _step(self, cases: Array) -> tuple[Array, Array]:
+        """Newton's step for the limits that have a price, or are broken. Also gives its damping."""
+        price, margin = self.price[cases], self._margin_mw(cases)
+        is_held = (price != 0) | (self._is_equation & self._is_used)
+        urgency = np.where(is_held, np.inf, self.violation_mw[cases])
+        counts = np.minimum((urgency > 0).sum(axis=1), is_held.sum(axis=1) + _JOINING)
+        chosen = np.argsort(-urgency, axis=1, kind="stable")[:, : counts.max()]
+        slopes = sum(reply.values for reply in self._ask_all(AskSlopes(cases, chosen)))
+        damping = self._error_mw(cases) / _GROWTH / np.abs(price).max(axis=1).clip(1)
+        slopes = slopes + damping[:, None, None] * np.eye(chosen.shape[1])
+        least = np.where(self._is_equation, -np.inf, -price)
+        margin, least = (np.take_along_axis(each, chosen, axis=1) for each in (margin, least))
+        steps = np.maximum(-margin / slopes.diagonal(axis1=1, axis2=2), least)
+        steps *= np.arange(chosen.shape[1]) < counts[:, None]
+        for k, count in zip(np.flatnonzero(counts > 1), counts[counts > 1], strict=True):
+            found = _least_of(slopes[k, :count, :count], margin[k, :count], least[k, :count])
+            steps[k, :count] = steps[k, :count] if found is None else found
+        step = np.zeros(price.shape)
+        np.put_along_axis(step, chosen, steps, axis=1)
+        return step, damping
+
+    def _is_refuted(self, cases: Array, step: Array, share: float) -> Array:
+        """Try each step as a cut. Says where the best cut proves this share of the violation."""
+        cut = np.where(self._is_equation, step, step.clip(0))
+        cut /= np.abs(cut).max(axis=1, keepdims=True).clip(1e-300)
+        replies = self._ask_all(AskReach(cases, cut, np.full((len(cases), 1), np.inf)))
+        most_mw = np.hstack([reply.mw for reply in replies])
+        miss_mw = -most_mw.sum(axis=1) / np.linalg.norm(cut, axis=1).clip(1)
+        is_better = miss_mw > self.miss_mw[cases]
+        better = cases[is_better]
+        self.cut[better], self.cut_mw[better] = cut[is_better], most_mw[is_better]
+        self.miss_mw[better] = miss_mw[is_better]
+        return self.miss_mw[cases] > share * np.linalg.norm(self.violation_mw[cases], axis=1)
+
+    def _length(self, cases: Array, step: Array, damping: Array) -> Array:
+        """By case: the share of its step after which the damped dual problem gains no more."""
+        curvature, length = damping * (step**2).sum(axis=1), np.ones(len(cases))
+        first = np.abs((self._margin_mw(cases) * step).sum(axis=1))
+        open_, tried = np.arange(len(cases)), np.tile(_LENGTHS**3, (len(cases), 1))
+        for _ in range(_MOST_SEARCHES):
+            replies = self._ask_all(AskReach(cases[open_], step[open_], tried))
+            loss = sum(reply.mw for reply in replies) + curvature[open_, None] * tried
+            after = (loss < 0).sum(axis=1, keepdims=True).clip(1, len(_LENGTHS) - 1)
+            (near, far), (low, high) = (
+                np.take_along_axis(each, after + np.array([-1, 0]), axis=1).T
+                for each in (tried, loss)
+            )
+            share = np.divide(low, low - high, out=np.ones(len(low)), where=high > low).clip(0, 1)
+            length[open_] = near + share * (far - near)
+            is_rough = np.minimum(-low, high) > first[open_] / 20
+            open_, tried = open_[is_rough], (near + np.outer(_LENGTHS, far - near)).T[is_rough]
+            if not len(open_):
+                break
+        return length
+
+
+def _least_of(hessian: Array, slope: Array, least: Array) -> Array | None:
+    """The d >= least that minimises slope.d + d' hessian d / 2, unless DAQP fails."""
+    scale = hessian.diagonal() ** -0.5
+    size = np.abs(slope * scale).max() or 1.0
+    scaled = scale[:, None] * hessian * scale + 1e-10 * np.eye(len(slope))
+    bounds = np.full(len(slope), 1e30), (least / scale / size).clip(-1e30)
+    found, _, status, _ = daqp.solve(
+        scaled, slope * scale / size, np.zeros((0, len(slope))), *bounds, primal_tol=1e-10
+    )
+    return np.maximum(found * scale * size, least) if status == 1 else None
