@@ -129,7 +129,7 @@ def run_rounds(
                 trials.revise()
                 boundary, start = trials.add_rows(boundary, start)
             run = _begun(plan, boundary, start, exchange)
-    if is_insecure or fails_calls or (trials and not trials.is_sound):
+    if is_insecure or fails_calls:
         final = replace(final, converged=False, is_agreed=False)
     agreement = _close(plan, run, final, rounds, screening.count if screening else 0)
     if not trials:

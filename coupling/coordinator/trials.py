@@ -69,7 +69,7 @@ class Trials:
                 options.fee * self._plain.duration_h[rows.period] * (not (is_free or is_relaxed))
             )
             self._by_kind[kind] = _Kept(rows, np.zeros((len(rows), self._areas - 1)), price)
-        self._kept, self.is_sound = self._by_kind[kind], True
+        self._kept = self._by_kind[kind]
         self._tried: Tried | None = None
 
     def _ask(self, requests: Sequence[Request[Any]]) -> list[Any]:
@@ -141,9 +141,8 @@ class Trials:
         mismatch_mw = np.abs(last.sides[0] - last.sides[1])[boundary.called]
         tolerance_mw = rounding_mw + mismatch_mw.sum(axis=(1, 2))[period]
         screen = screening.screen_calls if screening and self._is_secured else None
-        self._tried = self._leader.tried(call, period, tolerance_mw, self._trade, screen)
+        self._tried = self._leader.tried(call, period, self._kept.rows, tolerance_mw, self._trade, screen)
         self._revision = revised(self._kept.rows, self._tried)
-        self.is_sound = self._revision.is_sound
         return len(self._revision.new) > 0
 
     @property
@@ -154,8 +153,8 @@ class Trials:
         """Take on the rows of the last trial's failures."""
         kept, revision = self._kept, self._revision
         rows, new = kept.rows.over(revision.new.weights.shape[1]), revision.new
-        is_of_case = (new.call[:, None] == rows.call) & (new.period[:, None] == rows.period)
-        inherited = (is_of_case * ~revision.stays) @ (kept.price[:, None] * rows.weights)
+        is_replaced = rows.are_of(new.call, new.period) & ~revision.stays
+        inherited = is_replaced @ (kept.price[:, None] * rows.weights)
         kept.rows = rows[revision.stays] + new
         kept.price = np.append(kept.price[revision.stays], (inherited * new.weights).sum(axis=1))
         kept.subtotal_mw = np.vstack([kept.subtotal_mw[revision.stays], self._handed_on(revision)])

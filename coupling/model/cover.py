@@ -89,13 +89,18 @@ def cover_of(model: Compiled, grid: Grid, solution: Solution) -> Cover:
         cover.energy_charge[grid.is_store] = -upward - dual[model.rows["room_energy_down"]]
     kept = call_rows_of(grid)
     call, period = kept.rows.call[:, None], kept.rows.period
+    row, links = np.flatnonzero(kept.rows.has_moves), own_links(grid)
+    if len(row):
+        moves = x[in_slots(model, "call_move", grid, kept, row)]
+        of_units, of_links = np.hsplit(moves, [moves.shape[1] - links.shape[1]])
+        cover.p_mw[call[row], real_units(grid)[period[row]]] = of_units
+        cover.flow_mw[call[row], links[period[row]]] = of_links
     if len(model.columns[UNMET[0]]):
-        row = np.flatnonzero(kept.rows.has_moves)
         short, surplus = (x[in_slots(model, name, grid, kept, row)] for name in UNMET)
         cover.unmet_mw[call[row], period_rows(grid, "node")[period[row]]] = short - surplus
     row_dual = dual[model.rows["call"]][period * kept.places + kept.place]
     priced = kept.limits.summed(row_dual[:, None] * kept.rows.weights)
-    priced.flow_dual[:, own_links(grid)[0]] = -priced.link_gain
+    priced.flow_dual[:, links[0]] = -priced.link_gain
     for name in DUALS_BY_CALL:
         elements = period_rows(grid, COVER_DIMS[name])[period]
         np.add.at(getattr(cover, name), (call, elements), getattr(priced, name))

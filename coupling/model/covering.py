@@ -13,7 +13,6 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from coupling.errors import SolverError
 from coupling.grid.call_rows import CallRows
 from coupling.grid.data import Grid
 from coupling.model.call_rows import call_rows_of
@@ -73,16 +72,11 @@ def _further_rows(market: Grid, outcome: Outcome) -> CallRows | None:
     no_ties = Loops(ask, np.zeros((2, 0), int), np.zeros(0), [np.zeros(0, int)])
     tolerance_mw = np.full(len(call), grid.rounding_mw)
     tried = Leader(ask, no_ties, {}).tried(
-        call, period, tolerance_mw, grid.options.trade, screen if grid.secures_calls else None
+        call, period, kept.rows, tolerance_mw, grid.options.trade, screen if grid.secures_calls else None
     )
     revision = revised(kept.rows, tried)
     if len(revision.new):
         rows = kept.rows.over(len(watcher.limits))[revision.stays] + revision.new
         return CallRows.of(watcher.limits, rows)
-    if not revision.is_sound:
-        raise SolverError(
-            "No answer to some call was found, though the market has room for one. Look for "
-            "reactances or limits that are many orders of magnitude away from the rest."
-        )
     moves.put_into(outcome.cover)
     return None

@@ -77,17 +77,24 @@ class Moves:
         reach_mw = np.full(links.shape, np.inf)
         self._low = np.hstack([-fall_mw, -reach_mw]).clip(*to_limits)
         self._high = np.hstack([rise_mw, reach_mw]).clip(*to_limits)
-        self._centre = np.clip(0.0, self._low, self._high)
-        is_lossy = np.hstack([np.zeros(p_mw.shape, bool), grid.is_lossy[links] > 0])
-        takes_on = is_lossy & np.stack([cases.limits_mw[1] > 0, cases.limits_mw[0] < 0])
-        room_mw = np.stack([self._high - self._centre, self._centre - self._low])
-        size_mw = grid.calls.size_mw[period, None]
-        #: Both are by (up or down, case, unit and link).
-        self._rate = np.where(is_lossy & ~takes_on, room_mw, np.minimum(room_mw, size_mw))
-        self._threshold = _RELUCTANCE * takes_on
+        self._is_lossy = np.hstack([np.zeros(p_mw.shape, bool), grid.is_lossy[links] > 0])
+        takes_on = np.stack([cases.limits_mw[1] > 0, cases.limits_mw[0] < 0]) & self._is_lossy
+        self._threshold = _RELUCTANCE * takes_on  # (up or down, case, unit and link)
+        self._of_market_mw = np.hstack(
+            [outcome.cover.p_mw[call[:, None], cases.units], outcome.cover.flow_mw[call[:, None], links]]
+        )
+        self._centre_on(np.zeros(self._low.shape))
         self._earned, self._move_mw = np.zeros(self._low.shape), self._centre.copy()
         self._factors = np.zeros((0, self._low.shape[1]))  # (limit, unit and link)
         self._margin_mw = np.zeros((len(call), 0))  # (case, limit), if nothing moved
+
+    def _centre_on(self, move_mw: Array) -> None:
+        """Moves count from there, at so many MW for each that is earned, up and down."""
+        self._centre = move_mw.clip(self._low, self._high)
+        room_mw = np.stack([self._high - self._centre, self._centre - self._low])
+        size_mw = self._grid.calls.size_mw[self.cases.period, None]
+        gives_up = self._is_lossy & (self._threshold == 0)
+        self._rate = np.where(gives_up, room_mw, np.minimum(room_mw, size_mw))
 
     def _take_new_limits(self) -> None:
         grid, new = self._grid, self._watcher.limits[len(self._factors) :]
@@ -105,6 +112,9 @@ class Moves:
     def move(self, request: Move) -> Moved:
         self._take_new_limits()
         cases, ties = request.cases, self._watcher.circulation.ties
+        if request.from_market:
+            self._centre[cases] = self._of_market_mw[cases]
+            self._centre_on(self._centre)
         self._earned[cases] = request.price @ self._factors
         self._move_mw[cases] = move_mw = self._moves_mw(cases, self._earned[cases])
         subtotal_mw = self._margin_mw[cases] + move_mw @ self._factors.T

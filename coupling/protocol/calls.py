@@ -86,6 +86,10 @@ class Rows:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Rows(*map(np.concatenate, pairs))
 
+    def are_of(self, call: Array, period: Array) -> Array:
+        """(case, row)"""
+        return np.asarray((call[:, None] == self.call) & (period[:, None] == self.period))
+
     def over(self, limits: int) -> Rows:
         """With no weight on the limits that have been found since."""
         further = limits - self.weights.shape[1]

@@ -126,6 +126,7 @@ class Move(Request[Moved]):
 
     cases: Annotated[Array, integers("case")]
     price: Annotated[Array, numbers("case limit")]
+    from_market: bool = False  # whether they now start from the moves that its market has for them
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ at most so many times over. All cases take their steps together.
 
 Where there is no answer, the moves come to rest at the least sum of squared violations, and the
 prices run off along a *cut*: weights on the limits that no moves can keep (Farkas's lemma).
+
+A call that binds may have only a sliver of answers, which is hard to hit. So if the market has moves
+of its own for a case that fails, the search begins again, for the least departure from those.
 """
 
 from __future__ import annotations
@@ -25,20 +28,22 @@ from coupling.protocol.trials import AskReach, AskSlopes, Move
 from coupling.trials.loops import Ask
 
 _GROWTH = 30.0  # of the prices, in one step
-_USUAL_STEPS, _MOST_STEPS = 12, 80  # after the usual ones, any answer and any fair cut will do
+_USUAL_STEPS, _MOST_STEPS = 12, 30  # after the usual ones, any answer and any fair cut will do
 _DEEP, _FAIR = 0.999, 0.3  # the shares of the violation that a cut proves
 _JOINING = 20  # the most broken limits that one step takes on
 _LENGTHS, _MOST_SEARCHES = np.linspace(0, 1, 9), 8
 
 
 class Answers:
-    """The arrays are by case, and then by limit. `tolerance_mw` is by case."""
+    """The arrays are by case, and then by limit. The last two arguments are by case."""
 
-    def __init__(self, ask: Ask, areas: int, tolerance_mw: Array) -> None:
+    def __init__(self, ask: Ask, areas: int, tolerance_mw: Array, has_moves: Array) -> None:
         self._ask, self._areas, self.tolerance_mw = ask, areas, tolerance_mw
         count = len(tolerance_mw)
         self.price, self.cut, self.violation_mw = np.zeros((3, count, 0))
-        self.has_failed = np.zeros(count, bool)
+        self.has_failed, self._is_from_market = np.zeros((2, count), bool)
+        self._has_moves = has_moves
+        self.was_broken = np.zeros((count, 0), bool)  # by the market's own moves, if they were tried
         self.miss_mw = np.zeros(count)  # the least violation that the cut proves; 0 with no cut
         self.cut_mw = np.zeros((count, areas))  # the most that each area can make of the cut
         self.link_mw: list[Array] = []  # by area: (case, its tie)
@@ -50,30 +55,47 @@ class Answers:
         """Go on from the last answers, with any limits that have been found since."""
         self._is_equation, self._is_used, known = is_equation, is_used, self.price.shape[1]
         further = [(0, 0), (0, len(is_used) - known)]
-        self.price, self.cut = np.pad(self.price, further), np.pad(self.cut, further)
+        self.price, self.cut, self.was_broken = (
+            np.pad(each, further) for each in (self.price, self.cut, self.was_broken)
+        )
         self.violation_mw = np.zeros(self.price.shape)
         self.subtotal_mw = np.zeros((*self.price.shape, self._areas))
         self._move(cases := np.arange(len(self.price)))
-        is_broken = np.abs(self.violation_mw[:, known:]) > self.tolerance_mw[:, None]
+        is_broken = self.is_broken[:, known:]
+        self.was_broken[:, known:] = is_broken & self._is_from_market[:, None]
         cases = cases[is_broken.any(axis=1)]
-        if len(again := cases[self.has_failed[cases]]):
-            self.price[again] = self.cut[again] = self.miss_mw[again] = 0.0
-            self._move(again)
-        self.has_failed[cases] = True
-        for count in range(_MOST_STEPS):
+        self._restart(cases[self.has_failed[cases]])
+        self._solve(cases)
+        if len(cases := np.flatnonzero(self.has_failed & self._has_moves & ~self._is_from_market)):
+            self._is_from_market[cases] = True
+            self._restart(cases, from_market=True)
+            self._solve(cases)
+
+    @property
+    def is_broken(self) -> Array:
+        return np.asarray(np.abs(self.violation_mw) > self.tolerance_mw[:, None])
+
+    def _restart(self, cases: Array, from_market: bool = False) -> None:
+        if len(cases):
+            self.price[cases] = self.cut[cases] = self.miss_mw[cases] = 0.0
+            self._move(cases, from_market)
+            self.was_broken[cases] = self.is_broken[cases] & self._is_from_market[cases, None]
+
+    def _solve(self, cases: Array) -> None:
+        for count in range(_MOST_STEPS + 1):
             cases = self._unanswered(cases, count >= _USUAL_STEPS)
-            if not len(cases):
+            if count == _MOST_STEPS or not len(cases):
                 return
             step, damping = self._step(cases)
             is_open = ~self._is_refuted(cases, step, _DEEP if count < _USUAL_STEPS else _FAIR)
             cases, step, damping = cases[is_open], step[is_open], damping[is_open]
             if len(cases):
                 price = self.price[cases] + self._length(cases, step, damping)[:, None] * step
-                self.price[cases] = np.where(is_equation, price, price.clip(0))
+                self.price[cases] = np.where(self._is_equation, price, price.clip(0))
                 self._move(cases)
 
-    def _move(self, cases: Array) -> None:
-        replies = self._ask_all(Move(cases, self.price[cases]))
+    def _move(self, cases: Array, from_market: bool = False) -> None:
+        replies = self._ask_all(Move(cases, self.price[cases], from_market))
         self.subtotal_mw[cases] = np.stack([reply.subtotal_mw for reply in replies], axis=-1)
         self.link_mw = self.link_mw or [reply.link_mw.copy() for reply in replies]
         for link_mw, reply in zip(self.link_mw, replies, strict=True):

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coupling.labelled import Array
-from coupling.protocol.calls import BALANCE, EXPORT, OUTAGE
+from coupling.protocol.calls import BALANCE, EXPORT, OUTAGE, Rows
 from coupling.protocol.trials import (
     AskInjected,
     AskLimits,
@@ -112,10 +112,11 @@ class Leader:
         return is_used
 
     def tried(
-        self, call: Array, period: Array, tolerance_mw: Array, trade: bool, screen: Screen | None
+        self, call: Array, period: Array, rows: Rows, tolerance_mw: Array, trade: bool, screen: Screen | None
     ) -> Tried:
-        """The areas have begun a trial of these cases."""
-        answers = Answers(self._ask, self._areas, tolerance_mw)
+        """The areas have begun a trial of these cases, in a market that has these rows."""
+        has_moves = rows.are_of(call, period) @ rows.has_moves
+        answers = Answers(self._ask, self._areas, tolerance_mw, has_moves)
         while True:
             is_equation, is_used = self.kinds <= EXPORT, self._is_used(trade, screen is not None)
             answers.find(is_equation, is_used)

@@ -20,7 +20,7 @@ _MOST_CUTS = int(os.environ.get("CUTS", 3))  # of one case
 _MOST_LIMITS_IN_A_CUT = int(os.environ.get("INCUT", 4))
 _ALIKE = 0.999  # the cosine of two cuts
 _SLIGHT = 1e-6  # a weight in a cut, of which the largest is 1
-_NOISE = 100.0  # in tolerances: how far a case may miss rows that the market has kept
+
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,20 @@ class Revision:
     stays: Array
     new: Rows
     subtotal_mw: Array  # (new row, area)
-    is_sound: bool  # false if an answer is clearly off, though no further row would mend that
+
 
 
 def revised(rows: Rows, tried: Tried) -> Revision:
-    answers, is_sound = tried.answers, True
+    answers = tried.answers
+    is_broken = answers.is_broken | answers.was_broken
     rows = rows.over(len(tried.is_balance))
     stays, new, subtotals = np.ones(len(rows), bool), rows[:0], [answers.cut_mw[:0]]
     failed = np.flatnonzero(answers.has_failed)
     cuts: list[tuple[int, Array]] = []  # this trial's, each with its period
     for case in failed[np.argsort(-answers.miss_mw[failed], kind="stable")]:
         call, period, cut = tried.call[case], tried.period[case], answers.cut[case]
-        is_its = (rows.call == call) & (rows.period == period)
-        its, violation_mw = rows[is_its], np.abs(answers.violation_mw[case])
+        is_its = rows.are_of(call[None], period[None])[0]
+        its = rows[is_its]
         if _suits_a_cut(its, cut, tried.is_balance):
             if any(period == other and _are_alike(cut, earlier) for other, earlier in cuts):
                 continue  # as the cut of a worse case may do for this one too
@@ -51,17 +52,16 @@ def revised(rows: Rows, tried: Tried) -> Revision:
             subtotals.append(answers.cut_mw[[case]])
         else:
             had = (np.abs(its.weights) > _SLIGHT).any(axis=0)
-            is_in_the_way = (violation_mw > answers.tolerance_mw[case]) | (answers.price[case] != 0)
-            if its.has_moves.any() and not (is_in_the_way & ~had).any():
-                is_sound &= violation_mw.max() <= _NOISE * answers.tolerance_mw[case]
-                continue
+            is_in_the_way = is_broken[case] | (answers.price[case] != 0)
+            if its.has_moves.any() and not (answers.was_broken[case] & ~had).any():
+                continue  # its moves keep all limits, as exactly as the market was solved
             stays &= ~is_its
             limits = np.flatnonzero(had | is_in_the_way | tried.is_balance)
             weights, has_moves = 1.0 * (limits[:, None] == np.arange(len(had))), True
             subtotals.append(answers.subtotal_mw[case, limits])
         of_case = (np.full(len(weights), value) for value in (call, period, has_moves))
         new += Rows(*of_case, weights)  # type: ignore[call-arg]
-    return Revision(stays, new, np.vstack(subtotals), bool(is_sound))
+    return Revision(stays, new, np.vstack(subtotals))
 
 
 def _suits_a_cut(its: Rows, cut: Array, is_balance: Array) -> bool:
