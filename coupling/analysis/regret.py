@@ -131,7 +131,7 @@ def _paid_for_its_moves(area: Grid, built: Compiled, price: Array, box_mw: float
     call, period = np.nonzero(price.any(axis=-1))
     limits = blank_limits(area, [""] * len(call), FLOW)
     limits.price[:] = price[call, period]
-    rows = Rows(call, period, np.ones(len(call), bool), np.eye(len(call)))
+    rows = Rows(call, period, np.ones(len(call), bool), 0 * call, np.eye(len(call)))
     area = replace(area, call_rows=CallRows.of(limits, rows))
     model = AreaModel(area, built.without("interface_flow", "subtotal", "interface_sum"))
     program, of_calls = model.program, model.compiled.rows["call"]

@@ -157,7 +157,7 @@ def _lacking(model: Compiled, grid: Grid) -> tuple[Array, Array]:
     """The columns of lost load and of unmet calls, and the hours of each one's period."""
     shedding_areas = grid.area_index[grid.unit_node_index[grid.is_lost_load]]
     columns, hours = [model.columns["unserved"]], [period_hours(grid, shedding_areas)]
-    for unmet in (model.columns[name] for name in ("lacking_room", *UNMET)):
+    for unmet in (model.columns[name] for name in UNMET):
         columns.append(unmet)  # which come period by period
         hours.append(grid.duration_h.repeat(unmet.size // grid.period_count))
     return np.concatenate(columns), np.concatenate(hours)

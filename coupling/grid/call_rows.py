@@ -49,29 +49,31 @@ class Limits:
 class CallRows:
     """A model has as many places for rows in each period, and as many slots of each kind.
 
-    A case has one *slot*: for its moves, or if it has only cuts, for the MW that it may lack.
+    Each case that has rows has a slot for its unmet MW, and if it has moves, one for those too.
     `protocol/trials.py` explains the entries and their signs.
     """
 
     limits: Limits
     rows: Rows
-    place: Array  # by row, like the next two
+    place: Array  # by row, like the next three
     slot: Array
+    move_slot: Array
     entry: Array
     places: int
-    slots: tuple[int, int]  # of cases with cuts, and of those with moves
+    slots: int
+    move_slots: int
     entries: int = 0
     signs: Array = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
     def of(limits: Limits, rows: Rows) -> CallRows:
         """With no row shared."""
-        place, slot, slots = places_in_periods(rows.period), np.zeros(len(rows), int), []
-        for is_of_kind in (~rows.has_moves, rows.has_moves):
-            slot[is_of_kind] = places_in_periods(rows.period[is_of_kind], rows.call[is_of_kind])
-            slots.append(int(slot[is_of_kind].max(initial=-1)) + 1)
-        counts = int(place.max(initial=-1)) + 1, (slots[0], slots[1])
-        return CallRows(limits, rows, place, slot, np.full(len(rows), -1), *counts)
+        place, slot = places_in_periods(rows.period), places_in_periods(rows.period, rows.call)
+        move_slot, entry = np.full((2, len(rows)), -1)
+        moved = rows[rows.has_moves]
+        move_slot[rows.has_moves] = places_in_periods(moved.period, moved.call)
+        counts = (int(each.max(initial=-1)) + 1 for each in (place, slot, move_slot))
+        return CallRows(limits, rows, place, slot, move_slot, entry, *counts)  # type: ignore[arg-type]
 
     def in_period(self, period: int) -> CallRows:
         kept = np.flatnonzero(self.rows.period == period)
@@ -80,5 +82,6 @@ class CallRows:
             rows=replace(self.rows[kept], period=0 * kept),
             place=self.place[kept],
             slot=self.slot[kept],
+            move_slot=self.move_slot[kept],
             entry=self.entry[kept],
         )

@@ -4,14 +4,13 @@ Each row is the margin of a weighted sum of limits (`call_limits.py`), in one ca
 
     flow weights @ flow + factors @ (move + short - surplus) + subtotals  >=  what is given.
 
-A case that has moves has those as columns, within the room (`room.py`). `short` and `surplus` are
-by node, and cost the value of lost load. In a cut, each move is instead as far as it can go in its
+`short` and `surplus` are by node, and cost the value of lost load. A case that has moves has those as
+columns, within the room (`room.py`). In a cut, each move is instead as far as it can go in its
 factor's direction, which is linear in the schedule and the room:
 
     factor * move  =  max(factor, 0) * room_up + max(-factor, 0) * room_down,
 
-or the same with the distance to its limit, where that is sure to be as near. `lacking_room` then
-stands for the unmet MW, each of which counts at the row's largest factor.
+or the same with the distance to its limit, where that is sure to be as near.
 """
 
 from __future__ import annotations
@@ -47,7 +46,7 @@ from coupling.tolerances import ROUNDING, SOLVER_ACCURACY
 UNMET = ("call_short", "call_surplus")
 #: The families of columns and of rows that options add to a model.
 OPTION_FAMILIES = (
-    *(*ROOM, *UNMET, "call_move", "lacking_room", "call_subtotal"),
+    *(*ROOM, *UNMET, "call_move", "call_subtotal"),
     *("room_limit_up", "room_limit_down", "room_energy_up", "room_energy_down"),
     *("call_move_up", "call_move_down", "call_most", "call_least", "call"),
 )
@@ -76,16 +75,20 @@ def with_options(model: Model, grid: Grid) -> Model:
         Cases(grid, kept.rows.call, kept.rows.period),
     )
     limits = kept.limits.summed(rows.weights)
-    model = _with_further_columns(_with_moves(with_room(model, grid), grid, kept), grid, kept)
+    by_node, subtotals = node_factors(grid, limits), periods * kept.entries * len(kept.signs)
+    model = _with_unmet(_with_moves(with_room(model, grid), grid, kept), grid, kept, by_node)
+    model = model.with_free_columns("call_subtotal", np.full(subtotals, -np.inf), np.inf)
     every, flow = np.arange(len(rows)), model.columns["flow"].reshape(periods, -1)
+    moved = every[rows.has_moves]
     of_cuts, reached_mw = _of_cuts(model, grid, kept, limits)
     terms = [
         (every, flow[rows.period], flow_weights(grid, limits)),
         *of_cuts,
-        *_of_moves(model, grid, kept, limits),
+        (moved, move_columns(model, grid, kept), move_factors(grid, limits[moved])),
+        *((every, columns, sign * by_node) for sign, columns in unmet_columns(model, grid, kept)),
         _of_subtotals(model, kept, periods),
     ]
-    given_mw = (node_factors(grid, limits) * shock.demand_mw).sum(axis=1) - reached_mw
+    given_mw = (by_node * shock.demand_mw).sum(axis=1) - reached_mw
     given_mw += floors_mw(grid, limits)[rows.period, every]
     place = rows.period * kept.places + kept.place
     lower, upper = np.outer([-np.inf, np.inf], np.ones(periods * kept.places))
@@ -100,11 +103,27 @@ def with_options(model: Model, grid: Grid) -> Model:
     return model.with_rows("call", matrix, lower, upper)
 
 
-def in_slots(model: NamedProgram, name: str, grid: Grid, kept: CallRows, rows: Array) -> Array:
-    """(row, element): the columns of a family in the slots of these rows, which have moves."""
-    columns, count = model.columns[name], grid.period_count * kept.slots[1]
-    by_slot = columns.reshape(count, len(columns) // max(count, 1))
-    return by_slot[kept.rows.period[rows] * kept.slots[1] + kept.slot[rows]]
+def move_columns(model: NamedProgram, grid: Grid, kept: CallRows) -> Array:
+    """(row that has moves, unit and then link)"""
+    size = real_units(grid).shape[1] + own_links(grid).shape[1]
+    by_slot = model.columns["call_move"].reshape(grid.period_count, kept.move_slots, size)
+    return by_slot[kept.rows.period[kept.rows.has_moves], kept.move_slot[kept.rows.has_moves]]
+
+
+def unmet_columns(model: NamedProgram, grid: Grid, kept: CallRows) -> list[tuple[int, Array]]:
+    """What calls may lack and have too much, if they may: a sign, and columns by (row, node)."""
+    return [
+        (sign, columns.reshape(grid.period_count, kept.slots, -1)[kept.rows.period, kept.slot])
+        for sign, columns in zip((1, -1), map(model.columns.__getitem__, UNMET), strict=True)
+        if len(columns)
+    ]
+
+
+def _in_slots(grid: Grid, rows: Rows, slot: Array, slots: int) -> Cases:
+    """By period and slot. An empty one has the call -1."""
+    call = np.full((grid.period_count, slots), -1)
+    call[rows.period[slot >= 0], slot[slot >= 0]] = rows.call[slot >= 0]
+    return Cases(grid, call.ravel(), np.arange(grid.period_count).repeat(slots))
 
 
 def _scheduled(model: NamedProgram, grid: Grid) -> Array:
@@ -121,16 +140,14 @@ def _limits_mw(grid: Grid, cases: Cases) -> Array:
 
 def _with_moves(model: Model, grid: Grid, kept: CallRows) -> Model:
     """The columns come by period and slot. Nothing moves in a slot that is empty."""
-    if not (slots := kept.slots[1]):
+    if not kept.move_slots:
         return model
-    rows, period = kept.rows, np.arange(grid.period_count).repeat(slots)
-    call = np.full(len(period), -1)
-    call[(rows.period * slots + kept.slot)[rows.has_moves]] = rows.call[rows.has_moves]
-    cases, is_filled = Cases(grid, call, period), (call >= 0)[:, None]
+    cases = _in_slots(grid, kept.rows, kept.move_slot, kept.move_slots)
+    call, period, is_filled = cases.call, cases.period, (cases.call >= 0)[:, None]
     units, links = cases.units, [(0, 0), (0, 0), (0, own_links(grid).shape[1])]
     reach_mw = np.pad(grid.activation_mw[:, units] + cases.free_mw, links, constant_values=np.inf)
     rise_mw, fall_mw = np.where(is_filled, reach_mw, 0.0).reshape(2, -1)
-    model = _with_unmet(model.with_free_columns("call_move", -fall_mw, rise_mw), grid, cases)
+    model = model.with_free_columns("call_move", -fall_mw, rise_mw)
     move, rows_of = model.columns["call_move"].reshape(len(call), -1), model.selector_rows
     is_tied = is_tied_to_room(grid)[units] & is_filled
     tied = np.flatnonzero(is_tied.any(axis=0))
@@ -156,47 +173,25 @@ def _with_moves(model: Model, grid: Grid, kept: CallRows) -> Model:
     )
 
 
-def _with_unmet(model: Model, grid: Grid, cases: Cases) -> Model:
-    if np.isnan(price := unmet_price(grid)).all():
+def _with_unmet(model: Model, grid: Grid, kept: CallRows, by_node: Array) -> Model:
+    """A column that would help none of its case's cuts is held at 0."""
+    if np.isnan(price := unmet_price(grid)).all() or not kept.slots:
         return model
-    price = price[grid.area_index[cases.nodes]]
-    is_bus = is_of(grid.node[: price.shape[1]], "bus")  # and no star point
-    may_be_unmet = ~np.isnan(price) & is_bus & (cases.call >= 0)[:, None]
-    for name, most_mw in zip(UNMET, (cases.sheddable_mw, np.inf), strict=True):
-        most_mw = np.where(may_be_unmet, most_mw, 0.0).ravel()
+    rows, cases = kept.rows, _in_slots(grid, kept.rows, kept.slot, kept.slots)
+    price, of_slot = price[grid.area_index[cases.nodes]], rows.are_of(cases.call, cases.period)
+    may_be_unmet = ~np.isnan(price) & is_of(grid.node[: price.shape[1]], "bus")  # no star point
+    for name, sign, most_mw in zip(UNMET, (1, -1), (cases.sheddable_mw, np.inf), strict=True):
+        helps = of_slot @ (1.0 * ((sign * by_node > 0) | rows.has_moves[:, None])) > 0
+        most_mw = np.where(may_be_unmet & helps, most_mw, 0.0).ravel()
         model = model.with_free_columns(name, np.zeros(price.size), most_mw)
         model.program.cost[model.columns[name]] = np.nan_to_num(price).ravel()
     return model
-
-
-def _with_further_columns(model: Model, grid: Grid, kept: CallRows) -> Model:
-    """The shared rows' subtotals, and what cuts may lack, at the least price of an unmet MW."""
-    periods, rows = grid.period_count, kept.rows
-    price = np.fmin.reduce(unmet_price(grid).reshape(periods, -1), axis=1)
-    if not np.isnan(price).all():
-        most_mw = np.zeros((periods, kept.slots[0]))
-        most_mw[rows.period[~rows.has_moves], kept.slot[~rows.has_moves]] = np.inf
-        model = model.with_free_columns("lacking_room", np.zeros(most_mw.size), most_mw.ravel())
-        model.program.cost[model.columns["lacking_room"]] = price.repeat(kept.slots[0])
-    count = periods * kept.entries * len(kept.signs)
-    return model.with_free_columns("call_subtotal", np.full(count, -np.inf), np.inf)
 
 
 def _of_subtotals(model: NamedProgram, kept: CallRows, periods: int) -> Terms:
     row = np.flatnonzero(kept.entry >= 0)
     columns = model.columns["call_subtotal"].reshape(periods, kept.entries, len(kept.signs))
     return row, columns[kept.rows.period[row], kept.entry[row]], np.tile(kept.signs, (len(row), 1))
-
-
-def _of_moves(model: NamedProgram, grid: Grid, kept: CallRows, limits: Limits) -> list[Terms]:
-    row = np.flatnonzero(kept.rows.has_moves)
-    by_node = node_factors(grid, limits[row])
-    factors = {"call_move": move_factors(grid, limits[row]), UNMET[0]: by_node, UNMET[1]: -by_node}
-    return [
-        (row, in_slots(model, name, grid, kept, row), of_family)
-        for name, of_family in factors.items()
-        if len(model.columns[name])
-    ]
 
 
 def _of_cuts(
@@ -218,10 +213,6 @@ def _of_cuts(
     of_limit = factors * ~np.pad(by_room, [(0, 0), (0, factors.shape[1] - count)])
     room = np.stack([model.columns[name] for name in ROOM])[way, units]
     terms = [(row, room, of_room), (row, _scheduled(model, grid)[rows.period[row]], -of_limit)]
-    if len(lacking := model.columns["lacking_room"]):
-        columns = lacking[rows.period[row] * kept.slots[0] + kept.slot[row]]
-        largest = np.abs(node_factors(grid, limits[row])).max(axis=1)
-        terms.append((row, columns[:, None], largest[:, None]))
     reached_mw = np.zeros(len(rows))
     reached_mw[row] = (of_room * cases.free_mw[way, case, np.arange(count)]).sum(axis=1)
     reached_mw[row] += (of_limit * np.where(of_limit != 0, limit_mw, 0.0)).sum(axis=1)

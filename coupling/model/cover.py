@@ -10,7 +10,7 @@ from coupling.grid.call_rows import CallRows
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows
 from coupling.labelled import Array, total_by
-from coupling.model.call_rows import OPTION_FAMILIES, UNMET, call_rows_of, in_slots
+from coupling.model.call_rows import OPTION_FAMILIES, call_rows_of, move_columns, unmet_columns
 from coupling.model.calls import own_links, real_units, unmet_price
 from coupling.model.compiled import Compiled
 from coupling.model.room import ROOM
@@ -89,15 +89,12 @@ def cover_of(model: Compiled, grid: Grid, solution: Solution) -> Cover:
         cover.energy_charge[grid.is_store] = -upward - dual[model.rows["room_energy_down"]]
     kept = call_rows_of(grid)
     call, period = kept.rows.call[:, None], kept.rows.period
-    row, links = np.flatnonzero(kept.rows.has_moves), own_links(grid)
-    if len(row):
-        moves = x[in_slots(model, "call_move", grid, kept, row)]
-        of_units, of_links = np.hsplit(moves, [moves.shape[1] - links.shape[1]])
-        cover.p_mw[call[row], real_units(grid)[period[row]]] = of_units
-        cover.flow_mw[call[row], links[period[row]]] = of_links
-    if len(model.columns[UNMET[0]]):
-        short, surplus = (x[in_slots(model, name, grid, kept, row)] for name in UNMET)
-        cover.unmet_mw[call[row], period_rows(grid, "node")[period[row]]] = short - surplus
+    row, links, moves = kept.rows.has_moves, own_links(grid), x[move_columns(model, grid, kept)]
+    of_units, of_links = np.hsplit(moves, [moves.shape[1] - links.shape[1]])
+    cover.p_mw[call[row], real_units(grid)[period[row]]] = of_units
+    cover.flow_mw[call[row], links[period[row]]] = of_links
+    unmet_mw = sum(sign * x[columns] for sign, columns in unmet_columns(model, grid, kept))
+    cover.unmet_mw[call, period_rows(grid, "node")[period]] = unmet_mw
     row_dual = dual[model.rows["call"]][period * kept.places + kept.place]
     priced = kept.limits.summed(row_dual[:, None] * kept.rows.weights)
     priced.flow_dual[:, links[0]] = -priced.link_gain

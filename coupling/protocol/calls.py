@@ -74,6 +74,7 @@ class Rows:
     call: Annotated[Array, integers("row")]
     period: Annotated[Array, integers("row")]
     has_moves: Annotated[Array, flags("row")]
+    failures: Annotated[Array, integers("row")]  # of its case, until it got this row
     weights: Annotated[Array, numbers("row limit")]
 
     def __len__(self) -> int:
@@ -105,7 +106,7 @@ class Rows:
         call = np.stack([totals.argmax(axis=0), totals.argmin(axis=0)], axis=1)
         period, way, group = np.indices(call.shape).reshape(3, -1)
         signed = (1 - 2 * way[:, None]) * weights[group]
-        rows = Rows(call.ravel(), period, np.zeros(call.size, bool), signed)
+        rows = Rows(call.ravel(), period, np.zeros(call.size, bool), 0 * period, signed)
         return rows[calls.is_real[rows.call, period]]
 
 

@@ -25,12 +25,13 @@ import numpy as np
 from coupling.labelled import Array
 from coupling.protocol.messages import Request
 from coupling.protocol.trials import AskReach, AskSlopes, Move
+from coupling.tolerances import NEGLIGIBLE, ROUNDING
 from coupling.trials.loops import Ask
 
-_GROWTH = 30.0  # of the prices, in one step
-_USUAL_STEPS, _MOST_STEPS = 12, 30  # after the usual ones, any answer and any fair cut will do
+_GROWTH = 10.0  # of the prices, from one anchor to the next
+_NEARLY = 0.1  # the share of the error at which a damped problem counts as solved
+_USUAL_STEPS, _MOST_STEPS = 25, 60  # after the usual ones, any answer and any fair cut will do
 _DEEP, _FAIR = 0.999, 0.3  # the shares of the violation that a cut proves
-_JOINING = 20  # the most broken limits that one step takes on
 _LENGTHS, _MOST_SEARCHES = np.linspace(0, 1, 9), 8
 
 
@@ -45,7 +46,6 @@ class Answers:
         self._has_moves = has_moves
         self.was_broken = np.zeros((count, 0), bool)  # by the market's own moves, if they were tried
         self.miss_mw = np.zeros(count)  # the least violation that the cut proves; 0 with no cut
-        self.cut_mw = np.zeros((count, areas))  # the most that each area can make of the cut
         self.link_mw: list[Array] = []  # by area: (case, its tie)
 
     def _ask_all(self, request: Request[object]) -> list:  # type: ignore[type-arg]
@@ -82,17 +82,35 @@ class Answers:
             self.was_broken[cases] = self.is_broken[cases] & self._is_from_market[cases, None]
 
     def _solve(self, cases: Array) -> None:
+        self._anchor, self._damping = self.price.copy(), np.full(len(self.price), np.inf)
         for count in range(_MOST_STEPS + 1):
             cases = self._unanswered(cases, count >= _USUAL_STEPS)
             if count == _MOST_STEPS or not len(cases):
                 return
-            step, damping = self._step(cases)
-            is_open = ~self._is_refuted(cases, step, _DEEP if count < _USUAL_STEPS else _FAIR)
-            cases, step, damping = cases[is_open], step[is_open], damping[is_open]
-            if len(cases):
-                price = self.price[cases] + self._length(cases, step, damping)[:, None] * step
-                self.price[cases] = np.where(self._is_equation, price, price.clip(0))
+            self._move_anchors(cases)
+            step = self._step(cases)
+            cut = self.price[cases] + step - self._anchor[cases]
+            is_open = ~self._is_refuted(cases, cut, _DEEP if count < _USUAL_STEPS else _FAIR)
+            if len(cases := cases[is_open]):
+                step = self._length(cases, step[is_open])[:, None] * step[is_open]
+                price = self.price[cases] + step
+                self.price[cases] = np.where(self._is_equation, price, price * (price > ROUNDING))
                 self._move(cases)
+
+    def _move_anchors(self, cases: Array) -> None:
+        """Of the cases that have nearly solved their damped problem, or have only just begun."""
+        error_mw = self._error_mw(cases, self._margin_mw(cases))
+        is_solved = self._error_mw(cases, self._damped_mw(cases)) <= _NEARLY * error_mw
+        is_solved |= np.isinf(self._damping[cases])
+        cases, damping = cases[is_solved], error_mw[is_solved] / _GROWTH
+        damping /= np.abs(self.price[cases]).max(axis=1).clip(1)
+        self._anchor[cases] = self.price[cases]
+        self._damping[cases] = np.minimum(self._damping[cases], damping)
+
+    def _damped_mw(self, cases: Array) -> Array:
+        """The margins, with the pull of the anchor on the prices."""
+        damping = np.nan_to_num(self._damping[cases, None], posinf=0)
+        return self._margin_mw(cases) + damping * (self.price[cases] - self._anchor[cases])
 
     def _move(self, cases: Array, from_market: bool = False) -> None:
         replies = self._ask_all(Move(cases, self.price[cases], from_market))
@@ -106,28 +124,27 @@ class Answers:
     def _margin_mw(self, cases: Array) -> Array:
         return np.asarray(self.subtotal_mw[cases].sum(axis=-1) * self._is_used)
 
-    def _error_mw(self, cases: Array) -> Array:
+    def _error_mw(self, cases: Array, margin_mw: Array) -> Array:
         """By case: a priced limit should have no margin left, or the moves are not the least."""
-        error = np.where(self.price[cases] != 0, self._margin_mw(cases), self.violation_mw[cases])
-        return np.asarray(np.abs(error).max(axis=1))
+        priced_mw = self.price[cases] * self.tolerance_mw[cases, None] / NEGLIGIBLE
+        error_mw = np.where(self._is_equation, margin_mw, np.minimum(margin_mw, priced_mw))
+        return np.asarray(np.abs(error_mw).max(axis=1))
 
     def _unanswered(self, cases: Array, takes_any: bool) -> Array:
         worst_mw = np.abs(self.violation_mw[cases]).max(axis=1, initial=0)
         self.has_failed[cases] = worst_mw > self.tolerance_mw[cases]
         if takes_any or not len(cases):
             return cases[self.has_failed[cases]]
-        return cases[self._error_mw(cases) > self.tolerance_mw[cases] / 10]
+        return cases[self._error_mw(cases, self._margin_mw(cases)) > self.tolerance_mw[cases] / 10]
 
-    def _step(self, cases: Array) -> tuple[Array, Array]:
-        """Newton's step for the limits that have a price, or are broken. Also gives its damping."""
-        price, margin = self.price[cases], self._margin_mw(cases)
+    def _step(self, cases: Array) -> Array:
+        """Newton's step for the limits that have a price, or are broken."""
+        price, margin = self.price[cases], self._damped_mw(cases)
         is_held = (price != 0) | (self._is_equation & self._is_used)
-        urgency = np.where(is_held, np.inf, self.violation_mw[cases])
-        counts = np.minimum((urgency > 0).sum(axis=1), is_held.sum(axis=1) + _JOINING)
-        chosen = np.argsort(-urgency, axis=1, kind="stable")[:, : counts.max()]
-        slopes = sum(reply.values for reply in self._ask_all(AskSlopes(cases, chosen)))
-        damping = self._error_mw(cases) / _GROWTH / np.abs(price).max(axis=1).clip(1)
-        slopes = slopes + damping[:, None, None] * np.eye(chosen.shape[1])
+        is_chosen = is_held | (margin < 0)
+        chosen, counts = first_among(is_chosen), is_chosen.sum(axis=1)
+        slopes = self.slopes(cases, chosen)
+        slopes = slopes + self._damping[cases, None, None] * np.eye(chosen.shape[1])
         least = np.where(self._is_equation, -np.inf, -price)
         margin, least = (np.take_along_axis(each, chosen, axis=1) for each in (margin, least))
         steps = np.maximum(-margin / slopes.diagonal(axis1=1, axis2=2), least)
@@ -137,29 +154,36 @@ class Answers:
             steps[k, :count] = steps[k, :count] if found is None else found
         step = np.zeros(price.shape)
         np.put_along_axis(step, chosen, steps, axis=1)
-        return step, damping
+        return step
+
+    def slopes(self, cases: Array, limits: Array) -> Array:
+        """(case, limit, limit): how the margins of these limits follow their prices."""
+        return np.asarray(sum(reply.values for reply in self._ask_all(AskSlopes(cases, limits))))
+
+    def most_mw(self, cases: Array, cuts: Array) -> Array:
+        """(case, area): the most that it can make of each cut. A case may come several times."""
+        replies = self._ask_all(AskReach(cases, cuts, np.full((len(cases), 1), np.inf)))
+        return np.hstack([reply.mw for reply in replies])
 
     def _is_refuted(self, cases: Array, step: Array, share: float) -> Array:
         """Try each step as a cut. Says where the best cut proves this share of the violation."""
         cut = np.where(self._is_equation, step, step.clip(0))
         cut /= np.abs(cut).max(axis=1, keepdims=True).clip(1e-300)
-        replies = self._ask_all(AskReach(cases, cut, np.full((len(cases), 1), np.inf)))
-        most_mw = np.hstack([reply.mw for reply in replies])
-        miss_mw = -most_mw.sum(axis=1) / np.linalg.norm(cut, axis=1).clip(1)
+        miss_mw = -self.most_mw(cases, cut).sum(axis=1) / np.linalg.norm(cut, axis=1).clip(1)
         is_better = miss_mw > self.miss_mw[cases]
         better = cases[is_better]
-        self.cut[better], self.cut_mw[better] = cut[is_better], most_mw[is_better]
-        self.miss_mw[better] = miss_mw[is_better]
+        self.cut[better], self.miss_mw[better] = cut[is_better], miss_mw[is_better]
         return self.miss_mw[cases] > share * np.linalg.norm(self.violation_mw[cases], axis=1)
 
-    def _length(self, cases: Array, step: Array, damping: Array) -> Array:
+    def _length(self, cases: Array, step: Array) -> Array:
         """By case: the share of its step after which the damped dual problem gains no more."""
-        curvature, length = damping * (step**2).sum(axis=1), np.ones(len(cases))
-        first = np.abs((self._margin_mw(cases) * step).sum(axis=1))
+        curvature, length = self._damping[cases] * (step**2).sum(axis=1), np.ones(len(cases))
+        first = (self._damped_mw(cases) * step).sum(axis=1)
+        pull = first - (self._margin_mw(cases) * step).sum(axis=1)
         open_, tried = np.arange(len(cases)), np.tile(_LENGTHS**3, (len(cases), 1))
         for _ in range(_MOST_SEARCHES):
             replies = self._ask_all(AskReach(cases[open_], step[open_], tried))
-            loss = sum(reply.mw for reply in replies) + curvature[open_, None] * tried
+            loss = sum(reply.mw for reply in replies) + pull[open_, None] + curvature[open_, None] * tried
             after = (loss < 0).sum(axis=1, keepdims=True).clip(1, len(_LENGTHS) - 1)
             (near, far), (low, high) = (
                 np.take_along_axis(each, after + np.array([-1, 0]), axis=1).T
@@ -167,11 +191,16 @@ class Answers:
             )
             share = np.divide(low, low - high, out=np.ones(len(low)), where=high > low).clip(0, 1)
             length[open_] = near + share * (far - near)
-            is_rough = np.minimum(-low, high) > first[open_] / 20
+            is_rough = np.minimum(-low, high) > -first[open_] / 20
             open_, tried = open_[is_rough], (near + np.outer(_LENGTHS, far - near)).T[is_rough]
             if not len(open_):
                 break
         return length
+
+
+def first_among(is_chosen: Array) -> Array:
+    """(case, place): each case's chosen limits, and after those any others to fill the places."""
+    return np.argsort(~is_chosen, axis=1, kind="stable")[:, : is_chosen.sum(axis=1).max()]
 
 
 def _least_of(hessian: Array, slope: Array, least: Array) -> Array | None:
