@@ -32,10 +32,16 @@ _FILE_PATTERNS = ("batch-*.nc", "batch-*.sha256", ".*.draft", _MANIFEST, _LOCK)
 
 
 class Checkpoint:
-    """Open for one run at a time, and only for the inputs that it was made from."""
+    """Open for one run at a time, and only for the inputs that it was made from.
 
-    def __init__(self, folder: str | os.PathLike[str], inputs: dict[str, str]) -> None:
+    `if_aggregate` is the digest that the run's settings would have with the aggregate reserve.
+    """
+
+    def __init__(
+        self, folder: str | os.PathLike[str], inputs: dict[str, str], if_aggregate: str = ""
+    ) -> None:
         self.folder, self._inputs = Path(folder).expanduser(), inputs
+        self._if_aggregate = if_aggregate
         self._lock = FileLock(self.folder / _LOCK)
         self.earlier_inputs: dict[str, str] = {}
         self.inputs_2: dict[str, str] = {}
@@ -83,10 +89,9 @@ class Checkpoint:
         self.inputs_2 = saved_inputs if version == 2 else content.get("inputs_2", {})
         if changed := self._changed_inputs(saved_inputs, version):
             causes = [name for name in changed if name not in ("limits", "names", "markets")]
-            steps = earlier_defaults(changed, "windows" in saved_inputs) * (version < FORMAT)
-            if steps:
+            if steps := earlier_defaults(changed, saved_inputs, version, self._if_aggregate):
                 remedy = (
-                    "Release 0.1 made it, with other defaults. To resume it, "
+                    "Release 0.1 had other defaults. To resume it, "
                     f"{'; and '.join(steps)}. To start afresh, choose another place."
                 )
             raise InputError(

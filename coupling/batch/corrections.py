@@ -7,7 +7,7 @@ it is taken to be wrong.
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,7 @@ from coupling.grid.aspects import LIMITS
 from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.grid.stores import within_first_charge
+from coupling.model.one_way import opposed_links
 from coupling.model.settings import Settings
 from coupling.tolerances import AGREEMENT, NOTICEABLE
 
@@ -29,10 +30,19 @@ _OLD_NOTES = re.compile(
 )
 
 
-def earlier_defaults(changed: Collection[str], had_windows: bool) -> list[str]:
-    """What gives a run the inputs that release 0.1 took by default, if these kinds differ."""
+def earlier_defaults(
+    changed: Collection[str], saved: Mapping[str, str], version: int, if_aggregate: str
+) -> list[str]:
+    """What gives a run the inputs that release 0.1 took by default, if these kinds differ.
+
+    `saved` are the digests of a checkpoint in this format. Its reserve counts in any format.
+    """
     remedies = []
-    if "windows" in changed and not had_windows:
+    if "settings" in changed and saved.get("settings") == if_aggregate:
+        remedies.append('pass reserve="aggregate" (--reserve aggregate)')
+    if version > 2:
+        return remedies
+    if "windows" in changed and "windows" not in saved:
         remedies.append("pass horizon=1 (--horizon 1), so that each row stands alone")
     elif "windows" in changed:
         remedies.append("pass its horizon (--horizon), which for a PyPSA file was a day's rows")
@@ -54,6 +64,7 @@ def was_right(grid: Grid, settings: Settings, rows: Profiles | Stretch, saved: x
         or (LIMITS in grid.profiled and (grid.is_secured or is_unlimited))  # they were ignored
         or _shed_load_was_reserve(grid, saved)
         or _commitment_may_be_wrong(grid, settings, saved)
+        or _calls_broke_a_rule(grid, is_linked=isinstance(rows, Stretch))
     )
     if isinstance(rows, Profiles):
         return not (is_wrong or _charge_could_bind(grid, rows))
@@ -76,6 +87,12 @@ def without_old_notes(saved: xr.Dataset) -> xr.Dataset:
 def _shed_load_was_reserve(grid: Grid, saved: xr.Dataset) -> bool:
     unserved = saved.get("unserved_mw", saved.get("area_unserved_mw", 0.0))
     return bool(np.any(unserved > AGREEMENT * grid.typical_mw))
+
+
+def _calls_broke_a_rule(grid: Grid, is_linked: bool) -> bool:
+    """They ignored outages, drew on one charge hour after hour, and ran lossy links both ways."""
+    has_linked_stores = is_linked and grid.is_store.any()
+    return grid.holds_options and bool(grid.is_secured or has_linked_stores or opposed_links(grid))
 
 
 def _commitment_may_be_wrong(grid: Grid, settings: Settings, saved: xr.Dataset) -> bool:

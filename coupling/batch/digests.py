@@ -44,6 +44,9 @@ _NAMES = (
     *("branch_name", "from_bus", "to_bus"),
 )
 
+#: Beside a run's inputs: what its "settings" would be with the reserve that was once the default.
+IF_AGGREGATE = "settings with the aggregate reserve"
+
 
 def digest(*parts: Any) -> str:
     """A fingerprint of arrays and plain data, blind to rounding in the last bits of a number."""
@@ -73,6 +76,9 @@ def market_digests(grid: Grid, settings: Settings, method: Method) -> dict[str, 
         "network": network_digest(grid),
         "limits": limits_digest(grid),
         "settings": settings_digest(grid, settings, method),
+        IF_AGGREGATE: settings_digest(
+            replace(grid, reserve="aggregate"), replace(settings, reserve="aggregate"), method
+        ),
         "names": digest(*(getattr(grid, name) for name in _NAMES), sorted(grid.skipped)),
         "day_ahead": _earlier_result_digest(settings.day_ahead),
     }

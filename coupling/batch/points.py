@@ -23,6 +23,7 @@ from coupling.grid.data import Grid
 from coupling.grid.profiles import Profiles
 from coupling.market.clearing import stopped_early
 from coupling.market.horizons import Horizons
+from coupling.market.preparing import for_method
 from coupling.market.real_time import Scheduled
 from coupling.model.horizon import State
 from coupling.model.settings import Settings
@@ -38,10 +39,9 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Settings, Method]:
     known = setting_names + method_names
     if unknown := [name for name in keywords if name not in known]:
         raise InputError(f"{unknown[0]!r} is not a setting. Use {', '.join(known)}.")
-    return (
-        Settings(**{name: keywords[name] for name in setting_names if name in keywords}),
-        Method(**{name: keywords[name] for name in method_names if name in keywords}),
-    )
+    settings = Settings(**{name: keywords[name] for name in setting_names if name in keywords})
+    method = Method(**{name: keywords[name] for name in method_names if name in keywords})
+    return for_method(settings, method), method
 
 
 class PointSolver:

@@ -14,6 +14,7 @@ from typing import Any
 import xarray as xr
 
 from coupling.batch.checkpoint import Checkpoint
+from coupling.batch.digests import IF_AGGREGATE
 from coupling.batch.saved import Batch, SavedBatches, with_constraints_digest
 from coupling.errors import WorkerError
 from coupling.progress import count_off, counting, report
@@ -40,7 +41,8 @@ def run_batches(
         saved = None
         if checkpoint is not None:
             digests = inputs()
-            store = stack.enter_context(Checkpoint(checkpoint, digests))
+            if_aggregate = digests.pop(IF_AGGREGATE)
+            store = stack.enter_context(Checkpoint(checkpoint, digests, if_aggregate))
             saved = SavedBatches(store, digests, is_chain)
         stack.enter_context(counting(sum(batch.size for batch in batches), "market"))
         for group in [[number] for number in numbers] if is_chain else [numbers]:

@@ -67,7 +67,8 @@ def sweep(
     The settings are those of `couple` for one period, so without tables, `balancing` or
     `message_log`. `mechanism` may also be "central". Each list becomes a dim of the dataset. A
     point that is infeasible or doesn't converge has that as its `status`, with a `reason`, and the
-    rest go on. To sweep `contingencies`, give `[None, "all"]` or lists.
+    rest go on. To sweep `contingencies`, give `[None, "all"]` or lists. To set the mechanism
+    "paper" against others, give `reserve="aggregate"`, as that is the default for it alone.
 
     Args:
         net: One net, or a list or a mapping of several, which become the dim `net`. To couple

@@ -59,8 +59,11 @@ def reserve_keyword(arguments: Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, f"options_{name}") for name in OPTIONS_FLAGS}
     if not (terms := {name: value for name, value in given.items() if value is not None}):
         return {}
-    if arguments.reserve != OPTIONS:
-        raise InputError(f"{OPTIONS_FLAGS[next(iter(terms))]} needs --reserve options. Add that.")
+    if arguments.reserve not in (None, OPTIONS):
+        flag = OPTIONS_FLAGS[next(iter(terms))]
+        raise InputError(
+            f"{flag} has no use with --reserve {arguments.reserve}. Drop one of the two."
+        )
     return {"reserve": Options(**terms)}
 
 

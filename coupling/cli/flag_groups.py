@@ -301,7 +301,7 @@ def add_security(parser: argparse.ArgumentParser, default_outages: str) -> None:
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("options", "these are for --reserve options")
+    group = parser.add_argument_group("options", "these are for --reserve options, the default")
     for name, meaning in (
         ("fee", "what a MW of room costs for an hour, up or down"),
         ("correlation", "the correlation between the forecast errors of any two areas"),

@@ -20,7 +20,7 @@ from coupling.cli.operator_flags import add_operator_commands
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
-_FIRST_RUN = "rts96-uneven --reserve options -o run.nc"
+_FIRST_RUN = "rts96-uneven -o run.nc"
 _EXIT_CODES = """exit codes:
   0  done                    3  the market is infeasible
   1  a solver or another     4  not converged; the file is still written
@@ -63,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     run = command(
         "run",
         "clear a network's day-ahead and intraday markets, and show who gains by trade",
-        "rts96-uneven --reserve options --risk A=0.01 -o run.nc",
+        "rts96-uneven --risk A=0.01 -o run.nc",
     )
     add_common(run)
     add_profiles(run, "all rows are one market")

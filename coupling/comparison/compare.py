@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from coupling.batch.corrections import was_right
 from coupling.batch.digests import (
     constraints_digest,
     digest,
@@ -32,7 +31,12 @@ from coupling.comparison.figures import concatenated, findings_of, with_totals
 from coupling.comparison.groups import groups_of
 from coupling.comparison.programs import ProgramCache
 from coupling.comparison.rules import Rules, variants_by_label
-from coupling.comparison.upgrade import upgraded_hours, upgraded_market, upgraded_windows
+from coupling.comparison.upgrade import (
+    all_were_right,
+    upgraded_hours,
+    upgraded_market,
+    upgraded_windows,
+)
 from coupling.comparison.variant import DESIGN_TYPES, Variant, changes_of, design_of
 from coupling.errors import CouplingWarning, InputError, NotConvergedWarning, ResultWarning, warn
 from coupling.files.reading import Forecasts
@@ -137,7 +141,7 @@ def compare(
         clear = partial(replace(comparison, benchmark_must_clear=True).clear_hours, NO_PROFILES)
         upgrade = partial(upgraded_market, comparison)
         of_constraints = partial(constraints_digest, [grid], market_settings)
-        is_sound = partial(was_right, grid, market_settings, NO_PROFILES)
+        is_sound = partial(all_were_right, comparison, NO_PROFILES)
         batches = [Batch(clear, 1, upgrade, of_constraints, is_sound)]
         inputs = market_digests(grid, market_settings, method)
     else:
@@ -221,7 +225,7 @@ def _batches(comparison: Comparison, rows: Profiles, rolling: Rolling, by_day: b
                 len(part.periods),
                 partial(upgraded_hours, comparison, part),
                 partial(hours_digest, comparison.net, comparison.settings, part),
-                partial(was_right, comparison.net, comparison.settings, part),
+                partial(all_were_right, comparison, part),
             )
             for part in parts
         ]
@@ -233,7 +237,7 @@ def _batches(comparison: Comparison, rows: Profiles, rolling: Rolling, by_day: b
             day.size,
             partial(upgraded_windows, comparison, day),
             partial(windows_digest, comparison.net, comparison.settings, day),
-            partial(was_right, comparison.net, comparison.settings, day),
+            partial(all_were_right, comparison, day),
         )
         for day in days
     ]

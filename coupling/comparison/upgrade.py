@@ -1,10 +1,11 @@
-"""A comparison's batches in a checkpoint of format 1: kept, unless they may be wrong."""
+"""A comparison's batches in a checkpoint of release 0.1: kept, unless they may be wrong."""
 
 from __future__ import annotations
 
 import numpy as np
 import xarray as xr
 
+from coupling.batch.corrections import was_right
 from coupling.batch.saved import EarlierBatch
 from coupling.batch.stretches import Stretch
 from coupling.batch.upgrade import may_be_wrong
@@ -14,6 +15,11 @@ from coupling.comparison.cts import CTS
 from coupling.grid.profiles import Profiles
 from coupling.labelled import total_by
 from coupling.market.horizons import in_period
+
+
+def all_were_right(comparison: Comparison, rows: Profiles | Stretch, saved: xr.Dataset) -> bool:
+    """A design may have a reserve of its own, and so faults of its own."""
+    return all(was_right(group.net, group.settings, rows, saved) for group in comparison.groups)
 
 
 def upgraded_market(comparison: Comparison, earlier: EarlierBatch) -> xr.Dataset | None:

@@ -48,9 +48,10 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
 
     Its variables `p` and `flow` lie along `unit` and `branch`, labelled as in a result. Its
     objective leaves out the costs' constant terms. With `profiles` all have the dim `time` too,
-    and the objective is the cost of all periods together. It takes no options as `reserve`, and no
-    `actual` or `balancing`.
+    and the objective is the cost of all periods together. It takes no `actual` or `balancing`.
+    It takes no options either, so its `reserve` is by default "deliverable".
     """
+    options = options.with_default_reserve(takes_calls=False)
     if options.actual is not None or options.balancing:
         raise InputError("The model is that of the intraday market. Drop actual and balancing.")
     if options.reserve_options:

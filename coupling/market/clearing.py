@@ -20,7 +20,7 @@ from coupling.grid.profiles import Profiles
 from coupling.keywords import about, takes
 from coupling.market.horizons import Horizons, check_size, naming_periods, with_forecasts
 from coupling.market.hosting import Hosting, rounds_shown
-from coupling.market.preparing import checked_grid
+from coupling.market.preparing import checked_grid, for_method
 from coupling.market.real_time import Figures, Scheduled
 from coupling.market.separate import couple_separately
 from coupling.market.session import Session
@@ -93,7 +93,7 @@ def couple(net: pandapowerNet | Mapping[Any, pandapowerNet], options: Coupling) 
     """
     if options.options is None:
         raise InputError("'central' is no mechanism of couple. Call clear_centrally instead.")
-    options = options.for_actual(options.actual)
+    options = for_method(options, options).for_actual(options.actual)
     if are_separate(net) and (options := options.for_net(net)).is_coupled:
         with hosted(options) as hosting:
             grid, result, realised = couple_separately(net, options, options, options, hosting)
@@ -155,7 +155,7 @@ def hosted(options: Coupling) -> Iterator[Hosting]:
 @contextmanager
 def cleared_market(net: pandapowerNet, options: Coupling) -> Iterator[ClearedMarket]:
     """Clear a net, and warn of what deserves it. The session stays open for any analysis."""
-    options = options.for_net(net).for_actual(options.actual)
+    options = for_method(options, options).for_net(net).for_actual(options.actual)
     with (
         hosted(options) as hosting,
         intraday_market(net, options, options, hosting) as (horizons, grid, rows),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,14 @@ from coupling.transport.nets import whole_grid
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+AnySettings = TypeVar("AnySettings", bound=Settings)
+
+
+def for_method(settings: AnySettings, method: Method) -> AnySettings:
+    """With the default reserve that this method can clear."""
+    is_paper = isinstance(method.options, Paper)
+    return settings.with_default_reserve(is_paper=is_paper, takes_calls=not method.markets)
 
 
 def checked_grid(

@@ -28,7 +28,7 @@ Branches = str | Collection[str] | Mapping[str, Mapping[str, Any]]
 
 
 class _Unset(str):
-    """A default that separate nets override, unlike the same word from the user."""
+    """A default that gives way to circumstances, unlike the same word from the user."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,13 +95,15 @@ class Settings:
         ),
     )
     reserve: str | Options = field(
-        default="aggregate",
+        default=_Unset(OPTIONS),
         metadata=about(
             'How reserve is held. "options" (in Python also an `Options`) holds room up and down '
             'that the areas share. The others schedule it as energy. "aggregate" covers each '
             'area\'s total error. "deliverable" also leaves room on the grid to carry it to the '
-            'loads. "as_printed" keeps the paper\'s inequalities, and lets an area dump power.',
-            choices=("aggregate", "deliverable", "as_printed", OPTIONS),
+            'loads. "as_printed" keeps the paper\'s inequalities, and lets an area dump power. '
+            'Where options can\'t run, the default is "aggregate" for the mechanism paper, and '
+            'else "deliverable".',
+            choices=(OPTIONS, "aggregate", "deliverable", "as_printed"),
         ),
     )
     balancing: str | None = field(
@@ -189,6 +191,21 @@ class Settings:
         if isinstance(self.reserve, Options):
             return self.reserve
         return Options() if self.reserve == OPTIONS else None
+
+    @property
+    def has_default_reserve(self) -> bool:
+        return isinstance(self.reserve, _Unset)
+
+    def with_default_reserve(self, *, is_paper: bool = False, takes_calls: bool = True) -> Self:
+        """With options where they can run, unless the user has named a reserve.
+
+        The paper's algorithm gets the paper's reserve. A black box takes no calls, and nor does the
+        model of `build_model`.
+        """
+        if not self.has_default_reserve:
+            return self
+        kind = "aggregate" if is_paper else OPTIONS if takes_calls else "deliverable"
+        return replace(self, reserve=kind)
 
     def for_actual(self, actual: object) -> Self:
         """With the default of `balancing`, if there is a table to balance."""

@@ -21,6 +21,7 @@ from coupling.protocol.disclosure import is_allowed
 from coupling.protocol.encoding import decode_reply, decode_request, encode_failure, encode_reply
 from coupling.protocol.polling import Consent, Failure, Greet, Letter, Rules
 from coupling.protocol.settlement import Abort, Finish
+from coupling.remote.options import are_open
 from coupling.remote.own_data import OwnData
 from coupling.remote.participant import Participant, consent_under
 from coupling.remote.parts import market_attributes
@@ -49,7 +50,7 @@ class Answering:
     def __init__(self, area: str, data: OwnData, journal: Journal, status: Status) -> None:
         self._area, self._data, self._journal, self._status = area, data, journal, status
         self._own_error: Exception | None = None
-        self._rules: Rules | None = None  # once they name the mechanism
+        self._rules: Rules | None = None  # once they name the mechanism and the reserve
         self.received = 0  # the number of the last letter
 
     def replay(self, before_each: Callable[[int], None]) -> None:
@@ -106,7 +107,7 @@ class Answering:
             )
 
     def _consent(self, rules: Rules) -> Consent:
-        if rules.mechanism is None:
+        if are_open(rules):
             return consent_under(rules, self._area, self._data)
         self._rules, self._participant = rules, Participant(self._area, self._data, rules)
         return self._participant.consent

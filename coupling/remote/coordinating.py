@@ -37,7 +37,7 @@ from coupling.protocol.messages import Silence
 from coupling.protocol.polling import Consent, Greet, Rules
 from coupling.protocol.settlement import Abort
 from coupling.remote.extra import require_extra
-from coupling.remote.options import Coordinating, method_of, settings_of
+from coupling.remote.options import Coordinating, are_open, method_of, settings_of
 from coupling.remote.parts import market_attributes, warn_of
 from coupling.results.attributes import described_value, reserve_attributes, versions
 from coupling.results.netcdf import RESULT, save_result
@@ -168,7 +168,7 @@ def _lead_and_end(post: Post, journal: Journal, rules: Rules, options: Coordinat
 
 
 def _greet(post: Post, rules: Rules, options: Coordinating) -> tuple[Rules, list[Consent]]:
-    """Gives the rules with their mechanism. If that is open, it is the fastest that all allow."""
+    """Gives the rules with their reserve and mechanism, by default the fastest that all allow."""
     exchange = Exchange(Channel(post, area_labels(rules.areas), announce=post.announce), "joining")
 
     def refusals(rules: Rules) -> list[str]:
@@ -183,10 +183,11 @@ def _greet(post: Post, rules: Rules, options: Coordinating) -> tuple[Rules, list
         post.deadline_s = options.deadline_s
         if reasons := refusals(rules):
             raise InputError(" ".join(reasons))
-        if rules.mechanism is None:
-            rules = replace(options, mechanism="offers").rules(list(rules.areas))
-            if refusals(rules):
-                rules = replace(options, mechanism="admm").rules(list(rules.areas))
+        if are_open(rules):
+            options = options.for_areas(any(consent.is_black_box for consent in consents))
+            rules = replace(options, mechanism=options.mechanism or "offers").rules([*rules.areas])
+            if refusals(rules):  # a mechanism that was named has passed already
+                rules = replace(options, mechanism="admm").rules([*rules.areas])
             exchange.ask_all(Greet(rules))
     except Silence as silence:
         raise WorkerError(

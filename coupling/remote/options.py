@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from coupling.checks import check_number
 from coupling.coordinator.choice import MECHANISMS, Method
@@ -28,6 +28,8 @@ from coupling.protocol.terms import MarketFactory
 
 PathLike = str | os.PathLike[str]
 PATIENCE_S = 600.0
+#: As the rules' reserve, until the greeting has shown whether any area is a black box.
+_OPEN_RESERVE = "default"
 _OUTPUT = about("A file for the result, which is written before the market counts as done.")
 _PROGRESS = about(f"{MEANING} Or a function that takes each line.")
 
@@ -91,6 +93,12 @@ class Coordinating:
             )
         settings_of(self.rules([]))
 
+    def for_areas(self, has_black_boxes: bool) -> Self:
+        """With the default reserve that such areas can hold."""
+        settings = Settings(reserve=self.reserve)
+        reserve = settings.with_default_reserve(takes_calls=not has_black_boxes).reserve
+        return replace(self, reserve=reserve)
+
     def rules(self, areas: list[str]) -> Rules:
         is_open = self.mechanism is None
         mechanism = "admm" if self.mechanism is None else self.mechanism
@@ -105,8 +113,8 @@ class Coordinating:
             options={} if is_open else vars(method.options),
             max_rounds=self.max_rounds,
             start=self.start,
-            reserve=settings.reserve_kind,
-            reserve_options=settings.reserve_options,
+            reserve=_OPEN_RESERVE if settings.has_default_reserve else settings.reserve_kind,
+            reserve_options=None if settings.has_default_reserve else settings.reserve_options,
             window_min=self.window_min,
             activation_min=self.activation_min,
             balancing=self.balancing,
@@ -114,6 +122,11 @@ class Coordinating:
             emergency_rating=self.emergency_rating,
             commitment=settings.commitment_options if self.commitment else None,
         )
+
+
+def are_open(rules: Rules) -> bool:
+    """Whether their mechanism or their reserve still depends on the areas' consents."""
+    return rules.mechanism is None or rules.reserve == _OPEN_RESERVE
 
 
 def method_of(rules: Rules) -> Method:
@@ -126,9 +139,10 @@ def method_of(rules: Rules) -> Method:
 
 def settings_of(rules: Rules) -> Settings:
     """With the defaults for what each operator decides."""
+    reserve = Settings.reserve if rules.reserve == _OPEN_RESERVE else rules.reserve
     return Settings(
         day_ahead="coupled",
-        reserve=rules.reserve_options or rules.reserve,
+        reserve=rules.reserve_options or reserve,
         window_min=rules.window_min,
         activation_min=rules.activation_min,
         balancing=rules.balancing,

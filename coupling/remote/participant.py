@@ -117,7 +117,10 @@ def _objection(name: str, data: OwnData, rules: Rules, consent: Consent) -> str:
             "Join without market=."
         )
     if rules.reserve_options and consent.is_black_box:
-        return "A black box can't be held to the calls of options. Join without market=."
+        return (
+            "A black box can't be held to the calls of options. Join without market=, or have the "
+            "coordinator drop its reserve."
+        )
     if rules.balancing and consent.is_black_box:
         return "A black box has no market in real time. Join without market=."
     if data.options.actual is not None and not rules.balancing:

@@ -25,7 +25,7 @@ def plot_reliability(tested: xr.Dataset, ax: Axes | None = None) -> Axes:
     if "expected_cost" not in tested or "risk" not in tested["expected_cost"].dims:
         raise InputError(
             "plot_reliability needs draws that were balanced, for several risks. Pass "
-            "stress_test(net, sweep(net, reserve='options', risk=[0.05, 0.01]))."
+            "stress_test(net, sweep(net, risk=[0.05, 0.01]))."
         )
     ax, others = style.axes(ax), [dim for dim in tested["expected_cost"].dims if dim != "risk"]
     indices = list(np.ndindex(*(tested.sizes[dim] for dim in others)))

@@ -299,7 +299,10 @@ def _reliability(ds: xr.Dataset) -> Section:
         "grid's limits."
     ]
     if _undeliverable(ds) and ds.attrs.get("reserve") != "deliverable":
-        sentences.append("Deliverable reserve (--reserve deliverable) plans for the grid's limits.")
+        sentences.append(
+            "Options (--reserve options) plan for the grid's limits, and so does deliverable "
+            "reserve (--reserve deliverable)."
+        )
     return Section("Reliability", sentences, tabled({"area": ds["area"]}, columns, 1))
 
 
