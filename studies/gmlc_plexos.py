@@ -30,7 +30,14 @@ def ours() -> dict[str, float]:
     profiles = coupling.load_profiles("rts-gmlc").loc[hours]
     search = coupling.Commitment(gap=0.01)
     ds = coupling.run_series(
-        net, profiles, horizon=24, cv=0, mechanism="central", commitment=search, progress=True
+        net,
+        profiles,
+        horizon=24,
+        cv=0,
+        reserve="aggregate",
+        mechanism="central",
+        commitment=search,
+        progress=True,
     )
     ds = ds.isel(time=slice(24 * DAYS)).sel(unit=[f"gen:{index}" for index in net.gen.index])
     switches = np.abs(np.diff(1 * ds["day_ahead_on"].transpose("time", "unit"), axis=0)).sum(axis=0)

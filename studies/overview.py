@@ -16,7 +16,7 @@ if __name__ == "__main__":
     out = parser.parse_args().folder
     out.mkdir(parents=True, exist_ok=True)
     net = coupling.load_network("rts96-uneven")
-    ds = coupling.couple(net, reserve="deliverable")
+    ds = coupling.couple(net)
     coupling.save_result(ds, out / "overview.nc")
 
     mosaic = "GR\nGS"

@@ -45,8 +45,9 @@ def _cost_error(path: Path | str, theirs: float | None, rows: slice = slice(None
 def _scigrid_day(path: Path) -> dict[str, float]:
     """Like PyPSA's, these times leave out the reading of the file."""
     net, day = coupling.load_network(path), coupling.load_profiles(path)
-    central, _ = timed(lambda: coupling.clear_centrally(net, profiles=day, areas=4), 1)
-    seconds, ds = timed(lambda: coupling.couple(net, profiles=day, areas=4), 1)
+    settings: dict[str, Any] = {"profiles": day, "areas": 4, "reserve": "aggregate"}
+    central, _ = timed(lambda: coupling.clear_centrally(net, **settings), 1)
+    seconds, ds = timed(lambda: coupling.couple(net, **settings), 1)
     rounds = int(ds.rounds) if ds.converged else np.inf
     return {"central": central, "seconds": seconds, "rounds": rounds, "peak": peak_gb()}
 

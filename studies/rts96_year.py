@@ -134,7 +134,13 @@ def main() -> None:
             client = stack.enter_context(Client(stack.enter_context(cluster)))
         net, checkpoint = coupling.load_network("rts96-uneven"), stem.with_suffix(".checkpoint")
         ds = coupling.run_series(
-            net, profile, horizon=1, client=client, checkpoint=checkpoint, progress=True
+            net,
+            profile,
+            horizon=1,
+            reserve="aggregate",
+            client=client,
+            checkpoint=checkpoint,
+            progress=True,
         )
     weeks = (ds.time.to_index() - FIRST_MONDAY).days // 7 + 1
     described = {"units": "1", "long_name": "season of the RTS load profile"}
