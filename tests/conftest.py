@@ -34,17 +34,26 @@ def uneven(network):
     return network("rts96-uneven")
 
 
-@pytest.fixture(scope="session")
-def _results():
-    net = _loaded("rts96-uneven")
-    return coupling.couple(net), coupling.clear_centrally(net)
+@cache
+def _result(clear, **settings):
+    return clear(_loaded("rts96-uneven"), **settings)
 
 
 @pytest.fixture
-def coupled(_results):
-    return _results[0].copy(deep=True)
+def coupled():
+    return _result(coupling.couple).copy(deep=True)
 
 
 @pytest.fixture
-def central(_results):
-    return _results[1].copy(deep=True)
+def central():
+    return _result(coupling.clear_centrally).copy(deep=True)
+
+
+@pytest.fixture
+def coupled_aggregate():
+    return _result(coupling.couple, reserve="aggregate").copy(deep=True)
+
+
+@pytest.fixture
+def central_aggregate():
+    return _result(coupling.clear_centrally, reserve="aggregate").copy(deep=True)

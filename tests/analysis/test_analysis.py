@@ -13,7 +13,7 @@ import coupling
 from coupling.model.uncertainty import Errors
 
 
-@pytest.mark.parametrize("which", ["coupled", "central"])
+@pytest.mark.parametrize("which", ["coupled_aggregate", "central_aggregate"])
 def test_gains_on_rts96_uneven(request, uneven, which):
     money = coupling.settle(uneven, request.getfixturevalue(which))
     assert float(money.gain.sum()) == pytest.approx(5475.04, abs=0.2)
@@ -24,7 +24,7 @@ def test_gains_on_rts96_uneven(request, uneven, which):
 def test_settlement_by_hand():
     """25 MW more flow at the mean of 26 and 30 $/MWh."""
     net = two_bus(200, reserve_b=150)
-    money = coupling.settle(net, coupling.clear_centrally(net))
+    money = coupling.settle(net, coupling.clear_centrally(net, reserve="aggregate"))
     np.testing.assert_allclose(money.payment, [700, -700])
     np.testing.assert_allclose(money.cost_without_trade, [6562.5, 7012.5])
     np.testing.assert_allclose(money.gain, [62.5, 62.5])
@@ -35,7 +35,7 @@ def test_settlement_by_hand():
 def test_an_area_that_needs_trade_is_told_by_how_much():
     net = two_bus(400, reserve_b=150)
     net.gen["ramp_mw_per_min"] = [np.nan, 1.0]
-    money = coupling.settle(net, coupling.couple(net))
+    money = coupling.settle(net, coupling.couple(net, reserve="aggregate"))
     assert list(money.feasible_without_trade) == [True, False]
     np.testing.assert_allclose(money.shortfall_without_trade_mw, [0, 90])
     assert np.isnan(money.gain.sel(area="B"))
@@ -50,8 +50,10 @@ def test_an_area_that_needs_only_other_angles_doesnt_need_trade(uneven):
     )
 
 
-def test_true_results_pass_the_audit(uneven, coupled, central):
-    for ds in (coupled, central):
+def test_true_results_pass_the_audit(
+    uneven, coupled, central, coupled_aggregate, central_aggregate
+):
+    for ds in (coupled, central, coupled_aggregate, central_aggregate):
         verdict = coupling.audit(uneven, ds)
         assert verdict.passed
         assert verdict.regret.max() < 0.1
@@ -68,9 +70,9 @@ def test_true_results_pass_the_audit(uneven, coupled, central):
         ("reserve_mw", 1.0, "bookkeeping"), ("p_mw", np.nan, "feasibility"),
     ],
 )  # fmt: skip
-def test_the_audit_fails_on_a_tampered_result(uneven, coupled, name, change, check):
-    coupled[name].values.reshape(-1)[2 if coupled[name].ndim else 0] += change
-    verdict = coupling.audit(uneven, coupled)
+def test_the_audit_fails_on_a_tampered_result(uneven, coupled_aggregate, name, change, check):
+    coupled_aggregate[name].values.reshape(-1)[2 if coupled_aggregate[name].ndim else 0] += change
+    verdict = coupling.audit(uneven, coupled_aggregate)
     assert not verdict.passed
     assert not verdict.check_passed.sel(check=check)
 
@@ -78,7 +80,7 @@ def test_the_audit_fails_on_a_tampered_result(uneven, coupled, name, change, che
 def test_regret_by_hand():
     """At a price 2 below its own, B would buy 50 MW more, and save 2 * 50 / 2."""
     net = two_bus(400, reserve_b=150)
-    ds = coupling.clear_centrally(net)
+    ds = coupling.clear_centrally(net, reserve="aggregate")
     ds["price"].loc[0] -= 2
     np.testing.assert_allclose(coupling.audit(net, ds).regret, [0, 50], atol=1e-4)
 
@@ -109,10 +111,12 @@ def test_areas_may_differ_in_their_model():
     errors = pd.DataFrame({"area:A": np.arange(1.0, 101.0)})
     models = {"A": coupling.Empirical(errors, confidence=0.9), "B": coupling.DistributionFree()}
     net = three_loads()
-    ds = coupling.couple(net, uncertainty=models)
+    ds = coupling.couple(net, uncertainty=models, reserve="aggregate")
     assert stats.binom.cdf(98, 100, 0.95) >= 0.9 > stats.binom.cdf(97, 100, 0.95)
     np.testing.assert_allclose(ds.reserve_mw, [99, 18 * 19**0.5], atol=1e-4)
-    assert_matches_central(ds, coupling.clear_centrally(net, uncertainty=models))
+    assert_matches_central(
+        ds, coupling.clear_centrally(net, uncertainty=models, reserve="aggregate")
+    )
     chance = coupling.stress_test(net, ds, samples=2000).sel(scope="total")
     assert chance.shortfall_probability_low[0] < 0.01 < chance.shortfall_probability_high[0]
 
@@ -145,15 +149,17 @@ def test_bad_uncertainty(make, message):
         coupling.clear_centrally(three_loads(), uncertainty=make())
 
 
-def test_the_papers_schedule_is_less_deliverable_than_promised(uneven, coupled):
-    test = coupling.stress_test(uneven, coupled, samples=3000, confidence=0.999)
+def test_the_papers_schedule_is_less_deliverable_than_promised(uneven, coupled_aggregate):
+    test = coupling.stress_test(uneven, coupled_aggregate, samples=3000, confidence=0.999)
     total = test.sel(scope="total")
     assert (
         (total.shortfall_probability_low < 0.05) & (total.shortfall_probability_high > 0.05)
     ).all()
     z = stats.norm.ppf(0.95)
     np.testing.assert_allclose(
-        total.expected_unserved_mw, coupled.sigma_mw * (stats.norm.pdf(z) - 0.05 * z), rtol=0.3
+        total.expected_unserved_mw,
+        coupled_aggregate.sigma_mw * (stats.norm.pdf(z) - 0.05 * z),
+        rtol=0.3,
     )
     assert test.shortfall_probability_low.sel(scope="network", area="A") > 0.3
 
@@ -175,7 +181,9 @@ def test_own_samples_by_hand():
     add_gen(net, 0, 10.0)
     pp.create_load(net, 1, 100.0, sigma_mw=30 / stats.norm.ppf(0.95))
     errors = pd.DataFrame({"load:0": [-50.0, 5.0, 20.0, 42.0]})
-    test = coupling.stress_test(net, coupling.clear_centrally(net), samples=errors).sel(area="A")
+    test = coupling.stress_test(
+        net, coupling.clear_centrally(net, reserve="aggregate"), samples=errors
+    ).sel(area="A")
     np.testing.assert_allclose(test.shortfall_probability, [0.25, 0.5])
     np.testing.assert_allclose(test.expected_unserved_mw, [12 / 4, (10 + 32) / 4], atol=1e-5)
     interval = stats.binomtest(1, 4).proportion_ci()

@@ -34,6 +34,11 @@ def test_load_that_is_shed_for_the_reserve_leaves_less_of_it():
 
 def test_a_design_that_sheds_load_lacks_reserve():
     ds = coupling.compare(
-        short_pair(40), ["central"], profiles=hours(100), actual=hours(102), value_of_lost_load=1000
+        short_pair(40),
+        ["central"],
+        profiles=hours(100),
+        actual=hours(102),
+        value_of_lost_load=1000,
+        reserve="aggregate",
     )
     assert ds.reserve_shortfall_mw.sel(area="B").values == approx(52, abs=0.01)

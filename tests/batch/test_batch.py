@@ -23,7 +23,9 @@ def hours(count):
 @pytest.mark.slow
 def test_lists_become_dims(tmp_path, uneven):
     with unchanged(uneven):
-        ds = coupling.sweep(uneven, risk=[1e-7, 0.05], window_min=(45, 60), cv=0.06)
+        ds = coupling.sweep(
+            uneven, risk=[1e-7, 0.05], window_min=(45, 60), cv=0.06, reserve="aggregate"
+        )
     assert ds.cost.dims == ("risk", "window_min")
     np.testing.assert_allclose(ds.cost.sel(risk=0.05), [181106.29, 177997.00], rtol=1e-6)
     failed = ds.sel(risk=1e-7, window_min=45)
@@ -42,7 +44,9 @@ def test_a_sweep_over_mechanisms_and_areas(tmp_path):
     net = two_bus(100, reserve_a=250)
     mechanisms = ["central", coupling.Paper(), coupling.Paper(capacity_rule="flow")]
     with pytest.warns(coupling.NotConvergedWarning, match="of 12 markets"):
-        ds = coupling.sweep(net, mechanism=mechanisms, areas=[1, 2], max_rounds=[2, 999])
+        ds = coupling.sweep(
+            net, mechanism=mechanisms, areas=[1, 2], max_rounds=[2, 999], reserve="aggregate"
+        )
     assert list(ds.mechanism) == ["central", "paper #2", "paper #3"]
     np.testing.assert_allclose(
         ds.cost.sel(areas=2, max_rounds=999), [16250, 16350, 16250], atol=0.5
@@ -76,14 +80,18 @@ def test_each_hour_is_a_lone_market(uneven, mechanism):
     factors = [1.0, 0.3, 0.7, 1.3, 0.9]
     with unchanged(uneven):
         ds = coupling.run_series(
-            uneven, hours(5).assign(load=factors), horizon=1, mechanism=mechanism
+            uneven,
+            hours(5).assign(load=factors),
+            horizon=1,
+            mechanism=mechanism,
+            reserve="aggregate",
         )
     assert list(ds.status) == ["ok", "infeasible", "ok", "infeasible", "ok"]
     assert "least possible output" in ds.reason.values[1]
     assert "reserve can't be met" in ds.reason.values[3]
     for k in (0, 2, 4):
         uneven.load["scaling"] = factors[k]
-        lone = coupling.clear_centrally(uneven)
+        lone = coupling.clear_centrally(uneven, reserve="aggregate")
         assert float(ds.cost[k]) == pytest.approx(
             float(lone.cost), rel=1e-5 if mechanism == "admm" else 2e-6
         )
@@ -135,11 +143,13 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path, monkeypatch):
     """Never write this folder again: it stands for the checkpoints that users already have."""
     folder = shutil.copytree(Path(__file__).parents[1] / "formats/checkpoint-1", tmp_path / "saved")
     net, run, sizes = two_bus(200, 0, 150), series._clear_hours, []
-    whole = coupling.run_series(net, hours(26), mechanism="central")
+    whole = coupling.run_series(net, hours(26), mechanism="central", reserve="aggregate")
     monkeypatch.setattr(
         series, "_clear_hours", lambda *a: sizes.append(len(a[3].periods.time)) or run(*a)
     )
-    resumed = coupling.run_series(net, hours(26), mechanism="central", checkpoint=folder)
+    resumed = coupling.run_series(
+        net, hours(26), mechanism="central", checkpoint=folder, reserve="aggregate"
+    )
     kept = [*coupling.load_result(folder / "batch-000000.nc"), "unserved_mw", "warnings"]
     xr.testing.assert_allclose(resumed[kept], whole[kept], atol=1e-6)
     xr.testing.assert_allclose(resumed.isel(time=[24, 25]), whole.isel(time=[24, 25]), atol=1e-6)
@@ -154,7 +164,7 @@ def test_a_batch_with_zeroed_bytes_is_run_again(tmp_path, release):
     if release == "first":
         saved = Path(__file__).parents[1] / "formats/checkpoint-1"
         shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
-    given = {"mechanism": "central", "checkpoint": tmp_path}
+    given = {"mechanism": "central", "reserve": "aggregate", "checkpoint": tmp_path}
     whole = coupling.run_series(two_bus(200, 0, 150), hours(26), **given)
     path = tmp_path / "batch-000000.nc"
     costs, content = coupling.load_result(path).cost.values[3:5].tobytes(), path.read_bytes()

@@ -23,7 +23,7 @@ def contents(folder):
 @pytest.mark.parametrize("name", ["sound", "constrained", "compared"])
 def test_checkpoints_of_format_2_resume_as_they_are(tmp_path, name):
     folder = shutil.copytree(EARLIER.with_name("checkpoint-2") / name, tmp_path / name)
-    before, run = contents(folder), getattr(runs, name)
+    before, run = contents(folder), runs.with_earlier_reserve(name)
     resumed = run(checkpoint=folder)
     assert before and contents(folder) == before
     xr.testing.assert_allclose(resumed, run(), rtol=1e-6, atol=1e-3)
@@ -46,7 +46,7 @@ def copy_batch(folder, source, target):
 )
 @pytest.mark.slow
 def test_of_the_second_release_only_wrong_batches_are_run_again(tmp_path, name, kept):
-    run, folder = getattr(runs, name), shutil.copytree(EARLIER / name, tmp_path / name)
+    run, folder = runs.with_earlier_reserve(name), shutil.copytree(EARLIER / name, tmp_path / name)
     before, whole = contents(folder), run()
     for _ in range(2):
         with pytest.warns(coupling.CouplingWarning, match="from an earlier release"):
@@ -59,8 +59,8 @@ def test_a_missing_batch_of_the_second_release_follows_on_from_the_saved_one(tmp
     folder = shutil.copytree(EARLIER / "sound", tmp_path / "saved")
     (folder / "batch-000001.nc").unlink()
     with pytest.warns(coupling.CouplingWarning, match="Batch 0 .* from an earlier release"):
-        resumed = runs.sound(checkpoint=folder)
-    xr.testing.assert_allclose(resumed, runs.sound(), rtol=1e-6, atol=1e-3)
+        resumed = runs.sound(checkpoint=folder, reserve="aggregate")
+    xr.testing.assert_allclose(resumed, runs.sound(reserve="aggregate"), rtol=1e-6, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:.*from an earlier release")
@@ -68,7 +68,7 @@ def test_a_missing_batch_of_the_second_release_follows_on_from_the_saved_one(tmp
 @pytest.mark.parametrize("is_earlier", [False, True])
 @pytest.mark.slow
 def test_a_batch_in_anothers_place_is_run_again(tmp_path, name, is_earlier):
-    run, folder = getattr(runs, name), tmp_path / "saved"
+    run, folder = runs.with_earlier_reserve(name), tmp_path / "saved"
     if is_earlier:
         shutil.copytree(EARLIER / name, folder)
     whole = run(checkpoint=folder)

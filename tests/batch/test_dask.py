@@ -72,11 +72,17 @@ def test_each_area_runs_on_a_worker_of_its_own(client, uneven, coupled):
 def test_the_other_mechanisms_and_their_errors(client, mechanism):
     net = two_bus(400, 0, 150)
     xr.testing.assert_identical(
-        coupling.couple(net, mechanism=mechanism, client=client),
-        coupling.couple(net, mechanism=mechanism),
+        coupling.couple(net, mechanism=mechanism, client=client, reserve="aggregate"),
+        coupling.couple(net, mechanism=mechanism, reserve="aggregate"),
     )
     with pytest.raises(coupling.InfeasibleError, match="area B by"):
-        coupling.couple(two_bus(100, 0, 850), mechanism=mechanism, client=client, max_rounds=10)
+        coupling.couple(
+            two_bus(100, 0, 850),
+            mechanism=mechanism,
+            client=client,
+            max_rounds=10,
+            reserve="aggregate",
+        )
 
 
 @pytest.mark.slow
@@ -97,7 +103,7 @@ def test_a_killed_worker_ends_the_run_and_names_its_area(client, uneven):
             os.kill(pids[sorted(pids)[1]], signal.SIGKILL)
 
     with pytest.raises(coupling.WorkerError, match=r"worker of area B \(\S+\) was lost"):
-        coupling.couple(uneven, client=client, progress=kill_b)
+        coupling.couple(uneven, client=client, progress=kill_b, reserve="aggregate")
 
 
 @pytest.mark.slow
@@ -198,7 +204,7 @@ def test_constraints_on_a_cluster(client):
     def cap(model, data):
         model.add_constraints(model.variables["p"].sel(unit=data.unit).sum() <= 300, name="cap")
 
-    net, given = two_bus(400, 0, 150), {"constraints": {"A": cap}}
+    net, given = two_bus(400, 0, 150), {"constraints": {"A": cap}, "reserve": "aggregate"}
     for run in (coupling.couple, lambda net, **more: coupling.run_series(net, HOURS[:2], **more)):
         there = run(net, client=client, **given)
         xr.testing.assert_allclose(there, run(net, **given))

@@ -22,12 +22,19 @@ def _in_a_new_folder(tmp_path, monkeypatch):
     pp.to_json(two_bus(200, 0, 150), "two.json")
 
 
-def test_the_main_job(tmp_path):
+@pytest.mark.parametrize(
+    ("flags", "printed"),
+    [
+        ([], ("160,375.53", "1,016.5", "OPTIONS")),
+        (["--reserve=aggregate"], ("177,997.00", "5,475.0", "53.49", "area A is less reliable")),
+    ],
+)
+def test_the_main_job(tmp_path, flags, printed):
     (tmp_path / "networks.py").write_text("raise SystemExit('a file of the user was imported')")
-    command = [sys.executable, "-m", "coupling", "run", "rts96-uneven", "-o", "run.nc"]
+    command = [sys.executable, "-m", "coupling", "run", "rts96-uneven", "-o", "run.nc", *flags]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    for expected in ("177,997.00", "5,475.0", "53.49", "area A is less reliable", "audit passed"):
+    for expected in (*printed, "audit passed"):
         assert expected in " ".join(done.stdout.split())
     ds = coupling.load_result("run.nc")
     assert {"gain", "regret", "shortfall_probability", "central_cost"} <= set(ds)
@@ -73,7 +80,7 @@ def test_other_ways_to_run(flags, capsys):
         ("run two.json --areas absent.csv -o new.nc", 2, "absent.csv is not a file"),
         ("run two.json -o absent/run.nc", 2, "doesn't exist"),
         ("run two.json -o two.json", 2, "already an input"),
-        ("run rts96 --cv 0.5 -o new.nc", 3, "area A by"),
+        ("run rts96 --cv 0.5 --reserve aggregate -o new.nc", 3, "area A by"),
         ("series two.json --profiles old.nc -o new.nc", 2, "can't be read as a PyPSA network"),
         ("run rts96 -o old.nc", 2, "no NetCDF result that coupling wrote"),
         ("run rts96 -o two.json", 2, "no .json file"),
@@ -104,6 +111,7 @@ def test_not_converged_still_writes_its_file(capsys, mechanism):
                 "rts96-uneven",
                 "--mechanism",
                 mechanism,
+                "--reserve=aggregate",
                 "--max-rounds",
                 "2",
                 "--samples",
@@ -134,7 +142,8 @@ def test_a_run_reads_the_net_and_solves_the_benchmark_once(monkeypatch, capsys, 
 
     monkeypatch.setattr(read, "read_branches", counted("read", read.read_branches))
     monkeypatch.setattr(CentralModel, "intraday", counted("solve", CentralModel.intraday))
-    assert main(["run", "rts96-uneven", "--mechanism", mechanism, "--samples", "10"]) == 0
+    flags = ["--mechanism", mechanism, "--reserve", "aggregate", "--samples", "10"]
+    assert main(["run", "rts96-uneven", *flags]) == 0
     assert calls == ["read", "solve"]
     assert "The audit passed" in " ".join(capsys.readouterr().out.split())
 
@@ -144,7 +153,7 @@ def test_ctrl_c_in_the_stress_test_keeps_the_market(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Redispatch, "unserved_mw", interrupt)
-    assert main(["run", "two.json", "-o", "run.nc"]) == 130
+    assert main(["run", "two.json", "--reserve", "aggregate", "-o", "run.nc"]) == 130
     ds = coupling.load_result("run.nc")
     assert (bool(ds.passed), "shortfall_probability" in ds) == (True, False)
 

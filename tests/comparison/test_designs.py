@@ -29,7 +29,7 @@ TABLE = {
 def table():
     designs = ["no_trade", "ntc", NTC(0.3), "flow_based", FlowBased(min_ram=0.2), "coupled"]
     with unchanged(net := coupling.load_network("rts96-uneven")):
-        return coupling.compare(net, designs)
+        return coupling.compare(net, designs, reserve="aggregate")
 
 
 def triangle():
@@ -73,8 +73,10 @@ def test_with_one_tie_every_design_with_the_full_limit_reaches_the_optimum(limit
     if tie == "link":
         net.line["in_service"] = False
         pp.create_dcline(net, 0, 1, 1.0, 2.0, 0.0, 1.0, 1.0, max_p_mw=limit)
-    ds = coupling.compare(net, FULL)
-    np.testing.assert_allclose(ds.cost[1:], coupling.clear_centrally(net).cost, rtol=1e-7)
+    ds = coupling.compare(net, FULL, reserve="aggregate")
+    np.testing.assert_allclose(
+        ds.cost[1:], coupling.clear_centrally(net, reserve="aggregate").cost, rtol=1e-7
+    )
     assert (ds.cost[0] > ds.cost[1] + 1) == (limit > 200)
 
 
@@ -84,8 +86,11 @@ def test_with_one_tie_every_design_with_the_full_limit_reaches_the_optimum(limit
 def test_no_design_beats_the_benchmark_and_joint_redispatch_meets_it(seed):
     net, settings = random_net(seed), {"cv": 0.03, "value_of_lost_load": 500.0}
     settings |= {"contingencies": "all", "emergency_rating": 1.5} if seed % 2 else {}
-    best = float(coupling.clear_centrally(net, **settings).cost)
-    held, joint = (coupling.compare(net, None, own, **settings) for own in ("domestic", "joint"))
+    best = float(coupling.clear_centrally(net, **settings, reserve="aggregate").cost)
+    held, joint = (
+        coupling.compare(net, None, own, **settings, reserve="aggregate")
+        for own in ("domestic", "joint")
+    )
     assert (held.status == "ok").all() and (held.cost >= best * (1 - 1e-7)).all()
     np.testing.assert_allclose(joint.cost, best, rtol=1e-6)
     np.testing.assert_allclose(joint.market_cost, held.market_cost, rtol=1e-6)
@@ -137,13 +142,17 @@ def test_a_market_cost_leaves_out_the_penalty_of_unmet_calls_as_the_cost_does():
 
 def test_a_markup_limits_joint_redispatch():
     """A's export of 175 MW is optimal day-ahead. The reserve moves the optimum to 215."""
-    ds = coupling.compare(two_bus(400.0, reserve_b=80.0), "no_trade", "joint", markup=0.8)
+    ds = coupling.compare(
+        two_bus(400.0, reserve_b=80.0), "no_trade", "joint", markup=0.8, reserve="aggregate"
+    )
     np.testing.assert_allclose(ds.final_export_mw[0], [195, -195], atol=1e-3)
     assert ds.gain_share.item() == pytest.approx(0.25, abs=1e-4)
 
 
 def test_a_fee_holds_cts_back():
-    ds = coupling.compare(two_bus(400.0, reserve_b=80.0), [CTS(fee) for fee in (0, 1.6, 4)])
+    ds = coupling.compare(
+        two_bus(400.0, reserve_b=80.0), [CTS(fee) for fee in (0, 1.6, 4)], reserve="aggregate"
+    )
     np.testing.assert_allclose(ds.export_mw.sel(area="A"), [215, 195, 175], atol=1e-3)
 
 
@@ -154,7 +163,7 @@ def test_cts_reaches_through_a_third_area_only_in_further_turns():
     for bus, price in enumerate([10.0, 15.0, 20.0]):
         add_gen(net, bus, price)
     pp.create_load(net, 2, 100.0, sigma_mw=50 / 1.6448536269514722)
-    ds = coupling.compare(net, ["cts", CTS(turns=2)])
+    ds = coupling.compare(net, ["cts", CTS(turns=2)], reserve="aggregate")
     np.testing.assert_allclose(ds.p_mw, [[100, 50, 0], [150, 0, 0]], atol=1e-4)
 
 
@@ -178,7 +187,9 @@ def test_own_shift_keys():
 
 @pytest.mark.slow
 def test_with_outages(uneven):
-    ds = coupling.compare(uneven, ["flow_based", "cts", "central"], contingencies="all")
+    ds = coupling.compare(
+        uneven, ["flow_based", "cts", "central"], contingencies="all", reserve="aggregate"
+    )
     assert (
         float(ds.cost[-1]) == pytest.approx(181_366.29, rel=1e-7) and ds.cost.argmin("design") == 2
     )
@@ -191,11 +202,11 @@ def test_a_design_with_no_schedule_leaves_the_others():
     net = bottleneck()
     net.gen.loc[2, "max_p_mw"] = 200.0
     with pytest.warns(coupling.CouplingWarning, match=r"ntc\(mw=50\) is not ok. The market within"):
-        ds = coupling.compare(net, [NTC(mw=50), "central"])
+        ds = coupling.compare(net, [NTC(mw=50), "central"], reserve="aggregate")
     assert list(ds.status) == ["infeasible", "ok"] and list(ds.cost.notnull()) == [False, True]
     net.load["sigma_mw"] = 100.0
     with pytest.raises(coupling.InfeasibleError, match="reserve can't be met"):
-        coupling.compare(net)
+        coupling.compare(net, reserve="aggregate")
 
 
 @pytest.mark.parametrize(

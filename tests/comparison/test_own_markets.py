@@ -112,7 +112,9 @@ def test_a_control_that_fails_is_warned_of():
     net = windy()
     net.load["sigma_mw"] = [0.0, 200.0]
     with pytest.warns(coupling.CouplingWarning, match="control is not ok.*falls short in area B"):
-        ds = coupling.compare(net, "ntc", profiles=day, update=later, horizon=1, control=True)
+        ds = coupling.compare(
+            net, "ntc", profiles=day, update=later, horizon=1, control=True, reserve="aggregate"
+        )
     assert ds.cost.notnull().all() and ds.control_cost.isnull().all()
 
 
@@ -141,13 +143,17 @@ def test_a_variant_is_a_comparison_with_those_settings(uneven, horizon):
 def test_designs_share_a_commitment_unless_their_options_differ(monkeypatch):
     net, cleared, clear = windy(), [], Session.day_ahead
     net.gen["committable"], net.load["sigma_mw"] = True, 5.0
-    monkeypatch.setattr(Session, "day_ahead", lambda *given: cleared.append(1) or clear(*given))
+    monkeypatch.setattr(
+        Session, "day_ahead", lambda *given: cleared.append(1) or clear(*given, reserve="aggregate")
+    )
     own = {"design": "central", "reserve": Options(trade=False)}
     designs = [
         *("no_trade", Variant("central", risk=0.1), Variant("ntc", reserve="deliverable")),
         *(Variant(**own, balancing="domestic"), Variant(**own), Variant(**own, risk=0.2)),
     ]
-    ds = coupling.compare(net, designs, profiles=wind(100, 90), actual=wind(90, 90))
+    ds = coupling.compare(
+        net, designs, profiles=wind(100, 90), actual=wind(90, 90), reserve="aggregate"
+    )
     assert pd.factorize(ds.day_ahead_market.values)[0].tolist() == [0, 0, 0, 1, 1, 2]
     assert len(cleared) == 3
     assert ds.design[3] == "central(reserve=Options(trade=False), balancing=domestic)"

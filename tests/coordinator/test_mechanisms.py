@@ -121,8 +121,8 @@ def test_awkward_areas(mechanism, reserve):
 
 @pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
 def test_a_single_area(uneven, mechanism):
-    ds = coupling.couple(uneven, areas=1, mechanism=mechanism)
-    assert_matches_central(ds, coupling.clear_centrally(uneven, areas=1))
+    ds = coupling.couple(uneven, areas=1, mechanism=mechanism, reserve="aggregate")
+    assert_matches_central(ds, coupling.clear_centrally(uneven, areas=1, reserve="aggregate"))
     assert ds.rounds == 1
 
 
@@ -157,20 +157,20 @@ def test_the_missing_reserve_is_exact(mechanism):
     net = two_bus(100, reserve_b=850)  # B needs 1150 MW, has 1000, and can import 100
     with pytest.raises(coupling.InfeasibleError, match=r"area B by 50\.00 MW") as caught:
         coupling.couple(
-            net, mechanism=mechanism, max_rounds=50
-        ) if mechanism else coupling.clear_centrally(net)
+            net, mechanism=mechanism, max_rounds=50, reserve="aggregate"
+        ) if mechanism else coupling.clear_centrally(net, reserve="aggregate")
     assert caught.value.shortfall_mw == pytest.approx({"B": 50})
 
 
 @pytest.mark.parametrize("start", ["day_ahead", "flat"])
-def test_stopped_early_offers_gives_its_best_feasible_schedule(uneven, central, start):
+def test_stopped_early_offers_gives_its_best_feasible_schedule(uneven, central_aggregate, start):
     costs = [183472.05]  # without trade
     for rounds in (1, 2, 3):
         with pytest.warns(coupling.NotConvergedWarning, match="best feasible schedule"):
-            ds = coupling.couple(uneven, max_rounds=rounds, start=start)
+            ds = coupling.couple(uneven, max_rounds=rounds, start=start, reserve="aggregate")
         assert ds.feasible
         assert not ds.converged
-        assert ds.lower_bound <= central.cost <= ds.cost <= costs[-1]
+        assert ds.lower_bound <= central_aggregate.cost <= ds.cost <= costs[-1]
         verdict = coupling.audit(uneven, ds)
         assert max(verdict.infeasibility_mw, verdict.tie_disagreement_mw) < 1e-4
         costs.append(float(ds.cost))
@@ -184,14 +184,18 @@ def test_stopped_early_it_finds_other_angles_for_the_day_ahead_flows(uneven):
 
 def test_stopped_early_with_no_schedule_it_says_so(uneven):
     with pytest.warns(coupling.NotConvergedWarning, match="no feasible schedule"):
-        ds = coupling.couple(uneven, max_rounds=1, start="flat", cv={"B": 0.24})
+        ds = coupling.couple(
+            uneven, max_rounds=1, start="flat", cv={"B": 0.24}, reserve="aggregate"
+        )
     assert not ds.feasible
     assert np.isnan(ds.gap)
 
 
 @both
 def test_the_log_holds_all_that_was_counted(tmp_path, mechanism):
-    ds = coupling.couple(two_bus(200, 0, 150), mechanism=mechanism, message_log=tmp_path / "log")
+    ds = coupling.couple(
+        two_bus(200, 0, 150), mechanism=mechanism, message_log=tmp_path / "log", reserve="aggregate"
+    )
     entries = [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
     said = [entry["disclosed"] for entry in entries if entry["received"]["kind"] != "Close"]
     numbers = sum(

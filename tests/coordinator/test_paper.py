@@ -38,9 +38,9 @@ def test_two_buses_reach_their_closed_forms(
     if mechanism == "flow rule":
         mechanism = coupling.Paper(beta=0.03, capacity_rule="flow")
     ds = (
-        coupling.clear_centrally(net)
+        coupling.clear_centrally(net, reserve="aggregate")
         if mechanism == "central"
-        else coupling.couple(net, mechanism=mechanism)
+        else coupling.couple(net, mechanism=mechanism, reserve="aggregate")
     )
     assert float(ds.day_ahead_tie_flow_mw[0]) == pytest.approx(day_ahead)
     assert float(ds.tie_flow_mw[0]) == pytest.approx(flow, abs=0.05)
@@ -90,7 +90,7 @@ def test_first_round_by_hand():
 def test_proposition_1(uneven, rule, window_min):
     """Given the benchmark's terms, each area alone chooses the benchmark's dispatch."""
     grid, ds, best = restore(
-        uneven, coupling.clear_centrally(uneven, window_min=window_min), "test"
+        uneven, coupling.clear_centrally(uneven, window_min=window_min, reserve="aggregate"), "test"
     )
     ties, ends = ties_of(grid), grid.tie_nodes
     toll_free = ds.day_ahead_tie_flow_mw.values * (rule == "adjustment")
@@ -113,7 +113,7 @@ def test_an_areas_model_is_blind_to_its_neighbours(uneven, central):
     uneven.gen["p_mw"] = central.day_ahead_p_mw.values
 
     def seen_by_a():
-        settings = Settings(day_ahead="net")
+        settings = Settings(day_ahead="net", reserve="aggregate")
         grid = checked_grid(uneven, settings, Method())
         data = area_grid(CentralModel(grid).day_ahead(grid, follow_net=True), "A")
         return data, PaperModel(data).program
@@ -134,9 +134,9 @@ def test_an_areas_model_is_blind_to_its_neighbours(uneven, central):
 
 
 @pytest.mark.slow
-def test_printed_rule_stops_short_on_rts96_uneven(uneven, central):
-    ds = coupling.couple(uneven, mechanism="paper")
-    assert 2e-4 < ds.cost / central.cost - 1 < 1e-2
+def test_printed_rule_stops_short_on_rts96_uneven(uneven, central_aggregate):
+    ds = coupling.couple(uneven, mechanism="paper", reserve="aggregate")
+    assert 2e-4 < ds.cost / central_aggregate.cost - 1 < 1e-2
     assert 60 < ds.capacity_price.max() < 150
     assert ds.sizes["round"] == ds.rounds > 100
     np.testing.assert_allclose(ds.round_capacity_price[-1], ds.capacity_price)

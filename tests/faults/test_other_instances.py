@@ -104,7 +104,7 @@ def test_cts_does_not_depend_on_the_order_of_the_borders():
         for bus, (price, mw) in enumerate([(10.0, 250.0), (20.0, 500.0), (30.0, 500.0)]):
             add_gen(net, bus, price, high=mw)
         pp.create_loads(net, [1, 2], 100.0, sigma_mw=50 / 1.6448536269514722)
-        costs.add(round(float(coupling.compare(net, ["cts"]).cost[0]), 2))
+        costs.add(round(float(coupling.compare(net, ["cts"], reserve="aggregate").cost[0]), 2))
     assert costs == {250 * 10 + 50 * 20}
 
 

@@ -4,12 +4,20 @@ Release 5d4d354 wrote `checkpoint-1-linked`, 74c8ac2 `checkpoint-2`, and release
 Never write those folders again: they stand for the checkpoints that users already have.
 """
 
+from functools import partial
+
+import pandapower as pp
 from days import add_store, cap_on_a, table, two_areas
-from small_nets import gen, hours, line, pair, store
+from small_nets import buses, gen, hours, line, pair, store
 
 import coupling
 
 WINDOWS = {"horizon": 2, "step": 1, "cv": 0, "mechanism": "central"}
+
+
+def with_earlier_reserve(name):
+    """The run of this name, with the reserve that was the default when it was made."""
+    return partial(globals()[name], reserve="aggregate")
 
 
 def cycled(loads=(0.5, 1, 0.6, 0.9), **options):
@@ -95,3 +103,48 @@ def interrupted(**options):
     gen(net, 0, 10, least=60, committable=True, start_up_cost=100.0), gen(net, 1, 50)
     rows = table({"load:0 MW": [100, 120, 100, 40]}, "12h")
     return coupling.run_series(net, rows, carry=False, **WINDOWS | {"step": 2}, **options)
+
+
+def _with_options(net, rows, **options):
+    return coupling.run_series(net, rows, reserve="options", mechanism="central", **options)
+
+
+def _two_lines():
+    net = pair(10, lines=(100, 100))
+    gen(net, 1, 50, reserve_cost=5)
+    return net
+
+
+def called(**options):
+    """An hour with options, all right. Its store stood alone."""
+    net = _two_lines()
+    store(net, 1, 1000, 50)
+    return _with_options(net, hours(100), horizon=1, **options)
+
+
+def called_in_outage(**options):
+    """A call overloaded one line once the other had failed."""
+    return _with_options(_two_lines(), hours(100), contingencies="all", **options)
+
+
+def called_on_store(**options):
+    """The same 10 MWh backed the room of four hours in a row."""
+    net = pair()
+    gen(net, 0, 10, most=100), gen(net, 1, 50, reserve_cost=5), store(net, 1, 10, 100)
+    return _with_options(net, hours(*[100] * 4), horizon=4, **options)
+
+
+def called_on_links(**options):
+    """The downward call was answered by burning power on two opposed links."""
+    net = buses("A", "B")
+    for start, end in ((0, 1), (1, 0)):
+        pp.create_dcline(net, start, end, 1, 10, 0, 1, 1, max_p_mw=200)
+    pp.create_load(net, 0, 100), gen(net, 0, 10, reserve_cost=5), gen(net, 1, 50)
+    return _with_options(net, hours(100), **options)
+
+
+def called_by_variant(**options):
+    """As `called_in_outage`, but only one design of the comparison had options."""
+    designs = [coupling.Variant("central", reserve="options")]
+    common = {"reserve": "aggregate", "contingencies": "all"}
+    return coupling.compare(_two_lines(), designs, **common, **options)

@@ -139,14 +139,14 @@ def test_errors_survive_the_way_back_from_a_worker():
     assert (str(error), error.shortfall_mw) == ("short", {"A": 2.0})
 
 
-def test_areas_by_column_mapping_and_zone(uneven, central):
+def test_areas_by_column_mapping_and_zone(uneven, central_aggregate):
     mapping = uneven.bus.pop("area")
     uneven.bus["country"] = mapping
     uneven.bus["zone"] = mapping.map({"A": 1.0, "B": 2.0, "C": 3.0})
     for areas in ("country", mapping, mapping.to_dict(), None):
-        ds = coupling.clear_centrally(uneven, areas=areas)
-        np.testing.assert_allclose(ds.reliability_price, central.reliability_price)
-    by_number = coupling.clear_centrally(uneven, risk={1: 0.1, "2": 0.2})
+        ds = coupling.clear_centrally(uneven, areas=areas, reserve="aggregate")
+        np.testing.assert_allclose(ds.reliability_price, central_aggregate.reliability_price)
+    by_number = coupling.clear_centrally(uneven, risk={1: 0.1, "2": 0.2}, reserve="aggregate")
     assert by_number.area_risk.to_series().to_dict() == {1: 0.1, 2: 0.2, 3: 0.05}
 
 

@@ -26,14 +26,20 @@ def solved(model):
 
 
 def after_day_ahead(net, **keywords):
-    settings = Settings(**keywords)
+    settings = Settings(reserve="aggregate", **keywords)
     grid = checked_grid(net, settings, Method())
     with Session(grid, settings, Method()) as session:
         return session.day_ahead(grid), session
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"reserve": "deliverable"}, {"reserve": "as_printed"}, {"cv": {"A": 0.0}}]
+    "settings",
+    [
+        {"reserve": "aggregate"},
+        {"reserve": "deliverable"},
+        {"reserve": "as_printed"},
+        {"reserve": "aggregate", "cv": {"A": 0.0}},
+    ],
 )
 def test_the_model_solves_to_the_central_result(uneven, settings):
     ds = coupling.clear_centrally(uneven, **settings)
@@ -63,15 +69,15 @@ def test_the_model_prints_with_our_names_and_labels(uneven):
     assert model.variables["p"].size == len(uneven.gen)
 
 
-def test_an_areas_model_is_that_area_without_trade(uneven, central):
-    model = solved(coupling.build_model(uneven, area="B"))
-    own = central.unit_area == "B"
-    assert list(model.variables["p"].coords["unit"]) == list(central.unit[own])
-    alone = coupling.settle(uneven, central).cost_without_trade.sel(area="B")
+def test_an_areas_model_is_that_area_without_trade(uneven, central_aggregate):
+    model = solved(coupling.build_model(uneven, area="B", reserve="aggregate"))
+    own = central_aggregate.unit_area == "B"
+    assert list(model.variables["p"].coords["unit"]) == list(central_aggregate.unit[own])
+    alone = coupling.settle(uneven, central_aggregate).cost_without_trade.sel(area="B")
     constant = uneven.poly_cost.cp0_eur[own.values].sum()
     assert model.objective.value + constant == pytest.approx(float(alone), rel=1e-7)
     with pytest.raises(coupling.InputError, match="A, B, C"):
-        coupling.build_model(uneven, area="D")
+        coupling.build_model(uneven, area="D", reserve="aggregate")
 
 
 @pytest.mark.parametrize("semantics", ["legacy", "v1"])

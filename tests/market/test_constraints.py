@@ -34,7 +34,7 @@ def export_cap(model, data):
 def test_a_cap_by_hand(clear):
     """A makes 300 MW at a marginal cost of 22, and B the other 350 at 34."""
     net, constraints = two_bus(400, reserve_b=150), {"A": cap}
-    ds = clear(net, constraints=constraints)
+    ds = clear(net, constraints=constraints, reserve="aggregate")
     np.testing.assert_allclose(ds.day_ahead_p_mw, [300, 200], atol=1e-4)
     np.testing.assert_allclose(ds.p_mw, [300, 350], atol=0.05)
     np.testing.assert_allclose([*ds.price, ds.cap_dual], [34, 34, 12], atol=0.02)
@@ -49,7 +49,7 @@ def test_a_cap_by_hand(clear):
 @pytest.mark.slow
 def test_variables_costs_and_rows_on_ties(tmp_path, clear, function, p, dual, added_cost):
     net, given = two_bus(400, reserve_b=150), {"constraints": {"A": function}}
-    coupling.save_result(clear(net, **given), tmp_path / "run.nc")
+    coupling.save_result(clear(net, **given, reserve="aggregate"), tmp_path / "run.nc")
     ds = coupling.load_result(tmp_path / "run.nc")
     np.testing.assert_allclose([ds.p_mw[0], ds.cap_dual], [p, dual], atol=0.02)
     assert float(ds.area_cost[0]) == pytest.approx(10 * p + 0.02 * p**2 + added_cost, rel=1e-4)
@@ -80,8 +80,11 @@ def derated(model, data):
 @pytest.mark.slow
 def test_one_function_for_two_areas(uneven):
     given = {"constraints": {"A": derated, "C": derated}}
-    ds, model = coupling.couple(uneven, **given), coupling.build_model(uneven, **given)
-    assert_matches_central(ds, coupling.clear_centrally(uneven, **given))
+    ds, model = (
+        coupling.couple(uneven, **given, reserve="aggregate"),
+        coupling.build_model(uneven, **given, reserve="aggregate"),
+    )
+    assert_matches_central(ds, coupling.clear_centrally(uneven, **given, reserve="aggregate"))
     assert ds.derated_dual.dims == ("area", "unit")
     assert (ds.derated_dual.notnull() == ((ds.area == ds.unit_area) & (ds.area != "B"))).all()
     assert coupling.audit(uneven, ds, **given).passed
@@ -128,7 +131,7 @@ def test_a_sweep_over_constraints():
         two_bus(400, reserve_b=150),
         [None, {"A": cap}, {"A": permits}, {"A": partial(cap, mw=-1)}],
     )
-    ds = coupling.sweep(net, constraints=lists)
+    ds = coupling.sweep(net, constraints=lists, reserve="aggregate")
     np.testing.assert_allclose(ds.cap_dual, [np.nan, 12, 3, np.nan], atol=0.02)
     np.testing.assert_allclose(ds.bought, [np.nan, np.nan, 112.5, np.nan], atol=0.02)
     assert "constraints that you gave for area A" in ds.reason.values[3]

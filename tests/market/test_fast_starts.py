@@ -61,9 +61,9 @@ def test_a_slow_unit_keeps_its_state(columns):
 
 def test_reserve_needs_a_fast_unit():
     net = chain([coal(max_p_mw=100), turbine()])
-    assert cleared(net, None, cv=0.1).on.values.tolist() == [True, True]
+    assert cleared(net, None, cv=0.1, reserve="aggregate").on.values.tolist() == [True, True]
     with pytest.raises(coupling.InfeasibleError, match=r"area B by 16\.45 MW.*start_notice_min"):
-        coupling.couple(net, cv=0.1, window_min=20)
+        coupling.couple(net, cv=0.1, window_min=20, reserve="aggregate")
 
 
 def test_a_black_box_has_a_neighbour_that_starts_a_unit():

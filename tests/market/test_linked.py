@@ -56,7 +56,7 @@ def most():
 def test_the_reference_day(uneven, stores, settings, day_ahead, intraday):
     net = with_stores(uneven) if stores else uneven
     for clear in (coupling.clear_centrally, coupling.couple):
-        ds = clear(net, profiles=DAY, **settings)
+        ds = clear(net, profiles=DAY, **{"reserve": "aggregate"} | settings)
         costs = [ds.day_ahead_total_cost, ds.total_cost, ds.cost.sum()]
         assert costs == pytest.approx([day_ahead, intraday, intraday], rel=1e-6)
         assert ds.gap <= 1e-6
@@ -65,10 +65,12 @@ def test_the_reference_day(uneven, stores, settings, day_ahead, intraday):
 
 @pytest.mark.parametrize("clear", CLEARINGS[:2])
 def test_an_update_of_one_hour_is_a_changed_net_against_the_earlier_schedule(uneven, clear):
-    updated = clear(uneven, cv=0.02, update=pd.DataFrame({"A": [1.03], "B": [0.97]}))
+    updated = clear(
+        uneven, cv=0.02, update=pd.DataFrame({"A": [1.03], "B": [0.97]}), reserve="aggregate"
+    )
     area = uneven.bus.area[uneven.load.bus].to_numpy()
     uneven.load["scaling"] *= np.select([area == "A", area == "B"], [1.03, 0.97], 1.0)
-    for ds in (updated, clear(uneven, cv=0.02, day_ahead=updated)):
+    for ds in (updated, clear(uneven, cv=0.02, day_ahead=updated, reserve="aggregate")):
         costs = [ds.day_ahead_cost.sum(), ds.cost.sum()]
         assert costs == pytest.approx([160_375.53, 164_551.82], rel=1e-6)
 
@@ -173,18 +175,23 @@ def test_the_papers_mechanism_nears_the_optimum_of_linked_periods():
     net = small()
     paper = coupling.Paper(capacity_rule="flow")
     with pytest.warns(coupling.NotConvergedWarning):
-        ds = coupling.couple(net, profiles=SHORT, mechanism=paper, max_rounds=500)
+        ds = coupling.couple(
+            net, profiles=SHORT, mechanism=paper, max_rounds=500, reserve="aggregate"
+        )
     assert ds.mismatch_mw < 0.5
-    central = coupling.clear_centrally(net, profiles=SHORT)
+    central = coupling.clear_centrally(net, profiles=SHORT, reserve="aggregate")
     assert float(ds.total_cost) == pytest.approx(float(central.total_cost), rel=1e-3)
 
 
 def test_an_early_stop_keeps_the_ramps_and_the_stores_balance():
     with pytest.warns(coupling.NotConvergedWarning):
-        ds = coupling.couple(net := small(), profiles=SHORT, max_rounds=1)
+        ds = coupling.couple(net := small(), profiles=SHORT, max_rounds=1, reserve="aggregate")
     assert ds.feasible
     assert coupling.audit(net, ds).infeasibility_mw < 1e-3
-    assert ds.lower_bound <= coupling.clear_centrally(net, profiles=SHORT).cost.mean() + 1e-6
+    assert (
+        ds.lower_bound
+        <= coupling.clear_centrally(net, profiles=SHORT, reserve="aggregate").cost.mean() + 1e-6
+    )
 
 
 def test_own_constraints_may_span_periods_and_the_model_is_the_market():
@@ -192,7 +199,10 @@ def test_own_constraints_may_span_periods_and_the_model_is_the_market():
         model.add_constraints(model.variables["p"].sel(unit=data.unit).sum() <= 1000, name="cap")
 
     net, settings = small(), {"profiles": SHORT, "constraints": {"A": cap}}
-    ds, model = coupling.couple(net, **settings), coupling.build_model(net, **settings)
+    ds, model = (
+        coupling.couple(net, **settings, reserve="aggregate"),
+        coupling.build_model(net, **settings, reserve="aggregate"),
+    )
     model.solve("highs", output_flag=False)
     assert float(ds.p_mw.sel(unit="gen:0").sum()) == pytest.approx(1000, abs=0.01)
     assert float(ds.total_cost) == pytest.approx(model.objective.value, rel=1e-6)
@@ -201,7 +211,7 @@ def test_own_constraints_may_span_periods_and_the_model_is_the_market():
 
 
 def test_tables_set_points_and_a_stress_test():
-    ds = coupling.clear_centrally(net := small(), profiles=SHORT)
+    ds = coupling.clear_centrally(net := small(), profiles=SHORT, reserve="aggregate")
     np.testing.assert_allclose(
         coupling.export(ds)["storage"]["energy_mwh [MWh]"], ds.energy_mwh[:, 0]
     )

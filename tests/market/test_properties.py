@@ -29,7 +29,7 @@ def _check(net, settings, rounds, flat):
         with pytest.raises(coupling.InfeasibleError, match="day-ahead"):
             coupling.couple(net, **settings)
         return ["infeasible day-ahead"]
-    plain = coupling.clear_centrally(net, cv=0, value_of_lost_load=lost_load)
+    plain = coupling.clear_centrally(net, cv=0, reserve="aggregate", value_of_lost_load=lost_load)
     assert [plain.day_ahead_cost, plain.cost] == pytest.approx([opf, opf], rel=1e-7)
 
     start = {"start": "flat" if flat else "day_ahead"}

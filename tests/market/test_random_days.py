@@ -26,7 +26,7 @@ def _check(net, day, settings, rounds):
         with pytest.raises(coupling.InfeasibleError, match="day-ahead"):
             coupling.couple(net, profiles=day, **settings)
         return ["infeasible day-ahead"]
-    plain = coupling.clear_centrally(net, profiles=day, cv=0, **lost_load)
+    plain = coupling.clear_centrally(net, profiles=day, cv=0, reserve="aggregate", **lost_load)
     assert float(plain.day_ahead_total_cost) == pytest.approx(day_ahead, rel=1e-7)
     if (optimum := least_day_cost(net, day, **settings, schedule=plain)) is None:
         with pytest.raises(coupling.InfeasibleError, match="reserve"):

@@ -108,7 +108,9 @@ def test_compare_balances_each_design():
 
 
 def test_reserve_that_is_scheduled_as_energy_is_balanced_too():
-    ds = coupling.couple(pool(), profiles=b_takes(100, 100), actual=b_takes(100, 120))
+    ds = coupling.couple(
+        pool(), profiles=b_takes(100, 100), actual=b_takes(100, 120), reserve="aggregate"
+    )
     assert ds.realised_cost.values == approx([2000, 3000], rel=1e-5)
 
 

@@ -19,7 +19,7 @@ ALL = {"contingencies": "all"}
 
 @pytest.fixture(scope="module")
 def secure():
-    return coupling.couple(coupling.load_network("rts96-uneven"), **ALL)
+    return coupling.couple(coupling.load_network("rts96-uneven"), **ALL, reserve="aggregate")
 
 
 def double_line(**columns):
@@ -185,7 +185,7 @@ def test_an_outage_in_one_area_binds_a_line_in_another(clear):
 
 
 def test_the_log_holds_only_the_border_and_the_flows_that_matter(uneven, tmp_path):
-    ds = coupling.couple(uneven, **ALL, message_log=tmp_path / "log.jsonl")
+    ds = coupling.couple(uneven, **ALL, message_log=tmp_path / "log.jsonl", reserve="aggregate")
     lines = list(map(json.loads, (tmp_path / "log.jsonl").read_text().splitlines()))
     said = [
         (line["area"], message)
@@ -258,11 +258,13 @@ def test_an_infeasible_market_names_the_outage_and_the_branch(clear):
         clear(net, contingencies=["line:0"], profiles=day)
 
 
-def test_analyses(uneven, secure, central, tmp_path):
+def test_analyses(uneven, secure, central_aggregate, tmp_path):
     coupling.save_result(secure, tmp_path / "run.nc")
     ds = coupling.load_result(tmp_path / "run.nc")
     xr.testing.assert_identical(ds, secure)
-    np.testing.assert_allclose(ds.security_cost, ds.area_cost - central.area_cost, atol=0.01)
+    np.testing.assert_allclose(
+        ds.security_cost, ds.area_cost - central_aggregate.area_cost, atol=0.01
+    )
     assert coupling.audit(uneven, ds).passed
     assert not coupling.audit(uneven, ds.assign(security_price=ds.security_price / 2)).passed
     tight = ds.assign(emergency_limit_mw=ds.emergency_limit_mw - 1)
@@ -272,10 +274,10 @@ def test_analyses(uneven, secure, central, tmp_path):
     assert list(coupling.export(ds)["binding outages"].index) == list(ds.pair.values)
 
 
-def test_limits_that_never_bind_change_nothing(uneven, central):
-    ds = coupling.clear_centrally(uneven, **ALL, emergency_rating=5)
+def test_limits_that_never_bind_change_nothing(uneven, central_aggregate):
+    ds = coupling.clear_centrally(uneven, **ALL, emergency_rating=5, reserve="aggregate")
     xr.testing.assert_allclose(
-        *(coupling.settle(uneven, own).gain for own in (ds, central)), atol=0.01
+        *(coupling.settle(uneven, own).gain for own in (ds, central_aggregate)), atol=0.01
     )
     assert not len(ds.pair) and abs(ds.security_cost).max() < 0.01
 
@@ -294,10 +296,12 @@ def test_screening_afterwards(uneven, secure):
 
 
 def test_the_linopy_model(uneven, secure):
-    model = coupling.build_model(uneven, **ALL)
+    model = coupling.build_model(uneven, **ALL, reserve="aggregate")
     model.solve("highs", output_flag=False)
     np.testing.assert_allclose(model.variables["p"].solution, secure.p_mw, atol=0.05)
-    own = coupling.build_model(neighbours(), contingencies=["line:0"], area="B")
+    own = coupling.build_model(
+        neighbours(), contingencies=["line:0"], area="B", reserve="aggregate"
+    )
     assert "line:3 after line:0" in own.constraints["security_max"].indexes["pair"]
     assert own.solve("highs", output_flag=False) == ("ok", "optimal")
 

@@ -50,14 +50,14 @@ def pair(**of_b):
 )
 @pytest.mark.slow
 def test_rts(uneven, no_central_model, settings, day_ahead_cost, most_rounds):
-    whole = coupling.couple(uneven, **settings)
+    whole = coupling.couple(uneven, **settings, reserve="aggregate")
     gain = coupling.settle(uneven, whole).gain
     with unchanged(uneven):
         nets = coupling.split(uneven)
-    assert coupling.audit(nets, coupling.couple(nets, **settings)).passed
+    assert coupling.audit(nets, coupling.couple(nets, **settings, reserve="aggregate")).passed
     no_central_model()
     for given in ({"net": nets}, {"net": uneven, "day_ahead": "coupled"}):
-        ds = coupling.couple(**given, **settings)
+        ds = coupling.couple(**given, **settings, reserve="aggregate")
         assert float(ds.day_ahead_cost) == approx(day_ahead_cost, abs=0.01)
         assert 0 < ds.day_ahead_rounds <= most_rounds and whole.day_ahead_rounds == 0
         assert float(ds.cost) == approx(float(whole.cost), rel=1e-6)
@@ -81,7 +81,9 @@ def test_each_net_has_only_its_own_area(uneven, tmp_path):
         assert net.line[["from_bus", "to_bus"]].isin(own).any(axis=1).all()
         pp.to_json(net, tmp_path / f"{area}.json")
     nets = {area: coupling.load_network(tmp_path / f"{area}.json") for area in "ABC"}
-    assert float(coupling.clear_centrally(nets).cost) == approx(177_997.00, abs=0.01)
+    assert float(coupling.clear_centrally(nets, reserve="aggregate").cost) == approx(
+        177_997.00, abs=0.01
+    )
 
 
 def test_the_halves_add_up_and_the_lower_limit_holds():
@@ -180,9 +182,9 @@ def test_a_constraint_by_unit_keeps_its_values_where_labels_get_a_prefix(periods
 @pytest.mark.parametrize("mechanism", ["offers", "admm", "paper"])
 def test_every_mechanism(no_central_model, mechanism):
     net = two_bus(400, 0, 80)
-    best = coupling.clear_centrally(net)
+    best = coupling.clear_centrally(net, reserve="aggregate")
     no_central_model()
-    ds = coupling.couple(coupling.split(net), mechanism=mechanism)
+    ds = coupling.couple(coupling.split(net), mechanism=mechanism, reserve="aggregate")
     assert float(ds.day_ahead_cost) == approx(float(best.day_ahead_cost), rel=1e-6)
     assert ds.p_mw.values == approx(best.p_mw.values, abs=0.1)
 
@@ -216,19 +218,21 @@ def test_the_areas_find_out_who_is_short(no_central_model, mechanism, settings, 
     add_gen(net, 1, 20.0, 0.01, high=200.0)
     pp.create_loads(net, [0, 1], [100.0, 300.0])
     with pytest.raises(coupling.InfeasibleError) as central:
-        coupling.clear_centrally(net, **settings)
+        coupling.clear_centrally(net, **settings, reserve="aggregate")
     no_central_model()
     with pytest.raises(coupling.InfeasibleError) as by_rounds:
-        coupling.couple(coupling.split(net), mechanism=mechanism, **settings)
+        coupling.couple(coupling.split(net), mechanism=mechanism, **settings, reserve="aggregate")
     expected = getattr(central.value, found)
     assert expected and getattr(by_rounds.value, found) == approx(expected, abs=0.02)
 
 
 def test_an_area_that_needs_trade_is_settled_by_rounds(no_central_model):
     net = two_areas(((0, 10, 1000), (1, 50, 5)))
-    expected = coupling.settle(net, coupling.couple(net)).shortfall_without_trade_mw
+    expected = coupling.settle(
+        net, coupling.couple(net, reserve="aggregate")
+    ).shortfall_without_trade_mw
     no_central_model()
-    found = coupling.settle(nets := coupling.split(net), coupling.couple(nets))
+    found = coupling.settle(nets := coupling.split(net), coupling.couple(nets, reserve="aggregate"))
     assert expected[1] > 4 and found.shortfall_without_trade_mw.values == approx(expected, abs=1e-3)
 
 

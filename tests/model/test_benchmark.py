@@ -45,7 +45,7 @@ REFERENCE = [
 def test_reference_values(network, clear, row):
     name, settings, day_ahead, intraday, no_trade, deliverable, gamma, capacity = row
     net = network(name)
-    ds = clear(net, **settings)
+    ds = clear(net, **settings, reserve="aggregate")
     assert float(ds.day_ahead_cost) == pytest.approx(day_ahead, rel=1e-6)
     assert float(ds.cost) == pytest.approx(intraday, rel=1e-6)
     np.testing.assert_allclose(ds.reliability_price, gamma, atol=0.01)
@@ -107,7 +107,7 @@ def test_cases_that_rundcopp_fails_on_are_infeasible(network, name):
 
 
 def test_every_dual_of_the_paper_closes_a_units_kkt_condition(uneven):
-    ds = coupling.clear_centrally(uneven, window_min=45)
+    ds = coupling.clear_centrally(uneven, window_min=45, reserve="aggregate")
     costs = uneven.poly_cost
     marginal = costs.cp1_eur_per_mw.values + 2 * costs.cp2_eur_per_mw2.values * ds.p_mw.values
     duals = ds.min_p_dual + ds.ramp_down_dual - ds.max_p_dual - ds.ramp_up_dual
@@ -123,7 +123,9 @@ def test_every_dual_of_the_paper_closes_a_units_kkt_condition(uneven):
 
 
 def test_settings_differ_by_area(uneven):
-    ds = coupling.clear_centrally(uneven, cv={"A": 0.03}, risk={"B": 0.01}, correlation={"C": 0.0})
+    ds = coupling.clear_centrally(
+        uneven, cv={"A": 0.03}, risk={"B": 0.01}, correlation={"C": 0.0}, reserve="aggregate"
+    )
     loads = uneven.load.p_mw.groupby(uneven.load.bus.map(uneven.bus.area))
     needed = [
         1.6448536 * 0.03 * loads.sum()["A"],
@@ -136,10 +138,14 @@ def test_settings_differ_by_area(uneven):
 def test_ramp_down_overrides_downward():
     net = two_bus(100, reserve_a=250)
     net.gen["ramp_mw_per_min"] = [4.0, 10.0]
-    assert float(coupling.clear_centrally(net).tie_flow_mw[0]) == pytest.approx(50)
+    assert float(
+        coupling.clear_centrally(net, reserve="aggregate").tie_flow_mw[0]
+    ) == pytest.approx(50)
     net = two_bus(400, reserve_b=150)
     net.gen.loc[0, "max_p_mw"] = 1000.0
     net.poly_cost.loc[1, "cp1_eur_per_mw"] = 40.0
     net.gen["p_mw"] = [200.0, 300.0]
     net.gen["ramp_mw_per_min"], net.gen["ramp_down_mw_per_min"] = 10.0, [np.nan, 0.5]
-    np.testing.assert_allclose(coupling.clear_centrally(net, day_ahead="net").p_mw, [380, 270])
+    np.testing.assert_allclose(
+        coupling.clear_centrally(net, day_ahead="net", reserve="aggregate").p_mw, [380, 270]
+    )

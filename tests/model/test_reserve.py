@@ -50,7 +50,7 @@ def test_with_no_reserve_it_is_the_dc_opf(case118):
 @pytest.mark.parametrize("clear", [coupling.couple, coupling.clear_centrally])
 def test_a_reserve_that_lowers_the_cost_is_told(case118, clear):
     with pytest.warns(coupling.CouplingWarning, match='lowers the cost by 2,749.8.*"deliverable"'):
-        ds = clear(case118, cv=0.01, areas=1)
+        ds = clear(case118, cv=0.01, areas=1, reserve="aggregate")
     assert float(ds.cost) == pytest.approx(231418.82, abs=0.01)
     np.testing.assert_allclose(ds.reserve_mw, ds.required_reserve_mw, rtol=1e-6)
     assert "lowers the cost" in ds.warnings.item()
@@ -65,11 +65,13 @@ def test_a_reserve_that_cant_be_delivered_is_told():
     add_gen(net, 1, 50.0)
     pp.create_load(net, 1, 100.0, sigma_mw=30 / 1.6448536269514722)
     with pytest.warns(coupling.CouplingWarning, match='line:0 by 20 MW.*"deliverable"'):
-        ds = coupling.couple(net, areas=1)
+        ds = coupling.couple(net, areas=1, reserve="aggregate")
     np.testing.assert_allclose(ds.reserve_overload_mw, [20], atol=1e-5)
     assert coupling.couple(net, areas=1, reserve="deliverable").warnings == ""
     with pytest.warns(coupling.CouplingWarning, match="1 of 2 markets"):
-        series = coupling.run_series(net, pd.DataFrame({"load": [0.5, 1.0]}), areas=1)
+        series = coupling.run_series(
+            net, pd.DataFrame({"load": [0.5, 1.0]}), areas=1, reserve="aggregate"
+        )
     assert list(series.warnings != "") == [False, True]
 
 
@@ -79,7 +81,7 @@ def test_a_reserve_in_another_island_cant_be_delivered():
     add_gen(net, 1, 50.0)
     pp.create_loads(net, [0, 1], [10.0, 100.0])
     with pytest.warns(coupling.CouplingWarning, match="9.869 MW .* another island"):
-        coupling.clear_centrally(net)
+        coupling.clear_centrally(net, reserve="aggregate")
 
 
 def short_of_power():
@@ -93,7 +95,7 @@ def short_of_power():
 @pytest.mark.parametrize("value", [3000.0, {"B": 1e9}])
 def test_load_goes_unserved_at_its_value(clear, value):
     net, price = short_of_power(), value["B"] if isinstance(value, dict) else value
-    ds = clear(net, value_of_lost_load=value)
+    ds = clear(net, value_of_lost_load=value, reserve="aggregate")
     np.testing.assert_allclose(ds.day_ahead_unserved_mw, [0, 50], atol=1e-6)
     np.testing.assert_allclose(ds.unserved_mw, [0, 70], atol=0.01)
     assert float(ds.cost) == pytest.approx(4800 + 3450 + 70 * price, rel=1e-5)
@@ -113,12 +115,17 @@ def test_a_value_of_lost_load_that_isnt_needed_changes_nothing(uneven, central):
 def test_unserved_load_follows_a_profile_and_is_written_back(tmp_path, capsys):
     net = short_of_power()
     hours = pd.DataFrame({"load": [0.5, 1.0, 2.0]})
-    series = coupling.run_series(net, hours, value_of_lost_load=3000, cv=0)
+    series = coupling.run_series(net, hours, value_of_lost_load=3000, cv=0, reserve="aggregate")
     np.testing.assert_allclose(series.unserved_mw.sum("bus"), [0, 70, 370], atol=1e-4)
-    coupling.write_results(net, coupling.couple(net, value_of_lost_load=3000))
+    coupling.write_results(net, coupling.couple(net, value_of_lost_load=3000, reserve="aggregate"))
     np.testing.assert_allclose(net.res_load.p_mw, [200, 230], atol=1e-4)
     pp.to_json(net, str(tmp_path / "net.json"))
-    assert main(["run", str(tmp_path / "net.json"), "--value-of-lost-load", "3000"]) == 0
+    assert (
+        main(
+            ["run", str(tmp_path / "net.json"), "--reserve=aggregate", "--value-of-lost-load=3000"]
+        )
+        == 0
+    )
     assert "70.00 MW of load go unserved" in " ".join(capsys.readouterr().out.split())
 
 

@@ -136,7 +136,7 @@ def test_a_linked_black_box_keeps_its_ramps_and_its_store(mechanism):
     day.index = pd.date_range("2026-01-05", periods=4, freq="h")
     markets, settings = {"B": LinkedZone}, {"profiles": day, "window_min": 1e4}
     ds = coupling.couple(net, **settings, markets=markets, mechanism=mechanism)
-    central = coupling.clear_centrally(net, **settings)
+    central = coupling.clear_centrally(net, **settings, reserve="deliverable")
     assert float(ds.total_cost) == pytest.approx(float(central.total_cost), rel=1e-5)
     np.testing.assert_allclose(ds.energy_mwh, central.energy_mwh, atol=0.5)
     np.testing.assert_allclose(ds.price, central.price, atol=0.05)

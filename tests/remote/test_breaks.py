@@ -252,8 +252,11 @@ def test_silence_before_any_schedule(tmp_path):
 
 def test_silence_in_the_intraday_market_gives_the_best_agreed_schedule(tmp_path):
     nets = coupling.split(two_bus(200, 0, 80))
-    best = coupling.couple(nets)
-    ties, area = (p.result() for p in without_b(tmp_path, "intraday market, round 3", nets))
+    best = coupling.couple(nets, reserve="aggregate")
+    ties, area = (
+        p.result()
+        for p in without_b(tmp_path, "intraday market, round 3", nets, reserve="aggregate")
+    )
     for ds in (ties, area):
         assert ds.feasible and not ds.converged and ds.rounds == 2 and "payment" not in ds
         assert "Area B did not reply" in ds.warnings.item() and "best agreed" in report_page(ds)

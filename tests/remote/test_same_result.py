@@ -79,7 +79,7 @@ def test_rts(tmp_path, uneven):
     nets = coupling.split(uneven)
     with unchanged(nets["A"]):
         merged, settled, ties, areas = compared(
-            tmp_path, nets, {"B": {"cv": 0.04}}, {"cv": {"B": 0.04}}
+            tmp_path, nets, {"B": {"cv": 0.04}}, {"cv": {"B": 0.04}}, reserve="aggregate"
         )
     assert_same_payments(merged, settled)
     assert float(ties.day_ahead_cost) == approx(160_375.53, abs=0.01) and ties.gap < 1e-6
@@ -113,7 +113,9 @@ def test_outages_between_nets_whose_labels_collide(tmp_path, uneven, mechanism):
     # outage differently, so its payment would depend on which of them is found.
     for net in nets.values():
         net.poly_cost["cp2_eur_per_mw2"] += 0.01
-    merged, settled, _, areas = compared(tmp_path, nets, contingencies="all", mechanism=mechanism)
+    merged, settled, _, areas = compared(
+        tmp_path, nets, contingencies="all", mechanism=mechanism, reserve="aggregate"
+    )
     assert merged.secure and merged.sizes["pair"] and coupling.audit(nets, merged).passed
     assert "A/gen:0" in merged.unit and "gen:0" in areas["A"].unit
     if mechanism == "offers":  # admm stops further from the optimum
@@ -174,7 +176,11 @@ def test_an_area_that_needs_trade_and_a_border_with_no_partner(tmp_path):
     errors = coupling.Empirical(pd.DataFrame({"area:7": np.linspace(-9, 9, 99)}))
     with pytest.warns(coupling.CouplingWarning, match="border bus Y"):
         merged, settled, *_ = compared(
-            tmp_path, nets, {7: {"uncertainty": errors}}, {"uncertainty": {7: errors}}
+            tmp_path,
+            nets,
+            {7: {"uncertainty": errors}},
+            {"uncertainty": {7: errors}},
+            reserve="aggregate",
         )
     assert merged.shortfall_without_trade_mw.sel(area=12) > 4
     assert_same_payments(merged, settled)
@@ -193,7 +199,9 @@ def test_an_operator_narrows_its_own_outages_and_ties_stay(tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::coupling.NotConvergedWarning")
 def test_a_market_that_is_stopped_early_says_so(tmp_path):
-    merged, _, ties, areas = compared(tmp_path, coupling.split(two_bus(200, 0, 150)), max_rounds=1)
+    merged, _, ties, areas = compared(
+        tmp_path, coupling.split(two_bus(200, 0, 150)), max_rounds=1, reserve="aggregate"
+    )
     for ds in (merged, ties, areas["A"]):
         assert not ds.converged and "did not converge in 1 rounds" in ds.warnings.item()
 

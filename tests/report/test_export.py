@@ -21,7 +21,17 @@ def named():
 
 def test_tables_hold_the_result_with_its_units(coupled):
     tables = coupling.export(coupled)
-    assert list(tables) == ["summary", "areas", "ties", "buses", "units", "branches", "settings"]
+    assert list(tables) == [
+        "summary",
+        "areas",
+        "ties",
+        "buses",
+        "units",
+        "branches",
+        "calls",
+        "calls on ties",
+        "settings",
+    ]
     for table, heading, name in [
         ("summary", "cost [$/h]", "cost"),
         ("areas", "export_mw [MW]", "export_mw"),

@@ -40,7 +40,7 @@ def test_no_gain_is_exported_as_zero():
 
 def test_a_small_gain_is_kept(ax):
     net = pair(10, 10.01)
-    coupling.plot_gains(coupling.settle(net, coupling.couple(net)), ax)
+    coupling.plot_gains(coupling.settle(net, coupling.couple(net, reserve="aggregate")), ax)
     assert sum(bar.get_height() for bar in ax.patches) == approx(0.01 * 9.869, rel=1e-2)
 
 

@@ -48,10 +48,10 @@ def test_gains(ax, uneven, coupled):
 
 
 @pytest.mark.parametrize("has_geodata", [True, False])
-def test_grid(ax, coupled, has_geodata):
+def test_grid(ax, coupled_aggregate, has_geodata):
     if not has_geodata:
-        coupled["bus_x"] = coupled.bus_x * np.nan
-    assert coupling.plot_grid(coupled, ax) is ax
+        coupled_aggregate["bus_x"] = coupled_aggregate.bus_x * np.nan
+    assert coupling.plot_grid(coupled_aggregate, ax) is ax
     assert "150 MW\n53.5 \\$/MWh" in [text.get_text() for text in ax.texts]
     points = np.concatenate([dots.get_offsets() for dots in ax.collections[2:]])
     assert len(np.unique(points, axis=0)) == 73
@@ -80,10 +80,10 @@ def test_the_report_is_self_contained_and_shows_names_as_typed(tmp_path, kind):
     net.gen["fuel_price"] = 3.0  # for a warning
     net.line["max_loading_percent"] = 0.0
     if kind == "run":
-        ds = coupling.couple(net)
+        ds = coupling.couple(net, reserve="aggregate")
         ds = ds.merge(coupling.settle(net, ds), compat="override")
     else:
-        ds = coupling.run_series(net, pd.DataFrame({"load": [1.0, 9.0, 0.8]}))
+        ds = coupling.run_series(net, pd.DataFrame({"load": [1.0, 9.0, 0.8]}), reserve="aggregate")
     coupling.save_result(ds, tmp_path / "result.nc")
     assert main(["report", str(tmp_path / "result.nc")]) == 0
     html = (tmp_path / "result.html").read_text("utf-8")

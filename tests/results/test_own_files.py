@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.fixture(scope="module")
 def ds():
-    return coupling.couple(pair(10, 50)).assign_attrs(coupling_version="9")
+    return coupling.couple(pair(10, 50), reserve="aggregate").assign_attrs(coupling_version="9")
 
 
 @pytest.fixture(scope="module")

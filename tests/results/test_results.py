@@ -82,19 +82,19 @@ def test_a_file_of_schema_1_opens_whole():
     np.testing.assert_allclose(coupling.settle(net, ds).gain, ds.gain)
 
 
-def test_write_results_leaves_nothing_stale(uneven, coupled):
+def test_write_results_leaves_nothing_stale(uneven, coupled_aggregate):
     net = uneven
     pp.runpp(net, init="dc", distributed_slack=False, max_iteration=50)
     net.res_bus_est = net.res_bus.copy()
     net.res_line["mine"] = 1.0
-    coupling.write_results(net, coupled.isel(bus=slice(None, None, -1)))
-    assert net.res_cost == coupled.cost
+    coupling.write_results(net, coupled_aggregate.isel(bus=slice(None, None, -1)))
+    assert net.res_cost == coupled_aggregate.cost
     assert net.OPF_converged
     assert net.res_bus_est.empty
     assert "mine" not in net.res_line
     assert net.res_gen.q_mvar.isna().all()
-    np.testing.assert_allclose(net.res_bus.lam_p, coupled.price)
-    np.testing.assert_allclose(net.res_gen.p_mw, coupled.p_mw)
+    np.testing.assert_allclose(net.res_bus.lam_p, coupled_aggregate.price)
+    np.testing.assert_allclose(net.res_gen.p_mw, coupled_aggregate.p_mw)
     assert net.res_line.loading_percent.max() == pytest.approx(100)
     assert net.res_bus.reserve_mw.sum() == pytest.approx(-net.res_bus.p_mw.sum())
     assert list(net.res_bus.index[net.res_bus.reserve_mw > 0.01]) == [121, 217, 318]

@@ -70,7 +70,7 @@ def test_motors_wards_and_scaled_loads_share_what_is_shed():
 def test_each_linked_period_sheds_its_own_load():
     net, day = short_pair(40), hours(30, 120)
     gen(net, 1, 80, most=20, least=15, committable=True)
-    ds = coupling.clear_centrally(net, profiles=day, value_of_lost_load=1000)
+    ds = coupling.clear_centrally(net, profiles=day, value_of_lost_load=1000, reserve="aggregate")
     served_mw = [solved(net, ds, time=time).res_load.p_mw[0] for time in day.index]
     assert served_mw == approx([30, 70], abs=1e-3)
 

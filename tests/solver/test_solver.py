@@ -125,37 +125,45 @@ def test_the_block_method_keeps_upper_bounds():
     np.testing.assert_allclose(x, [0.5, 0.5, 0.1, 0.9, 4, 0], atol=1e-6)
 
 
-def test_offers_works_without_shift_factors(monkeypatch, uneven, central):
+def test_offers_works_without_shift_factors(monkeypatch, uneven, central_aggregate):
     monkeypatch.setattr(AreaModel, "_factors", None)
-    assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
+    assert float(coupling.couple(uneven, reserve="aggregate").cost) == pytest.approx(
+        float(central_aggregate.cost), rel=1e-6
+    )
 
 
-def test_offers_works_with_few_units_in_play(monkeypatch, uneven, central):
+def test_offers_works_with_few_units_in_play(monkeypatch, uneven, central_aggregate):
     monkeypatch.setattr(dense, "_ALWAYS_IN_PLAY", 0)
     monkeypatch.setattr(dense, "_ADDED_AT_ONCE", 2)
-    ds = coupling.couple(uneven)
-    assert float(ds.cost) == pytest.approx(float(central.cost), rel=1e-6)
+    ds = coupling.couple(uneven, reserve="aggregate")
+    assert float(ds.cost) == pytest.approx(float(central_aggregate.cost), rel=1e-6)
     assert coupling.audit(uneven, ds).passed
 
 
-def test_offers_works_with_the_shorter_sweeps_of_large_areas(monkeypatch, uneven, central):
+def test_offers_works_with_the_shorter_sweeps_of_large_areas(
+    monkeypatch, uneven, central_aggregate
+):
     monkeypatch.setattr(dense, "_MANY_INPUTS", 0)
     monkeypatch.setattr(dense, "_USUAL_ITERATIONS", 3)
-    ds = coupling.couple(uneven)
-    assert float(ds.cost) == pytest.approx(float(central.cost), rel=1e-6)
+    ds = coupling.couple(uneven, reserve="aggregate")
+    assert float(ds.cost) == pytest.approx(float(central_aggregate.cost), rel=1e-6)
     assert coupling.audit(uneven, ds).passed
 
 
-def test_offers_works_without_the_block_method(monkeypatch, uneven, central):
+def test_offers_works_without_the_block_method(monkeypatch, uneven, central_aggregate):
     monkeypatch.setattr(BlockSolver, "solve", says(None))
-    assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
+    assert float(coupling.couple(uneven, reserve="aggregate").cost) == pytest.approx(
+        float(central_aggregate.cost), rel=1e-6
+    )
 
 
-def test_a_failed_probe_is_dropped(monkeypatch, uneven, central):
+def test_a_failed_probe_is_dropped(monkeypatch, uneven, central_aggregate):
     step, random = Workspace._step, np.random.default_rng(0)
     failing = lambda *given: step(*given) if random.random() < 0.7 else None  # noqa: E731
     monkeypatch.setattr(Workspace, "_step", failing)
-    assert float(coupling.couple(uneven).cost) == pytest.approx(float(central.cost), rel=1e-6)
+    assert float(coupling.couple(uneven, reserve="aggregate").cost) == pytest.approx(
+        float(central_aggregate.cost), rel=1e-6
+    )
 
 
 def test_a_basis_is_reused_only_where_it_is_optimal():
