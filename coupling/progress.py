@@ -77,7 +77,8 @@ _line: ContextVar[_Line | None] = ContextVar("line", default=None)
 def showing(progress: bool | None, text: str) -> Iterator[None]:
     """The context of a public function, which begins by doing what the text says."""
     if _is_open.get():
-        report(text)
+        if outer := _line.get():
+            outer.bar.set_description_str(text, refresh=False)
         yield
         return
     is_wanted = is_watched() if progress is None else progress
@@ -93,7 +94,7 @@ def showing(progress: bool | None, text: str) -> Iterator[None]:
 
 
 def shows_progress(text: str) -> Callable[[Function], Function]:
-    """For a public function with the keyword `progress`, which its docstring then explains."""
+    """For a public function. If it has the keyword `progress`, its docstring then explains that."""
 
     def decorate(function: Function) -> Function:
         @wraps(function)
@@ -102,8 +103,9 @@ def shows_progress(text: str) -> Callable[[Function], Function]:
                 return function(*arguments, **keywords)
 
         doc = inspect.getdoc(function) or ""
-        heading = "" if "\nArgs:\n" in doc else "\n\nArgs:"
-        shown.__doc__ = f"{doc}{heading}\n    progress: {MEANING}"
+        if "progress" in inspect.signature(function).parameters and "progress: " not in doc:
+            heading = "" if "\nArgs:\n" in doc else "\n\nArgs:"
+            shown.__doc__ = f"{doc}{heading}\n    progress: {MEANING}"
         return cast(Function, shown)
 
     return decorate

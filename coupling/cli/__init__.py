@@ -8,7 +8,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -21,6 +21,7 @@ from coupling.errors import (
     InputError,
     ResultWarning,
 )
+from coupling.progress import showing
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _progress_line(arguments):
             warnings.simplefilter("default", CouplingWarning)
             warnings.simplefilter("ignore", ResultWarning)  # the summary has them
             warnings.showwarning = _show_warning
@@ -58,6 +59,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"error: {error}", file=sys.stderr)
         return FAILED
+
+
+def _progress_line(arguments: Namespace) -> AbstractContextManager[None]:
+    """One serves the whole command, unless that prints a line for each round."""
+    progress = getattr(arguments, "progress", None)
+    if progress and arguments.command in ("coordinate", "join"):
+        return nullcontext()
+    return showing(progress, "starting")
 
 
 def _can_resume(arguments: Namespace) -> bool:

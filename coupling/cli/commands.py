@@ -31,6 +31,7 @@ from coupling.cli.common import (
     print_summary,
     profile_keywords,
     reserve_keyword,
+    say,
     uncertainty_keyword,
 )
 from coupling.cli.flag_groups import MARKET_FLAGS, SECURITY_FLAGS
@@ -134,7 +135,7 @@ def _exit_code(ds: xr.Dataset) -> int:
 def check(arguments: Namespace) -> int:
     net = network_of(arguments)
     areas = arguments.areas and areas_named(arguments.areas, net, arguments.encoding)
-    print(checked(net, areas=areas, **profile_keywords(arguments)))
+    say(checked(net, areas=areas, **profile_keywords(arguments)))
     return 0
 
 
@@ -162,25 +163,25 @@ def report(arguments: Namespace) -> int:
     page = report_page(ds)
     with replacing(output, PAGE) as draft:
         draft.write_text(page, encoding="utf-8")
-    print(f"Wrote {output}")
+    say(f"Wrote {output}")
     return 0
 
 
 def export(arguments: Namespace) -> int:
     output = arguments.output or Path(arguments.result).with_suffix(".xlsx")
     tables = exported(load_result(arguments.result), output)
-    print(f"Wrote {output}: {', '.join(tables)}")
+    say(f"Wrote {output}: {', '.join(tables)}")
     return 0
 
 
 def networks(_: Namespace) -> int:
-    print("Bundled:")
+    say("Bundled:")
     for name, description in BUNDLED.items():
-        print(f"  {name:14}{description}")
-    print("\nWith the extra of its name:")
-    print(f"  {'rts-gmlc':14}73 buses, three areas, wind, sun and a battery")
-    print("\nFrom pandapower.networks (most have one area: add --areas 3, say):")
-    print(
+        say(f"  {name:14}{description}")
+    say("\nWith the extra of its name:")
+    say(f"  {'rts-gmlc':14}73 buses, three areas, wind, sun and a battery")
+    say("\nFrom pandapower.networks (most have one area: add --areas 3, say):")
+    say(
         textwrap.fill(
             ", ".join(sorted(pandapower_cases())), 98, initial_indent="  ", subsequent_indent="  "
         )

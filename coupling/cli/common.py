@@ -21,6 +21,7 @@ from coupling.files.pypsa.network import read_pypsa_profiles
 from coupling.files.reading import Forecasts
 from coupling.keywords import described
 from coupling.model.uncertainty import DistributionFree
+from coupling.progress import set_aside
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import OPTIONS, Options
 from coupling.report.summary import headline, sections
@@ -116,20 +117,26 @@ def _profiles(arguments: Namespace) -> Any:
     return arguments.profiles
 
 
+def say(text: object) -> None:
+    """Print it clear of the progress line."""
+    with set_aside():
+        print(text)
+
+
 def print_summary(ds: xr.Dataset, output: str | None) -> None:
     """The outcome's first sentence leads, as it holds the answer."""
     parts = sections(ds)
     for position, section in enumerate(parts):
         if section.title in ("Outcome", "Designs"):
             answer, *details = section.sentences
-            print(filled(answer))
+            say(filled(answer))
             parts[position] = replace(section, sentences=details)
-    print(headline(ds))
+    say(headline(ds))
     print_sections(parts, output)
 
 
 def print_sections(parts: list[Section], output: str | None) -> None:
     for section in parts:
         if not section.is_detail:
-            print(f"\n{as_text(section)}")
-    print(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")
+            say(f"\n{as_text(section)}")
+    say(f"\nWrote {output}" if output else "\nNothing was saved: add -o FILE.nc to keep it.")

@@ -16,6 +16,7 @@ from coupling.cli.common import (
     print_summary,
     profile_keywords,
     reserve_keyword,
+    say,
     uncertainty_keyword,
 )
 from coupling.cli.flags import FAILED, NOT_CONVERGED
@@ -56,7 +57,7 @@ def split(arguments: Namespace) -> int:
     for path, text in texts.items():
         with replacing(path) as draft:
             draft.write_bytes(text)
-    print(f"Wrote {listed(texts, 100)}")
+    say(f"Wrote {listed(texts, 100)}")
     return 0
 
 
@@ -64,11 +65,11 @@ def invite(arguments: Namespace) -> int:
     options = flags_set(arguments, "url", "certificate", "key", "revoke")
     paths = inviting.invite(arguments.areas, arguments.output, **options)
     if arguments.revoke:
-        print(f"Revoked the invitation of area {listed(arguments.areas, 100)}.")
+        say(f"Revoked the invitation of area {listed(arguments.areas, 100)}.")
         return 0
-    print(f"Wrote {listed(paths.values(), 100)}")
-    print("Each holds a secret: hand it to that area's operator alone. Then start the market:")
-    print(f"  coupling coordinate {arguments.output} -o ties.nc")
+    say(f"Wrote {listed(paths.values(), 100)}")
+    say("Each holds a secret: hand it to that area's operator alone. Then start the market:")
+    say(f"  coupling coordinate {arguments.output} -o ties.nc")
     return 0
 
 
@@ -112,7 +113,7 @@ def join(arguments: Namespace) -> int:
     account = joining.files_of(arguments.invitation, Joining(**keywords))[1]
     ds = joining.join(arguments.invitation, network_of(arguments), **keywords)
     code = _printed(ds, arguments.output)
-    print(f"Wrote {account}, which lists all that was disclosed")
+    say(f"Wrote {account}, which lists all that was disclosed")
     return code
 
 

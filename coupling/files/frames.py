@@ -19,8 +19,10 @@ from coupling.files.rts_gmlc import NAME, read_rts_gmlc_profiles
 from coupling.files.tables import ISSUED, LENGTH
 from coupling.files.times import Times
 from coupling.labelled import Array
+from coupling.progress import shows_progress
 
 
+@shows_progress("reading the profiles")
 def load_profiles(
     source: str | os.PathLike[str],
     *,

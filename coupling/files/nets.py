@@ -27,6 +27,7 @@ from coupling.files.rts_gmlc import NAME, is_rts_gmlc, read_rts_gmlc
 from coupling.files.tables import check_decoded, check_encoding, checked_file, decoded
 from coupling.files.ucte import read_ucte
 from coupling.files.workbook import read_workbook
+from coupling.progress import shows_progress
 
 BUNDLED = {
     "rts96": "IEEE RTS-96 as in the paper: 73 buses, three like areas, 5 ties",
@@ -34,6 +35,7 @@ BUNDLED = {
 }
 
 
+@shows_progress("reading the network")
 def load_network(
     source: str | os.PathLike[str],
     *,

@@ -20,6 +20,7 @@ from coupling.grid.data import Grid
 from coupling.grid.interfaces import MEMBERS
 from coupling.grid.read import checked_tables, read_net
 from coupling.labelled import positions
+from coupling.progress import shows_progress
 from coupling.protocol.boundary import CAP
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -36,6 +37,7 @@ _CHARACTERISTICS = {
 Rows = dict[str, pd.DataFrame]
 
 
+@shows_progress("splitting")
 def split(net: pandapowerNet, *, areas: Areas = None) -> dict[Any, pandapowerNet]:
     """Each area's own net, with nothing of any other. `couple` takes them in place of the net.
 

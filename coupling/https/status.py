@@ -5,8 +5,9 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
-from coupling.progress import DELAY_S, is_watched
+from coupling.progress import DELAY_S, is_watched, showing
 
 Progress = bool | Callable[[str], None] | None
 
@@ -57,6 +58,10 @@ class Status:
         if text != self._stage and is_shown:
             self.say(text)
         self._stage = text
+
+    def working(self, text: str) -> AbstractContextManager[None]:
+        """The usual progress line, for work before the first of these lines or after the last."""
+        return showing(None if self._progress is True else False, text)
 
     def waiting(self, for_whom: str) -> None:
         self.say(f"{self._stage}: waiting for {for_whom}")

@@ -27,7 +27,7 @@ from coupling.model.links import links_of, period_ramps, storage_balance
 from coupling.model.reserve import by_area
 from coupling.model.security import possible_pairs
 from coupling.operator.area_model import angle_groups
-from coupling.progress import showing
+from coupling.progress import report, shows_progress
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -42,6 +42,7 @@ class Building(Clearing):
     )
 
 
+@shows_progress("reading")
 @takes(Building)
 def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
     """The central intraday market as a `linopy.Model`, once the day-ahead market has been cleared.
@@ -59,15 +60,13 @@ def build_model(net: pandapowerNet, options: Building) -> linopy.Model:
             "your rows to the market with constraints=."
         )
     central = Method(mechanism=CENTRAL)
-    with (
-        showing(options.progress, "reading"),
-        intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid, _),
-    ):
+    with intraday_market(net, options.for_net(None), central, Hosting()) as (_, grid, _):
         keys = [area_key(area) for area in grid.operators]
     if options.area is not None and area_key(options.area) not in keys:
         raise InputError(f"There is no area {options.area!r}. Use one of {', '.join(keys)}.")
     constraints = by_area("constraints", options.constraints, grid.operators, Faults())
     functions, owners = dict(zip(grid.operators, constraints, strict=True)), grid.operators
+    report("building the model")
     with new_model(sparse=False) as model:
         if options.area is None:
             central_market(model, along_time(grid, per_hour=False))

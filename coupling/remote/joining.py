@@ -61,7 +61,9 @@ def join(invitation: str | os.PathLike[str], net: pandapowerNet, options: Joinin
     journal_path, account_path = files_of(invitation, options)
     outputs = (options.output, RESULT), (options.message_log, MESSAGE_LOG), (account_path, ACCOUNT)
     check_outputs(outputs, [invitation, journal_path])
-    data, status = checked_data(invited.area, net, options), Status(options.progress)
+    status = Status(options.progress)
+    with status.working("checking the data"):
+        data = checked_data(invited.area, net, options)
     with ExitStack() as stack:
         line = stack.enter_context(closing(Line(invited, status)))
         journal = stack.enter_context(closing(Journal(journal_path)))
@@ -81,7 +83,8 @@ def join(invitation: str | os.PathLike[str], net: pandapowerNet, options: Joinin
             journal.note("has_ended", "yes")
         ds = storable(answering.result().assign(account.dataset().data_vars))
         if options.output is not None:
-            save_result(ds, options.output)
+            with status.working("saving the result"):
+                save_result(ds, options.output)
         journal.note("has_ended", "yes")
     warn_of(ds)
     return ds

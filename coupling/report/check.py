@@ -9,6 +9,7 @@ import pandas as pd
 from coupling.analysis.checking import Checking, Understood, understood
 from coupling.errors import listed
 from coupling.keywords import takes
+from coupling.progress import shows_progress
 from coupling.report.wording import Section, Table, as_text, counted, tabled
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Check(Understood):
         return "\n\n".join([head, *(as_text(section) for section in sections if section.sentences)])
 
 
+@shows_progress("checking")
 @takes(Checking)
 def check(net: pandapowerNet, options: Checking) -> Check:
     """Show what is understood of a net, and of any profiles, without solving anything.

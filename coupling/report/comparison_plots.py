@@ -12,6 +12,7 @@ from matplotlib.patches import Polygon
 from coupling.checks import check_choice
 from coupling.errors import InputError, listed, shown
 from coupling.labelled import Array, area_key
+from coupling.progress import shows_progress
 from coupling.report import style
 from coupling.report.measures import compared, local_times, unless_noise
 from coupling.results.picking import at_time
@@ -61,6 +62,7 @@ def plot_comparison(ds: xr.Dataset, ax: Axes | None = None, *, show: str = "cost
     return ax
 
 
+@shows_progress("drawing the domain")
 def plot_domain(
     ds: xr.Dataset,
     ax: Axes | None = None,

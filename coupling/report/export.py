@@ -16,6 +16,7 @@ import xarray as xr
 
 from coupling.errors import InputError, listed
 from coupling.labelled import Array
+from coupling.progress import shows_progress
 from coupling.report.measures import local_times, total, without_noise
 from coupling.report.summary import market_warnings
 from coupling.report.workbook import index_as_columns, write_workbook
@@ -43,6 +44,7 @@ _CHECKSUMS = ".coupling.sha256"  # of a folder's tables, as CSV has no room for 
 _TABLE_START = '\ufeff"'.encode()  # a byte-order mark, and a quoted heading
 
 
+@shows_progress("exporting")
 def export(ds: xr.Dataset, path: str | os.PathLike[str] | None = None) -> dict[str, pd.DataFrame]:
     """The result as tables: "summary", "areas", "ties", "buses", "units", "branches", "settings".
 

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 from coupling.labelled import Array, components, positions
+from coupling.progress import shows_progress
 from coupling.report import style
 from coupling.report.measures import CONGESTED_PRICE
 from coupling.results.picking import one_market
@@ -27,6 +28,7 @@ _STUB, _FAN_RAD = 0.4, 0.6  # a tie that leaves an area: its share of that size,
 _CENTRED = {"ha": "center", "va": "center"}
 
 
+@shows_progress("drawing the grid")
 def plot_grid(ds: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Buses by area, ties as arrows as wide as their flows, and in red each limit that binds.
 

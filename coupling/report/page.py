@@ -14,6 +14,7 @@ import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
+from coupling.progress import shows_progress
 from coupling.report.comparison_plots import plot_comparison, plot_domain
 from coupling.report.grid_plot import plot_grid
 from coupling.report.plots import plot_gains, plot_prices, plot_rounds
@@ -31,6 +32,7 @@ PlotsBySection = dict[str, list[tuple[str, Plot, float]]]
 PAGE = sealed_at_end("report page", (".html", ".htm"), "\n<!-- sha256 %s -->\n")
 
 
+@shows_progress("making the page")
 def report_page(ds: xr.Dataset) -> str:
     """The page of one market, a series or a comparison. Every text from the data is escaped."""
     is_comparison, is_of_ties = "design_kind" in ds.coords, ds.attrs.get("part") == TIES_PART

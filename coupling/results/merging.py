@@ -13,6 +13,7 @@ import xarray as xr
 
 from coupling.errors import InputError, listed, shown
 from coupling.labelled import area_key, label_order, positions
+from coupling.progress import shows_progress
 from coupling.results.netcdf import load_result
 from coupling.results.relabelling import with_distinct_labels
 from coupling.results.schema import (
@@ -39,6 +40,7 @@ _OF_ONE_AREA = ("other_element", "disclosure")  # dims
 _JSON_BY_AREA = ("constraints", "markets")  # attributes
 
 
+@shows_progress("merging")
 def merge(results: Iterable[xr.Dataset | str | os.PathLike[str]]) -> xr.Dataset:
     """The results of all operators of one market as one, such as `couple` gives for their nets.
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from coupling.errors import InputError
 from coupling.files.netcdf import SUFFIXES, is_pypsa, is_result, using_netcdf
+from coupling.progress import shows_progress
 from coupling.results.outputs import replacing, sealed_at_end
 from coupling.results.schema import SCHEMA_VERSION, storable
 
@@ -32,6 +33,7 @@ def _is_our_result(path: Path) -> bool:
 RESULT = replace(_ANY_DATASET, name="NetCDF result", is_ours=_is_our_result)
 
 
+@shows_progress("saving the result")
 def save_result(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a dataset to `path` as NetCDF, whole or not at all.
 
@@ -54,6 +56,7 @@ def write_netcdf(ds: xr.Dataset, draft: Path, path: object) -> None:
         raise InputError(f"{path} can't be written ({error}). Check the disk's space.") from error
 
 
+@shows_progress("reading a result")
 def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """Read the result at `path` whole, so that it can be concatenated, changed and written over."""
     if not Path(path).expanduser().is_file():

@@ -15,6 +15,7 @@ from coupling.labelled import Array
 from coupling.model.balancing import balanced, within_charge
 from coupling.model.constraints import Constraints
 from coupling.model.outcome import Outcome
+from coupling.progress import shows_progress
 from coupling.results.picking import at_time
 from coupling.results.restore import (
     Restored,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _IDLE_MW = 1e-9  # pandapower reads a DC link's direction from the sign of its p_mw
 
 
+@shows_progress("finding set points")
 def write_set_points(
     net: pandapowerNet,
     ds: xr.Dataset,

@@ -17,6 +17,7 @@ from coupling.grid.transformers import blank_net
 from coupling.labelled import Array, positions, total_by
 from coupling.model.lost_load import is_load, load_mw
 from coupling.model.outcome import Outcome
+from coupling.progress import shows_progress
 from coupling.results.buses import Buses
 from coupling.results.picking import at_time
 from coupling.results.restore import refuse_separate_nets, restore, warn_if_unsettled
@@ -33,6 +34,7 @@ _BRANCH_ENDS = {
 }
 
 
+@shows_progress("writing to the net")
 def write_results(net: pandapowerNet, ds: xr.Dataset, *, time: Any = None) -> None:
     """Replace all of the net's result tables, and `res_cost`, with this result.
 

@@ -172,7 +172,8 @@ def test_a_killed_series_resumes(tmp_path, command, series, how):
         assert (first.returncode, "Traceback" in said, "resume" in said) == (130, False, True), said
     saved = 24 * len(list(folder.glob("batch-*.nc")))
     second = subprocess.run([*command[:-2], "--progress"], check=True, **piped)
-    assert f" {saved}/72 " in second.stderr.replace("\r", "\n").strip().splitlines()[0]
+    first_to_clear = next(line for line in second.stderr.splitlines() if "clearing" in line)
+    assert f" {saved}/72 " in first_to_clear
     assert not folder.exists()
     np.testing.assert_allclose(
         coupling.load_result(tmp_path / "out.nc").cost, series.cost, rtol=2e-6
