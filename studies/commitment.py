@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 import xarray as xr
 from days import DAY
-from measuring import Row, timed
+from measuring import PEERS_PATIENCE, Row, as_new, guarded, patience_for, timed
 
 import coupling
 
@@ -24,7 +25,11 @@ _RULES = pd.DataFrame(
 )
 _BEST_BOUND = 1_652_801.11  # of the reference day, from a separate solver
 _SEASONS = ("2020-01-15", "2020-04-15", "2020-07-15", "2020-10-15")
-_PATIENCE_S = 300.0
+#: That solver's bound and its best schedule for that day with options, at `activation_min=10`.
+_BOUND_WITH_OPTIONS, _BEST_WITH_OPTIONS = 1_799_460.0, 1_805_000.0
+#: Each is a whole `couple` with this `day_ahead`, so it clears the intraday market too.
+_WAYS = {"centrally": "joint", "by area": "coupled"}
+_MOST_SLOWDOWN = 3
 
 
 def committable_rts() -> pp.pandapowerNet:
@@ -36,39 +41,77 @@ def committable_rts() -> pp.pandapowerNet:
     return net
 
 
-def _both_ways(net: pp.pandapowerNet, profiles: pd.DataFrame) -> list[tuple[float, xr.Dataset]]:
-    """Each time is that of a whole `couple`, which clears the intraday market too."""
+def _run(
+    net: pp.pandapowerNet, day: pd.DataFrame, way: str, patience: float = np.inf, **settings: Any
+) -> tuple[float, xr.Dataset]:
+    clear = partial(coupling.couple, profiles=day, day_ahead=_WAYS[way], **settings)
+    return timed(lambda: clear(as_new(net)), 1, patience)
 
-    def run(day_ahead: str) -> Any:
-        return coupling.couple(net, profiles=profiles, cv=0.0, day_ahead=day_ahead)
 
-    return [timed(lambda: run("joint"), 1), timed(lambda: run("coupled"), 1)]
+def _with_options(
+    subject: str, run: Any, plain_seconds: float, patience_factor: float, most_excess: float | None
+) -> Iterator[Row]:
+    """`most_excess`, in %, is for the day whose cost is known."""
+    seconds, ds = run(patience_for(_MOST_SLOWDOWN * plain_seconds) * patience_factor)
+    cost = float(ds.day_ahead_total_cost)
+    yield f"{subject}: time / with no reserve", seconds / plain_seconds, _MOST_SLOWDOWN
+    yield f"{subject}: seconds", seconds, np.nan
+    yield f"{subject}: day-ahead rounds", int(ds.get("day_ahead_rounds", 0)), np.nan
+    yield f"{subject}: proved gap in %", 100 * float(ds.day_ahead_gap), np.nan
+    yield f"{subject}: day-ahead cost in 1,000 $", cost / 1e3, np.nan
+    if most_excess is not None:
+        yield f"{subject}: share below the best bound", 1 - cost / _BOUND_WITH_OPTIONS, 2e-6
+        yield (
+            f"{subject}: % above the best known",
+            100 * (cost / _BEST_WITH_OPTIONS - 1),
+            most_excess,
+        )
+
+
+def _reference_day(options: argparse.Namespace) -> Iterator[Row]:
+    net = committable_rts()
+    for way, most_excess in zip(_WAYS, (100 * coupling.Commitment().gap, 0.5), strict=True):
+        (seconds, ds), plain = _run(net, DAY, way, cv=0.0), f"reference day: no reserve, {way}"
+        excess = float(ds.day_ahead_total_cost) / _BEST_BOUND - 1
+        yield f"{plain}, % above the best bound", 100 * excess, 0.5
+        yield f"{plain}, proved gap in %", 100 * float(ds.day_ahead_gap), 1.5
+        yield f"{plain}, seconds", seconds, np.nan
+        if way == "by area":
+            yield f"{plain}, rounds", int(ds.day_ahead_rounds), np.nan
+        run, subject = partial(_run, net, DAY, way, activation_min=10), f"reference day, {way}"
+        rows = _with_options(subject, run, seconds, options.patience, most_excess)
+        yield from guarded(subject, rows)
+
+
+def _linear_day(options: argparse.Namespace) -> Iterator[Row]:
+    net = committable_rts()
+    net.poly_cost["cp2_eur_per_mw2"] = 0.0  # HiGHS, which PyPSA calls, takes no squares here
+    seconds, ds = timed(lambda: coupling.clear_centrally(net, profiles=DAY, cv=0.0), 1)
+    peer = options.peer.solve(net, ds, PEERS_PATIENCE * seconds)
+    yield "linear costs: no reserve, seconds centrally", seconds, np.nan
+    yield peer.ratio("linear costs: no reserve, clear_centrally", seconds, 1)
+
+
+def _season(date: str, options: argparse.Namespace) -> Iterator[Row]:
+    net = coupling.load_network("rts-gmlc", committable=True)
+    day = coupling.load_profiles("rts-gmlc").loc[date]
+    plain = {way: _run(net, day, way, cv=0.0) for way in _WAYS}
+    (central_seconds, central), (seconds, ds) = plain.values()
+    excess = float(ds.day_ahead_total_cost / central.day_ahead_total_cost) - 1
+    yield f"{date}: no reserve, seconds centrally", central_seconds, np.nan
+    yield f"{date}: no reserve, by area, % above central", 100 * excess, 0.5
+    yield f"{date}: no reserve, by area, proved gap in %", 100 * float(ds.day_ahead_gap), np.nan
+    yield f"{date}: no reserve, by area, rounds", int(ds.day_ahead_rounds), 60
+    yield f"{date}: no reserve, by area, time / central", seconds / central_seconds, 3
+    for way, (seconds, _) in plain.items():
+        run, subject = partial(_run, net, day, way), f"{date}, {way}"
+        yield from guarded(subject, _with_options(subject, run, seconds, options.patience, None))
 
 
 def commitment(options: argparse.Namespace) -> Iterator[Row]:
-    net = committable_rts()
-    for way, (seconds, ds) in zip(("centrally", "by area"), _both_ways(net, DAY), strict=True):
-        excess = float(ds.day_ahead_total_cost) / _BEST_BOUND - 1
-        yield f"reference day, {way}: % above the best bound", 100 * excess, 0.5
-        yield f"reference day, {way}: proved gap in %", 100 * float(ds.day_ahead_gap), 1.5
-        yield f"reference day, {way}: seconds", seconds, np.nan
-    yield "reference day, by area: rounds", int(ds.day_ahead_rounds), np.nan
-
-    net.poly_cost["cp2_eur_per_mw2"] = 0.0  # HiGHS, which PyPSA calls, takes no squares here
-    seconds, ds = timed(lambda: coupling.clear_centrally(net, profiles=DAY, cv=0.0), 1)
-    peer = np.minimum(options.peer.seconds(net, ds, _PATIENCE_S), _PATIENCE_S)
-    yield "with linear costs, centrally: seconds", seconds, np.nan
-    yield "with linear costs: clear_centrally / PyPSA", seconds / peer, 1
-
-    net, year = (
-        coupling.load_network("rts-gmlc", committable=True),
-        coupling.load_profiles("rts-gmlc"),
-    )
-    for day in _SEASONS:
-        (central_seconds, central), (seconds, ds) = _both_ways(net, year.loc[day])
-        excess = float(ds.day_ahead_total_cost / central.day_ahead_total_cost) - 1
-        yield f"{day}, centrally: seconds", central_seconds, np.nan
-        yield f"{day}, by area: % above central", 100 * excess, 0.5
-        yield f"{day}, by area: proved gap in %", 100 * float(ds.day_ahead_gap), np.nan
-        yield f"{day}, by area: rounds", int(ds.day_ahead_rounds), 60
-        yield f"{day}, by area: time / central", seconds / central_seconds, 3
+    """--cases picks among "reference day", "linear costs" and the dates, by how they begin."""
+    cases = {"reference day": _reference_day(options), "linear costs": _linear_day(options)}
+    cases |= {date: _season(date, options) for date in _SEASONS}
+    for name, rows in cases.items():
+        if name.startswith(tuple(options.cases or [""])):
+            yield from guarded(name, rows)

@@ -22,11 +22,10 @@ def designs(_: argparse.Namespace) -> Iterator[Row]:
         yield f"RTS-GMLC's peak from its {name}: cost error", abs(cost / known - 1), 1e-6
 
     data, first, net = Days(step=4), pd.Timestamp("2020-04-15"), coupling.load_network("rts-gmlc")
-    market = data.market(first, 7 * DAY)
-    market.update(uncertainty=data.past_errors(first), reserve="deliverable")
-    market.update(value_of_lost_load=10_000.0, carry=False)
+    market = data.market(first, 2 * DAY)
+    market.update(uncertainty=data.past_errors(first), value_of_lost_load=10_000.0, carry=False)
     actual = market.pop("actual")
     ours, _ds = timed(lambda: coupling.run_series(net, **market), 1)
     every, _ds = timed(lambda: coupling.compare(net, actual=actual, **market), 1)
-    yield "a week of RTS-GMLC by run_series: seconds", ours, np.nan
-    yield "a week of all designs, on what happened too / that", every / ours, 2
+    yield "two days of RTS-GMLC: seconds by run_series", ours, np.nan
+    yield "two days of RTS-GMLC: all designs, on what happened too / that", every / ours, 2

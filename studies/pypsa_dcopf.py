@@ -135,14 +135,11 @@ def solved(case: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def report(path: str) -> None:
-    """A small case is solved four times, the first to warm up."""
+    """A small case is solved twice, the first time to warm up."""
     saved = dict(np.load(path))
-    answers = [
+    if saved["demand_mw"].size < 1000 and "outages" not in saved:
         solved(saved)
-        for _ in range(4 if saved["demand_mw"].size < 1000 and "outages" not in saved else 1)
-    ]
-    median = np.median([answer["seconds"] for answer in answers[-3:]])
-    print(json.dumps(answers[-1] | {"seconds": median}), flush=True)
+    print(json.dumps(solved(saved)), flush=True)
 
 
 if __name__ == "__main__":

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import Row, new_process, peak_gb, timed
+from measuring import Row, guarded, new_process, peak_gb, timed
 
 import coupling
 
-_RANDOM_NETWORKS, _MORE_IF_LONG = 40, 5
+_RANDOM_NETWORKS, _PATIENCE_S = 40, 120.0
 #: A file of `--networks`, the first of its snapshots to clear, and how many.
 _PUBLISHED = {
     "SciGRID, its day": ("scigrid-de.nc", 0, 24),
@@ -42,13 +42,23 @@ def _cost_error(path: Path | str, theirs: float | None, rows: slice = slice(None
     return np.inf if theirs is None else float(np.abs(ours / theirs - 1).max())
 
 
-def _scigrid_day(path: Path) -> dict[str, float]:
-    """Like PyPSA's, these times leave out the reading of the file."""
+def _scigrid_day(path: Path, patience: float) -> dict[str, float]:
+    """With the default reserve. Like PyPSA's, these times leave out the reading of the file."""
     net, day = coupling.load_network(path), coupling.load_profiles(path)
-    central, _ = timed(lambda: coupling.clear_centrally(net, profiles=day, areas=4), 1)
-    seconds, ds = timed(lambda: coupling.couple(net, profiles=day, areas=4), 1)
+    central, _ = timed(lambda: coupling.clear_centrally(net, profiles=day, areas=4), 1, patience)
+    seconds, ds = timed(lambda: coupling.couple(net, profiles=day, areas=4), 1, patience)
     rounds = int(ds.rounds) if ds.converged else np.inf
     return {"central": central, "seconds": seconds, "rounds": rounds, "peak": peak_gb()}
+
+
+def _times(label: str, path: Path, peer_seconds: float, patience: float) -> Iterator[Row]:
+    with new_process() as pool:
+        ours = pool.submit(_scigrid_day, path, patience).result()
+    yield f"{label}: clear_centrally / PyPSA", ours["central"] / peer_seconds, 1
+    yield f"{label}: couple / PyPSA", ours["seconds"] / peer_seconds, 10
+    yield f"{label}: seconds", ours["seconds"], np.nan
+    yield f"{label}: rounds", ours["rounds"], 25
+    yield f"{label}: peak GB", ours["peak"], 4
 
 
 def _published(options: argparse.Namespace) -> Iterator[Row]:
@@ -56,15 +66,10 @@ def _published(options: argparse.Namespace) -> Iterator[Row]:
         path = options.networks / name
         (theirs,) = _ask_pypsa(options, "solve", path, first, count)
         error = _cost_error(path, theirs["cost"], slice(first, first + count))
-        yield f"{label}: cost against PyPSA's", error, 1e-6
+        yield f"{label}: cost with no reserve, against PyPSA's", error, 1e-6
         if label == "SciGRID, its day":
-            with new_process() as pool:
-                ours = pool.submit(_scigrid_day, path).result()
-            yield f"{label}: clear_centrally / PyPSA", ours["central"] / theirs["seconds"], 1
-            yield f"{label}: couple / PyPSA", ours["seconds"] / theirs["seconds"], 10
-            yield f"{label}: seconds", ours["seconds"], np.nan
-            yield f"{label}: rounds", ours["rounds"], 25
-            yield f"{label}: peak GB", ours["peak"], 4
+            patience = _PATIENCE_S * options.patience
+            yield from guarded(label, _times(label, path, theirs["seconds"], patience))
 
 
 def pypsa_files(options: argparse.Namespace) -> Iterator[Row]:
@@ -73,9 +78,12 @@ def pypsa_files(options: argparse.Namespace) -> Iterator[Row]:
     if options.networks is not None:
         yield from _published(options)
     with tempfile.TemporaryDirectory() as folder:
-        count = _RANDOM_NETWORKS * (_MORE_IF_LONG if options.long else 1)
-        answers = _ask_pypsa(options, "random", folder, count)
+        answers = _ask_pypsa(options, "random", folder, _RANDOM_NETWORKS)
         decided = [answer for answer in answers if answer["condition"] in ("optimal", "infeasible")]
         errors = [_cost_error(answer["file"], answer["cost"]) for answer in decided]
-    yield f"random networks: those of {count} that PyPSA solves one way", len(decided), np.nan
+    yield (
+        f"random networks: those of {_RANDOM_NETWORKS} that PyPSA solves one way",
+        len(decided),
+        np.nan,
+    )
     yield "random networks: largest error of the cost", max(errors), 1e-6

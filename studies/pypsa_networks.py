@@ -283,9 +283,9 @@ def main(task: str, path: str, *numbers: str) -> None:
             print(json.dumps({"file": str(file)} | solved(as_saved(file))), flush=True)
         return
     first, rows = map(int, numbers)
-    networks = (as_saved(Path(path)) for _ in range(3))
-    answers = [solved(n, n.snapshots[first:][:rows]) for n in networks]
-    print(json.dumps(answers[-1] | {"seconds": min(answer["seconds"] for answer in answers)}))
+    for count in (1, rows):  # the first warms up
+        answer = solved(n := as_saved(Path(path)), n.snapshots[first:][:count])
+    print(json.dumps(answer))
 
 
 if __name__ == "__main__":
