@@ -117,7 +117,7 @@ def _residuals_in_calls(grid: Grid, outcome: Outcome, mw: float, price: float) -
     for in_call in outcome.in_calls():
         dual, flow_mw = limit_duals(plain, in_call), outcome.flow_mw + in_call.flow_mw
         yield _angle_residual(grid, flow_equation_duals(grid, in_call.price, dual)) / price
-        for values, limits, of_limit in (
+        for values, (lower, upper), of_limit in (
             (
                 flow_mw,
                 grid.flow_limits_in_calls,
@@ -125,7 +125,7 @@ def _residuals_in_calls(grid: Grid, outcome: Outcome, mw: float, price: float) -
             ),
             (grid.interface_matrix @ flow_mw, grid.interface_limits_mw, in_call.interface_dual),
         ):
-            yield _slackness(values, *limits, of_limit, mw=mw, price=price)
+            yield _slackness(values, lower, upper, of_limit, mw=mw, price=price)
 
 
 def _slackness(

@@ -53,7 +53,7 @@ class Optimum:
         """(2, area): the least and the most that its demand-weighted price is at any optimum."""
         model, areas = self.compiled, len(grid.area)
         is_vast = grid.period_count > 1 and len(grid.node) > _MOST_NODES_FOR_RANGES
-        is_partial = grid.holds_options  # a call without a slot would widen the ranges
+        is_partial = len(model.rows["call"]) > 0  # its calls have only some of their rows
         if (
             is_vast
             or is_partial
@@ -163,7 +163,7 @@ class CentralModel:
 
     def _benchmark(self, grid: Grid, held_angle_rad: Array | None) -> Optimum:
         model = self._model(grid, held_angle_rad)
-        if grid.extensions or len(grid.pairs) or grid.holds_options or grid.is_cap.any():
+        if grid.extensions or len(grid.pairs) or len(model.rows["call"]) or grid.is_cap.any():
             return _solved(grid, model)  # their rows differ from market to market
         self._solver = self._solver or _solver_for(grid, model)
         return _solved(grid, model, self._solver)
@@ -207,9 +207,18 @@ def _hold_angles(model: Compiled, grid: Grid, angle_rad: Array) -> None:
 
 
 def _solver_for(grid: Grid, model: Compiled) -> Solver:
-    """Free room, and the last resorts of real time, make the active-set method very slow."""
+    """Free room, and the last resorts of real time, make the active-set method very slow.
+
+    Room that is paid for fails far fewer calls if it is spread out. Unmet calls make the rows
+    dense, which suits only the simplex method.
+    """
+    holds_room, may_be_unmet = (len(model.columns[name]) > 0 for name in ("room_up", "call_short"))
     return Solver(
-        model.program.matrix, grid.typical_mw, flat=grid.holds_options or grid.is_real_time
+        model.program.matrix,
+        grid.typical_mw,
+        repeated=may_be_unmet,
+        flat=holds_room or grid.is_real_time,
+        central=holds_room and bool(grid.room_fee.any()),
     )
 
 

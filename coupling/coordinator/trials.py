@@ -1,9 +1,9 @@
 """Calls between areas that keep their grids to themselves.
 
 The areas agree on a schedule, and try it on all calls (`trials/leader.py`). The cases that fail get
-rows (`trials/rows.py`), and the market's run begins again from where it is. A row that only one area
-has a part in stays with that area. Any other is *shared*: the boundary gets the areas' subtotals of
-it, and the mechanisms need know no more of calls than that.
+rows (`trials/rows.py`), and the market's run begins again from where it is. A row that only one
+area has a part in stays with that area. Any other is *shared*: the boundary gets the areas'
+subtotals of it, and the mechanisms need know no more of calls than that.
 """
 
 from __future__ import annotations
@@ -141,7 +141,9 @@ class Trials:
         mismatch_mw = np.abs(last.sides[0] - last.sides[1])[boundary.called]
         tolerance_mw = rounding_mw + mismatch_mw.sum(axis=(1, 2))[period]
         screen = screening.screen_calls if screening and self._is_secured else None
-        self._tried = self._leader.tried(call, period, self._kept.rows, tolerance_mw, self._trade, screen)
+        self._tried = self._leader.tried(
+            call, period, self._kept.rows, tolerance_mw, self._trade, screen
+        )
         self._revision = revised(self._kept.rows, self._tried)
         return len(self._revision.new) > 0
 

@@ -4,8 +4,8 @@ Each row is the margin of a weighted sum of limits (`call_limits.py`), in one ca
 
     flow weights @ flow + factors @ (move + short - surplus) + subtotals  >=  what is given.
 
-`short` and `surplus` are by node, and cost the value of lost load. A case that has moves has those as
-columns, within the room (`room.py`). In a cut, each move is instead as far as it can go in its
+`short` and `surplus` are by node, and cost the value of lost load. A case that has moves has those
+as columns, within the room (`room.py`). In a cut, each move is instead as far as it can go in its
 factor's direction, which is linear in the schedule and the room:
 
     factor * move  =  max(factor, 0) * room_up + max(-factor, 0) * room_down,
@@ -180,9 +180,11 @@ def _with_unmet(model: Model, grid: Grid, kept: CallRows, by_node: Array) -> Mod
     rows, cases = kept.rows, _in_slots(grid, kept.rows, kept.slot, kept.slots)
     price, of_slot = price[grid.area_index[cases.nodes]], rows.are_of(cases.call, cases.period)
     may_be_unmet = ~np.isnan(price) & is_of(grid.node[: price.shape[1]], "bus")  # no star point
-    for name, sign, most_mw in zip(UNMET, (1, -1), (cases.sheddable_mw, np.inf), strict=True):
+    for name, sign in zip(UNMET, (1, -1), strict=True):
         helps = of_slot @ (1.0 * ((sign * by_node > 0) | rows.has_moves[:, None])) > 0
-        most_mw = np.where(may_be_unmet & helps, most_mw, 0.0).ravel()
+        most_mw = np.where(
+            may_be_unmet & helps, cases.sheddable_mw if sign > 0 else np.inf, 0.0
+        ).ravel()
         model = model.with_free_columns(name, np.zeros(price.size), most_mw)
         model.program.cost[model.columns[name]] = np.nan_to_num(price).ravel()
     return model
@@ -203,7 +205,8 @@ def _of_cuts(
     factors *= np.abs(factors) > SOLVER_ACCURACY
     units, count = cases.units, cases.units.shape[1]
     way, case = (factors[:, :count] < 0).astype(int), np.arange(len(row))[:, None]
-    limit_mw = np.where(factors > 0, *_limits_mw(grid, cases)[::-1])
+    least_mw, most_mw = _limits_mw(grid, cases)
+    limit_mw = np.where(factors > 0, most_mw, least_mw)
     own_limit_mw = np.where(way, grid.min_p_mw[units], grid.max_p_mw[units])
     is_tighter = np.where(
         way, limit_mw[:, :count] > own_limit_mw, limit_mw[:, :count] < own_limit_mw

@@ -114,7 +114,7 @@ def wants_first_rows(grid: Grid) -> bool:
 
 
 def called_hours(grid: Grid) -> Array:
-    """(period, period): for how long the longest call that ends with the first lasts in the second."""
+    """(period, period): the hours in the second of the longest call that ends with the first."""
     hours, end_h = grid.duration_h, np.cumsum(grid.duration_h)
     start_h = end_h - np.maximum(hours, LONGEST_CALL_H)
     return np.tril((end_h - start_h[:, None]).clip(0, hours))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,7 +38,7 @@ DUALS_BY_CALL = ("price", "area_dual", "flow_dual", "interface_dual", "outage_du
 
 @dataclass(frozen=True)
 class Cover:
-    """A model gives its prices, its unmet MW and the room that is paid for. A trial adds the rest."""
+    """A model gives its prices, its unmet MW and the room that is paid for, and a trial the rest."""
 
     calls: Calls
     room_mw: Array
@@ -53,7 +53,7 @@ class Cover:
     flow_dual: Array  # of the limit that binds in that call: negative at the upper one
     interface_dual: Array
     outage_dual: Array  # what the limits that bind after outages put on the flow
-    rows: CallRows | None = None  # that it was found with
+    rows: CallRows | None  # that it was found with
 
     @staticmethod
     def filled(grid: Grid, value: float) -> Cover:
@@ -63,7 +63,7 @@ class Cover:
             name: np.full((*leading.get(name, calls), len(getattr(grid, dim))), value)
             for name, dim in COVER_DIMS.items()
         }
-        return Cover(grid.calls, **arrays)
+        return Cover(grid.calls, rows=grid.call_rows, **arrays)
 
     def fees(self, grid: Grid) -> Array:
         """By area: what its units are paid for their room."""
@@ -77,7 +77,7 @@ class Cover:
 
 
 def cover_of(model: Compiled, grid: Grid, solution: Solution) -> Cover:
-    cover = replace(Cover.filled(grid, 0.0), rows=grid.call_rows)
+    cover = Cover.filled(grid, 0.0)
     if not len(model.rows["call"]):
         return cover
     x, dual, units = solution.x, solution.row_dual, real_units(grid).ravel()

@@ -49,7 +49,9 @@ def solve_with_calls(grid: Grid, solve: Callable[[Grid], Result]) -> Result:
 
 def with_rows_of(grid: Grid, outcome: Outcome) -> Grid:
     """The grid with the outages and the calls that an outcome of it was held to."""
-    return replace(grid, pairs=outcome.pairs, call_rows=outcome.cover and outcome.cover.rows)
+    return replace(
+        grid, pairs=outcome.pairs, call_rows=outcome.cover.rows if outcome.cover else None
+    )
 
 
 def _further_rows(market: Grid, outcome: Outcome) -> CallRows | None:
@@ -72,7 +74,12 @@ def _further_rows(market: Grid, outcome: Outcome) -> CallRows | None:
     no_ties = Loops(ask, np.zeros((2, 0), int), np.zeros(0), [np.zeros(0, int)])
     tolerance_mw = np.full(len(call), grid.rounding_mw)
     tried = Leader(ask, no_ties, {}).tried(
-        call, period, kept.rows, tolerance_mw, grid.options.trade, screen if grid.secures_calls else None
+        call,
+        period,
+        kept.rows,
+        tolerance_mw,
+        grid.options.trade,
+        screen if grid.secures_calls else None,
     )
     revision = revised(kept.rows, tried)
     if len(revision.new):

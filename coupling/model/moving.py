@@ -1,8 +1,9 @@
 """One grid's moves in a trial, and the flows that they cause. `trials/answers.py` has the method.
 
-A unit or a DC link *earns* its factors times the limits' prices. It moves by that share of its room,
-in which no room counts for more than the largest call. A lossy link first gives up what it carries,
-and takes on more only once the units have used all their room, so that it burns no power needlessly.
+A unit or a DC link *earns* its factors times the limits' prices. It moves by that share of its
+room, in which no room counts for more than the largest call. A lossy link first gives up what it
+carries, and takes on more only once the units have used all their room, so that it burns no power
+needlessly.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from coupling.model.cover import Cover
 from coupling.model.outcome import Outcome
 from coupling.model.stored import energy_by_unit
 from coupling.model.watching import Watcher
-from coupling.protocol.messages import Reply, Request
+from coupling.protocol.messages import Request
 from coupling.protocol.trials import (
     AskAngles,
     AskInjected,
@@ -44,7 +45,7 @@ from coupling.tolerances import SOLVER_ACCURACY
 _RELUCTANCE = 2.0  # what a lossy link must earn before it takes on more
 
 
-def replied(request: Request[Reply], watcher: Watcher, moves: Moves | None) -> Reply:
+def replied(request: Request[Any], watcher: Watcher, moves: Moves | None) -> Any:
     """To one of the requests of a trial. Only those about limits can come before it has begun."""
     handlers: dict[type, Callable[[Any], Any]] = {
         AskLimits: lambda _: watcher.new_limits(),
@@ -81,7 +82,10 @@ class Moves:
         takes_on = np.stack([cases.limits_mw[1] > 0, cases.limits_mw[0] < 0]) & self._is_lossy
         self._threshold = _RELUCTANCE * takes_on  # (up or down, case, unit and link)
         self._of_market_mw = np.hstack(
-            [outcome.cover.p_mw[call[:, None], cases.units], outcome.cover.flow_mw[call[:, None], links]]
+            [
+                outcome.cover.p_mw[call[:, None], cases.units],
+                outcome.cover.flow_mw[call[:, None], links],
+            ]
         )
         self._centre_on(np.zeros(self._low.shape))
         self._earned, self._move_mw = np.zeros(self._low.shape), self._centre.copy()
@@ -175,7 +179,7 @@ class Moves:
         return ByTie(np.where(self._grid.from_index[circulation.ties] >= 0, 1, -1) * across_rad)
 
     def put_into(self, cover: Cover) -> None:
-        """Free room is then just what the answers use. Only a whole grid knows its border angles."""
+        """Free room is then what the answers use. Only a whole grid knows its border angles."""
         grid, cases, call = self._grid, self.cases, self.cases.call[:, None]
         branches = period_rows(grid, "branch")
         cover.p_mw[call, cases.units] = self._move_mw[:, : cases.units.shape[1]]

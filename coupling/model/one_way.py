@@ -1,7 +1,7 @@
 """A grid's stores and lossy DC links, each held to one direction: see `solver/one_way.py`.
 
-A *way* lists what to close, by positions among the branches and then the extensions' variables. After
-those come the branches again, once for each call.
+A *way* lists what to close, by positions among the branches and then the extensions' variables.
+After those come the branches again, once for each call.
 Ramps that give way to a limit are searched along with them: see `forced_ramps.py`.
 """
 

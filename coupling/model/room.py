@@ -83,7 +83,7 @@ def with_room(model: Model, grid: Grid) -> Model:
 
 
 def with_room_energy(model: Model, grid: Grid) -> Model:
-    """These are link rows. Room counts at the efficiency of discharging, the worse case both ways."""
+    """Link rows. Room counts at the efficiency of discharging, the worse case both ways."""
     if not (len(model.columns["room_up"]) and grid.is_linked and grid.is_store.any()):
         return model
     units, energy, first = period_rows(grid, "unit"), np.full(len(grid.unit), -1), 0

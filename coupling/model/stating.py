@@ -1,7 +1,7 @@
 """Rows that linopy states once, for one element, and that a market then takes for many.
 
-A *statement* adds constraints on some symbols to a linopy model. In a market, each symbol stands for
-numbers or for sums of its columns, with one for each element.
+A *statement* adds constraints on some symbols to a linopy model. In a market, each symbol stands
+for numbers or for sums of its columns, with one for each element.
 """
 
 from __future__ import annotations

@@ -147,7 +147,7 @@ class Watcher:
         put_link_gains(grid, new)
         self.limits += new
         ends_here = (grid.susceptance[ties] == 0) & (grid.to_index[ties] >= 0)
-        takes_part = new.price.any(axis=1) | new.area_dual.any(axis=1) | weights.any(axis=1)
+        takes_part = np.abs(np.hstack([new.price, new.area_dual, weights])).sum(axis=1) > 0
         return Factored(takes_part, new.price[:, grid.to_index[ties]] * ends_here)
 
     def set_link_prices(self, request: SetLinkPrices) -> None:

@@ -74,7 +74,7 @@ class AreaModel:
         self.boundary_columns = np.concatenate(
             [*plain, columns["call_subtotal"], columns["relayed"]]
         )
-        has_added_rows = bool(grid.extensions or grid.is_secured or grid.holds_options)
+        has_added_rows = bool(grid.extensions or grid.is_secured or len(self.compiled.rows["call"]))
         has_added_rows |= bool(grid.is_cap.any())
         if has_added_rows or self._had_added_rows:  # they differ by market
             self._solvers.clear()
@@ -185,8 +185,8 @@ class AreaModel:
             self._solvers[kind] = Solver(
                 self.program.matrix,
                 self.grid.typical_mw,
-                repeated=self.grid.period_count > 1,
-                flat=self.floats or self.grid.holds_options,
+                repeated=self.grid.period_count > 1 or len(self.compiled.columns["call_short"]) > 0,
+                flat=self.floats,
             )
         return self._solvers[kind]
 

@@ -92,7 +92,7 @@ def area_entries(area: Grid) -> Array:
 
 
 def entry_groups(area: Grid, groups_by_tie: Array) -> Array:
-    """As in an `Opening`. The subtotal that it gets of a call's row shifts with the one it hands on."""
+    """As in an `Opening`. The subtotal that it gets of a row shifts with the one it hands on."""
     by_entry, ties, kept = np.full(area_entries(area).size, -1), len(groups_by_tie), area.call_rows
     by_entry[ties : 2 * ties] = groups_by_tie
     if kept and len(kept.signs) == 2:

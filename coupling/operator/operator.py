@@ -111,7 +111,7 @@ class Operator:
     def reply(self, request: Request[Reply]) -> Reply:
         if isinstance(request, OF_A_TRIAL):
             assert self._watcher
-            return replied(request, self._watcher, self._moves)  # type: ignore[return-value]
+            return replied(request, self._watcher, self._moves)
         handlers: dict[type, Callable[[Any], Any]] = {
             Take: self._take,
             Vary: self._vary,

@@ -94,6 +94,7 @@ def read_cover(grid: Grid, buses: Buses, saved: SimpleNamespace) -> Cover:
     room_mw = np.stack([saved.reserve_up_mw, saved.reserve_down_mw])
     return Cover(
         calls=grid.calls,
+        rows=None,
         room_mw=with_lost_load_units(grid, room_mw),
         unit_charge=with_lost_load_units(grid, saved.room_charge),
         energy_charge=with_lost_load_units(grid, saved.room_energy_charge),

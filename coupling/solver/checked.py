@@ -41,6 +41,7 @@ class Solver:
     `repeated` says that there will be many similar ones, which suits the simplex method. `flat`
     says that many directions cost nothing, on which the active-set method is slow. `rough` takes
     the first answer that is acceptable, and tries no further solver for a more accurate one.
+    `central` prefers the middle of many optima to a corner, as an interior-point method finds it.
     """
 
     def __init__(
@@ -50,9 +51,10 @@ class Solver:
         repeated: bool = False,
         flat: bool = False,
         rough: bool = False,
+        central: bool = False,
     ) -> None:
         self._checker, self._mw, self._repeated = OptimalityChecker(matrix), typical_mw, repeated
-        self._flat, self._highs = flat, backends.Highs()
+        self._flat, self._central, self._highs = flat, central, backends.Highs()
         self._target_error = _ACCEPTABLE_ERROR if rough else _TARGET_ERROR
         self._price = 0.0  # the unit of price that was used last
 
@@ -103,7 +105,7 @@ class Solver:
                 return interior
             is_slow = self._flat and columns > _LARGEST_FLAT_QP
             return [*interior, self._highs] if is_slow else [self._highs, *interior]
-        if self._repeated or columns <= _LARGEST_COLD_LP:
+        if self._repeated or (columns <= _LARGEST_COLD_LP and not self._central):
             return [self._highs, *interior]
         return [*interior, self._highs]
 

@@ -6,15 +6,16 @@ A case's moves x lie within their room. With F the factors of the limits that ar
     subject to  each limit's margin, F x + a constant, is at least 0, or for an equation is 0.
 
 At prices y on the limits, each unit moves by the share F' y of its room, and by no more than all of
-it. So with a balance alone, all move by the same share. Newton's method finds the prices, from the
-areas' subtotals of the margins and the slopes of those. Its steps are damped, so that the prices grow
-at most so many times over. All cases take their steps together.
+it. So with a balance alone, all move by the same share. The prices are found by the proximal point
+method, as in the method of multipliers: they are damped towards an *anchor*, and Newton's method
+solves that problem from the areas' subtotals of the margins and the slopes of those. The anchor
+then moves up, and the damping falls. All cases take their steps together.
 
 Where there is no answer, the moves come to rest at the least sum of squared violations, and the
 prices run off along a *cut*: weights on the limits that no moves can keep (Farkas's lemma).
 
-A call that binds may have only a sliver of answers, which is hard to hit. So if the market has moves
-of its own for a case that fails, the search begins again, for the least departure from those.
+A call that binds may have only a sliver of answers, which is hard to hit. So if the market has
+moves of its own for a case that fails, the search begins again, for the least departure from those.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ import daqp
 import numpy as np
 
 from coupling.labelled import Array
-from coupling.protocol.messages import Request
+from coupling.protocol.messages import Reply, Request
 from coupling.protocol.trials import AskReach, AskSlopes, Move
 from coupling.tolerances import NEGLIGIBLE, ROUNDING
 from coupling.trials.loops import Ask
@@ -44,11 +45,13 @@ class Answers:
         self.price, self.cut, self.violation_mw = np.zeros((3, count, 0))
         self.has_failed, self._is_from_market = np.zeros((2, count), bool)
         self._has_moves = has_moves
-        self.was_broken = np.zeros((count, 0), bool)  # by the market's own moves, if they were tried
+        self.was_broken = np.zeros(
+            (count, 0), bool
+        )  # by the market's own moves, if they were tried
         self.miss_mw = np.zeros(count)  # the least violation that the cut proves; 0 with no cut
         self.link_mw: list[Array] = []  # by area: (case, its tie)
 
-    def _ask_all(self, request: Request[object]) -> list:  # type: ignore[type-arg]
+    def _ask_all(self, request: Request[Reply]) -> list[Reply]:
         return self._ask([request] * self._areas)
 
     def find(self, is_equation: Array, is_used: Array) -> None:
@@ -183,7 +186,11 @@ class Answers:
         open_, tried = np.arange(len(cases)), np.tile(_LENGTHS**3, (len(cases), 1))
         for _ in range(_MOST_SEARCHES):
             replies = self._ask_all(AskReach(cases[open_], step[open_], tried))
-            loss = sum(reply.mw for reply in replies) + pull[open_, None] + curvature[open_, None] * tried
+            loss = (
+                sum(reply.mw for reply in replies)
+                + pull[open_, None]
+                + curvature[open_, None] * tried
+            )
             after = (loss < 0).sum(axis=1, keepdims=True).clip(1, len(_LENGTHS) - 1)
             (near, far), (low, high) = (
                 np.take_along_axis(each, after + np.array([-1, 0]), axis=1).T

@@ -2,8 +2,8 @@
 
 Few limits matter to a call, so they are found as they object:
 
-1. The units move so as to keep the limits that are known (`answers.py`). At first those are only the
-   balances.
+1. The units move so as to keep the limits that are known (`answers.py`). At first those are only
+   the balances.
 2. A power flow gives what those moves do to the branches (`loops.py`).
 3. Each area names, by numbers alone, the limits that they break. If there are none, the flows are
    screened for outages. Every area gets its factors for the new limits, and step 1 goes on.
@@ -112,7 +112,13 @@ class Leader:
         return is_used
 
     def tried(
-        self, call: Array, period: Array, rows: Rows, tolerance_mw: Array, trade: bool, screen: Screen | None
+        self,
+        call: Array,
+        period: Array,
+        rows: Rows,
+        tolerance_mw: Array,
+        trade: bool,
+        screen: Screen | None,
     ) -> Tried:
         """The areas have begun a trial of these cases, in a market that has these rows."""
         has_moves = rows.are_of(call, period) @ rows.has_moves

@@ -11,7 +11,8 @@ between their tie ends. With L a basis of the loops, and Y = L inverse(L' M L) L
     t = P s + Y (v - M P s),    P being the pseudo-inverse of S.
 
 A limit that gains g for each MW on the ties therefore gains Y g for each rad of v, its
-*circulation*, and P' (g - M Y g) for each MW of s, its *level*. An area finds its factors from those.
+*circulation*, and P' (g - M Y g) for each MW of s, its *level*. An area finds its factors from
+those.
 
 No area is asked for its impedances. The equations in the loops are solved by rounds, in which the
 areas give the angles for flows that would lessen the error. Earlier rounds serve later equations.
