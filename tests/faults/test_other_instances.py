@@ -131,8 +131,9 @@ def test_a_year_is_no_one_market(uneven):
 
 @pytest.fixture(scope="module")
 def linked_day():
-    net = two_areas(ramp=5)
-    ds = coupling.couple(net, profiles=table({"load": [1, 1.2, 0.9]}, "30min"), cv=0.1)
+    """For an hour and a half, B needs 20 MW more than planned, which A makes for 40 $/MWh less."""
+    net, day = two_areas(ramp=5), table({"load": [1, 1.2, 0.9]}, "30min")
+    ds = coupling.couple(net, profiles=day, update=day + 0.2)
     return ds.merge(coupling.settle(net, ds), compat="override")
 
 
@@ -154,6 +155,7 @@ def test_a_workbook_holds_each_total_once(tmp_path, linked_day):
     summary, areas = (pd.read_excel(path, name) for name in ("summary", "areas"))
     assert summary["total_cost [$]"].sum() == approx(float(linked_day.total_cost))
     saving = float(linked_day.total_gain.sum())
+    assert saving == approx(1.5 * 20 * 40)
     assert summary["total_saving [$]"].sum() == approx(saving)
     assert areas["total_gain [$]"].sum() == approx(saving)
     cell = openpyxl.load_workbook(path)["summary"].cell(2, 1 + list(summary).index("cost [$/h]"))

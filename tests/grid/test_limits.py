@@ -111,7 +111,12 @@ def test_an_interface_across_areas(mechanism, areas):
     )
     assert ds.min_interface_dual > 1
     money = coupling.settle(net, ds)
-    assert (money.gain > -0.05).all()
+    # Alone, the load's area has room down only if the unit at bus 1 is its own.
+    needs_trade = (money.area == areas[2]) & (areas[1] != areas[2])
+    np.testing.assert_allclose(
+        money.shortfall_without_trade_mw, needs_trade * 1.64485 * 0.06 * 200, atol=0.01
+    )
+    assert (money.gain[~needs_trade] > -0.05).all()
     assert float(money.payment.sum()) == pytest.approx(0, abs=1e-6)
 
 

@@ -132,6 +132,7 @@ def test_an_area_built_beside_others_is_as_if_built_alone(seed):
 
 
 def test_models_are_built_once_for_a_series_and_a_sweep(monkeypatch):
+    coupling.couple(two_bus(200, 0, 150))  # the rows of options are stated once, for all networks
     built, init = [], linopy.Model.__init__
     monkeypatch.setattr(linopy.Model, "__init__", lambda *a, **k: built.append(init(*a, **k)))
     net = two_bus(200, 0, 150)

@@ -92,7 +92,7 @@ def test_a_period_that_has_settled_is_not_probed_while_another_moves(uneven, tmp
     best = coupling.clear_centrally(uneven, **market)
     assert float(ds.total_cost) == pytest.approx(float(best.total_cost), rel=1e-6)
     replies = [json.loads(line)["disclosed"] for line in log.read_text().splitlines()]
-    counts = [reply["counts"] for reply in replies if reply["kind"] == "OfferList"]
+    counts = [reply["counts"] for reply in replies if reply and reply["kind"] == "OfferList"]
     assert any(settled <= 2 and moving > 10 for settled, *_, moving in counts)  # one is the bound's
 
 

@@ -193,9 +193,9 @@ def test_the_range_of_a_unique_price_is_that_price(uneven, central_aggregate):
 
 def test_the_opening_gives_only_coarse_figures(tmp_path, uneven):
     coupling.couple(uneven, message_log=tmp_path / "log")
-    openings = [
-        json.loads(line)["disclosed"] for line in (tmp_path / "log").read_text().splitlines()[:3]
-    ]
+    entries = map(json.loads, (tmp_path / "log").read_text().splitlines())
+    openings = [entry["disclosed"] for entry in entries if entry["received"]["kind"] == "Open"]
+    assert len(openings) == 3
     figures = [
         each[name] for each in openings for name in ("size_mw", "price_level", "susceptance")
     ]
