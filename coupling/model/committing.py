@@ -27,7 +27,7 @@ from coupling.model.relaxation import relaxed
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation
 from coupling.solver.diving import Relaxed
-from coupling.solver.integer import solve_from, with_integers
+from coupling.solver.integer import dived, solve_mixed, with_integers
 from coupling.solver.mixed import Found, MixedProgram, Search, Watch
 from coupling.solver.program import NoSolution, Unbounded
 
@@ -96,8 +96,7 @@ def best_commitment(grid: Grid, build: Build, watch: Watch = _unwatched) -> Deci
     relaxation = best = solve_with_rows(market.grid, trials.relaxed)
     bound, hit_time_limit = relaxation.lower_bound, False
     if not relaxation.is_decided or conflict_in(market.grid, best.outcome, opposed_links(grid)):
-        whole = partial(solve_with_rows, solve=trials.whole)
-        found = one_way(with_rows_of(market.grid, relaxation.outcome), whole, options.gap)
+        found = one_way(with_rows_of(market.grid, relaxation.outcome), trials.whole, options.gap)
         best, bound = found.best, max(found.lower_bound, bound)
         hit_time_limit = any(result.hit_time_limit for result in found.results)
     decided = with_rows_of(committed(grid, best.outcome.on), best.outcome)
@@ -110,7 +109,7 @@ class _Trials:
     def __init__(self, market: OpenMarket, build: Build, search: Search) -> None:
         self._market, self._build, self._search = market, build, search
         self._relaxed: Relaxed  # the last one, whose bound holds for all further rows
-        self._last_states: Array | None = None
+        self._last: tuple[MixedProgram, Found] | None = None
 
     def relaxed(self, variant: Grid) -> _Trial:
         with self._model_of(variant) as (model, mixed):
@@ -123,18 +122,36 @@ class _Trials:
         return _Trial(outcome, solved.bound, is_decided=False, balance_dual=dual)
 
     def whole(self, variant: Grid) -> _Trial:
+        """Dives are quick too, so they find further rows before HiGHS searches."""
+        self._bound = self._relaxed.bound  # it rises with each search, and holds for further rows
+        best = solve_with_rows(variant, partial(self._whole, searches=False))
+        if best.hit_time_limit or self._search.accepts(best.outcome.cost.sum(), best.lower_bound):
+            return best
+        variant = with_rows_of(variant, best.outcome)
+        return solve_with_rows(variant, partial(self._whole, searches=True))
+
+    def _whole(self, variant: Grid, searches: bool) -> _Trial:
         with self._model_of(variant) as (model, mixed):
-            # Further rows often leave the last commitment within the gap.
-            x = None if self._last_states is None else with_integers(mixed, self._last_states)
-            found = None if x is None else self._proved(mixed, x)
-            found = found or solve_from(self._start_of(mixed), self._search, x)
-        self._last_states = found.x[mixed.integers].round()
+            found = self._from_the_last(mixed)
+            if not found or (searches and not self._search.accepts(found.cost, found.lower_bound)):
+                found = solve_mixed(mixed, self._search, found.x if found else None, self._bound)
+        self._last, self._bound = (mixed, found), max(self._bound, found.lower_bound)
         return self._decided(model, variant, found)
 
-    def _proved(self, mixed: MixedProgram, x: Array) -> Found | None:
-        if not self._search.accepts(cost := mixed.cost(x), self._relaxed.bound):
-            return None
-        return Found(x, cost, min(self._relaxed.bound, cost), hit_time_limit=False)
+    def _from_the_last(self, mixed: MixedProgram) -> Found | None:
+        """Further rows often leave the last commitment within the gap. If not, it dives."""
+        x = None
+        if self._last:
+            last, found = self._last
+            if last.program.is_same_as(mixed.program):
+                return found
+            x = with_integers(mixed, found.x[last.integers].round())
+        if x is not None and self._search.accepts(mixed.cost(x), self._bound):
+            return mixed.found(x, self._bound)
+        relaxed = self._start_of(mixed)
+        found_by_dives = dived(relaxed, self._search, self._bound, x)
+        self._bound = max(self._bound, relaxed.bound)
+        return found_by_dives
 
     def _start_of(self, mixed: MixedProgram) -> Relaxed:
         is_solved = self._relaxed.mixed.program.is_same_as(mixed.program)
@@ -143,7 +160,7 @@ class _Trials:
     @contextmanager
     def _model_of(self, variant: Grid) -> Iterator[tuple[Compiled, MixedProgram]]:
         """Within this context, a solver's verdict becomes the market's error."""
-        model = self._market.added_to(self._build(variant))
+        model = self._market.with_capacity(self._market.added_to(self._build(variant)), variant)
         try:
             yield model, self._market.mixed(model)
         except NoSolution:

@@ -38,7 +38,7 @@ DUALS_BY_CALL = ("price", "area_dual", "flow_dual", "interface_dual", "outage_du
 
 @dataclass(frozen=True)
 class Cover:
-    """A model gives its prices, its unmet MW and the room that is paid for, and a trial the rest."""
+    """A model gives its prices, its unmet MW and the room that is paid for. A trial adds more."""
 
     calls: Calls
     room_mw: Array

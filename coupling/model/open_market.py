@@ -8,7 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from coupling.grid.data import Grid
-from coupling.labelled import Array, positions
+from coupling.labelled import LARGEST, Array, incidence, positions
+from coupling.model.call_limits import node_factors
+from coupling.model.call_rows import call_rows_of, unmet_columns
+from coupling.model.calls import Cases
 from coupling.model.commitment import SAME_H, choices, committed, uncommitted
 from coupling.model.compiled import Compiled
 from coupling.model.links import RAMPS, links_of
@@ -94,6 +97,31 @@ class OpenMarket:
             model = model.with_rows(name, factors, -np.inf, 0.0)
         return model
 
+    def with_capacity(self, model: Compiled, variant: Grid) -> Compiled:
+        """With rows that a whole grid's model implies, but in `on` alone, which speed up a search.
+
+        Where a call has a row for the whole grid's balance, the units that are on must be able to
+        serve its demand, less what goes unserved or unmet.
+        """
+        if not (self._block and variant.is_whole and len(model.rows["call"])):
+            return model
+        kept, units = call_rows_of(variant), self.rules.units
+        is_total = (node_factors(variant, kept.limits.summed(kept.rows.weights)) == 1).all(axis=1)
+        cases = Cases(variant, kept.rows.call[is_total], kept.rows.period[is_total])
+        most_mw = cases.limits_mw[1, :, : cases.units.shape[1]].clip(None, LARGEST)
+        is_open = np.isin(np.arange(cases.units.shape[1]), units[0])
+        need_mw = (variant.demand_mw[cases.nodes] + cases.demand_mw).sum(axis=1)
+        need_mw -= most_mw[:, ~is_open].sum(axis=1)
+        columns = [
+            model.columns[name].reshape(len(units), -1)[cases.period] for name in ("on", "unserved")
+        ]
+        columns += [short[is_total] for _, short in unmet_columns(model, variant, kept)[:1]]
+        terms = np.hstack(columns)
+        factors = np.ones(terms.shape)
+        factors[:, : units.shape[1]] = most_mw[:, is_open].clip(0)
+        rows = incidence(np.indices(terms.shape)[0].ravel(), len(terms), factors.ravel())
+        return model.with_rows("capacity", rows @ model.selector_rows(terms), need_mw, np.inf)
+
     def _with_running_kinks(self, model: Compiled) -> Compiled:
         grid = self.grid
         state = positions(self.rules.units.ravel(), grid.kink_owner_index)
@@ -151,8 +179,9 @@ class OpenMarket:
         ranges = np.array([model.program.lower, model.program.upper])
         ranges[0, model.units[self.rules.units]] = self._limits.low
         constant = self.grid.cost_c0.sum() + self.grid.flow_c0.sum()
+        on, covers = model.columns["on"], model.rows["capacity"]
         return MixedProgram(
-            model.program, model.columns["on"], switch, ranges, constant, self.grid.typical_mw
+            model.program, on, switch, ranges, constant, self.grid.typical_mw, covers
         )
 
     def states(self, on: Array) -> Array:

@@ -73,6 +73,7 @@ class Highs:
         rows, columns = program.matrix.shape
         index, previous = np.arange(max(rows, columns), dtype=np.int32), self._loaded
         highs = self._highs = self._highs or _new_highs(program)
+        _add_further_rows(highs, program)
         highs.changeColsCost(columns, index[:columns], program.cost)
         if previous and not all(map(np.array_equal, previous.all_bounds(), program.all_bounds())):
             highs.changeColsBounds(columns, index[:columns], program.lower, program.upper)
@@ -88,16 +89,21 @@ class Highs:
 
 
 def _new_highs(program: Program) -> highspy.Highs:
-    highs, matrix = highspy.Highs(), program.matrix
-    rows, columns = matrix.shape
+    highs, (rows, columns) = highspy.Highs(), program.matrix.shape
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("qp_allow_hot_start", True)
     highs.setOptionValue("qp_regularization_value", 1e-12)  # the default biases duals
     highs.setOptionValue("qp_iteration_limit", 200 + 5 * (rows + columns))
     highs.addVars(columns, program.lower, program.upper)
-    entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-    highs.addRows(rows, program.row_lower, program.row_upper, *entries)
     return highs
+
+
+def _add_further_rows(highs: highspy.Highs, program: Program) -> None:
+    if (first := highs.getNumRow()) < len(program.row_lower):
+        matrix = program.matrix[first:] if first else program.matrix
+        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        bounds = program.row_lower[first:], program.row_upper[first:]
+        highs.addRows(matrix.shape[0], *bounds, *entries)
 
 
 def with_piqp(program: Program, slack: float = 1.0) -> Point | None:

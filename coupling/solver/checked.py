@@ -76,6 +76,10 @@ class Solver:
                     answers += self._attempts(backend, eased, program, with_extremes=True)
         return self._best(program, answers)
 
+    def extend(self, matrix: sparse.csr_array) -> None:
+        """Take the matrix with further rows at its end, and go on from the last solution."""
+        self._checker = OptimalityChecker(matrix)
+
     def estimate(self, program: Program) -> Solution:
         """A solution that is nearly feasible and nearly optimal, in about half the time."""
         price = self._price_units(program, with_extremes=False)[0]

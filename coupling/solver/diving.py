@@ -20,6 +20,7 @@ import numpy as np
 from coupling.errors import SolverError
 from coupling.labelled import Array
 from coupling.solver.checked import Solver
+from coupling.solver.covers import with_cover_cuts
 from coupling.solver.mixed import Found, MixedProgram, Search
 from coupling.solver.program import NoSolution, Program
 from coupling.tolerances import NEGLIGIBLE
@@ -27,6 +28,7 @@ from coupling.tolerances import NEGLIGIBLE
 _NOISE = 0.25  # the most that is added to a fraction before one is picked, so that seeds differ
 _NEARLY_WHOLE = 0.7  # a pick above this takes along all fractions that are no more than
 _ALONG = 0.1  # this much below it
+_ROUNDS_OF_CUTS = 5
 _DEAR_STEP = 2e-3  # of the cost: if rounding up adds more, a second dive tries rounding down
 
 
@@ -52,13 +54,26 @@ class Relaxed:
         self._start = self._step(program, self.solution.x)
         self.bound = self._start.cost - self.solution.gap  # less what the solver may be off by
 
+    def tighten(self) -> None:
+        """Raise the bound by cuts of the covers. The dives then start from there."""
+        for _ in range(_ROUNDS_OF_CUTS):
+            start, mixed = self._start, self.mixed
+            if not (
+                program := with_cover_cuts(start.program, mixed.covers, mixed.integers, start.x)
+            ):
+                return
+            self._solver.extend(program.matrix)
+            solution = self._solver.solve(program)
+            self._start = self._step(program, solution.x)
+            self.bound = max(self.bound, self._start.cost - solution.gap)
+
     def proved(self, x: Array, search: Search) -> Found | None:
         """A solution of the relaxation, if it is whole, and within the gap of the bound."""
         x = x[: len(self.mixed.program.cost)]
         cost, is_whole = self.mixed.cost(x), not _is_fractional(x[self.mixed.integers]).any()
         if not (is_whole and search.accepts(cost, self.bound)):
             return None
-        return Found(x, cost, min(self.bound, cost), hit_time_limit=False)
+        return self.mixed.found(x, self.bound)
 
     def dives(self, search: Search, has_solution: bool = False) -> Iterator[Array]:
         """Up to two solutions in whole numbers. There may be one although it finds none.

@@ -47,17 +47,15 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def solve_from(relaxed: Relaxed, search: Search, known: Array | None = None) -> Found:
-    """Dive first. Unless the relaxation proves that good enough, search on from the best so far.
-
-    `known` is a solution that the caller has already.
-    """
-    mixed, ends = relaxed.mixed, [] if known is None else [known]
+def dived(relaxed: Relaxed, search: Search, bound: float, known: Array | None) -> Found | None:
+    """The best of the dives and of a `known` solution, if there is any. `bound` is known too."""
+    relaxed.tighten()
+    mixed, bound, ends = relaxed.mixed, max(bound, relaxed.bound), [] if known is None else [known]
     for x in relaxed.dives(search, has_solution=bool(ends)):
-        if found := relaxed.proved(x, search):
-            return found
         ends.append(x)
-    return solve_mixed(mixed, search, min(ends, key=mixed.cost, default=None), relaxed.bound)
+        if search.accepts(mixed.cost(x), bound):
+            break
+    return mixed.found(min(ends, key=mixed.cost), bound) if ends else None
 
 
 def solve_mixed(

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -36,9 +36,13 @@ class MixedProgram:
     ranges: Array  # (2, column): its least and its most while that is 1
     constant: float  # of the objective
     typical_mw: float
+    covers: Array = field(default_factory=lambda: np.zeros(0, int))  # rows: see `covers.py`
 
     def cost(self, x: Array) -> float:
         return self.constant + float(self.program.objective(x))
+
+    def found(self, x: Array, bound: float) -> Found:
+        return Found(x, cost := self.cost(x), min(bound, cost), hit_time_limit=False)
 
     def relaxation(self, squares: Array | None = None) -> Program:
         """With tangents for the switched squares, or for these. Any other square stays exact."""
