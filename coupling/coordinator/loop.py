@@ -19,6 +19,7 @@ from coupling.protocol.rounds import Close, Closing
 
 #: Has the areas choose their commitments anew, before a run begins.
 Choose = Callable[[Boundary, Start, Exchange], None]
+_EARLY_TRIAL = 4  # rounds after a call has failed
 
 
 @dataclass(frozen=True)
@@ -91,11 +92,7 @@ def run_rounds(
     if screening:
         screening.screen_day_ahead()
         boundary, start = screening.add_rows(boundary, start)
-    run, rounds = _begun(plan, boundary, start, exchange), list[Round]()
-
-    def record(round_: Round) -> None:
-        rounds.append(round_)
-        plan.watch(round_)
+    run, rounds, early_trial = _begun(plan, boundary, start, exchange), list[Round](), -1
 
     while True:
         exchange.round += 1
@@ -105,19 +102,22 @@ def run_rounds(
             final = run.end(last) if last.converged or is_last_allowed else None
         except Silence:
             # Without all areas, a schedule can't be screened or tried.
-            may_stand = plan.may_be_cut_short and not (screening or trials)
+            may_stand = plan.may_be_cut_short and not (screening or (trials and trials.has_calls))
             if not (may_stand and (final := run.agreed_so_far())):
                 raise
             return _close(plan, run, final, rounds, screenings=0)
         needs_screening = last.is_near or (final and final.is_agreed)
         is_insecure = bool(screening and needs_screening and screening.finds_rows(run.awards()))
-        record(replace(last, converged=last.converged and not is_insecure))
+        # Where a call has just failed, the next is soon plain, long before the run would end.
+        is_due = exchange.round == early_trial and not (screening or final)
+        tried = last if is_due else final if final and final.is_agreed and not is_insecure else None
+        fails_calls = bool(
+            trials and tried and trials.finds_failures(boundary, tried, run.awards(), screening)
+        )
+        rounds.append(replace(last, converged=last.converged and not (is_insecure or fails_calls)))
+        plan.watch(rounds[-1])
         if last.seems_infeasible:
             plan.on_doubt()
-        fails_calls = False
-        if trials and trials.has_calls and not is_insecure and final and final.is_agreed:
-            fails_calls = trials.finds_failures(boundary, final, run.awards(), screening)
-            record(rounds[-1])
         if final and (len(rounds) >= plan.max_rounds or not (is_insecure or fails_calls)):
             break
         if is_insecure or fails_calls:
@@ -126,7 +126,8 @@ def run_rounds(
                 boundary, start = screening.add_rows(boundary, start)
             elif trials:
                 trials.take_terms(boundary, last)
-                trials.revise()
+                start = replace(start, change_mw=trials.revise() + is_due * last.mismatch_mw)
+                early_trial = exchange.round + _EARLY_TRIAL
                 boundary, start = trials.add_rows(boundary, start)
             run = _begun(plan, boundary, start, exchange)
     if is_insecure or fails_calls:
@@ -148,7 +149,7 @@ def _begun(plan: Plan, boundary: Boundary, start: Start, exchange: Exchange) -> 
 def _resumed(start: Start, last: Round) -> Start:
     bound = np.fmax(last.lower_bound, -np.inf)
     schedule = last.sides.mean(axis=0)
-    return replace(start, schedule=schedule, price=last.price, is_flat=False, lower_bound=bound)
+    return Start(start.day_ahead, schedule, last.price, start.end_price, lower_bound=bound)
 
 
 def _close(plan: Plan, run: Run, final: Round, rounds: list[Round], screenings: int) -> Agreement:

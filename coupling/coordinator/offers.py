@@ -87,9 +87,10 @@ class _OffersRun(Run):
         schedule = start.schedule * self.weight
         price = self.without_shifts(start.price / self.weight)
         price_levels = self.price_level * (hours / np.median(hours))
+        change_mw = start.change_mw + 0 * hours
         self._paths = [
-            Path(schedule[entries], price[entries], self.size_mw, level, is_linked=len(hours) > 1)
-            for entries, level in zip(boundary.by_period, price_levels, strict=True)
+            Path(schedule[entries], price[entries], self.size_mw, level, len(hours) > 1, mw)
+            for entries, level, mw in zip(boundary.by_period, price_levels, change_mw, strict=True)
         ]
         self._bound, self._first_round = start.lower_bound, exchange.round + 1
         self._was_proved, self._is_near, self._last_cost = False, True, np.nan
@@ -155,6 +156,8 @@ class _OffersRun(Run):
         others through their links, so all are probed. So they are too once all have settled.
         """
         are_settled = self._are_settled()
+        if self.exchange.round == self._first_round:
+            are_settled &= self.start.change_mw == 0
         is_probed = ~are_settled | (not _MOSTLY_SETTLED <= are_settled.mean() < 1)
         radii = np.array([path.radius for path in self._paths])  # (period, entry)
         return self.join_periods(radii * is_probed[:, None])

@@ -7,7 +7,8 @@ import numpy as np
 from coupling.labelled import LARGEST, Array
 from coupling.tolerances import SOLVER_ACCURACY
 
-_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.2, 1e-6, 10.0  # as shares of the mean area's size
+#: As shares of the mean area's size. The first is within its range, by the change that is expected.
+_FIRST_RADII, _LEAST_RADIUS, _MOST_RADIUS = (1e-4, 0.2), 1e-6, 10.0
 #: The radius, in multiples of the last change of the terms. Linked periods also move each other.
 _RADIUS_PER_CHANGE, _LINKED_RADIUS_PER_CHANGE = 1.7, 3.0
 _FASTEST_SHRINKING = 0.2  # the least share of the radius that is left after a round
@@ -26,12 +27,18 @@ class Path:
     """
 
     def __init__(
-        self, schedule: Array, price: Array, size_mw: float, price_level: float, is_linked: bool
+        self,
+        schedule: Array,
+        price: Array,
+        size_mw: float,
+        price_level: float,
+        is_linked: bool,
+        change_mw: float,
     ) -> None:
         self._reach = _LINKED_RADIUS_PER_CHANGE if is_linked else _RADIUS_PER_CHANGE
         self.schedule, self.price, self._size_mw = schedule, price, size_mw
         self.price_level = self._first_level = price_level
-        self.radius = np.full(len(price), _FIRST_RADIUS * size_mw)
+        self.radius = np.full(len(price), size_mw * np.clip(3 * change_mw / size_mw, *_FIRST_RADII))
         self.stiffness = _FIRST_STIFFNESS
         self.schedule_change = self.price_change = np.zeros(len(price))  # in the last round
         self.mismatches: list[Array] = []  # of the last few rounds
@@ -44,7 +51,7 @@ class Path:
 
     @property
     def largest_radius(self) -> float:
-        return float(self.radius.max()) if len(self.radius) else _FIRST_RADIUS * self._size_mw
+        return float(self.radius.max()) if len(self.radius) else _FIRST_RADII[1] * self._size_mw
 
     def advance(self, sides: Array, price: Array) -> None:
         """Take a clearing's boundaries, by (side, entry), and its prices."""

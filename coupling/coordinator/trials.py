@@ -133,11 +133,12 @@ class Trials:
     def finds_failures(
         self, boundary: Boundary, last: Round, awards: list[Award], screening: Screening | None
     ) -> bool:
-        """Whether the schedules of these awards fail a call. It counts as one round."""
+        """Whether the schedules of these awards fail a call."""
         assert self._leader
+        if not self.has_calls:
+            return False
         call, period = np.nonzero(self._calls.is_real)
-        self._exchange.round += 1
-        rounding_mw = sum(self._exchange.ask([TryCalls(award, call, period) for award in awards]))
+        rounding_mw = max(self._exchange.ask([TryCalls(award, call, period) for award in awards]))
         mismatch_mw = np.abs(last.sides[0] - last.sides[1])[boundary.called]
         tolerance_mw = rounding_mw + mismatch_mw.sum(axis=(1, 2))[period]
         screen = screening.screen_calls if screening and self._is_secured else None
@@ -151,8 +152,8 @@ class Trials:
     def has_calls(self) -> bool:
         return bool(self._calls.is_real.any())
 
-    def revise(self) -> None:
-        """Take on the rows of the last trial's failures."""
+    def revise(self) -> Array:
+        """Take on the rows of the last trial's failures. Gives the worst's MW in each period."""
         kept, revision = self._kept, self._revision
         rows, new = kept.rows.over(revision.new.weights.shape[1]), revision.new
         is_replaced = rows.are_of(new.call, new.period) & ~revision.stays
@@ -160,6 +161,10 @@ class Trials:
         kept.rows = rows[revision.stays] + new
         kept.price = np.append(kept.price[revision.stays], (inherited * new.weights).sum(axis=1))
         kept.subtotal_mw = np.vstack([kept.subtotal_mw[revision.stays], self._handed_on(revision)])
+
+        miss_mw = np.zeros(len(self._plain.by_period))
+        np.maximum.at(miss_mw, new.period, np.abs(revision.subtotal_mw.sum(axis=1)))
+        return miss_mw
 
     def _handed_on(self, revision: Revision) -> Array:
         """The areas that have a part in a row begin with equal shares of its margin."""

@@ -25,11 +25,6 @@ class History:
     costs: list[float] = field(default_factory=list)  # of its own schedule, unless it made offers
     solves: int = 0
 
-    def stand_still(self) -> None:
-        """For a round that only tries the calls."""
-        self.reliability_prices += self.reliability_prices[-1:]
-        self.costs += self.costs[-1:]
-
 
 @dataclass(frozen=True)
 class _Bound:

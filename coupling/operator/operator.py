@@ -325,7 +325,6 @@ class Operator:
         outcome = market.outcome(response.schedule, response.duals)
         outcome = market.model.with_states(outcome, response.schedule)
         self._moves = Moves(market.grid, outcome, self._watcher, request.call, request.period)
-        self._history.stand_still()
         return nearest_power_of_two(market.grid.rounding_mw)
 
     def on_boundary(self, area: Grid, held: Array) -> Outcome | None:

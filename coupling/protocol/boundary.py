@@ -227,6 +227,7 @@ class Start:
     end_price: Array  # (end, tie)
     is_flat: bool = False  # so that the areas may not be able to keep `schedule`
     lower_bound: float = -np.inf  # from a run with fewer rows
+    change_mw: Array | float = np.inf  # by period: about how far the schedule will have to move
 
     @staticmethod
     def flat(boundary: Boundary, day_ahead: Array | None = None) -> Start:

@@ -289,9 +289,9 @@ def test_the_time_limit_gives_a_schedule_with_its_true_gap(capsys):
 
 
 def test_the_seed_reaches_the_search_and_the_result(monkeypatch):
-    seeds, solve = [], committing.solve_from
-    spy = lambda of, search, x: seeds.append(search.seed) or solve(of, search, x)  # noqa: E731
-    monkeypatch.setattr(committing, "solve_from", spy)
+    seeds, solve = [], committing.dived
+    spy = lambda of, search, *rest: seeds.append(search.seed) or solve(of, search, *rest)  # noqa: E731
+    monkeypatch.setattr(committing, "dived", spy)
     net = two_bus(100.0)
     net.gen["committable"] = True
     ds = coupling.clear_centrally(net, cv=0, commitment=coupling.Commitment(seed=7))

@@ -1,6 +1,7 @@
 """Rounding a relaxation, on one period whose units run at their full size or not at all."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -30,10 +31,9 @@ def test_a_second_dive_rounds_down_where_rounding_up_was_dear():
     assert costs == pytest.approx([3000, 1000 + 10 * PRICE])
 
 
-def test_a_dive_within_the_gap_needs_no_search(monkeypatch):
-    monkeypatch.delattr(integer, "solve_mixed")
+def test_a_dive_proves_its_gap_by_the_relaxation():
     relaxed = Relaxed(serving(199, [100, 100], [1000, 2000]))
-    found = integer.solve_from(relaxed, Search(0.01, np.inf))
+    found = integer.dived(relaxed, Search(0.01, np.inf), -np.inf, None)
     assert (found.cost, found.lower_bound) == pytest.approx((3000, 2980))
 
 
@@ -58,8 +58,9 @@ def test_the_result_is_within_the_gap_of_the_best_of_all_choices(gap):
         size_mw = random.uniform(20, 100, 6)
         cost, load_mw = size_mw * random.uniform(10, 40, 6), random.uniform(50, 300)
         best = (choices @ cost + PRICE * (load_mw - choices @ size_mw).clip(0)).min()
-        relaxed = Relaxed(serving(load_mw, size_mw, cost))
-        found = integer.solve_from(relaxed, Search(gap, np.inf, seed=seed))
+        relaxed = Relaxed(replace(serving(load_mw, size_mw, cost), covers=np.arange(seed % 2)))
+        dive = integer.dived(relaxed, search := Search(gap, np.inf, seed=seed), -np.inf, None)
+        found = integer.solve_mixed(relaxed.mixed, search, dive.x, dive.lower_bound)
         assert found.lower_bound - 1e-3 <= best <= found.cost + 1e-3
         assert found.cost * (1 - gap) <= best + 1e-2
         assert found.x[:6] == pytest.approx(found.x[:6].round(), abs=1e-6)
