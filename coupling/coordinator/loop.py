@@ -19,7 +19,6 @@ from coupling.protocol.rounds import Close, Closing
 
 #: Has the areas choose their commitments anew, before a run begins.
 Choose = Callable[[Boundary, Start, Exchange], None]
-_EARLY_TRIAL = 4  # rounds after a call has failed
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def run_rounds(
     if screening:
         screening.screen_day_ahead()
         boundary, start = screening.add_rows(boundary, start)
-    run, rounds, early_trial = _begun(plan, boundary, start, exchange), list[Round](), -1
+    run, rounds = _begun(plan, boundary, start, exchange), list[Round]()
 
     while True:
         exchange.round += 1
@@ -108,12 +107,9 @@ def run_rounds(
             return _close(plan, run, final, rounds, screenings=0)
         needs_screening = last.is_near or (final and final.is_agreed)
         is_insecure = bool(screening and needs_screening and screening.finds_rows(run.awards()))
-        # Where a call has just failed, the next is soon plain, long before the run would end.
-        is_due = exchange.round == early_trial and not (screening or final)
-        tried = last if is_due else final if final and final.is_agreed and not is_insecure else None
-        fails_calls = bool(
-            trials and tried and trials.finds_failures(boundary, tried, run.awards(), screening)
-        )
+        fails_calls = False
+        if trials and not is_insecure and final and final.is_agreed:
+            fails_calls = trials.finds_failures(boundary, final, run.awards(), screening)
         rounds.append(replace(last, converged=last.converged and not (is_insecure or fails_calls)))
         plan.watch(rounds[-1])
         if last.seems_infeasible:
@@ -126,8 +122,7 @@ def run_rounds(
                 boundary, start = screening.add_rows(boundary, start)
             elif trials:
                 trials.take_terms(boundary, last)
-                start = replace(start, change_mw=trials.revise() + is_due * last.mismatch_mw)
-                early_trial = exchange.round + _EARLY_TRIAL
+                start = replace(start, change_mw=trials.revise())
                 boundary, start = trials.add_rows(boundary, start)
             run = _begun(plan, boundary, start, exchange)
     if is_insecure or fails_calls:
