@@ -125,6 +125,8 @@ def run_rounds(
                 start = replace(start, change_mw=trials.revise())
                 boundary, start = trials.add_rows(boundary, start)
             run = _begun(plan, boundary, start, exchange)
+        else:
+            run = run.next_run()
     if is_insecure or fails_calls:
         final = replace(final, converged=False, is_agreed=False)
     agreement = _close(plan, run, final, rounds, screening.count if screening else 0)

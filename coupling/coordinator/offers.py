@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -23,6 +24,7 @@ import numpy as np
 from coupling.checks import check_number
 from coupling.coordinator.exchange import Exchange
 from coupling.coordinator.joint_clearing import Blends, JointClearing
+from coupling.coordinator.newton import NewtonRun, suits_newton
 from coupling.coordinator.path import STIFFEST, Path
 from coupling.coordinator.run import Mechanism, Round, Run
 from coupling.coordinator.tie_clearing import BasePoint, OfferBook, TieClearing
@@ -65,7 +67,10 @@ class Offers(Mechanism):
             check_number(name, getattr(self, name), lambda v: 0 < v < math.inf, "above 0")
 
     def begin(self, boundary: Boundary, start: Start, exchange: Exchange) -> Run:
-        return _OffersRun(self, boundary, start, exchange)
+        begin_offers = partial(_OffersRun, self, boundary, start, exchange)
+        if suits_newton(boundary):
+            return NewtonRun(boundary, start, exchange, self.gap, self.tolerance_mw, begin_offers)
+        return begin_offers()
 
 
 class _OffersRun(Run):

@@ -86,6 +86,10 @@ class Run:
     def step(self) -> Round:
         raise NotImplementedError
 
+    def next_run(self) -> Run:
+        """The run that takes the next round."""
+        return self
+
     def end(self, last: Round) -> Round:
         """The terms on which the run ends, which may be better than the last round's."""
         return replace(last, is_agreed=last.converged)

@@ -9,10 +9,14 @@ from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import LARGEST, Array
+from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.market import AreaMarket, Response, area_entries, entry_groups, objective_on
 from coupling.operator.offering import Disclosure, Moves
+from coupling.protocol.newton import Direct, Directed, Linearise, Linearised
 from coupling.protocol.rounds import Ask, Award, BoundQuery, OfferList, Probe, Quote
 from coupling.protocol.terms import Terms
+from coupling.solver.barrier import Barrier
+from coupling.solver.program import Unbounded
 
 _WIDENINGS, _WIDENING_FACTOR = 3, 100.0  # how often, and by how much, a box that binds is widened
 
@@ -41,6 +45,7 @@ class Bidder:
         self._entries = area_entries(market.grid)
         self.groups = entry_groups(market.grid, market.groups)
         self._last: Response | None = None
+        self._barrier: Barrier | None = None
         self._offers: list[tuple[int, sparse.csr_array]] = []  # each batch with its period
         self._disclosure: Disclosure | None = None
 
@@ -64,6 +69,10 @@ class Bidder:
                 response = self._solve(replace(terms, lower=low, upper=high))
             except SolverError:
                 break
+            except Unbounded:
+                if bound.response is None:
+                    raise
+                break  # the box has grown so wide that it counts as none
             if response is None and is_boxed.any():
                 continue
             if response is None:
@@ -98,6 +107,44 @@ class Bidder:
             return Quote(boundary, history.costs[-1])
         bound = self._bound(request.query)
         return Quote(boundary, history.costs[-1], None, bound.value, bound.holds)
+
+    def linearise(self, request: Linearise) -> Linearised | None:
+        """Move the area's running schedule along its way through the interior of its limits."""
+        market, terms, mw = self.market, request.terms, self.market.grid.typical_mw
+        assert isinstance(market, BuiltInMarket)
+        if barrier := self._barrier:
+            barrier.advance(*request.lengths)
+        else:
+            program = market.model.program_on(replace(terms, price=0 * terms.price))
+            price = float(np.abs(program.cost).max()) or 1.0
+            barrier = self._barrier = Barrier(program, market.model.boundary_columns, mw, price)
+        self._history.solves += 1
+        self._history.reliability_prices.append(0.0)  # with options it has none
+        try:
+            slopes = barrier.linearise(terms.price)
+        except RuntimeError:
+            return None
+        x, row_dual, column_dual, _ = vars(barrier.solution).values()
+        self._last = Response(x, np.append(row_dual, column_dual))
+        drift, gaps = barrier.drift(0.0), barrier.point.room * barrier.point.z
+        if not np.abs(np.concatenate([x, drift, gaps, slopes.ravel()])).max() < LARGEST**2:
+            return None
+        bound = self._bound(request.query) if request.query else _Bound()
+        return Linearised(
+            boundary=market.boundary(x),
+            cost=market.cost(x),
+            drift=drift,
+            slopes=slopes,
+            gap=gaps.sum(),
+            mean_gap=gaps.mean(),
+            infeasibility=barrier.infeasibility / mw,
+            bound=bound.value if bound.holds else -np.inf,
+        )
+
+    def direct(self, request: Direct) -> Directed:
+        assert self._barrier
+        lengths = self._barrier.direct(request.price_change, request.target)
+        return Directed(lengths, np.array([self._barrier.drift(target) for target in (0, 1)]))
 
     def offer(self, request: Probe) -> OfferList:
         """Offer the responses to the queries, to the terms, and to the moved targets."""

@@ -42,6 +42,7 @@ from coupling.operator.sketching import sketch
 from coupling.operator.variants import Variants
 from coupling.protocol.markets import MarketName, Take
 from coupling.protocol.messages import Reply, Request
+from coupling.protocol.newton import Direct, Linearise
 from coupling.protocol.outages import (
     Admittance,
     Describe,
@@ -119,6 +120,8 @@ class Operator:
             Open: self._open,
             Ask: lambda ask: self._bidder.quote(ask),
             Probe: lambda probe: self._bidder.offer(probe),
+            Linearise: lambda request: self._bidder.linearise(request),
+            Direct: lambda request: self._bidder.direct(request),
             Close: self._close,
             Describe: self._describe,
             Admittance: lambda admittance: self._screener.connect(admittance),

@@ -9,6 +9,7 @@ from coupling.errors import InputError, listed, shown
 from coupling.protocol import (
     borders,
     markets,
+    newton,
     outages,
     polling,
     real_time,
@@ -65,6 +66,15 @@ TOPICS: dict[type, Topic | None] = {
         "Many sets of flows and angles on its ties, each with its total cost. Shares of the bound. "
         "Over linked periods also link rows: ramps, stores and constraints, with no labels.",
         OFFERS,
+    ),
+    **dict.fromkeys(
+        (newton.Linearise, newton.Direct),
+        Topic(
+            "slopes",
+            "Where calls share many rows, in place of offers: one boundary with its total cost, and
+            " "how that boundary follows the prices. Shares of the bound.",
+            OFFERS,
+        ),
     ),
     rounds.Close: Topic(
         "closings",
