@@ -71,8 +71,8 @@ TOPICS: dict[type, Topic | None] = {
         (newton.Linearise, newton.Direct),
         Topic(
             "slopes",
-            "Where calls share many rows, in place of offers: one boundary with its total cost, and
-            " "how that boundary follows the prices. Shares of the bound.",
+            "Where calls share many rows, in place of offers: one boundary with its total cost, "
+            "and how that boundary follows the prices. Shares of the bound.",
             OFFERS,
         ),
     ),

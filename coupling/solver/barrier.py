@@ -56,8 +56,7 @@ class Barrier:
     @property
     def solution(self) -> Solution:
         x, y, _, z = self.point
-        column_dual, row_dual = np.split(self._signed @ z, [len(x)])
-        row_dual += y
+        row_dual = y + (self._signed @ z)[len(x) :]
         return Solution(x, row_dual, self._gradient - row_dual @ self._program.matrix)
 
     def linearise(self, price: Array) -> Array:
