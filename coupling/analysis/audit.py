@@ -78,7 +78,7 @@ def audit(
 
     With options, `call_violation_mw` is the most by which the room, an option or the answer to a
     call breaks a rule. `regret` then lets each area change its answers too, at the calls' prices.
-    The ranges of prices are NaN.
+    The ranges of prices are NaN if the market has needed rows for any call.
 
     Pass `constraints` again if the run had them.
     """
