@@ -20,7 +20,7 @@ from coupling.analysis.kkt import (
     largest,
     surplus,
 )
-from coupling.analysis.regret import regrets, regrets_with_options
+from coupling.analysis.regret import regrets
 from coupling.benchmark.central import CentralModel, Optimum
 from coupling.checks import check_number
 from coupling.grid.data import Grid
@@ -120,7 +120,7 @@ def audited(
     ties, reported, costs = ties_of(grid), arrays(ds), area_costs(grid, outcome)
     mw, price, money = scales = _scales(grid, optimum)
 
-    regret = (regrets_with_options if grid.holds_options else regrets)(grid, split, ds, outcome)
+    regret = regrets(grid, split, ds, outcome)
     disagreement = largest(
         flow_equation_error_mw(grid, outcome)[grid.is_tie],
         reported.tie_flow_mw - outcome.flow_mw[grid.is_tie],
@@ -139,7 +139,11 @@ def audited(
         cycled_mw(grid, outcome),
     )
     imbalance = surplus(grid, outcome)[1]
-    residual = max(infeasibility / mw, kkt_residual(grid, outcome, mw, price))
+    residual = largest(
+        infeasibility / mw,
+        kkt_residual(grid, outcome, mw, price),
+        _angle_price_error(grid, ties, reported, outcome) / price,
+    )
     bookkeeping = _bookkeeping_error(grid, ties, reported, outcome, costs, scales)
     lowest_price, highest_price = benchmark.price_ranges(grid)
     excess = costs.sum() - optimum.cost.sum()
@@ -203,6 +207,18 @@ def _without_idle_directions(
     of_links = (min(directions, key=flow_then_loss) for directions in opposed)
     idle = np.concatenate([*of_links, idle_ways(grid, outcome)])
     return closed(grid, (*idle, *ways_taken(grid, outcome)))
+
+
+def _angle_price_error(
+    grid: Grid, ties: Ties, reported: SimpleNamespace, outcome: Outcome
+) -> Array:
+    """By tie, as a price of power: how far its angle's price is from what the buses' prices imply.
+
+    A stiff tie magnifies the noise in those, so its error counts for that much less.
+    """
+    paid = np.degrees(reported.angle_price) / ties.angle_scale
+    stiffness = np.abs(ties.susceptance / ties.angle_scale).clip(1)
+    return np.asarray((paid - tie_prices(grid, ties, outcome)[1]) / stiffness)
 
 
 def _bookkeeping_error(

@@ -29,7 +29,6 @@ from coupling.model.duals import (
 )
 from coupling.model.outcome import Outcome, area_costs
 from coupling.model.split import Split
-from coupling.operator.area_model import AreaModel
 from coupling.operator.built_in import BuiltInMarket
 from coupling.operator.market import objective_on
 from coupling.operator.paper import PaperModel
@@ -53,87 +52,60 @@ def regrets(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array
 
     The limit of an interface, or after an outage, is left to its price, as a tie's is. So is what a
     neighbour's own constraints put on a tie. Of linked periods, the first has the whole.
+
+    With options, its units are also paid their buses' prices in each call for their moves, and the
+    limits of branches in that call are left to their prices.
     """
-    ties, reported = ties_of(grid), arrays(ds)
+    ties, reported, cover = ties_of(grid), arrays(ds), outcome.cover
     end_price, end_angle = outcome.price[grid.tie_nodes], outcome.angle_rad[grid.tie_nodes]
     toll = reported.capacity_price * (ties.susceptance != 0)
     final_state = end_price, end_angle, toll, _toll_free_flow(ds, ties)
     boundary = ties.boundary(reported.tie_flow_mw, end_angle)  # (2, tie): flows and angles
     charge = -shared_duals(grid, outcome)  # by branch, for its use of interfaces and pairs
+    charge -= cover.flow_dual.sum(axis=0) if cover else 0.0
+    call_price = cover.price + cover.area_dual[:, grid.area_index] if cover else np.zeros(0)
     neighbour_charge = extension_charges(grid, outcome)[1][::-1, grid.is_tie]  # (side, tie)
     regret = np.where(np.arange(len(grid.area)) < len(grid.operators), np.nan, 0.0)
-    is_finite = all(np.isfinite(part).all() for part in (*final_state, boundary, charge))
+    is_finite = all(
+        np.isfinite(part).all() for part in (*final_state, boundary, charge, call_price)
+    )
     if not is_finite or (toll < 0).any():
         return regret
     box_mw = max(np.abs(reported.demand_mw).sum(), np.abs(reported.p_mw).sum())
     tie_price, inner_charge = tie_prices(grid, ties, outcome), charge * ~grid.is_tie
-    costs = area_costs(grid, outcome) + total_by(
-        grid.area_index[grid.from_index], inner_charge * outcome.flow_mw, len(grid.area)
-    )
+    paid_at_nodes = total_by(grid.from_index, inner_charge * outcome.flow_mw, len(grid.node))
+    if cover:
+        moved_mw = cover.p_mw @ incidence(grid.unit_node_index, len(grid.node)).T
+        paid_at_nodes -= (call_price * (moved_mw + cover.unmet_mw)).sum(axis=0)
+    costs = area_costs(grid, outcome) + total_by(grid.area_index, paid_at_nodes, len(grid.area))
     grid, costs = _with_caps_priced(grid, outcome, costs)
-    for k, (area, model) in enumerate(zip(split.areas(grid), split.models, strict=True)):
-        tie, side = ties.of(k)
-        model = model.without("interface_flow", "subtotal", "interface_sum")
+    for k, (area, built) in enumerate(zip(split.areas(grid), split.models, strict=True)):
+        (tie, side), rows = ties.of(k), split.rows[k]
+        built = built.without("interface_flow", "subtotal", "interface_sum")
         area = area.select(interface=_NONE, member=_NONE, subtotal=_NONE)
-        charged = replace(area, flow_c1=area.flow_c1 + inner_charge[split.rows[k]["branch"]])
-        market = BuiltInMarket(PaperModel(charged, model))
+        area = replace(area, flow_c1=area.flow_c1 + inner_charge[rows["branch"]])
+        if cover:
+            area = replace(area, given_calls=grid.calls.of_area(k))
+            model = _paid_for_its_moves(area, built, call_price[:, rows["node"]], box_mw)
+        else:
+            model = PaperModel(area, built)
         paper_terms = trade_terms(ties, k, *final_state)
         paper_terms.price[: len(tie)] -= neighbour_charge[side, tie]
         paid = tie_price[:, tie] * (1 - 2 * side)
         candidates = _candidate_terms(ties, tie, paper_terms, paid, charge[grid.is_tie][tie])
-        cost = costs[grid.operator_of == k].sum()
+        market, cost = BuiltInMarket(model), costs[grid.operator_of == k].sum()
         regret[k] = _area_regret(market, candidates, boundary[:, tie].ravel(), cost, box_mw)
     return regret
 
 
-def regrets_with_options(grid: Grid, split: Split, ds: xr.Dataset, outcome: Outcome) -> Array:
-    """As `regrets`, but each area pays for its border angles, and holds room for the calls.
-
-    In a call, its units are paid their buses' prices for their moves, and the limits of branches
-    are left to their prices. That gives it more ways to deviate, not fewer.
-    """
-    ties, cover, reported = ties_of(grid), outcome.cover, arrays(ds)
-    assert cover
-    angle = np.radians(reported.border_angle_degree) * ties.angle_scale
-    boundary = np.stack([outcome.flow_mw[grid.is_tie], angle])
-    price = np.stack([reported.tie_price, np.degrees(reported.angle_price) / ties.angle_scale])
-    charge = -shared_duals(grid, outcome) - cover.flow_dual.sum(axis=0)
-    call_price = cover.price + cover.area_dual[:, grid.area_index]  # (call, node)
-    regret = np.where(np.arange(len(grid.area)) < len(grid.operators), np.nan, 0.0)
-    if not all(np.isfinite(part).all() for part in (boundary, price, charge, call_price)):
-        return regret
-    inner_charge, nodes = charge * ~grid.is_tie, len(grid.node)
-    answered_mw = cover.p_mw @ incidence(grid.unit_node_index, nodes).T + cover.unmet_mw
-    paid_at_nodes = total_by(grid.from_index, inner_charge * outcome.flow_mw, nodes)
-    paid_at_nodes -= (call_price * answered_mw).sum(axis=0)
-    costs = area_costs(grid, outcome) + total_by(grid.area_index, paid_at_nodes, len(grid.area))
-    grid, costs = _with_caps_priced(grid, outcome, costs)
-    box_mw = max(np.abs(reported.demand_mw).sum(), np.abs(reported.p_mw).sum())
-    for k, (area, built) in enumerate(zip(split.areas(grid), split.models, strict=True)):
-        (tie, side), rows = ties.of(k), split.rows[k]
-        area = area.select(interface=_NONE, member=_NONE, subtotal=_NONE)
-        area = replace(area, flow_c1=area.flow_c1 + inner_charge[rows["branch"]])
-        area = replace(area, given_calls=grid.calls.of_area(k))
-        model = _paid_for_its_moves(area, built, call_price[:, rows["node"]], box_mw)
-        paid = price[:, tie] * (1 - 2 * side)
-        paid[0] -= charge[grid.is_tie][tie] / 2
-        lower, upper = (bound[model.boundary_columns] for bound in model.program.all_bounds())
-        zero, no_toll = np.zeros(paid.size), np.zeros(len(tie))
-        terms = Terms(paid.ravel(), zero, zero, lower, upper, no_toll, no_toll)
-        cost, held = costs[grid.operator_of == k].sum(), boundary[:, tie].ravel()
-        regret[k] = _area_regret(BuiltInMarket(model), (terms,), held, cost, box_mw)
-    return regret
-
-
-def _paid_for_its_moves(area: Grid, built: Compiled, price: Array, box_mw: float) -> AreaModel:
+def _paid_for_its_moves(area: Grid, built: Compiled, price: Array, box_mw: float) -> PaperModel:
     """Each case that has prices, by (call, node), gets moves. Its row becomes their payment."""
     price = price.reshape(len(price), area.period_count, -1)
     call, period = np.nonzero(price.any(axis=-1))
     limits = blank_limits(area, [""] * len(call), FLOW)
     limits.price[:] = price[call, period]
     rows = Rows(call, period, np.ones(len(call), bool), 0 * call, np.eye(len(call)))
-    area = replace(area, call_rows=CallRows.of(limits, rows))
-    model = AreaModel(area, built.without("interface_flow", "subtotal", "interface_sum"))
+    model = PaperModel(replace(area, call_rows=CallRows.of(limits, rows)), built)
     program, of_calls = model.program, model.compiled.rows["call"]
     program.cost[:] -= program.matrix[of_calls].sum(axis=0)
     program.row_lower[of_calls] = -np.inf

@@ -64,7 +64,7 @@ def test_true_results_pass_the_audit(
     [
         ("p_mw", -1.0, "feasibility"), ("p_mw", 1.0, "kkt"), ("tie_flow_mw", 1.0, "agreement"),
         ("flow_mw", 1.0, "feasibility"), ("angle_degree", 0.1, "feasibility"),
-        ("price", 0.5, "kkt"),
+        ("price", 0.5, "kkt"), ("angle_price", 10.0, "kkt"),
         ("reliability_price", 0.5, "kkt"), ("capacity_price", 0.5, "complementary_slackness"),
         ("cost", -50.0, "bookkeeping"), ("nodal_price", 0.5, "bookkeeping"),
         ("reserve_mw", 1.0, "bookkeeping"), ("p_mw", np.nan, "feasibility"),

@@ -19,8 +19,7 @@ def short_pair(own_mw, least=0):
 def test_a_shortage_names_the_remedy(own_mw, given):
     with pytest.raises(coupling.InfeasibleError, match="value_of_lost_load"):
         coupling.couple(net := short_pair(own_mw), value_of_lost_load=given)
-    shedding = coupling.clear_centrally(net, reserve="aggregate", value_of_lost_load=1000)
-    assert shedding.unserved_mw.sum() > 1
+    assert coupling.clear_centrally(net, value_of_lost_load=1000).unserved_mw.sum() > 1
 
 
 def test_a_surplus_does_not():
