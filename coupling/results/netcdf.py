@@ -12,7 +12,7 @@ from coupling.errors import InputError
 from coupling.files.netcdf import SUFFIXES, is_pypsa, is_result, using_netcdf
 from coupling.progress import shows_progress
 from coupling.results.outputs import replacing, sealed_at_end
-from coupling.results.schema import SCHEMA_VERSION, storable
+from coupling.results.schema import SCHEMA_VERSION, storable, with_later_variables
 
 _COMPRESSED_ABOVE = 10_000  # numbers in a variable
 
@@ -81,4 +81,4 @@ def load_result(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has schema version {version}, and this release reads up to {SCHEMA_VERSION}. "
             "Upgrade pandapower-coupling."
         )
-    return ds
+    return with_later_variables(ds)

@@ -106,5 +106,5 @@ def read_cover(grid: Grid, buses: Buses, saved: SimpleNamespace) -> Cover:
         area_dual=saved.call_export_dual,
         flow_dual=saved.call_flow_dual,
         interface_dual=saved.call_interface_dual,
-        outage_dual=getattr(saved, "call_outage_dual", 0 * saved.call_flow_dual),  # 0.1 had none
+        outage_dual=saved.call_outage_dual,
     )

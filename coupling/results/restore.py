@@ -34,7 +34,15 @@ from coupling.results.options import read_cover, with_lost_load_units
 from coupling.results.periods import FIXED
 from coupling.results.picking import one_market
 from coupling.results.profiled import PROFILED_INPUTS, with_profiled
-from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
+from coupling.results.schema import (
+    DAY_AHEAD,
+    INPUT,
+    OUTCOME,
+    require,
+    setting,
+    variable,
+    with_later_variables,
+)
 from coupling.results.security import read_pairs
 from coupling.results.stores import DAY_AHEAD_LIMITS, read_links, store_values
 from coupling.transport.nets import whole_grid
@@ -279,7 +287,7 @@ def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None)
     For linked periods `ds` is the flat result, and `shown` is the dataset along `time`. Only that
     one holds the binding outages and what users' constraints add.
     """
-    saved, buses = arrays(ds), Buses(grid)
+    saved, buses = arrays(with_later_variables(ds)), Buses(grid)  # xarray may have read its file
     labelled = ds if shown is None else shown
     lost_load_nodes = grid.unit_node_index[grid.is_lost_load]
 

@@ -488,6 +488,15 @@ def variable(name: str, values: Any, leading: tuple[str, ...] = ()) -> xr.Variab
     return xr.Variable((*leading, *spec.dims.split()), values, attrs)
 
 
+def with_later_variables(ds: xr.Dataset) -> xr.Dataset:
+    """A result of release 0.1 as today's. Its calls knew no outages, so those have no price."""
+    if "call_flow_dual" not in ds or "call_outage_dual" in ds:
+        return ds
+    zero = 0 * abs(ds.variables["call_flow_dual"])  # NaN where no market was cleared
+    attrs = variable("call_outage_dual", np.zeros((0, 0))).attrs
+    return ds.assign(call_outage_dual=(zero.dims, zero.values, attrs))
+
+
 def storable(ds: xr.Dataset) -> xr.Dataset:
     """The dataset with its text set to be stored as characters, and no other encoding.
 

@@ -129,3 +129,17 @@ def test_a_batch_whose_calls_could_break_a_rule_is_run_again(tmp_path, name, is_
     (before,), run = files(folder), getattr(runs, name)
     xr.testing.assert_allclose(run(checkpoint=folder).cost, run().cost)
     assert (files(folder) == [before]) == is_kept
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("missing", [0, 1])
+def test_an_earlier_batch_with_options_joins_a_new_one(tmp_path, missing):
+    """Only the new one was stored with `call_outage_dual`."""
+    folder = shutil.copytree(FORMATS / "checkpoint-2/called_twice", tmp_path / "run")
+    kept = files(folder)[1 - missing]
+    (folder / f"batch-00000{missing}.nc").unlink()
+    resumed, whole = runs.called_twice(checkpoint=folder), runs.called_twice()
+    assert files(folder)[1 - missing] == kept and set(resumed.variables) == set(whole.variables)
+    xr.testing.assert_identical(abs(resumed.call_outage_dual), abs(whole.call_outage_dual))
+    names = ["cost", "p_mw", "price", "gain"]
+    xr.testing.assert_allclose(resumed[names], whole[names], atol=1e-3)

@@ -8,6 +8,7 @@ from functools import partial
 
 import pandapower as pp
 from days import add_store, cap_on_a, table, two_areas
+from rooms import pool
 from small_nets import buses, gen, hours, line, pair, store
 
 import coupling
@@ -109,6 +110,11 @@ def _with_options(net, rows, **options):
     return coupling.run_series(net, rows, reserve="options", mechanism="central", **options)
 
 
+def dear_room():
+    """The net of `options-1`, whose results 74c8ac2 wrote. B buys all its room over the tie."""
+    return pool(60, b={"reserve_cost": 50})
+
+
 def _two_lines():
     net = pair(10, lines=(100, 100))
     gen(net, 1, 50, reserve_cost=5)
@@ -120,6 +126,12 @@ def called(**options):
     net = _two_lines()
     store(net, 1, 1000, 50)
     return _with_options(net, hours(100), horizon=1, **options)
+
+
+def called_twice(**options):
+    """Two days with options, all right."""
+    rows = table({"load": [1, 1.8, 1.9, 1]}, "12h")
+    return _with_options(_two_lines(), rows, horizon=2, carry=False, **options)
 
 
 def called_in_outage(**options):

@@ -9,6 +9,7 @@ from typing import get_args
 
 import pytest
 import xarray as xr
+from formats.runs import dear_room
 from market.test_separate_nets import pair
 
 import coupling
@@ -31,6 +32,27 @@ def test_the_results_of_a_released_market_open_and_merge():
     assert coupling.audit(pair(), merged).passed and "Disclosed" in report_page(
         coupling.load_result(paths[0])
     )
+
+
+@pytest.mark.parametrize("read", [coupling.load_result, xr.load_dataset])
+@pytest.mark.parametrize("names", [["whole"], ["A", "B", "ties"]])
+def test_released_results_with_options_are_analysed(read, names):
+    """They have no `call_outage_dual`. Never write these files again either.
+
+    B keeps 40 of the tie's 60 MW free. Without trade it would pay for 40 MW of room each way.
+    """
+    paths = [FORMATS / "options-1" / f"{name}.nc" for name in names]
+    for path in paths:
+        stored, part = xr.load_dataset(path), read(path)
+        assert "call_outage_dual" not in stored
+        xr.testing.assert_equal(part[list(stored.variables)], stored)
+        assert "Options" in report_page(part) and coupling.export(part)
+    ds = coupling.merge(map(read, paths)) if paths[1:] else read(paths[0])
+    assert float(ds.cost) == pytest.approx(120 * 10 + 80 * 50)
+    assert coupling.audit(dear_room(), ds).passed and "Options" in report_page(ds)
+    settled = coupling.settle(dear_room(), ds)
+    assert float(settled.gain.sum()) == pytest.approx(80 * 50 - 40 * (50 - 10), abs=0.01)
+    xr.testing.assert_allclose(settled.gain, ds.gain, atol=0.01)
 
 
 def test_an_invitation_and_a_register_of_format_1_are_read(tmp_path):
