@@ -60,14 +60,18 @@ class Notice:
 
 @dataclass(frozen=True)
 class Rules:
-    """The settings that all areas share."""
+    """The settings that all areas share.
+
+    In the first greeting the mechanism and the reserve may still be open, as their defaults depend
+    on the areas' consents.
+    """
 
     areas: tuple[str, ...]
     mechanism: Literal["offers", "admm"] | None  # None while it depends on the areas' consents
     options: dict[str, int | float]  # of the mechanism
     max_rounds: int | None  # None for the mechanism's default
     start: str
-    reserve: str
+    reserve: str  # "default" while it depends on whether any area is a black box
     reserve_options: Options | None  # if `reserve` is "options"
     window_min: Limit
     activation_min: Limit
@@ -89,7 +93,7 @@ class Consent:
 class Greet(Request[Consent]):
     """The first request. An operator that doesn't accept the rules leaves without a reply.
 
-    If the rules leave the mechanism open, it comes a second time, with the one that was chosen.
+    If the rules leave the mechanism or the reserve open, it comes a second time, with both chosen.
     """
 
     rules: Rules

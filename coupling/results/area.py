@@ -23,7 +23,7 @@ from coupling.protocol.settlement import Finish
 from coupling.results.added import added_values
 from coupling.results.commitment import area_uplift, has_commitment
 from coupling.results.dataset import schedule_values
-from coupling.results.findings import result_warnings
+from coupling.results.findings import BETTER_RESERVE, result_warnings
 from coupling.results.joining import Result
 from coupling.results.linked import presented
 from coupling.results.options import NO_OWN_RESERVE
@@ -33,7 +33,7 @@ from coupling.results.ties import certificate_values, tie_values
 
 _NOT_CHECKED = (
     "Whether the aggregate reserve can reach the loads is not checked, as that needs the whole "
-    'grid. A market with reserve="deliverable" plans for it.'
+    f"grid. {BETTER_RESERVE} Both plan for it."
 )
 
 

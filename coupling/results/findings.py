@@ -15,7 +15,9 @@ from coupling.results.commitment import time_limits
 from coupling.results.joining import Result
 from coupling.tolerances import AGREEMENT, NOTICEABLE
 
-_REMEDY = 'Use reserve="deliverable" to hold it where the loads are.'
+#: What to use in place of the paper's reserve. A black box takes no options.
+BETTER_RESERVE = 'Use the default, reserve="options", or else "deliverable".'
+_REMEDY = f"{BETTER_RESERVE} Both leave room on the grid for it."
 
 
 def result_warnings(
@@ -82,7 +84,7 @@ def _dumping(grid: Grid, cleared: Result) -> str:
     amounts = _largest_amounts(areas, dumped, "dumps")
     return (
         f"As printed, power is dumped beyond the reserve: {amounts}. "
-        'Use reserve="aggregate" or "deliverable" to balance supply and demand.'
+        f'{BETTER_RESERVE} Like "aggregate", they balance supply and demand.'
     )
 
 
