@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from coupling.errors import listed
 from coupling.report.measures import compared, mean, total
 from coupling.report.series_summary import span
 from coupling.report.wording import Section, counted, number, tabled
@@ -35,6 +36,7 @@ def _designs(ds: xr.Dataset) -> Section:
         "The share is how much of that a design saves. A zonal market ignores the lines inside an "
         "area, so its schedule looks cheaper than it turns out to be. The cost is that after "
         f"{ds.attrs['redispatch']} redispatch, which makes the schedule fit the grid{markup}.",
+        *_losses(ds),
     ]
     if "time" in ds.dims:
         periods = counted(ds.sizes["time"], "period")
@@ -60,6 +62,18 @@ def _designs(ds: xr.Dataset) -> Section:
         f"rent {money}": compared(ds, ds["market_congestion_rent"]),
     }
     return Section("Designs", sentences, tabled({"design": ds["design"]}, columns, _digits(ds)))
+
+
+def _losses(ds: xr.Dataset) -> list[str]:
+    """In money, since a share of a small gain can be thousands of percent."""
+    share = ds["gain_share"].to_series().sort_values()
+    gain, money = float(compared(ds, ds["attainable_gain"])), _units(ds)[0]
+    losses = [
+        f"{design} {number(-own * gain, _digits(ds))} {money}"
+        for design, own in share[share < -0.005].items()
+    ]
+    sentence = f"A share below 0 is a loss against no trade: {listed(losses, 5)}."
+    return [sentence] * bool(losses)
 
 
 def _digits(ds: xr.Dataset) -> int:

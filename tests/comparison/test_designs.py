@@ -13,6 +13,7 @@ from rooms import needing, pool
 import coupling
 from coupling import CTS, NTC, FlowBased
 from coupling.cli import main
+from coupling.report.page import report_page
 
 FULL = ["no_trade", NTC(share=1), FlowBased(frm=0), "cts", "coupled", "central"]
 TABLE = {
@@ -49,6 +50,15 @@ def test_reference_values(table):
     np.testing.assert_allclose(table.export_mw.sel(area="B"), export, atol=0.01)
     np.testing.assert_allclose(table.gain_share, (cost[0] - cost) / 5475.04, atol=1e-5)
     np.testing.assert_allclose(table.final_export_mw, table.export_mw, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_loss_far_beyond_the_attainable_gain_is_reported_in_money(uneven):
+    """A separate solver with all calls at once gave these costs, for each design's exports."""
+    ds = coupling.compare(uneven, ["no_trade", "ntc", "flow_based", "cts"])
+    np.testing.assert_allclose(ds.cost, [160_567.7, 202_804.9, 177_382.4, 179_654.4], rtol=1e-6)
+    losses = "ntc 42,237 $/h, cts 19,087 $/h, flow_based 16,815 $/h."
+    assert f"A share below 0 is a loss against no trade: {losses}" in report_page(ds)
 
 
 def test_the_domain_explains_prices_and_rent(table):

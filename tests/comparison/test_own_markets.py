@@ -143,9 +143,7 @@ def test_a_variant_is_a_comparison_with_those_settings(uneven, horizon):
 def test_designs_share_a_commitment_unless_their_options_differ(monkeypatch):
     net, cleared, clear = windy(), [], Session.day_ahead
     net.gen["committable"], net.load["sigma_mw"] = True, 5.0
-    monkeypatch.setattr(
-        Session, "day_ahead", lambda *given: cleared.append(1) or clear(*given, reserve="aggregate")
-    )
+    monkeypatch.setattr(Session, "day_ahead", lambda *given: cleared.append(1) or clear(*given))
     own = {"design": "central", "reserve": Options(trade=False)}
     designs = [
         *("no_trade", Variant("central", risk=0.1), Variant("ntc", reserve="deliverable")),

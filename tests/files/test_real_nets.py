@@ -132,7 +132,7 @@ def test_a_column_in_another_spelling_is_read(uneven, ramp):
     uneven.gen = uneven.gen.rename(columns={"ramp_mw_per_min": ramp})
     uneven.bus = uneven.bus.rename(columns={"area": "Area"}).assign(zone=1)
     with unchanged(uneven):
-        assert cost(uneven, cv=0.06) == pytest.approx(177997.00)
+        assert cost(uneven, cv=0.06, activation_min=5) == pytest.approx(162_070.43)  # ramps bind
 
 
 def test_a_near_miss_is_named():
