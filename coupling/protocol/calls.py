@@ -26,6 +26,11 @@ from coupling.protocol.fields import flags, integers, numbers, texts
 BALANCE, EXPORT, FLOW, OUTAGE = range(4)
 
 
+def call_labels(areas: Sequence[Any] | Array) -> Array:
+    whose = [f"area {name}" for name in areas] + ["all areas"] * (len(areas) > 1)
+    return np.array([f"{group} {way}" for way in ("up", "down") for group in whose], object)
+
+
 @dataclass(frozen=True)
 class Calls:
     """The calls of all areas, or one area's part in them. A *case* is one call in one period."""
@@ -47,9 +52,7 @@ class Calls:
         share[1] *= -1
         error_mw = share * np.where(share > 0, need_mw[0], need_mw[1])
         error_mw = error_mw.reshape(-1, *need_mw.shape[1:])
-        whose = [*(f"area {name}" for name in names), "all areas"][: len(groups)]
-        labels = np.array([f"{group} {way}" for way in ("up", "down") for group in whose], object)
-        return Calls(labels, error_mw, np.abs(error_mw).sum(axis=-1).max(axis=0))
+        return Calls(call_labels(names), error_mw, np.abs(error_mw).sum(axis=-1).max(axis=0))
 
     @property
     def is_real(self) -> Array:

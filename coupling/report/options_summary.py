@@ -9,6 +9,7 @@ from coupling.labelled import Array
 from coupling.report.measures import durations_h
 from coupling.report.wording import AmountFormat, Section, counted, tabled, tie_labels, unit_labels
 from coupling.results.options import NO_OWN_RESERVE
+from coupling.results.schema import setting
 
 
 def options_sections(ds: xr.Dataset) -> list[Section]:
@@ -19,6 +20,10 @@ def options_sections(ds: xr.Dataset) -> list[Section]:
         sections += [_options_on_ties(ds)] if ds.sizes["tie"] else []
         sections += [_room_by_unit(ds)] if "reserve_up_mw" in ds else []
     return sections + ([_real_time(ds)] if "realised_area_cost" in ds else [])
+
+
+def _are_traded(ds: xr.Dataset) -> bool:
+    return bool(int(setting(ds, "reserve_trade")))  # a sweep may keep it as text
 
 
 def _over_time(ds: xr.Dataset, array: xr.DataArray, is_mean: bool) -> Array:
@@ -51,7 +56,7 @@ def _units_of_measure(ds: xr.Dataset) -> str:
 def _room(ds: xr.Dataset) -> Section:
     amounts, up_mw = AmountFormat(ds), _by_area(ds, _mean(ds, "reserve_up_mw"))
     need_mw = _mean(ds, "required_reserve_mw")
-    if not ds.attrs["reserve_trade"]:
+    if not _are_traded(ds):
         sentences = ["Each area holds its own reserve, as room to move up and down."]
     elif "part" in ds.attrs:
         sentences = ["The areas share their reserve, as room to move up and down."]
@@ -69,7 +74,7 @@ def _room(ds: xr.Dataset) -> Section:
     }
     money = {"fees": "reserve_fees", "penalty": "unmet_call_penalty"}
     money = {heading: name for heading, name in money.items() if (ds[name] > 0.005).any()}
-    if "option_gain" in ds and ds.attrs["reserve_trade"]:
+    if "option_gain" in ds and _are_traded(ds):
         if ds["option_gain"].notnull().any():
             money |= {"payment for options": "option_payment", "gain by options": "option_gain"}
             sentences.append("An area's gain by options is against trade in energy alone.")
@@ -106,14 +111,14 @@ def _options_on_ties(ds: xr.Dataset) -> Section:
     for way in ("up", "down"):
         columns[way] = amounts.column(mw := _mean(ds, f"option_{way}_mw"), 1)
         paid = _over_time(ds, ds[f"option_{way}_mw"] * ds[f"option_{way}_price"], is_mean=True)
-        if ds.attrs["reserve_trade"]:
+        if _are_traded(ds):
             columns[f"price {way}"] = np.divide(paid, mw, out=0 * paid, where=mw > 0)
     if "realised_tie_flow_mw" in ds:
         called_mw = ds["realised_tie_flow_mw"] - ds["tie_flow_mw"]
         columns["most called up"] = amounts.column(called_mw.max("time").clip(0), 1)
         columns["most called down"] = amounts.column((-called_mw).max("time").clip(0), 1)
     sentences = ["By how many MW a call may raise or lower each tie's flow."]
-    if ds.attrs["reserve_trade"]:
+    if _are_traded(ds):
         sentences.append(
             "Prices, in $/MWh, are paid to the from-side. Room that is plentiful is free."
         )

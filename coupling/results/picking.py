@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from coupling.errors import InputError, shown
-from coupling.results.schema import SCHEMA, require
+from coupling.results.schema import OPTION_SETTLEMENT, OPTIONS, SCHEMA, require
 
 #: For each dim, a variable that is NaN only at a label that belongs to other points of a sweep.
 _PRESENCE_VARIABLES = {
@@ -45,7 +45,16 @@ def one_market(ds: Any, names: tuple[str, ...], purpose: str) -> xr.Dataset:
             kept[dim] = ~is_absent
     if "round" in ds.dims and "rounds" in ds and ds["rounds"].ndim == 0:
         kept["round"] = ds["round"].values <= ds["rounds"].item()
-    return ds.isel(kept)
+    return _with_own_calls(ds.isel(kept))
+
+
+def _with_own_calls(ds: xr.Dataset) -> xr.Dataset:
+    """A point that holds no options has none, and none of their variables."""
+    if "call_error_mw" not in ds or ds["call_error_mw"].dims != ("call", "area"):
+        return ds
+    if (is_own := ds["call_error_mw"].notnull().any("area").values).any():
+        return ds.isel(call=is_own)
+    return ds.drop_vars(["call", *OPTIONS, *OPTION_SETTLEMENT], errors="ignore")
 
 
 def at_time(ds: Any, time: Any) -> Any:

@@ -21,6 +21,7 @@ from coupling.model.horizon import State, linked
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings, are_separate
+from coupling.protocol.calls import call_labels
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import Options
 from coupling.protocol.periods import Periods
@@ -225,6 +226,8 @@ def _in_grid_order(grid: Grid, ds: xr.Dataset) -> xr.Dataset:
     by_dim = {dim: labels for dim, labels in by_dim.items() if dim in ds.dims}
     for dim, labels in by_dim.items():
         _check_same_labels(dim, labels, ds[dim].values)
+    if "call" in ds.dims:
+        by_dim["call"] = call_labels(grid.area)
     try:
         return ds.sel(by_dim | {"area": grid.area, "tie": grid.branch[grid.is_tie]})
     except KeyError:

@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from grids import add_lines, random_net, two_bus
+from rooms import pool
 
 import coupling
+from coupling.report.page import report_page
 
 
 def assert_is_a_result(net, picked, lone_net, **settings):
@@ -32,14 +34,17 @@ def assert_is_a_result(net, picked, lone_net, **settings):
 
 
 @pytest.mark.parametrize("has_table", [False, True])
+@pytest.mark.parametrize(("reserve", "limit_mw"), [("aggregate", 215), ("options", 240)])
 @pytest.mark.slow
-def test_an_hour(tmp_path, has_table):
+def test_an_hour(tmp_path, has_table, reserve, limit_mw):
+    """Only the aggregate reserve clears with a line that is too weak for it."""
     net = two_bus(200)
     pp.create_load(net, pp.create_bus(net, 100.0, area="B"), 100.0)
-    add_lines(net, 1, 2, limit_mw=215)
+    add_lines(net, 1, 2, limit_mw=limit_mw)
     net.load["sigma_mw"] = np.nan
     errors = pd.DataFrame(np.random.default_rng(0).normal(0, 30, (99, 2)), columns=["area:B", "1"])
     settings = {"uncertainty": {"B": coupling.Empirical(errors)}} if has_table else {"cv": 0.1}
+    settings["reserve"] = reserve
     hours = pd.DataFrame({"load:2 MW": [50, 200], "gen:0 MW": [900, 350]})
     coupling.save_result(coupling.run_series(net, hours, **settings), tmp_path / "series.nc")
     ds, hour = coupling.load_result(tmp_path / "series.nc"), copy.deepcopy(net)
@@ -58,6 +63,16 @@ def test_a_point_among_other_nets_and_areas():
     small = nets["small"]
     assert_is_a_result(small, ds.sel(net="small", areas=2), small, areas=2, cv=0.02)
     assert coupling.audit(nets["other"], ds.sel(net="other", areas=1)).passed
+
+
+@pytest.mark.slow
+def test_a_point_among_other_reserves():
+    net, reserves = pool(), ["aggregate", "options", coupling.Options(trade=False)]
+    ds = coupling.sweep(net, reserve=reserves, mechanism="central")
+    said = ["holds its own reserve", "The areas share their reserve", "Each area holds its own"]
+    for k, sentence in enumerate(said):
+        assert coupling.audit(net, point := ds.isel(reserve=k)).passed
+        assert (sentence in report_page(point)) == (k > 0)
 
 
 @pytest.mark.parametrize("reserve", ["aggregate", "deliverable"])
