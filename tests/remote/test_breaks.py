@@ -122,7 +122,7 @@ def test_the_commands_with_kills_on_both_sides(tmp_path, monkeypatch, capsys):
     with ThreadPoolExecutor(4) as pool:
         parties = [
             pool.submit(
-                command, "coordinate market -o ties.nc --deadline 120", "intraday market, round 3"
+                command, "coordinate market -o ties.nc --deadline 120", "intraday market, round 1"
             ),
             pool.submit(command, joining("A"), "day-ahead market, round 4"),
             *(pool.submit(command, joining(area)) for area in "BC"),
