@@ -137,7 +137,8 @@ class Run:
         for terms, area in zip(by_area, self.area_entries, strict=True):
             groups, first_entry = np.unique(area.groups, return_index=True)
             is_pinned = np.isin(np.arange(len(area.entries)), first_entry[groups >= 0])
-            lower, upper = np.where(is_pinned, terms.target, [terms.lower, terms.upper])
+            pin = terms.target.clip(terms.lower, terms.upper)  # a held angle stays where it is
+            lower, upper = np.where(is_pinned, pin, [terms.lower, terms.upper])
             pinned_terms = replace(terms, lower=lower, upper=upper, cost_weight=cost_weight)
             queries.append(BoundQuery(pinned_terms, reach[area.entries], flat_slope))
         return queries
