@@ -55,6 +55,7 @@ class Connection:
     ties: list[Branch]
     island: Array  # by tie: a number that is equal where AC branches join ties; -1 for a DC link
     notes: tuple[str, ...]
+    keepers: dict[str, int]  # by shared interface: the area that keeps its limit
 
 
 def connect(exchange: Exchange) -> Connection:
@@ -80,7 +81,8 @@ def connect(exchange: Exchange) -> Connection:
     public = _public(ties, areas, scale)
     boundary = Boundary.on(public, labels, holders.reshape(-1, 2).T, np.ones(1))
     branches = [tie.branch for tie in ties]
-    return Connection(boundary, branches, pieces.island_of_tie, notes)
+    keepers = {subtotal.interface: areas.index(subtotal.keeper) for subtotal in subtotals}
+    return Connection(boundary, branches, pieces.island_of_tie, notes, keepers)
 
 
 def _find_partners(exchange: Exchange) -> tuple[dict[str, list[int]], tuple[str, ...]]:

@@ -190,7 +190,7 @@ def _priced(course: Course, results: TieResults, replies: list[TieEnds]) -> TieR
     of_rows = np.zeros((len(end_price), len(course.periods), len(labels)))
     for rows in (reply.rows for reply in replies):
         tie = positions(labels, rows.flows)
-        of_rows[..., tie[tie >= 0]] += rows.dual @ rows.factors[:, tie >= 0]
+        of_rows[..., tie[tie >= 0]] += _kept_dual(course, rows, replies) @ rows.factors[:, tie >= 0]
     shared, duals = (
         of_rows.reshape(len(end_price), -1),
         _by_end(course, replies, "flow_dual").sum(axis=1),
@@ -216,6 +216,16 @@ def _priced(course: Course, results: TieResults, replies: list[TieEnds]) -> TieR
         call_flow_dual=duals[1:],
         call_outage_dual=_by_end(course, replies, "outage_dual").sum(axis=1)[1:],
     )
+
+
+def _kept_dual(course: Course, rows: PricedRows, replies: list[TieEnds]) -> Array:
+    """An area's duals, but with the keeper's for a shared interface, as the result has that."""
+    dual = rows.dual.copy()
+    for row, name in enumerate(rows.names):
+        if (keeper := course.connection.keepers.get(name)) is not None:
+            kept = replies[keeper].rows
+            dual[..., row] = kept.dual @ (kept.names == name)
+    return dual
 
 
 def _from_the_references(course: Course, results: TieResults, replies: list[TieEnds]) -> TieResults:

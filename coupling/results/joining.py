@@ -29,7 +29,6 @@ _DIM_BY_FIELD = {
     "angle_rad": "node",
     "price": "node",
     "reliability_price": "area",
-    "interface_dual": "interface",
     "cost": "area",
 }
 
@@ -117,9 +116,16 @@ def _merged(grid: Grid, rows: list[dict[str, Array]], parts: list[Outcome]) -> O
         for name, dim in _DIM_BY_FIELD.items():
             getattr(whole, name)[area_rows[dim]] = getattr(part, name)
         flow_dual[area_rows["branch"]] += part.flow_dual
+        is_kept = _keeps(grid, area_rows)
+        whole.interface_dual[area_rows["interface"][is_kept]] = part.interface_dual[is_kept]
     whole.added[:] = np.concatenate([part.added for part in parts])
     whole.added_dual[:] = np.concatenate([part.added_dual for part in parts])
     return _with_pairs(replace(whole, flow_dual=flow_dual), parts, grid.period_count)
+
+
+def _keeps(grid: Grid, area_rows: dict[str, Array]) -> Array:
+    """By an area's interface: whether it keeps the limit. Others' duals only come near its own."""
+    return np.isin(grid.interface_keeper[area_rows["interface"]], grid.area[area_rows["area"]])
 
 
 def _merged_cover(
@@ -131,6 +137,8 @@ def _merged_cover(
             values, part = getattr(whole, name), getattr(area.outcome.cover, name)
             if name in ("flow_dual", "outage_dual"):
                 part = part + values[..., area_rows[dim]]
+            elif dim == "interface":
+                part = np.where(_keeps(grid, area_rows), part, values[..., area_rows[dim]])
             values[..., area_rows[dim]] = part
     whole.border_angle[:, grid.is_tie] = called.border_angle
     return whole

@@ -59,7 +59,7 @@ def compared(folder, nets, own=None, together=None, **settings):
     functions = {k: v for k, v in (together or {}).items() if k in ("markets", "constraints")}
     settled = coupling.settle(nets, expected, **functions)
     # Each finds the market without trade from a start of its own, so they agree as far as a gap.
-    gap = 1e-5 * float(np.abs(settled.cost_without_trade).sum())
+    gap = 1e-5 * float(np.abs(settled.cost_without_trade.fillna(settled.cost_with_trade)).sum())
     assert_same(merged, settled, ["feasible_without_trade"])
     assert_same(merged, settled, ["congestion_rent"])
     rent_noise = max(gap, accuracy) if "call" in merged.dims else 1e-6  # of the ties without trade
