@@ -21,6 +21,7 @@ from coupling.model.horizon import State, linked
 from coupling.model.outcome import Outcome
 from coupling.model.reserve import by_area, with_reserve
 from coupling.model.settings import Settings, are_separate
+from coupling.protocol.calls import call_labels
 from coupling.protocol.commitment import Commitment
 from coupling.protocol.options import Options
 from coupling.protocol.periods import Periods
@@ -34,7 +35,15 @@ from coupling.results.options import read_cover, with_lost_load_units
 from coupling.results.periods import FIXED
 from coupling.results.picking import one_market
 from coupling.results.profiled import PROFILED_INPUTS, with_profiled
-from coupling.results.schema import DAY_AHEAD, INPUT, OUTCOME, require, setting, variable
+from coupling.results.schema import (
+    DAY_AHEAD,
+    INPUT,
+    OUTCOME,
+    require,
+    setting,
+    variable,
+    with_later_variables,
+)
 from coupling.results.security import read_pairs
 from coupling.results.stores import DAY_AHEAD_LIMITS, read_links, store_values
 from coupling.transport.nets import whole_grid
@@ -217,6 +226,8 @@ def _in_grid_order(grid: Grid, ds: xr.Dataset) -> xr.Dataset:
     by_dim = {dim: labels for dim, labels in by_dim.items() if dim in ds.dims}
     for dim, labels in by_dim.items():
         _check_same_labels(dim, labels, ds[dim].values)
+    if "call" in ds.dims:
+        by_dim["call"] = call_labels(grid.area)
     try:
         return ds.sel(by_dim | {"area": grid.area, "tie": grid.branch[grid.is_tie]})
     except KeyError:
@@ -279,7 +290,7 @@ def restore_on_grid(grid: Grid, ds: xr.Dataset, shown: xr.Dataset | None = None)
     For linked periods `ds` is the flat result, and `shown` is the dataset along `time`. Only that
     one holds the binding outages and what users' constraints add.
     """
-    saved, buses = arrays(ds), Buses(grid)
+    saved, buses = arrays(with_later_variables(ds)), Buses(grid)  # xarray may have read its file
     labelled = ds if shown is None else shown
     lost_load_nodes = grid.unit_node_index[grid.is_lost_load]
 
