@@ -148,11 +148,11 @@ class Watcher:
         self.limits += new
         ends_here = (grid.susceptance[ties] == 0) & (grid.to_index[ties] >= 0)
         takes_part = np.abs(np.hstack([new.price, new.area_dual, weights])).sum(axis=1) > 0
-        return Factored(takes_part, new.price[:, grid.to_index[ties]] * ends_here)
+        at_to_ends = grid.to_share[ties] * new.price[:, grid.to_index[ties]] + weights[:, ties]
+        return Factored(takes_part, at_to_ends * ends_here)
 
     def set_link_prices(self, request: SetLinkPrices) -> None:
         links = own_links(self._grid)[0]
         is_tie = np.isin(links, self.circulation.ties)
         at_ends = request.link_price[:, np.searchsorted(self.circulation.ties, links[is_tie])]
-        gains = self.limits.link_gain[-len(at_ends) :]
-        gains[:, is_tie] += self._grid.to_share[links[is_tie]] * at_ends
+        self.limits.link_gain[-len(at_ends) :, is_tie] += at_ends

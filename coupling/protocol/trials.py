@@ -87,7 +87,7 @@ class AskAngles(Request[ByTie]):
 @dataclass(frozen=True)
 class Factored:
     takes_part: Annotated[Array, flags("new")]
-    link_price: Annotated[Array, numbers("new tie")]  # its factor at the to-end of a DC link
+    link_price: Annotated[Array, numbers("new tie")]  # its factor for a DC link that ends in it
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class SetFactors(Request[Factored]):
 
 @dataclass(frozen=True)
 class SetLinkPrices(Request[None]):
-    """The area at the from-end of a DC link moves it, and so needs the factor at its to-end."""
+    """The area at the from-end of a DC link moves it, and so needs the other area's factor for it."""
 
     link_price: Annotated[Array, numbers("new tie")]
 
