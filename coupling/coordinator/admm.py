@@ -28,6 +28,7 @@ from coupling.coordinator.run import Mechanism, Round, Run
 from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Ask, Quote
+from coupling.tolerances import NEGLIGIBLE
 
 # Pure numbers: the penalty is in price levels per mean area's size.
 _PENALTY_RANGE = 1e-4, 1e5
@@ -106,9 +107,12 @@ class ADMMRun(Run):
 
     def _has_converged(self, result: Round, dual_residual: Array) -> bool:
         price_gap = np.abs(dual_residual / self.weight).max(initial=0)
+        # The areas' costs miss the optimum by what the mismatch is worth, with its signs.
+        cost_error = abs(result.price @ (result.sides[0] - result.sides[1]))
         return bool(
             self.agrees(result, self._options.tolerance_mw)
             and self.mismatch_cost(result) <= _MOST_MISMATCH_COST * self.cost_scale(result.cost)
+            and cost_error <= NEGLIGIBLE * self.cost_scale(result.cost)
             and price_gap <= self._options.price_tolerance * self.price_level
         )
 
