@@ -9,7 +9,7 @@ import numpy as np
 from coupling.analysis.kkt import largest
 from coupling.grid.data import Grid
 from coupling.labelled import Array
-from coupling.model.calls import room_for, shock_of_calls, spare_energy_mwh
+from coupling.model.calls import long_calls, room_for, shock_of_calls, spare_energy_mwh
 from coupling.model.delivery import flows_driven_by
 from coupling.model.one_way import opposed_links
 from coupling.model.outcome import Outcome
@@ -32,7 +32,7 @@ def call_violation_mw(grid: Grid, outcome: Outcome, reported: SimpleNamespace) -
             room_for(grid, cover.p_mw),
             np.minimum(to_limits_mw, grid.activation_mw).clip(0),
         ),
-        np.fmin(spare_mwh, 0) / grid.duration_h[:, None],
+        np.fmin(spare_mwh, 0) / (long_calls(grid)[1] @ grid.duration_h)[:, None],
         _beyond(outcome.p_mw + cover.p_mw, *shock.output_limits(grid)),
         _beyond(flow_mw, *grid.flow_limits_in_calls),
         *(overload_mw(grid, in_call) for in_call in flow_mw),

@@ -14,6 +14,7 @@ import numpy as np
 from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows
 from coupling.labelled import Array, incidence, positions
+from coupling.tolerances import NEGLIGIBLE
 
 LONGEST_CALL_H = 4.0  # a store has the energy for a call that lasts so long
 
@@ -113,11 +114,21 @@ def wants_first_rows(grid: Grid) -> bool:
     return not (has_free_room(grid) and grid.answers_calls) or bool(grid.committable.any())
 
 
-def called_hours(grid: Grid) -> Array:
-    """(period, period): the hours in the second of the longest call that ends with the first."""
-    hours, end_h = grid.duration_h, np.cumsum(grid.duration_h)
-    start_h = end_h - np.maximum(hours, LONGEST_CALL_H)
-    return np.tril((end_h - start_h[:, None]).clip(0, hours))
+def long_calls(grid: Grid) -> tuple[Array, Array]:
+    """(long call, period): its hours in each, and the share of each one's last charge at its end.
+
+    The worst for a store end with a period, or else begin with one.
+    """
+    hours, last_h = grid.duration_h, np.cumsum(grid.duration_h)
+    first_h = last_h - hours
+    further_h = first_h[hours < LONGEST_CALL_H] + LONGEST_CALL_H
+    is_apart = (np.abs(further_h[:, None] - last_h) > NEGLIGIBLE).all(axis=1)
+    further_h = further_h[is_apart & (further_h < last_h[-1])]
+    end_h = np.append(last_h, further_h)
+    start_h = end_h - np.pad(hours, (0, len(further_h))).clip(LONGEST_CALL_H)
+    within_h = np.minimum(last_h, end_h[:, None]) - np.maximum(first_h, start_h[:, None])
+    shares = np.transpose([np.interp(end_h, last_h, of_one) for of_one in np.eye(len(hours))])
+    return within_h * (within_h > NEGLIGIBLE), shares
 
 
 def period_of_areas(grid: Grid) -> Array:
@@ -142,13 +153,13 @@ def room_for(grid: Grid, change_mw: Array) -> Array:
 
 
 def spare_energy_mwh(grid: Grid, energy_mwh: Array, room_mw: Array) -> Array:
-    """(up or down, period, unit): what a store could still give, and take, after the longest call.
+    """(up or down, long call, unit of a period): what a store could still give, and take, after it.
 
     `energy_mwh` is by unit, at the period's end, and is NaN but for a store of linked periods.
     """
-    units = real_units(grid)
+    units, (hours, shares) = real_units(grid), long_calls(grid)
     spare_mwh = np.stack([energy_mwh - grid.floor_e_mwh, grid.max_e_mwh - energy_mwh])[:, units]
-    return spare_mwh - called_hours(grid) @ room_mw[:, units] / grid.discharge_efficiency[units]
+    return shares @ spare_mwh - hours @ (room_mw[:, units] / grid.discharge_efficiency[units])
 
 
 def most_room_mw(
@@ -162,7 +173,7 @@ def most_room_mw(
     with np.errstate(invalid="ignore"):
         to_limit = np.stack([on * grid.max_p_mw - p_mw, p_mw - on * grid.min_p_mw])
         most_mw = np.fmin(to_limit, on * grid.activation_mw)
-    units, hours = real_units(grid), called_hours(grid)
+    units, hours = real_units(grid), long_calls(grid)[0]
     if (is_store := ~np.isnan(energy_mwh[units[0]])).any():
         stores, spare_mwh = units[:, is_store], spare_energy_mwh(grid, energy_mwh, held_mw)
         shares = spare_mwh[..., is_store] / hours.sum(axis=1)[:, None]

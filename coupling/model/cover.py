@@ -11,7 +11,7 @@ from coupling.grid.data import Grid
 from coupling.grid.periods import period_rows
 from coupling.labelled import Array, total_by
 from coupling.model.call_rows import OPTION_FAMILIES, call_rows_of, move_columns, unmet_columns
-from coupling.model.calls import own_links, real_units, unmet_price
+from coupling.model.calls import long_calls, own_links, real_units, unmet_price
 from coupling.model.compiled import Compiled
 from coupling.model.room import ROOM
 from coupling.protocol.calls import Calls
@@ -86,7 +86,8 @@ def cover_of(model: Compiled, grid: Grid, solution: Solution) -> Cover:
     of_options = np.concatenate([model.rows[name] for name in OPTION_FAMILIES])
     cover.unit_charge[:] = -(dual[of_options] @ model.program.matrix[of_options])[model.units]
     if len(upward := dual[model.rows["room_energy_up"]]):
-        cover.energy_charge[grid.is_store] = -upward - dual[model.rows["room_energy_down"]]
+        shares, of_calls = long_calls(grid)[1], upward + dual[model.rows["room_energy_down"]]
+        cover.energy_charge[grid.is_store] = -(shares.T @ of_calls.reshape(len(shares), -1)).ravel()
     kept = call_rows_of(grid)
     call, period = kept.rows.call[:, None], kept.rows.period
     row, links, moves = kept.rows.has_moves, own_links(grid), x[move_columns(model, grid, kept)]

@@ -17,7 +17,7 @@ from scipy import sparse
 from coupling.grid.data import Grid
 from coupling.grid.periods import first_labels, period_rows
 from coupling.labelled import Array, positions
-from coupling.model.calls import called_hours, real_units
+from coupling.model.calls import long_calls, real_units
 from coupling.model.stating import Model, with_stated
 
 ROOM = ("room_up", "room_down")
@@ -94,17 +94,16 @@ def with_room_energy(model: Model, grid: Grid) -> Model:
             energy[stores] = model.columns["added"][first + places.values]
         first += len(extension.lower)
     stores = np.flatnonzero(energy >= 0)
-    by_store = sparse.diags_array(
-        1 / grid.discharge_efficiency[stores[: len(stores) // len(units)]]
-    )
-    mwh_per_mw = sparse.kron(called_hours(grid), by_store, format="csr")
+    each_store = sparse.eye_array(len(stores) // len(units))
+    hours, at_end = (sparse.kron(part, each_store, format="csr") for part in long_calls(grid))
+    mwh_per_mw = hours @ sparse.diags_array(1 / grid.discharge_efficiency[stores])
     given, taken = (mwh_per_mw @ model.selector_rows(model.columns[name][stores]) for name in ROOM)
     return with_stated(
         model,
         room_energy,
-        energy=model.selector_rows(energy[stores]),
+        energy=at_end @ model.selector_rows(energy[stores]),
         given=given,
         taken=taken,
-        floor_mwh=grid.floor_e_mwh[stores],
-        max_mwh=grid.max_e_mwh[stores],
+        floor_mwh=at_end @ grid.floor_e_mwh[stores],
+        max_mwh=at_end @ grid.max_e_mwh[stores],
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from coupling.grid.data import Grid
 from coupling.labelled import Array, positions
-from coupling.model.calls import called_hours
+from coupling.model.calls import long_calls
 from coupling.model.links import BALANCES, RAMPS, STORED, Links, links_of
 from coupling.model.outcome import Outcome
 from coupling.tolerances import NEGLIGIBLE, ROUNDING
@@ -88,8 +88,11 @@ def keep_spare_energy(grid: Grid, outcome: Outcome) -> None:
 
     ceiling = links.max_e_mwh.copy()  # the most from which the later periods can go on
     if outcome.cover:  # a downward call needs space in the store too
-        called_mwh = called_hours(grid) @ np.nan_to_num(outcome.cover.room_mw[1, links.stores])
-        ceiling = np.minimum(ceiling, grid.max_e_mwh[links.stores] - called_mwh / eta_out)
+        called_h, shares = long_calls(grid)
+        space_mwh = shares @ (grid.max_e_mwh[links.stores] - solved["energy"])
+        space_mwh -= called_h @ (np.nan_to_num(outcome.cover.room_mw[1, links.stores]) / eta_out)
+        least_mwh = [space_mwh[share > 0].min(axis=0) for share in shares.T]
+        ceiling = np.minimum(ceiling, solved["energy"] + least_mwh)
     ceiling = np.maximum(ceiling, solved["energy"])
     ceiling[-1, links.cycles] = solved["energy"][-1, links.cycles]
     for period in range(len(ceiling) - 1, 0, -1):
