@@ -68,12 +68,13 @@ def with_own_reserve(grid: Grid) -> Grid:
 def without_trade(grid: Grid, short_mw: Mapping[Any, float]) -> Grid:
     """Every tie keeps its day-ahead flow, and the areas need this much less reserve.
 
-    With options they hold their own, and one that is short may leave its calls unmet.
+    With options they hold their own, and one that is ever short may leave its calls unmet.
     """
     if grid.holds_options:
         slopes = grid.marginal_costs(grid.day_ahead_p_mw, np.zeros(len(grid.branch)))
         last_resort = _LAST_RESORT * (np.abs(slopes).max(initial=0.0) or 1.0)
-        price = np.where(by_area_mw(grid, short_mw) > 0, last_resort, grid.value_of_lost_load)
+        in_all_mw = total_by(grid.operator_of, by_area_mw(grid, short_mw), len(grid.operators))
+        price = np.where(in_all_mw[grid.operator_of] > 0, last_resort, grid.value_of_lost_load)
         return with_ties_held(replace(with_own_reserve(grid), value_of_lost_load=price))
     let_off_mw = by_area_mw(grid, short_mw) * (1 + 1e-6)  # a margin for its rounding
     reserve_mw = np.maximum(grid.required_reserve_mw - let_off_mw, 0)
