@@ -144,11 +144,11 @@ def explanation(relax: Relax, market: Circumstances) -> InfeasibleError | None:
     """The error that says who is short, or None if nothing has to give way."""
     if market.has_caps and (shortage := relax(Relaxation("cap", keeps_outages=True))):
         return _caps_missed(shortage.missed_caps, market) if shortage.missed_caps else None
+    secures_calls = market.is_secured and market.options
+    if secures_calls and (shortage := relax(Relaxation("reserve", keeps_outages=True))):
+        return _calls_unmet(shortage, market, True) if shortage.unmet_calls else None
     if market.is_secured and (shortage := relax(Relaxation("security", keeps_outages=True))):
-        if shortage.overloads:
-            return _insecure(shortage.overloads, market)
-        calls = market.options and relax(Relaxation("reserve", keeps_outages=True))
-        return _calls_unmet(calls, market, True) if calls and calls.unmet_calls else None
+        return _insecure(shortage.overloads, market) if shortage.overloads else None
     if market.is_intraday or market.options:
         if (shortage := relax(Relaxation("reserve"))) is not None:
             if shortage.unmet_calls:
