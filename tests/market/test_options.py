@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from checks import unchanged
 from commitments import chain, coal, demand, gas
-from days import add_store, table
+from days import table
+from market.test_linked import DAY
 from pytest import approx
-from rooms import RTS_COSTS, Z, congested, needing, pool
+from rooms import RTS_COSTS, RTS_SECURED_COSTS, Z, congested, needing, pool, two_ties, with_a_store
 
 import coupling
 from coupling import Options
@@ -24,6 +25,11 @@ WAYS = {
 }
 each_way = pytest.mark.parametrize("clear", WAYS.values(), ids=WAYS)
 both_ways = pytest.mark.parametrize("clear", list(WAYS.values())[:2], ids=list(WAYS)[:2])
+
+
+def of_lengths(hours, **columns):
+    starts = pd.Timestamp("2026-01-05") + pd.to_timedelta(np.cumsum(hours) - hours, "h")
+    return pd.DataFrame({"duration_h": hours, **columns}, starts, dtype=float)
 
 
 def audited(net, ds):
@@ -84,19 +90,26 @@ def test_a_call_that_cannot_be_met_is_named_or_paid_for(clear):
 
 
 @both_ways
+@pytest.mark.parametrize(
+    ("hours", "called_h"), [([1, 1], 2), ([1] * 6, 4), ([5, 5], 5), ([3, 0.5, 3], 4)]
+)
 @pytest.mark.slow
-def test_a_store_needs_the_energy_too(clear):
-    net = needing(pool(), 0, 40)
-    net.gen.loc[1, "max_p_mw"] = 0
-    net.gen.loc[0, "max_p_mw"] = 300
-    net.gen.loc[0, "ramp_mw_per_min"] = 2.0  # 30 MW in a call, so the store must give 10
-    add_store(net, 1, 50, 20, 50)
-    day = table({"load": [1, 1]})
-    ds = audited(net, clear(net, reserve="options", profiles=day))
+def test_a_store_needs_the_energy_too(clear, hours, called_h):
+    """It holds 10 MW each way, for four hours or for all that there are, or a longer period."""
+    day, mwh = of_lengths(hours, load=1.0), 2 * 10 * called_h
+    ds = audited(net := with_a_store(mwh), clear(net, profiles=day))
     assert ds.reserve_up_mw.sel(unit="storage:0").values == approx(10, abs=0.01)
-    net.storage["max_e_mwh"] = 16.0
+    with pytest.raises(coupling.InfeasibleError, match=r"at 2026-01-05 .* is missed by"):
+        clear(with_a_store(0.95 * mwh), profiles=day)
+
+
+@both_ways
+def test_four_hours_may_end_within_a_period(clear):
+    """The store holds 10 and then 5 MW. The first four hours take 35 MWh, and the last four 25."""
+    day = of_lengths([3, 3], **{"load": 1.0, "load@B sigma MW": np.array([40, 35]) / Z})
+    audited(net := with_a_store(2 * 35), clear(net, profiles=day))
     with pytest.raises(coupling.InfeasibleError):
-        clear(net, reserve="options", profiles=day)
+        clear(with_a_store(2 * 34), profiles=day)
 
 
 @both_ways
@@ -124,12 +137,38 @@ def test_a_wind_farm_in_a_calm_need_not_take_the_wind_that_comes(clear):
 
 
 @both_ways
-def test_the_schedule_is_secured_against_outages_and_the_calls_are_not(clear):
-    net = congested()
-    net.line.loc[1] = net.line.loc[0]
-    ds = audited(net, clear(net, reserve="options", contingencies="all"))
-    assert ds.secure and float(ds.tie_flow_mw.sum()) == approx(60, abs=0.01)
-    assert float(ds.option_up_mw.sum()) > 24.9
+def test_calls_withstand_the_same_outages_as_the_schedule(clear):
+    ds = audited(net := two_ties(), clear(net, contingencies="all"))
+    assert ds.secure and float(ds.tie_flow_mw.sum()) == approx(35, abs=0.01)
+    assert float(ds.option_up_mw.sum()) == approx(25, abs=0.01)
+
+
+@both_ways
+@pytest.mark.parametrize(
+    ("most_mw", "trade", "missed_mw"),
+    [(90, True, 10), (90, False, 10), (70, False, 30)],
+    ids=["intact it is met", "only an overload would meet it", "intact it is missed by less"],
+)
+def test_a_call_that_an_outage_defeats_is_named(clear, most_mw, trade, missed_mw):
+    """B's call asks for 160 MW in all. After an outage it has 60 MW, and its own unit's."""
+    net = two_ties(max_p_mw=most_mw, ramp_mw_per_min=10.0)
+    net.load.loc[0, "sigma_mw"], net.load.loc[1, "p_mw"] = 0.0, 120.0
+    message = rf"after the outages.* 'area B up' is missed by {missed_mw}\.00 MW"
+    with pytest.raises(coupling.InfeasibleError, match=message):
+        clear(net, reserve=Options(trade=trade), contingencies="all")
+
+
+@each_way
+def test_a_call_may_turn_a_lossy_link_round(clear):
+    """A's unit is full, and sends B 10 MW. In A's call of 30 MW, B must send it 20."""
+    net = needing(pool(a={"max_p_mw": 110}), 30, 0)
+    net.line["in_service"] = False
+    for ends in ((0, 1), (1, 0)):
+        pp.create_dcline(net, *ends, 1, 10, 0, 1, 1, max_p_mw=200)
+    ds = audited(net, clear(net))
+    assert ds.tie_flow_mw.values == approx([10, 0], abs=0.01)
+    in_call = ds.tie_flow_mw + ds.call_tie_flow_mw.sel(call="area A up")
+    assert in_call.values == approx([0, 20 / 0.9], abs=0.01)
 
 
 @both_ways
@@ -203,6 +242,37 @@ def test_the_audit_finds_options_that_do_not_suffice(name):
     assert not audit.passed and audit.call_violation_mw > 1
 
 
+def test_the_audit_finds_a_call_that_overloads_a_line_after_an_outage():
+    """Its answer takes all 40 MW from A, which the intact grid could carry."""
+    ds = coupling.clear_centrally(net := two_ties(), contingencies="all")
+    ds.call_p_mw.loc["area B up"], ds.call_flow_mw.loc["area B up"] = [40, 0], [20, 20]
+    ds.reserve_up_mw[0], ds.option_up_mw[:] = 50, 20
+    audit = coupling.audit(net, ds)
+    assert not audit.passed and audit.call_violation_mw == approx(35 + 40 - 60, abs=0.01)
+
+
+def test_the_audit_finds_room_that_a_store_cannot_keep_up_for_four_hours():
+    ds = coupling.clear_centrally(net := with_a_store(80), profiles=table({"load": [1] * 4}))
+    ds.reserve_up_mw.loc[{"unit": "storage:0"}] = 12
+    audit = coupling.audit(net, ds)
+    assert not audit.passed and audit.call_violation_mw == approx(4 * 12 - 40, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("names", "check"),
+    [
+        ("call_price", "bookkeeping"),
+        ("call_bus_price", "kkt"),
+        ("call_outage_dual", "kkt"),
+        ("call_price call_bus_price call_tie_price call_outage_dual", "regret"),
+    ],
+)
+def test_the_audit_finds_wrong_prices_of_calls(names, check):
+    ds = coupling.clear_centrally(net := two_ties(), contingencies="all")
+    audit = coupling.audit(net, ds.assign({name: 0.5 * ds[name] for name in names.split()}))
+    assert not audit.check_passed.sel(check=check)
+
+
 @pytest.mark.parametrize(
     ("run", "message"),
     [
@@ -267,3 +337,18 @@ def test_rts(uneven, clear, settings, fee, own, traded):
             ds = audited(uneven, run())
             assert float(ds.cost) == approx(cost, rel=2e-6)
             assert ds.rounds <= 30 or clear is WAYS["admm"]
+
+
+@pytest.mark.slow
+@each_way
+@pytest.mark.parametrize(("settings", "cost"), RTS_SECURED_COSTS)
+def test_rts_with_outages(uneven, clear, settings, cost):
+    ds = clear(uneven, contingencies="all", emergency_rating=1.1, **settings)
+    assert float(audited(uneven, ds).cost) == approx(cost, rel=2e-6)
+
+
+@pytest.mark.slow
+@each_way
+def test_rts_on_a_winter_weekday_with_a_fee(uneven, clear):
+    ds = clear(uneven, profiles=DAY, cv=0.04, reserve=Options(fee=5))
+    assert ds.converged and float(ds.total_cost) == approx(3_491_993.49, rel=2e-6)
