@@ -100,7 +100,7 @@ class SetFactors(Request[Factored]):
 
 @dataclass(frozen=True)
 class SetLinkPrices(Request[None]):
-    """The area at the from-end of a DC link moves it, and so needs the other area's factor for it."""
+    """The area at the from-end of a DC link moves it, and so needs the to-side's factor."""
 
     link_price: Annotated[Array, numbers("new tie")]
 

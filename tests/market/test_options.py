@@ -112,6 +112,15 @@ def test_four_hours_may_end_within_a_period(clear):
         clear(with_a_store(2 * 34), profiles=day)
 
 
+@each_way
+def test_a_stores_room_saves_fees_as_far_as_its_energy_lasts(clear):
+    """Its 70 MWh hold 17.5 MW for four hours, up and down together, of the 80 that are needed."""
+    net = with_a_store(70)
+    net.gen.loc[0, ["ramp_mw_per_min", "reserve_cost"]] = np.nan, 5.0
+    ds = audited(net, clear(net, profiles=of_lengths([3, 3], load=1.0)))
+    assert float(ds.total_cost) == approx(6 * (2000 + 5 * (80 - 17.5)), rel=2e-6)
+
+
 @both_ways
 def test_wind_errs_in_its_available_power(clear):
     net = needing(pool(a={"max_p_mw": 120}), 0, 0)
