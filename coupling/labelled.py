@@ -54,7 +54,9 @@ def incidence(row: Array, rows: int, weight: Array | float = 1.0) -> sparse.csr_
 
 
 def total_by(group: Array, values: Array, groups: int) -> Array:
-    """The sum of the values in each group, leaving out group -1."""
+    """The sum of the values in each group, leaving out group -1. It is over the last axis."""
+    if values.ndim > 1:
+        return np.asarray(values @ incidence(group, groups).T)
     kept = group >= 0
     return np.bincount(group[kept], values[kept], groups).astype(float)
 

@@ -8,24 +8,29 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from coupling.analysis.draws import clopper_pearson
 from coupling.benchmark.central import CentralModel
 from coupling.checks import check_number
 from coupling.errors import InputError, listed
 from coupling.grid.data import Grid
-from coupling.labelled import Array, positions
+from coupling.labelled import Array, positions, total_by
 from coupling.model.calls import Shock
 from coupling.model.commitment import uncommitted
 from coupling.model.compiled import compiled_grid
 from coupling.model.one_way import opposed_links
 from coupling.model.real_time import Actual, Balancer, Plan, Position, Step
+from coupling.progress import count_off
 from coupling.results.restore import Restored
 from coupling.results.stores import LOSSES, stored_mw
-from coupling.solver.checked import Solver
+from coupling.solver.shifted import ShiftedProgram
 from coupling.tolerances import AGREEMENT
 
 OutageRate = float | Mapping[str, float]
+
+_DRAWS_AT_ONCE = 125
+_DRAWN = ("demand_mw", "load_mw", "curtailable_mw", "min_p_mw", "max_p_mw", "cost_c0")
 
 
 def outage_chances(grid: Grid, rate: OutageRate) -> Array:
@@ -58,27 +63,38 @@ class BalancedDraws:
             self._plan = _with_charges(self._plan, self._forecast, ds, self._step.hours)
         self._before = Position(unknown, unknown, self._plan.energy_mwh[0])
         self._market = self._balancer.market(self._plan, self._expected, self._before, self._step)
-        self._model = compiled_grid(self._market).for_market(self._market)
-        self._solver = Solver(self._model.program.matrix, grid.typical_mw, repeated=True, flat=True)
+        self._model = model = compiled_grid(self._market).for_market(self._market)
+        self._program = ShiftedProgram(
+            model.program,
+            model.shift_factors(self._market, with_surpluses=True),
+            varying=np.append(model.units, len(model.program.cost) + model.rows["nodal_balance"]),
+            last_resorts=model.units[self._balancer.stand_ins("shed", "lacking", "surplus")],
+            typical_mw=grid.typical_mw,
+        )
         self._has_lossy_pairs = bool(opposed_links(self._market))
         self._noise_mw = AGREEMENT * grid.typical_mw + 2 * float(ds["mismatch_mw"])
-        self._rows: list[Array] = []  # by draw: (cost, lost load or surplus; area)
+        self._rows: list[Array] = []  # each (cost, lost load or surplus; draw; area)
 
     def add(self, error_mw: Array) -> None:
-        """Balance one draw of the errors of net demand by node."""
-        balancer, actual = self._balancer, self._actual(error_mw)
-        p_mw, flow_mw = self._dispatch(actual)
-        lost_mw = balancer.by_area(p_mw, "shed", "lacking"), balancer.by_area(p_mw, "surplus")
-        cost = balancer.area_costs(self._plan, actual, p_mw, flow_mw)
-        self._rows.append(np.array([cost, *(mw * (mw > self._noise_mw) for mw in lost_mw)]))
+        """Balance these errors of net demand, by (draw, node)."""
+        stays = self._random.random((len(error_mw), len(self._chances))) >= self._chances
+        by_area = total_by(self._forecast.area_index, error_mw, len(self._forecast.area))
+        order = KDTree(by_area, leafsize=1).indices  # so that each solve starts from a like one
+        balancer, size = self._balancer, 1 if self._has_lossy_pairs else _DRAWS_AT_ONCE
+        for draws in np.split(order, range(size, len(order), size)):
+            actual = self._actual(error_mw[draws], stays[draws])
+            p_mw, flow_mw = self._dispatch(actual)
+            lost_mw = balancer.by_area(p_mw, "shed", "lacking"), balancer.by_area(p_mw, "surplus")
+            cost = balancer.area_costs(self._plan, actual, p_mw, flow_mw)
+            self._rows.append(np.array([cost, *(mw * (mw > self._noise_mw) for mw in lost_mw)]))
+            count_off(len(draws))
 
-    def _actual(self, error_mw: Array) -> Actual:
-        """Each unit has its part of its bus's error. Then some may trip."""
+    def _actual(self, error_mw: Array, stays: Array) -> Actual:
+        """By draw. Each unit has its part of its bus's error, and trips unless it `stays`."""
         grid, expected = self._forecast, self._expected
         of_node = grid.reserve_share[grid.unit_node_index]
         part = np.divide(grid.unit_reserve_share, of_node, out=0 * of_node, where=of_node != 0)
-        shock = Shock.of_nodes(grid, error_mw, error_mw[grid.unit_node_index] * part)
-        stays = self._random.random(len(part)) >= self._chances
+        shock = Shock.of_nodes(grid, error_mw, error_mw[:, grid.unit_node_index] * part)
         least_mw, most_mw = np.where(stays, shock.output_limits(grid), 0.0)
         has_only_weather = (expected.load_mw == 0) & (expected.curtailable_mw > 0)
         return expected._replace(
@@ -91,20 +107,20 @@ class BalancedDraws:
         )
 
     def _dispatch(self, actual: Actual) -> tuple[Array, Array]:
-        """The output of the market's units, and the flows. Only the bounds change."""
-        inputs, model = (self._plan, actual, self._before, self._step), self._model
+        """By draw: the output of the market's units, and the flows. Only the bounds change."""
+        balancer, model, rest = self._balancer, self._model, (self._before, self._step)
         if self._has_lossy_pairs:  # each draw needs its own choice of their directions
-            outcome = CentralModel(self._market).optimum(self._balancer.market(*inputs)).outcome
-            return outcome.p_mw, outcome.flow_mw
-        (lower, upper), width = model.program.all_bounds(), len(model.program.cost)
-        lower[model.units], upper[model.units] = self._balancer.limits(*inputs)
-        balance = width + model.rows["nodal_balance"]
-        lower[balance] = upper[balance] = actual.demand_mw
-        x = self._solver.solve(model.program.with_bounds(lower, upper)).x
-        return x[model.units], x[model.columns["flow"]]
+            draw = actual._replace(**{name: getattr(actual, name)[0] for name in _DRAWN})
+            outcome = (
+                CentralModel(self._market).optimum(balancer.market(self._plan, draw, *rest)).outcome
+            )
+            return outcome.p_mw[None], outcome.flow_mw[None]
+        limits = balancer.limits(self._plan, actual, *rest)
+        x = self._program.solve(*(np.hstack([limit, actual.demand_mw]) for limit in limits))
+        return x.take(model.units, axis=1), x.take(model.columns["flow"], axis=1)
 
     def values(self, confidence: float) -> dict[str, Any]:
-        cost, lost_mw, surplus_mw = np.swapaxes(self._rows, 0, 1)  # each (draw, area)
+        cost, lost_mw, surplus_mw = np.concatenate(self._rows, axis=1)  # each (draw, area)
         count, total = len(cost), cost.sum(axis=1)
         spread = total.std(ddof=1) if count > 1 else np.inf
         margin = special.stdtrit(max(count - 1, 1), (1 + confidence) / 2) * spread / np.sqrt(count)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -157,9 +156,8 @@ class StressTest:
         batches = drawn_errors(grid, ds["area_uncertainty"].values, self.samples, self.seed)
         if balancing := self._balancing_of(result):
             draws = BalancedDraws(result, balancing, self.outage_rate, self.seed)
-            for error_mw in chain.from_iterable(batches):
-                draws.add(error_mw)
-                count_off()
+            for errors in batches:
+                draws.add(errors)
             values = draws.values(self.confidence)
             attrs |= {
                 "draws_balanced": balancing,

@@ -376,11 +376,11 @@ class Grid(Columns[Array]):
 
     def costs(self, p: Array, flow: Array) -> Array:
         """C(P) of each unit, and then the cost of each branch (only a DC link has one)."""
-        power, (c0, c1, c2) = np.append(p, flow), self._coefficients
-        kink_costs = self.kink_slope * np.maximum(power[self.kink_owner_index] - self.kink_mw, 0)
-        return (
-            c0 + (c1 + c2 * power) * power + total_by(self.kink_owner_index, kink_costs, len(power))
+        power, (c0, c1, c2) = np.concatenate([p, flow], axis=-1), self._coefficients
+        kink_costs = self.kink_slope * np.maximum(
+            power[..., self.kink_owner_index] - self.kink_mw, 0
         )
+        return c0 + (c1 + c2 * power) * power + total_by(self.kink_owner_index, kink_costs, len(c0))
 
     def marginal_costs(self, p: Array, flow: Array) -> Array:
         """The slopes of `costs`; at a kink, the lower one."""

@@ -111,8 +111,8 @@ class Plan:
 def running_costs(grid: Grid, p_mw: Array, flow_mw: Array, runs: Array) -> Array:
     """By area: what its DC links cost, and those of its units that run."""
     payer = np.append(grid.area_index, -1)[np.append(grid.unit_node_index, grid.from_index)]
-    costs = grid.costs(p_mw, flow_mw) * np.append(runs, np.ones(len(flow_mw)))
-    return total_by(payer, costs, len(grid.area))
+    is_paid = np.append(runs, np.ones(len(grid.branch)))
+    return total_by(payer, grid.costs(p_mw, flow_mw) * is_paid, len(grid.area))
 
 
 class Actual(NamedTuple):
@@ -155,7 +155,10 @@ class Step(NamedTuple):
 
 
 class Balancer:
-    """The real-time markets of a whole grid or of an area. `net` is that of any one period."""
+    """The real-time markets of a whole grid or of an area. `net` is that of any one period.
+
+    Apart from `market` and `after`, the methods also take many draws at once, along a first axis.
+    """
 
     def __init__(self, net: Grid, balancing: str) -> None:
         net = unsecured(without_reserve(uncommitted(net.without_caps()))).select(
@@ -189,13 +192,14 @@ class Balancer:
         course_mw = plan.p_mw + self._output_for(before.energy_mwh - planned_mwh, step.hours)
         course_mw = course_mw.clip(low, high)
         has_course = ~np.isnan(course_mw)
-        limits = np.zeros((2, len(self._template.unit)))
-        limits[:, : len(net.unit)] = np.where(has_course, course_mw, [low, high])
-        limits[1, self._units["drawn"]] = np.where(has_course, high - course_mw, 0.0)[stores]
-        limits[0, self._units["stored"]] = np.where(has_course, low - course_mw, 0.0)[stores]
-        limits[1, self._units["shed"]] = actual.load_mw[self._nodes["shed"]]
-        limits[0, self._units["curtailed"]] = -actual.curtailable_mw[self._nodes["curtailed"]]
-        limits[1, self._units["lacking"]], limits[0, self._units["surplus"]] = np.inf, -np.inf
+        limits = np.zeros((2, *low.shape[:-1], len(self._template.unit)))
+        limits[..., : len(net.unit)] = np.where(has_course, course_mw, [low, high])
+        (lower, upper), units, nodes = limits, self._units, self._nodes
+        upper[..., units["drawn"]] = np.where(has_course, high - course_mw, 0.0)[..., stores]
+        lower[..., units["stored"]] = np.where(has_course, low - course_mw, 0.0)[..., stores]
+        upper[..., units["shed"]] = actual.load_mw[..., nodes["shed"]]
+        lower[..., units["curtailed"]] = -actual.curtailable_mw[..., nodes["curtailed"]]
+        upper[..., units["lacking"]], lower[..., units["surplus"]] = np.inf, -np.inf
         return limits
 
     def _output_range(self, plan: Plan, actual: Actual, before: Position, hours: float) -> Array:
@@ -221,11 +225,10 @@ class Balancer:
             [self._output_for(mwh, hours) for mwh in spare_mwh],
             np.where(plan.runs, [actual.min_p_mw, np.fmin(actual.max_p_mw, plan.most_mw)], 0.0),
         )
-        output_mw = plan.p_mw + reach_mw
+        low, high = plan.p_mw + reach_mw
         for least, most in rules:
-            output_mw = np.fmin(np.fmax(output_mw, least), most)
-        output_mw[0, is_weather] = np.minimum(output_mw[0], 0.0)[is_weather]
-        return output_mw
+            low, high = (np.fmin(np.fmax(mw, least), most) for mw in (low, high))
+        return np.stack([np.where(is_weather, np.minimum(low, 0.0), low), high])
 
     def _output_for(self, spent_mwh: Array, hours: float) -> Array:
         """By unit: the output at which a store loses this much energy."""
@@ -263,21 +266,28 @@ class Balancer:
 
     def output_mw(self, p_mw: Array) -> Array:
         """By the net's own unit, from the output of the market's units."""
-        output_mw = p_mw[: len(self.net.unit)].copy()
-        output_mw[self._stores] += p_mw[self._units["drawn"]] + p_mw[self._units["stored"]]
+        output_mw = p_mw[..., : len(self.net.unit)].copy()
+        drawn_mw, stored_mw = (p_mw[..., self._units[kind]] for kind in ("drawn", "stored"))
+        output_mw[..., self._stores] += drawn_mw + stored_mw
         return output_mw
+
+    def stand_ins(self, *kinds: str) -> Array:
+        """The market's units of these kinds."""
+        return np.concatenate([self._units[kind] for kind in kinds])
 
     def by_area(self, p_mw: Array, *kinds: str) -> Array:
         """The MW, in either direction, of each area's stand-ins of these kinds."""
-        units = np.concatenate([self._units[kind] for kind in kinds])
+        units = self.stand_ins(*kinds)
         area = self.net.area_index[self._template.unit_node_index[units]]
-        return total_by(area, np.abs(p_mw[units]), len(self.net.area))
+        return total_by(area, np.abs(p_mw[..., units]), len(self.net.area))
 
     def area_costs(self, plan: Plan, actual: Actual, p_mw: Array, flow_mw: Array) -> Array:
         """With lost load and any surplus at the value of lost load."""
-        net = replace(self.net, cost_c0=actual.cost_c0, **actual.columns)  # type: ignore[arg-type]
+        net = replace(self.net, cost_c0=0 * self.net.cost_c0, **actual.columns)  # type: ignore[arg-type]
         imbalance_mw = self.by_area(p_mw, "shed", "lacking", "surplus")
         running = running_costs(net, self.output_mw(p_mw), flow_mw, plan.runs)
+        area = self.net.area_index[self.net.unit_node_index]
+        running += total_by(area, actual.cost_c0 * plan.runs, len(net.area))
         return plan.sunk_cost + running + imbalance_mw * net.value_of_lost_load
 
     def after(
