@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import ssl
 import time
+from contextlib import closing
 from urllib.parse import urlsplit
 from urllib.request import getproxies, proxy_bypass
 
@@ -29,18 +30,19 @@ class Line:
         self._url, self._status = invitation.url.rstrip("/"), status
         if not (invitation.secret.isascii() and invitation.secret.isprintable()):
             raise InputError("The invitation's secret is damaged. Ask for a new invitation.")
-        headers = {
+        self._headers = {
             "authorization": f"Bearer {invitation.secret}".strip(),
             "content-type": MEDIA_TYPE,
             "accept-encoding": "identity",
+            "user-agent": "pandapower-coupling",
         }
+        self._route = httpx.URL(self._url + ROUTE)
         trust, self._is_at_first_hop = _trusting_only(invitation.certificate), True
         try:
             self._proxy = _proxy_for(self._url)
-            self._client = httpx.Client(
-                headers=headers,
+            # An httpx.Client would spend much of each call on cookies and redirects.
+            self._transport = httpx.HTTPTransport(
                 verify=trust,
-                timeout=_TIMEOUT_S,
                 limits=httpx.Limits(keepalive_expiry=_KEEP_ALIVE_S),
                 proxy=self._proxy,
                 trust_env=False,
@@ -52,7 +54,7 @@ class Line:
             ) from None
 
     def close(self) -> None:
-        self._client.close()
+        self._transport.close()
 
     def call(self, call: Poll, patience_s: float) -> Notice:
         """A call may arrive twice, which does no harm."""
@@ -80,8 +82,11 @@ class Line:
 
     def _post(self, content: bytes) -> tuple[int, bytes]:
         body = bytearray()
-        url, extensions = self._url + ROUTE, {"trace": self._note_step}
-        with self._client.stream("POST", url, content=content, extensions=extensions) as response:
+        extensions = {"trace": self._note_step, "timeout": httpx.Timeout(_TIMEOUT_S).as_dict()}
+        request = httpx.Request(
+            "POST", self._route, headers=self._headers, content=content, extensions=extensions
+        )
+        with closing(self._transport.handle_request(request)) as response:
             for chunk in response.iter_raw():
                 body += chunk
                 if len(body) > MOST_BYTES:

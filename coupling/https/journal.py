@@ -16,7 +16,7 @@ from coupling.errors import InputError
 from coupling.https.private import create_private
 from coupling.protocol.polling import Letter
 
-#: In place of a reply that did not come by the deadline.
+#: In place of a reply that did not come by the deadline. No real reply is empty.
 GIVEN_UP = b""
 _APPLICATION_ID = 0x636F7570  # "coup", by which a journal is told from other SQLite files
 _TABLES = f"""

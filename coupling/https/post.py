@@ -58,6 +58,9 @@ class Post:
         self._changed = threading.Condition()
         self._number, self.stage = 0, ("joining", 0)  # of the last exchange
         self._waiting_for: set[str] = set()
+        # By area and number, for the last exchange alone, so that each is decoded at most once.
+        self._requests: dict[tuple[str, int], Any] = {}
+        self._replies: dict[tuple[str, int], Any] = {}
         self._began = 0.0  # from when the deadline counts
         self._silences: dict[str, str] = {}  # by area that has been given up: the sentence on that
         self._refusals: dict[str, str] = {}  # by area: why its last call was refused
@@ -115,14 +118,19 @@ class Post:
             for area, request in requests.items()
         }
         with self._changed:
+            self._requests = {(area, self._number): requests[area] for area in requests}
+            self._replies = {}
             self._waiting_for = {area for area in letters if self._post(area, letters[area])}
             self._waiting_for -= self._silences.keys()
         self.on_change()
         self._wait()
         replies = {}
         for area, letter in letters.items():
-            entry = self._journal.entry(area, letter.number)
-            if entry and entry.reply is not None and entry.reply != GIVEN_UP:
+            if (area, letter.number) in self._replies:
+                replies[area] = self._replies[area, letter.number]
+            elif (
+                entry := self._journal.entry(area, letter.number)
+            ) and entry.reply:
                 replies[area] = decode_reply(entry.reply, requests[area])
             else:
                 self._silences.setdefault(area, self._journal.fact(f"silence of {area}"))
@@ -196,10 +204,13 @@ class Post:
                     f"Area {area} has replied otherwise to request {call.replies_to} before. Run "
                     "the same command as then, with the same files."
                 )
-            decode_reply(call.reply, decode_request(entry.letter.request))  # only to check it
+            if (request := self._requests.get((area, call.replies_to))) is None:
+                request = decode_request(entry.letter.request)
+            reply = decode_reply(call.reply, request)
             if call.replies_to == _GREETING:
                 journal.note(f"seal of {area}", call.seal)
             journal.add_reply(area, call.replies_to, call.reply)
+            self._replies[area, call.replies_to] = reply
             self._refusals.pop(area, None)
             if call.replies_to == self._number:
                 self._waiting_for.discard(area)

@@ -6,11 +6,21 @@ refuses any field that is missing, is unknown, or breaks what `fields.py` says o
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import msgpack
 import numpy as np
@@ -28,7 +38,7 @@ from coupling.protocol.arrays import (
     plain_matrix,
 )
 from coupling.protocol.disclosure import TOPICS
-from coupling.protocol.fields import numbers
+from coupling.protocol.fields import Holds, numbers
 from coupling.protocol.messages import Request
 from coupling.protocol.polling import Failed, Failure, Notice, Poll
 
@@ -43,7 +53,7 @@ Envelope = TypeVar("Envelope", Poll, Notice)
 
 
 def encode(envelope: Poll | Notice) -> bytes:
-    return msgpack.packb({"version": VERSION, "content": _plain(envelope, type(envelope))})
+    return msgpack.packb({"version": VERSION, "content": _codec(type(envelope)).plain(envelope)})
 
 
 def decode(content: bytes, kind: type[Envelope]) -> Envelope:
@@ -55,24 +65,24 @@ def decode(content: bytes, kind: type[Envelope]) -> Envelope:
             "Install the same release of pandapower-coupling on both"
         )
     version, message = entries(data, "version", "content")
-    _checked(version, int, {})
-    return _checked(message, kind, {})
+    _codec(int).checked(version, {})
+    return _codec(kind).checked(message, {})
 
 
 def encode_request(request: Request[Any]) -> bytes:
     kind = type(request)
-    return _packed({"kind": kind.__name__, "content": _plain(request, kind)})
+    return _packed({"kind": kind.__name__, "content": _codec(kind).plain(request)})
 
 
 def decode_request(content: bytes) -> Request[Any]:
     name, data = entries(_unpacked(content), "kind", "content")
     if not isinstance(name, str) or name not in _REQUESTS:
         raise Malformed("it is no known request")
-    return _checked(data, _REQUESTS[name], {})
+    return _codec(_REQUESTS[name]).checked(data, {})
 
 
 def encode_reply(request: Request[Any], reply: Any) -> bytes:
-    return _packed({"failure": None, "content": _plain(reply, _reply_type(type(request)))})
+    return _packed({"failure": None, "content": _plain(reply, _reply_codec(type(request)))})
 
 
 def encode_failure(failure: Failure) -> bytes:
@@ -83,19 +93,25 @@ def decode_reply(content: bytes, request: Request[Any]) -> Any:
     """The reply must fit its request, in its type and its lengths. A failure gives a `Failed`."""
     failure, data = entries(_unpacked(content), "failure", "content")
     if failure is not None:
-        return Failed(_checked(failure, Failure, {}))
-    return _checked(data, _reply_type(type(request)), _lengths_in(request))
+        return Failed(_codec(Failure).checked(failure, {}))
+    return _reply_codec(type(request)).checked(data, _lengths_in(request))
 
 
 def _lengths_in(message: Any) -> Lengths:
     lengths: Lengths = {}
     message_type: type = type(message)
-    for name, kind in _field_types(message_type).items():
-        if is_dataclass(value := getattr(message, name)):
+    for name, holds in _field_holds(message_type).items():
+        if isinstance(value := getattr(message, name), np.ndarray):
+            lengths |= zip(holds.dims, value.shape, strict=True) if holds else ()
+        elif is_dataclass(value):
             lengths |= _lengths_in(value)
-        elif isinstance(value, np.ndarray) and get_origin(kind) is Annotated:
-            lengths |= zip(get_args(kind)[1].dims, value.shape, strict=True)
     return lengths
+
+
+@cache
+def _field_holds(kind: type) -> dict[str, Holds | None]:
+    types = _field_types(kind).items()
+    return {name: get_args(of)[1] if get_origin(of) is Annotated else None for name, of in types}
 
 
 def _packed(data: Any) -> bytes:
@@ -117,89 +133,125 @@ def _reply_type(kind: type) -> Any:
 
 
 @cache
+def _reply_codec(kind: type) -> _Codec:
+    return _codec(_reply_type(kind))
+
+
+@cache
 def _field_types(kind: type) -> dict[str, Any]:
     hints = get_type_hints(kind, include_extras=True)
     return {field.name: hints[field.name] for field in fields(kind)}
 
 
-def _item_types(kind: Any, count: int) -> tuple[Any, ...]:
-    """Of a tuple."""
-    items = get_args(kind)
-    return items[:1] * count if items[-1] is ... else items
+class _Codec(NamedTuple):
+    """What a type asks of its values. It is worked out once, as `typing` is slow to inspect."""
+
+    plain: Callable[[Any], Any]  # gives a value as data for msgpack
+    checked: Callable[[Any, Lengths], Any]  # gives the value that data stands for, if it fits
 
 
-def _plain(value: Any, kind: Any) -> Any:
-    """A value of this type as data for msgpack."""
+@cache
+def _codec(kind: Any) -> _Codec:
     origin, arguments = get_origin(kind), get_args(kind)
-    if value is None:
-        return None
     if origin in (Union, UnionType) and NoneType in arguments:
-        return _plain(value, arguments[0])
+        return _optional(_codec(arguments[0]))
     if origin is Annotated and arguments[0] is not float:
-        return plain_matrix(value) if sparse.issparse(value) else plain_array(value, arguments[1])
+        return _array(*arguments)
     if isinstance(kind, type) and is_dataclass(kind):
-        return {name: _plain(getattr(value, name), of) for name, of in _field_types(kind).items()}
+        return _message(kind)
     if origin is tuple:
-        return list(map(_plain, value, _item_types(kind, len(value))))
+        return _tuple(arguments)
     if origin in (dict, Mapping):  # as pairs, since an area's label may be a number
-        return [_plain(pair, tuple[arguments]) for pair in value.items()]  # type: ignore[valid-type]
-    if kind is float or origin is Annotated:
-        return float(value)
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _checked(data: Any, kind: Any, lengths: Lengths) -> Any:
-    """The value that the data stands for, if it is of this type."""
-    origin, arguments = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType) and NoneType in arguments:
-        return None if data is None else _checked(data, arguments[0], lengths)
-    if origin is Annotated and arguments[0] is not float:
-        read = checked_matrix if arguments[0] is sparse.csr_array else checked_array
-        return read(data, arguments[1], lengths)
-    if isinstance(kind, type) and is_dataclass(kind):
-        return _checked_message(data, kind, lengths)
-    if origin is tuple:
-        if not isinstance(data, list) or len(types := _item_types(kind, len(data))) != len(data):
-            raise Malformed("it must be a list, of the right length")
-        return tuple(_checked(item, of, lengths) for item, of in zip(data, types, strict=True))
-    if origin in (dict, Mapping):
-        return dict(_checked(data, tuple[tuple[arguments], ...], lengths))  # type: ignore[valid-type]
-    return _checked_scalar(data, kind)
-
-
-def _checked_message(data: Any, kind: type, lengths: Lengths) -> Any:
-    types, values = _field_types(kind), {}
-    for name, of_field in zip(types, entries(data, *types), strict=True):
-        try:
-            values[name] = _checked(of_field, types[name], lengths)
-        except Malformed as fault:
-            raise Malformed(f"in {kind.__name__}.{name}, {fault}") from None
-    try:
-        return kind(**values)
-    except ValueError as fault:  # from a check of its own
-        raise Malformed(f"in {kind.__name__}, {fault}") from None
-
-
-def _checked_scalar(data: Any, kind: Any) -> Any:
-    origin, arguments = get_origin(kind), get_args(kind)
+        plain, checked = _tuple((tuple[arguments], ...))  # type: ignore[valid-type]
+        return _Codec(
+            lambda value: plain(value.items()), lambda data, lengths: dict(checked(data, lengths))
+        )
     if origin is Literal:
-        if not any(type(data) is type(choice) and data == choice for choice in arguments):
-            raise Malformed(f"it must be one of {', '.join(map(str, arguments))}")
-        return data
+        return _choice(arguments)
+    if origin is Annotated:
+        return _scalar((float,), arguments[1])
     # Only an area's label is declared as Any.
-    types = (
-        (str, int)
-        if kind is Any
-        else arguments[:1]
-        if origin is Annotated
-        else arguments or (kind,)
+    return _scalar((str, int) if kind is Any else arguments or (kind,), numbers())
+
+
+def _plain(value: Any, codec: _Codec) -> Any:
+    """A None that the type doesn't allow is left for the reader to refuse."""
+    return None if value is None else codec.plain(value)
+
+
+def _optional(codec: _Codec) -> _Codec:
+    return _Codec(
+        codec.plain, lambda data, lengths: None if data is None else codec.checked(data, lengths)
     )
-    if type(data) not in types:
-        raise Malformed(f"it must be of the type {' or '.join(of.__name__ for of in types)}")
-    if isinstance(data, float) and not abs(data) <= LARGEST_NUMBER:
-        check_numbers(np.array(data), arguments[1] if origin is Annotated else numbers())
-    if (type(data) is int and abs(data) >= 2**53) or (
-        type(data) is str and len(data) > _LONGEST_TEXT
-    ):
-        raise Malformed("it is too large")
-    return data
+
+
+def _array(kind: Any, holds: Holds) -> _Codec:
+    if kind is sparse.csr_array:
+        return _Codec(plain_matrix, lambda data, lengths: checked_matrix(data, holds, lengths))
+    return _Codec(
+        lambda value: plain_array(value, holds),
+        lambda data, lengths: checked_array(data, holds, lengths),
+    )
+
+
+def _message(kind: type) -> _Codec:
+    codecs = {name: _codec(of) for name, of in _field_types(kind).items()}
+
+    def plain(value: Any) -> dict[str, Any]:
+        return {name: _plain(getattr(value, name), codec) for name, codec in codecs.items()}
+
+    def checked(data: Any, lengths: Lengths) -> Any:
+        values = {}
+        for name, of_field in zip(codecs, entries(data, *codecs), strict=True):
+            try:
+                values[name] = codecs[name].checked(of_field, lengths)
+            except Malformed as fault:
+                raise Malformed(f"in {kind.__name__}.{name}, {fault}") from None
+        try:
+            return kind(**values)
+        except ValueError as fault:  # from a check of its own
+            raise Malformed(f"in {kind.__name__}, {fault}") from None
+
+    return _Codec(plain, checked)
+
+
+def _tuple(items: tuple[Any, ...]) -> _Codec:
+    codecs = [_codec(item) for item in items if item is not ...]
+
+    def by_item(count: int) -> list[_Codec]:
+        return codecs * count if items[-1] is ... else codecs
+
+    def checked(data: Any, lengths: Lengths) -> tuple[Any, ...]:
+        if not isinstance(data, list) or len(of_items := by_item(len(data))) != len(data):
+            raise Malformed("it must be a list, of the right length")
+        return tuple(of.checked(item, lengths) for item, of in zip(data, of_items, strict=True))
+
+    return _Codec(lambda value: list(map(_plain, value, by_item(len(value)))), checked)
+
+
+def _choice(choices: tuple[Any, ...]) -> _Codec:
+    def checked(data: Any, _: Lengths) -> Any:
+        if not any(type(data) is type(choice) and data == choice for choice in choices):
+            raise Malformed(f"it must be one of {', '.join(map(str, choices))}")
+        return data
+
+    return _Codec(_plain_scalar, checked)
+
+
+def _scalar(types: tuple[type, ...], holds: Holds) -> _Codec:
+    def checked(data: Any, _: Lengths) -> Any:
+        if type(data) not in types:
+            raise Malformed(f"it must be of the type {' or '.join(of.__name__ for of in types)}")
+        if isinstance(data, float) and not abs(data) <= LARGEST_NUMBER:
+            check_numbers(np.array(data), holds)
+        if (type(data) is int and abs(data) >= 2**53) or (
+            type(data) is str and len(data) > _LONGEST_TEXT
+        ):
+            raise Malformed("it is too large")
+        return data
+
+    return _Codec(float if types == (float,) else _plain_scalar, checked)
+
+
+def _plain_scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
