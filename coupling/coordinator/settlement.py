@@ -4,6 +4,7 @@ It follows the rule of `analysis/settlement.py`, which needs the whole grid:
 
 1. The areas find their schedules without trade. Each tries to keep its day-ahead boundary alone. If
    one can't, or if outages or calls bind them, they clear a market with the ties held.
+   That is needless if a market without traded options has kept the day-ahead boundary by itself.
 2. Each gives its prices at its tie ends, and those of its priced rows that involve other areas.
 3. Where such a row has a flow that an area relays, that area says what trade has added to it.
 
@@ -45,6 +46,7 @@ from coupling.protocol.settlement import (
     TieEnds,
     TieResults,
 )
+from coupling.tolerances import AGREEMENT
 
 _MARKET = "settlement"
 
@@ -95,9 +97,15 @@ def _agreed(boundary: Boundary, agreement: Agreement) -> Array:
 def settle(course: Course, agreement: Agreement) -> tuple[TieResults, list[Payments]]:
     """The ties with their final prices, and each area's payments."""
     markets, exchange = course.markets, Exchange(course.markets.channel, _MARKET)
-    baseline = _without_trade(course, exchange, agreement)
     trades_options = bool(markets.options and markets.options.trade)
-    if trades_options and (own := markets.with_own_reserve(course.day_ahead_start)):
+    own = markets.with_own_reserve(course.day_ahead_start) if trades_options else None
+    if own and _trades_nothing(course, own):
+        baseline = _lacking_nothing(course, "own reserve", own)
+    elif markets.options and not trades_options and _trades_nothing(course, agreement):
+        baseline = _lacking_nothing(course, "intraday", agreement)
+    else:
+        baseline = _without_trade(course, exchange, agreement)
+    if own:
         energy = _step(course, exchange, "own reserve", own, baseline)[1]
         uplift = _uplift(course, exchange, energy["payment"], baseline)
         halfway = _Baseline("own reserve", _agreed(markets.boundary, own), baseline.shortfall_mw)
@@ -147,6 +155,24 @@ def _uplift(course: Course, exchange: Exchange, payment: Array, baseline: _Basel
     gain = np.array(exchange.ask([AskGain(float(received)) for received in in_all]))
     needs_no_trade = (baseline.shortfall_mw == 0).all(axis=0)
     return uplift_payments(np.where(needs_no_trade, gain, np.nan), course.periods.duration_h)
+
+
+def _trades_nothing(course: Course, agreement: Agreement) -> bool:
+    """Whether this optimum keeps the day-ahead boundary, and so is also that with the ties held.
+
+    Without trade, areas decide on their fast units alone, which makes it another market.
+    """
+    boundary = course.markets.boundary
+    day_ahead = boundary.by_tie(course.day_ahead_start.day_ahead)
+    change = boundary.by_tie(agreement.final.sides.mean(axis=0)) - day_ahead
+    is_kept = (np.abs(change) <= AGREEMENT * typical(day_ahead[0], 0.0)).all()
+    return bool(is_kept and agreement.final.converged and not course.has_fast_units)
+
+
+def _lacking_nothing(course: Course, market: MarketName, agreement: Agreement) -> _Baseline:
+    boundary = course.markets.boundary
+    shortfall_mw = np.zeros((len(course.periods), len(boundary.ties.areas)))
+    return _Baseline(market, _agreed(boundary, agreement), shortfall_mw)
 
 
 def _without_trade(course: Course, exchange: Exchange, intraday: Agreement) -> _Baseline:

@@ -353,11 +353,13 @@ class Operator:
         return self._held is not None
 
     def _tie_ends(self, request: AskTieEnds) -> TieEnds:
-        """After a `Hold`, that becomes the result "without trade"."""
+        """The result "without trade" may be a `Hold`'s, or a market that counts from itself."""
         area, result = self._loaded, self.results[request.market]
         if request.baseline is None:
             held = self._held or replace(Outcome.unknown(area), flow_mw=area.day_ahead_flow_mw)
             self.results["without trade"] = AreaResult(held, History(), np.zeros(0))
+        elif request.baseline == request.market:
+            self.results["without trade"] = result
         self._step = Step(self.results[request.baseline or "without trade"].outcome, result.outcome)
         return tie_ends(area, result, self._step)
 

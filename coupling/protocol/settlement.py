@@ -55,7 +55,7 @@ class AskTieEnds(Request[TieEnds]):
     """For the step from one market to another. `AskChanges` and `AskGain` then concern that."""
 
     market: MarketName
-    baseline: MarketName | None  # None for the area's own `Hold`
+    baseline: MarketName | None  # None for the area's own `Hold`; `market` if that trades nothing
 
 
 @dataclass(frozen=True)

@@ -163,6 +163,21 @@ def test_operators_settle_options_when_an_importers_load_falls(tmp_path, net, se
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("trade", "line_mw", "is_cleared"), [(True, 50, False), (False, 50, False), (True, 1000, True)]
+)
+def test_the_market_without_trade_is_cleared_only_if_there_is_trade(
+    tmp_path, trade, line_mw, is_cleared
+):
+    """Behind a narrow line B's unit runs anyway. Otherwise B imports less, to hold its reserve."""
+    pp.create_load(net := pair(10, 50, lines=(line_mw,)), 0, 50)
+    merged = check(tmp_path, net, 1.0, reserve=coupling.Options(trade=trade))
+    account = next((tmp_path / "market").rglob("B*.disclosed.txt")).read_text()
+    assert ("market without trade" in account) == is_cleared
+    assert is_cleared or merged.gain.values == approx(0, abs=0.01)
+
+
+@pytest.mark.slow
 def test_admm_settles_where_the_day_ahead_flows_can_only_just_be_held(tmp_path):
     net, own, _ = hard_net(9)
     market, terms = by_default(tmp_path, net), coupling.Options(trade=False)
