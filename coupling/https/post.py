@@ -128,9 +128,7 @@ class Post:
         for area, letter in letters.items():
             if (area, letter.number) in self._replies:
                 replies[area] = self._replies[area, letter.number]
-            elif (
-                entry := self._journal.entry(area, letter.number)
-            ) and entry.reply:
+            elif (entry := self._journal.entry(area, letter.number)) and entry.reply:
                 replies[area] = decode_reply(entry.reply, requests[area])
             else:
                 self._silences.setdefault(area, self._journal.fact(f"silence of {area}"))

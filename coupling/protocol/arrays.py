@@ -47,7 +47,7 @@ def check_numbers(values: Array, holds: Holds) -> None:
 def plain_array(array: Array, holds: Holds) -> dict[str, Any]:
     kind = array.dtype.kind if array.dtype.kind in holds.kinds else holds.kinds[0]
     name = array.dtype.str if kind == "M" else _TYPES[kind][0]
-    order: Any = "F" if array.ndim > 1 and array.flags.f_contiguous else "C"
+    order: Any = "F" if array.flags.f_contiguous and not array.flags.c_contiguous else "C"
     flat = array.astype(name, copy=False).ravel(order)
     data = flat.tolist() if kind == "O" else flat.tobytes()
     return {"shape": list(array.shape), "type": name, "order": order, "data": data}

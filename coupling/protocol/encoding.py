@@ -82,7 +82,7 @@ def decode_request(content: bytes) -> Request[Any]:
 
 
 def encode_reply(request: Request[Any], reply: Any) -> bytes:
-    return _packed({"failure": None, "content": _plain(reply, _reply_codec(type(request)))})
+    return _packed({"failure": None, "content": _plain(reply, _codec(_reply_type(type(request))))})
 
 
 def encode_failure(failure: Failure) -> bytes:
@@ -94,7 +94,7 @@ def decode_reply(content: bytes, request: Request[Any]) -> Any:
     failure, data = entries(_unpacked(content), "failure", "content")
     if failure is not None:
         return Failed(_codec(Failure).checked(failure, {}))
-    return _reply_codec(type(request)).checked(data, _lengths_in(request))
+    return _codec(_reply_type(type(request))).checked(data, _lengths_in(request))
 
 
 def _lengths_in(message: Any) -> Lengths:
@@ -133,11 +133,6 @@ def _reply_type(kind: type) -> Any:
 
 
 @cache
-def _reply_codec(kind: type) -> _Codec:
-    return _codec(_reply_type(kind))
-
-
-@cache
 def _field_types(kind: type) -> dict[str, Any]:
     hints = get_type_hints(kind, include_extras=True)
     return {field.name: hints[field.name] for field in fields(kind)}
@@ -150,8 +145,7 @@ class _Codec(NamedTuple):
     checked: Callable[[Any, Lengths], Any]  # gives the value that data stands for, if it fits
 
 
-@cache
-def _codec(kind: Any) -> _Codec:
+def _new_codec(kind: Any) -> _Codec:
     origin, arguments = get_origin(kind), get_args(kind)
     if origin in (Union, UnionType) and NoneType in arguments:
         return _optional(_codec(arguments[0]))
@@ -172,6 +166,9 @@ def _codec(kind: Any) -> _Codec:
         return _scalar((float,), arguments[1])
     # Only an area's label is declared as Any.
     return _scalar((str, int) if kind is Any else arguments or (kind,), numbers())
+
+
+_codec: Callable[[Any], _Codec] = cache(_new_codec)
 
 
 def _plain(value: Any, codec: _Codec) -> Any:

@@ -155,7 +155,7 @@ def test_calls_that_are_dropped_repeated_or_late(tmp_path, monkeypatch):
             raise httpx.ConnectError("lost on its way there")
         answer = post(line, content)
         if mishap == 1:  # the connection is cut, and the answer is lost with it
-            for connection in line._client._transport._pool.connections:
+            for connection in line._transport._pool.connections:
                 connection._connection._network_stream._sock.shutdown(socket.SHUT_RDWR)
             raise httpx.ReadError("lost on its way back")
         if mishap == 2:
