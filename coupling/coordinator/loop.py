@@ -88,6 +88,7 @@ def run_rounds(
     screening = Screening(boundary, exchange) if is_secured else None
     if trials:
         boundary, start = trials.add_rows(boundary, start)
+        start = replace(start, change_mw=np.inf) if trials.has_rows else start
     if screening:
         screening.screen_day_ahead()
         boundary, start = screening.add_rows(boundary, start)

@@ -93,6 +93,8 @@ class _OffersRun(Run):
         price = self.without_shifts(start.price / self.weight)
         price_levels = self.price_level * (hours / np.median(hours))
         change_mw = start.change_mw + 0 * hours
+        if len(hours) > 1 and not change_mw.any():  # a store's energy must get to its level at once
+            change_mw += np.inf
         self._paths = [
             Path(schedule[entries], price[entries], self.size_mw, level, len(hours) > 1, mw)
             for entries, level, mw in zip(boundary.by_period, price_levels, change_mw, strict=True)
@@ -159,11 +161,12 @@ class _OffersRun(Run):
 
         An area then makes no offers around its target there. While many move, they unsettle the
         others through their links, so all are probed. So they are too once all have settled.
+        In the first round it is 0 where no change is expected.
         """
         are_settled = self._are_settled()
-        if self.exchange.round == self._first_round:
-            are_settled &= self.start.change_mw == 0
         is_probed = ~are_settled | (not _MOSTLY_SETTLED <= are_settled.mean() < 1)
+        if self.exchange.round == self._first_round:
+            is_probed &= self.start.change_mw > 0
         radii = np.array([path.radius for path in self._paths])  # (period, entry)
         return self.join_periods(radii * is_probed[:, None])
 

@@ -152,6 +152,10 @@ class Trials:
     def has_calls(self) -> bool:
         return bool(self._calls.is_real.any())
 
+    @property
+    def has_rows(self) -> bool:
+        return len(self._kept.rows) > 0
+
     def revise(self) -> Array:
         """Take on the rows of the last trial's failures. Gives the worst's MW in each period."""
         kept, revision = self._kept, self._revision
