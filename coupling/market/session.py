@@ -52,6 +52,7 @@ class Session:
         self.split, self.factories = Split(grid), method.factories(grid.operators)
         self._operators = HostedOperators(grid.operators.tolist(), self.factories, hosting)
         self._hosting = hosting
+        self.day_ahead_mismatch_mw = method.day_ahead_mismatch_mw
         self._last_optimum: tuple[Grid, Optimum] | None = None
         self._last_change: tuple[Array, Array] | None = None  # of the boundary, and of its prices
         self._stack = ExitStack()
@@ -124,7 +125,10 @@ class Session:
         """In a series, a market starts as far from its day-ahead result as the last one ended."""
         markets = self._markets(grid)
         start = base = markets.first_terms(day_ahead_start(grid, markets.boundary))
-        if self._last_change:
+        must_move = grid.is_updated or base.is_flat or self._settings.follows_net
+        if grid.holds_options and not must_move:
+            start = replace(base, change_mw=0.0)  # the schedule stands, unless a call fails
+        elif self._last_change:
             schedule, price = self._last_change
             start = replace(base, schedule=base.schedule + schedule, price=base.price + price)
             self._last_change = None
@@ -196,7 +200,8 @@ class Session:
     def _held_by_rounds(self, grid: Grid, border_angle: Array | None) -> _Held | None:
         markets = self._markets(grid)
         start = day_ahead_start(grid, markets.boundary)
-        if (cleared := markets.without_trade(start, border_angle)) is None:
+        cleared = markets.without_trade(start, border_angle, self.day_ahead_mismatch_mw)
+        if cleared is None:
             return None
         agreement, short_mw = cleared
         held = without_trade(grid, short_mw)

@@ -25,6 +25,7 @@ WAYS = {
     "offers": (coupling.couple, 2e-6),
     "admm": (partial(coupling.couple, mechanism="admm"), 2e-6),
     "coupled": (partial(coupling.couple, day_ahead="coupled"), 2e-6),
+    "admm, coupled": (partial(coupling.couple, mechanism="admm", day_ahead="coupled"), 2e-6),
     "nets": (lambda net, **settings: coupling.couple(coupling.split(net), **settings), 2e-6),
 }
 
@@ -155,6 +156,7 @@ def slow(*cases):
         *slow(*(("offers", seed) for seed in (3, 5, 6, 7, 9, 20, 27, 29))),
         *slow(*(("admm", seed) for seed in (1, 2, 10, 30))),
         *slow(("coupled", 0), ("coupled", 11)),  # in 11, an area needs trade in some periods only
+        *slow(("admm, coupled", 19)),  # no area can keep the mean of the two sides' flows exactly
         *slow(*(("nets", seed) for seed in (11, 16, 22, 30))),
     ],
 )
