@@ -265,8 +265,8 @@ class Markets:
     ) -> tuple[Agreement, dict[Any, float]] | None:
         """The intraday market with the ties held, as `on_held_ties` gives it.
 
-        They are held only to within `mismatch_mw`, as the areas agreed on them day-ahead. A tie that
-        alone feeds a load, for one, can't keep the mean of two sides that differ.
+        They are held only to within `mismatch_mw`, as the areas agreed on them day-ahead. A tie
+        that alone feeds a load, for one, can't keep the mean of two sides that differ.
         """
         flows = np.arange(len(self.boundary.ties.labels))
         largest_mw = np.abs(start.day_ahead[flows]).max(initial=0.0)

@@ -27,7 +27,7 @@ from coupling.model.relaxation import relaxed
 from coupling.protocol.commitment import NO_PROOF, Proof
 from coupling.protocol.shortage import Relaxation
 from coupling.solver.diving import Relaxed
-from coupling.solver.integer import dived, solve_mixed, with_integers
+from coupling.solver.integer import dived, searched, solve_mixed, with_integers
 from coupling.solver.mixed import Found, MixedProgram, Search, Watch
 from coupling.solver.program import NoSolution, Unbounded
 
@@ -109,11 +109,12 @@ class _Trials:
     def __init__(self, market: OpenMarket, build: Build, search: Search) -> None:
         self._market, self._build, self._search = market, build, search
         self._relaxed: Relaxed  # the last one, whose bound holds for all further rows
+        self._start: Relaxed  # of the last dives
         self._last: tuple[MixedProgram, Found] | None = None
 
     def relaxed(self, variant: Grid) -> _Trial:
         with self._model_of(variant) as (model, mixed):
-            self._relaxed = solved = Relaxed(mixed)
+            self._relaxed = self._start = solved = Relaxed(mixed)
         x, dual = solved.solution.x, solved.solution.row_dual[model.rows["nodal_balance"]]
         if found := solved.proved(x, self._search):
             return replace(self._decided(model, variant, found), balance_dual=dual)
@@ -133,8 +134,10 @@ class _Trials:
     def _whole(self, variant: Grid, searches: bool) -> _Trial:
         with self._model_of(variant) as (model, mixed):
             found = self._from_the_last(mixed)
-            if not found or (searches and not self._search.accepts(found.cost, found.lower_bound)):
-                found = solve_mixed(mixed, self._search, found.x if found else None, self._bound)
+            if not found:
+                found = solve_mixed(mixed, self._search, bound=self._bound)
+            elif searches and not self._search.accepts(found.cost, found.lower_bound):
+                found = searched(self._start_of(mixed), self._search, found)
         self._last, self._bound = (mixed, found), max(self._bound, found.lower_bound)
         return self._decided(model, variant, found)
 
@@ -154,8 +157,9 @@ class _Trials:
         return found_by_dives
 
     def _start_of(self, mixed: MixedProgram) -> Relaxed:
-        is_solved = self._relaxed.mixed.program.is_same_as(mixed.program)
-        return self._relaxed if is_solved else Relaxed(mixed)
+        if not self._start.mixed.program.is_same_as(mixed.program):
+            self._start = Relaxed(mixed)
+        return self._start
 
     @contextmanager
     def _model_of(self, variant: Grid) -> Iterator[tuple[Compiled, MixedProgram]]:

@@ -16,6 +16,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from coupling.errors import SolverError
 from coupling.labelled import Array
@@ -50,7 +51,7 @@ class Relaxed:
         self.mixed, program = mixed, program or mixed.relaxation()
         # It only guides and bounds, and on a large program a further solver can take many minutes.
         self._solver = Solver(program.matrix, mixed.typical_mw, repeated=True, rough=True)
-        self.solution = self._solver.solve(program)
+        self.solution = self._tightest = self._solver.solve(program)
         self._start = self._step(program, self.solution.x)
         self.bound = self._start.cost - self.solution.gap  # less what the solver may be off by
 
@@ -64,8 +65,30 @@ class Relaxed:
                 return
             self._solver.extend(program.matrix)
             solution = self._solver.solve(program)
-            self._start = self._step(program, solution.x)
+            self._start, self._tightest = self._step(program, solution.x), solution
             self.bound = max(self.bound, self._start.cost - solution.gap)
+
+    def narrowed(self, x: Array, floor: float) -> MixedProgram:
+        """The mixed program with the cuts, and without some solutions that cost more than `floor`.
+
+        An integer keeps its value in x if its reduced cost proves that the other costs that much.
+        """
+        whole, integers, solution = self.mixed.program, self.mixed.integers, self._tightest
+        value, margin = x[integers].round(), floor - (self._start.cost - solution.gap)
+        is_fixed = solution.column_dual[integers] * (1 - 2 * value) > max(margin, 0.0)
+        is_fixed &= np.abs(solution.x[integers] - value) <= NEGLIGIBLE
+        lower, upper = whole.lower.copy(), whole.upper.copy()
+        lower[integers[is_fixed]] = upper[integers[is_fixed]] = value[is_fixed]
+        tight, cuts = self._start.program, slice(len(self.solution.row_dual), None)
+        program = replace(
+            whole,
+            matrix=sparse.vstack([whole.matrix, tight.matrix[cuts, : len(lower)]], format="csr"),
+            lower=lower,
+            upper=upper,
+            row_lower=np.append(whole.row_lower, tight.row_lower[cuts]),
+            row_upper=np.append(whole.row_upper, tight.row_upper[cuts]),
+        )
+        return replace(self.mixed, program=program)
 
     def proved(self, x: Array, search: Search) -> Found | None:
         """A solution of the relaxation, if it is whole, and within the gap of the bound."""

@@ -29,6 +29,7 @@ _Status = highspy.HighsModelStatus
 _WIDEST_RANGE = 50.0  # in typical powers: the tangents of a wider one lie around its relaxed value
 _MOST_REFINEMENTS = 30
 _SHARE_OF_GAP = 0.8  # that HiGHS gets where there are squares; the tangents may take the rest
+_NEARLY_ALL = 0.99  # of the gap, so that rounding can't put a bound outside it
 _TYPICAL_MW, _TYPICAL_PRICE = 100.0, 30.0  # as HiGHS is shown them
 _WATCH_EVERY_S = 0.1
 
@@ -56,6 +57,13 @@ def dived(relaxed: Relaxed, search: Search, bound: float, known: Array | None) -
         if search.accepts(mixed.cost(x), bound):
             break
     return mixed.found(min(ends, key=mixed.cost), bound) if ends else None
+
+
+def searched(relaxed: Relaxed, search: Search, known: Found) -> Found:
+    """Improve on a solution or its bound. Where the gap is nearly met, few integers can matter."""
+    floor = known.cost - _NEARLY_ALL * search.gap * max(abs(known.cost), search.cost_scale)
+    found = solve_mixed(relaxed.narrowed(known.x, floor), search, known.x, known.lower_bound)
+    return found._replace(lower_bound=max(known.lower_bound, min(found.lower_bound, floor)))
 
 
 def solve_mixed(

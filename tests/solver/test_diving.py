@@ -51,7 +51,7 @@ def test_a_relaxation_that_is_nearly_exact_needs_no_further_solver(monkeypatch):
     assert len(calls) == 1 and 1199.9 < relaxed.bound <= 1200
 
 
-@pytest.mark.parametrize("gap", [0.0, 0.05])
+@pytest.mark.parametrize("gap", [0.0, 0.01, 0.05])
 def test_the_result_is_within_the_gap_of_the_best_of_all_choices(gap):
     random, choices = np.random.default_rng(0), np.array([*itertools.product([0, 1], repeat=6)])
     for seed in range(15):
@@ -60,7 +60,7 @@ def test_the_result_is_within_the_gap_of_the_best_of_all_choices(gap):
         best = (choices @ cost + PRICE * (load_mw - choices @ size_mw).clip(0)).min()
         relaxed = Relaxed(replace(serving(load_mw, size_mw, cost), covers=np.arange(seed % 2)))
         dive = integer.dived(relaxed, search := Search(gap, np.inf, seed=seed), -np.inf, None)
-        found = integer.solve_mixed(relaxed.mixed, search, dive.x, dive.lower_bound)
+        found = integer.searched(relaxed, search, dive)
         assert found.lower_bound - 1e-3 <= best <= found.cost + 1e-3
         assert found.cost * (1 - gap) <= best + 1e-2
         assert found.x[:6] == pytest.approx(found.x[:6].round(), abs=1e-6)
