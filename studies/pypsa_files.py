@@ -43,10 +43,11 @@ def _cost_error(path: Path | str, theirs: float | None, rows: slice = slice(None
 
 
 def _scigrid_day(path: Path, patience: float) -> dict[str, float]:
-    """With the default reserve. Like PyPSA's, these times leave out the reading of the file."""
-    net, day = coupling.load_network(path), coupling.load_profiles(path)
-    central, _ = timed(lambda: coupling.clear_centrally(net, profiles=day, areas=4), 1, patience)
-    seconds, ds = timed(lambda: coupling.couple(net, profiles=day, areas=4), 1, patience)
+    """Like PyPSA, it holds no reserve, and its times leave out the reading of the file."""
+    net = coupling.load_network(path)
+    settings: dict[str, Any] = {"profiles": coupling.load_profiles(path), "areas": 4, "cv": 0}
+    central, _ = timed(lambda: coupling.clear_centrally(net, **settings), 1, patience)
+    seconds, ds = timed(lambda: coupling.couple(net, **settings), 1, patience)
     rounds = int(ds.rounds) if ds.converged else np.inf
     return {"central": central, "seconds": seconds, "rounds": rounds, "peak": peak_gb()}
 

@@ -25,7 +25,7 @@ from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.newton import Direct, Linearise, Linearised
 from coupling.tolerances import SOLVER_ACCURACY
 
-_MANY_ROWS, _MOST_ENTRIES = 48, 3000  # of calls in a period, and of the whole boundary
+_MANY_ROWS, _MOST_ENTRIES = 32, 3000  # of calls in a period, and of the whole boundary
 _STEP_SHARE = 0.99  # of the way to the nearest bound
 _DAMPING = 1e-14  # of the prices, as a share of the steepest slope, whose rounding it outweighs
 _PATIENCE = 10  # rounds in which the areas' gaps must halve
