@@ -56,7 +56,8 @@ class ProgramCache:
         last_program, solver = self._solvers.get(key, (None, None))
         if last_program is None or solver is None or not program.has_rows_of(last_program):
             is_small = len(program.cost) <= _LARGEST_FOR_SIMPLEX
-            solver = Solver(program.matrix, grid.typical_mw, repeated=is_small)
+            holds_room = len(model.columns["room_up"]) > 0
+            solver = Solver(program.matrix, grid.typical_mw, repeated=is_small, flat=holds_room)
             self._solvers[key] = program, solver
         try:
             return solver.solve(program)

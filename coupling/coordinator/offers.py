@@ -93,8 +93,6 @@ class _OffersRun(Run):
         price = self.without_shifts(start.price / self.weight)
         price_levels = self.price_level * (hours / np.median(hours))
         change_mw = start.change_mw + 0 * hours
-        if len(hours) > 1 and not change_mw.any():  # a store's energy must get to its level at once
-            change_mw += np.inf
         self._paths = [
             Path(schedule[entries], price[entries], self.size_mw, level, len(hours) > 1, mw)
             for entries, level, mw in zip(boundary.by_period, price_levels, change_mw, strict=True)
@@ -111,7 +109,12 @@ class _OffersRun(Run):
 
     def step(self) -> Round:
         seems_infeasible = self._gather_offers()
-        self._blends = blends = self._clear([path.stiffness for path in self._paths])
+        stiffnesses = [path.stiffness for path in self._paths]
+        if self._clearing.is_out_of_reach(self._unit_mw):
+            self._clearing.adopt(
+                self._clear(stiffnesses, looks_further=False, unit_mw=self.size_mw)
+            )
+        self._blends = blends = self._clear(stiffnesses)
         self._advance(blends)
         result = self._round(blends)
         self._check_bound(result)
@@ -237,17 +240,22 @@ class _OffersRun(Run):
         largest[by_period] = radius[by_period].max(axis=1, keepdims=True, initial=0)
         return largest[self.area_entries[area].entries]
 
-    def _clear(self, stiffnesses: list[float], looks_further: bool = True) -> Blends:
+    @property
+    def _unit_mw(self) -> float:
+        return max(path.largest_radius for path in self._paths)
+
+    def _clear(
+        self, stiffnesses: list[float], looks_further: bool = True, unit_mw: float = 0.0
+    ) -> Blends:
         """Clear the ties. A price moves by at most its own size plus the price level.
 
         Without that cap, prices overshoot a hundredfold while the offers don't yet overlap.
         """
-        unit_mw = max(path.largest_radius for path in self._paths)
         bases = [
             BasePoint(
                 path.schedule,
                 path.price,
-                unit_mw,
+                unit_mw or self._unit_mw,
                 unit_price=path.price_level,
                 stiffness=stiffness * path.penalty,
                 price_cap=abs(path.price) + path.price_level,
