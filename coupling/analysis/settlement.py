@@ -40,10 +40,11 @@ from coupling.model.settings import Settings
 from coupling.operator.operator import Operator
 from coupling.progress import shows_progress
 from coupling.protocol.boundary import Boundary
-from coupling.protocol.prices import payments, payments_for_use, uplift_payments
+from coupling.protocol.prices import payments, payments_for_use, trades_nothing, uplift_payments
 from coupling.protocol.terms import MarketFactory
 from coupling.results.commitment import area_uplift
 from coupling.results.dataset import result_values
+from coupling.results.joining import Result
 from coupling.results.linked import along_periods
 from coupling.results.options import NO_OWN_RESERVE
 from coupling.results.restore import restored_market, warn_if_unsettled
@@ -202,8 +203,18 @@ class Settler:
         # A grid that is restored from a result lacks the day-ahead angles of its star points.
         angle = np.radians(result["day_ahead_border_angle_degree"]) * grid.angle_scale
         held = np.stack([result["day_ahead_tie_flow_mw"], angle])
-        baseline = self.without_trade(grid, held)[1]
-        return self.in_steps(grid, result, outcome, baseline, is_undecided(grid))
+        own, can_start = self.with_own_reserve(grid, outcome), is_undecided(grid)
+        if own and trades_nothing(own.boundary, held) and not can_start:
+            baseline = Baseline.of(own.outcome, own.boundary, 0 * outcome.cost, grid)
+        else:
+            baseline = self.without_trade(grid, held)[1]
+        return self.in_steps(grid, result, outcome, baseline, own, makes_whole=can_start)
+
+    def with_own_reserve(self, grid: Grid, outcome: Outcome) -> Result | None:
+        """The market that trades no options, if this one does and the areas can do without."""
+        if not (grid.holds_options and grid.options.trade):
+            return None
+        return self._session.with_own_reserve(as_cleared(grid, outcome))
 
     def in_steps(
         self,
@@ -211,18 +222,18 @@ class Settler:
         result: Mapping[str, Any],
         outcome: Outcome,
         baseline: Baseline,
+        own: Result | None,
         makes_whole: bool,
     ) -> dict[str, Array]:
         """As `settlement`, but with traded options by way of the market that has none."""
-        trades_options = grid.holds_options and grid.options.trade
-        cleared = as_cleared(grid, outcome)
-        if not (own := trades_options and self._session.with_own_reserve(cleared)):
+        if not own:
             values = settlement(grid, result, outcome, baseline, makes_whole)
-            nothing = outcome.cost * (np.nan if trades_options else 0.0)
+            nothing = outcome.cost * (np.nan if grid.options.trade else 0.0)
             of_options = dict.fromkeys(("option_payment", "option_gain"), nothing)
             of_options["cost_with_own_reserve"] = outcome.cost + nothing
             return values | of_options if grid.holds_options else values
-        own_result = result_values(with_own_reserve(cleared), own, self._session.factories)
+        own_grid = with_own_reserve(as_cleared(grid, outcome))
+        own_result = result_values(own_grid, own, self._session.factories)
         energy = settlement(grid, own_result, own.outcome, baseline, makes_whole)
         halfway = Baseline.of(own.outcome, own.boundary, baseline.shortfall_mw, grid)
         options = settlement(grid, result, outcome, halfway, makes_whole=False)

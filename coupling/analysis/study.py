@@ -60,14 +60,7 @@ def study(
             is_same = np.array_equal(result.outcome.on, optimum.outcome.on, equal_nan=True)
             same_units = optimum if is_same else session.benchmark.as_committed(result.grid)
             parts.append(along_periods(grid, audited(result, session.split, same_units)))
-            is_balanced = bool(
-                grid.holds_options or options.actual is not None or draws.outage_rate
-            )
-            samples = (
-                _usual_samples(len(grid.bus), is_balanced)
-                if draws.samples is None
-                else draws.samples
-            )
+            samples = _usual_samples(len(grid.bus)) if draws.samples is None else draws.samples
             if samples and ds["feasible"]:
                 report("the stress test")
                 test: dict[str, Any] = draws._asdict() | {"samples": samples}
@@ -83,9 +76,9 @@ def study(
     return _merged(parts)
 
 
-def _usual_samples(buses: int, is_balanced: bool) -> int:
-    """`buses` counts those of all periods. A draw that is balanced takes a solve of its own."""
-    return min(2000, max(50, 10 * ((7_500 if is_balanced else 60_000) // buses)))
+def _usual_samples(buses: int) -> int:
+    """`buses` counts those of all periods."""
+    return min(2000, max(50, 10 * (60_000 // buses)))
 
 
 def _merged(parts: list[xr.Dataset]) -> xr.Dataset:

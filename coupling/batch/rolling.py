@@ -137,8 +137,9 @@ class WithTrade:
                 by_period = [baselines.get(fixed.rows[0] + k) for k in range(grid.period_count)]
                 baseline = _joined_baseline(grid, by_period)
                 settler = Settler(self._horizons.session(grid))
+                own = settler.with_own_reserve(grid, cleared.outcome)
                 values |= settler.in_steps(
-                    grid, values, cleared.outcome, baseline, makes_whole=False
+                    grid, values, cleared.outcome, baseline, own, makes_whole=False
                 )
             values["warnings"] = "\n".join([values["warnings"], *fixed.remarks]).strip()
             markets += _by_period(grid, values)[: len(fixed.rows)]

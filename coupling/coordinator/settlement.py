@@ -34,6 +34,7 @@ from coupling.protocol.prices import (
     implied_flow_dual,
     payments,
     payments_for_use,
+    trades_nothing,
     uplift_payments,
 )
 from coupling.protocol.settlement import (
@@ -46,7 +47,6 @@ from coupling.protocol.settlement import (
     TieEnds,
     TieResults,
 )
-from coupling.tolerances import AGREEMENT
 
 _MARKET = "settlement"
 
@@ -158,15 +158,12 @@ def _uplift(course: Course, exchange: Exchange, payment: Array, baseline: _Basel
 
 
 def _trades_nothing(course: Course, agreement: Agreement) -> bool:
-    """Whether this optimum keeps the day-ahead boundary, and so is also that with the ties held.
-
-    Without trade, areas decide on their fast units alone, which makes it another market.
-    """
-    boundary = course.markets.boundary
-    day_ahead = boundary.by_tie(course.day_ahead_start.day_ahead)
-    change = boundary.by_tie(agreement.final.sides.mean(axis=0)) - day_ahead
-    is_kept = (np.abs(change) <= AGREEMENT * typical(day_ahead[0], 0.0)).all()
-    return bool(is_kept and agreement.final.converged and not course.has_fast_units)
+    """Without trade, areas decide on their fast units alone, which makes it another market."""
+    by_tie, final = course.markets.boundary.by_tie, agreement.final
+    is_kept = trades_nothing(
+        by_tie(final.sides.mean(axis=0)), by_tie(course.day_ahead_start.day_ahead)
+    )
+    return is_kept and final.converged and not course.has_fast_units
 
 
 def _lacking_nothing(course: Course, market: MarketName, agreement: Agreement) -> _Baseline:

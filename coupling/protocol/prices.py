@@ -7,8 +7,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from coupling.labelled import Array, total_by
+from coupling.labelled import Array, total_by, typical
 from coupling.protocol.boundary import Ties
+from coupling.tolerances import AGREEMENT
+
+
+def trades_nothing(boundary: Array, day_ahead: Array) -> bool:
+    """Whether an optimum keeps the day-ahead boundary, and so is also that with the ties held.
+
+    Both are by (flow or angle, tie).
+    """
+    return bool((np.abs(boundary - day_ahead) <= AGREEMENT * typical(day_ahead[0], 0.0)).all())
 
 
 def equation_dual(ties: Ties, end_price: Array, limit_dual: Array) -> Array:
