@@ -16,7 +16,7 @@ if __name__ == "__main__":
     out = parser.parse_args().folder
     out.mkdir(parents=True, exist_ok=True)
     net = coupling.load_network("rts96-uneven")
-    ds = coupling.couple(net)
+    ds = coupling.couple(net, start="flat")  # from the day-ahead schedule, one round would do
     coupling.save_result(ds, out / "overview.nc")
 
     mosaic = "GR\nGS"
