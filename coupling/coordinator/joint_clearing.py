@@ -78,8 +78,8 @@ class JointClearing:
             links.values, links.dual = blends.link_values[area], blends.link_duals[area]
 
     def is_out_of_reach(self, unit_mw: float) -> bool:
-        """Whether a first clearing in this unit may not get a store's energy to its level."""
-        return not self._rounds and any(book.is_wide(unit_mw) for book in self._link_books)
+        """Whether a clearing in this unit can't move some link variable to one of its limits."""
+        return any(book.is_wide(unit_mw) for book in self._link_books)
 
     def clear(self, bases: list[BasePoint], looks_further: bool = True) -> Blends | None:
         """The best blends, given each period's base point.

@@ -77,9 +77,9 @@ class LinkBook:
         return float(np.maximum(self.lower - level, level - self.upper).max(initial=0.0))
 
     def is_wide(self, unit_mw: float) -> bool:
-        """Whether some variable has a limit beyond what a clearing lets it move."""
+        """Whether some variable could go further than a clearing lets it move."""
         way_mw = np.abs(np.array([self.variables.lower, self.variables.upper]) - self.values)
-        return bool((way_mw[np.isfinite(way_mw)] > _LARGEST_MOVE * unit_mw).any())
+        return bool((way_mw > _LARGEST_MOVE * unit_mw).any())
 
     def moves(self, rows: Array, unit_mw: float) -> VariableMoves:
         """For a clearing in which these rows are in play. Slopes are at the rows' duals so far."""

@@ -270,7 +270,7 @@ class Markets:
         """
         flows = np.arange(len(self.boundary.ties.labels))
         largest_mw = np.abs(start.day_ahead[flows]).max(initial=0.0)
-        margin = min(mismatch_mw, AGREEMENT * largest_mw)
+        margin = min(mismatch_mw / 2, AGREEMENT * largest_mw)
         held = self.boundary.holding(flows, start.day_ahead[flows], margin)
 
         def cheapest(short_mw: dict[Any, float], holds_angles: bool) -> Agreement | None:

@@ -109,12 +109,9 @@ class _OffersRun(Run):
 
     def step(self) -> Round:
         seems_infeasible = self._gather_offers()
+        is_first = self.exchange.round == self._first_round
         stiffnesses = [path.stiffness for path in self._paths]
-        if self._clearing.is_out_of_reach(self._unit_mw):
-            self._clearing.adopt(
-                self._clear(stiffnesses, looks_further=False, unit_mw=self.size_mw)
-            )
-        self._blends = blends = self._clear(stiffnesses)
+        self._blends = blends = (self._first_clearing if is_first else self._clear)(stiffnesses)
         self._advance(blends)
         result = self._round(blends)
         self._check_bound(result)
@@ -127,6 +124,19 @@ class _OffersRun(Run):
         return replace(
             result, converged=converged, seems_infeasible=seems_infeasible, is_near=self._is_near
         )
+
+    def _first_clearing(self, stiffnesses: list[float]) -> Blends:
+        """Where little change is expected, its steps are too short to fill a store. So one with
+        long steps comes first. Where none is, any change of prices that are proved is mere noise.
+        """
+        change_mw = self.start.change_mw
+        if np.isfinite(change_mw).any() and self._clearing.is_out_of_reach(self._unit_mw):
+            rough = self._clear(stiffnesses, looks_further=False, unit_mw=self.size_mw)
+            self._clearing.adopt(rough)
+        blends = self._clear(stiffnesses)
+        if np.any(change_mw) or not self._is_proved(blends):
+            return blends
+        return replace(blends, prices=[path.price for path in self._paths])
 
     def _advance(self, blends: Blends) -> None:
         """Make the blends and their prices the point from which the next round starts."""
@@ -306,7 +316,7 @@ class _OffersRun(Run):
         """No schedule on which the areas agree can cost less than a true bound."""
         excess = self._bound - result.cost - 10 * self.mismatch_cost(result)
         allowed = max(self._options.gap, 1e-6) * self.cost_scale(result.cost)
-        if excess > allowed and self.agrees(result, self._options.tolerance_mw):
+        if excess > allowed and self._fits(self._blends):
             raise SolverError(
                 f"In round {self.exchange.round} the areas' bound lies {excess:.4g} above the cost "
                 "of their own schedule, so some answer was not optimal. Check that any market of "

@@ -1,14 +1,16 @@
 """A trial of a schedule on all its calls, led by the coordinator or by the one central operator.
 
-Few limits matter to a call, so they are found as they object:
+A *case* is one call in one period, and a trial seeks moves of the units that answer each. Few
+limits matter to a call, so each is taken on only once some moves have broken it:
 
-1. The units move so as to keep the limits that are known (`answers.py`). At first those are only
-   the balances.
+1. The units move within the limits that are known, led by prices on those (`answers.py`). At first
+   the limits are only the islands' balances and the areas' exports.
 2. A power flow gives what those moves do to the branches (`loops.py`).
-3. Each area names, by numbers alone, the limits that they break. If there are none, the flows are
-   screened for outages. Every area gets its factors for the new limits, and step 1 goes on.
+3. Each area reports the limits that the moves break, without their names. If there are none, the
+   flows are screened for outages. Every area gets its shift factors for the new limits.
 
-A case that has no answer then gives the market further rows (`rows.py`).
+That repeats until no new limit is broken. A case with no answer then gives the market rows
+(`rows.py`). `loops.py` explains a limit's gain, circulation and level.
 """
 
 from __future__ import annotations
@@ -33,13 +35,13 @@ from coupling.tolerances import ROUNDING
 from coupling.trials.answers import Answers
 from coupling.trials.loops import Ask, Loops
 
-#: Has the areas find the outages that break a limit. Gives the area of each branch that they name.
+#: Screens the calls for outages. By the label of each branch whose flow is needed, gives its area.
 Screen = Callable[[], Mapping[str, int]]
 
 
 @dataclass(frozen=True)
 class Tried:
-    """A trial's cases, and what their answers do to the ties, by (case, tie)."""
+    """A trial's cases. `answers` says which have failed, and the last two are by (case, tie)."""
 
     call: Array
     period: Array
@@ -50,9 +52,9 @@ class Tried:
 
 
 class Leader:
-    """It knows the limits by their kinds, and by what they ask of the ties.
+    """It runs trials, and remembers each limit's kind and its factors on the ties.
 
-    `senders` has the area that sends each subtotal of an interface.
+    `senders` has, by the label of an interface's subtotal, the area whose part that is.
     """
 
     def __init__(self, ask: Ask, loops: Loops, senders: Mapping[str, int]) -> None:
@@ -69,7 +71,10 @@ class Leader:
             self._implied = self._implied[:0]
 
     def _watch_new_limits(self, area_of: Mapping[str, int], islands: Array | None = None) -> bool:
-        """The areas' own come first, and then the balances of these islands, by (island, piece)."""
+        """Take on the areas' new limits, and then these islands' balances. Say if there were any.
+
+        `islands` is by (island, piece), where a piece is a connected part of one area.
+        """
         loops, found = self._loops, self._ask([AskLimits()] * self._areas)
         islands = np.zeros((0, len(loops.owner))) if islands is None else islands
         kinds = np.concatenate([*(new.kind for new in found), np.full(len(islands), BALANCE)])
@@ -107,6 +112,7 @@ class Leader:
         self.circulation = np.vstack([self.circulation, circulation])
 
     def _is_used(self, trade: bool, is_secured: bool) -> Array:
+        """By limit. Exports count only without trade, and outages only in a secured market."""
         is_used = ~np.isin(self.kinds, [EXPORT] * trade + [OUTAGE] * (not is_secured))
         is_used[self._implied] = trade
         return is_used
@@ -120,17 +126,22 @@ class Leader:
         trade: bool,
         screen: Screen | None,
     ) -> Tried:
-        """The areas have begun a trial of these cases, in a market that has these rows."""
+        """Answer each case, or prove that it has no answer. The areas must have had `TryCalls`.
+
+        `rows` are the market's. The other arrays are by case.
+        """
         has_moves = rows.are_of(call, period) @ rows.has_moves
         answers = Answers(self._ask, self._areas, tolerance_mw, has_moves)
         while True:
-            is_equation, is_used = self.kinds <= EXPORT, self._is_used(trade, screen is not None)
+            is_equation = np.isin(self.kinds, [BALANCE, EXPORT])
+            is_used = self._is_used(trade, screen is not None)
             answers.find(is_equation, is_used)
             on_ties = self._power_flow(answers)
             if not (self._watch_new_limits({}) or (screen and self._watch_new_limits(screen()))):
                 return Tried(call, period, answers, is_equation & is_used, *on_ties)
 
     def _power_flow(self, answers: Answers) -> tuple[Array, Array]:
+        """Find the ties' flows, and tell the areas. Gives those and the border angles."""
         loops = self._loops
         link_mw = loops.by_end(answers.link_mw)[0]
         replies = self._ask([AskInjected(link_mw[:, ties]) for ties in loops.ties_of])

@@ -38,10 +38,10 @@ def test_the_result_is_the_same_to_the_last_bit(with_a_helper, monkeypatch, unev
         return probe(self, *arguments)
 
     monkeypatch.setattr(helpers, "spare_cores", lambda: 0)
-    alone = coupling.couple(uneven, profiles=day, cv=0.02)
+    alone = coupling.couple(uneven, profiles=day, start="flat")
     with_a_helper()
     monkeypatch.setattr(AreaModel, "probe", noting)
-    xr.testing.assert_identical(coupling.couple(uneven, profiles=day, cv=0.02), alone)
+    xr.testing.assert_identical(coupling.couple(uneven, profiles=day, start="flat"), alone)
     assert len(probed) == 1  # the other two areas were elsewhere
 
 

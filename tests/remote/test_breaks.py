@@ -266,7 +266,9 @@ def test_silence_in_the_intraday_market_gives_the_best_agreed_schedule(tmp_path)
 
 
 def test_silence_with_no_intraday_schedule_leaves_the_day_ahead_one(tmp_path):
-    parties = without_b(tmp_path, "intraday market, round 2", nets(), mechanism="admm")
+    parties = without_b(
+        tmp_path, "intraday market, round 2", nets(), mechanism="admm", start="flat"
+    )
     ties, area = (party.result() for party in parties)
     for ds in (ties, area):
         assert not ds.feasible and not ds.converged and "only the day-ahead" in report_page(ds)
