@@ -21,7 +21,6 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from coupling.coordinator.admm import ADMM
 from coupling.coordinator.choice import Method
 from coupling.errors import Faults, InputError, listed, warn
 from coupling.grid.data import Grid
@@ -48,7 +47,7 @@ from coupling.results.joining import Result
 from coupling.results.linked import along_periods
 from coupling.results.options import NO_OWN_RESERVE
 from coupling.results.restore import restored_market, warn_if_unsettled
-from coupling.results.schema import setting, to_dataset
+from coupling.results.schema import to_dataset
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -94,9 +93,6 @@ def settle(
     warn_if_unsettled(ds, "its prices, and the payments made at them, are provisional")
     settings = Settings(day_ahead="coupled") if ds.attrs["day_ahead"] == "coupled" else Settings()
     with Session(grid, settings.for_net(net), Method(markets=markets)) as session:
-        if setting(ds, "mechanism") == ADMM.name:
-            cleared_by = Method(mechanism=ADMM(setting(ds, "mechanism_tolerance_mw")))
-            session.day_ahead_mismatch_mw = cleared_by.day_ahead_mismatch_mw
         values = Settler(session).settle(grid, vars(arrays(ds)), outcome)
     if np.isnan(values.get("option_gain", 0.0)).any():
         warn(NO_OWN_RESERVE)

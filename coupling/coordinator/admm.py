@@ -28,7 +28,7 @@ from coupling.coordinator.run import Mechanism, Round, Run
 from coupling.labelled import Array
 from coupling.protocol.boundary import Boundary, Start
 from coupling.protocol.rounds import Ask, Quote
-from coupling.tolerances import NEGLIGIBLE
+from coupling.tolerances import NEGLIGIBLE, ROUNDING
 
 # Pure numbers: the penalty is in price levels per mean area's size.
 _PENALTY_RANGE = 1e-4, 1e5
@@ -37,6 +37,7 @@ _FIRST_INTERVAL, _INTERVAL_GROWTH = 6.0, 1.2
 _IMBALANCE = 2.0  # the ratio of the two residuals beyond which a penalty changes
 _MOST_MISMATCH_COST = 3e-6  # at the end, as a share of the cost
 _NEAR_MISMATCH = 100.0  # in tolerances: a smaller mismatch means that the end is near
+_POLISH_SHARE, _POLISH_ROUNDS = 0.25, 15  # it may add that share of the rounds, and so many more
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,28 @@ class ADMMRun(Run):
         self._penalty, self._anderson = penalty, Anderson(self._options.memory)
         self._interval *= _INTERVAL_GROWTH
         return True
+
+
+class PolishedADMM(ADMM):
+    """For a schedule that later markets hold. An area may be unable to keep the mean of two sides
+    that differ at all, as where a tie alone feeds a load. So it goes on until they differ by mere
+    rounding, which takes few rounds more, or until that seems out of reach.
+    """
+
+    def begin(self, boundary: Boundary, start: Start, exchange: Exchange) -> Run:
+        return _PolishedRun(self, boundary, start, exchange)
+
+
+class _PolishedRun(ADMMRun):
+    _last_round = math.inf  # of the polishing, once that has begun
+
+    def step(self) -> Round:
+        result, number = super().step(), self.exchange.round
+        if not result.converged:
+            return result
+        self._last_round = min(self._last_round, number * (1 + _POLISH_SHARE) + _POLISH_ROUNDS)
+        is_exact = result.mismatch_mw <= ROUNDING / 10 * self.size_mw
+        return replace(result, converged=is_exact or number >= self._last_round)
 
 
 def _balancing_factor(squares: Array, overall_ratio: float, noise: float) -> Array:

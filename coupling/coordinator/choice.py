@@ -85,12 +85,6 @@ class Method:
             return replace(options, tolerance_mw=options.tolerance_mw / 100)
         return options if isinstance(options, Offers) else Offers()
 
-    @property
-    def day_ahead_mismatch_mw(self) -> float:
-        """The most that a coupled day-ahead market leaves. `offers` ends by removing it."""
-        side = self.side_mechanism
-        return side.tolerance_mw if isinstance(side, ADMM) else 0.0
-
     def factories(self, areas: Array) -> list[MarketFactory | None]:
         by_area = {area_key(area): factory for area, factory in (self.markets or {}).items()}
         return [by_area.get(area_key(area)) for area in areas]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from coupling.coordinator.admm import ADMM
+from coupling.coordinator.admm import ADMM, PolishedADMM
 from coupling.coordinator.approach import Approach
 from coupling.coordinator.choice import Method
 from coupling.coordinator.coordinator import Coordinator, Doubt, give_up
@@ -32,7 +32,6 @@ from coupling.protocol.periods import without_period
 from coupling.protocol.shortage import Relaxation, Shortage, on_held_ties
 from coupling.protocol.turns import Relax
 from coupling.solver.program import Unbounded
-from coupling.tolerances import AGREEMENT
 
 #: Gives why a market is infeasible, or None if it isn't.
 Explain = Callable[[], InfeasibleError | None]
@@ -72,7 +71,7 @@ class Markets:
         watch: Callable[[Round], None] = lambda _: None,
         report: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self.channel, self.boundary, self.method, self._watch = channel, boundary, method, watch
+        self.channel, self.boundary, self._method, self._watch = channel, boundary, method, watch
         self.is_secured, self.has_black_boxes = is_secured, has_black_boxes
         self.options, self._report, self._rounds = options, report, 0
         self._trials = Trials(boundary)
@@ -151,6 +150,8 @@ class Markets:
 
         def run(market: MarketName, start: Start | None) -> Agreement:
             coordinator, counted = self._coordinator(market), replace(plan, watch=count)
+            if market == "day-ahead" and type(plan.mechanism) is ADMM:
+                counted = replace(counted, mechanism=PolishedADMM(**vars(plan.mechanism)))
             if explains:
                 return self._clear_or_explain(coordinator, counted, start, None)
             return _attempt(coordinator, counted, start)
@@ -169,12 +170,12 @@ class Markets:
 
     @property
     def _side_plan(self) -> Plan:
-        mechanism = self.method.side_mechanism
-        return Plan(mechanism, max(mechanism.default_rounds, self.method.max_rounds or 0))
+        mechanism = self._method.side_mechanism
+        return Plan(mechanism, max(mechanism.default_rounds, self._method.max_rounds or 0))
 
     def first_terms(self, day_ahead: Start) -> Start:
         """Where the intraday market starts, by the setting `start`."""
-        is_flat = self.method.start == "flat"
+        is_flat = self._method.start == "flat"
         return Start.flat(self.boundary, day_ahead.day_ahead) if is_flat else day_ahead
 
     def intraday(
@@ -184,8 +185,8 @@ class Markets:
 
         `commitment` is given if some area has fast units that it could start.
         """
-        assert self.method.options
-        plan = Plan(self.method.options, self.method.rounds, self._watch, may_be_cut_short=True)
+        assert self._method.options
+        plan = Plan(self._method.options, self._method.rounds, self._watch, may_be_cut_short=True)
         if self.has_black_boxes:  # their limits can't be relaxed
             explain = _no_explanation
         if commitment is None:
@@ -227,8 +228,8 @@ class Markets:
     def real_time(self, start: Start) -> Agreement:
         """One step, which the areas hold in the place of an intraday market."""
         coordinator, plan = self._coordinator("intraday", purpose="real time"), self._side_plan
-        if isinstance(self.method.options, ADMM):  # no later market builds on its schedule
-            plan = replace(plan, mechanism=self.method.options)
+        if isinstance(self._method.options, ADMM):  # no later market builds on its schedule
+            plan = replace(plan, mechanism=self._method.options)
         agreement = self._clear_or_explain(coordinator, plan, start, _no_explanation)
         if not agreement.final.converged:
             raise SolverError(
@@ -261,27 +262,21 @@ class Markets:
         return self._optimum("own reserve", self.boundary, start)
 
     def without_trade(
-        self, start: Start, border_angle: Array | None, mismatch_mw: float
+        self, start: Start, border_angle: Array | None
     ) -> tuple[Agreement, dict[Any, float]] | None:
-        """The intraday market with the ties held, as `on_held_ties` gives it.
-
-        They are held only to within `mismatch_mw`, as the areas agreed on them day-ahead. A tie
-        that alone feeds a load, for one, can't keep the mean of two sides that differ.
-        """
+        """The intraday market with the ties held, as `on_held_ties` gives it."""
         flows = np.arange(len(self.boundary.ties.labels))
-        largest_mw = np.abs(start.day_ahead[flows]).max(initial=0.0)
-        margin = min(mismatch_mw / 2, AGREEMENT * largest_mw)
-        held = self.boundary.holding(flows, start.day_ahead[flows], margin)
+        held = self.boundary.holding(flows, start.day_ahead[flows])
 
         def cheapest(short_mw: dict[Any, float], holds_angles: bool) -> Agreement | None:
             boundary = held
             if holds_angles and border_angle is not None:
-                boundary = held.holding(np.flatnonzero(held.is_angle), border_angle, margin)
+                boundary = held.holding(np.flatnonzero(held.is_angle), border_angle)
             return self._optimum("without trade", boundary, start, short_mw)
 
         def relax(relaxation: Relaxation) -> Shortage | None:
             coordinator = self._coordinator("without trade", held, purpose="relaxed")
-            mechanism = _on_held_flows(self.method.side_mechanism, 10)
+            mechanism = _on_held_flows(self._method.side_mechanism, 10)
             return coordinator.shortage(mechanism, start, relaxation)
 
         return on_held_ties(cheapest, relax, tries_angles=border_angle is not None)
@@ -307,7 +302,7 @@ class Markets:
         self, coordinator: Coordinator, plan: Plan, start: Start | None, explain: Explain | None
     ) -> Agreement:
         """Clear a market, or raise the error that says who is short."""
-        side_mechanism = self.method.side_mechanism
+        side_mechanism = self._method.side_mechanism
         relaxed_start = start or coordinator.flat_start()
         infeasibility = cache(
             explain or (lambda: coordinator.explanation(side_mechanism, relaxed_start))

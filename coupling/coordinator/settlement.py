@@ -180,8 +180,7 @@ def _without_trade(course: Course, exchange: Exchange, intraday: Agreement) -> _
     if not (binds_areas := markets.is_secured or markets.options or boundary.shares_a_cap):
         can_hold = exchange.ask([Hold(start.day_ahead[boundary.of(area)[0]]) for area in areas])
     if not all(can_hold) and not markets.has_black_boxes:
-        angles = day_ahead[1] if binds_areas else None
-        cleared = markets.without_trade(start, angles, markets.method.day_ahead_mismatch_mw)
+        cleared = markets.without_trade(start, day_ahead[1] if binds_areas else None)
         if cleared:
             agreement, short_mw = cleared
             by_label = {str(label): mw for label, mw in short_mw.items()}

@@ -52,7 +52,6 @@ class Session:
         self.split, self.factories = Split(grid), method.factories(grid.operators)
         self._operators = HostedOperators(grid.operators.tolist(), self.factories, hosting)
         self._hosting = hosting
-        self.day_ahead_mismatch_mw = method.day_ahead_mismatch_mw
         self._last_optimum: tuple[Grid, Optimum] | None = None
         self._last_change: tuple[Array, Array] | None = None  # of the boundary, and of its prices
         self._stack = ExitStack()
@@ -200,8 +199,7 @@ class Session:
     def _held_by_rounds(self, grid: Grid, border_angle: Array | None) -> _Held | None:
         markets = self._markets(grid)
         start = day_ahead_start(grid, markets.boundary)
-        cleared = markets.without_trade(start, border_angle, self.day_ahead_mismatch_mw)
-        if cleared is None:
+        if (cleared := markets.without_trade(start, border_angle)) is None:
             return None
         agreement, short_mw = cleared
         held = without_trade(grid, short_mw)

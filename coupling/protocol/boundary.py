@@ -126,10 +126,10 @@ class Boundary:
         ties = replace(self.ties, min_flow_mw=limits_mw[0], max_flow_mw=limits_mw[1])
         return replace(self, ties=ties, lower=lower, upper=upper)
 
-    def holding(self, entries: Array, values: Array | float, margin: float = 0.0) -> Boundary:
-        """With these entries fixed, to within the margin."""
+    def holding(self, entries: Array, values: Array | float) -> Boundary:
+        """With these entries fixed."""
         lower, upper = self.lower.copy(), self.upper.copy()
-        lower[entries], upper[entries] = values - margin, values + margin
+        lower[entries] = upper[entries] = values
         flows = slice(len(self.ties.labels))
         ties = replace(self.ties, min_flow_mw=lower[flows], max_flow_mw=upper[flows])
         return replace(self, ties=ties, lower=lower, upper=upper)
