@@ -58,7 +58,7 @@ class Path:
         schedule = sides.mean(axis=0)
         schedule_change, price_change = schedule - self.schedule, price - self.price
         self._momentum = max(_cosine(self.schedule_change, schedule_change), 0.0)
-        self._adapt_stiffness(price_change)
+        self._adapt_stiffness(price_change, sides[0] - sides[1])
         self._adapt_price_level(price, price_change)
         self._adapt_radius(schedule_change, price_change)
         self._past_schedules = [*self._past_schedules, self.schedule][-_MEMORY:]
@@ -66,8 +66,15 @@ class Path:
         self.schedule, self.price = schedule, price
         self.schedule_change, self.price_change = schedule_change, price_change
 
-    def _adapt_stiffness(self, price_change: Array) -> None:
-        """Prices that keep their direction get longer steps, and ones that turn back shorter."""
+    def _adapt_stiffness(self, price_change: Array, mismatch: Array) -> None:
+        """Prices that keep their direction get longer steps, and ones that turn back shorter.
+
+        Where the areas can only just agree, prices would run away for ever on the solvers' noise.
+        """
+        is_noise = np.abs(mismatch).max(initial=0) <= SOLVER_ACCURACY * self._size_mw
+        if is_noise and self.price_level > self._first_level:
+            self.stiffness = _SOFTEST
+            return
         cosine = _cosine(self.price_change, price_change)
         factor = 10.0 if cosine > 0.9 else 3.0 if cosine > 0 else 1 / 3 if cosine < -0.4 else 1.0
         self.stiffness = float(np.clip(self.stiffness * factor, _SOFTEST, STIFFEST))

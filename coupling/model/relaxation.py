@@ -19,7 +19,7 @@ from coupling.grid.data import Grid
 from coupling.grid.pairs import NO_PAIRS
 from coupling.labelled import Array, total_by
 from coupling.protocol.shortage import Relaxation
-from coupling.tolerances import SOLVER_ACCURACY
+from coupling.tolerances import NEGLIGIBLE, ROUNDING, SOLVER_ACCURACY
 
 _TIE_BREAK = 1e-3  # in the price of a MW that gives way
 _EVENNESS = 1e-2  # likewise: how much dearer an area's last MW of reserve is than its first
@@ -42,7 +42,15 @@ def unsecured(grid: Grid) -> Grid:
 
 
 def with_ties_held(grid: Grid) -> Grid:
-    """Every tie keeps its day-ahead flow."""
+    """Every tie keeps its day-ahead flow.
+
+    After rounds that is the mean of two sides, which an area may be unable to keep exactly. So the
+    demand at a tie's end takes up what the day-ahead schedule misses its balance by.
+    """
+    miss_mw = grid.injection(grid.day_ahead_p_mw, grid.day_ahead_flow_mw) - grid.demand_mw
+    share, is_end = np.abs(miss_mw) / grid.typical_mw, np.isin(range(len(miss_mw)), grid.tie_nodes)
+    miss_mw = np.where(is_end & (share > ROUNDING) & (share < NEGLIGIBLE), miss_mw, 0.0)
+    grid = replace(grid, demand_mw=grid.demand_mw + miss_mw)
     lower = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.min_flow_mw)
     upper = np.where(grid.is_tie, grid.day_ahead_flow_mw, grid.max_flow_mw)
     return replace(unheld_in_calls(grid, grid.is_tie), min_flow_mw=lower, max_flow_mw=upper)

@@ -156,7 +156,8 @@ def slow(*cases):
         *slow(*(("offers", seed) for seed in (3, 5, 6, 7, 9, 20, 27, 29))),
         *slow(*(("admm", seed) for seed in (1, 2, 10, 30))),
         *slow(("coupled", 0), ("coupled", 11)),  # in 11, an area needs trade in some periods only
-        *slow(("admm, coupled", 19)),  # no area can keep the mean of the two sides' flows exactly
+        # Without trade, their areas can only just keep the day-ahead flows.
+        *slow(("admm, coupled", 19), ("admm, coupled", 505), ("coupled", 505)),
         *slow(*(("nets", seed) for seed in (11, 16, 22, 30))),
     ],
 )
