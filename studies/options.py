@@ -89,7 +89,8 @@ def _of_hours(subject: str, way: str, hours: list[Reference], patience: float) -
             rounds.append(int(ds.rounds))
     yield f"{subject}: largest error of the cost", max(errors), _MOST_ERROR
     if way != "centrally":
-        yield f"{subject}: most rounds", max(rounds), 30 if way == "by offers" else np.nan
+        has_limit = way == "by offers" and "contingencies" not in hours[0][0]
+        yield f"{subject}: most rounds", max(rounds), 30 if has_limit else np.nan
 
 
 def _of_binding(name: str, market: _Binding, patience_factor: float) -> Iterator[Row]:

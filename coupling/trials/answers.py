@@ -33,6 +33,8 @@ _GROWTH = 10.0  # of the prices, from one anchor to the next
 _NEARLY = 0.1  # the share of the error at which a damped problem counts as solved
 _USUAL_STEPS, _MOST_STEPS = 25, 60  # after the usual ones, any answer and any fair cut will do
 _DEEP, _FAIR = 0.999, 0.3  # the shares of the violation that a cut proves
+_MOST_NEW = 16  # broken limits that get a price in one step
+_FEW = 32  # limits: the cases with no more are asked for their slopes together
 _LENGTHS, _MOST_SEARCHES = np.linspace(0, 1, 9), 8
 
 
@@ -141,10 +143,21 @@ class Answers:
         return cases[self._error_mw(cases, self._margin_mw(cases)) > self.tolerance_mw[cases] / 10]
 
     def _step(self, cases: Array) -> Array:
-        """Newton's step for the limits that have a price, or are broken."""
+        """Newton's step for the limits that have a price, and for the worst of those broken.
+
+        Slopes grow with the square of those limits, so cases with many are asked for apart.
+        """
+        margin = self._damped_mw(cases)
+        is_held = (self.price[cases] != 0) | (self._is_equation & self._is_used)
+        rank = np.where(is_held, np.inf, margin).argsort(axis=1, kind="stable").argsort(axis=1)
+        is_chosen = is_held | ((margin < 0) & (rank < _MOST_NEW))
+        size, step = np.ceil(np.log2(is_chosen.sum(axis=1).clip(_FEW))), np.zeros(margin.shape)
+        for are_alike in size == np.unique(size)[:, None]:
+            step[are_alike] = self._step_for(cases[are_alike], is_chosen[are_alike])
+        return step
+
+    def _step_for(self, cases: Array, is_chosen: Array) -> Array:
         price, margin = self.price[cases], self._damped_mw(cases)
-        is_held = (price != 0) | (self._is_equation & self._is_used)
-        is_chosen = is_held | (margin < 0)
         chosen, counts = first_among(is_chosen), is_chosen.sum(axis=1)
         slopes = self.slopes(cases, chosen)
         slopes = slopes + self._damping[cases, None, None] * np.eye(chosen.shape[1])
