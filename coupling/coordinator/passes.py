@@ -6,7 +6,8 @@ neighbour's unit, and the neighbour must then start all of it, or none. So:
 
 - Each turn gives an *expected cost* of all areas together. If the last one's is far above the cost
   with all units relaxed, each area but the last gets a second turn.
-- If it is still high, a new pass begins with the area at whose turn it rose most.
+- If it is still high, a new pass begins with the area at whose turn it rose most. That ends
+  once two passes come out alike, as the rise is then most likely that of any whole commitment.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from coupling.protocol.turns import AskSketch, Commit, Keep, Relax, Sketch
 from coupling.tolerances import AGREEMENT
 
 _MOST_ORDERS = 3
-_HARMLESS_RISE = 2.0  # in allowed gaps
+_HARMLESS_RISE, _ALIKE = 2.0, 0.1  # in allowed gaps
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ class Passes:
             if self._has_risen(costs[-1]):
                 costs += self._turns(order[:-1])
             found.append(self._kept(first_number + len(found), costs[-1]))
-            if not self._has_risen(min(candidate.expected_cost for candidate in found)):
+            best, *others = sorted(candidate.expected_cost for candidate in found)
+            is_confirmed = others and others[0] - best <= _ALIKE * self._options.gap * self._scale
+            if is_confirmed or not self._has_risen(best):
                 break
             # The first area has no rise, and NaN sorts last.
             rises = np.diff(np.nan_to_num(costs[: len(order)], posinf=1e300), prepend=np.nan)

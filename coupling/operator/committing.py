@@ -22,6 +22,10 @@ from coupling.solver.mixed import Search
 from coupling.solver.program import NoSolution, Program, Solution
 from coupling.tolerances import NEGLIGIBLE
 
+#: Nodes times columns times the gap. With calls, HiGHS finds a turn's best commitment early, and
+#: then takes long over a proof that nobody uses.
+_EFFORT = 20.0
+
 
 class RelaxedModel(AreaModel):
     """An area's model in which a unit may be partly on. It is convex, and so suits the rounds."""
@@ -67,8 +71,10 @@ class RelaxedModel(AreaModel):
         model.program.upper[boundary] = terms.upper
         deadline = time.monotonic() + request.time_limit_s
         cost_scale, seed = request.allowed_gap / NEGLIGIBLE, market.grid.commitment.seed
-        search = Search(NEGLIGIBLE, deadline, cost_scale=cost_scale, seed=seed)
         mixed = market.mixed(model)
+        search = Search(NEGLIGIBLE, deadline, cost_scale=cost_scale, seed=seed)
+        if len(model.rows["call"]) and (gap := market.grid.commitment.gap):
+            search = replace(search, most_nodes=1 + _EFFORT / gap / len(mixed.switch))
         last = None if on is None else with_integers(mixed, market.states(on))
         try:
             found = solve_mixed(mixed, search, last)

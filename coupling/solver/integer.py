@@ -87,7 +87,8 @@ def solve_mixed(
             x = x if exact is None else exact
             points = np.vstack([points, x[squares]])
         best = x if best is None else min(x, best, key=mixed.cost)
-        if found.hit_time_limit or not len(squares) or search.accepts(mixed.cost(best), bound):
+        has_stopped = found.hit_time_limit or not search.accepts(found.cost, found.lower_bound)
+        if has_stopped or not len(squares) or search.accepts(mixed.cost(best), bound):
             break
     assert best is not None
     if found.hit_time_limit and is_unaided:  # HiGHS may have no more than its first rounding
@@ -126,6 +127,7 @@ def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array
     highs.setOptionValue("mip_rel_gap", search.gap)
     highs.setOptionValue("mip_abs_gap", search.gap * search.cost_scale / cost_unit)
     highs.setOptionValue("time_limit", max(search.deadline - time.monotonic(), 1e-3))
+    highs.setOptionValue("mip_max_nodes", int(min(search.most_nodes, highspy.kHighsIInf)))
     if start is not None:
         highs.setSolution(len(start), mixed.integers.astype(np.int32), 1.0 * start)  # type: ignore[call-overload]
     status = _run(highs, search.watch)
@@ -133,7 +135,9 @@ def _by_highs(mixed: MixedProgram, linear: Program, search: Search, start: Array
         highs.setOptionValue("presolve", "off")  # which says so too readily
         status = _run(highs, search.watch)
     hit_time_limit = status == _Status.kTimeLimit
-    if hit_time_limit and start is None and np.isinf(highs.getInfo().objective_function_value):
+    has_stopped = hit_time_limit or status == _Status.kSolutionLimit
+    if has_stopped and start is None and np.isinf(highs.getInfo().objective_function_value):
+        highs.setOptionValue("mip_max_nodes", highspy.kHighsIInf)
         highs.setOptionValue("time_limit", np.inf)
         highs.setOptionValue("mip_max_improving_sols", 1)
         status = _run(highs, search.watch)

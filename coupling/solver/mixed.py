@@ -82,6 +82,7 @@ class Search:
     watch: Watch = lambda _: None
     cost_scale: float = 0.0
     seed: int = 0
+    most_nodes: float = np.inf  # of branch and bound: like the deadline, but repeatable
 
     @property
     def is_overdue(self) -> bool:
