@@ -54,6 +54,8 @@ class AreaModel:
 
     #: Whether the angles of a piece that has a tie may all shift, rather than keep a reference.
     floats = True
+    #: Whether a bound takes the first acceptable answer. It allows for that answer's own gap.
+    has_rough_bounds = False
     _had_added_rows = False
 
     def __init__(self, grid: Grid, built: Compiled | None = None) -> None:
@@ -187,6 +189,7 @@ class AreaModel:
                 self.grid.typical_mw,
                 repeated=self.grid.period_count > 1 or len(self.compiled.columns["call_short"]) > 0,
                 flat=self.floats,
+                rough=self.has_rough_bounds and not terms.penalty.any(),
             )
         return self._solvers[kind]
 

@@ -30,7 +30,7 @@ _EFFORT = 20.0
 class RelaxedModel(AreaModel):
     """An area's model in which a unit may be partly on. It is convex, and so suits the rounds."""
 
-    is_exact = False
+    is_exact, has_rough_bounds = False, True
 
     def update(self, grid: Grid) -> None:
         self.market = OpenMarket(grid)

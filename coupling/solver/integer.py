@@ -116,7 +116,7 @@ def with_integers(mixed: MixedProgram, values: Array) -> Array | None:
     lower[mixed.integers] = upper[mixed.integers] = values
     with suppress(NoSolution, SolverError):
         fixed = replace(mixed.program, lower=lower, upper=upper)
-        return Solver(fixed.matrix, mixed.typical_mw, repeated=True).solve(fixed).x
+        return Solver(fixed.matrix, mixed.typical_mw, repeated=True, rough=True).solve(fixed).x
     return None
 
 
