@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import math
+import shutil
 import sys
 import threading
 import time
@@ -39,7 +40,9 @@ class _Line:
     def __init__(self, text: str, is_asked_for: bool) -> None:
         from tqdm import tqdm  # only a call that shows progress pays for the import
 
-        self.bar = tqdm(desc=text, bar_format=_PLAIN, leave=False, delay=math.inf, smoothing=0)
+        columns, rows = shutil.get_terminal_size()  # tqdm shows nothing if a terminal gives 0
+        looks = {"bar_format": _PLAIN, "ncols": columns - 1, "nrows": rows, "leave": False}
+        self.bar = tqdm(desc=text, delay=math.inf, smoothing=0, **looks)
         self._is_asked_for, self._shown_from = is_asked_for, time.monotonic() + DELAY_S
         self._closed = threading.Event()
         self._clock = threading.Thread(target=self._keep_time, daemon=True)

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 import sys
 import threading
 import time
@@ -66,6 +67,17 @@ def test_it_is_shown_in_a_notebook_but_not_in_a_log_or_if_turned_off(market, cap
     assert not capsys.readouterr().err
     CALLS["run_series"](*market)
     assert "0/1" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="It needs a pseudo-terminal.")
+def test_it_is_shown_on_a_terminal_that_gives_no_size(monkeypatch):
+    reading, writing = os.openpty()
+    with open(reading, "rb", 0) as screen, open(writing, "w") as terminal:
+        monkeypatch.setattr(sys, "stderr", terminal)
+        with progress.showing(True, "reading"):
+            progress.report("clearing")
+        print("done", file=terminal, flush=True)
+        assert b"clearing" in screen.read(1000)
 
 
 def test_a_call_that_ends_within_the_delay_shows_nothing(market, capsys, monkeypatch):

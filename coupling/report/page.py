@@ -71,7 +71,7 @@ def _market_plots(ds: xr.Dataset) -> PlotsBySection:
     plots: PlotsBySection = {}
     if "gain" in ds and ds.sizes["area"] > 1:
         plots["Gains"] = [("Gain from trade by area", plot_gains, 3.0)]
-    if ds.sizes.get("round") and ds.sizes["tie"] and ds["rounds"].ndim == 0:
+    if ds.sizes.get("round", 0) > 1 and ds.sizes["tie"] and ds["rounds"].ndim == 0:
         costs = ("Cost over the rounds", partial(plot_rounds, show="cost"), 2.8)
         plots["Convergence"] = [costs] if "round_cost" in ds else []
         plots["Convergence"].append(("Mismatch over the rounds", plot_rounds, 2.8))
