@@ -27,6 +27,9 @@ def _check(net, day, settings, rounds):
             coupling.couple(net, profiles=day, **settings)
         return ["infeasible day-ahead"]
     plain = coupling.clear_centrally(net, profiles=day, cv=0, reserve="aggregate", **lost_load)
+    excess = float(plain.day_ahead_total_cost) - day_ahead
+    if excess > 1e-7 * abs(day_ahead) and plain.price.min() < 0:
+        return ["only a bound, as the other solver's stores may burn energy"]
     assert float(plain.day_ahead_total_cost) == pytest.approx(day_ahead, rel=1e-7)
     if (optimum := least_day_cost(net, day, **settings, schedule=plain)) is None:
         with pytest.raises(coupling.InfeasibleError, match="reserve"):
