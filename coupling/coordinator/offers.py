@@ -116,7 +116,7 @@ class _OffersRun(Run):
         result = self._round(blends)
         self._check_bound(result)
         self._is_near = self._has_changed_little(result)
-        seems_infeasible |= self._lacks_a_bound(result)
+        seems_infeasible |= self._lacks_a_bound()
         # A small gap still leaves room in prices and dispatch, so a run whose prices have just
         # moved takes one more round. No more than one: prices that aren't unique never settle.
         is_proved = self._is_proved(blends)
@@ -160,13 +160,13 @@ class _OffersRun(Run):
         change = min(self._price_changes().sum() * self.size_mw, 30 * cost_change)
         return not change > _NEAR_CHANGE * self._options.gap * self.cost_scale(result.cost)
 
-    def _lacks_a_bound(self, result: Round) -> bool:
-        """Offers are less exact than bounds. So the sides can agree fully where an area only just
-        misses its limits, but it never has a bound.
+    def _lacks_a_bound(self) -> bool:
+        """Offers are less exact than bounds. So an area that only just fails to keep held flows and
+        angles still makes offers, but never has a bound.
         """
+        is_held = self.boundary.by_tie(self.boundary.lower == self.boundary.upper).all()
         is_overdue = self.exchange.round - self._first_round >= _BOUND_EVERY
-        is_exact = result.mismatch_mw <= ROUNDING * self.size_mw
-        return bool(is_overdue and is_exact and self._bound == -np.inf)
+        return bool(is_held and is_overdue and self._bound == -np.inf)
 
     def _gather_offers(self) -> bool:
         """One exchange. Says whether a test after a stall has found that the areas can't agree."""
